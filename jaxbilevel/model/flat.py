@@ -1,0 +1,211 @@
+"""The flat form that every solver works on: two vector functions of z = (x, y)."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
+from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.tracing import Arrays, Traced
+
+
+class LevelData(NamedTuple):
+    """The numbers of one level that can change without compiling again."""
+
+    captured: tuple[Arrays, Arrays, Arrays]  # by objective, ineq and eq
+    bounds: Any
+
+
+@dataclass(frozen=True)
+class LevelForm:
+    """One level without its numbers. Its rows are: ineq, lower bounds, upper bounds, eq."""
+
+    variables: Packing
+    offset: int  # where its variables begin in z
+    objective: Traced
+    ineq: Traced | None
+    eq: Traced | None
+    lower_index: tuple[int, ...]
+    upper_index: tuple[int, ...]
+    sign: int  # -1 under maximize
+    # For each leaf of the level's data: could the caller be differentiating with respect to it?
+    moving: tuple[bool, ...]
+
+    @property
+    def general(self) -> int:
+        return self.ineq.output.size if self.ineq else 0
+
+    @property
+    def inequalities(self) -> int:
+        return self.general + len(self.lower_index) + len(self.upper_index)
+
+    @property
+    def rows(self) -> int:
+        return self.inequalities + (self.eq.output.size if self.eq else 0)
+
+    @property
+    def is_inequality(self) -> np.ndarray:
+        return np.arange(self.rows) < self.inequalities
+
+    @property
+    def is_bound(self) -> np.ndarray:
+        return self.is_inequality & (np.arange(self.rows) >= self.general)
+
+    def evaluate(self, point: jax.Array, params: Arrays, data: LevelData) -> jax.Array:
+        """The objective to minimise, then the rows."""
+        objective, ineq, eq = (
+            [function.evaluate(point, params, captured)] if function else []
+            for function, captured in zip(
+                (self.objective, self.ineq, self.eq), data.captured, strict=True
+            )
+        )
+        own = point[self.offset : self.offset + self.variables.size]
+        bounds = []
+        if self.lower_index or self.upper_index:
+            sides = [_take(own, self.lower_index), _take(own, self.upper_index)]
+            outward = np.repeat([-1.0, 1.0], [side.size for side in sides]).astype(point.dtype)
+            # A traced bound can turn out to be infinite; its row is then a slack constant.
+            is_open = outward * data.bounds == jnp.inf
+            distance = jnp.concatenate(sides) - jnp.where(is_open, 0, data.bounds)
+            bounds = [jnp.where(is_open, -1, outward * distance)]
+        signed = objective[0] if self.sign > 0 else -objective[0]
+        return jnp.concatenate([signed, *ineq, *bounds, *eq])
+
+    def box(self, data: LevelData) -> tuple[jax.Array, jax.Array]:
+        """The stated bounds, with infinities for open sides."""
+        count, size = len(self.lower_index), self.variables.size
+        return (
+            _place(data.bounds[:count], self.lower_index, size, -np.inf),
+            _place(data.bounds[count:], self.upper_index, size, np.inf),
+        )
+
+    def unpack_multipliers(self, values: jax.Array) -> LevelMultipliers:
+        edges = [self.general, self.general + len(self.lower_index), self.inequalities]
+        ineq, lower, upper, eq = jnp.split(values, edges, axis=-1)
+        size = self.variables.size
+        return LevelMultipliers(
+            ineq=self.ineq.output.unpack(ineq) if self.ineq else None,
+            eq=self.eq.output.unpack(eq) if self.eq else None,
+            lower=self.variables.unpack(_place(lower, self.lower_index, size, 0.0)),
+            upper=self.variables.unpack(_place(upper, self.upper_index, size, 0.0)),
+        )
+
+    def pack_multipliers(self, multipliers: LevelMultipliers) -> jax.Array:
+        pieces = [
+            self.ineq.output.pack(multipliers.ineq) if self.ineq else None,
+            _take(self.variables.pack(multipliers.lower), self.lower_index),
+            _take(self.variables.pack(multipliers.upper), self.upper_index),
+            self.eq.output.pack(multipliers.eq) if self.eq else None,
+        ]
+        return jnp.concatenate([piece for piece in pieces if piece is not None])
+
+    def row_label(self, row: int) -> str:
+        """A row in the user's terms, such as ``ineq['cap'][2]``."""
+        if self.ineq and row < self.general:
+            return "ineq" + self.ineq.output.label(row)
+        if self.eq and row >= self.inequalities:
+            return "eq" + self.eq.output.label(row - self.inequalities)
+        row -= self.general
+        side = "lower" if row < len(self.lower_index) else "upper"
+        return f"bounds {side}" + self.variables.label((self.lower_index + self.upper_index)[row])
+
+
+def _take(vector: jax.Array, index: tuple[int, ...]) -> jax.Array:
+    start = index[0] if index else 0
+    if index == tuple(range(start, start + len(index))):
+        return vector[start : start + len(index)]
+    return vector[np.array(index)]
+
+
+def _place(values: jax.Array, index: tuple[int, ...], size: int, fill: float) -> jax.Array:
+    if len(index) == size:
+        return jnp.asarray(values)
+    full = jnp.full((*values.shape[:-1], size), fill, values.dtype)
+    return full.at[..., np.array(index)].set(values) if index else full
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that compiled code depends on; equal forms share one compilation."""
+
+    leader: LevelForm
+    follower: LevelForm
+    reads_multipliers: bool
+
+    @property
+    def n(self) -> int:
+        return self.leader.variables.size
+
+    @property
+    def m(self) -> int:
+        return self.follower.variables.size
+
+    @property
+    def unknowns(self) -> int:
+        """The length of the paper's (x, y, u, v, w)."""
+        return self.n + self.m + self.leader.rows + 2 * self.follower.rows
+
+    @property
+    def follower_is_polyhedral(self) -> bool:
+        return all(f.degree_in_y <= 1 for f in (self.follower.ineq, self.follower.eq) if f)
+
+    @property
+    def follower_is_linear(self) -> bool:
+        return self.follower_is_polyhedral and self.follower.objective.degree_in_y <= 1
+
+    def unpack_multipliers(self, u: jax.Array, v: jax.Array, w: jax.Array) -> Multipliers:
+        return Multipliers(
+            leader=self.leader.unpack_multipliers(v),
+            follower=self.follower.unpack_multipliers(w),
+            shared=self.follower.unpack_multipliers(u),
+        )
+
+
+class Units(NamedTuple):
+    """A change of units: user's z = origin + length * z, and each value over its own size."""
+
+    origin: jax.Array
+    length: jax.Array
+    leader: jax.Array  # sizes of the objective and the rows
+    follower: jax.Array
+
+    @property
+    def price(self) -> jax.Array:
+        """The size of the follower's multipliers."""
+        return self.follower[0] / self.follower[1:]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FlatProblem:
+    """A form with its numbers. It is a pytree, so it passes through `jit` and `custom_jvp`."""
+
+    form: Form = field(metadata={"static": True})
+    params: Arrays
+    leader_data: LevelData
+    follower_data: LevelData
+    units: Units | None = None
+
+    def in_units(self, units: Units) -> Self:
+        return replace(self, units=units)
+
+    def leader(self, z: jax.Array, w: jax.Array) -> jax.Array:
+        """F and then the leader's rows, at z = (x, y) and the follower's multipliers w."""
+        point = self._in_user_units(z)
+        if self.form.reads_multipliers:
+            prices = self.form.follower.unpack_multipliers(w * self.units.price if self.units else w)
+            point = jnp.concatenate([point, Packing.of(prices).pack(prices)])
+        values = self.form.leader.evaluate(point, self.params, self.leader_data)
+        return values / self.units.leader if self.units else values
+
+    def follower(self, z: jax.Array) -> jax.Array:
+        """f and then the follower's rows."""
+        point = self._in_user_units(z)
+        values = self.form.follower.evaluate(point, self.params, self.follower_data)
+        return values / self.units.follower if self.units else values
+
+    def _in_user_units(self, z: jax.Array) -> jax.Array:
+        return self.units.origin + self.units.length * z if self.units else z

@@ -1,0 +1,1 @@
+"""Lane-parallel loops and small dense algebra. Nothing here knows of bilevel programs."""

@@ -1,0 +1,92 @@
+"""Dense algebra on many small systems at once, with lanes on the last axis.
+
+On a CPU, LAPACK is called once a lane, while elementwise code vectorises across lanes; so small
+systems are solved by elimination and large ones by LAPACK. Other platforms have batched kernels.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Measured crossovers on x86.
+_LARGEST_ELIMINATED = 18
+_LARGEST_UNROLLED_GRAM = 16
+
+
+def _by_platform(small: bool, elementwise: Callable, library: Callable, *arguments: Any) -> Any:
+    if not small:
+        return library(*arguments)
+    return lax.platform_dependent(*arguments, cpu=elementwise, default=library)
+
+
+def identity(size: int) -> np.ndarray:
+    """A mask of the diagonal that broadcasts over lanes."""
+    return np.eye(size, dtype=bool)[:, :, None]
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """The diagonals [n, lanes] of [n, n or more, lanes]."""
+    rows, columns, lanes = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(rows * columns, lanes), 0, None, columns + 1)
+
+
+def gram(left: jax.Array, right: jax.Array) -> jax.Array:
+    """leftᵀ right, for two arrays of shape [rows, columns, lanes]."""
+
+    def unrolled(left: jax.Array, right: jax.Array) -> jax.Array:
+        total = jnp.zeros((left.shape[1], *right.shape[1:]), left.dtype)
+        for row in range(len(left)):
+            total += lax.index_in_dim(left, row).swapaxes(0, 1) * lax.index_in_dim(right, row)
+        return total
+
+    def batched(left: jax.Array, right: jax.Array) -> jax.Array:
+        return jnp.einsum("ril,rjl->ijl", left, right)
+
+    small = left.shape[1] <= _LARGEST_UNROLLED_GRAM and len(left) <= 2 * _LARGEST_UNROLLED_GRAM
+    return _by_platform(small, unrolled, batched, left, right)
+
+
+def solve_positive(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Solve symmetric systems [n, n, lanes] for [n, lanes]; also return the pivots.
+
+    A lane's solution is good only if all its pivots are positive, which is also the test for a
+    positive definite matrix.
+    """
+    return _by_platform(len(rhs) <= _LARGEST_ELIMINATED, _eliminate, _cholesky, matrix, rhs)
+
+
+def _eliminate(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    size = len(rhs)
+
+    # A rolled Gauss-Jordan loop: one small kernel to compile, whatever the size.
+    def clear_column(k: jax.Array, table: jax.Array) -> jax.Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        cleared = table - column * (row / pivot)
+        # Cleared columns are set to zero exactly, so that rounding cannot reach earlier pivots.
+        rows, columns = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[None, :, None]
+        return jnp.where(rows == k, table, jnp.where(columns == k, 0, cleared))
+
+    table = lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, rhs[:, None]], axis=1))
+    pivots = diagonal(table)
+    return table[:, size] / pivots, pivots
+
+
+def _cholesky(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    factor = lax.linalg.cholesky(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
+    solution = jax.scipy.linalg.cho_solve((factor, True), rhs.T[..., None])[..., 0].T
+    return solution, diagonal(jnp.moveaxis(factor, 0, -1)) ** 2
+
+
+def minimum_norm(matrix: jax.Array, rhs: jax.Array) -> jax.Array:
+    """The Moore-Penrose solution of [rows, columns, lanes] for [rows, lanes]."""
+    finite = jnp.isfinite(matrix).all(axis=(0, 1))[None]
+    # LAPACK's SVD need not terminate on NaN.
+    safe = jnp.where(finite[None], matrix, 0)
+    solve = jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0], in_axes=-1, out_axes=-1)
+    return jnp.where(finite, solve(safe, rhs), jnp.nan)

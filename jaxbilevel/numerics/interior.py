@@ -1,0 +1,273 @@
+"""A regularised primal-dual interior-point method for many small programs at once.
+
+It is built for degenerate programs. Inequalities are loosened in step with the barrier parameter
+μ and the multipliers are regularised, so no interior or constraint qualification is needed. Rows
+are measured by their distance from holding, and the objective against its own derivatives, so
+neither has a scale that matters. Variables should be of order one.
+
+One flat loop evaluates the derivatives at one place in the compiled code: a rejected trial point
+costs an iteration, and needs no line-search loop of its own.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbilevel.numerics.dense import gram, identity, solve_positive
+from jaxbilevel.numerics.derivatives import expand, over_lanes
+from jaxbilevel.numerics.safe import largest, select
+
+# STALLED: no step, however short, descends, as at a kink. STUCK: no step can be computed or taken.
+RUNNING, CONVERGED, STALLED, STUCK, DIVERGED, NOT_FINITE = range(6)
+
+_LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
+_SHORTEST_STEP = 1e-9
+_FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
+
+
+class Program(NamedTuple):
+    """Minimise ``values[0]`` subject to ``values[1:]`` being ``<= 0`` or ``== 0``."""
+
+    values: Callable[[jax.Array, Any], jax.Array]  # of one lane's point and data
+    is_inequality: np.ndarray
+    is_bound: np.ndarray  # the row reads one variable
+    relaxation: np.ndarray  # the row may exceed zero by this multiple of μ
+
+
+class Limits(NamedTuple):
+    tol: Any
+    max_steps: Any
+    radius: float  # a point beyond it has diverged
+    patience: Any = None  # steps after which only lanes that beat the best finished one go on
+    to_beat: Any = np.inf
+
+
+class Outcome(NamedTuple):
+    point: jax.Array
+    multipliers: jax.Array
+    objective: jax.Array
+    infeasibility: jax.Array  # as a distance, less what rounding explains
+    steepness: jax.Array  # the size of the objective's derivatives
+    status: jax.Array
+    steps: jax.Array
+
+
+class _State(NamedTuple):
+    iterate: jax.Array  # point, slacks, multipliers
+    direction: jax.Array
+    length: jax.Array  # of the trial step along the direction
+    mu: jax.Array
+    unit: jax.Array  # the objective's scale
+    damping: jax.Array
+    objective: jax.Array
+    merit: jax.Array
+    residual: jax.Array
+    infeasibility: jax.Array
+    steepness: jax.Array
+    movement: jax.Array
+    status: jax.Array
+    steps: jax.Array
+
+
+def minimise(
+    program: Program, start: jax.Array, data: Any, mu: jax.Array, limits: Limits
+) -> Outcome:
+    """Descend from each lane's `start` [variables, lanes] with a first barrier parameter `mu`."""
+    size, lanes = start.shape
+    rows = len(program.is_inequality)
+    zeros = jnp.zeros(lanes, start.dtype)
+    iterate = jnp.concatenate([start, jnp.zeros((2 * rows, lanes), start.dtype)])
+    state = _State(
+        iterate=iterate,
+        direction=jnp.zeros_like(iterate),
+        length=zeros,
+        mu=mu + zeros,
+        unit=zeros + jnp.inf,
+        damping=zeros,
+        objective=zeros + jnp.nan,
+        merit=zeros,
+        residual=zeros,
+        infeasibility=zeros + jnp.inf,
+        steepness=zeros,
+        movement=zeros,
+        status=jnp.full(lanes, RUNNING, jnp.int32),
+        steps=jnp.int32(0),
+    )
+
+    def unfinished(state: _State) -> jax.Array:
+        running = state.status == RUNNING
+        if limits.patience is not None:
+            finished = jnp.where(state.status == CONVERGED, state.objective, limits.to_beat)
+            promising = state.objective < jnp.minimum(finished.min(), limits.to_beat)
+            running &= (state.steps < limits.patience) | promising
+        return running.any() & (state.steps < limits.max_steps)
+
+    state = lax.while_loop(unfinished, lambda s: _step(program, data, limits, s), state)
+    return Outcome(
+        point=state.iterate[:size],
+        multipliers=state.iterate[size + rows :],
+        objective=state.objective,
+        infeasibility=state.infeasibility,
+        steepness=state.steepness,
+        status=state.status,
+        steps=state.steps,
+    )
+
+
+def _step(program: Program, data: Any, limits: Limits, state: _State) -> _State:
+    dtype = state.iterate.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    inequality = program.is_inequality[:, None]
+    rows = len(inequality)
+    size = len(state.iterate) - 2 * rows
+    first = state.steps == 0
+
+    trial = state.iterate + state.length * state.direction
+    point, slack, dual = jnp.split(trial, [size, size + rows])
+    weights = jnp.concatenate([jnp.ones_like(point[:1]), dual])
+    values, slopes, hessian = over_lanes(
+        lambda point, weights, data: expand(lambda v: program.values(v, data), point, weights)
+    )(point, weights, data)
+    objective, c, gradient, jacobian = values[0], values[1:], slopes[0], slopes[1:]
+
+    norms = largest(slopes, axis=1)
+    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(c)), eps**2)
+    steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
+    unit = jnp.where(first, steepness, jnp.minimum(state.unit, 100 * steepness))
+    unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
+    extent = largest(point)
+    noise = 30 * eps * (1 + extent)
+
+    # Slacks start off the boundary, and never lag behind a row that has moved inside.
+    loosening = jnp.where(inequality, _LOOSENING * norm + program.relaxation[:, None], 0)
+    loosened = c - state.mu * loosening
+    floor = jnp.where(first, jnp.sqrt(state.mu) * 0.1 * norm + state.mu * loosening, slack)
+    slack = jnp.where(inequality, jnp.maximum(floor, -loosened), 0)
+    dual = jnp.where(first & inequality, state.mu * unit / slack, dual)
+    log_slacks = jnp.where(inequality, jnp.log(slack), 0).sum(axis=0)
+    distance = jnp.abs(loosened + slack) / norm
+    residual, primal_error = distance.sum(axis=0), largest(distance)
+    infeasibility = largest(jnp.where(inequality & (c < 0), 0, c) / norm) - noise
+
+    finite = jnp.isfinite(objective + steepness + primal_error + largest(norms))
+    merit = objective - state.mu * state.unit * log_slacks
+    descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit)
+    was_infeasible = state.residual > jnp.maximum(0.1 * state.mu, 10 * noise)
+    accepted = finite & (
+        first
+        | (descends & (residual <= jnp.maximum(2 * state.residual, 0.5)))
+        | (was_infeasible & (residual <= (1 - 0.01 * state.length) * state.residual))
+        # Curved or degenerate rows can make every step look bad, so give up refusing.
+        | ((residual > 10 * noise) & (state.length < 0.2))
+    )
+
+    # The barrier falls once its own problem is nearly solved.
+    lagrangian = gradient + (jacobian * dual[:, None]).sum(axis=0)
+    dual_size = largest(dual * norm) / unit
+    dual_error = largest(lagrangian) / unit / (1 + 0.01 * dual_size)
+    movement = jnp.where(first, 1, largest(state.direction[:size]))
+    allowed = jnp.maximum(10 * state.mu, 0.1 * limits.tol + noise)
+    stationary = (dual_error <= allowed) | (movement <= 0.1 * allowed)
+    centred = (primal_error <= allowed) & (largest(slack * dual) <= allowed * unit)
+    solved = centred & (stationary | (extent > 1e-3 * limits.radius))
+    faster = state.mu * jnp.minimum(0.1, jnp.sqrt(state.mu))
+    mu = jnp.where(solved, jnp.maximum(faster, eps**1.5), state.mu)
+
+    # Newton's equations, with slacks and multipliers eliminated.
+    barrier = mu * unit
+    loosened = c - mu * loosening
+    regularisation = eps**0.5 * norm**2 / (unit * (1 + 0.01 * dual_size))
+    stiffness = 1 / (regularisation + jnp.where(inequality, slack / dual, 0))
+    target = loosened + jnp.where(inequality, barrier / dual, 0)
+    rhs = -gradient - (jacobian * (dual + stiffness * target)[:, None]).sum(axis=0)
+    matrix = hessian + _weighted_gram(jacobian, stiffness, program.is_bound)
+    live = accepted & (state.status == RUNNING)
+    move, damping = _damped_solve(matrix, rhs, unit, mu, state.damping, live)
+    dual_move = stiffness * (target + (jacobian * move[None]).sum(axis=1))
+    slack_move = jnp.where(inequality, (barrier - slack * dual_move) / dual - slack, 0)
+
+    margin = jnp.clip(mu, eps**0.5, 0.01)
+    crowding = largest(jnp.where(inequality, jnp.maximum(-slack_move, 0) / slack, 0)) / (1 - margin)
+    reach = largest(move) / (1 + 2 * extent)
+    fraction = 1 / jnp.maximum(1, jnp.maximum(crowding, reach))
+    dual_move = jnp.where(inequality, jnp.maximum(dual_move, (margin - 1) * dual), dual_move)
+    dual_move *= jnp.sqrt(fraction)
+    direction = jnp.concatenate([fraction * move, fraction * slack_move, dual_move])
+
+    # Flat minima converge linearly, so go on for as long as the steps keep shrinking.
+    next_movement = reach * (1 + 2 * extent)
+    polished = (next_movement <= 0.01 * limits.tol + noise) | (next_movement > 0.9 * movement)
+    converged = solved & (state.mu <= 1e-3 * limits.tol) & polished
+    stuck = ~jnp.isfinite(reach + crowding) | (fraction < _SHORTEST_STEP)
+    stuck |= (dual_size > 1 / eps**0.5) & (primal_error > 1e-3) & (fraction < 1e-3)
+    status = jnp.where(stuck, STUCK, RUNNING)
+    status = jnp.where(extent > limits.radius, DIVERGED, jnp.where(converged, CONVERGED, status))
+
+    advanced = _State(
+        iterate=jnp.concatenate([point, slack, dual]),
+        direction=direction,
+        length=jnp.ones_like(mu),
+        mu=mu,
+        unit=unit,
+        damping=damping,
+        objective=objective,
+        merit=objective - barrier * log_slacks,
+        residual=residual + jnp.where(solved, state.mu - mu, 0) * program.relaxation.sum(),
+        infeasibility=infeasibility,
+        steepness=jnp.minimum(steepness, unit),
+        movement=movement,
+        status=status.astype(jnp.int32),
+        steps=state.steps,
+    )
+    exhausted = state.length * movement < 0.01 * limits.tol
+    failure = jnp.where(first, NOT_FINITE, jnp.where(exhausted, STALLED, RUNNING))
+    refused = state._replace(
+        length=0.3 * state.length,
+        status=jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32),
+    )
+    lanes = select(live, advanced._replace(steps=None), refused._replace(steps=None))
+    return lanes._replace(steps=state.steps + 1)
+
+
+def _weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
+    """Jᵀ diag(weights) J, to which bound rows add only a diagonal."""
+    weighted = jacobian * weights[:, None]
+    if is_bound.sum() < _FEWEST_BOUNDS_SPLIT:
+        return gram(weighted, jacobian)
+    general, bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
+    diagonal = (weighted[bounds] * jacobian[bounds]).sum(axis=0)
+    dense = gram(weighted[general], jacobian[general])
+    return dense + jnp.where(identity(len(diagonal)), diagonal[None], 0)
+
+
+def _damped_solve(
+    matrix: jax.Array,
+    rhs: jax.Array,
+    unit: jax.Array,
+    mu: jax.Array,
+    previous: jax.Array,
+    live: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Add to the diagonal until the matrix is positive definite, so that the step descends."""
+    eps = float(jnp.finfo(rhs.dtype).eps)
+    size = len(rhs)
+
+    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        _, extra, _ = carry
+        damping = (least + extra) * unit
+        damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)
+        move, pivots = solve_positive(damped, rhs)
+        positive = (pivots > 0).all(axis=0)
+        again = ~positive & live & (extra < 1 / eps)
+        extra = jnp.where(again, jnp.maximum(10 * extra, eps**0.3), extra)
+        return jnp.where(positive, move, jnp.nan), extra, again
+
+    # Without the share of μ, the barrier would push a variable that nothing bounds to infinity.
+    least = jnp.maximum(mu, eps**0.8)
+    start = (jnp.zeros_like(rhs), jnp.where(previous > eps**0.3, previous / 5, 0), live | True)
+    move, extra, _ = lax.while_loop(lambda carry: carry[2].any(), attempt, start)
+    return move, extra

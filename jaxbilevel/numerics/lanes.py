@@ -1,0 +1,84 @@
+"""Run many independent iterations side by side: in a tile, from a queue, and across devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxbilevel.numerics.safe import select
+
+State = TypeVar("State")
+
+_CPU_TILE = 64  # a tile's matrices stay in the cache
+_ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
+
+
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def tile_width(entries_per_lane: int) -> int:
+    """How many lanes to iterate at once on this platform."""
+    if is_cpu():
+        return max(4, min(_CPU_TILE, 2**19 // entries_per_lane))
+    return max(1, _ACCELERATOR_ENTRIES // entries_per_lane)
+
+
+class _Queue(NamedTuple):
+    lanes: Any
+    jobs: jax.Array  # the job that each lane works on
+    next_job: jax.Array
+    results: jax.Array
+
+
+def run_queue(
+    start: Callable[[jax.Array], State],
+    step: Callable[[State], State],
+    running: Callable[[State], jax.Array],
+    result: Callable[[State], jax.Array],
+    total: int,
+    width: int,
+) -> jax.Array:
+    """Iterate jobs 0 to `total` - 1 on `width` lanes, giving each finished lane the next job.
+
+    States have lanes last. `start` maps job numbers to a state, `step` must leave finished lanes
+    as they are, and `result` gives [k, lanes]. Returns [total, k].
+    """
+    jobs = jnp.arange(min(total, width), dtype=jnp.int32)
+    if total <= width:
+        return result(lax.while_loop(lambda s: running(s).any(), step, start(jobs))).T
+
+    def advance(queue: _Queue) -> _Queue:
+        lanes = step(queue.lanes)
+        finished = ~running(lanes)
+        slots = jnp.where(finished, queue.jobs, total)
+        results = queue.results.at[slots].set(result(lanes).T, mode="drop")
+        taken = jnp.cumsum(finished, dtype=jnp.int32)
+        jobs = jnp.where(finished, queue.next_job + taken - 1, queue.jobs)
+        lanes = select(finished, start(jnp.minimum(jobs, total - 1)), lanes)
+        return _Queue(lanes, jobs, queue.next_job + taken[-1], results)
+
+    lanes = start(jobs)
+    shape = jax.eval_shape(result, lanes)
+    queue = _Queue(lanes, jobs, jnp.int32(width), jnp.zeros((total, shape.shape[0]), shape.dtype))
+    return lax.while_loop(lambda q: (q.jobs < total).any(), advance, queue).results
+
+
+def over_devices(
+    function: Callable[[Any, Any], Any], shared: Any, batch: Any, mesh: Mesh | None
+) -> Any:
+    """``function(shared, batch)``, with axis 0 of `batch` and of the result split over `mesh`."""
+    if mesh is None:
+        return function(shared, batch)
+    mesh = Mesh(mesh.devices, mesh.axis_names)  # automatic axes, so that any length can be cut
+    total = len(jax.tree.leaves(batch)[0])
+    padded = jnp.minimum(jnp.arange(total + -total % mesh.size), total - 1)
+    split = PartitionSpec(mesh.axis_names)
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    results = sharded(shared, jax.tree.map(lambda leaf: leaf[padded], batch))
+    return jax.tree.map(lambda leaf: leaf[:total], results)

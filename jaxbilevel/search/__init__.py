@@ -1,0 +1,1 @@
+"""The search behind `solve`: starts, respond, refine, certify, select."""

@@ -1,0 +1,121 @@
+"""Judge points against the follower's replies: is y optimal, and if not, what is?"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.derivatives import over_lanes
+from jaxbilevel.numerics.safe import excess, finite_or, largest
+from jaxbilevel.search.respond import Replies, pick
+from jaxbilevel.search.status import Status
+
+DISTINCT = 1e-3  # points further apart than this, in the problem's units, are different solutions
+_STATUS_STEP = 1000.0  # a score is its status times this, plus less than half of it
+
+
+class Verdict(NamedTuple):
+    """Each lane's best point at its x, with lanes last."""
+
+    point: jax.Array  # (x, y, w)
+    best_value: jax.Array  # φ(x), as far as it was found
+    score: jax.Array  # lower is better: first by status, then by F or by the violation
+    is_own: jax.Array  # the point is the one that was judged, not a reply
+    refuted: jax.Array  # the judged point met the optimality conditions, but a reply is better
+    tied_elsewhere: jax.Array  # the follower has another reply that is as good
+    best_reply: jax.Array  # the index of the try that attains φ
+
+
+def status_of(score: jax.Array) -> jax.Array:
+    return jnp.round(score / _STATUS_STEP).astype(jnp.int32)
+
+
+def score_of(status: Status, value: Any = 0.0) -> jax.Array:
+    return status.value * _STATUS_STEP + jnp.arcsinh(jnp.clip(finite_or(value, 1e30), -1e30, 1e30))
+
+
+def judge(
+    flat: FlatProblem, point: jax.Array, claimed: jax.Array, replies: Replies, pooled: Any, tol: Any
+) -> Verdict:
+    """Choose the leader's favourite among `point` and the `replies` that are optimal.
+
+    `claimed` marks the lanes whose point meets the follower's optimality conditions; no other
+    point counts, so that the leader cannot gain from a y that is merely close to optimal.
+    `pooled` says that all lanes share one x, and so one φ.
+    """
+    form = flat.form
+    eps = float(jnp.finfo(point.dtype).eps)
+    x, own = jnp.split(point, [form.n])
+    options = jnp.concatenate([own[:, None], jnp.concatenate([replies.y, replies.w])], axis=1)
+    F, f, drift, leader_excess, follower_excess = jax.vmap(
+        over_lanes(lambda x, option: _measure(flat, x, option)), in_axes=(None, 1), out_axes=1
+    )(x, options)
+    y = options[: form.m]
+    rounding = 30 * eps * (1 + largest(x) + largest(y))
+
+    best_reply = replies.value.argmin(axis=0)
+    facts = jnp.stack([replies.value, replies.steepness, replies.status, drift[1:]])
+    best = pick(facts, best_reply)
+    phi, steepness, best_status, best_drift = jnp.where(pooled, best[:, best[0].argmin(), None], best)
+
+    # A tie is a difference that moving x and y by the tolerance could explain.
+    leeway = (10 * tol + rounding) * (steepness + jnp.abs(drift - best_drift)) + 30 * eps * jnp.abs(phi)
+    ties = f - phi <= leeway
+    has_settled = (replies.status == interior.CONVERGED) | (replies.status == interior.STALLED)
+    settled = jnp.concatenate([claimed[None], has_settled & jnp.isfinite(replies.value)])
+    settled &= follower_excess <= tol + rounding
+    optimal = settled & ties & jnp.isfinite(phi) & (best_status != interior.DIVERGED)
+
+    # The judged point is the polished one, so a reply must be clearly better to replace it.
+    handicap = jnp.where(np.arange(len(f))[:, None] > 0, 100 * tol, 0)
+    scores = jnp.where(
+        leader_excess <= tol + rounding,
+        score_of(Status.SOLVED, F) + handicap,
+        score_of(Status.LEADER_INFEASIBLE, leader_excess),
+    )
+    finite = jnp.isfinite(F) & jnp.isfinite(leader_excess)
+    tried = replies.status != interior.NOT_FINITE
+    failure = jnp.where(best_status == interior.DIVERGED, Status.FOLLOWER_UNBOUNDED.value, Status.STEP_LIMIT.value)
+    failure = jnp.where(jnp.isfinite(phi), failure, Status.FOLLOWER_INFEASIBLE.value)
+    failure = jnp.where(jnp.concatenate([claimed[None], tried]) & ~optimal, failure, Status.NON_FINITE.value)
+    # Of failed options, show the reply that attains φ, or else the least infeasible one.
+    shortfall = jnp.where(jnp.isfinite(phi), f - phi, follower_excess)
+    failed = failure * _STATUS_STEP + score_of(Status.SOLVED, jnp.abs(shortfall))
+    scores = jnp.where(optimal & finite, scores, failed)
+    # A leader that is undefined at the follower's reply is not a follower that failed.
+    scores = jnp.where(optimal.any(axis=0) & ~optimal, jnp.inf, scores)
+
+    choice = scores.argmin(axis=0)
+    chosen = pick(options, choice)
+    elsewhere = largest(y - chosen[: form.m, None]) > DISTINCT
+    return Verdict(
+        point=jnp.concatenate([x, chosen]),
+        best_value=phi,
+        score=scores.min(axis=0),
+        is_own=choice == 0,
+        refuted=claimed & ~ties[0] & jnp.isfinite(phi) & (best_status != interior.DIVERGED),
+        tied_elsewhere=(optimal & elsewhere).any(axis=0),
+        best_reply=best_reply,
+    )
+
+
+def _measure(flat: FlatProblem, x: jax.Array, option: jax.Array) -> jax.Array:
+    """F, f, the slope of f along one generic direction of x, and each level's worst row."""
+    form = flat.form
+    y, w = jnp.split(option, [form.m])
+    step = float(jnp.finfo(x.dtype).eps ** 0.3)
+    nudges = np.outer([0, step], np.random.default_rng(0).uniform(0.5, 1.5, form.n)).astype(x.dtype)
+    follower, nudged = jax.vmap(lambda nudge: flat.follower(jnp.concatenate([x + nudge, y])))(nudges)
+    leader = flat.leader(jnp.concatenate([x, y]), w)
+    return jnp.stack(
+        [
+            leader[0],
+            follower[0],
+            finite_or((nudged[0] - follower[0]) / step, 0),
+            largest(excess(leader[1:], form.leader.is_inequality)),
+            largest(excess(follower[1:], form.follower.is_inequality)),
+        ]
+    )

@@ -1,0 +1,115 @@
+"""Solve the follower's problem at each lane's x, from several starts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.derivatives import over_lanes
+from jaxbilevel.numerics.safe import excess, finite_or
+from jaxbilevel.search.starts import Sampler
+
+_SCREENED = 8  # samples of which the best becomes a start
+_MAX_STEPS = 60
+
+
+class Replies(NamedTuple):
+    """The follower's local solutions, [..., tries, lanes]."""
+
+    y: jax.Array
+    w: jax.Array
+    value: jax.Array  # infinite unless the reply is feasible
+    steepness: jax.Array
+    status: jax.Array  # of the interior-point method
+
+
+def follower_program(flat: FlatProblem) -> interior.Program:
+    follower = flat.form.follower
+    return interior.Program(
+        values=lambda y, x: flat.follower(jnp.concatenate([x, y])),
+        is_inequality=follower.is_inequality,
+        is_bound=follower.is_bound,
+        relaxation=np.zeros(follower.rows, int),
+    )
+
+
+def respond(
+    flat: FlatProblem,
+    sampler: Sampler,
+    x: jax.Array,
+    given: jax.Array,
+    passes: Any,
+    serial: Any,
+    tol: Any,
+    copies: int = 1,
+) -> Replies:
+    """Make `passes` passes over the lanes, each with `copies` solves a lane.
+
+    `given` [m, most passes, lanes] holds a start for each pass, or NaN for a drawn one; further
+    copies always draw. `serial` makes the draws differ between calls.
+    """
+    form, program = flat.form, follower_program(flat)
+    _, most, lanes = given.shape
+    width = copies * lanes
+    x = jnp.tile(x, (1, copies))
+    given = jnp.pad(given, ((0, 0), (0, 0), (0, width - lanes)), constant_values=jnp.nan)
+    centre = finite_or(jnp.tile(given[:, 0, :lanes], (1, copies)), 0)
+    sampler = sampler.after(form.n)
+    limits = interior.Limits(tol, _MAX_STEPS, radius=_radius(x.dtype))
+
+    def one_pass(number: jax.Array, table: jax.Array) -> jax.Array:
+        slots = (serial * most + number) * width + jnp.arange(width)
+        start = _start(program, sampler, x, given[:, number], centre, slots)
+        # A large barrier crosses ridges; a small one stays in the basin of its start.
+        mu = jnp.where((slots % 3 == 0) & (number > 0), 1e-2, 1e-4)
+        mu = jnp.full_like(mu, 1e-2) if form.follower_is_linear else mu
+        end = interior.minimise(program, start, x, mu, limits)
+        value = jnp.where(end.infeasibility <= tol, end.objective, jnp.inf)
+        scalars = jnp.stack([value, end.steepness, end.status], dtype=x.dtype)
+        return table.at[:, number].set(jnp.concatenate([end.point, end.multipliers, scalars]))
+
+    blank = np.zeros(form.m + form.follower.rows + 3, x.dtype)
+    blank[-3:] = np.inf, 0, interior.NOT_FINITE
+    table = jnp.broadcast_to(blank[:, None, None], (len(blank), most, width))
+    table = lax.fori_loop(0, passes, one_pass, table).reshape(len(blank), most * copies, lanes)
+    return Replies(table[: form.m], table[form.m : -3], *table[-3:])
+
+
+def _radius(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps ** -0.65)
+
+
+def _start(
+    program: interior.Program,
+    sampler: Sampler,
+    x: jax.Array,
+    given: jax.Array,
+    centre: jax.Array,
+    slots: jax.Array,
+) -> jax.Array:
+    """The given start if the follower's functions are finite there, or else a drawn one."""
+    numbers = slots * _SCREENED + jnp.arange(_SCREENED)[:, None]
+    drawn = sampler.draw(numbers, slots, jnp.where(slots % 4 < 2, centre, 0)[:, None])
+    # A bound is often the edge of a domain, where derivatives are infinite.
+    for bound, inward in ((sampler.lower, 1e-6), (sampler.upper, -1e-6)):
+        given = jnp.where(jnp.abs(given - bound[:, None]) < 1e-6, bound[:, None] + inward, given)
+    points = jnp.concatenate([given[:, None], drawn], axis=1)
+
+    evaluate = jax.vmap(over_lanes(program.values), in_axes=(1, None), out_axes=1)
+    values = evaluate(points, x)
+    score = values[0] + 10 * excess(values[1:], program.is_inequality).sum(axis=0)
+    order = jnp.arange(_SCREENED + 1)[:, None]
+    # Half the slots take the first sample, not the best, lest all fall into one wide basin.
+    ranking = jnp.where(order == 0, -jnp.inf, jnp.where(slots % 2 == 0, score, order))
+    usable = jnp.isfinite(score) & ((order > 0) | jnp.isfinite(given).all(axis=0))
+    return pick(points, jnp.where(usable, ranking, jnp.inf).argmin(axis=0))
+
+
+def pick(options: jax.Array, choice: jax.Array) -> jax.Array:
+    """From [..., options, lanes], each lane's chosen option."""
+    index = jnp.broadcast_to(choice, (*options.shape[:-2], 1, len(choice)))
+    return jnp.take_along_axis(options, index, axis=-2, mode="promise_in_bounds")[..., 0, :]

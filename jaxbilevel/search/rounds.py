@@ -1,0 +1,272 @@
+"""The search: rounds of respond, refine and check, then certification of the finalist.
+
+One loop runs all three phases, so that each solver is compiled once:
+
+    START    respond at each lane's x, then refine
+    CHECK    respond at the refined points; cut off those that are refuted; draw new starts
+    CERTIFY  every lane searches the follower's problem at the finalist's x
+
+A finalist that fails sends all lanes back to CHECK, with the reply that beat it as a start.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.safe import largest, select
+from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of
+from jaxbilevel.search.refine import Cuts, cut_count, refine, row_counts, split_rows
+from jaxbilevel.search.respond import Replies, pick, respond
+from jaxbilevel.search.starts import Sampler
+from jaxbilevel.search.status import Status
+
+_START, _CHECK, _CERTIFY, _DONE = range(4)
+_WIDE_PASSES = 8
+_MOST_CERTIFICATIONS = 6
+_FIRST_BARRIERS = np.array([1e-3, 1e-1, 1e-2, 1e-4, 1e-2])
+SAME_SCORE = 1e-6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the search does. The switches let a benchmark show what each stage adds."""
+
+    rounds: int = 8
+    restart: bool = True
+    refine: bool = True
+    cut: bool = True
+    certify: bool = True
+
+
+class Lanes(NamedTuple):
+    """A point for each lane, with what is known about it. Lanes are last."""
+
+    point: jax.Array  # (x, y, w)
+    duals: jax.Array  # of the refined program's rows
+    cuts: Cuts
+    claimed: jax.Array  # it meets the follower's optimality conditions
+    ending: jax.Array  # how its refinement ended
+    best_value: jax.Array
+    tied_elsewhere: jax.Array
+    score: jax.Array
+
+
+class _State(NamedTuple):
+    phase: jax.Array
+    serial: jax.Array
+    rounds: jax.Array
+    idle_rounds: jax.Array  # since the best record last improved
+    leading_score: jax.Array
+    certifications: jax.Array
+    rugged: jax.Array  # the follower has shown more than one local solution
+    witness: jax.Array  # the reply that beat the last finalist
+    held: jax.Array  # lanes that go on from their own point, under their cuts
+    current: Lanes
+    records: Lanes
+    answer: Lanes  # one lane: the best that was certified
+
+
+def lane(lanes: Any, index: jax.Array) -> Any:
+    """One lane, keeping the lane axis."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, index, leaf.ndim - 1, allow_negative_indices=False),
+        lanes,
+    )
+
+
+def search(
+    flat: FlatProblem, sampler: Sampler, convex: jax.Array, starts: jax.Array, tol: Any, plan: Plan
+) -> tuple[Lanes, Lanes]:
+    """From `starts` [n + m, lanes], the certified answer and each lane's best point."""
+    form, lanes, dtype = flat.form, starts.shape[1], starts.dtype
+    count, rows = cut_count(form), form.follower.rows
+    blank = Lanes(
+        point=jnp.concatenate([starts, jnp.zeros((rows, lanes), dtype)]),
+        duals=jnp.zeros((sum(row_counts(form)), lanes), dtype),
+        cuts=Cuts(
+            jnp.zeros((form.m, count, lanes), dtype),
+            jnp.zeros((rows, count, lanes), dtype),
+            jnp.zeros((count, lanes), bool),
+        ),
+        claimed=jnp.zeros(lanes, bool),
+        ending=jnp.full(lanes, interior.RUNNING, jnp.int32),
+        best_value=jnp.full(lanes, jnp.nan, dtype),
+        tied_elsewhere=jnp.zeros(lanes, bool),
+        score=jnp.full(lanes, jnp.inf, dtype),
+    )
+    zero = jnp.int32(0)
+    state = _State(
+        phase=jnp.int32(_START),
+        serial=zero,
+        rounds=zero,
+        idle_rounds=zero,
+        leading_score=jnp.asarray(jnp.inf, dtype),
+        certifications=zero,
+        rugged=jnp.asarray(False),
+        witness=jnp.full(form.m, jnp.nan, dtype),
+        held=jnp.zeros(lanes, bool),
+        current=blank,
+        records=blank,
+        answer=lane(blank, zero),
+    )
+    state = lax.while_loop(
+        lambda state: state.phase != _DONE,
+        lambda state: _advance(flat, sampler, convex, tol, plan, state),
+        state,
+    )
+    return state.answer, state.records
+
+
+def _advance(
+    flat: FlatProblem, sampler: Sampler, convex: jax.Array, tol: Any, plan: Plan, state: _State
+) -> _State:
+    form, lanes = flat.form, len(state.held)
+    starting, checking, certifying = (state.phase == p for p in (_START, _CHECK, _CERTIFY))
+    finalist = lane(state.records, state.records.score.argmin())
+    judged = jax.tree.map(lambda a, b: jnp.where(certifying, a, b), finalist, state.current)
+
+    replies = _respond(flat, sampler, convex, tol, plan, state, judged)
+    verdict = judge(flat, judged.point, judged.claimed, replies, certifying, tol)
+    found = _found(form, judged, verdict, certifying)
+    records = select(~certifying & (found.score < state.records.score), found, state.records)
+
+    best = lane(found, found.score.argmin())
+    answer = select(certifying & (best.score < state.answer.score), best, state.answer)
+    upheld = answer.score[0] <= finalist.score[0] + SAME_SCORE
+    finished = upheld | (state.certifications + 1 >= _MOST_CERTIFICATIONS)
+    reopened = certifying & ~finished
+
+    cuts, held = _update_cuts(form, plan, judged, verdict, replies)
+    leading_score = records.score.min()
+    idle_rounds = jnp.where(leading_score < state.leading_score - SAME_SCORE, 0, state.idle_rounds + 1)
+    go_on = _worth_another_round(form, plan, records, held, idle_rounds, state.rounds)
+
+    held = jnp.where(checking, held, state.held)
+    start = jnp.where(held, judged.point, verdict.point)
+    barriers = jnp.asarray(_FIRST_BARRIERS, start.dtype)
+    mu = barriers[(jnp.arange(lanes) + state.rounds) % len(barriers)]
+    mu = jnp.where(held, barriers.min(), mu)
+    to_beat = jnp.where(status_of(leading_score) == 0, jnp.sinh(leading_score - SAME_SCORE), jnp.inf)
+    end = refine(flat, start, judged.cuts, mu, tol, to_beat, starting & plan.refine)
+    refined = judged._replace(
+        point=end.point, duals=end.multipliers, claimed=end.infeasibility <= tol, ending=end.status
+    )
+
+    next_point = _next_starts(flat, sampler, plan, state, finalist, verdict)
+    redrawn = judged._replace(
+        point=jnp.where(held, judged.point, next_point),
+        cuts=cuts._replace(enabled=cuts.enabled & held),
+        claimed=jnp.zeros_like(held),
+    )
+    current = select(starting, refined, select(checking, redrawn, state.records))
+
+    after_check = jnp.where(go_on, _START, _CERTIFY)
+    after_certify = jnp.where(finished, _DONE, _CHECK)
+    return _State(
+        phase=jnp.where(starting, _CHECK, jnp.where(checking, after_check, after_certify)).astype(jnp.int32),
+        serial=state.serial + 1,
+        rounds=state.rounds + checking,
+        idle_rounds=jnp.where(checking, idle_rounds, state.idle_rounds),
+        leading_score=jnp.where(reopened, jnp.inf, jnp.where(checking, leading_score, state.leading_score)),
+        certifications=state.certifications + certifying,
+        rugged=state.rugged | reopened | verdict.refuted.any(),
+        witness=jnp.where(certifying, best.point[form.n : form.n + form.m, 0], state.witness),
+        held=held,
+        current=current,
+        records=records._replace(score=jnp.where(reopened, jnp.inf, records.score)),
+        answer=answer,
+    )
+
+
+def _respond(
+    flat: FlatProblem,
+    sampler: Sampler,
+    convex: jax.Array,
+    tol: Any,
+    plan: Plan,
+    state: _State,
+    judged: Lanes,
+) -> Replies:
+    """Start from the lane's own y, a drawn point, the lane's rivals, and the last witness."""
+    form, lanes = flat.form, len(state.held)
+    x, y, _ = jnp.split(judged.point, [form.n, form.n + form.m])
+    certifying = state.phase == _CERTIFY
+    drawn = jnp.full_like(y, jnp.nan)[:, None]
+    given = y[:, None]
+    if not form.follower_is_linear:
+        rivals = jnp.where(judged.cuts.enabled, judged.cuts.y, jnp.nan)
+        given = jnp.concatenate([given, drawn, rivals, drawn.at[:].set(state.witness[:, None, None])], axis=1)
+        passes = jnp.where(state.rugged & (state.phase != _START), given.shape[1], 2)
+        passes = jnp.where(convex, 1, jnp.where(certifying & plan.certify, _WIDE_PASSES, passes))
+        given = jnp.pad(given, ((0, 0), (0, _WIDE_PASSES - given.shape[1]), (0, 0)), constant_values=jnp.nan)
+    # When all lanes share one x, one of them is enough for the given starts.
+    given = jnp.where(certifying & (jnp.arange(lanes) > 0), jnp.nan, given)
+    copies = -(-(4 if form.follower_is_linear else min(16, 512 // form.m + 1)) // lanes)
+    return respond(flat, sampler, x, given, 1 if form.follower_is_linear else passes, state.serial, tol, copies)
+
+
+def _found(form: Any, judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
+    """The lanes as the verdict leaves them."""
+    solved = status_of(verdict.score) == Status.SOLVED.value
+    # A feasible point that was still improving at the edge of the range outranks all others.
+    runaway = solved & (judged.ending == interior.DIVERGED) & (verdict.score < -10)
+    score = jnp.where(runaway, score_of(Status.LEADER_UNBOUNDED) - 2000, verdict.score)
+    return judged._replace(
+        point=verdict.point,
+        claimed=status_of(verdict.score) <= Status.LEADER_INFEASIBLE.value,
+        ending=jnp.where(verdict.is_own | runaway, judged.ending, interior.RUNNING),
+        best_value=verdict.best_value,
+        tied_elsewhere=verdict.tied_elsewhere | (certifying & verdict.tied_elsewhere.any()),
+        score=score,
+    )
+
+
+def _update_cuts(
+    form: Any, plan: Plan, judged: Lanes, verdict: Verdict, replies: Replies
+) -> tuple[Cuts, jax.Array]:
+    """Let cuts follow their local solutions, add the refuting reply, and say who goes on."""
+    cuts, count = judged.cuts, cut_count(form)
+    if count == 0 or not plan.cut:
+        return cuts, jnp.zeros_like(judged.claimed)
+    copies = len(replies.value) // _WIDE_PASSES
+    tries = slice(2 * copies, (2 + count) * copies, copies)
+    own = judged.point[form.n : form.n + form.m, None]
+    alive = jnp.isfinite(replies.value[tries]) & (largest(replies.y[:, tries] - own) > DISTINCT)
+    followed = Cuts(replies.y[:, tries], replies.w[:, tries], cuts.enabled & alive)
+    binding = cuts.enabled & (split_rows(form, judged.duals).cuts > 1e-6)
+    movement = jnp.maximum(largest(followed.y - cuts.y), largest(followed.w - cuts.w))
+    unsettled = (binding & (movement > 1e-7)).any(axis=0) & judged.claimed
+
+    y, w = pick(replies.y, verdict.best_reply), pick(replies.w, verdict.best_reply)
+    known = (followed.enabled & (largest(followed.y - y[:, None]) <= DISTINCT)).any(axis=0)
+    newest = Cuts(y[:, None], w[:, None], jnp.ones_like(known)[None])
+    pushed = jax.tree.map(lambda new, old: jnp.concatenate([new, old[..., :-1, :]], axis=-2), newest, followed)
+    return select(verdict.refuted & ~known, pushed, followed), verdict.refuted | unsettled
+
+
+def _worth_another_round(
+    form: Any, plan: Plan, records: Lanes, held: jax.Array, idle_rounds: jax.Array, rounds: jax.Array
+) -> jax.Array:
+    leading = records.score.min()
+    agreeing = (records.score <= leading + SAME_SCORE).mean()
+    patience = min(4, 1 + (form.n + form.m) // 5)
+    undecided = (idle_rounds < patience) & ~((rounds == 0) & (agreeing >= 0.5) & (status_of(leading) == 0))
+    return (rounds + 1 < plan.rounds) & (status_of(leading) >= 0) & (held.any() | (undecided & plan.restart))
+
+
+def _next_starts(
+    flat: FlatProblem, sampler: Sampler, plan: Plan, state: _State, finalist: Lanes, verdict: Verdict
+) -> jax.Array:
+    """Half the lanes start afresh, and half around the best point so far."""
+    if not plan.restart:
+        return verdict.point
+    size, lanes = flat.form.n + flat.form.m, len(state.held)
+    numbers = (state.serial + 1) * lanes + jnp.arange(lanes)
+    centre = jnp.where((numbers % 2 == 0) & (status_of(finalist.score) == 0), finalist.point[:size], 0)
+    return jnp.concatenate([sampler.draw(numbers, numbers, centre), verdict.point[size:]])

@@ -1,0 +1,59 @@
+"""Space-filling starts at many distances, in the problem's own units."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.search.units import Terrain
+
+# Zero stands for the user's own units, in case the problem's were misjudged.
+_RADII = np.array([1, 3, 1, 10, 0.3, 3, 0, 100, 1, 30, 3])
+
+
+@functools.cache
+def _strides(count: int) -> np.ndarray:
+    """Square roots of primes as fractions of 2³²: multiples of them fill a cube evenly."""
+    sieve = np.ones(12 * count + 12, bool)
+    sieve[:2] = False
+    for number in range(2, int(len(sieve) ** 0.5) + 1):
+        sieve[2 * number :: number] = False
+    return (np.sqrt(np.flatnonzero(sieve)[:count]) % 1 * 2**32).astype(np.uint32)
+
+
+class Sampler(NamedTuple):
+    """Numbered points of a shifted Kronecker sequence. Unlike a generator, it compiles at once."""
+
+    shift: jax.Array  # random bits, one word for each variable
+    lower: jax.Array
+    upper: jax.Array
+    user_radius: jax.Array
+
+    @classmethod
+    def over(cls, terrain: Terrain, shift: jax.Array) -> "Sampler":
+        origin, length = terrain.units.origin, terrain.units.length
+        return cls(shift, terrain.lower, terrain.upper, 3 * (1 + jnp.abs(origin)) / length)
+
+    def after(self, count: int) -> "Sampler":
+        """The sampler of all but the first `count` variables."""
+        return Sampler(*(field[count:] for field in self))
+
+    def draw(self, numbers: jax.Array, kinds: jax.Array, centre: jax.Array) -> jax.Array:
+        """Points [variables, *numbers.shape] around `centre`; `kinds` picks their distances."""
+        expand = (slice(None),) + (None,) * numbers.ndim
+        shift, lower, upper, user_radius = (field[expand] for field in self)
+        words = shift + _strides(len(shift))[expand] * numbers.astype(jnp.uint32)
+        unit = words.astype(lower.dtype) * 2.0**-31 - 1
+        radius = jnp.asarray(_RADII, lower.dtype)[kinds % len(_RADII)]
+        radius = jnp.where(radius > 0, radius, user_radius)
+
+        point = centre + radius * unit
+        point = jnp.where(point < lower, 2 * lower - point, point)
+        point = jnp.where(point > upper, 2 * upper - point, point)
+        # A share of the points lies at the ends of a box, where narrow basins often are.
+        width = upper - lower
+        in_box = lower + width * jnp.clip(0.5 + 0.6 * unit, 1e-4, 1 - 1e-4)
+        fills_box = jnp.isfinite(width) & (width >= 0) & ((2.5 * radius >= width) | (radius >= 30))
+        return jnp.where(fills_box, in_box, point)

@@ -1,0 +1,1 @@
+"""The public solvers: the layers below, with derivatives attached to their answers."""

@@ -1,0 +1,167 @@
+"""The loop that drives every method, one lane for each start and penalty."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.numerics.lanes import run_queue, tile_width
+from jaxbilevel.numerics.safe import largest, select
+from jaxbilevel.stationarity.methods import Method
+from jaxbilevel.stationarity.system import linearise
+
+
+class RunStatus(IntEnum):
+    """How a run of one of the paper's methods ended."""
+
+    CONVERGED = 0
+    STALLED = 1
+    STEP_LIMIT = 2
+    SINGULAR = 3
+    NON_FINITE = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    RunStatus.CONVERGED: "The residual is below tol. Use verify to see if y is the follower's best.",
+    RunStatus.STALLED: "Progress stopped at a nonzero residual. Try another penalty or start.",
+    RunStatus.STEP_LIMIT: "max_steps was reached. Raise it, or try LevenbergMarquardt.",
+    RunStatus.SINGULAR: "The Gauss-Newton system is singular. Try PseudoNewton.",
+    RunStatus.NON_FINITE: "The residual or its Jacobian is not finite. Check the start and params.",
+}
+_RUNNING = -1
+_SMALLEST_SMOOTHING = 1e-30  # the paper's rule underflows within a few steps
+
+
+class Ends(NamedTuple):
+    """Where runs ended, with lanes first."""
+
+    vector: jax.Array
+    residual_norm: jax.Array
+    steps: jax.Array
+    status: jax.Array
+    regular: jax.Array  # an isolated least-squares point with no biactive pair
+
+
+class _State(NamedTuple):
+    trial: jax.Array
+    vector: jax.Array  # the last accepted iterate
+    residual_norm: jax.Array
+    penalty: jax.Array
+    smoothing: jax.Array
+    damping: jax.Array
+    steps: jax.Array  # taken to reach `vector`
+    status: jax.Array
+    regular: jax.Array
+
+
+def _start(method: Method, vector: jax.Array, penalty: jax.Array) -> _State:
+    return _State(
+        trial=vector,
+        vector=vector,
+        residual_norm=jnp.full_like(penalty, jnp.inf),
+        penalty=jnp.where(penalty > 0, penalty, jnp.nan),
+        smoothing=jnp.full_like(penalty, method.smoothing),
+        damping=jnp.full_like(penalty, 0.01),
+        steps=jnp.full(penalty.shape, -1, jnp.int32),
+        status=jnp.full(penalty.shape, _RUNNING, jnp.int32),
+        regular=jnp.zeros(penalty.shape, bool),
+    )
+
+
+def _step(flat: FlatProblem, method: Method, state: _State) -> _State:
+    eps = float(jnp.finfo(state.trial.dtype).eps)
+    system = linearise(flat, state.trial, state.penalty, state.smoothing)
+    direction, independence = method.step(system, state.damping)
+    norm = jnp.sqrt((system.residual**2).sum(axis=0))
+    steps, first = state.steps + 1, state.steps < 0
+
+    finite = jnp.isfinite(norm + state.penalty + largest(system.top, axis=(0, 1)))
+    accepted = finite & (norm <= state.residual_norm) if method.monotone else finite
+    moved = largest((state.trial - state.vector) / (1 + jnp.abs(state.trial)))
+    no_progress = (moved <= eps**0.65) | (jnp.abs(norm - state.residual_norm) <= 2 * eps * norm)
+    no_step = ~jnp.isfinite(largest(direction))
+    singular = (no_step | (independence <= 2 * eps)) & method.needs_full_rank
+    status = jnp.int32(_RUNNING)
+    for condition, outcome in (
+        (accepted & no_step, RunStatus.NON_FINITE),
+        (accepted & singular, RunStatus.SINGULAR),
+        (steps >= method.max_steps, RunStatus.STEP_LIMIT),
+        (~first & no_progress, RunStatus.STALLED),
+        (~finite & (first | no_progress), RunStatus.NON_FINITE),
+        (accepted & (norm < method.tol), RunStatus.CONVERGED),
+    ):
+        status = jnp.where(condition, outcome.value, status)
+
+    smoothing = state.smoothing
+    if method.decreasing:
+        smoothing = jnp.maximum(smoothing ** (steps + 1), _SMALLEST_SMOOTHING)
+    regular = (independence > eps**0.65) & (system.closest_pair > max(100 * method.tol, eps**0.5))
+    advanced = _State(
+        # A refused trial, such as one outside a function's domain, shortens the step.
+        trial=jnp.where(accepted, state.trial + direction, (state.trial + state.vector) / 2),
+        vector=jnp.where(accepted, state.trial, state.vector),
+        residual_norm=jnp.where(accepted, norm, state.residual_norm),
+        penalty=state.penalty,
+        smoothing=smoothing,
+        damping=jnp.clip(state.damping * jnp.where(accepted, 0.2, 5.0), eps, 1 / eps),
+        steps=steps,
+        status=status,
+        regular=jnp.where(accepted, regular, state.regular),
+    )
+    return select(state.status == _RUNNING, advanced, state)
+
+
+def _result(state: _State) -> jax.Array:
+    scalars = [state.residual_norm, state.steps, state.status, state.regular]
+    return jnp.concatenate([state.vector, jnp.stack(scalars, dtype=state.vector.dtype)])
+
+
+def _ends(results: jax.Array) -> Ends:
+    norm, steps, status, regular = results[:, -4:].T
+    settled = status <= RunStatus.STALLED.value
+    return Ends(
+        results[:, :-4],
+        norm,
+        steps.astype(jnp.int32),
+        status.astype(jnp.int32),
+        (regular > 0) & settled,
+    )
+
+
+def iterate(flat: FlatProblem, method: Method, vectors: jax.Array, penalties: jax.Array) -> Ends:
+    """Run `method` from each of `vectors` [runs, unknowns] with its own penalty."""
+    results = run_queue(
+        start=lambda jobs: _start(method, vectors[jobs].T, penalties[jobs]),
+        step=lambda state: _step(flat, method, state),
+        running=lambda state: state.status == _RUNNING,
+        result=_result,
+        total=len(vectors),
+        width=tile_width(flat.form.unknowns**2),
+    )
+    return _ends(results)
+
+
+def iterate_with_history(
+    flat: FlatProblem, method: Method, vectors: jax.Array, penalties: jax.Array
+) -> tuple[Ends, Ends]:
+    """Like `iterate`, and also every iterate [runs, max_steps + 1, ...], NaN after the last."""
+
+    def advance(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        state, history = carry
+        following = _step(flat, method, state)
+        row = jnp.where(state.status == _RUNNING, _result(following), jnp.nan)
+        return following, history.at[following.steps.max()].set(row)
+
+    state = _start(method, vectors.T, penalties)
+    history = jnp.full((method.max_steps + 1, vectors.shape[1] + 4, len(vectors)), jnp.nan)
+    state, history = lax.while_loop(
+        lambda carry: (carry[0].status == _RUNNING).any(), advance, (state, history)
+    )
+    return _ends(_result(state).T), jax.vmap(_ends)(history.transpose(2, 0, 1))
