@@ -10,6 +10,9 @@ import numpy as np
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.tracing import Arrays, Traced
+from jaxbilevel.numerics.dense import take
+
+_BLOCKS = ("objective", "ineq", "bounds", "eq")
 
 
 class LevelData(NamedTuple):
@@ -54,25 +57,39 @@ class LevelForm:
     def is_bound(self) -> np.ndarray:
         return self.is_inequality & (np.arange(self.rows) >= self.general)
 
-    def evaluate(self, point: jax.Array, params: Arrays, data: LevelData) -> jax.Array:
-        """The objective to minimise, then the rows."""
-        objective, ineq, eq = (
-            [function.evaluate(point, params, captured)] if function else []
-            for function, captured in zip(
-                (self.objective, self.ineq, self.eq), data.captured, strict=True
-            )
-        )
-        own = point[self.offset : self.offset + self.variables.size]
-        bounds = []
-        if self.lower_index or self.upper_index:
-            sides = [_take(own, self.lower_index), _take(own, self.upper_index)]
+    @property
+    def curved_blocks(self) -> tuple[str, ...]:
+        """The blocks that are neither affine nor a quadratic objective."""
+        limits = {"objective": (self.objective, 2), "ineq": (self.ineq, 1), "eq": (self.eq, 1)}
+        return tuple(name for name, (f, limit) in limits.items() if f and f.degree > limit)
+
+    @property
+    def is_curved(self) -> np.ndarray:
+        """For the objective and each row, whether its block is curved."""
+        sizes = [1, self.general, self.inequalities - self.general, self.rows - self.inequalities]
+        return np.repeat([name in self.curved_blocks for name in _BLOCKS], sizes)
+
+    def evaluate(
+        self, point: jax.Array, params: Arrays, data: LevelData, blocks: tuple[str, ...] | None
+    ) -> jax.Array:
+        """The objective to minimise and then the rows, or only the named blocks of them."""
+        blocks, pieces = blocks or _BLOCKS, []
+        if "objective" in blocks:
+            objective = self.objective.evaluate(point, params, data.captured[0])
+            pieces.append(objective if self.sign > 0 else -objective)
+        if "ineq" in blocks and self.ineq:
+            pieces.append(self.ineq.evaluate(point, params, data.captured[1]))
+        if "bounds" in blocks and self.is_bound.any():
+            own = point[self.offset : self.offset + self.variables.size]
+            sides = [take(own, self.lower_index), take(own, self.upper_index)]
             outward = np.repeat([-1.0, 1.0], [side.size for side in sides]).astype(point.dtype)
             # A traced bound can turn out to be infinite; its row is then a slack constant.
             is_open = outward * data.bounds == jnp.inf
             distance = jnp.concatenate(sides) - jnp.where(is_open, 0, data.bounds)
-            bounds = [jnp.where(is_open, -1, outward * distance)]
-        signed = objective[0] if self.sign > 0 else -objective[0]
-        return jnp.concatenate([signed, *ineq, *bounds, *eq])
+            pieces.append(jnp.where(is_open, -1, outward * distance))
+        if "eq" in blocks and self.eq:
+            pieces.append(self.eq.evaluate(point, params, data.captured[2]))
+        return jnp.concatenate(pieces)
 
     def box(self, data: LevelData) -> tuple[jax.Array, jax.Array]:
         """The stated bounds, with infinities for open sides."""
@@ -96,8 +113,8 @@ class LevelForm:
     def pack_multipliers(self, multipliers: LevelMultipliers) -> jax.Array:
         pieces = [
             self.ineq.output.pack(multipliers.ineq) if self.ineq else None,
-            _take(self.variables.pack(multipliers.lower), self.lower_index),
-            _take(self.variables.pack(multipliers.upper), self.upper_index),
+            take(self.variables.pack(multipliers.lower), self.lower_index),
+            take(self.variables.pack(multipliers.upper), self.upper_index),
             self.eq.output.pack(multipliers.eq) if self.eq else None,
         ]
         return jnp.concatenate([piece for piece in pieces if piece is not None])
@@ -111,13 +128,6 @@ class LevelForm:
         row -= self.general
         side = "lower" if row < len(self.lower_index) else "upper"
         return f"bounds {side}" + self.variables.label((self.lower_index + self.upper_index)[row])
-
-
-def _take(vector: jax.Array, index: tuple[int, ...]) -> jax.Array:
-    start = index[0] if index else 0
-    if index == tuple(range(start, start + len(index))):
-        return vector[start : start + len(index)]
-    return vector[np.array(index)]
 
 
 def _place(values: jax.Array, index: tuple[int, ...], size: int, fill: float) -> jax.Array:
@@ -142,6 +152,10 @@ class Form:
     @property
     def m(self) -> int:
         return self.follower.variables.size
+
+    @property
+    def leader_inputs(self) -> int:
+        return self.n + self.m + self.reads_multipliers * self.follower.rows
 
     @property
     def unknowns(self) -> int:
@@ -192,19 +206,19 @@ class FlatProblem:
     def in_units(self, units: Units) -> Self:
         return replace(self, units=units)
 
-    def leader(self, z: jax.Array, w: jax.Array) -> jax.Array:
+    def leader(self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
         """F and then the leader's rows, at z = (x, y) and the follower's multipliers w."""
         point = self._in_user_units(z)
         if self.form.reads_multipliers:
             prices = self.form.follower.unpack_multipliers(w * self.units.price if self.units else w)
             point = jnp.concatenate([point, Packing.of(prices).pack(prices)])
-        values = self.form.leader.evaluate(point, self.params, self.leader_data)
+        values = self.form.leader.evaluate(point, self.params, self.leader_data, blocks)
         return values / self.units.leader if self.units else values
 
-    def follower(self, z: jax.Array) -> jax.Array:
+    def follower(self, z: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
         """f and then the follower's rows."""
         point = self._in_user_units(z)
-        values = self.form.follower.evaluate(point, self.params, self.follower_data)
+        values = self.form.follower.evaluate(point, self.params, self.follower_data, blocks)
         return values / self.units.follower if self.units else values
 
     def _in_user_units(self, z: jax.Array) -> jax.Array:

@@ -20,6 +20,7 @@ from jax.extend.core import Literal
 Form = dict[Any, float]
 Frozen = tuple[tuple[int, float], ...]
 _ONE = -1
+_OPERATIONS_PER_LAYER = 12  # what a layer costs to compile, in scalar operations
 _LARGEST_ARRAY = 512  # beyond this the function is vectorised already
 
 # No `where`: it may guard a NaN, which a matrix product would spread to other entries.
@@ -227,7 +228,7 @@ def _fold(jaxpr: Any, constants: list[Any]) -> Callable[[jax.Array], jax.Array] 
     groups: dict[tuple[int, str, float | None], list[_Atom]] = defaultdict(list)
     for atom in sorted(graph.numbers, key=lambda atom: atom.depth):
         groups[atom.depth, atom.operation, atom.exponent].append(atom)
-    if 3 * len(groups) >= len(jaxpr.eqns):
+    if len(jaxpr.eqns) <= (_OPERATIONS_PER_LAYER * (1 + len(groups)) if groups else 3):
         return None
     blocks, layers = [list(range(count))], []
     for (_, operation, exponent), atoms in groups.items():

@@ -65,7 +65,7 @@ def trace(
         flags = [key in chosen for key, part in variables.items() for _ in part.shapes]
         return degree(jaxpr, flags + [0] * (len(jaxpr.invars) - len(flags)))
 
-    return Traced(evaluate, packing, degree_in("y"), degree_in("x", "y")), captured
+    return Traced(evaluate, packing, degree_in("y"), degree_in(*variables)), captured
 
 
 def _check_signature(function: Callable[..., Any], name: str, arguments: list[str]) -> None:

@@ -23,6 +23,14 @@ def _by_platform(small: bool, elementwise: Callable, library: Callable, *argumen
     return lax.platform_dependent(*arguments, cpu=elementwise, default=library)
 
 
+def take(array: jax.Array, index: Any) -> jax.Array:
+    """Rows by a constant index; a slice where that will do, since it costs no kernel."""
+    start = int(index[0]) if len(index) else 0
+    if np.array_equal(index, np.arange(start, start + len(index))):
+        return array[start : start + len(index)]
+    return array[np.asarray(index)]
+
+
 def identity(size: int) -> np.ndarray:
     """A mask of the diagonal that broadcasts over lanes."""
     return np.eye(size, dtype=bool)[:, :, None]

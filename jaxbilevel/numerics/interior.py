@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbilevel.numerics.dense import gram, identity, solve_positive
-from jaxbilevel.numerics.derivatives import expand, over_lanes
+from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import largest, select
 
 # STALLED: no step, however short, descends, as at a kink. STUCK: no step can be computed or taken.
@@ -32,7 +31,8 @@ _FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more th
 class Program(NamedTuple):
     """Minimise ``values[0]`` subject to ``values[1:]`` being ``<= 0`` or ``== 0``."""
 
-    values: Callable[[jax.Array, Any], jax.Array]  # of one lane's point and data
+    # Of points and the rows' multipliers: values, their slopes, and the Lagrangian's Hessian.
+    expand: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
     is_inequality: np.ndarray
     is_bound: np.ndarray  # the row reads one variable
     relaxation: np.ndarray  # the row may exceed zero by this multiple of μ
@@ -74,7 +74,7 @@ class _State(NamedTuple):
 
 
 def minimise(
-    program: Program, start: jax.Array, data: Any, mu: jax.Array, limits: Limits
+    program: Program, start: jax.Array, mu: jax.Array, limits: Limits
 ) -> Outcome:
     """Descend from each lane's `start` [variables, lanes] with a first barrier parameter `mu`."""
     size, lanes = start.shape
@@ -106,7 +106,7 @@ def minimise(
             running &= (state.steps < limits.patience) | promising
         return running.any() & (state.steps < limits.max_steps)
 
-    state = lax.while_loop(unfinished, lambda s: _step(program, data, limits, s), state)
+    state = packed_loop(unfinished, lambda s: _step(program, limits, s), state)
     return Outcome(
         point=state.iterate[:size],
         multipliers=state.iterate[size + rows :],
@@ -118,7 +118,7 @@ def minimise(
     )
 
 
-def _step(program: Program, data: Any, limits: Limits, state: _State) -> _State:
+def _step(program: Program, limits: Limits, state: _State) -> _State:
     dtype = state.iterate.dtype
     eps = float(jnp.finfo(dtype).eps)
     inequality = program.is_inequality[:, None]
@@ -128,10 +128,7 @@ def _step(program: Program, data: Any, limits: Limits, state: _State) -> _State:
 
     trial = state.iterate + state.length * state.direction
     point, slack, dual = jnp.split(trial, [size, size + rows])
-    weights = jnp.concatenate([jnp.ones_like(point[:1]), dual])
-    values, slopes, hessian = over_lanes(
-        lambda point, weights, data: expand(lambda v: program.values(v, data), point, weights)
-    )(point, weights, data)
+    values, slopes, hessian = program.expand(point, dual)
     objective, c, gradient, jacobian = values[0], values[1:], slopes[0], slopes[1:]
 
     norms = largest(slopes, axis=1)
@@ -155,7 +152,7 @@ def _step(program: Program, data: Any, limits: Limits, state: _State) -> _State:
 
     finite = jnp.isfinite(objective + steepness + primal_error + largest(norms))
     merit = objective - state.mu * state.unit * log_slacks
-    descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit)
+    descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + extent))
     was_infeasible = state.residual > jnp.maximum(0.1 * state.mu, 10 * noise)
     accepted = finite & (
         first
@@ -269,5 +266,5 @@ def _damped_solve(
     # Without the share of μ, the barrier would push a variable that nothing bounds to infinity.
     least = jnp.maximum(mu, eps**0.8)
     start = (jnp.zeros_like(rhs), jnp.where(previous > eps**0.3, previous / 5, 0), live | True)
-    move, extra, _ = lax.while_loop(lambda carry: carry[2].any(), attempt, start)
+    move, extra, _ = packed_loop(lambda carry: carry[2].any(), attempt, start)
     return move, extra

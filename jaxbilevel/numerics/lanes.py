@@ -12,6 +12,7 @@ from jaxbilevel.numerics.safe import select
 
 State = TypeVar("State")
 
+_MOST_PACKED = 7  # XLA fuses no longer concatenation with what computes its parts
 _CPU_TILE = 64  # a tile's matrices stay in the cache
 _ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
 
@@ -25,6 +26,50 @@ def tile_width(entries_per_lane: int) -> int:
     if is_cpu():
         return max(4, min(_CPU_TILE, 2**19 // entries_per_lane))
     return max(1, _ACCELERATOR_ENTRIES // entries_per_lane)
+
+
+def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over the last axis of every argument and result."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def packed_loop(
+    unfinished: Callable[[State], jax.Array], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, carrying a few float tables in place of many arrays.
+
+    XLA compiles a kernel for every array of a loop's state, and kernels are what compiling costs.
+    Integers in the state must be small enough for a float to hold.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    dtype = jnp.result_type(*leaves)
+    by_width: dict[int, list[int]] = {}
+    for index, leaf in sorted(enumerate(leaves), key=lambda entry: entry[1].size):
+        by_width.setdefault(leaf.shape[-1] if leaf.ndim else 1, []).append(index)
+    groups = [
+        (width, indices[start : start + _MOST_PACKED])
+        for width, indices in by_width.items()
+        for start in range(0, len(indices), _MOST_PACKED)
+    ]
+
+    def pack(state: State) -> list[jax.Array]:
+        values = jax.tree.leaves(state)
+        return [
+            lax.concatenate([values[i].astype(dtype).reshape(leaves[i].size // width, width) for i in group], 0)
+            for width, group in groups
+        ]
+
+    def unpack(tables: list[jax.Array]) -> State:
+        values: dict[int, jax.Array] = {}
+        for table, (width, group) in zip(tables, groups, strict=True):
+            pieces = lax.split(table, [leaves[i].size // width for i in group])
+            for i, piece in zip(group, pieces, strict=True):
+                values[i] = piece.reshape(leaves[i].shape).astype(leaves[i].dtype)
+        return structure.unflatten([values[i] for i in range(len(leaves))])
+
+    return unpack(
+        lax.while_loop(lambda t: unfinished(unpack(t)), lambda t: pack(step(unpack(t))), pack(state))
+    )
 
 
 class _Queue(NamedTuple):
@@ -49,7 +94,7 @@ def run_queue(
     """
     jobs = jnp.arange(min(total, width), dtype=jnp.int32)
     if total <= width:
-        return result(lax.while_loop(lambda s: running(s).any(), step, start(jobs))).T
+        return result(packed_loop(lambda s: running(s).any(), step, start(jobs))).T
 
     def advance(queue: _Queue) -> _Queue:
         lanes = step(queue.lanes)

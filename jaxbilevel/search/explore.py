@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.search.starts import Sampler
 from jaxbilevel.stationarity.iterate import iterate
 from jaxbilevel.stationarity.methods import Method
-from jaxbilevel.stationarity.system import starting_vector
+from jaxbilevel.stationarity.system import starting_vectors
 
 _TOO_FAR = 1e3
 
@@ -19,13 +19,13 @@ def drawn_starts(sampler: Sampler, lanes: int) -> jax.Array:
     return jnp.where(numbers > 0, sampler.draw(numbers, numbers, jnp.zeros(())), 0)
 
 
-def explore(flat: FlatProblem, starts: jax.Array, method: Method, penalties: jax.Array) -> jax.Array:
+def explore(oracle: Oracle, starts: jax.Array, method: Method, penalties: jax.Array) -> jax.Array:
     """Run `method` from the later half of the starts; the rest stay as they are, for variety."""
     kept = (starts.shape[1] + 1) // 2
     chosen = starts[:, kept:]
     if not chosen.size:
         return starts
-    vectors = jax.vmap(lambda z: starting_vector(flat, z))(chosen.T)
-    ends = iterate(flat, method, vectors, jnp.resize(penalties, len(vectors)))
+    vectors = starting_vectors(oracle, chosen).T
+    ends = iterate(oracle, method, vectors, jnp.resize(penalties, len(vectors)))
     moved = ends.vector[:, : len(starts)].T
     return jnp.concatenate([starts[:, :kept], jnp.where(largest(moved) < _TOO_FAR, moved, chosen)], axis=1)

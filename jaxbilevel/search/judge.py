@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
-from jaxbilevel.numerics.derivatives import over_lanes
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.search.respond import Replies, pick
 from jaxbilevel.search.status import Status
@@ -38,7 +37,7 @@ def score_of(status: Status, value: Any = 0.0) -> jax.Array:
 
 
 def judge(
-    flat: FlatProblem, point: jax.Array, claimed: jax.Array, replies: Replies, pooled: Any, tol: Any
+    oracle: Oracle, point: jax.Array, claimed: jax.Array, replies: Replies, pooled: Any, tol: Any
 ) -> Verdict:
     """Choose the leader's favourite among `point` and the `replies` that are optimal.
 
@@ -46,13 +45,11 @@ def judge(
     point counts, so that the leader cannot gain from a y that is merely close to optimal.
     `pooled` says that all lanes share one x, and so one φ.
     """
-    form = flat.form
+    form = oracle.form
     eps = float(jnp.finfo(point.dtype).eps)
     x, own = jnp.split(point, [form.n])
     options = jnp.concatenate([own[:, None], jnp.concatenate([replies.y, replies.w])], axis=1)
-    F, f, drift, leader_excess, follower_excess = jax.vmap(
-        over_lanes(lambda x, option: _measure(flat, x, option)), in_axes=(None, 1), out_axes=1
-    )(x, options)
+    F, f, drift, leader_excess, follower_excess = _measure(oracle, x, options)
     y = options[: form.m]
     rounding = 30 * eps * (1 + largest(x) + largest(y))
 
@@ -102,20 +99,22 @@ def judge(
     )
 
 
-def _measure(flat: FlatProblem, x: jax.Array, option: jax.Array) -> jax.Array:
+def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> tuple[jax.Array, ...]:
     """F, f, the slope of f along one generic direction of x, and each level's worst row."""
-    form = flat.form
-    y, w = jnp.split(option, [form.m])
+    form, shape = oracle.form, options.shape[1:]
+    points = jnp.concatenate([jnp.broadcast_to(x[:, None], (form.n, *shape)), options])
+    points = points.reshape(len(points), -1)
+    z = points[: form.n + form.m]
     step = float(jnp.finfo(x.dtype).eps ** 0.3)
-    nudges = np.outer([0, step], np.random.default_rng(0).uniform(0.5, 1.5, form.n)).astype(x.dtype)
-    follower, nudged = jax.vmap(lambda nudge: flat.follower(jnp.concatenate([x + nudge, y])))(nudges)
-    leader = flat.leader(jnp.concatenate([x, y]), w)
-    return jnp.stack(
-        [
-            leader[0],
-            follower[0],
-            finite_or((nudged[0] - follower[0]) / step, 0),
-            largest(excess(leader[1:], form.leader.is_inequality)),
-            largest(excess(follower[1:], form.follower.is_inequality)),
-        ]
+    nudge = np.pad(step * np.random.default_rng(0).uniform(0.5, 1.5, form.n), (0, form.m))
+    both = jnp.concatenate([z, z + nudge[:, None].astype(x.dtype)], axis=1)
+    follower, nudged = jnp.split(oracle.follower.values(both), 2, axis=1)
+    leader = oracle.leader.values(points[: form.leader_inputs])
+    measures = (
+        leader[0],
+        follower[0],
+        finite_or((nudged[0] - follower[0]) / step, 0),
+        largest(excess(leader[1:], form.leader.is_inequality)),
+        largest(excess(follower[1:], form.follower.is_inequality)),
     )
+    return tuple(measure.reshape(shape) for measure in measures)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.model.flat import Form
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
 
 _RELAXATION = 10  # t / μ
@@ -51,49 +52,78 @@ def split_rows(form: Form, rows: jax.Array) -> Rows:
     return Rows(*jnp.split(rows, np.cumsum(row_counts(form))[:-1]))
 
 
-def objective_and_rows(
-    flat: FlatProblem, point: jax.Array, rival_values: jax.Array, enabled: jax.Array
-) -> tuple[jax.Array, Rows]:
-    """F and the rows at one point (x, y, w), given the follower's values at its rivals."""
-    form = flat.form
-    z, w = jnp.split(point, [form.n + form.m])
-    leader = flat.leader(z, w)
-    follower, pull_back = jax.vjp(flat.follower, z)
-    gradient = pull_back(jnp.concatenate([jnp.ones(1, z.dtype), w]))[0]
-    pairs = form.follower.inequalities
-    return leader[0], Rows(
-        leader=leader[1:],
-        follower=follower[1:],
+def expand_refined(
+    oracle: Oracle, cuts: Cuts, point: jax.Array, duals: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Values, slopes and the Lagrangian's Hessian over (x, y, w), assembled from blocks.
+
+    A cut compares f with the follower's Lagrangian at the rival, which is the rival's value to
+    first order as x moves. Plain f there would be wrong where its constraints move with x.
+    """
+    form, lanes = oracle.form, point.shape[1]
+    n, size, rows, pairs = form.n, form.n + form.m, form.follower.rows, form.follower.inequalities
+    z, w = jnp.split(point, [size])
+    dual, one = split_rows(form, duals), jnp.ones_like(z[:1])
+    cut_dual = jnp.where(cuts.enabled, dual.cuts, 0)
+    pair_dual = _pad(dual.complementarity, rows)
+    leader = oracle.leader.expand(oracle.leader_point(z, w), [jnp.concatenate([one, dual.leader])])
+
+    # The rivals ride along as extra lanes, so that the follower is differentiated in one place.
+    points, weights = [z], [jnp.concatenate([one, w])]
+    for k, enabled in enumerate(cuts.enabled):
+        points.append(jnp.concatenate([z[:n], jnp.where(enabled, cuts.y[:, k], z[n:])]))
+        weights.append(jnp.concatenate([one, cuts.w[:, k]]))
+    copies = len(points)
+    priced = jnp.concatenate([cut_dual.sum(axis=0, keepdims=True), dual.follower - pair_dual * w])
+    direction = jnp.concatenate([jnp.zeros_like(z[:n]), dual.stationarity])
+    weight = jnp.concatenate(weights, axis=1)
+    together = oracle.follower.expand(
+        jnp.concatenate(points, axis=1), [weight, jnp.tile(priced, copies)], jnp.tile(direction, copies)
+    )
+    follower = jax.tree.map(lambda leaf: leaf[..., :lanes], together)
+    lagrangians = (weight * together.values).sum(axis=0).reshape(copies, lanes)
+    gradients = (weight[:, None] * together.slopes).sum(axis=0).reshape(size, copies, lanes)
+    g, normals = follower.values[1:], follower.slopes[1:]
+
+    values = Rows(
+        leader=leader.values,
+        follower=g,
         signs=-w[:pairs],
-        complementarity=-w[:pairs] * follower[1 : 1 + pairs],
-        stationarity=gradient[form.n :],
-        cuts=jnp.where(enabled, follower[0] - rival_values, -1),
+        complementarity=-(w * g)[:pairs],
+        stationarity=gradients[n:, 0],
+        cuts=jnp.where(cuts.enabled, follower.values[0] - lagrangians[1:], -1),
+    )
+    own = np.eye(pairs, rows, dtype=point.dtype)[..., None]
+    rival_slopes = _pad(gradients[:n, 1:], size).swapaxes(0, 1)
+    slopes = Rows(
+        leader=_pad(leader.slopes, len(point), axis=1),
+        follower=_pad(normals, len(point), axis=1),
+        signs=jnp.broadcast_to(np.pad(-own, ((0, 0), (size, 0), (0, 0))), (pairs, *point.shape)),
+        complementarity=-jnp.concatenate([(w[:, None] * normals)[:pairs], own * g], axis=1),
+        stationarity=jnp.concatenate([follower.hessians[0][n:], normals[:, n:].swapaxes(0, 1)], axis=1),
+        cuts=_pad(jnp.where(cuts.enabled[:, None], follower.slopes[0] - rival_slopes, 0), len(point), axis=1),
     )
 
-
-def rival_values(flat: FlatProblem, point: jax.Array, cuts: Cuts) -> jax.Array:
-    """The follower's Lagrangian at each rival: its value there to first order as x moves.
-
-    Plain f(x, rival) would be wrong where the rival's constraints move with x.
-    """
-    n, m = flat.form.n, flat.form.m
-    if not len(cuts.enabled):
-        return jnp.zeros(0, point.dtype)
-
-    def value(y: jax.Array, w: jax.Array, enabled: jax.Array) -> jax.Array:
-        values = flat.follower(jnp.concatenate([point[:n], jnp.where(enabled, y, point[n : n + m])]))
-        return values[0] + (w * values[1:]).sum()
-
-    return jax.vmap(value, in_axes=-1)(*cuts)
+    in_z, across = follower.hessians[1], -pair_dual[:, None] * normals
+    if follower.bends:
+        in_z, across = in_z + follower.bends[1], across + follower.bends[0][1:]
+    for k in range(1, copies):
+        curvature = together.hessians[0][:n, :n, k * lanes : (k + 1) * lanes]
+        in_z -= _pad(_pad(jnp.where(cuts.enabled[k - 1], cut_dual[k - 1] * curvature, 0), size), size, axis=1)
+    hessian = jnp.concatenate(
+        [jnp.concatenate([in_z, across.swapaxes(0, 1)], axis=1), _pad(across, len(point), axis=1)]
+    )
+    hessian += _pad(_pad(leader.hessians[0], len(point)), len(point), axis=1)
+    return jnp.concatenate(values), jnp.concatenate(slopes), hessian
 
 
-def refined_program(flat: FlatProblem) -> interior.Program:
-    form, counts = flat.form, row_counts(flat.form)
+def _pad(array: jax.Array, length: int, axis: int = 0) -> jax.Array:
+    widths = [(0, length - array.shape[axis] if a == axis else 0, 0) for a in range(array.ndim)]
+    return jax.lax.pad(array, array.dtype.type(0), widths)
 
-    def values(point: jax.Array, cuts: Cuts) -> jax.Array:
-        rivals = rival_values(flat, point, cuts)
-        objective, rows = objective_and_rows(flat, point, rivals, cuts.enabled)
-        return jnp.concatenate([objective[None], *rows])
+
+def refined_program(oracle: Oracle, cuts: Cuts) -> interior.Program:
+    form, counts = oracle.form, row_counts(oracle.form)
 
     def by_block(*entries: Any) -> np.ndarray:
         pairs = zip(entries, counts, strict=True)
@@ -101,7 +131,7 @@ def refined_program(flat: FlatProblem) -> interior.Program:
 
     leader, follower = form.leader, form.follower
     return interior.Program(
-        values=values,
+        expand=lambda point, duals: expand_refined(oracle, cuts, point, duals),
         is_inequality=by_block(leader.is_inequality, follower.is_inequality, True, True, False, True),
         is_bound=by_block(leader.is_bound, follower.is_bound, True, False, False, False),
         relaxation=by_block(0, 0, 0, _RELAXATION, 0, _RELAXATION),
@@ -109,7 +139,7 @@ def refined_program(flat: FlatProblem) -> interior.Program:
 
 
 def refine(
-    flat: FlatProblem,
+    oracle: Oracle,
     start: jax.Array,
     cuts: Cuts,
     mu: jax.Array,
@@ -121,4 +151,4 @@ def refine(
     radius = float(jnp.finfo(start.dtype).eps ** -0.45)
     steps = jnp.where(wanted, _MAX_STEPS, 0)
     limits = interior.Limits(tol, steps, radius, _PATIENCE, to_beat)
-    return interior.minimise(refined_program(flat), start, cuts, mu, limits)
+    return interior.minimise(refined_program(oracle, cuts), start, mu, limits)

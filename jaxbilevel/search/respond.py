@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
-from jaxbilevel.numerics.derivatives import over_lanes
 from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.search.starts import Sampler
 
@@ -27,18 +26,19 @@ class Replies(NamedTuple):
     status: jax.Array  # of the interior-point method
 
 
-def follower_program(flat: FlatProblem) -> interior.Program:
-    follower = flat.form.follower
-    return interior.Program(
-        values=lambda y, x: flat.follower(jnp.concatenate([x, y])),
-        is_inequality=follower.is_inequality,
-        is_bound=follower.is_bound,
-        relaxation=np.zeros(follower.rows, int),
-    )
+def follower_program(oracle: Oracle, x: jax.Array) -> interior.Program:
+    n, follower = oracle.form.n, oracle.form.follower
+
+    def expand(y: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        weights = jnp.concatenate([jnp.ones_like(y[:1]), w])
+        values, slopes, hessians, _ = oracle.follower.expand(jnp.concatenate([x, y]), [weights], fixed=n)
+        return values, slopes, hessians[0]
+
+    return interior.Program(expand, follower.is_inequality, follower.is_bound, np.zeros(follower.rows, int))
 
 
 def respond(
-    flat: FlatProblem,
+    oracle: Oracle,
     sampler: Sampler,
     x: jax.Array,
     given: jax.Array,
@@ -52,7 +52,7 @@ def respond(
     `given` [m, most passes, lanes] holds a start for each pass, or NaN for a drawn one; further
     copies always draw. `serial` makes the draws differ between calls.
     """
-    form, program = flat.form, follower_program(flat)
+    form = oracle.form
     _, most, lanes = given.shape
     width = copies * lanes
     x = jnp.tile(x, (1, copies))
@@ -63,11 +63,11 @@ def respond(
 
     def one_pass(number: jax.Array, table: jax.Array) -> jax.Array:
         slots = (serial * most + number) * width + jnp.arange(width)
-        start = _start(program, sampler, x, given[:, number], centre, slots)
+        start = _start(oracle, sampler, x, given[:, number], centre, slots)
         # A large barrier crosses ridges; a small one stays in the basin of its start.
         mu = jnp.where((slots % 3 == 0) & (number > 0), 1e-2, 1e-4)
         mu = jnp.full_like(mu, 1e-2) if form.follower_is_linear else mu
-        end = interior.minimise(program, start, x, mu, limits)
+        end = interior.minimise(follower_program(oracle, x), start, mu, limits)
         value = jnp.where(end.infeasibility <= tol, end.objective, jnp.inf)
         scalars = jnp.stack([value, end.steepness, end.status], dtype=x.dtype)
         return table.at[:, number].set(jnp.concatenate([end.point, end.multipliers, scalars]))
@@ -84,7 +84,7 @@ def _radius(dtype: Any) -> float:
 
 
 def _start(
-    program: interior.Program,
+    oracle: Oracle,
     sampler: Sampler,
     x: jax.Array,
     given: jax.Array,
@@ -99,9 +99,9 @@ def _start(
         given = jnp.where(jnp.abs(given - bound[:, None]) < 1e-6, bound[:, None] + inward, given)
     points = jnp.concatenate([given[:, None], drawn], axis=1)
 
-    evaluate = jax.vmap(over_lanes(program.values), in_axes=(1, None), out_axes=1)
-    values = evaluate(points, x)
-    score = values[0] + 10 * excess(values[1:], program.is_inequality).sum(axis=0)
+    z = jnp.concatenate([jnp.broadcast_to(x[:, None], (len(x), *points.shape[1:])), points])
+    values = oracle.follower.values(z.reshape(len(z), -1)).reshape(-1, *points.shape[1:])
+    score = values[0] + 10 * excess(values[1:], oracle.form.follower.is_inequality).sum(axis=0)
     order = jnp.arange(_SCREENED + 1)[:, None]
     # Half the slots take the first sample, not the best, lest all fall into one wide basin.
     ranking = jnp.where(order == 0, -jnp.inf, jnp.where(slots % 2 == 0, score, order))
@@ -111,5 +111,5 @@ def _start(
 
 def pick(options: jax.Array, choice: jax.Array) -> jax.Array:
     """From [..., options, lanes], each lane's chosen option."""
-    index = jnp.broadcast_to(choice, (*options.shape[:-2], 1, len(choice)))
-    return jnp.take_along_axis(options, index, axis=-2, mode="promise_in_bounds")[..., 0, :]
+    is_chosen = jnp.arange(options.shape[-2])[:, None] == choice
+    return jnp.where(is_chosen, options, 0).sum(axis=-2)

@@ -17,8 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.flat import Form
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of
 from jaxbilevel.search.refine import Cuts, cut_count, refine, row_counts, split_rows
@@ -81,10 +83,10 @@ def lane(lanes: Any, index: jax.Array) -> Any:
 
 
 def search(
-    flat: FlatProblem, sampler: Sampler, convex: jax.Array, starts: jax.Array, tol: Any, plan: Plan
+    oracle: Oracle, sampler: Sampler, convex: jax.Array, starts: jax.Array, tol: Any, plan: Plan
 ) -> tuple[Lanes, Lanes]:
     """From `starts` [n + m, lanes], the certified answer and each lane's best point."""
-    form, lanes, dtype = flat.form, starts.shape[1], starts.dtype
+    form, lanes, dtype = oracle.form, starts.shape[1], starts.dtype
     count, rows = cut_count(form), form.follower.rows
     blank = Lanes(
         point=jnp.concatenate([starts, jnp.zeros((rows, lanes), dtype)]),
@@ -109,30 +111,30 @@ def search(
         leading_score=jnp.asarray(jnp.inf, dtype),
         certifications=zero,
         rugged=jnp.asarray(False),
-        witness=jnp.full(form.m, jnp.nan, dtype),
+        witness=jnp.full((form.m, 1), jnp.nan, dtype),
         held=jnp.zeros(lanes, bool),
         current=blank,
         records=blank,
         answer=lane(blank, zero),
     )
-    state = lax.while_loop(
+    state = packed_loop(
         lambda state: state.phase != _DONE,
-        lambda state: _advance(flat, sampler, convex, tol, plan, state),
+        lambda state: _advance(oracle, sampler, convex, tol, plan, state),
         state,
     )
     return state.answer, state.records
 
 
 def _advance(
-    flat: FlatProblem, sampler: Sampler, convex: jax.Array, tol: Any, plan: Plan, state: _State
+    oracle: Oracle, sampler: Sampler, convex: jax.Array, tol: Any, plan: Plan, state: _State
 ) -> _State:
-    form, lanes = flat.form, len(state.held)
+    form, lanes = oracle.form, len(state.held)
     starting, checking, certifying = (state.phase == p for p in (_START, _CHECK, _CERTIFY))
     finalist = lane(state.records, state.records.score.argmin())
     judged = jax.tree.map(lambda a, b: jnp.where(certifying, a, b), finalist, state.current)
 
-    replies = _respond(flat, sampler, convex, tol, plan, state, judged)
-    verdict = judge(flat, judged.point, judged.claimed, replies, certifying, tol)
+    replies = _respond(oracle, sampler, convex, tol, plan, state, judged)
+    verdict = judge(oracle, judged.point, judged.claimed, replies, certifying, tol)
     found = _found(form, judged, verdict, certifying)
     records = select(~certifying & (found.score < state.records.score), found, state.records)
 
@@ -153,12 +155,12 @@ def _advance(
     mu = barriers[(jnp.arange(lanes) + state.rounds) % len(barriers)]
     mu = jnp.where(held, barriers.min(), mu)
     to_beat = jnp.where(status_of(leading_score) == 0, jnp.sinh(leading_score - SAME_SCORE), jnp.inf)
-    end = refine(flat, start, judged.cuts, mu, tol, to_beat, starting & plan.refine)
+    end = refine(oracle, start, judged.cuts, mu, tol, to_beat, starting & plan.refine)
     refined = judged._replace(
         point=end.point, duals=end.multipliers, claimed=end.infeasibility <= tol, ending=end.status
     )
 
-    next_point = _next_starts(flat, sampler, plan, state, finalist, verdict)
+    next_point = _next_starts(oracle, sampler, plan, state, finalist, verdict)
     redrawn = judged._replace(
         point=jnp.where(held, judged.point, next_point),
         cuts=cuts._replace(enabled=cuts.enabled & held),
@@ -176,7 +178,7 @@ def _advance(
         leading_score=jnp.where(reopened, jnp.inf, jnp.where(checking, leading_score, state.leading_score)),
         certifications=state.certifications + certifying,
         rugged=state.rugged | reopened | verdict.refuted.any(),
-        witness=jnp.where(certifying, best.point[form.n : form.n + form.m, 0], state.witness),
+        witness=jnp.where(certifying, best.point[form.n : form.n + form.m], state.witness),
         held=held,
         current=current,
         records=records._replace(score=jnp.where(reopened, jnp.inf, records.score)),
@@ -185,7 +187,7 @@ def _advance(
 
 
 def _respond(
-    flat: FlatProblem,
+    oracle: Oracle,
     sampler: Sampler,
     convex: jax.Array,
     tol: Any,
@@ -194,24 +196,24 @@ def _respond(
     judged: Lanes,
 ) -> Replies:
     """Start from the lane's own y, a drawn point, the lane's rivals, and the last witness."""
-    form, lanes = flat.form, len(state.held)
+    form, lanes = oracle.form, len(state.held)
     x, y, _ = jnp.split(judged.point, [form.n, form.n + form.m])
     certifying = state.phase == _CERTIFY
     drawn = jnp.full_like(y, jnp.nan)[:, None]
     given = y[:, None]
     if not form.follower_is_linear:
         rivals = jnp.where(judged.cuts.enabled, judged.cuts.y, jnp.nan)
-        given = jnp.concatenate([given, drawn, rivals, drawn.at[:].set(state.witness[:, None, None])], axis=1)
+        given = jnp.concatenate([given, drawn, rivals, jnp.broadcast_to(state.witness[:, None], drawn.shape)], axis=1)
         passes = jnp.where(state.rugged & (state.phase != _START), given.shape[1], 2)
         passes = jnp.where(convex, 1, jnp.where(certifying & plan.certify, _WIDE_PASSES, passes))
         given = jnp.pad(given, ((0, 0), (0, _WIDE_PASSES - given.shape[1]), (0, 0)), constant_values=jnp.nan)
     # When all lanes share one x, one of them is enough for the given starts.
     given = jnp.where(certifying & (jnp.arange(lanes) > 0), jnp.nan, given)
     copies = -(-(4 if form.follower_is_linear else min(16, 512 // form.m + 1)) // lanes)
-    return respond(flat, sampler, x, given, 1 if form.follower_is_linear else passes, state.serial, tol, copies)
+    return respond(oracle, sampler, x, given, 1 if form.follower_is_linear else passes, state.serial, tol, copies)
 
 
-def _found(form: Any, judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
+def _found(form: Form, judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
     """The lanes as the verdict leaves them."""
     solved = status_of(verdict.score) == Status.SOLVED.value
     # A feasible point that was still improving at the edge of the range outranks all others.
@@ -228,7 +230,7 @@ def _found(form: Any, judged: Lanes, verdict: Verdict, certifying: jax.Array) ->
 
 
 def _update_cuts(
-    form: Any, plan: Plan, judged: Lanes, verdict: Verdict, replies: Replies
+    form: Form, plan: Plan, judged: Lanes, verdict: Verdict, replies: Replies
 ) -> tuple[Cuts, jax.Array]:
     """Let cuts follow their local solutions, add the refuting reply, and say who goes on."""
     cuts, count = judged.cuts, cut_count(form)
@@ -251,7 +253,7 @@ def _update_cuts(
 
 
 def _worth_another_round(
-    form: Any, plan: Plan, records: Lanes, held: jax.Array, idle_rounds: jax.Array, rounds: jax.Array
+    form: Form, plan: Plan, records: Lanes, held: jax.Array, idle_rounds: jax.Array, rounds: jax.Array
 ) -> jax.Array:
     leading = records.score.min()
     agreeing = (records.score <= leading + SAME_SCORE).mean()
@@ -261,12 +263,12 @@ def _worth_another_round(
 
 
 def _next_starts(
-    flat: FlatProblem, sampler: Sampler, plan: Plan, state: _State, finalist: Lanes, verdict: Verdict
+    oracle: Oracle, sampler: Sampler, plan: Plan, state: _State, finalist: Lanes, verdict: Verdict
 ) -> jax.Array:
     """Half the lanes start afresh, and half around the best point so far."""
     if not plan.restart:
         return verdict.point
-    size, lanes = flat.form.n + flat.form.m, len(state.held)
+    size, lanes = oracle.form.n + oracle.form.m, len(state.held)
     numbers = (state.serial + 1) * lanes + jnp.arange(lanes)
     centre = jnp.where((numbers % 2 == 0) & (status_of(finalist.score) == 0), finalist.point[:size], 0)
     return jnp.concatenate([sampler.draw(numbers, numbers, centre), verdict.point[size:]])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.search.units import Terrain
+from jaxbilevel.search.units import Terrain, reflect
 
 # Zero stands for the user's own units, in case the problem's were misjudged.
 _RADII = np.array([1, 3, 1, 10, 0.3, 3, 0, 100, 1, 30, 3])
@@ -49,9 +49,7 @@ class Sampler(NamedTuple):
         radius = jnp.asarray(_RADII, lower.dtype)[kinds % len(_RADII)]
         radius = jnp.where(radius > 0, radius, user_radius)
 
-        point = centre + radius * unit
-        point = jnp.where(point < lower, 2 * lower - point, point)
-        point = jnp.where(point > upper, 2 * upper - point, point)
+        point = reflect(centre + radius * unit, lower, upper)
         # A share of the points lies at the ends of a box, where narrow basins often are.
         width = upper - lower
         in_box = lower + width * jnp.clip(0.5 + 0.6 * unit, 1e-4, 1 - 1e-4)

@@ -3,8 +3,7 @@
 Everything is read at the start point, and moves with it under a shift, flip or rescaling.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.model.flat import FlatProblem, Units
-from jaxbilevel.numerics.derivatives import expand
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics.safe import finite_or
 
 _PROBES = 16
@@ -22,6 +21,7 @@ class Terrain(NamedTuple):
     """What is known of a problem before the search. The box is in the new units."""
 
     units: Units
+    oracle: Oracle  # in those units
     lower: jax.Array  # a guess, for drawing starts: stated bounds and rows of one variable
     upper: jax.Array
     convex: jax.Array  # the follower is known to be convex
@@ -34,17 +34,12 @@ def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
         form.leader.box(flat.leader_data), form.follower.box(flat.follower_data), strict=True
     )
     origin = jnp.clip(z0, *map(jnp.concatenate, stated))
-    w = jnp.ones(form.follower.rows, z0.dtype)
-
-    def everything(z: jax.Array) -> jax.Array:
-        return jnp.concatenate([flat.leader(z, w), flat.follower(z)])
-
-    is_objective = np.zeros(leader_rows + form.follower.rows + 2, bool)
-    is_objective[[0, leader_rows + 1]] = True
-    objectives = np.diag(is_objective)[is_objective].astype(z0.dtype)
-    values, slopes, hessians = jax.vmap(
-        lambda weights: tuple(expand(everything, origin, weights)), out_axes=(None, None, 0)
-    )(objectives)
+    oracle = Oracle.at(flat, origin)
+    levels, size = (oracle.leader, oracle.follower), len(origin)
+    values = jnp.concatenate([level.constant for level in levels])
+    slopes = jnp.concatenate([level.slope[:, :size] for level in levels])
+    hessians = jnp.stack([level.curvature[:size, :size] for level in levels])
+    is_objective = np.isin(np.arange(len(values)), [0, leader_rows + 1])
 
     # The follower does not obey the leader's rows, so only x is boxed by them.
     is_inequality = np.concatenate(
@@ -60,20 +55,19 @@ def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
 
     # A gradient's entries are functions that the players want to bring to zero, like rows.
     length = _lengths(
-        jnp.concatenate([jnp.where(is_objective, jnp.nan, values), *slopes[is_objective]]),
-        jnp.concatenate([jnp.where(is_objective[:, None], 0, slopes), *hessians]),
+        jnp.concatenate([jnp.where(is_objective, jnp.nan, values), slopes[0], slopes[leader_rows + 1]]),
+        jnp.concatenate([jnp.where(is_objective[:, None], 0, slopes), hessians[0], hessians[1]]),
         origin,
         (upper - lower) / 2,
     )
     lower, upper = lower / length, upper / length
-    sizes = _sizes(everything, origin, length, lower, upper, n, leader_rows + 1)
-    units = Units(origin, length, sizes[: leader_rows + 1], sizes[leader_rows + 1 :])
+    units = Units(origin, length, *_sizes(oracle, length, lower, upper))
 
     convex = jnp.asarray(form.follower_is_linear)
     if form.follower_is_polyhedral and form.follower.objective.degree <= 2:
         curvatures = jnp.linalg.eigvalsh(finite_or(hessians[1, n:, n:], 0) * _outer(length[n:]))
         convex = curvatures[0] >= -100 * jnp.finfo(z0.dtype).eps * curvatures[-1]
-    return Terrain(units, lower, upper, convex)
+    return Terrain(units, oracle.rescaled(units), lower, upper, convex)
 
 
 def _outer(vector: jax.Array) -> jax.Array:
@@ -113,22 +107,29 @@ def _lengths(
 
 
 def _sizes(
-    everything: Callable[[jax.Array], jax.Array],
-    origin: jax.Array,
-    length: jax.Array,
-    lower: jax.Array,
-    upper: jax.Array,
-    n: int,
-    follower_objective: int,
-) -> jax.Array:
-    """How much each function changes over one length: a geometric mean over probe pairs."""
-    probes = np.random.default_rng(0).uniform(-0.3, 0.3, (3, _PROBES, len(origin)))
-    probes[2, :, :n] = probes[0, :, :n]  # the follower cares only for changes that y makes
-    probes = probes.astype(origin.dtype)
-    inside = jnp.where(probes < lower, 2 * lower - probes, probes)
-    inside = jnp.where(inside > upper, 2 * upper - inside, inside)
-    base, moved, replied = jax.vmap(jax.vmap(everything))(origin + length * inside)
-    other = jnp.where(np.arange(base.shape[1]) == follower_objective, replied, moved)
-    logs = jnp.log(10 * jnp.abs(other - base))
+    oracle: Oracle, length: jax.Array, lower: jax.Array, upper: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """How much each level's functions change over one length."""
+    form = oracle.form
+    probes = np.random.default_rng(0).uniform(-0.3, 0.3, (len(length), 3, _PROBES))
+    probes[: form.n, 2] = probes[: form.n, 0]  # the follower cares only for changes that y makes
+    z = length[:, None] * reflect(probes.reshape(len(length), -1).astype(length.dtype), lower[:, None], upper[:, None])
+
+    base, moved, replied = jnp.split(oracle.follower.values(z), 3, axis=1)
+    follower = _typical(jnp.where(np.arange(len(base))[:, None] == 0, replied, moved) - base)
+    w = jnp.broadcast_to((follower[0] / follower[1:])[:, None], (form.follower.rows, z.shape[1]))
+    base, moved, _ = jnp.split(oracle.leader.values(oracle.leader_point(z, w)), 3, axis=1)
+    return _typical(moved - base), follower
+
+
+def _typical(changes: jax.Array) -> jax.Array:
+    """A geometric mean, which one wild probe cannot spoil."""
+    logs = jnp.log(10 * jnp.abs(changes))
     usable = jnp.isfinite(logs)
-    return finite_or(jnp.exp(jnp.where(usable, logs, 0).sum(axis=0) / usable.sum(axis=0)), 1)
+    return finite_or(jnp.exp(jnp.where(usable, logs, 0).sum(axis=1) / usable.sum(axis=1)), 1)
+
+
+def reflect(points: Any, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """Mirror points that lie outside a box in the side that they cross."""
+    points = jnp.where(points < lower, 2 * lower - points, points)
+    return jnp.where(points > upper, 2 * upper - points, points)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics.lanes import run_queue, tile_width
 from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.stationarity.methods import Method
@@ -75,9 +75,9 @@ def _start(method: Method, vector: jax.Array, penalty: jax.Array) -> _State:
     )
 
 
-def _step(flat: FlatProblem, method: Method, state: _State) -> _State:
+def _step(oracle: Oracle, method: Method, state: _State) -> _State:
     eps = float(jnp.finfo(state.trial.dtype).eps)
-    system = linearise(flat, state.trial, state.penalty, state.smoothing)
+    system = linearise(oracle, state.trial, state.penalty, state.smoothing)
     direction, independence = method.step(system, state.damping)
     norm = jnp.sqrt((system.residual**2).sum(axis=0))
     steps, first = state.steps + 1, state.steps < 0
@@ -135,27 +135,27 @@ def _ends(results: jax.Array) -> Ends:
     )
 
 
-def iterate(flat: FlatProblem, method: Method, vectors: jax.Array, penalties: jax.Array) -> Ends:
+def iterate(oracle: Oracle, method: Method, vectors: jax.Array, penalties: jax.Array) -> Ends:
     """Run `method` from each of `vectors` [runs, unknowns] with its own penalty."""
     results = run_queue(
         start=lambda jobs: _start(method, vectors[jobs].T, penalties[jobs]),
-        step=lambda state: _step(flat, method, state),
+        step=lambda state: _step(oracle, method, state),
         running=lambda state: state.status == _RUNNING,
         result=_result,
         total=len(vectors),
-        width=tile_width(flat.form.unknowns**2),
+        width=tile_width(oracle.form.unknowns**2),
     )
     return _ends(results)
 
 
 def iterate_with_history(
-    flat: FlatProblem, method: Method, vectors: jax.Array, penalties: jax.Array
+    oracle: Oracle, method: Method, vectors: jax.Array, penalties: jax.Array
 ) -> tuple[Ends, Ends]:
     """Like `iterate`, and also every iterate [runs, max_steps + 1, ...], NaN after the last."""
 
     def advance(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
         state, history = carry
-        following = _step(flat, method, state)
+        following = _step(oracle, method, state)
         row = jnp.where(state.status == _RUNNING, _result(following), jnp.nan)
         return following, history.at[following.steps.max()].set(row)
 

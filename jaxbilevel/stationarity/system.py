@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.model.oracle import Oracle
 
 
 class Unknowns(NamedTuple):
@@ -28,22 +29,6 @@ def is_pair(form: Form) -> np.ndarray:
     """Which of (u, v, w) belong to inequalities."""
     levels = (form.follower, form.leader, form.follower)
     return np.concatenate([level.is_inequality for level in levels])
-
-
-def stationarity_and_rows(
-    flat: FlatProblem, vector: jax.Array, penalty: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """(∇L^λ, ∇_y ℒ), and the constraints (g, G, g) that pair with (u, v, w)."""
-    z, u, v, w = split(flat.form, vector)
-    one = jnp.ones(1, z.dtype)
-    leader, leader_pull = jax.vjp(lambda z: flat.leader(z, w), z)
-    follower, follower_pull = jax.vjp(flat.follower, z)
-    upper = leader_pull(jnp.concatenate([one, v]))[0]
-    if flat.form.follower.rows:
-        upper += follower_pull(jnp.concatenate([0 * one, u - penalty * w]))[0]
-    lower = follower_pull(jnp.concatenate([one, w]))[0][flat.form.n :]
-    rows = jnp.concatenate([follower[1:], leader[1:], follower[1:]])
-    return jnp.concatenate([upper, lower]), rows
 
 
 def _radius(multiplier: jax.Array, row: jax.Array, smoothing: Any) -> tuple[jax.Array, jax.Array]:
@@ -66,10 +51,27 @@ def fischer_burmeister_slopes(
 
 
 def residual(flat: FlatProblem, vector: jax.Array, penalty: jax.Array, smoothing: Any) -> jax.Array:
-    """Υ^λ_μ."""
-    gradients, rows = stationarity_and_rows(flat, vector, penalty)
-    pairs = fischer_burmeister(vector[flat.form.n + flat.form.m :], rows, smoothing)
-    return jnp.concatenate([gradients, jnp.where(is_pair(flat.form), pairs, rows)])
+    """Υ^λ_μ at one point, straight from its definition."""
+    z, u, v, w = split(flat.form, vector)
+
+    def upper_lagrangian(z: jax.Array) -> jax.Array:
+        leader = flat.leader(z, w)
+        return leader[0] + v @ leader[1:] + (u - penalty * w) @ flat.follower(z)[1:]
+
+    def lower_lagrangian(z: jax.Array) -> jax.Array:
+        follower = flat.follower(z)
+        return follower[0] + w @ follower[1:]
+
+    g = flat.follower(z)[1:]
+    rows = jnp.concatenate([g, flat.leader(z, w)[1:], g])
+    pairs = fischer_burmeister(vector[len(z) :], rows, smoothing)
+    return jnp.concatenate(
+        [
+            jax.grad(upper_lagrangian)(z),
+            jax.grad(lower_lagrangian)(z)[flat.form.n :],
+            jnp.where(is_pair(flat.form), pairs, rows),
+        ]
+    )
 
 
 class Linearisation(NamedTuple):
@@ -91,29 +93,30 @@ class Linearisation(NamedTuple):
 
 
 def linearise(
-    flat: FlatProblem, vector: jax.Array, penalty: jax.Array, smoothing: Any
+    oracle: Oracle, vector: jax.Array, penalty: jax.Array, smoothing: Any
 ) -> Linearisation:
     """The unsmoothed residual with the smoothed Jacobian, as the paper's step takes them."""
-    form = flat.form
-    size = form.n + form.m
-    # The multipliers' columns are constraint gradients, so only z needs differentiating, unless
-    # the leader's functions read w.
-    varied = len(vector) if form.reads_multipliers else size
+    form = oracle.form
+    n, size, own = form.n, form.n + form.m, form.follower.rows + form.leader.rows
+    z, u, v, w = split(form, vector)
+    one = jnp.ones_like(z[:1])
+    leader = oracle.leader.expand(oracle.leader_point(z, w), [jnp.concatenate([one, v])])
+    weights = [jnp.concatenate([one, w]), jnp.concatenate([jnp.zeros_like(one), u - penalty * w])]
+    follower = oracle.follower.expand(z, weights)
 
-    def expand(vector: jax.Array, penalty: jax.Array) -> Any:
-        def both(head: jax.Array) -> Any:
-            values = stationarity_and_rows(flat, jnp.concatenate([head, vector[varied:]]), penalty)
-            return values, values
-
-        return jax.jacfwd(both, has_aux=True)(vector[:varied])
-
-    (top, slopes), (gradients, rows) = jax.vmap(expand, in_axes=-1, out_axes=-1)(vector, penalty)
-    if not form.reads_multipliers:
-        own = form.follower.rows + form.leader.rows
-        normals = slopes.swapaxes(0, 1)
-        in_upper = jnp.concatenate([normals[:, :own], -penalty * normals[:, own:]], axis=1)
-        in_lower = jnp.where(np.arange(len(rows))[:, None] < own, 0, normals[form.n :])
-        top = jnp.concatenate([top, jnp.concatenate([in_upper, in_lower])], axis=1)
+    rows = jnp.concatenate([follower.values[1:], leader.values[1:], follower.values[1:]])
+    slopes = jnp.concatenate([follower.slopes[1:], leader.slopes[1:, :size], follower.slopes[1:]])
+    is_w = np.arange(len(rows))[:, None] >= own
+    normals = slopes.swapaxes(0, 1)
+    columns = jnp.concatenate([jnp.where(is_w, -penalty, 1) * normals, jnp.where(is_w, normals[n:], 0)])
+    gradients = jnp.concatenate([leader.slopes[0, :size], follower.slopes[0, n:]])
+    gradients += (columns * vector[size:]).sum(axis=1)
+    upper = leader.hessians[0][:size, :size] + follower.hessians[1]
+    top = jnp.concatenate([jnp.concatenate([upper, follower.hessians[0][n:]]), columns], axis=1)
+    if form.reads_multipliers:
+        top = top.at[:size, size + own :].add(leader.hessians[0][:size, size:])
+        slopes = jnp.pad(slopes, ((0, 0), (0, len(rows)), (0, 0)))
+        slopes = slopes.at[form.follower.rows : own, size + own :].set(leader.slopes[1:, size:])
 
     multipliers, paired = vector[size:], is_pair(form)[:, None]
     tau, gamma = fischer_burmeister_slopes(multipliers, rows, smoothing)
@@ -128,9 +131,11 @@ def linearise(
     )
 
 
-def starting_vector(flat: FlatProblem, z: jax.Array) -> jax.Array:
+def starting_vectors(oracle: Oracle, z: jax.Array) -> jax.Array:
     """z with the paper's first multipliers: max(0.01, -g) for u and w, max(0.01, -G) for v."""
-    form = flat.form
-    w = jnp.where(form.follower.is_inequality, jnp.maximum(0.01, -flat.follower(z)[1:]), 0)
-    v = jnp.where(form.leader.is_inequality, jnp.maximum(0.01, -flat.leader(z, w)[1:]), 0)
+    form = oracle.form
+    g = oracle.follower.values(z)[1:]
+    w = jnp.where(form.follower.is_inequality[:, None], jnp.maximum(0.01, -g), 0)
+    G = oracle.leader.values(oracle.leader_point(z, w))[1:]
+    v = jnp.where(form.leader.is_inequality[:, None], jnp.maximum(0.01, -G), 0)
     return jnp.concatenate([z, w, v, w])
