@@ -17,12 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.numerics.dense import gram, identity, solve_positive
-from jaxbilevel.numerics.lanes import packed_loop
+from jaxbilevel.numerics.lanes import in_one_kernel, packed_loop
 from jaxbilevel.numerics.safe import largest, select
 
 # STALLED: no step, however short, descends, as at a kink. STUCK: no step can be computed or taken.
 RUNNING, CONVERGED, STALLED, STUCK, DIVERGED, NOT_FINITE = range(6)
 
+import os
+K=lambda k,d: float(os.environ.get("K"+k,d))
 _LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
 _SHORTEST_STEP = 1e-9
 _FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
@@ -33,7 +35,7 @@ class Program(NamedTuple):
 
     # Of points and the rows' multipliers: values, their slopes, and the Lagrangian's Hessian.
     expand: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
-    is_inequality: np.ndarray
+    is_inequality: Any  # [rows, 1], or [rows, lanes]
     is_bound: np.ndarray  # the row reads one variable
     relaxation: np.ndarray  # the row may exceed zero by this multiple of μ
 
@@ -44,6 +46,7 @@ class Limits(NamedTuple):
     radius: float  # a point beyond it has diverged
     patience: Any = None  # steps after which only lanes that beat the best finished one go on
     to_beat: Any = np.inf
+    rough_mu: Any = 0.0  # stop, unpolished, once a barrier problem this small is solved
 
 
 class Outcome(NamedTuple):
@@ -53,7 +56,6 @@ class Outcome(NamedTuple):
     infeasibility: jax.Array  # as a distance, less what rounding explains
     steepness: jax.Array  # the size of the objective's derivatives
     status: jax.Array
-    steps: jax.Array
 
 
 class _State(NamedTuple):
@@ -74,13 +76,17 @@ class _State(NamedTuple):
 
 
 def minimise(
-    program: Program, start: jax.Array, mu: jax.Array, limits: Limits
+    program: Program, start: jax.Array, mu: Any, limits: Limits, duals: jax.Array | None = None
 ) -> Outcome:
-    """Descend from each lane's `start` [variables, lanes] with a first barrier parameter `mu`."""
+    """Descend from each lane's `start` [variables, lanes] with a first barrier parameter `mu`.
+
+    `duals` are multipliers to start from, where some are known.
+    """
     size, lanes = start.shape
     rows = len(program.is_inequality)
     zeros = jnp.zeros(lanes, start.dtype)
-    iterate = jnp.concatenate([start, jnp.zeros((2 * rows, lanes), start.dtype)])
+    blank = jnp.zeros((rows, lanes), start.dtype)
+    iterate = jnp.concatenate([start, blank, blank if duals is None else duals])
     state = _State(
         iterate=iterate,
         direction=jnp.zeros_like(iterate),
@@ -114,14 +120,13 @@ def minimise(
         infeasibility=state.infeasibility,
         steepness=state.steepness,
         status=state.status,
-        steps=state.steps,
     )
 
 
 def _step(program: Program, limits: Limits, state: _State) -> _State:
     dtype = state.iterate.dtype
     eps = float(jnp.finfo(dtype).eps)
-    inequality = program.is_inequality[:, None]
+    inequality = program.is_inequality
     rows = len(inequality)
     size = len(state.iterate) - 2 * rows
     first = state.steps == 0
@@ -137,20 +142,26 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     unit = jnp.where(first, steepness, jnp.minimum(state.unit, 100 * steepness))
     unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
     extent = largest(point)
+    steepness, unit, extent, movement = in_one_kernel(steepness, unit, extent, jnp.where(first, 1, largest(state.direction[:size])))
     noise = 30 * eps * (1 + extent)
 
     # Slacks start off the boundary, and never lag behind a row that has moved inside.
     loosening = jnp.where(inequality, _LOOSENING * norm + program.relaxation[:, None], 0)
     loosened = c - state.mu * loosening
-    floor = jnp.where(first, jnp.sqrt(state.mu) * 0.1 * norm + state.mu * loosening, slack)
+    off_boundary = jnp.sqrt(state.mu) * 0.1 * norm + state.mu * loosening
+    centre = state.mu * unit / jnp.maximum(dual, eps**2)
+    floor = jnp.where(first, jnp.minimum(off_boundary, centre), slack)
     slack = jnp.where(inequality, jnp.maximum(floor, -loosened), 0)
-    dual = jnp.where(first & inequality, state.mu * unit / slack, dual)
-    log_slacks = jnp.where(inequality, jnp.log(slack), 0).sum(axis=0)
-    distance = jnp.abs(loosened + slack) / norm
-    residual, primal_error = distance.sum(axis=0), largest(distance)
-    infeasibility = largest(jnp.where(inequality & (c < 0), 0, c) / norm) - noise
+    dual = jnp.where(first & inequality, jnp.maximum(dual, state.mu * unit / slack), dual)
+    slack, dual, norm, c, loosening = in_one_kernel(slack, dual, norm, c, loosening)
+    distance = jnp.abs(c - state.mu * loosening + slack) / norm
+    log_slacks, residual = jnp.stack([jnp.where(inequality, jnp.log(slack), 0), distance]).sum(axis=1)
+    broken = jnp.where(inequality & (c < 0), 0, c) / norm
+    primal_error, infeasibility, dual_size, products = largest(jnp.stack([distance, broken, dual * norm, slack * dual]), axis=1)
+    infeasibility, dual_size = infeasibility - noise, dual_size / unit
 
-    finite = jnp.isfinite(objective + steepness + primal_error + largest(norms))
+    lagrangian_size = largest(gradient + (jacobian * dual[:, None]).sum(axis=0))
+    finite = jnp.isfinite(objective + steepness + primal_error + lagrangian_size)
     merit = objective - state.mu * state.unit * log_slacks
     descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + extent))
     was_infeasible = state.residual > jnp.maximum(0.1 * state.mu, 10 * noise)
@@ -159,20 +170,19 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         | (descends & (residual <= jnp.maximum(2 * state.residual, 0.5)))
         | (was_infeasible & (residual <= (1 - 0.01 * state.length) * state.residual))
         # Curved or degenerate rows can make every step look bad, so give up refusing.
-        | ((residual > 10 * noise) & (state.length < 0.2))
+        | ((residual > 10 * noise) & ((state.length < 0.2) | (movement < 0.01 * primal_error)))
     )
 
     # The barrier falls once its own problem is nearly solved.
-    lagrangian = gradient + (jacobian * dual[:, None]).sum(axis=0)
-    dual_size = largest(dual * norm) / unit
-    dual_error = largest(lagrangian) / unit / (1 + 0.01 * dual_size)
-    movement = jnp.where(first, 1, largest(state.direction[:size]))
+    dual_error = lagrangian_size / unit / (1 + 0.01 * dual_size)
     allowed = jnp.maximum(10 * state.mu, 0.1 * limits.tol + noise)
-    stationary = (dual_error <= allowed) | (movement <= 0.1 * allowed)
-    centred = (primal_error <= allowed) & (largest(slack * dual) <= allowed * unit)
+    stationary = (dual_error <= jnp.maximum(allowed, 10 * limits.tol)) | (movement <= 0.1 * allowed)
+    centred = (primal_error <= allowed) & (products <= allowed * unit)
     solved = centred & (stationary | (extent > 1e-3 * limits.radius))
     faster = state.mu * jnp.minimum(0.1, jnp.sqrt(state.mu))
     mu = jnp.where(solved, jnp.maximum(faster, eps**1.5), state.mu)
+
+    mu, solved, live, dual_size = in_one_kernel(mu, solved, accepted & (state.status == RUNNING), dual_size)
 
     # Newton's equations, with slacks and multipliers eliminated.
     barrier = mu * unit
@@ -180,27 +190,30 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     regularisation = eps**0.5 * norm**2 / (unit * (1 + 0.01 * dual_size))
     stiffness = 1 / (regularisation + jnp.where(inequality, slack / dual, 0))
     target = loosened + jnp.where(inequality, barrier / dual, 0)
+    stiffness, target = in_one_kernel(stiffness, target)
     rhs = -gradient - (jacobian * (dual + stiffness * target)[:, None]).sum(axis=0)
     matrix = hessian + _weighted_gram(jacobian, stiffness, program.is_bound)
-    live = accepted & (state.status == RUNNING)
-    move, damping = _damped_solve(matrix, rhs, unit, mu, state.damping, live)
+    move, damping = _damped_solve(matrix, rhs, unit, mu / (1 + extent), state.damping, live)
     dual_move = stiffness * (target + (jacobian * move[None]).sum(axis=1))
     slack_move = jnp.where(inequality, (barrier - slack * dual_move) / dual - slack, 0)
 
+    dual_move, slack_move = in_one_kernel(dual_move, slack_move)
     margin = jnp.clip(mu, eps**0.5, 0.01)
     crowding = largest(jnp.where(inequality, jnp.maximum(-slack_move, 0) / slack, 0)) / (1 - margin)
     reach = largest(move) / (1 + 2 * extent)
     fraction = 1 / jnp.maximum(1, jnp.maximum(crowding, reach))
+    root = jnp.minimum(1, K('A',3) * fraction ** K('B',.5))
+    fraction, root, reach, crowding = in_one_kernel(fraction, root, reach, crowding)
     dual_move = jnp.where(inequality, jnp.maximum(dual_move, (margin - 1) * dual), dual_move)
-    dual_move *= jnp.sqrt(fraction)
+    dual_move *= root
     direction = jnp.concatenate([fraction * move, fraction * slack_move, dual_move])
 
     # Flat minima converge linearly, so go on for as long as the steps keep shrinking.
     next_movement = reach * (1 + 2 * extent)
     polished = (next_movement <= 0.01 * limits.tol + noise) | (next_movement > 0.9 * movement)
-    converged = solved & (state.mu <= 1e-3 * limits.tol) & polished
+    converged = solved & (((state.mu <= 1e-3 * limits.tol) & polished) | (state.mu <= limits.rough_mu))
     stuck = ~jnp.isfinite(reach + crowding) | (fraction < _SHORTEST_STEP)
-    stuck |= (dual_size > 1 / eps**0.5) & (primal_error > 1e-3) & (fraction < 1e-3)
+    stuck |= (dual_size > 1e3) & (primal_error > 1e-4) & (fraction < 1e-2) & (state.steps > 6)
     status = jnp.where(stuck, STUCK, RUNNING)
     status = jnp.where(extent > limits.radius, DIVERGED, jnp.where(converged, CONVERGED, status))
 
@@ -213,7 +226,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         damping=damping,
         objective=objective,
         merit=objective - barrier * log_slacks,
-        residual=residual + jnp.where(solved, state.mu - mu, 0) * program.relaxation.sum(),
+        residual=jnp.where(solved & program.relaxation.any(), jnp.inf, residual),
         infeasibility=infeasibility,
         steepness=jnp.minimum(steepness, unit),
         movement=movement,

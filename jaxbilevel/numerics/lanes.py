@@ -33,6 +33,15 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def in_one_kernel(*arrays: jax.Array) -> list[jax.Array]:
+    """Compute arrays of one shape together, and once.
+
+    Left alone, XLA copies a chain of cheap operations into every kernel that reads its result.
+    """
+    table = lax.optimization_barrier(jnp.stack(arrays))
+    return [row.astype(array.dtype) for row, array in zip(table, arrays, strict=True)]
+
+
 def packed_loop(
     unfinished: Callable[[State], jax.Array], step: Callable[[State], State], state: State
 ) -> State:

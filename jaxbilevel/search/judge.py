@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.lanes import in_one_kernel
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.search.respond import Replies, pick
 from jaxbilevel.search.status import Status
@@ -29,11 +30,18 @@ class Verdict(NamedTuple):
 
 
 def status_of(score: jax.Array) -> jax.Array:
-    return jnp.round(score / _STATUS_STEP).astype(jnp.int32)
+    return jnp.floor(jnp.minimum(score * (1 / _STATUS_STEP), Status.NON_FINITE.value) + 0.5).astype(jnp.int32)
 
 
 def score_of(status: Status, value: Any = 0.0) -> jax.Array:
-    return status.value * _STATUS_STEP + jnp.arcsinh(jnp.clip(finite_or(value, 1e30), -1e30, 1e30))
+    value = jnp.clip(finite_or(value, 1e30), -1e30, 1e30)
+    return status.value * _STATUS_STEP + jnp.sign(value) * jnp.log(1 + jnp.abs(value))
+
+
+def value_of(score: jax.Array) -> jax.Array:
+    """F at a solved point's score, and infinity at any other."""
+    value = jnp.sign(score) * (jnp.exp(jnp.abs(score)) - 1)
+    return jnp.where(status_of(score) == Status.SOLVED.value, value, jnp.inf)
 
 
 def judge(
@@ -66,6 +74,8 @@ def judge(
     settled &= follower_excess <= tol + rounding
     optimal = settled & ties & jnp.isfinite(phi) & (best_status != interior.DIVERGED)
 
+    optimal, ties = in_one_kernel(optimal, ties)
+
     # The judged point is the polished one, so a reply must be clearly better to replace it.
     handicap = jnp.where(np.arange(len(f))[:, None] > 0, 100 * tol, 0)
     scores = jnp.where(
@@ -85,6 +95,7 @@ def judge(
     # A leader that is undefined at the follower's reply is not a follower that failed.
     scores = jnp.where(optimal.any(axis=0) & ~optimal, jnp.inf, scores)
 
+    (scores,) = in_one_kernel(scores)
     choice = scores.argmin(axis=0)
     chosen = pick(options, choice)
     elsewhere = largest(y - chosen[: form.m, None]) > DISTINCT
@@ -99,7 +110,7 @@ def judge(
     )
 
 
-def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> tuple[jax.Array, ...]:
+def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> list[jax.Array]:
     """F, f, the slope of f along one generic direction of x, and each level's worst row."""
     form, shape = oracle.form, options.shape[1:]
     points = jnp.concatenate([jnp.broadcast_to(x[:, None], (form.n, *shape)), options])
@@ -117,4 +128,4 @@ def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> tuple[jax.Arra
         largest(excess(leader[1:], form.leader.is_inequality)),
         largest(excess(follower[1:], form.follower.is_inequality)),
     )
-    return tuple(measure.reshape(shape) for measure in measures)
+    return in_one_kernel(*(measure.reshape(shape) for measure in measures))

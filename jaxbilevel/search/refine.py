@@ -1,8 +1,9 @@
 """Move to a local bilevel optimum, with the follower replaced by its optimality conditions.
 
 Over (x, y, w), minimise F subject to both levels' rows, w ≥ 0, ∇_y(f + wᵀg) = 0, and -wᵢgᵢ ≤ t
-with t falling to zero along with the barrier (Scholtes's relaxation). These conditions also hold
-at the follower's poorer local solutions; cuts rule those out.
+with t falling along with the barrier (Scholtes's relaxation). That finds out which of wᵢ and gᵢ
+is zero; a second solve then fixes it at zero, which is exact and converges fast even at a corner.
+These conditions also hold at the follower's poorer local solutions; cuts rule those out.
 """
 
 from typing import Any, NamedTuple
@@ -14,9 +15,11 @@ import numpy as np
 from jaxbilevel.model.flat import Form
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.lanes import packed_loop
+K=interior.K
 
 _RELAXATION = 10  # t / μ
-_MAX_STEPS = 100
+_MAX_STEPS = 70
 _PATIENCE = 30
 
 
@@ -53,7 +56,7 @@ def split_rows(form: Form, rows: jax.Array) -> Rows:
 
 
 def expand_refined(
-    oracle: Oracle, cuts: Cuts, point: jax.Array, duals: jax.Array
+    oracle: Oracle, cuts: Cuts, relaxed: Any, point: jax.Array, duals: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Values, slopes and the Lagrangian's Hessian over (x, y, w), assembled from blocks.
 
@@ -65,7 +68,7 @@ def expand_refined(
     z, w = jnp.split(point, [size])
     dual, one = split_rows(form, duals), jnp.ones_like(z[:1])
     cut_dual = jnp.where(cuts.enabled, dual.cuts, 0)
-    pair_dual = _pad(dual.complementarity, rows)
+    pair_dual = _pad(jnp.where(relaxed, dual.complementarity, 0), rows)
     leader = oracle.leader.expand(oracle.leader_point(z, w), [jnp.concatenate([one, dual.leader])])
 
     # The rivals ride along as extra lanes, so that the follower is differentiated in one place.
@@ -89,7 +92,7 @@ def expand_refined(
         leader=leader.values,
         follower=g,
         signs=-w[:pairs],
-        complementarity=-(w * g)[:pairs],
+        complementarity=jnp.where(relaxed, -(w * g)[:pairs], -1),
         stationarity=gradients[n:, 0],
         cuts=jnp.where(cuts.enabled, follower.values[0] - lagrangians[1:], -1),
     )
@@ -99,7 +102,7 @@ def expand_refined(
         leader=_pad(leader.slopes, len(point), axis=1),
         follower=_pad(normals, len(point), axis=1),
         signs=jnp.broadcast_to(np.pad(-own, ((0, 0), (size, 0), (0, 0))), (pairs, *point.shape)),
-        complementarity=-jnp.concatenate([(w[:, None] * normals)[:pairs], own * g], axis=1),
+        complementarity=-jnp.concatenate([(w[:, None] * normals)[:pairs], own * g], axis=1) * relaxed,
         stationarity=jnp.concatenate([follower.hessians[0][n:], normals[:, n:].swapaxes(0, 1)], axis=1),
         cuts=_pad(jnp.where(cuts.enabled[:, None], follower.slopes[0] - rival_slopes, 0), len(point), axis=1),
     )
@@ -122,20 +125,13 @@ def _pad(array: jax.Array, length: int, axis: int = 0) -> jax.Array:
     return jax.lax.pad(array, array.dtype.type(0), widths)
 
 
-def refined_program(oracle: Oracle, cuts: Cuts) -> interior.Program:
-    form, counts = oracle.form, row_counts(oracle.form)
+def _by_block(form: Form, *entries: Any) -> np.ndarray:
+    pairs = zip(entries, row_counts(form), strict=True)
+    return np.concatenate([np.broadcast_to(entry, count) for entry, count in pairs])
 
-    def by_block(*entries: Any) -> np.ndarray:
-        pairs = zip(entries, counts, strict=True)
-        return np.concatenate([np.broadcast_to(entry, count) for entry, count in pairs])
 
-    leader, follower = form.leader, form.follower
-    return interior.Program(
-        expand=lambda point, duals: expand_refined(oracle, cuts, point, duals),
-        is_inequality=by_block(leader.is_inequality, follower.is_inequality, True, True, False, True),
-        is_bound=by_block(leader.is_bound, follower.is_bound, True, False, False, False),
-        relaxation=by_block(0, 0, 0, _RELAXATION, 0, _RELAXATION),
-    )
+def inequality_rows(form: Form) -> np.ndarray:
+    return _by_block(form, form.leader.is_inequality, form.follower.is_inequality, True, True, False, True)
 
 
 def refine(
@@ -147,8 +143,48 @@ def refine(
     to_beat: jax.Array,
     wanted: jax.Array,
 ) -> interior.Outcome:
-    """Refine each lane's (x, y, w); unless `wanted`, take no step."""
-    radius = float(jnp.finfo(start.dtype).eps ** -0.45)
-    steps = jnp.where(wanted, _MAX_STEPS, 0)
-    limits = interior.Limits(tol, steps, radius, _PATIENCE, to_beat)
-    return interior.minimise(refined_program(oracle, cuts), start, mu, limits)
+    """Refine each lane's (x, y, w); unless `wanted`, do nothing."""
+    form, pairs = oracle.form, oracle.form.follower.inequalities
+    eps = float(jnp.finfo(start.dtype).eps)
+    is_bound = _by_block(form, form.leader.is_bound, form.follower.is_bound, True, False, False, False)
+    relaxation = _by_block(form, 0, 0, 0, _RELAXATION, 0, _RELAXATION)
+    is_inequality = inequality_rows(form)[:, None]
+    rough_mu = max(K('M',3e-7), 100 * eps)
+
+    def stage(carry: tuple[jax.Array, interior.Outcome]) -> tuple[jax.Array, interior.Outcome]:
+        number, last = carry
+        relaxed = number == 0
+        z, w = jnp.split(last.point, [form.n + form.m])
+        slack, w = -oracle.follower.values(z)[1 : 1 + pairs], w[:pairs]
+        holds = slack < w
+        dual = split_rows(form, last.multipliers)
+        none = split_rows(form, jnp.zeros(last.multipliers.shape, bool))
+        fixed = none._replace(follower=_pad(holds, form.follower.rows), signs=~holds)
+        # The product's multiplier passes to the factor that is fixed.
+        handed_over = dual._replace(
+            follower=dual.follower - _pad(jnp.where(holds, dual.complementarity * w, 0), form.follower.rows),
+            signs=dual.signs - jnp.where(holds, 0, dual.complementarity * slack),
+            complementarity=jnp.zeros_like(w),
+        )
+        program = interior.Program(
+            lambda point, duals: expand_refined(oracle, cuts, relaxed, point, duals),
+            is_inequality & (relaxed | ~jnp.concatenate(fixed)),
+            is_bound,
+            relaxation,
+        )
+        limits = interior.Limits(
+            tol=tol,
+            max_steps=_MAX_STEPS,
+            radius=eps**-0.45,
+            patience=jnp.where(relaxed, K('P',25), K('Q',10)),
+            to_beat=to_beat,
+            rough_mu=jnp.where(relaxed, rough_mu, 0),
+        )
+        known = jnp.where(last.status == interior.CONVERGED, jnp.concatenate(handed_over), 0)
+        first_mu = jnp.where(relaxed, mu, jnp.where(last.status == interior.CONVERGED, rough_mu, 1e-4))
+        return number + 1, interior.minimise(program, last.point, first_mu, limits, known)
+
+    blank = jnp.zeros_like(mu)
+    duals = jnp.zeros((len(relaxation), len(mu)), mu.dtype)
+    outcome = interior.Outcome(start, duals, blank, blank, blank, blank.astype(jnp.int32))
+    return packed_loop(lambda carry: wanted & (carry[0] < 2), stage, (jnp.int32(0), outcome))[1]

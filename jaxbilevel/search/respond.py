@@ -26,15 +26,16 @@ class Replies(NamedTuple):
     status: jax.Array  # of the interior-point method
 
 
-def follower_program(oracle: Oracle, x: jax.Array) -> interior.Program:
+def follower_program(oracle: Oracle, x: jax.Array, loosening: Any = 0.0) -> interior.Program:
     n, follower = oracle.form.n, oracle.form.follower
 
     def expand(y: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         weights = jnp.concatenate([jnp.ones_like(y[:1]), w])
         values, slopes, hessians, _ = oracle.follower.expand(jnp.concatenate([x, y]), [weights], fixed=n)
-        return values, slopes, hessians[0]
+        loosened = np.concatenate([[False], follower.is_inequality])[:, None]
+        return values - jnp.where(loosened, loosening, 0), slopes, hessians[0]
 
-    return interior.Program(expand, follower.is_inequality, follower.is_bound, np.zeros(follower.rows, int))
+    return interior.Program(expand, follower.is_inequality[:, None], follower.is_bound, np.zeros(follower.rows, int))
 
 
 def respond(
@@ -43,6 +44,7 @@ def respond(
     x: jax.Array,
     given: jax.Array,
     passes: Any,
+    strict: Any,
     serial: Any,
     tol: Any,
     copies: int = 1,
@@ -51,6 +53,9 @@ def respond(
 
     `given` [m, most passes, lanes] holds a start for each pass, or NaN for a drawn one; further
     copies always draw. `serial` makes the draws differ between calls.
+
+    Under `strict`, pass 1 loosens the inequalities a little. Its value, plus a charge, then
+    refutes points that are optimal only thanks to a row that is all but met by a far better y.
     """
     form = oracle.form
     _, most, lanes = given.shape
@@ -61,15 +66,23 @@ def respond(
     sampler = sampler.after(form.n)
     limits = interior.Limits(tol, _MAX_STEPS, radius=_radius(x.dtype))
 
+    loosening = max(1e-6, 100 * float(jnp.finfo(x.dtype).eps))
+
     def one_pass(number: jax.Array, table: jax.Array) -> jax.Array:
         slots = (serial * most + number) * width + jnp.arange(width)
         start = _start(oracle, sampler, x, given[:, number], centre, slots)
         # A large barrier crosses ridges; a small one stays in the basin of its start.
         mu = jnp.where((slots % 3 == 0) & (number > 0), 1e-2, 1e-4)
         mu = jnp.full_like(mu, 1e-2) if form.follower_is_linear else mu
-        end = interior.minimise(follower_program(oracle, x), start, mu, limits)
-        value = jnp.where(end.infeasibility <= tol, end.objective, jnp.inf)
-        scalars = jnp.stack([value, end.steepness, end.status], dtype=x.dtype)
+        loose = strict & (number == 1)
+        end = interior.minimise(follower_program(oracle, x, jnp.where(loose, loosening, 0)), start, mu, limits)
+        feasible = end.infeasibility <= tol
+        value = jnp.where(feasible, end.objective, jnp.inf)
+        # Without multipliers, loosening by δ can gain √δ honestly.
+        charged = jnp.where(table[-3, 0] < jnp.inf, value + 3 * loosening**0.5 * end.steepness, jnp.inf)
+        status = jnp.where(loose & (end.status != interior.DIVERGED), interior.RUNNING, end.status)
+        scalars = jnp.stack([jnp.where(loose, charged, value), end.steepness, status], dtype=x.dtype)
+        end = end._replace(multipliers=jnp.where(feasible, end.multipliers, 0))
         return table.at[:, number].set(jnp.concatenate([end.point, end.multipliers, scalars]))
 
     blank = np.zeros(form.m + form.follower.rows + 3, x.dtype)

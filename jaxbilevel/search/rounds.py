@@ -22,7 +22,7 @@ from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import largest, select
-from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of
+from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of, value_of
 from jaxbilevel.search.refine import Cuts, cut_count, refine, row_counts, split_rows
 from jaxbilevel.search.respond import Replies, pick, respond
 from jaxbilevel.search.starts import Sampler
@@ -39,7 +39,7 @@ SAME_SCORE = 1e-6
 class Plan:
     """What the search does. The switches let a benchmark show what each stage adds."""
 
-    rounds: int = 8
+    rounds: int = 10
     restart: bool = True
     refine: bool = True
     cut: bool = True
@@ -145,6 +145,7 @@ def _advance(
     reopened = certifying & ~finished
 
     cuts, held = _update_cuts(form, plan, judged, verdict, replies)
+    held = _first_of_each(judged.point[: form.n + form.m], held)
     leading_score = records.score.min()
     idle_rounds = jnp.where(leading_score < state.leading_score - SAME_SCORE, 0, state.idle_rounds + 1)
     go_on = _worth_another_round(form, plan, records, held, idle_rounds, state.rounds)
@@ -154,18 +155,14 @@ def _advance(
     barriers = jnp.asarray(_FIRST_BARRIERS, start.dtype)
     mu = barriers[(jnp.arange(lanes) + state.rounds) % len(barriers)]
     mu = jnp.where(held, barriers.min(), mu)
-    to_beat = jnp.where(status_of(leading_score) == 0, jnp.sinh(leading_score - SAME_SCORE), jnp.inf)
+    to_beat = value_of(leading_score - SAME_SCORE)
     end = refine(oracle, start, judged.cuts, mu, tol, to_beat, starting & plan.refine)
     refined = judged._replace(
         point=end.point, duals=end.multipliers, claimed=end.infeasibility <= tol, ending=end.status
     )
 
-    next_point = _next_starts(oracle, sampler, plan, state, finalist, verdict)
-    redrawn = judged._replace(
-        point=jnp.where(held, judged.point, next_point),
-        cuts=cuts._replace(enabled=cuts.enabled & held),
-        claimed=jnp.zeros_like(held),
-    )
+    going_on = judged._replace(cuts=cuts, claimed=jnp.zeros_like(held))
+    redrawn = select(held, going_on, _restarts(form, sampler, plan, state, records, going_on, verdict))
     current = select(starting, refined, select(checking, redrawn, state.records))
 
     after_check = jnp.where(go_on, _START, _CERTIFY)
@@ -200,17 +197,18 @@ def _respond(
     x, y, _ = jnp.split(judged.point, [form.n, form.n + form.m])
     certifying = state.phase == _CERTIFY
     drawn = jnp.full_like(y, jnp.nan)[:, None]
-    given = y[:, None]
-    if not form.follower_is_linear:
+    strict = (state.rugged & (state.phase != _START)) | (certifying & plan.certify)
+    if form.follower_is_linear:
+        given, passes, width = [y[:, None], drawn], 1 + strict, 4
+    else:
         rivals = jnp.where(judged.cuts.enabled, judged.cuts.y, jnp.nan)
-        given = jnp.concatenate([given, drawn, rivals, jnp.broadcast_to(state.witness[:, None], drawn.shape)], axis=1)
-        passes = jnp.where(state.rugged & (state.phase != _START), given.shape[1], 2)
-        passes = jnp.where(convex, 1, jnp.where(certifying & plan.certify, _WIDE_PASSES, passes))
-        given = jnp.pad(given, ((0, 0), (0, _WIDE_PASSES - given.shape[1]), (0, 0)), constant_values=jnp.nan)
+        given = [y[:, None], drawn, rivals, jnp.broadcast_to(state.witness[:, None], drawn.shape)]
+        given += [drawn] * (_WIDE_PASSES - 3 - cut_count(form))
+        passes = jnp.where(strict, jnp.where(certifying, _WIDE_PASSES, 4 + cut_count(form)), 2)
+        passes, width = jnp.where(convex, 1 + strict, passes), min(16, 512 // form.m + 1)
     # When all lanes share one x, one of them is enough for the given starts.
-    given = jnp.where(certifying & (jnp.arange(lanes) > 0), jnp.nan, given)
-    copies = -(-(4 if form.follower_is_linear else min(16, 512 // form.m + 1)) // lanes)
-    return respond(oracle, sampler, x, given, 1 if form.follower_is_linear else passes, state.serial, tol, copies)
+    starts = jnp.where(certifying & (jnp.arange(lanes) > 0), jnp.nan, jnp.concatenate(given, axis=1))
+    return respond(oracle, sampler, x, starts, passes, strict, state.serial, tol, -(-width // lanes))
 
 
 def _found(form: Form, judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
@@ -262,13 +260,37 @@ def _worth_another_round(
     return (rounds + 1 < plan.rounds) & (status_of(leading) >= 0) & (held.any() | (undecided & plan.restart))
 
 
-def _next_starts(
-    oracle: Oracle, sampler: Sampler, plan: Plan, state: _State, finalist: Lanes, verdict: Verdict
-) -> jax.Array:
-    """Half the lanes start afresh, and half around the best point so far."""
+def _first_of_each(points: jax.Array, wanted: jax.Array) -> jax.Array:
+    """Of the wanted lanes that are at one point, the first."""
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, (len(points), 1)).astype(points.dtype)
+    mark = (weights * points).sum(axis=0)
+    twins = (jnp.abs(mark[:, None] - mark) < 1e-6) & wanted & np.tri(len(mark), k=-1, dtype=bool)
+    return wanted & ~twins.any(axis=1)
+
+
+def _restarts(
+    form: Form, sampler: Sampler, plan: Plan, state: _State, records: Lanes, checked: Lanes, verdict: Verdict
+) -> Lanes:
+    """New starts: afresh, around the best point, or between it and a refuted point.
+
+    The last kind closes in on a jump or fork of the follower's reply, and needs no multipliers.
+    """
+    uncut = checked.cuts._replace(enabled=jnp.zeros_like(checked.cuts.enabled))
     if not plan.restart:
-        return verdict.point
-    size, lanes = oracle.form.n + oracle.form.m, len(state.held)
+        return checked._replace(point=verdict.point, cuts=uncut)
+    size, lanes = form.n + form.m, len(state.held)
     numbers = (state.serial + 1) * lanes + jnp.arange(lanes)
-    centre = jnp.where((numbers % 2 == 0) & (status_of(finalist.score) == 0), finalist.point[:size], 0)
-    return jnp.concatenate([sampler.draw(numbers, numbers, centre), verdict.point[size:]])
+    best = lane(records, records.score.argmin())
+    has_best = status_of(best.score) == Status.SOLVED.value
+    centre = jnp.where((numbers % 2 == 0) & has_best, best.point[:size], 0)
+    z = sampler.draw(numbers, numbers, centre)
+    if not cut_count(form):
+        return checked._replace(point=jnp.concatenate([z, verdict.point[size:]]))
+
+    distance = jnp.where(verdict.refuted, largest(checked.point[:size] - best.point[:size]), jnp.inf)
+    refuted = lane(checked, distance.argmin())
+    between = (numbers % 3 == 0) & has_best & verdict.refuted.any()
+    share = (numbers * 0.381966 % 1).astype(z.dtype) ** 2
+    z = jnp.where(between, best.point[:size] + share * (refuted.point - best.point)[:size], z)
+    cuts = jax.tree.map(lambda a, b: jnp.where(between, a, b), refuted.cuts, uncut)
+    return checked._replace(point=jnp.concatenate([z, verdict.point[size:]]), cuts=cuts)

@@ -52,6 +52,6 @@ class Sampler(NamedTuple):
         point = reflect(centre + radius * unit, lower, upper)
         # A share of the points lies at the ends of a box, where narrow basins often are.
         width = upper - lower
-        in_box = lower + width * jnp.clip(0.5 + 0.6 * unit, 1e-4, 1 - 1e-4)
+        in_box = lower + width * jnp.clip(0.5 + 0.6 * unit, 1e-3, 1 - 1e-3)
         fills_box = jnp.isfinite(width) & (width >= 0) & ((2.5 * radius >= width) | (radius >= 30))
         return jnp.where(fills_box, in_box, point)

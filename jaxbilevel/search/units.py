@@ -84,26 +84,26 @@ def _lengths(
     values = jnp.where(values > rounding, values, 0)
     boxed = jnp.isfinite(half_width) & (half_width > 1e3 * eps * jnp.abs(origin))
 
+    user_unit = jnp.maximum(1, jnp.abs(origin))
+
     def improve(_: int, known: jax.Array) -> jax.Array:
         # What the other variables can do to a row counts too: it carries lengths to variables
         # whose rows all vanish at the start.
         reach = slopes * known
         others = reach.max(axis=1, keepdims=True)
         size = jnp.maximum(values[:, None], jnp.where(reach < others, 0.3 * others, 0))
-        logs = jnp.log(size / slopes)
-        usable = jnp.isfinite(logs)
+        distances = size / slopes
+        # Absurd distances come from rounding, in a value or a slope that should be zero.
+        usable = (distances > eps**0.65 * user_unit) & (distances < user_unit / eps**0.65)
         # Rows that are nearly met at the start give tiny distances, so lean to the larger ones.
-        mean = jnp.where(usable, logs, 0).sum(axis=0) / usable.sum(axis=0)
-        usable &= logs >= mean - 2
-        found = jnp.exp(jnp.where(usable, logs, 0).sum(axis=0) / usable.sum(axis=0))
+        rank = (0.6 * usable.sum(axis=0, keepdims=True)).astype(int)
+        ordered = jnp.sort(jnp.where(usable, distances, jnp.inf), axis=0, stable=False)
+        found = jnp.where(np.arange(len(ordered))[:, None] == rank, ordered, 0).sum(axis=0)
         within = jnp.clip(finite_or(10 * found, jnp.inf), 1e-4 * half_width, half_width)
         return finite_or(jnp.where(boxed, within, found), 0)
 
     length = lax.fori_loop(0, 3, improve, jnp.zeros_like(origin))
-    meaningful = length > jnp.maximum(eps**0.5 * jnp.abs(origin), eps**0.75)
-    return jnp.where(
-        meaningful, jnp.maximum(length, 1e-5 * jnp.abs(origin)), jnp.maximum(1, jnp.abs(origin))
-    )
+    return jnp.where(length > 0, jnp.maximum(length, 1e-4 * jnp.abs(origin)), user_unit)
 
 
 def _sizes(
