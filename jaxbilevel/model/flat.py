@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.tracing import Arrays, Traced
 from jaxbilevel.numerics.dense import take
 
@@ -170,6 +171,21 @@ class Form:
     def follower_is_linear(self) -> bool:
         return self.follower_is_polyhedral and self.follower.objective.degree_in_y <= 1
 
+    def unpack(self, z: jax.Array) -> tuple[PyTree, PyTree]:
+        """x and y in the user's structure, from the last axis of z."""
+        x, y = z[..., : self.n], z[..., self.n :]
+        return self.leader.variables.unpack(x), self.follower.variables.unpack(y)
+
+    def pack_multipliers(self, multipliers: Multipliers) -> jax.Array:
+        """The vector (u, v, w)."""
+        return jnp.concatenate(
+            [
+                self.follower.pack_multipliers(multipliers.shared),
+                self.leader.pack_multipliers(multipliers.leader),
+                self.follower.pack_multipliers(multipliers.follower),
+            ]
+        )
+
     def unpack_multipliers(self, u: jax.Array, v: jax.Array, w: jax.Array) -> Multipliers:
         return Multipliers(
             leader=self.leader.unpack_multipliers(v),
@@ -205,6 +221,12 @@ class FlatProblem:
 
     def in_units(self, units: Units) -> Self:
         return replace(self, units=units)
+
+    def box(self) -> tuple[jax.Array, jax.Array]:
+        """The stated bounds on z."""
+        x_lower, x_upper = self.form.leader.box(self.leader_data)
+        y_lower, y_upper = self.form.follower.box(self.follower_data)
+        return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
 
     def leader(self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
         """F and then the leader's rows, at z = (x, y) and the follower's multipliers w."""

@@ -70,7 +70,7 @@ class _State(NamedTuple):
     residual: jax.Array
     infeasibility: jax.Array
     steepness: jax.Array
-    movement: jax.Array
+    trust: jax.Array
     status: jax.Array
     steps: jax.Array
 
@@ -99,7 +99,7 @@ def minimise(
         residual=zeros,
         infeasibility=zeros + jnp.inf,
         steepness=zeros,
-        movement=zeros,
+        trust=zeros,
         status=jnp.full(lanes, RUNNING, jnp.int32),
         steps=jnp.int32(0),
     )
@@ -137,7 +137,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     objective, c, gradient, jacobian = values[0], values[1:], slopes[0], slopes[1:]
 
     norms = largest(slopes, axis=1)
-    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(c)), eps**2)
+    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(c)), eps**2 + state.mu * program.relaxation[:, None])
     steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
     unit = jnp.where(first, steepness, jnp.minimum(state.unit, 100 * steepness))
     unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
@@ -176,7 +176,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     # The barrier falls once its own problem is nearly solved.
     dual_error = lagrangian_size / unit / (1 + 0.01 * dual_size)
     allowed = jnp.maximum(10 * state.mu, 0.1 * limits.tol + noise)
-    stationary = (dual_error <= jnp.maximum(allowed, 10 * limits.tol)) | (movement <= 0.1 * allowed)
+    stationary = (dual_error <= jnp.maximum(allowed, 10 * limits.tol)) | ((movement <= 0.1 * allowed) & (state.trust > allowed))
     centred = (primal_error <= allowed) & (products <= allowed * unit)
     solved = centred & (stationary | (extent > 1e-3 * limits.radius))
     faster = state.mu * jnp.minimum(0.1, jnp.sqrt(state.mu))
@@ -200,7 +200,11 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     dual_move, slack_move = in_one_kernel(dual_move, slack_move)
     margin = jnp.clip(mu, eps**0.5, 0.01)
     crowding = largest(jnp.where(inequality, jnp.maximum(-slack_move, 0) / slack, 0)) / (1 - margin)
-    reach = largest(move) / (1 + 2 * extent)
+    # A step that had to be shortened limits the next ones, as a trust region would.
+    trust = jnp.where(state.length < 1, 2 * state.length * movement, 5 * state.trust)
+    trust = jnp.where(first, jnp.inf, jnp.minimum(trust, limits.radius))
+    next_movement = largest(move)
+    reach = next_movement / jnp.minimum(1 + 2 * extent, jnp.maximum(trust, primal_error + noise))
     fraction = 1 / jnp.maximum(1, jnp.maximum(crowding, reach))
     root = jnp.minimum(1, K('A',3) * fraction ** K('B',.5))
     fraction, root, reach, crowding = in_one_kernel(fraction, root, reach, crowding)
@@ -209,11 +213,10 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     direction = jnp.concatenate([fraction * move, fraction * slack_move, dual_move])
 
     # Flat minima converge linearly, so go on for as long as the steps keep shrinking.
-    next_movement = reach * (1 + 2 * extent)
     polished = (next_movement <= 0.01 * limits.tol + noise) | (next_movement > 0.9 * movement)
     converged = solved & (((state.mu <= 1e-3 * limits.tol) & polished) | (state.mu <= limits.rough_mu))
-    stuck = ~jnp.isfinite(reach + crowding) | (fraction < _SHORTEST_STEP)
-    stuck |= (dual_size > 1e3) & (primal_error > 1e-4) & (fraction < 1e-2) & (state.steps > 6)
+    stuck = ~jnp.isfinite(reach + crowding) | (crowding > 1 / _SHORTEST_STEP)
+    stuck |= (dual_size > 1e3) & (primal_error > 1e-4) & (crowding > 100) & (state.steps > 6)
     status = jnp.where(stuck, STUCK, RUNNING)
     status = jnp.where(extent > limits.radius, DIVERGED, jnp.where(converged, CONVERGED, status))
 
@@ -229,7 +232,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         residual=jnp.where(solved & program.relaxation.any(), jnp.inf, residual),
         infeasibility=infeasibility,
         steepness=jnp.minimum(steepness, unit),
-        movement=movement,
+        trust=trust,
         status=status.astype(jnp.int32),
         steps=state.steps,
     )

@@ -88,13 +88,15 @@ def expand_refined(
     gradients = (weight[:, None] * together.slopes).sum(axis=0).reshape(size, copies, lanes)
     g, normals = follower.values[1:], follower.slopes[1:]
 
+    # Without a margin, a cut by the lane's own branch would be the degenerate row 0 <= 0.
+    margin = float(jnp.finfo(point.dtype).eps ** 0.8)
     values = Rows(
         leader=leader.values,
         follower=g,
         signs=-w[:pairs],
         complementarity=jnp.where(relaxed, -(w * g)[:pairs], -1),
         stationarity=gradients[n:, 0],
-        cuts=jnp.where(cuts.enabled, follower.values[0] - lagrangians[1:], -1),
+        cuts=jnp.where(cuts.enabled, follower.values[0] - lagrangians[1:] - margin, -1),
     )
     own = np.eye(pairs, rows, dtype=point.dtype)[..., None]
     rival_slopes = _pad(gradients[:n, 1:], size).swapaxes(0, 1)

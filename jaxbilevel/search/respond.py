@@ -12,8 +12,9 @@ from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.search.starts import Sampler
 
+WIDE_PASSES = 8  # of a search that is to certify a point
 _SCREENED = 8  # samples of which the best becomes a start
-_MAX_STEPS = 60
+_MAX_STEPS = 120
 
 
 class Replies(NamedTuple):

@@ -9,7 +9,6 @@ One loop runs all three phases, so that each solver is compiled once:
 A finalist that fails sends all lanes back to CHECK, with the reply that beat it as a start.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -24,19 +23,17 @@ from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of, value_of
 from jaxbilevel.search.refine import Cuts, cut_count, refine, row_counts, split_rows
-from jaxbilevel.search.respond import Replies, pick, respond
+from jaxbilevel.search.respond import WIDE_PASSES, Replies, pick, respond
 from jaxbilevel.search.starts import Sampler
 from jaxbilevel.search.status import Status
 
 _START, _CHECK, _CERTIFY, _DONE = range(4)
-_WIDE_PASSES = 8
 _MOST_CERTIFICATIONS = 6
 _FIRST_BARRIERS = np.array([1e-3, 1e-1, 1e-2, 1e-4, 1e-2])
 SAME_SCORE = 1e-6
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """What the search does. The switches let a benchmark show what each stage adds."""
 
     rounds: int = 10
@@ -135,16 +132,19 @@ def _advance(
 
     replies = _respond(oracle, sampler, convex, tol, plan, state, judged)
     verdict = judge(oracle, judged.point, judged.claimed, replies, certifying, tol)
-    found = _found(form, judged, verdict, certifying)
+    cuts, held = _update_cuts(form, plan, judged, verdict, replies)
+    followed = select(checking & ~verdict.refuted, cuts, judged.cuts)
+    found = _found(judged._replace(cuts=followed), verdict, certifying)
     records = select(~certifying & (found.score < state.records.score), found, state.records)
 
     best = lane(found, found.score.argmin())
     answer = select(certifying & (best.score < state.answer.score), best, state.answer)
     upheld = answer.score[0] <= finalist.score[0] + SAME_SCORE
     finished = upheld | (state.certifications + 1 >= _MOST_CERTIFICATIONS)
-    reopened = certifying & ~finished
+    # The first sign of a rugged follower puts every narrow check so far in doubt.
+    alarmed = checking & ~state.rugged & verdict.refuted.any()
+    reopened = (certifying & ~finished) | alarmed
 
-    cuts, held = _update_cuts(form, plan, judged, verdict, replies)
     held = _first_of_each(judged.point[: form.n + form.m], held)
     leading_score = records.score.min()
     idle_rounds = jnp.where(leading_score < state.leading_score - SAME_SCORE, 0, state.idle_rounds + 1)
@@ -164,17 +164,18 @@ def _advance(
     going_on = judged._replace(cuts=cuts, claimed=jnp.zeros_like(held))
     redrawn = select(held, going_on, _restarts(form, sampler, plan, state, records, going_on, verdict))
     current = select(starting, refined, select(checking, redrawn, state.records))
+    current = select(alarmed, judged, current)
 
-    after_check = jnp.where(go_on, _START, _CERTIFY)
+    after_check = jnp.where(alarmed, _CHECK, jnp.where(go_on, _START, _CERTIFY))
     after_certify = jnp.where(finished, _DONE, _CHECK)
     return _State(
         phase=jnp.where(starting, _CHECK, jnp.where(checking, after_check, after_certify)).astype(jnp.int32),
         serial=state.serial + 1,
-        rounds=state.rounds + checking,
+        rounds=jnp.where(certifying, jnp.minimum(state.rounds, plan.rounds // 2), state.rounds + (checking & ~alarmed)),
         idle_rounds=jnp.where(checking, idle_rounds, state.idle_rounds),
         leading_score=jnp.where(reopened, jnp.inf, jnp.where(checking, leading_score, state.leading_score)),
         certifications=state.certifications + certifying,
-        rugged=state.rugged | reopened | verdict.refuted.any(),
+        rugged=state.rugged | reopened,
         witness=jnp.where(certifying, best.point[form.n : form.n + form.m], state.witness),
         held=held,
         current=current,
@@ -197,21 +198,21 @@ def _respond(
     x, y, _ = jnp.split(judged.point, [form.n, form.n + form.m])
     certifying = state.phase == _CERTIFY
     drawn = jnp.full_like(y, jnp.nan)[:, None]
-    strict = (state.rugged & (state.phase != _START)) | (certifying & plan.certify)
+    strict = state.rugged | (certifying & plan.certify)
     if form.follower_is_linear:
         given, passes, width = [y[:, None], drawn], 1 + strict, 4
     else:
         rivals = jnp.where(judged.cuts.enabled, judged.cuts.y, jnp.nan)
         given = [y[:, None], drawn, rivals, jnp.broadcast_to(state.witness[:, None], drawn.shape)]
-        given += [drawn] * (_WIDE_PASSES - 3 - cut_count(form))
-        passes = jnp.where(strict, jnp.where(certifying, _WIDE_PASSES, 4 + cut_count(form)), 2)
+        given += [drawn] * (WIDE_PASSES - 3 - cut_count(form))
+        passes = jnp.where(strict, jnp.where(certifying, WIDE_PASSES, 4 + cut_count(form)), 2)
         passes, width = jnp.where(convex, 1 + strict, passes), min(16, 512 // form.m + 1)
     # When all lanes share one x, one of them is enough for the given starts.
     starts = jnp.where(certifying & (jnp.arange(lanes) > 0), jnp.nan, jnp.concatenate(given, axis=1))
     return respond(oracle, sampler, x, starts, passes, strict, state.serial, tol, -(-width // lanes))
 
 
-def _found(form: Form, judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
+def _found(judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
     """The lanes as the verdict leaves them."""
     solved = status_of(verdict.score) == Status.SOLVED.value
     # A feasible point that was still improving at the edge of the range outranks all others.
@@ -232,9 +233,9 @@ def _update_cuts(
 ) -> tuple[Cuts, jax.Array]:
     """Let cuts follow their local solutions, add the refuting reply, and say who goes on."""
     cuts, count = judged.cuts, cut_count(form)
-    if count == 0 or not plan.cut:
+    if count == 0:
         return cuts, jnp.zeros_like(judged.claimed)
-    copies = len(replies.value) // _WIDE_PASSES
+    copies = len(replies.value) // WIDE_PASSES
     tries = slice(2 * copies, (2 + count) * copies, copies)
     own = judged.point[form.n : form.n + form.m, None]
     alive = jnp.isfinite(replies.value[tries]) & (largest(replies.y[:, tries] - own) > DISTINCT)
@@ -247,7 +248,7 @@ def _update_cuts(
     known = (followed.enabled & (largest(followed.y - y[:, None]) <= DISTINCT)).any(axis=0)
     newest = Cuts(y[:, None], w[:, None], jnp.ones_like(known)[None])
     pushed = jax.tree.map(lambda new, old: jnp.concatenate([new, old[..., :-1, :]], axis=-2), newest, followed)
-    return select(verdict.refuted & ~known, pushed, followed), verdict.refuted | unsettled
+    return select(verdict.refuted & ~known, pushed, followed), (verdict.refuted | unsettled) & plan.cut
 
 
 def _worth_another_round(
@@ -276,20 +277,18 @@ def _restarts(
     The last kind closes in on a jump or fork of the follower's reply, and needs no multipliers.
     """
     uncut = checked.cuts._replace(enabled=jnp.zeros_like(checked.cuts.enabled))
-    if not plan.restart:
-        return checked._replace(point=verdict.point, cuts=uncut)
     size, lanes = form.n + form.m, len(state.held)
     numbers = (state.serial + 1) * lanes + jnp.arange(lanes)
     best = lane(records, records.score.argmin())
     has_best = status_of(best.score) == Status.SOLVED.value
     centre = jnp.where((numbers % 2 == 0) & has_best, best.point[:size], 0)
-    z = sampler.draw(numbers, numbers, centre)
+    z = jnp.where(plan.restart, sampler.draw(numbers, numbers, centre), verdict.point[:size])
     if not cut_count(form):
         return checked._replace(point=jnp.concatenate([z, verdict.point[size:]]))
 
     distance = jnp.where(verdict.refuted, largest(checked.point[:size] - best.point[:size]), jnp.inf)
     refuted = lane(checked, distance.argmin())
-    between = (numbers % 3 == 0) & has_best & verdict.refuted.any()
+    between = (numbers % 3 == 0) & has_best & verdict.refuted.any() & plan.restart & plan.cut
     share = (numbers * 0.381966 % 1).astype(z.dtype) ** 2
     z = jnp.where(between, best.point[:size] + share * (refuted.point - best.point)[:size], z)
     cuts = jax.tree.map(lambda a, b: jnp.where(between, a, b), refuted.cuts, uncut)

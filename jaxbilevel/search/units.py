@@ -30,10 +30,7 @@ class Terrain(NamedTuple):
 def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
     form = flat.form
     n, leader_rows = form.n, form.leader.rows
-    stated = zip(
-        form.leader.box(flat.leader_data), form.follower.box(flat.follower_data), strict=True
-    )
-    origin = jnp.clip(z0, *map(jnp.concatenate, stated))
+    origin = jnp.clip(z0, *flat.box())
     oracle = Oracle.at(flat, origin)
     levels, size = (oracle.leader, oracle.follower), len(origin)
     values = jnp.concatenate([level.constant for level in levels])

@@ -1,1 +1,1 @@
-"""The public solvers: the layers below, with derivatives attached to their answers."""
+"""Derivatives of answers with respect to parameters, by implicit differentiation."""

@@ -79,17 +79,15 @@ class Linearisation(NamedTuple):
 
     residual: jax.Array
     top: jax.Array
-    side: jax.Array
+    side: jax.Array  # over z; over all unknowns if the leader reads multipliers
     corner: jax.Array
     closest_pair: jax.Array  # the distance of the most nearly biactive pair from (0, 0)
 
     def dense(self) -> jax.Array:
-        count = len(self.corner)
-        corner = jnp.where(np.eye(count, dtype=bool)[:, :, None], self.corner[None], 0)
-        bottom = jnp.concatenate([self.side[:, : self.top.shape[1] - count], corner], axis=1)
-        if self.side.shape[1] == self.top.shape[1]:
-            bottom = self.side + bottom.at[:, : self.top.shape[1] - count].set(0)
-        return jnp.concatenate([self.top, bottom])
+        count, columns = len(self.corner), self.top.shape[1]
+        side = jnp.pad(self.side, ((0, 0), (0, columns - self.side.shape[1]), (0, 0)))
+        in_corner = np.eye(count, columns, columns - count, dtype=bool)[..., None]
+        return jnp.concatenate([self.top, side + jnp.where(in_corner, self.corner[:, None], 0)])
 
 
 def linearise(
@@ -129,6 +127,12 @@ def linearise(
         corner=jnp.where(paired, gamma, 0),
         closest_pair=sizes.min(axis=0, initial=jnp.inf),
     )
+
+
+def jacobian(flat: FlatProblem, vector: jax.Array, penalty: jax.Array, smoothing: Any) -> jax.Array:
+    """∇Υ^λ_μ at one point, as the methods assemble it."""
+    oracle = Oracle.at(flat, jnp.zeros(flat.form.n + flat.form.m, vector.dtype))
+    return linearise(oracle, vector[:, None], penalty, smoothing).dense()[..., 0]
 
 
 def starting_vectors(oracle: Oracle, z: jax.Array) -> jax.Array:

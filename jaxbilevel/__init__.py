@@ -1,0 +1,38 @@
+"""Compiled, batched, differentiable bilevel optimisation in JAX."""
+
+from jaxbilevel.api.follower import best_response, verify
+from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
+from jaxbilevel.api.results import Reply, Run, Solution, Verification
+from jaxbilevel.api.solve import solve, solve_batch
+from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
+from jaxbilevel.model.problem import Level, Problem
+from jaxbilevel.search.status import Status
+from jaxbilevel.stationarity.diagnostics import Diagnosis
+from jaxbilevel.stationarity.iterate import RunStatus
+from jaxbilevel.stationarity.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
+
+__all__ = [
+    "Diagnosis",
+    "GaussNewton",
+    "Level",
+    "LevelMultipliers",
+    "LevenbergMarquardt",
+    "Multipliers",
+    "Problem",
+    "PseudoNewton",
+    "Reply",
+    "Run",
+    "RunStatus",
+    "Solution",
+    "Status",
+    "Verification",
+    "best_response",
+    "diagnose",
+    "find_stationary",
+    "residual",
+    "residual_jacobian",
+    "solve",
+    "solve_batch",
+    "sweep",
+    "verify",
+]

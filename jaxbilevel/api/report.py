@@ -1,0 +1,45 @@
+"""Short reports of results, for people."""
+
+import textwrap
+from enum import IntEnum
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbilevel.model.packing import is_traced
+
+
+def name(status: IntEnum) -> str:
+    return status.name.lower().replace("_", " ")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str) or is_traced(value):
+        return str(value)
+
+    def numbers(leaf: Any) -> str:
+        array = np.asarray(leaf, float)
+        # Next to larger entries, rounding noise only distracts.
+        noise = 1e-12 * np.abs(array[np.isfinite(array)]).max(initial=1 if array.ndim else 0)
+        array = np.where(np.abs(array) < noise, 0, array)
+        text = np.array2string(array, threshold=12, formatter={"float_kind": "{:.8g}".format})
+        return " ".join(text.split())
+
+    return str(jax.tree.map(numbers, value)).replace("'", "")
+
+
+def single(title: str, rows: dict[str, Any], message: str) -> str:
+    lines = [f"  {label:<16}{_text(value)}" for label, value in rows.items()]
+    return "\n".join([title, *lines, textwrap.fill(message, 88)])
+
+
+def batch(kind: str, statuses: type[IntEnum], status: Any, good: Any, leader_value: Any) -> str:
+    found, counts = np.unique(status, return_counts=True)
+    lines = [f"{kind} batch of shape {np.shape(status)}"]
+    lines += [f"  {name(statuses(s)):<21}{count}" for s, count in zip(found, counts, strict=True)]
+    if np.any(good) and not is_traced(leader_value):
+        values = np.asarray(leader_value)[np.asarray(good)]
+        label = f"leader value if {name(statuses(0))}"
+        lines.append(f"  {label}: {values.min():.8g} to {values.max():.8g}")
+    return "\n".join(lines)

@@ -1,0 +1,139 @@
+"""The hypotheses of the paper's theorems, tested at one point."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.stationarity import system
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """What holds at the end of a run. J is the smoothed Jacobian ∇Υ^λ_μ.
+
+    Attributes:
+        biactive_pairs: The multipliers that vanish together with their constraint.
+        follower_licq: The y-gradients of the follower's active rows are independent.
+        leader_licq: The gradients of both levels' active rows are independent.
+        hessian_eigenvalues: Of ∇²L^λ, ascending.
+        penalty_bound: c^μ(λ) = min κτ/(θγ); infinite without follower inequalities, and NaN where
+            a ratio is 0/0.
+        nonzero_rows: Every variable appears in a Hessian or a constraint's gradient.
+        diagonally_dominant: JᵀJ is strictly so.
+        rank: Of J, which has `unknowns` columns.
+        condition: Of J.
+        rate_bound: ‖(JᵀJ)⁻¹‖‖T‖ with T = Σ Υᵢ∇²Υᵢ. Below one, convergence is at least linear.
+    """
+
+    penalty: float
+    residual_norm: float
+    biactive_pairs: tuple[str, ...]
+    follower_licq: bool
+    leader_licq: bool
+    hessian_eigenvalues: np.ndarray
+    positive_definite: bool
+    penalty_bound: float
+    nonzero_rows: bool
+    diagonally_dominant: bool
+    rank: int
+    unknowns: int
+    condition: float
+    rate_bound: float
+
+    @property
+    def strict_complementarity(self) -> bool:
+        return not self.biactive_pairs
+
+    @property
+    def penalty_condition(self) -> bool:
+        """λ < c^μ(λ)."""
+        return self.penalty < self.penalty_bound
+
+    def __repr__(self) -> str:
+        rows = [
+            ("strict complementarity", self.strict_complementarity, "; ".join(self.biactive_pairs)),
+            ("follower's rows independent (LLICQ)", self.follower_licq, ""),
+            ("all rows independent (ULICQ)", self.leader_licq, ""),
+            ("∇²L^λ positive definite", self.positive_definite, f"least eigenvalue {self.hessian_eigenvalues[0]:.3g}"),
+            ("λ < c^μ(λ)", self.penalty_condition, f"c^μ(λ) = {self.penalty_bound:.3g}"),
+            ("no zero row", self.nonzero_rows, ""),
+            ("JᵀJ diagonally dominant", self.diagonally_dominant, ""),
+            ("J of full column rank", self.rank == self.unknowns, f"rank {self.rank} of {self.unknowns}, condition {self.condition:.3g}"),
+            ("‖(JᵀJ)⁻¹‖‖T‖ < 1", self.rate_bound < 1, f"{self.rate_bound:.3g}"),
+        ]
+        lines = [f"  {name:<37}{'holds' if holds else 'FAILS'}  {note}".rstrip() for name, holds, note in rows]
+        return "\n".join([f"At λ = {self.penalty:g}, with ‖Υ‖ = {self.residual_norm:.3g}", *lines])
+
+
+@jax.jit
+def _measure(flat: FlatProblem, vector: jax.Array, penalty: float, smoothing: float) -> Any:
+    z, _, _, w = system.split(flat.form, vector)
+    residual = system.residual(flat, vector, penalty, 0.0)
+    return (
+        residual,
+        system.jacobian(flat, vector, penalty, smoothing),
+        jax.hessian(lambda v: residual @ system.residual(flat, v, penalty, smoothing))(vector),
+        (flat.leader(z, w), jax.jacfwd(flat.leader)(z, w)),
+        (flat.follower(z), jax.jacfwd(flat.follower)(z)),
+    )
+
+
+def examine_point(flat: FlatProblem, vector: Any, penalty: float, smoothing: float, tol: float) -> Diagnosis:
+    form, size = flat.form, flat.form.n + flat.form.m
+    residual, J, T, leader, follower = jax.tree.map(np.asarray, _measure(flat, vector, penalty, smoothing))
+    if not (np.isfinite(J).all() and np.isfinite(T).all()):
+        raise ValueError("run ended where the system's derivatives are not finite, so there is nothing to diagnose.")
+    (G, grad_G), (g, grad_g) = ((values[1:], slopes[1:]) for values, slopes in (leader, follower))
+    _, u, v, w = map(np.asarray, system.split(form, vector))
+
+    biactive = tuple(
+        f"{symbol} and {name} {level.row_label(row)}"
+        for symbol, name, level, multiplier, rows in (
+            ("u", "follower", form.follower, u, g),
+            ("v", "leader", form.leader, v, G),
+            ("w", "follower", form.follower, w, g),
+        )
+        for row in np.flatnonzero(level.is_inequality & (np.abs(multiplier) <= tol) & (np.abs(rows) <= tol))
+    )
+    active_g = grad_g[(np.abs(g) <= tol) | ~form.follower.is_inequality]
+    active_G = grad_G[(np.abs(G) <= tol) | ~form.leader.is_inequality]
+    eigenvalues = np.linalg.eigvalsh(J[:size, :size])
+    singular_values = np.linalg.svd(J, compute_uv=False)
+    normal = np.abs(J.T @ J)
+    pairs = form.follower.inequalities
+    with np.errstate(all="ignore"):
+        return Diagnosis(
+            penalty=penalty,
+            residual_norm=float(np.linalg.norm(residual)),
+            biactive_pairs=biactive,
+            follower_licq=_independent(active_g[:, form.n :], tol),
+            leader_licq=_independent(np.concatenate([active_g, active_G]), tol),
+            hessian_eigenvalues=eigenvalues,
+            positive_definite=bool(eigenvalues[0] > np.finfo(J.dtype).eps ** 0.5 * eigenvalues[-1] > 0),
+            penalty_bound=_penalty_bound(u[:pairs], w[:pairs], g[:pairs], smoothing),
+            nonzero_rows=bool(np.concatenate([J[: size + form.m, :size], grad_g, grad_G]).any(axis=0).all()),
+            diagonally_dominant=bool((2 * np.diag(normal) > normal.sum(axis=1)).all()),
+            rank=int(np.linalg.matrix_rank(J)),
+            unknowns=form.unknowns,
+            condition=float(singular_values[0] / singular_values[-1]),
+            rate_bound=float(np.linalg.norm(T, 2) / singular_values[-1] ** 2),
+        )
+
+
+def _independent(gradients: np.ndarray, tol: float) -> bool:
+    return not len(gradients) or bool(np.linalg.matrix_rank(gradients, tol) == len(gradients))
+
+
+def _penalty_bound(u: np.ndarray, w: np.ndarray, g: np.ndarray, smoothing: float) -> float:
+    def one_minus_share(part: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """1 - part/√(part² + other² + 2μ), without the cancellation that would swamp μ."""
+        rest = other**2 + 2 * smoothing
+        radius = np.sqrt(part**2 + rest)
+        return np.where(part > 0, rest / (radius + part), radius - part) / radius
+
+    tau, gamma = one_minus_share(-g, u), -one_minus_share(u, g)
+    theta, kappa = one_minus_share(-g, w), -one_minus_share(w, g)
+    return float((kappa * tau / (theta * gamma)).min(initial=np.inf))
