@@ -70,7 +70,9 @@ def _best_response(flat: FlatProblem, z: jax.Array, shift: jax.Array, tol: jax.A
     tol = lax.stop_gradient(tol)
     best = best_of(respond_widely(terrain, shift, lax.stop_gradient(scaled), tol), tol)
     success = best.status == Status.SOLVED.value
-    y, w, regular = attach_to_reply(flat.in_units(units), terrain.oracle, scaled[: form.n], best.y, best.w, success)
+    y, w, regular = attach_to_reply(
+        flat.in_units(units), terrain.oracle, scaled[: form.n], best.y, best.w, success
+    )
     y = units.origin[form.n :] + units.length[form.n :] * y
     gated, x = only_if(success, (flat, z[: form.n]))
     return Reply(
@@ -99,7 +101,10 @@ def _verify(
 
     leader, follower = flat.leader(z, best.w * units.price), flat.follower(z)
     violations = jnp.concatenate(
-        [excess(leader[1:], form.leader.is_inequality), excess(follower[1:], form.follower.is_inequality)]
+        [
+            excess(leader[1:], form.leader.is_inequality),
+            excess(follower[1:], form.follower.is_inequality),
+        ]
     )
     feasible = largest(violations / jnp.concatenate([units.leader[1:], units.follower[1:]])) <= tol
     optimal = (best.status == Status.SOLVED.value) & ~verdict.refuted[0]
@@ -110,5 +115,7 @@ def _verify(
         follower_gap=jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.nan),
         leader_value=form.leader.sign * leader[0],
         follower_value=form.follower.sign * follower[0],
-        best_y=form.follower.variables.unpack(units.origin[form.n :] + units.length[form.n :] * best.y),
+        best_y=form.follower.variables.unpack(
+            units.origin[form.n :] + units.length[form.n :] * best.y
+        ),
     )

@@ -9,7 +9,13 @@ from jax.sharding import Mesh
 
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.flatten import check_positive, flatten
-from jaxbilevel.model.packing import array_module, as_point, batch_length, first_of_batch, working_dtype
+from jaxbilevel.model.packing import (
+    array_module,
+    as_point,
+    batch_length,
+    first_of_batch,
+    working_dtype,
+)
 from jaxbilevel.model.problem import Problem, PyTree
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
@@ -64,7 +70,9 @@ def random_shift(key: Any, size: int) -> Any:
     try:
         return jax.random.bits(key, (size,), jnp.uint32)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"key must be one JAX random key or an integer seed, not {key!r}.") from error
+        raise TypeError(
+            f"key must be one JAX random key or an integer seed, not {key!r}."
+        ) from error
 
 
 def check_mesh(mesh: Mesh | None) -> None:

@@ -57,7 +57,9 @@ def find_stationary(
     check_method(method)
     flat, z0 = inputs.flat_start(problem, x0, y0, params)
     given = None if multipliers is None else _flat_multipliers(flat.form, multipliers)[None]
-    return _sweep(flat, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None)
+    return _sweep(
+        flat, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None
+    )
 
 
 def sweep(
@@ -80,7 +82,9 @@ def sweep(
     check_method(method)
     inputs.check_mesh(mesh)
     flat, starts = inputs.flat_starts(problem, x0s, y0s, params, ("x0s", "y0s"))
-    return _sweep(flat, starts, None, inputs.as_penalties(penalties), method, feasible_start, history, mesh)
+    return _sweep(
+        flat, starts, None, inputs.as_penalties(penalties), method, feasible_start, history, mesh
+    )
 
 
 def residual(
@@ -98,7 +102,9 @@ def residual(
     `multipliers` is a `Multipliers`, or the vector (u, v, w). Within each level the rows are
     ineq, finite lower bounds, finite upper bounds, eq.
     """
-    return _residual(*_at_point(problem, x, y, multipliers, params), _as_penalty(penalty), smoothing)
+    return _residual(
+        *_at_point(problem, x, y, multipliers, params), _as_penalty(penalty), smoothing
+    )
 
 
 def residual_jacobian(
@@ -112,11 +118,18 @@ def residual_jacobian(
     smoothing: float = 0.0,
 ) -> jax.Array:
     """The Jacobian of `residual` with respect to (x, y, u, v, w)."""
-    return _jacobian(*_at_point(problem, x, y, multipliers, params), _as_penalty(penalty), smoothing)
+    return _jacobian(
+        *_at_point(problem, x, y, multipliers, params), _as_penalty(penalty), smoothing
+    )
 
 
 def diagnose(
-    problem: Problem, run: Run, params: PyTree = None, *, smoothing: float = 1e-11, tol: float = 1e-5
+    problem: Problem,
+    run: Run,
+    params: PyTree = None,
+    *,
+    smoothing: float = 1e-11,
+    tol: float = 1e-5,
 ) -> Diagnosis:
     """Test the hypotheses of the paper's theorems at the end of one run. Print it for a table.
 
@@ -145,7 +158,9 @@ def _flat_multipliers(form: Form, multipliers: Multipliers | Any) -> Any:
         return form.pack_multipliers(multipliers)
     vector, size = as_floats(multipliers, "multipliers"), form.unknowns - form.n - form.m
     if vector.shape != (size,):
-        raise ValueError(f"multipliers must be (u, v, w) of length {size}, not shape {vector.shape}.")
+        raise ValueError(
+            f"multipliers must be (u, v, w) of length {size}, not shape {vector.shape}."
+        )
     return vector
 
 
@@ -204,7 +219,9 @@ def _run_lanes(method: Method, history: bool, flat: FlatProblem, lanes: Any) -> 
         gated = only_if(ok, flat)
         return vector, only_if(ok, (gated.leader(z, w)[0], gated.follower(z)[0]))
 
-    vectors, (F, f) = jax.vmap(finish)(ends.vector, penalties, ends.status <= RunStatus.STALLED.value)
+    vectors, (F, f) = jax.vmap(finish)(
+        ends.vector, penalties, ends.status <= RunStatus.STALLED.value
+    )
     z, u, v, w = system.split(form, vectors, axis=1)
     x, y = form.unpack(z)
     return Run(

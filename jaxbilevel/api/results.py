@@ -70,7 +70,9 @@ class Solution:
     @property
     def message(self) -> str:
         """The cause of the status and its remedy; for a batch, a line for each distinct one."""
-        pairs = zip(np.ravel(self.status).tolist(), np.ravel(self.violated_row).tolist(), strict=True)
+        pairs = zip(
+            np.ravel(self.status).tolist(), np.ravel(self.violated_row).tolist(), strict=True
+        )
         return "\n".join(
             Status(status).message
             + (f" The most violated row is leader {self.leader_rows[row]}." if row >= 0 else "")

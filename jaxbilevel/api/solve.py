@@ -13,8 +13,9 @@ from jax.sharding import Mesh
 
 from jaxbilevel.api import inputs
 from jaxbilevel.api.results import Candidates, Solution
-from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.model.flat import FlatProblem, Form, Units
 from jaxbilevel.model.flatten import as_parameter, check_positive
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.model.packing import batch_length, first_of_batch
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.numerics.context import solver_settings
@@ -26,9 +27,9 @@ from jaxbilevel.search.refine import split_rows
 from jaxbilevel.search.rounds import SAME_SCORE, Lanes, Plan, search
 from jaxbilevel.search.starts import Sampler
 from jaxbilevel.search.status import Status
-from jaxbilevel.search.units import Terrain, survey
+from jaxbilevel.search.units import survey
 from jaxbilevel.sensitivity.bilevel import attach_to_solution
-from jaxbilevel.sensitivity.implicit import only_if
+from jaxbilevel.sensitivity.implicit import only_if, without_derivatives
 from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
 
 _LARGEST_EXPLORED = 48  # unknowns; beyond this the paper's dense system costs more than it gives
@@ -122,7 +123,9 @@ def solve_batch(
     inputs.check_mesh(mesh)
     params = jax.tree.map(as_parameter, params)
     batch_length({"params": params})
-    settings, task = prepare(problem, x0, y0, first_of_batch(params), starts, key, method, penalties, tol)
+    settings, task = prepare(
+        problem, x0, y0, first_of_batch(params), starts, key, method, penalties, tol
+    )
     return _run_batch(settings, mesh, task, tuple(jax.tree.leaves(params)))
 
 
@@ -174,9 +177,14 @@ def _given_starts(problem: Problem, form: Form, starts: Starts, params: PyTree) 
     if not isinstance(starts, tuple | list):
         return None
     if len(starts) != 2:
-        raise ValueError("starts must be a count, a pair (xs, ys) of stacked points, or a Solution.")
+        raise ValueError(
+            "starts must be a count, a pair (xs, ys) of stacked points, or a Solution."
+        )
     flat, points = inputs.flat_starts(problem, *starts, params, ("starts[0]", "starts[1]"))
-    if (flat.form.leader.variables, flat.form.follower.variables) != (form.leader.variables, form.follower.variables):
+    if (flat.form.leader.variables, flat.form.follower.variables) != (
+        form.leader.variables,
+        form.follower.variables,
+    ):
         raise ValueError("starts must hold points shaped like x0 and y0, stacked along axis 0.")
     return points
 
@@ -194,27 +202,39 @@ def _run_batch(settings: Settings, mesh: Mesh | None, task: Task, params: Any) -
     return over_devices(solve_all, task, params, mesh)
 
 
+def run(settings: Settings, task: Task) -> Solution:
+    # Two compiled parts, so that a derivative of `solve` reuses the compiled search.
+    return _solution(task.flat, *_search(settings, without_derivatives(task)))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 @solver_settings()
-def run(settings: Settings, task: Task) -> Solution:
-    fixed = lax.stop_gradient(task)
-    terrain = survey(fixed.flat, fixed.z0)
+def _search(settings: Settings, task: Task) -> tuple[Units, jax.Array, Lanes, Lanes]:
+    terrain = survey(task.flat, task.z0)
     sampler = Sampler.over(terrain, task.shift)
     if task.points is None:
         starts = drawn_starts(sampler, settings.lanes)
     else:
-        starts = ((fixed.points - terrain.units.origin) / terrain.units.length).T
+        starts = ((task.points - terrain.units.origin) / terrain.units.length).T
     if settings.method is not None:
-        starts = explore(terrain.oracle, starts, settings.method, fixed.penalties)
-    answer, records = search(terrain.oracle, sampler, terrain.convex, starts, fixed.tol, task.plan)
-    return _solution(task.flat, terrain, answer, records)
+        explored = explore(terrain.oracle, starts, settings.method, task.penalties)
+        starts = jnp.where(task.plan.explore, explored, starts)
+    answer, records = search(terrain.oracle, sampler, terrain.convex, starts, task.tol, task.plan)
+    return terrain.units, terrain.convex, answer, records
 
 
-def _solution(flat: FlatProblem, terrain: Terrain, answer: Lanes, records: Lanes) -> Solution:
-    form, units, size = flat.form, terrain.units, flat.form.n + flat.form.m
+@jax.jit
+@solver_settings()
+def _solution(
+    flat: FlatProblem, units: Units, convex: jax.Array, answer: Lanes, records: Lanes
+) -> Solution:
+    form, size = flat.form, flat.form.n + flat.form.m
+    oracle = Oracle.at(lax.stop_gradient(flat), units.origin).rescaled(units)
     status = jnp.abs(status_of(answer.score[0]))
     success = status == Status.SOLVED.value
-    point, duals, regular = attach_to_solution(flat.in_units(units), terrain.oracle, terrain.convex, answer, success)
+    point, duals, regular = attach_to_solution(
+        flat.in_units(units), oracle, convex, answer, success
+    )
     # Another lane's equally good point could win after the slightest change.
     equal = jnp.abs(records.score - answer.score) <= SAME_SCORE / 100
     unique = ~(equal & (largest((records.point - answer.point)[:size]) > DISTINCT)).any()
@@ -244,21 +264,21 @@ def _solution(flat: FlatProblem, terrain: Terrain, answer: Lanes, records: Lanes
             v=dual.leader * units.leader[0] / units.leader[1:],
             w=w,
         ),
-        candidates=_candidates(form, terrain, answer, records),
+        candidates=_candidates(oracle, units, answer, records),
         differentiable=success & regular & unique,
         violated_row=jnp.where(status == Status.LEADER_INFEASIBLE.value, worst_row, -1),
         leader_rows=tuple(map(form.leader.row_label, range(form.leader.rows))),
     )
 
 
-def _candidates(form: Form, terrain: Terrain, answer: Lanes, records: Lanes) -> Candidates:
-    units = terrain.units
+def _candidates(oracle: Oracle, units: Units, answer: Lanes, records: Lanes) -> Candidates:
+    form = oracle.form
     # A lane that looks better than the answer was never certified.
     unproved = records.score < answer.score - SAME_SCORE
     status = jnp.where(unproved, Status.STEP_LIMIT.value, jnp.abs(status_of(records.score)))
     success = status == Status.SOLVED.value
     x, y = form.unpack(units.origin + units.length * records.point[: form.n + form.m].T)
-    F = terrain.oracle.leader.values(records.point[: form.leader_inputs])[0]
+    F = oracle.leader.values(records.point[: form.leader_inputs])[0]
     return Candidates(
         x=x,
         y=y,

@@ -228,11 +228,15 @@ class FlatProblem:
         y_lower, y_upper = self.form.follower.box(self.follower_data)
         return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
 
-    def leader(self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
+    def leader(
+        self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None
+    ) -> jax.Array:
         """F and then the leader's rows, at z = (x, y) and the follower's multipliers w."""
         point = self._in_user_units(z)
         if self.form.reads_multipliers:
-            prices = self.form.follower.unpack_multipliers(w * self.units.price if self.units else w)
+            prices = self.form.follower.unpack_multipliers(
+                w * self.units.price if self.units else w
+            )
             point = jnp.concatenate([point, Packing.of(prices).pack(prices)])
         values = self.form.leader.evaluate(point, self.params, self.leader_data, blocks)
         return values / self.units.leader if self.units else values

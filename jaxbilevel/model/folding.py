@@ -216,7 +216,9 @@ def _fold(jaxpr: Any, constants: list[Any]) -> Callable[[jax.Array], jax.Array] 
         if value is not None:
             symbols.append(_constant(value))
             continue
-        if variable.aval.size > _LARGEST_ARRAY or not jnp.issubdtype(variable.aval.dtype, np.number):
+        if variable.aval.size > _LARGEST_ARRAY or not jnp.issubdtype(
+            variable.aval.dtype, np.number
+        ):
             raise _Unsupported
         numbers = np.arange(count, count + variable.aval.size).reshape(variable.aval.shape)
         symbols.append(_each(lambda number: {int(number): 1.0}, numbers))

@@ -23,8 +23,6 @@ from jaxbilevel.numerics.safe import largest, select
 # STALLED: no step, however short, descends, as at a kink. STUCK: no step can be computed or taken.
 RUNNING, CONVERGED, STALLED, STUCK, DIVERGED, NOT_FINITE = range(6)
 
-import os
-K=lambda k,d: float(os.environ.get("K"+k,d))
 _LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
 _SHORTEST_STEP = 1e-9
 _FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
@@ -137,12 +135,16 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     objective, c, gradient, jacobian = values[0], values[1:], slopes[0], slopes[1:]
 
     norms = largest(slopes, axis=1)
-    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(c)), eps**2 + state.mu * program.relaxation[:, None])
+    norm = jnp.maximum(
+        jnp.maximum(norms[1:], jnp.abs(c)), eps**2 + state.mu * program.relaxation[:, None]
+    )
     steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
     unit = jnp.where(first, steepness, jnp.minimum(state.unit, 100 * steepness))
     unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
     extent = largest(point)
-    steepness, unit, extent, movement = in_one_kernel(steepness, unit, extent, jnp.where(first, 1, largest(state.direction[:size])))
+    steepness, unit, extent, movement = in_one_kernel(
+        steepness, unit, extent, jnp.where(first, 1, largest(state.direction[:size]))
+    )
     noise = 30 * eps * (1 + extent)
 
     # Slacks start off the boundary, and never lag behind a row that has moved inside.
@@ -155,9 +157,13 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     dual = jnp.where(first & inequality, jnp.maximum(dual, state.mu * unit / slack), dual)
     slack, dual, norm, c, loosening = in_one_kernel(slack, dual, norm, c, loosening)
     distance = jnp.abs(c - state.mu * loosening + slack) / norm
-    log_slacks, residual = jnp.stack([jnp.where(inequality, jnp.log(slack), 0), distance]).sum(axis=1)
+    log_slacks, residual = jnp.stack([jnp.where(inequality, jnp.log(slack), 0), distance]).sum(
+        axis=1
+    )
     broken = jnp.where(inequality & (c < 0), 0, c) / norm
-    primal_error, infeasibility, dual_size, products = largest(jnp.stack([distance, broken, dual * norm, slack * dual]), axis=1)
+    primal_error, infeasibility, dual_size, products = largest(
+        jnp.stack([distance, broken, dual * norm, slack * dual]), axis=1
+    )
     infeasibility, dual_size = infeasibility - noise, dual_size / unit
 
     lagrangian_size = largest(gradient + (jacobian * dual[:, None]).sum(axis=0))
@@ -176,13 +182,17 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     # The barrier falls once its own problem is nearly solved.
     dual_error = lagrangian_size / unit / (1 + 0.01 * dual_size)
     allowed = jnp.maximum(10 * state.mu, 0.1 * limits.tol + noise)
-    stationary = (dual_error <= jnp.maximum(allowed, 10 * limits.tol)) | ((movement <= 0.1 * allowed) & (state.trust > allowed))
+    stationary = (dual_error <= jnp.maximum(allowed, 10 * limits.tol)) | (
+        (movement <= 0.1 * allowed) & (state.trust > allowed)
+    )
     centred = (primal_error <= allowed) & (products <= allowed * unit)
     solved = centred & (stationary | (extent > 1e-3 * limits.radius))
     faster = state.mu * jnp.minimum(0.1, jnp.sqrt(state.mu))
     mu = jnp.where(solved, jnp.maximum(faster, eps**1.5), state.mu)
 
-    mu, solved, live, dual_size = in_one_kernel(mu, solved, accepted & (state.status == RUNNING), dual_size)
+    mu, solved, live, dual_size = in_one_kernel(
+        mu, solved, accepted & (state.status == RUNNING), dual_size
+    )
 
     # Newton's equations, with slacks and multipliers eliminated.
     barrier = mu * unit
@@ -206,7 +216,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     next_movement = largest(move)
     reach = next_movement / jnp.minimum(1 + 2 * extent, jnp.maximum(trust, primal_error + noise))
     fraction = 1 / jnp.maximum(1, jnp.maximum(crowding, reach))
-    root = jnp.minimum(1, K('A',3) * fraction ** K('B',.5))
+    root = jnp.minimum(1, 3 * jnp.sqrt(fraction))
     fraction, root, reach, crowding = in_one_kernel(fraction, root, reach, crowding)
     dual_move = jnp.where(inequality, jnp.maximum(dual_move, (margin - 1) * dual), dual_move)
     dual_move *= root
@@ -214,7 +224,9 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
 
     # Flat minima converge linearly, so go on for as long as the steps keep shrinking.
     polished = (next_movement <= 0.01 * limits.tol + noise) | (next_movement > 0.9 * movement)
-    converged = solved & (((state.mu <= 1e-3 * limits.tol) & polished) | (state.mu <= limits.rough_mu))
+    converged = solved & (
+        ((state.mu <= 1e-3 * limits.tol) & polished) | (state.mu <= limits.rough_mu)
+    )
     stuck = ~jnp.isfinite(reach + crowding) | (crowding > 1 / _SHORTEST_STEP)
     stuck |= (dual_size > 1e3) & (primal_error > 1e-4) & (crowding > 100) & (state.steps > 6)
     status = jnp.where(stuck, STUCK, RUNNING)

@@ -64,7 +64,9 @@ def packed_loop(
     def pack(state: State) -> list[jax.Array]:
         values = jax.tree.leaves(state)
         return [
-            lax.concatenate([values[i].astype(dtype).reshape(leaves[i].size // width, width) for i in group], 0)
+            lax.concatenate(
+                [values[i].astype(dtype).reshape(leaves[i].size // width, width) for i in group], 0
+            )
             for width, group in groups
         ]
 
@@ -77,7 +79,9 @@ def packed_loop(
         return structure.unflatten([values[i] for i in range(len(leaves))])
 
     return unpack(
-        lax.while_loop(lambda t: unfinished(unpack(t)), lambda t: pack(step(unpack(t))), pack(state))
+        lax.while_loop(
+            lambda t: unfinished(unpack(t)), lambda t: pack(step(unpack(t))), pack(state)
+        )
     )
 
 

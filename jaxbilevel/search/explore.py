@@ -28,4 +28,6 @@ def explore(oracle: Oracle, starts: jax.Array, method: Method, penalties: jax.Ar
     vectors = starting_vectors(oracle, chosen).T
     ends = iterate(oracle, method, vectors, jnp.resize(penalties, len(vectors)))
     moved = ends.vector[:, : len(starts)].T
-    return jnp.concatenate([starts[:, :kept], jnp.where(largest(moved) < _TOO_FAR, moved, chosen)], axis=1)
+    return jnp.concatenate(
+        [starts[:, :kept], jnp.where(largest(moved) < _TOO_FAR, moved, chosen)], axis=1
+    )

@@ -30,7 +30,9 @@ class Verdict(NamedTuple):
 
 
 def status_of(score: jax.Array) -> jax.Array:
-    return jnp.floor(jnp.minimum(score * (1 / _STATUS_STEP), Status.NON_FINITE.value) + 0.5).astype(jnp.int32)
+    return jnp.floor(jnp.minimum(score * (1 / _STATUS_STEP), Status.NON_FINITE.value) + 0.5).astype(
+        jnp.int32
+    )
 
 
 def score_of(status: Status, value: Any = 0.0) -> jax.Array:
@@ -64,10 +66,14 @@ def judge(
     best_reply = replies.value.argmin(axis=0)
     facts = jnp.stack([replies.value, replies.steepness, replies.status, drift[1:]])
     best = pick(facts, best_reply)
-    phi, steepness, best_status, best_drift = jnp.where(pooled, best[:, best[0].argmin(), None], best)
+    phi, steepness, best_status, best_drift = jnp.where(
+        pooled, best[:, best[0].argmin(), None], best
+    )
 
     # A tie is a difference that moving x and y by the tolerance could explain.
-    leeway = (10 * tol + rounding) * (steepness + jnp.abs(drift - best_drift)) + 30 * eps * jnp.abs(phi)
+    leeway = (10 * tol + rounding) * (steepness + jnp.abs(drift - best_drift)) + 30 * eps * jnp.abs(
+        phi
+    )
     ties = f - phi <= leeway
     has_settled = (replies.status == interior.CONVERGED) | (replies.status == interior.STALLED)
     settled = jnp.concatenate([claimed[None], has_settled & jnp.isfinite(replies.value)])
@@ -85,9 +91,13 @@ def judge(
     )
     finite = jnp.isfinite(F) & jnp.isfinite(leader_excess)
     tried = replies.status != interior.NOT_FINITE
-    failure = jnp.where(best_status == interior.DIVERGED, Status.FOLLOWER_UNBOUNDED.value, Status.STEP_LIMIT.value)
+    failure = jnp.where(
+        best_status == interior.DIVERGED, Status.FOLLOWER_UNBOUNDED.value, Status.STEP_LIMIT.value
+    )
     failure = jnp.where(jnp.isfinite(phi), failure, Status.FOLLOWER_INFEASIBLE.value)
-    failure = jnp.where(jnp.concatenate([claimed[None], tried]) & ~optimal, failure, Status.NON_FINITE.value)
+    failure = jnp.where(
+        jnp.concatenate([claimed[None], tried]) & ~optimal, failure, Status.NON_FINITE.value
+    )
     # Of failed options, show the reply that attains φ, or else the least infeasible one.
     shortfall = jnp.where(jnp.isfinite(phi), f - phi, follower_excess)
     failed = failure * _STATUS_STEP + score_of(Status.SOLVED, jnp.abs(shortfall))

@@ -16,11 +16,11 @@ from jaxbilevel.model.flat import Form
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
-K=interior.K
 
 _RELAXATION = 10  # t / μ
 _MAX_STEPS = 70
-_PATIENCE = 30
+_PATIENCE = (25, 10)  # steps of the relaxed and of the exact solve, for a lane that trails
+_ROUGH_MU = 3e-7  # where the relaxed solve hands over
 
 
 class Cuts(NamedTuple):
@@ -81,7 +81,9 @@ def expand_refined(
     direction = jnp.concatenate([jnp.zeros_like(z[:n]), dual.stationarity])
     weight = jnp.concatenate(weights, axis=1)
     together = oracle.follower.expand(
-        jnp.concatenate(points, axis=1), [weight, jnp.tile(priced, copies)], jnp.tile(direction, copies)
+        jnp.concatenate(points, axis=1),
+        [weight, jnp.tile(priced, copies)],
+        jnp.tile(direction, copies),
     )
     follower = jax.tree.map(lambda leaf: leaf[..., :lanes], together)
     lagrangians = (weight * together.values).sum(axis=0).reshape(copies, lanes)
@@ -104,9 +106,16 @@ def expand_refined(
         leader=_pad(leader.slopes, len(point), axis=1),
         follower=_pad(normals, len(point), axis=1),
         signs=jnp.broadcast_to(np.pad(-own, ((0, 0), (size, 0), (0, 0))), (pairs, *point.shape)),
-        complementarity=-jnp.concatenate([(w[:, None] * normals)[:pairs], own * g], axis=1) * relaxed,
-        stationarity=jnp.concatenate([follower.hessians[0][n:], normals[:, n:].swapaxes(0, 1)], axis=1),
-        cuts=_pad(jnp.where(cuts.enabled[:, None], follower.slopes[0] - rival_slopes, 0), len(point), axis=1),
+        complementarity=-jnp.concatenate([(w[:, None] * normals)[:pairs], own * g], axis=1)
+        * relaxed,
+        stationarity=jnp.concatenate(
+            [follower.hessians[0][n:], normals[:, n:].swapaxes(0, 1)], axis=1
+        ),
+        cuts=_pad(
+            jnp.where(cuts.enabled[:, None], follower.slopes[0] - rival_slopes, 0),
+            len(point),
+            axis=1,
+        ),
     )
 
     in_z, across = follower.hessians[1], -pair_dual[:, None] * normals
@@ -114,7 +123,9 @@ def expand_refined(
         in_z, across = in_z + follower.bends[1], across + follower.bends[0][1:]
     for k in range(1, copies):
         curvature = together.hessians[0][:n, :n, k * lanes : (k + 1) * lanes]
-        in_z -= _pad(_pad(jnp.where(cuts.enabled[k - 1], cut_dual[k - 1] * curvature, 0), size), size, axis=1)
+        in_z -= _pad(
+            _pad(jnp.where(cuts.enabled[k - 1], cut_dual[k - 1] * curvature, 0), size), size, axis=1
+        )
     hessian = jnp.concatenate(
         [jnp.concatenate([in_z, across.swapaxes(0, 1)], axis=1), _pad(across, len(point), axis=1)]
     )
@@ -133,7 +144,9 @@ def _by_block(form: Form, *entries: Any) -> np.ndarray:
 
 
 def inequality_rows(form: Form) -> np.ndarray:
-    return _by_block(form, form.leader.is_inequality, form.follower.is_inequality, True, True, False, True)
+    return _by_block(
+        form, form.leader.is_inequality, form.follower.is_inequality, True, True, False, True
+    )
 
 
 def refine(
@@ -148,10 +161,12 @@ def refine(
     """Refine each lane's (x, y, w); unless `wanted`, do nothing."""
     form, pairs = oracle.form, oracle.form.follower.inequalities
     eps = float(jnp.finfo(start.dtype).eps)
-    is_bound = _by_block(form, form.leader.is_bound, form.follower.is_bound, True, False, False, False)
+    is_bound = _by_block(
+        form, form.leader.is_bound, form.follower.is_bound, True, False, False, False
+    )
     relaxation = _by_block(form, 0, 0, 0, _RELAXATION, 0, _RELAXATION)
     is_inequality = inequality_rows(form)[:, None]
-    rough_mu = max(K('M',3e-7), 100 * eps)
+    rough_mu = max(_ROUGH_MU, 100 * eps)
 
     def stage(carry: tuple[jax.Array, interior.Outcome]) -> tuple[jax.Array, interior.Outcome]:
         number, last = carry
@@ -164,7 +179,8 @@ def refine(
         fixed = none._replace(follower=_pad(holds, form.follower.rows), signs=~holds)
         # The product's multiplier passes to the factor that is fixed.
         handed_over = dual._replace(
-            follower=dual.follower - _pad(jnp.where(holds, dual.complementarity * w, 0), form.follower.rows),
+            follower=dual.follower
+            - _pad(jnp.where(holds, dual.complementarity * w, 0), form.follower.rows),
             signs=dual.signs - jnp.where(holds, 0, dual.complementarity * slack),
             complementarity=jnp.zeros_like(w),
         )
@@ -178,12 +194,14 @@ def refine(
             tol=tol,
             max_steps=_MAX_STEPS,
             radius=eps**-0.45,
-            patience=jnp.where(relaxed, K('P',25), K('Q',10)),
+            patience=jnp.where(relaxed, *_PATIENCE),
             to_beat=to_beat,
             rough_mu=jnp.where(relaxed, rough_mu, 0),
         )
         known = jnp.where(last.status == interior.CONVERGED, jnp.concatenate(handed_over), 0)
-        first_mu = jnp.where(relaxed, mu, jnp.where(last.status == interior.CONVERGED, rough_mu, 1e-4))
+        first_mu = jnp.where(
+            relaxed, mu, jnp.where(last.status == interior.CONVERGED, rough_mu, 1e-4)
+        )
         return number + 1, interior.minimise(program, last.point, first_mu, limits, known)
 
     blank = jnp.zeros_like(mu)

@@ -24,7 +24,9 @@ class Best(NamedTuple):
 def respond_widely(terrain: Terrain, shift: jax.Array, z: jax.Array, tol: Any) -> Replies:
     form = terrain.oracle.form
     most, copies = (1, 8) if form.follower_is_linear else (WIDE_PASSES, min(32, 512 // form.m + 1))
-    given = jnp.pad(z[form.n :, None, None], ((0, 0), (0, most - 1), (0, 0)), constant_values=jnp.nan)
+    given = jnp.pad(
+        z[form.n :, None, None], ((0, 0), (0, most - 1), (0, 0)), constant_values=jnp.nan
+    )
     passes = jnp.where(terrain.convex, 1, most)
     sampler = Sampler.over(terrain, shift)
     return respond(terrain.oracle, sampler, z[: form.n, None], given, passes, False, 0, tol, copies)
@@ -45,7 +47,12 @@ def best_of(replies: Replies, tol: Any) -> Best:
             ending[lowest] == interior.DIVERGED,
             rank[choice] == 2,
         ],
-        [Status.NON_FINITE.value, Status.FOLLOWER_INFEASIBLE.value, Status.FOLLOWER_UNBOUNDED.value, Status.STEP_LIMIT.value],
+        [
+            Status.NON_FINITE.value,
+            Status.FOLLOWER_INFEASIBLE.value,
+            Status.FOLLOWER_UNBOUNDED.value,
+            Status.STEP_LIMIT.value,
+        ],
         Status.SOLVED.value,
     )
     elsewhere = ties & (largest(y - y[:, choice, None]) > DISTINCT)

@@ -32,11 +32,15 @@ def follower_program(oracle: Oracle, x: jax.Array, loosening: Any = 0.0) -> inte
 
     def expand(y: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         weights = jnp.concatenate([jnp.ones_like(y[:1]), w])
-        values, slopes, hessians, _ = oracle.follower.expand(jnp.concatenate([x, y]), [weights], fixed=n)
+        values, slopes, hessians, _ = oracle.follower.expand(
+            jnp.concatenate([x, y]), [weights], fixed=n
+        )
         loosened = np.concatenate([[False], follower.is_inequality])[:, None]
         return values - jnp.where(loosened, loosening, 0), slopes, hessians[0]
 
-    return interior.Program(expand, follower.is_inequality[:, None], follower.is_bound, np.zeros(follower.rows, int))
+    return interior.Program(
+        expand, follower.is_inequality[:, None], follower.is_bound, np.zeros(follower.rows, int)
+    )
 
 
 def respond(
@@ -76,13 +80,19 @@ def respond(
         mu = jnp.where((slots % 3 == 0) & (number > 0), 1e-2, 1e-4)
         mu = jnp.full_like(mu, 1e-2) if form.follower_is_linear else mu
         loose = strict & (number == 1)
-        end = interior.minimise(follower_program(oracle, x, jnp.where(loose, loosening, 0)), start, mu, limits)
+        end = interior.minimise(
+            follower_program(oracle, x, jnp.where(loose, loosening, 0)), start, mu, limits
+        )
         feasible = end.infeasibility <= tol
         value = jnp.where(feasible, end.objective, jnp.inf)
         # Without multipliers, loosening by δ can gain √δ honestly.
-        charged = jnp.where(table[-3, 0] < jnp.inf, value + 3 * loosening**0.5 * end.steepness, jnp.inf)
+        charged = jnp.where(
+            table[-3, 0] < jnp.inf, value + 3 * loosening**0.5 * end.steepness, jnp.inf
+        )
         status = jnp.where(loose & (end.status != interior.DIVERGED), interior.RUNNING, end.status)
-        scalars = jnp.stack([jnp.where(loose, charged, value), end.steepness, status], dtype=x.dtype)
+        scalars = jnp.stack(
+            [jnp.where(loose, charged, value), end.steepness, status], dtype=x.dtype
+        )
         end = end._replace(multipliers=jnp.where(feasible, end.multipliers, 0))
         return table.at[:, number].set(jnp.concatenate([end.point, end.multipliers, scalars]))
 

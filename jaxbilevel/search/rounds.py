@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     """What the search does. The switches let a benchmark show what each stage adds."""
 
     rounds: int = 10
+    explore: bool = True
     restart: bool = True
     refine: bool = True
     cut: bool = True
@@ -74,7 +75,9 @@ class _State(NamedTuple):
 def lane(lanes: Any, index: jax.Array) -> Any:
     """One lane, keeping the lane axis."""
     return jax.tree.map(
-        lambda leaf: lax.dynamic_index_in_dim(leaf, index, leaf.ndim - 1, allow_negative_indices=False),
+        lambda leaf: lax.dynamic_index_in_dim(
+            leaf, index, leaf.ndim - 1, allow_negative_indices=False
+        ),
         lanes,
     )
 
@@ -147,7 +150,9 @@ def _advance(
 
     held = _first_of_each(judged.point[: form.n + form.m], held)
     leading_score = records.score.min()
-    idle_rounds = jnp.where(leading_score < state.leading_score - SAME_SCORE, 0, state.idle_rounds + 1)
+    idle_rounds = jnp.where(
+        leading_score < state.leading_score - SAME_SCORE, 0, state.idle_rounds + 1
+    )
     go_on = _worth_another_round(form, plan, records, held, idle_rounds, state.rounds)
 
     held = jnp.where(checking, held, state.held)
@@ -162,18 +167,28 @@ def _advance(
     )
 
     going_on = judged._replace(cuts=cuts, claimed=jnp.zeros_like(held))
-    redrawn = select(held, going_on, _restarts(form, sampler, plan, state, records, going_on, verdict))
+    redrawn = select(
+        held, going_on, _restarts(form, sampler, plan, state, records, going_on, verdict)
+    )
     current = select(starting, refined, select(checking, redrawn, state.records))
     current = select(alarmed, judged, current)
 
     after_check = jnp.where(alarmed, _CHECK, jnp.where(go_on, _START, _CERTIFY))
     after_certify = jnp.where(finished, _DONE, _CHECK)
     return _State(
-        phase=jnp.where(starting, _CHECK, jnp.where(checking, after_check, after_certify)).astype(jnp.int32),
+        phase=jnp.where(starting, _CHECK, jnp.where(checking, after_check, after_certify)).astype(
+            jnp.int32
+        ),
         serial=state.serial + 1,
-        rounds=jnp.where(certifying, jnp.minimum(state.rounds, plan.rounds // 2), state.rounds + (checking & ~alarmed)),
+        rounds=jnp.where(
+            certifying,
+            jnp.minimum(state.rounds, plan.rounds // 2),
+            state.rounds + (checking & ~alarmed),
+        ),
         idle_rounds=jnp.where(checking, idle_rounds, state.idle_rounds),
-        leading_score=jnp.where(reopened, jnp.inf, jnp.where(checking, leading_score, state.leading_score)),
+        leading_score=jnp.where(
+            reopened, jnp.inf, jnp.where(checking, leading_score, state.leading_score)
+        ),
         certifications=state.certifications + certifying,
         rugged=state.rugged | reopened,
         witness=jnp.where(certifying, best.point[form.n : form.n + form.m], state.witness),
@@ -208,8 +223,12 @@ def _respond(
         passes = jnp.where(strict, jnp.where(certifying, WIDE_PASSES, 4 + cut_count(form)), 2)
         passes, width = jnp.where(convex, 1 + strict, passes), min(16, 512 // form.m + 1)
     # When all lanes share one x, one of them is enough for the given starts.
-    starts = jnp.where(certifying & (jnp.arange(lanes) > 0), jnp.nan, jnp.concatenate(given, axis=1))
-    return respond(oracle, sampler, x, starts, passes, strict, state.serial, tol, -(-width // lanes))
+    starts = jnp.where(
+        certifying & (jnp.arange(lanes) > 0), jnp.nan, jnp.concatenate(given, axis=1)
+    )
+    return respond(
+        oracle, sampler, x, starts, passes, strict, state.serial, tol, -(-width // lanes)
+    )
 
 
 def _found(judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
@@ -247,18 +266,33 @@ def _update_cuts(
     y, w = pick(replies.y, verdict.best_reply), pick(replies.w, verdict.best_reply)
     known = (followed.enabled & (largest(followed.y - y[:, None]) <= DISTINCT)).any(axis=0)
     newest = Cuts(y[:, None], w[:, None], jnp.ones_like(known)[None])
-    pushed = jax.tree.map(lambda new, old: jnp.concatenate([new, old[..., :-1, :]], axis=-2), newest, followed)
-    return select(verdict.refuted & ~known, pushed, followed), (verdict.refuted | unsettled) & plan.cut
+    pushed = jax.tree.map(
+        lambda new, old: jnp.concatenate([new, old[..., :-1, :]], axis=-2), newest, followed
+    )
+    return select(verdict.refuted & ~known, pushed, followed), (
+        verdict.refuted | unsettled
+    ) & plan.cut
 
 
 def _worth_another_round(
-    form: Form, plan: Plan, records: Lanes, held: jax.Array, idle_rounds: jax.Array, rounds: jax.Array
+    form: Form,
+    plan: Plan,
+    records: Lanes,
+    held: jax.Array,
+    idle_rounds: jax.Array,
+    rounds: jax.Array,
 ) -> jax.Array:
     leading = records.score.min()
     agreeing = (records.score <= leading + SAME_SCORE).mean()
     patience = min(4, 1 + (form.n + form.m) // 5)
-    undecided = (idle_rounds < patience) & ~((rounds == 0) & (agreeing >= 0.5) & (status_of(leading) == 0))
-    return (rounds + 1 < plan.rounds) & (status_of(leading) >= 0) & (held.any() | (undecided & plan.restart))
+    undecided = (idle_rounds < patience) & ~(
+        (rounds == 0) & (agreeing >= 0.5) & (status_of(leading) == 0)
+    )
+    return (
+        (rounds + 1 < plan.rounds)
+        & (status_of(leading) >= 0)
+        & (held.any() | (undecided & plan.restart))
+    )
 
 
 def _first_of_each(points: jax.Array, wanted: jax.Array) -> jax.Array:
@@ -270,7 +304,13 @@ def _first_of_each(points: jax.Array, wanted: jax.Array) -> jax.Array:
 
 
 def _restarts(
-    form: Form, sampler: Sampler, plan: Plan, state: _State, records: Lanes, checked: Lanes, verdict: Verdict
+    form: Form,
+    sampler: Sampler,
+    plan: Plan,
+    state: _State,
+    records: Lanes,
+    checked: Lanes,
+    verdict: Verdict,
 ) -> Lanes:
     """New starts: afresh, around the best point, or between it and a refuted point.
 
@@ -286,7 +326,9 @@ def _restarts(
     if not cut_count(form):
         return checked._replace(point=jnp.concatenate([z, verdict.point[size:]]))
 
-    distance = jnp.where(verdict.refuted, largest(checked.point[:size] - best.point[:size]), jnp.inf)
+    distance = jnp.where(
+        verdict.refuted, largest(checked.point[:size] - best.point[:size]), jnp.inf
+    )
     refuted = lane(checked, distance.argmin())
     between = (numbers % 3 == 0) & has_best & verdict.refuted.any() & plan.restart & plan.cut
     share = (numbers * 0.381966 % 1).astype(z.dtype) ** 2

@@ -52,7 +52,9 @@ def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
 
     # A gradient's entries are functions that the players want to bring to zero, like rows.
     length = _lengths(
-        jnp.concatenate([jnp.where(is_objective, jnp.nan, values), slopes[0], slopes[leader_rows + 1]]),
+        jnp.concatenate(
+            [jnp.where(is_objective, jnp.nan, values), slopes[0], slopes[leader_rows + 1]]
+        ),
         jnp.concatenate([jnp.where(is_objective[:, None], 0, slopes), hessians[0], hessians[1]]),
         origin,
         (upper - lower) / 2,
@@ -110,7 +112,9 @@ def _sizes(
     form = oracle.form
     probes = np.random.default_rng(0).uniform(-0.3, 0.3, (len(length), 3, _PROBES))
     probes[: form.n, 2] = probes[: form.n, 0]  # the follower cares only for changes that y makes
-    z = length[:, None] * reflect(probes.reshape(len(length), -1).astype(length.dtype), lower[:, None], upper[:, None])
+    z = length[:, None] * reflect(
+        probes.reshape(len(length), -1).astype(length.dtype), lower[:, None], upper[:, None]
+    )
 
     base, moved, replied = jnp.split(oracle.follower.values(z), 3, axis=1)
     follower = _typical(jnp.where(np.arange(len(base))[:, None] == 0, replied, moved) - base)

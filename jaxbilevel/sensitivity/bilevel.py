@@ -37,7 +37,9 @@ def _objective_and_rows(
     gradient = pull_back(jnp.concatenate([jnp.ones(1, z.dtype), w]))[0]
     rival_values = jnp.zeros(0, z.dtype)
     if len(rivals):
-        rival_values = jax.vmap(follower.lagrangian, (0, None, 0))(rivals, (flat, z[: form.n]), rival_rows)
+        rival_values = jax.vmap(follower.lagrangian, (0, None, 0))(
+            rivals, (flat, z[: form.n]), rival_rows
+        )
     rows = Rows(
         leader=leader[1:],
         follower=values[1:],
@@ -53,7 +55,9 @@ def _lagrangian(unknowns: jax.Array, flat: FlatProblem, active: _Active) -> jax.
     form = flat.form
     size = form.m + form.follower.rows
     point, duals, rivals = jnp.split(unknowns, np.cumsum([form.n + size, len(active.rows)]))
-    F, rows = _objective_and_rows(flat, point, rivals.reshape(cut_count(form), size), active.rival_rows)
+    F, rows = _objective_and_rows(
+        flat, point, rivals.reshape(cut_count(form), size), active.rival_rows
+    )
     return F + jnp.where(active.rows, duals * rows, 0).sum()
 
 
@@ -65,7 +69,9 @@ def attach_to_solution(
     polished = answer.ending[0] == interior.CONVERGED
     duals = jnp.where(polished, answer.duals, 0)
     cuts = answer.cuts._replace(enabled=answer.cuts.enabled & (split_rows(form, duals).cuts > zero))
-    expansion = jax.tree.map(lambda a: a[..., 0], expand_refined(oracle, cuts, False, answer.point, duals))
+    expansion = jax.tree.map(
+        lambda a: a[..., 0], expand_refined(oracle, cuts, False, answer.point, duals)
+    )
     point, duals, binding = answer.point[:, 0], duals[:, 0], cuts.enabled[:, 0]
 
     # A rival that does not bind stands at y, where the functions are sure to be finite.
@@ -79,14 +85,23 @@ def attach_to_solution(
     needs_sign = split_rows(form, is_inequality)._replace(
         follower=jnp.pad(biactive, (0, form.follower.rows - pairs)), signs=biactive
     )
-    drift = drift_of(lambda flat: _objective_and_rows(flat, point, rivals, rival_rows)[1], lax.stop_gradient(flat))
-    found = examine(expansion, duals, is_inequality, jnp.concatenate(needs_sign), form.n + form.m, drift)
+    drift = drift_of(
+        lambda flat: _objective_and_rows(flat, point, rivals, rival_rows)[1],
+        lax.stop_gradient(flat),
+    )
+    found = examine(
+        expansion, duals, is_inequality, jnp.concatenate(needs_sign), form.n + form.m, drift
+    )
     # A tie that no cut accounts for would be broken by the slightest change.
     ties_are_held = convex | (answer.tied_elsewhere[0] == binding.any())
 
     unknowns = jnp.concatenate([point, duals, rivals.ravel()])
     scale = jnp.concatenate(
-        [jnp.full(point.shape, found.point_scale), found.dual_scale, jnp.full(rivals.size, found.point_scale)]
+        [
+            jnp.full(point.shape, found.point_scale),
+            found.dual_scale,
+            jnp.full(rivals.size, found.point_scale),
+        ]
     )
     unknowns = attach(_lagrangian, unknowns, flat, _Active(found.active, rival_rows), scale, ok)
     point, duals, _ = jnp.split(unknowns, np.cumsum([len(point), len(duals)]))

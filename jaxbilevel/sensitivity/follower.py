@@ -28,9 +28,13 @@ def attach_to_reply(
     form = flat.form
     fixed_flat, fixed_x = lax.stop_gradient((flat, x))
     expansion = follower_program(oracle, fixed_x[:, None]).expand(y[:, None], w[:, None])
-    drift = drift_of(lambda flat, x: flat.follower(jnp.concatenate([x, y]))[1:], fixed_flat, fixed_x)
+    drift = drift_of(
+        lambda flat, x: flat.follower(jnp.concatenate([x, y]))[1:], fixed_flat, fixed_x
+    )
     inequality = form.follower.is_inequality
-    found = examine(jax.tree.map(lambda a: a[..., 0], expansion), w, inequality, inequality, form.m, drift)
+    found = examine(
+        jax.tree.map(lambda a: a[..., 0], expansion), w, inequality, inequality, form.m, drift
+    )
     scale = jnp.concatenate([jnp.full(form.m, found.point_scale), found.dual_scale])
     point = attach(lagrangian, jnp.concatenate([y, w]), (flat, x), found.active, scale, ok)
     return point[: form.m], point[form.m :], found.regular

@@ -8,10 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbilevel.model.packing import is_traced
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.safe import finite_or
 
 Potential = Callable[[jax.Array, Any, Any], jax.Array]
+
+
+def without_derivatives(tree: Any) -> Any:
+    """`lax.stop_gradient`, at no cost for the leaves that are not traced."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def only_if(ok: jax.Array, tree: Any) -> Any:

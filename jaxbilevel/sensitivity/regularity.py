@@ -50,7 +50,11 @@ def examine(
     # Stiff springs on the active rows: a free direction shows as an enormous displacement.
     normals = jnp.where(active[:, None], slopes[1:] / norm[:, None], 0)
     stiffness, floor = eps**-0.4, eps**0.53
-    matrix = hessian / unit + stiffness * normals.T @ normals + floor * np.eye(len(hessian), dtype=values.dtype)
+    matrix = (
+        hessian / unit
+        + stiffness * normals.T @ normals
+        + floor * np.eye(len(hessian), dtype=values.dtype)
+    )
     factor = jax.scipy.linalg.cho_factor(matrix)
     probe = _generic(len(hessian), values.dtype) * (np.arange(len(hessian)) < unique)
     strict = largest(jax.scipy.linalg.cho_solve(factor, probe)[:unique]) < 0.02 / floor
@@ -67,7 +71,9 @@ def _generic(shape: Any, dtype: Any, seed: int = 0) -> np.ndarray:
     return np.asarray(np.random.default_rng(seed).uniform(0.5, 1.5, shape), dtype)
 
 
-def drift_of(rows: Callable[..., jax.Array], flat: FlatProblem, *moving: jax.Array) -> jax.Array | None:
+def drift_of(
+    rows: Callable[..., jax.Array], flat: FlatProblem, *moving: jax.Array
+) -> jax.Array | None:
     """How ``rows(flat, *moving)`` changes along a generic direction of all that can vary."""
     form = flat.form
     leaves, structure = jax.tree.flatten((flat, moving))

@@ -57,14 +57,25 @@ class Diagnosis:
             ("strict complementarity", self.strict_complementarity, "; ".join(self.biactive_pairs)),
             ("follower's rows independent (LLICQ)", self.follower_licq, ""),
             ("all rows independent (ULICQ)", self.leader_licq, ""),
-            ("∇²L^λ positive definite", self.positive_definite, f"least eigenvalue {self.hessian_eigenvalues[0]:.3g}"),
+            (
+                "∇²L^λ positive definite",
+                self.positive_definite,
+                f"least eigenvalue {self.hessian_eigenvalues[0]:.3g}",
+            ),
             ("λ < c^μ(λ)", self.penalty_condition, f"c^μ(λ) = {self.penalty_bound:.3g}"),
             ("no zero row", self.nonzero_rows, ""),
             ("JᵀJ diagonally dominant", self.diagonally_dominant, ""),
-            ("J of full column rank", self.rank == self.unknowns, f"rank {self.rank} of {self.unknowns}, condition {self.condition:.3g}"),
+            (
+                "J of full column rank",
+                self.rank == self.unknowns,
+                f"rank {self.rank} of {self.unknowns}, condition {self.condition:.3g}",
+            ),
             ("‖(JᵀJ)⁻¹‖‖T‖ < 1", self.rate_bound < 1, f"{self.rate_bound:.3g}"),
         ]
-        lines = [f"  {name:<37}{'holds' if holds else 'FAILS'}  {note}".rstrip() for name, holds, note in rows]
+        lines = [
+            f"  {name:<37}{'holds' if holds else 'FAILS'}  {note}".rstrip()
+            for name, holds, note in rows
+        ]
         return "\n".join([f"At λ = {self.penalty:g}, with ‖Υ‖ = {self.residual_norm:.3g}", *lines])
 
 
@@ -81,11 +92,17 @@ def _measure(flat: FlatProblem, vector: jax.Array, penalty: float, smoothing: fl
     )
 
 
-def examine_point(flat: FlatProblem, vector: Any, penalty: float, smoothing: float, tol: float) -> Diagnosis:
+def examine_point(
+    flat: FlatProblem, vector: Any, penalty: float, smoothing: float, tol: float
+) -> Diagnosis:
     form, size = flat.form, flat.form.n + flat.form.m
-    residual, J, T, leader, follower = jax.tree.map(np.asarray, _measure(flat, vector, penalty, smoothing))
+    residual, J, T, leader, follower = jax.tree.map(
+        np.asarray, _measure(flat, vector, penalty, smoothing)
+    )
     if not (np.isfinite(J).all() and np.isfinite(T).all()):
-        raise ValueError("run ended where the system's derivatives are not finite, so there is nothing to diagnose.")
+        raise ValueError(
+            "run ended where the system's derivatives are not finite, so there is nothing to diagnose."
+        )
     (G, grad_G), (g, grad_g) = ((values[1:], slopes[1:]) for values, slopes in (leader, follower))
     _, u, v, w = map(np.asarray, system.split(form, vector))
 
@@ -96,7 +113,9 @@ def examine_point(flat: FlatProblem, vector: Any, penalty: float, smoothing: flo
             ("v", "leader", form.leader, v, G),
             ("w", "follower", form.follower, w, g),
         )
-        for row in np.flatnonzero(level.is_inequality & (np.abs(multiplier) <= tol) & (np.abs(rows) <= tol))
+        for row in np.flatnonzero(
+            level.is_inequality & (np.abs(multiplier) <= tol) & (np.abs(rows) <= tol)
+        )
     )
     active_g = grad_g[(np.abs(g) <= tol) | ~form.follower.is_inequality]
     active_G = grad_G[(np.abs(G) <= tol) | ~form.leader.is_inequality]
@@ -112,9 +131,13 @@ def examine_point(flat: FlatProblem, vector: Any, penalty: float, smoothing: flo
             follower_licq=_independent(active_g[:, form.n :], tol),
             leader_licq=_independent(np.concatenate([active_g, active_G]), tol),
             hessian_eigenvalues=eigenvalues,
-            positive_definite=bool(eigenvalues[0] > np.finfo(J.dtype).eps ** 0.5 * eigenvalues[-1] > 0),
+            positive_definite=bool(
+                eigenvalues[0] > np.finfo(J.dtype).eps ** 0.5 * eigenvalues[-1] > 0
+            ),
             penalty_bound=_penalty_bound(u[:pairs], w[:pairs], g[:pairs], smoothing),
-            nonzero_rows=bool(np.concatenate([J[: size + form.m, :size], grad_g, grad_G]).any(axis=0).all()),
+            nonzero_rows=bool(
+                np.concatenate([J[: size + form.m, :size], grad_g, grad_G]).any(axis=0).all()
+            ),
             diagonally_dominant=bool((2 * np.diag(normal) > normal.sum(axis=1)).all()),
             rank=int(np.linalg.matrix_rank(J)),
             unknowns=form.unknowns,

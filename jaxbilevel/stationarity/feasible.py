@@ -20,10 +20,16 @@ def feasible_starts(oracle: Oracle, starts: jax.Array) -> jax.Array:
 
     def project(start: jax.Array) -> jax.Array:
         start = start[:, None]
-        no_prices, no_objective = jnp.zeros((form.follower.rows, 1), start.dtype), jnp.zeros_like(start[:1])
+        no_prices, no_objective = (
+            jnp.zeros((form.follower.rows, 1), start.dtype),
+            jnp.zeros_like(start[:1]),
+        )
 
         def expand(z: jax.Array, duals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            v, u = (jnp.concatenate([no_objective, part]) for part in jnp.split(duals, [form.leader.rows]))
+            v, u = (
+                jnp.concatenate([no_objective, part])
+                for part in jnp.split(duals, [form.leader.rows])
+            )
             leader = oracle.leader.expand(oracle.leader_point(z, no_prices), [v])
             follower = oracle.follower.expand(z, [u])
             distance = ((z - start) ** 2).sum(axis=0, keepdims=True) / 2

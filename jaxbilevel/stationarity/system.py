@@ -106,7 +106,9 @@ def linearise(
     slopes = jnp.concatenate([follower.slopes[1:], leader.slopes[1:, :size], follower.slopes[1:]])
     is_w = np.arange(len(rows))[:, None] >= own
     normals = slopes.swapaxes(0, 1)
-    columns = jnp.concatenate([jnp.where(is_w, -penalty, 1) * normals, jnp.where(is_w, normals[n:], 0)])
+    columns = jnp.concatenate(
+        [jnp.where(is_w, -penalty, 1) * normals, jnp.where(is_w, normals[n:], 0)]
+    )
     gradients = jnp.concatenate([leader.slopes[0, :size], follower.slopes[0, n:]])
     gradients += (columns * vector[size:]).sum(axis=1)
     upper = leader.hessians[0][:size, :size] + follower.hessians[1]
