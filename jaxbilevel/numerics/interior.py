@@ -170,7 +170,8 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     finite = jnp.isfinite(objective + steepness + primal_error + lagrangian_size)
     merit = objective - state.mu * state.unit * log_slacks
     descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + extent))
-    was_infeasible = state.residual > jnp.maximum(0.1 * state.mu, 10 * noise)
+    # Under large multipliers even a small residual is worth removing.
+    was_infeasible = state.residual > jnp.maximum(0.1 * state.mu / (1 + 0.1 * dual_size), 10 * noise)
     accepted = finite & (
         first
         | (descends & (residual <= jnp.maximum(2 * state.residual, 0.5)))
@@ -229,8 +230,10 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     )
     stuck = ~jnp.isfinite(reach + crowding) | (crowding > 1 / _SHORTEST_STEP)
     stuck |= (dual_size > 1e3) & (primal_error > 1e-4) & (crowding > 100) & (state.steps > 6)
-    status = jnp.where(stuck, STUCK, RUNNING)
-    status = jnp.where(extent > limits.radius, DIVERGED, jnp.where(converged, CONVERGED, status))
+    at_cusp = damping >= 1 / eps
+    status = jnp.where(at_cusp, STALLED, jnp.where(stuck, STUCK, RUNNING))
+    diverged = (extent > limits.radius) | (converged & ~stationary)
+    status = jnp.where(diverged, DIVERGED, jnp.where(converged, CONVERGED, status))
 
     advanced = _State(
         iterate=jnp.concatenate([point, slack, dual]),

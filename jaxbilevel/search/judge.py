@@ -71,7 +71,7 @@ def judge(
     )
 
     # A tie is a difference that moving x and y by the tolerance could explain.
-    leeway = (10 * tol + rounding) * (steepness + jnp.abs(drift - best_drift)) + 30 * eps * jnp.abs(
+    leeway = (10 * tol + rounding) * (steepness + jnp.minimum(jnp.abs(drift - best_drift), 10 * (1 + largest(x)))) + 30 * eps * jnp.abs(
         phi
     )
     ties = f - phi <= leeway

@@ -9,12 +9,13 @@ from jax import lax
 
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
-from jaxbilevel.numerics.safe import excess, finite_or
+from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.search.starts import Sampler
 
 WIDE_PASSES = 8  # of a search that is to certify a point
 _SCREENED = 8  # samples of which the best becomes a start
 _MAX_STEPS = 120
+_STEEPEST = 10
 
 
 class Replies(NamedTuple):
@@ -85,16 +86,14 @@ def respond(
         )
         feasible = end.infeasibility <= tol
         value = jnp.where(feasible, end.objective, jnp.inf)
+        # Steepness sets the leeway for ties, which a cusp's infinite slope must not widen.
+        steepness = jnp.minimum(end.steepness, _STEEPEST * (1 + largest(x) + largest(end.point)))
         # Without multipliers, loosening by δ can gain √δ honestly.
-        charged = jnp.where(
-            table[-3, 0] < jnp.inf, value + 3 * loosening**0.5 * end.steepness, jnp.inf
-        )
+        charged = jnp.where(table[-3, 0] < jnp.inf, value + 3 * loosening**0.5 * steepness, jnp.inf)
         status = jnp.where(loose & (end.status != interior.DIVERGED), interior.RUNNING, end.status)
-        scalars = jnp.stack(
-            [jnp.where(loose, charged, value), end.steepness, status], dtype=x.dtype
-        )
-        end = end._replace(multipliers=jnp.where(feasible, end.multipliers, 0))
-        return table.at[:, number].set(jnp.concatenate([end.point, end.multipliers, scalars]))
+        scalars = jnp.stack([jnp.where(loose, charged, value), steepness, status], dtype=x.dtype)
+        w = jnp.where(feasible, end.multipliers, 0)
+        return table.at[:, number].set(jnp.concatenate([end.point, w, scalars]))
 
     blank = np.zeros(form.m + form.follower.rows + 3, x.dtype)
     blank[-3:] = np.inf, 0, interior.NOT_FINITE

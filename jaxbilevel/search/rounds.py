@@ -20,7 +20,7 @@ from jaxbilevel.model.flat import Form
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
-from jaxbilevel.numerics.safe import largest, select
+from jaxbilevel.numerics.safe import finite_or, largest, select
 from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of, value_of
 from jaxbilevel.search.refine import Cuts, cut_count, refine, row_counts, split_rows
 from jaxbilevel.search.respond import WIDE_PASSES, Replies, pick, respond
@@ -30,6 +30,7 @@ from jaxbilevel.search.status import Status
 _START, _CHECK, _CERTIFY, _DONE = range(4)
 _MOST_CERTIFICATIONS = 6
 _FIRST_BARRIERS = np.array([1e-3, 1e-1, 1e-2, 1e-4, 1e-2])
+_FAR = 1e3
 SAME_SCORE = 1e-6
 
 
@@ -137,7 +138,7 @@ def _advance(
     verdict = judge(oracle, judged.point, judged.claimed, replies, certifying, tol)
     cuts, held = _update_cuts(form, plan, judged, verdict, replies)
     followed = select(checking & ~verdict.refuted, cuts, judged.cuts)
-    found = _found(judged._replace(cuts=followed), verdict, certifying)
+    found = _found(oracle, judged._replace(cuts=followed), verdict, certifying)
     records = select(~certifying & (found.score < state.records.score), found, state.records)
 
     best = lane(found, found.score.argmin())
@@ -231,11 +232,13 @@ def _respond(
     )
 
 
-def _found(judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
+def _found(oracle: Oracle, judged: Lanes, verdict: Verdict, certifying: jax.Array) -> Lanes:
     """The lanes as the verdict leaves them."""
     solved = status_of(verdict.score) == Status.SOLVED.value
     # A feasible point that was still improving at the edge of the range outranks all others.
-    runaway = solved & (judged.ending == interior.DIVERGED) & (verdict.score < -10)
+    gain = finite_or(oracle.leader.constant[0], 0) - value_of(verdict.score)
+    is_far = largest(verdict.point[: oracle.form.leader_inputs]) > _FAR
+    runaway = solved & (judged.ending == interior.DIVERGED) & is_far & (gain > _FAR)
     score = jnp.where(runaway, score_of(Status.LEADER_UNBOUNDED) - 2000, verdict.score)
     return judged._replace(
         point=verdict.point,
