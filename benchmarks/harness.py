@@ -1,0 +1,103 @@
+"""What the benchmarks share: resumable runs over many problems, timing, and tables."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import platform
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+
+import jax
+from tqdm import tqdm
+
+from jaxbilevel import bolib
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def arguments(description, family=None):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", default=bolib.names(family), help="only these problems")
+    parser.add_argument("--every", type=int, default=1, help="only every k-th problem")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
+    parser.add_argument("--fresh", action="store_true", help="discard the saved results")
+    return parser
+
+
+def saved(title):
+    path = RESULTS / f"{title}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    return dict(map(json.loads, lines))
+
+
+def collect(title, measure, options):
+    """`measure(name)` for each chosen problem, saved as it comes, so that a run can resume."""
+    path = RESULTS / f"{title}.jsonl"
+    RESULTS.mkdir(exist_ok=True)
+    if options.fresh:
+        path.unlink(missing_ok=True)
+    names, results = options.names[:: options.every], saved(title)
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        jobs = {pool.submit(_and_free, measure, n): n for n in names if n not in results}
+        for job in tqdm(as_completed(jobs), title, len(names), initial=len(names) - len(jobs)):
+            results[jobs[job]] = job.result()
+            with path.open("a") as file:
+                print(json.dumps([jobs[job], job.result()], default=_plain), file=file)
+    results = saved(title)
+    return {name: results[name] for name in names}
+
+
+def _and_free(measure, name):
+    # Compiled code piles up until the process runs out of memory maps.
+    result = jax.device_get(measure(name))
+    jax.clear_caches()
+    return result
+
+
+def _plain(array):
+    return array.tolist()
+
+
+def in_fresh_process(function, *args):
+    """For first calls and peak memory, which an earlier measurement would spoil."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def timed(function):
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def median_time(function, repeats=5):
+    """Seconds for a call after the first, and its result."""
+    _, result = timed(function)
+    return statistics.median(timed(function)[0] for _ in range(repeats)), result
+
+
+def compiled(function, *args):
+    """Compiled ahead of time, for work that is too long to run twice."""
+    return jax.jit(function).lower(*args).compile()
+
+
+def machine():
+    device = jax.devices()[0].device_kind
+    return f"JAX {jax.__version__} on {device}, {os.cpu_count()} {platform.machine()} cores"
+
+
+def print_table(header, rows):
+    """As Markdown, ready for the docs."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(_cell, row)) + " |")
+    print(flush=True)
+
+
+def _cell(value):
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

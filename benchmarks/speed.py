@@ -1,0 +1,115 @@
+"""Time jaxbilevel beside its peers in one run. Use a quiet machine."""
+
+import argparse
+from statistics import geometric_mean
+
+import numpy as np
+from tqdm import tqdm
+
+import jaxbilevel as jb
+from benchmarks import harness, peers
+from benchmarks.ipopt import Baseline
+from benchmarks.statement import tilted
+from jaxbilevel import bolib
+
+PROBLEMS = {
+    "Bard1988Ex1": "quadratic",
+    "Bard1988Ex3": "curved rows",
+    "CandlerTownsley1982": "linear",
+    "ClarkWesterberg1990a": "several local optima",
+    "HendersonQuandt1958": "Stackelberg market",
+    "LamparielloSagratella2017Ex31": "free follower variable",
+    "Mirrlees1999": "nonconvex, no rows",
+    "MitsosBarton2006Ex314": "nonconvex, boxed",
+    "ShimizuAiyoshi1981Ex2": "projection",
+    "TollSettingP1": "tolls",
+}
+PENALTIES = np.array([100, 10, 1, 0.1, 0.01])
+STARTS, STEPS, INSTANCES = 1024, 50, 1000
+_LOOPED = 100  # of the lanes, for SciPy
+
+
+def scattered_starts(example, count):
+    rng = np.random.default_rng(0)
+    return [z + rng.normal(size=(count, len(z))) for z in (example.x0, example.y0)]
+
+
+def time_sweeps(name):
+    example = bolib.get(name)
+    xs, ys = scattered_starts(example, STARTS)
+    method = jb.GaussNewton(max_steps=STEPS)
+    ours, runs = harness.median_time(lambda: jb.sweep(example.problem, xs, ys, method=method))
+
+    vectors = np.tile(peers.starting_vectors(example, xs, ys), (len(PENALTIES), 1))
+    penalties = np.repeat(PENALTIES, STARTS)
+    batched = peers.optimistix_sweep(example, STEPS)
+    theirs, norms = harness.median_time(lambda: batched(vectors, penalties), repeats=1)
+
+    run, lanes = peers.minpack(example), np.linspace(0, len(vectors) - 1, _LOOPED, dtype=int)
+    run(vectors[0], penalties[0], STEPS)
+    looped, _ = harness.timed(lambda: [run(vectors[i], penalties[i], STEPS).x for i in lanes])
+    return {
+        "sweep ms": 1e3 * ours,
+        "Optimistix ms": 1e3 * theirs,
+        "SciPy ms": 1e3 * looped * len(vectors) / _LOOPED,
+        "converged": int(runs.converged.sum()),
+        "Optimistix converged": int((norms < method.tol).sum()),
+    }
+
+
+def time_solves(name):
+    example = bolib.get(name)
+    start = example.x0, example.y0
+    first, _ = harness.timed(lambda: jb.solve(example.problem, *start))
+    later, _ = harness.median_time(lambda: jb.solve(example.problem, *start), repeats=11)
+    baseline, _ = harness.median_time(Baseline(example.problem, *start).solve, repeats=3)
+
+    rng, problem = np.random.default_rng(0), tilted(example.problem)
+    sizes = len(example.x0) + len(example.y0), len(example.y0)
+    params = tuple(0.01 * rng.normal(size=(INSTANCES, size)) for size in sizes)
+    batch = harness.compiled(lambda params: jb.solve_batch(problem, *start, params), params)
+    seconds, solutions = harness.timed(lambda: batch(params))
+    return {
+        "first solve ms": 1e3 * first,
+        "solve ms": 1e3 * later,
+        "batch ms each": 1e3 * seconds / INSTANCES,
+        "IPOPT ms": 1e3 * baseline,
+        "batch solved": int(solutions.success.sum()),
+    }
+
+
+RATIOS = {
+    "sweep": [
+        ("`sweep`, 5 λ × 1,024 starts", "Optimistix", "Optimistix ms", "sweep ms"),
+        ("the same, per run", "SciPy `lm`", "SciPy ms", "sweep ms"),
+    ],
+    "solve": [
+        ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
+        ("`solve_batch` of 1,000, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
+        ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
+    ],
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="only these problems")
+    parser.add_argument("--only", choices=RATIOS, help="only this half of the table")
+    options = parser.parse_args()
+    print(harness.machine())
+    summary = []
+    for part, measure in (("sweep", time_sweeps), ("solve", time_solves)):
+        if options.only not in (None, part):
+            continue
+        results = {n: harness.in_fresh_process(measure, n) for n in tqdm(options.names, part)}
+        columns = list(results[options.names[0]])
+        harness.print_table(["Problem", *columns], [[n, *r.values()] for n, r in results.items()])
+        for work, peer, theirs, ours in RATIOS[part]:
+            ratio = geometric_mean(result[theirs] / result[ours] for result in results.values())
+            verdict = f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
+            summary.append([work, peer, verdict])
+    harness.print_table(["Work", "Peer", "Geometric mean"], summary)
+
+
+if __name__ == "__main__":
+    main()
