@@ -171,7 +171,9 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     merit = objective - state.mu * state.unit * log_slacks
     descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + extent))
     # Under large multipliers even a small residual is worth removing.
-    was_infeasible = state.residual > jnp.maximum(0.1 * state.mu / (1 + 0.1 * dual_size), 10 * noise)
+    was_infeasible = state.residual > jnp.maximum(
+        0.1 * state.mu / (1 + 0.1 * dual_size), 10 * noise
+    )
     accepted = finite & (
         first
         | (descends & (residual <= jnp.maximum(2 * state.residual, 0.5)))

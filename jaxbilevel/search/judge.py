@@ -71,9 +71,9 @@ def judge(
     )
 
     # A tie is a difference that moving x and y by the tolerance could explain.
-    leeway = (10 * tol + rounding) * (steepness + jnp.minimum(jnp.abs(drift - best_drift), 10 * (1 + largest(x)))) + 30 * eps * jnp.abs(
-        phi
-    )
+    leeway = (10 * tol + rounding) * (
+        steepness + jnp.minimum(jnp.abs(drift - best_drift), 10 * (1 + largest(x)))
+    ) + 30 * eps * jnp.abs(phi)
     ties = f - phi <= leeway
     has_settled = (replies.status == interior.CONVERGED) | (replies.status == interior.STALLED)
     settled = jnp.concatenate([claimed[None], has_settled & jnp.isfinite(replies.value)])
