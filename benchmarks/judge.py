@@ -13,26 +13,26 @@ from scipy.optimize import minimize
 
 from benchmarks.statement import levels
 
-_TOL = 1e-5
+OUTCOMES = ("solved", "local", "gave up", "false success")
 _RADII = (0.1, 1.0, 3.0, 10.0, 100.0)
 _SAMPLES = 400  # for each radius and centre
 
 
 class Judge:
-    def __init__(self, example):
+    def __init__(self, example, tol=1e-5):
         both = levels(example.problem)
-        self.reference = example.reference
+        self.reference, self._tol = example.reference, tol
         self._levels = jax.jit(both)
         self._sampled = jax.jit(jax.vmap(lambda x, y: both(x, y)[1], (None, 0)))
         self._slopes = jax.jit(jax.jacfwd(lambda x, y: both(x, y)[1], 1))
         self._verdicts = {}
 
     def outcome(self, x, y, success=True):
-        """ "solved", "local", "false success" or "gave up"."""
+        """One of `OUTCOMES`."""
         if not success:
             return "gave up"
         x, y = np.asarray(x, float), np.asarray(y, float)
-        key = (x.round(10).tobytes(), y.round(10).tobytes())
+        key = ((x.round(9) + 0).tobytes(), (y.round(9) + 0).tobytes())
         if key not in self._verdicts:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 self._verdicts[key] = self._judge(x, y)
@@ -44,10 +44,10 @@ class Judge:
 
     def _judge(self, x, y):
         (F, G, H), (f, g, h) = jax.device_get(self._levels(x, y))
-        if not np.isfinite(F + f) or not _violation(G, H) <= _TOL >= _violation(g, h):
+        if not np.isfinite(F + f) or not _violation(G, H) <= self._tol >= _violation(g, h):
             return "false success"
         phi = min(f, self._follower_value(x, y))
-        if not (f - phi) / (1 + abs(phi)) <= _TOL:
+        if not (f - phi) / (1 + abs(phi)) <= self._tol:
             return "false success"
         return "solved" if self.is_near_reference(F) else "local"
 

@@ -3,6 +3,7 @@
 import argparse
 from statistics import geometric_mean
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -78,6 +79,21 @@ def time_solves(name):
     }
 
 
+def time_gradients(name):
+    example = bolib.get(name)
+    problem, start = tilted(example.problem), (example.x0, example.y0)
+    params = np.zeros(sum(map(len, start))), np.zeros(len(example.y0))
+
+    def loss(params):
+        solution = jb.solve(problem, *start, params)
+        return solution.x.sum() + solution.y.sum()
+
+    calls = [harness.compiled(function, params) for function in (loss, jax.grad(loss))]
+    # In turns, so that a drift in the machine's speed hits both alike.
+    seconds = [[harness.timed(lambda c=c: c(params))[0] for c in calls] for _ in range(15)]
+    return dict(zip(("solve ms", "grad ms"), 1e3 * np.median(seconds, axis=0), strict=True))
+
+
 RATIOS = {
     "sweep": [
         ("`sweep`, 5 λ × 1,024 starts", "Optimistix", "Optimistix ms", "sweep ms"),
@@ -88,17 +104,18 @@ RATIOS = {
         ("`solve_batch` of 1,000, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
         ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
     ],
+    "grad": [("`grad` of `solve`", "`solve`", "solve ms", "grad ms")],
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="only these problems")
-    parser.add_argument("--only", choices=RATIOS, help="only this half of the table")
+    parser.add_argument("--only", choices=RATIOS, help="only this part of the table")
     options = parser.parse_args()
     print(harness.machine())
     summary = []
-    for part, measure in (("sweep", time_sweeps), ("solve", time_solves)):
+    for part, measure in zip(RATIOS, (time_sweeps, time_solves, time_gradients), strict=True):
         if options.only not in (None, part):
             continue
         results = {n: harness.in_fresh_process(measure, n) for n in tqdm(options.names, part)}
@@ -106,7 +123,7 @@ def main():
         harness.print_table(["Problem", *columns], [[n, *r.values()] for n, r in results.items()])
         for work, peer, theirs, ours in RATIOS[part]:
             ratio = geometric_mean(result[theirs] / result[ours] for result in results.values())
-            verdict = f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
+            verdict = f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× slower"
             summary.append([work, peer, verdict])
     harness.print_table(["Work", "Peer", "Geometric mean"], summary)
 

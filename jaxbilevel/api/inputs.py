@@ -66,7 +66,7 @@ def as_tolerance(tol: Any, single: float, double: float) -> Any:
 def random_shift(key: Any, size: int) -> Any:
     """The random bits that place the drawn starts."""
     if key is None or isinstance(key, int | np.integer):
-        return np.random.default_rng(abs(key or 0)).integers(0, 2**32, size, np.uint32)
+        return np.random.default_rng(abs(int(key or 0))).integers(0, 2**32, size, np.uint32)
     try:
         return jax.random.bits(key, (size,), jnp.uint32)
     except (TypeError, ValueError) as error:

@@ -117,7 +117,7 @@ def _checked_output(output: Any, name: str) -> Any:
     for leaf in jax.tree.leaves(output):
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"{name} must return real numbers, not {type(leaf).__name__}.")
-        if jnp.result_type(leaf) == bool:
+        if jnp.issubdtype(jnp.result_type(leaf), np.bool_):
             raise TypeError(
                 f"{name} returned booleans. Return a difference, not a comparison: "
                 "y - x for y <= x in ineq, and for y == x in eq."

@@ -259,8 +259,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         length=0.3 * state.length,
         status=jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32),
     )
-    lanes = select(live, advanced._replace(steps=None), refused._replace(steps=None))
-    return lanes._replace(steps=state.steps + 1)
+    return _State(*select(live, advanced[:-1], refused[:-1]), steps=state.steps + 1)
 
 
 def _weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
@@ -286,7 +285,7 @@ def _damped_solve(
     eps = float(jnp.finfo(rhs.dtype).eps)
     size = len(rhs)
 
-    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(carry: Any) -> Any:
         _, extra, _ = carry
         damping = (least + extra) * unit
         damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)

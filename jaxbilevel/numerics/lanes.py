@@ -76,7 +76,7 @@ def packed_loop(
             pieces = lax.split(table, [leaves[i].size // width for i in group])
             for i, piece in zip(group, pieces, strict=True):
                 values[i] = piece.reshape(leaves[i].shape).astype(leaves[i].dtype)
-        return structure.unflatten([values[i] for i in range(len(leaves))])
+        return jax.tree.unflatten(structure, [values[i] for i in range(len(leaves))])
 
     return unpack(
         lax.while_loop(

@@ -26,7 +26,7 @@ def explore(oracle: Oracle, starts: jax.Array, method: Method, penalties: jax.Ar
     if not chosen.size:
         return starts
     vectors = starting_vectors(oracle, chosen).T
-    ends = iterate(oracle, method, vectors, jnp.resize(penalties, len(vectors)))
+    ends = iterate(oracle, method, vectors, jnp.resize(penalties, (len(vectors),)))
     moved = ends.vector[:, : len(starts)].T
     return jnp.concatenate(
         [starts[:, :kept], jnp.where(largest(moved) < _TOO_FAR, moved, chosen)], axis=1

@@ -51,7 +51,7 @@ def row_counts(form: Form) -> Rows:
     return Rows(form.leader.rows, form.follower.rows, pairs, pairs, form.m, cut_count(form))
 
 
-def split_rows(form: Form, rows: jax.Array) -> Rows:
+def split_rows(form: Form, rows: Any) -> Rows:
     return Rows(*jnp.split(rows, np.cumsum(row_counts(form))[:-1]))
 
 

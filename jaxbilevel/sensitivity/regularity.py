@@ -88,7 +88,9 @@ def drift_of(
         return None
 
     def along(chosen: dict[int, jax.Array]) -> jax.Array:
-        flat, moving = structure.unflatten([chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+        flat, moving = jax.tree.unflatten(
+            structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return rows(flat, *moving)
 
     direction = {i: _generic(leaves[i].shape, leaves[i].dtype, seed=i) for i in varied}

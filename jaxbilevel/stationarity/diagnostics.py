@@ -80,7 +80,7 @@ class Diagnosis:
 
 
 @jax.jit
-def _measure(flat: FlatProblem, vector: jax.Array, penalty: float, smoothing: float) -> Any:
+def _measure(flat: FlatProblem, vector: jax.Array, penalty: Any, smoothing: Any) -> Any:
     z, _, _, w = system.split(flat.form, vector)
     residual = system.residual(flat, vector, penalty, 0.0)
     return (
@@ -101,13 +101,13 @@ def examine_point(
     )
     if not (np.isfinite(J).all() and np.isfinite(T).all()):
         raise ValueError(
-            "run ended where the system's derivatives are not finite, so there is nothing to diagnose."
+            "run ended where the derivatives are not finite, so there is nothing to diagnose."
         )
     (G, grad_G), (g, grad_g) = ((values[1:], slopes[1:]) for values, slopes in (leader, follower))
     _, u, v, w = map(np.asarray, system.split(form, vector))
 
     biactive = tuple(
-        f"{symbol} and {name} {level.row_label(row)}"
+        f"{symbol} and {name} {level.row_label(int(row))}"
         for symbol, name, level, multiplier, rows in (
             ("u", "follower", form.follower, u, g),
             ("v", "leader", form.leader, v, G),

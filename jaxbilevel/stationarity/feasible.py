@@ -13,7 +13,7 @@ from jaxbilevel.numerics.safe import excess, largest
 
 
 def feasible_starts(oracle: Oracle, starts: jax.Array) -> jax.Array:
-    """Move each infeasible one of `starts` [runs, n + m] to a near feasible point, if one is found."""
+    """Move each infeasible start [runs, n + m] to a near feasible point, if one is found."""
     form, size = oracle.form, starts.shape[1]
     is_inequality = np.concatenate([form.leader.is_inequality, form.follower.is_inequality])
     tol = float(jnp.finfo(starts.dtype).eps ** 0.5)

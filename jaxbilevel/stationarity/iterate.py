@@ -29,7 +29,7 @@ class RunStatus(IntEnum):
 
 
 _MESSAGES = {
-    RunStatus.CONVERGED: "The residual is below tol. Use verify to see if y is the follower's best.",
+    RunStatus.CONVERGED: "The residual is below tol. Use verify to see if y is optimal.",
     RunStatus.STALLED: "Progress stopped at a nonzero residual. Try another penalty or start.",
     RunStatus.STEP_LIMIT: "max_steps was reached. Raise it, or try LevenbergMarquardt.",
     RunStatus.SINGULAR: "The Gauss-Newton system is singular. Try PseudoNewton.",

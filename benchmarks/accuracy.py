@@ -1,0 +1,79 @@
+"""How many BOLIB problems `solve` gets right, beside IPOPT, and what each of its stages adds."""
+
+import warnings
+
+import jax
+
+import jaxbilevel as jb
+from benchmarks import harness
+from benchmarks.ipopt import Baseline
+from benchmarks.judge import OUTCOMES, Judge
+from jaxbilevel import bolib
+from jaxbilevel.api import solve
+from jaxbilevel.search.rounds import Plan
+
+STAGES = {
+    "starts and the follower's reply": Plan(1, False, False, False, False, False),
+    "+ Gauss-Newton first": Plan(1, True, False, False, False, False),
+    "+ refine": Plan(rounds=1, restart=False, cut=False, certify=False),
+    "+ cuts": Plan(restart=False, certify=False),
+    "+ restarts": Plan(certify=False),
+    "+ wide check: `solve`": Plan(),
+    "`solve` without Gauss-Newton": Plan(explore=False),
+}
+SOLVE = "+ wide check: `solve`"
+
+
+def measure(name):
+    example = bolib.get(name)
+    judge, start = Judge(example), (example.x0, example.y0)
+    settings, task = solve.prepare(example.problem, *start)
+    outcomes = {}
+    for stage, plan in STAGES.items():
+        solution = solve.run(settings, task._replace(plan=plan))
+        outcomes[stage] = judge.outcome(solution.x, solution.y, solution.success)
+    outcomes["IPOPT, 16 starts"] = judge.outcome(*Baseline(example.problem, *start).solve())
+    return outcomes
+
+
+def measure_float32(name):
+    example = bolib.get(name)
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        solution = jax.device_get(jb.solve(example.problem, example.x0, example.y0))
+    point = solution.x, solution.y, solution.success
+    return {
+        "float32, judged at 1e-3": Judge(example, tol=1e-3).outcome(*point),
+        "float32, judged at 1e-5": Judge(example).outcome(*point),
+    }
+
+
+def main():
+    parser = harness.arguments(__doc__)
+    parser.add_argument("--float32", action="store_true", help="only `solve`, in float32")
+    options = parser.parse_args()
+    title, function = ("float32", measure_float32) if options.float32 else ("accuracy", measure)
+    results = harness.collect(title, function, options)
+    scored = [name for name in results if bolib.get(name).reference]
+    rows = list(next(iter(results.values())))
+
+    print(f"{harness.machine()}; {len(results)} problems, {len(scored)} with a known optimum.")
+    print("False successes are counted on all, the rest on those with an optimum.")
+    harness.print_table(
+        ["Solver", *OUTCOMES],
+        [
+            [row]
+            + [
+                sum(results[n][row] == o for n in (results if o == "false success" else scored))
+                for o in OUTCOMES
+            ]
+            for row in rows
+        ],
+    )
+    for name, outcomes in results.items():
+        outcome = outcomes[rows[0] if options.float32 else SOLVE]
+        if outcome == "false success" or (name in scored and outcome != "solved"):
+            print(f"missed: {name} ({outcome})")
+
+
+if __name__ == "__main__":
+    main()

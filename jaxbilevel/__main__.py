@@ -1,0 +1,3 @@
+from jaxbilevel.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,181 @@
+"""The `jaxbilevel` command. It exits with 0 on success, 1 on no solution, 2 on a usage error."""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import runpy
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxbilevel as jb
+from jaxbilevel import bolib
+from jaxbilevel.api import report
+
+_METHODS = {
+    "gauss-newton": jb.GaussNewton,
+    "pseudo-newton": jb.PseudoNewton,
+    "levenberg-marquardt": jb.LevenbergMarquardt,
+}
+_EXPLORING_STEPS = 40
+
+
+class _UsageError(Exception):
+    pass
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    try:
+        return options.command(options)
+    except _UsageError as error:
+        print(f"jaxbilevel: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # as in `jaxbilevel list | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxbilevel", description="Solve bilevel programs.")
+    commands = parser.add_subparsers(required=True, metavar="{list,solve}")
+
+    listing = commands.add_parser("list", help="list the BOLIB problems")
+    listing.add_argument("family", nargs="?", choices=bolib.FAMILIES, help="only this family")
+    listing.set_defaults(command=_list)
+
+    solve = commands.add_parser("solve", help="solve a BOLIB problem or a model file")
+    solve.add_argument(
+        "model", help="a BOLIB name, or a .py file that defines problem, x0, y0 and perhaps params"
+    )
+    solve.add_argument("--method", choices=_METHODS, help="the method that explores first")
+    solve.add_argument("--starts", type=int, help="the number of lanes (default: 32)")
+    solve.add_argument("--seed", type=int, default=0, help="for the drawn starts (default: 0)")
+    solve.add_argument("--json", action="store_true", help="print one JSON object")
+    solve.add_argument("--plot", metavar="FILE", help="draw a problem with one leader variable")
+    solve.set_defaults(command=_solve)
+    return parser
+
+
+def _list(options: argparse.Namespace) -> int:
+    print(f"{'name':<34}{'family':<13}{'x':>3}{'y':>4}  best known F")
+    for example in map(bolib.get, bolib.names(options.family)):
+        value = f"{example.reference.leader_value:.6g}" if example.reference else "no optimum"
+        sizes = f"{len(example.x0):>3}{len(example.y0):>4}"
+        print(f"{example.name:<34}{example.family:<13}{sizes}  {value}")
+    sys.stdout.flush()
+    return 0
+
+
+def _solve(options: argparse.Namespace) -> int:
+    _configure_jax()
+    method = options.method and _METHODS[options.method](max_steps=_EXPLORING_STEPS)
+    # What a model prints must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr):
+        problem, x0, y0, params = _load(options.model)
+        try:
+            if options.plot:
+                _check_plot(x0, Path(options.plot))
+            solution = jb.solve(
+                problem, x0, y0, params, starts=options.starts, key=options.seed, method=method
+            )
+        except Exception as error:  # the model's functions run here, and can raise anything
+            raise _UsageError(_explain(error, options.model)) from error
+    print(json.dumps(_as_json(solution)) if options.json else solution, flush=True)
+    if options.plot:
+        _save_plot(problem, solution, params, options.plot)
+    return 0 if solution.success else 1
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", os.path.join(caches, "jaxbilevel"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _load(model: str) -> tuple[Any, Any, Any, Any]:
+    path = Path(model)
+    if not path.suffix and path.name == model:
+        try:
+            example = bolib.get(model)
+        except ValueError as error:
+            raise _UsageError(f"{error} See `jaxbilevel list`.") from error
+        return example.problem, example.x0, example.y0, None
+    if not path.is_file():
+        raise _UsageError(f"There is no model file {model}.")
+    sys.path.insert(0, str(path.parent))  # as `python model.py` would, for its own imports
+    try:
+        names = runpy.run_path(model)
+    except Exception as error:
+        raise _UsageError(_explain(error, model)) from error
+    if missing := [name for name in ("problem", "x0", "y0") if name not in names]:
+        raise _UsageError(
+            f"{model} must define problem, x0 and y0, but lacks {', '.join(missing)}."
+        )
+    return names["problem"], names["x0"], names["y0"], names.get("params")
+
+
+def _explain(error: BaseException, model: str) -> str:
+    """The error, with the line of the user's file that led to it."""
+    frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == model]
+    place = f"{model}, line {lines[-1]}" if lines else model
+    is_ours = isinstance(error, ValueError | TypeError | ImportError)
+    return f"{place}: {error}" if is_ours else f"{place}: {type(error).__name__}: {error}"
+
+
+def _check_plot(x0: Any, path: Path) -> None:
+    """Before the solve, so that no one waits for a picture that cannot be drawn."""
+    from jaxbilevel import plot
+
+    plot.check_one_leader_variable(x0)
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot cannot write {path}: there is no folder {path.parent}.")
+
+
+def _save_plot(problem: jb.Problem, solution: jb.Solution, params: Any, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    from jaxbilevel import plot
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    plot.landscape(problem, solution, params, axes=figure.subplots(1, 2))
+    try:
+        figure.savefig(path, dpi=120)
+    except (OSError, ValueError) as error:
+        raise _UsageError(f"--plot cannot write {path}: {error}") from error
+
+
+def _as_json(solution: jb.Solution) -> dict[str, Any]:
+    fields = {f.name: _plain(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
+    lanes = fields["candidates"]
+    lanes["status"] = [report.name(jb.Status(status)) for status in lanes["status"]]
+    return fields | {
+        "status": report.name(jb.Status(fields["status"])),
+        "message": solution.message,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Lists, dicts and numbers; JSON has no NaN or infinity, so they become null."""
+    if hasattr(value, "_asdict"):
+        return _plain(value._asdict())
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, jax.Array | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else _plain(jax.tree.leaves(value))

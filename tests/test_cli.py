@@ -1,0 +1,73 @@
+import dataclasses
+import json
+
+import pytest
+
+import jaxbilevel as jb
+from jaxbilevel.cli import main
+from tests.models import close, output_of, python
+
+MODEL = """
+import jaxbilevel as jb
+print("loading")
+problem = jb.Problem(jb.Level(lambda x, y: x**2), jb.Level(lambda x, y: {follower}))
+x0, y0 = 1.0, 1.0
+"""
+
+
+@pytest.fixture(autouse=True)
+def no_cache_in_this_process(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_new_process_solves_in_float64_and_fills_the_cache(monkeypatch, tmp_path):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    command = "-m", "jaxbilevel", "solve", "Bard1988Ex1", "--json"
+    result = json.loads(output_of(python(*command, XDG_CACHE_HOME=str(tmp_path))))
+    assert {field.name for field in dataclasses.fields(jb.Solution)} <= set(result)
+    assert result["success"] is True and result["status"] == "solved"
+    close(result["leader_value"], 17, 1e-10)
+    assert any((tmp_path / "jaxbilevel").iterdir())
+
+
+def test_report_options_and_picture(capsys, tmp_path):
+    options = "--method", "pseudo-newton", "--starts", "8", "--seed", "3", "--plot", "out.png"
+    assert main(["solve", "Bard1988Ex1", *options]) == 0
+    report = capsys.readouterr().out
+    assert "leader value    17\n" in report and "of 8" in report
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_no_solution_exits_with_one_and_valid_json(capsys, tmp_path):
+    (tmp_path / "model.py").write_text(MODEL.format(follower="y"))
+    assert main(["solve", "model.py", "--json"]) == 1
+    result = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert result["status"] == "follower unbounded"
+
+
+def test_list(capsys):
+    assert main(["list"]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 1 + 171
+
+
+@pytest.mark.parametrize(
+    "arguments, source, message",
+    [
+        (["Bard1988Ex"], "", "Did you mean Bard1988Ex"),
+        (["missing.py"], "", "no model file missing.py"),
+        (["model.py"], "x0 = 1", "lacks problem, y0"),
+        (["model.py"], "x0 = (", "SyntaxError"),
+        (["model.py"], "\n1 / 0", "model.py, line 2: ZeroDivisionError"),
+        (["model.py"], MODEL.format(follower="max(x, y)"), "line 4: follower objective"),
+        (["model.py"], MODEL.format(follower="z"), "line 4: NameError"),
+        (["Bard1988Ex1", "--starts", "0"], "", "starts must be positive"),
+        (["Bard1988Ex3", "--plot", "out.png"], "", "exactly one leader variable"),
+        (["Bard1988Ex1", "--plot", "missing/out.png"], "", "no folder missing"),
+    ],
+)
+def test_usage_errors_are_short(arguments, source, message, capsys, tmp_path):
+    (tmp_path / "model.py").write_text(source)
+    assert main(["solve", *arguments]) == 2
+    errors = capsys.readouterr().err
+    assert message in errors and "Traceback" not in errors

@@ -1,0 +1,155 @@
+"""First and second derivatives against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbilevel as jb
+from tests.models import FREE, close
+
+
+def circle(p):
+    """The follower projects (x, 1) on a disc of radius p; the leader wants y[1] = 0.4."""
+    x = jnp.sqrt((p / 0.4) ** 2 - 1)
+    return x, 0.4 * x, 0.0 * p, (p / 0.4 - p) ** 2
+
+
+KINDS = {
+    # The problem, y0, p, and the closed form of (x, y[0], F, f).
+    "free follower": (
+        FREE,
+        0.0,
+        0.7,
+        lambda p: (1 / (1 + p**2), p / (1 + p**2), p**2 / (1 + p**2), 0 * p),
+    ),
+    "active curved row": (
+        jb.Problem(
+            jb.Level(lambda x, y, p: (y[1] - 0.4) ** 2, bounds=(0, 5)),
+            jb.Level(
+                lambda x, y, p: (y[0] - x) ** 2 + (y[1] - 1) ** 2, ineq=lambda x, y, p: y @ y - p**2
+            ),
+        ),
+        [0.0, 0.0],
+        0.8,
+        circle,
+    ),
+    "tied linear follower": (
+        jb.Problem(
+            jb.Level(lambda x, y, p: x * y[0], bounds=(0, 10), maximize=True),
+            jb.Level(
+                lambda x, y, p: (1 + x) * y[0] + p**2 * y[1],
+                eq=lambda x, y, p: y.sum() - p,
+                bounds=(0, None),
+            ),
+        ),
+        [0.0, 0.0],
+        2.0,
+        lambda p: (p**2 - 1, p, p**3 - p, p**3),
+    ),
+    "redundant rows": (
+        jb.Problem(
+            jb.Level(lambda x, y, p: (x - 1) ** 2 + y**2),
+            jb.Level(lambda x, y, p: -y, ineq=lambda x, y, p: [y - p * x, 2 * (y - p * x)]),
+        ),
+        0.0,
+        0.7,
+        lambda p: (1 / (1 + p**2), p / (1 + p**2), p**2 / (1 + p**2), -p / (1 + p**2)),
+    ),
+    "held at a jump": (
+        jb.Problem(
+            jb.Level(lambda x, y, p: (x - 1) ** 2 - 3 * y, bounds=(-2, 2)),
+            jb.Level(lambda x, y, p: (y**2 - p**2) ** 2 + (x - p**3) * y),
+        ),
+        0.0,
+        0.8,
+        lambda p: (p**3, p, (p**3 - 1) ** 2 - 3 * p, 0 * p),
+    ),
+}
+
+
+def with_two_derivatives(function):
+    def first(p):
+        slope, value = jax.jacrev(lambda p: (function(p),) * 2, has_aux=True)(p)
+        return slope, (value, slope)
+
+    return lambda p: jax.jacfwd(first, has_aux=True)(p)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_solve(kind):
+    problem, y0, p, closed_form = KINDS[kind]
+
+    def outputs(p):
+        solution = jb.solve(problem, 1.0, y0, p)
+        flag = solution.differentiable.astype(float)
+        values = solution.leader_value, solution.follower_value
+        return jnp.stack([solution.x, jnp.ravel(solution.y)[0], *values, flag])
+
+    expected = with_two_derivatives(lambda p: jnp.stack([*closed_form(p), 1.0]))(p)
+    jax.tree.map(lambda a, b: close(a, b, 1e-6), with_two_derivatives(outputs)(p), expected)
+
+
+def capped(cap, data):
+    """Built around traced values. The follower answers y = min(x, cap)."""
+    return jb.Problem(
+        jb.Level(lambda x, y: (x - data[0]) ** 2 + (y - data[1]) ** 2),
+        jb.Level(lambda x, y: (y - x) ** 2, bounds=(None, cap)),
+    )
+
+
+def test_bounds_closures_multipliers_and_starts():
+    @jax.jit
+    @jax.jacrev
+    def slopes(inputs):
+        solution = jb.solve(capped(inputs[0], inputs[1:3]), inputs[3], 0.0, starts=4)
+        return jnp.stack([solution.x, solution.y, solution.multipliers.follower.upper])
+
+    close(slopes(jnp.array([1.0, 3.0, 2.0, 0.5])), [[0, 1, 0, 0], [1, 0, 0, 0], [-2, 2, 0, 0]])
+
+
+def test_the_flag_falls_at_a_kink_and_a_failed_lane_adds_no_nan():
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: (x - jnp.sqrt(p)) ** 2),
+        jb.Level(lambda x, y, p: (y - x) ** 2, bounds=(None, 1)),
+    )
+
+    def total(ps):
+        solutions = jax.vmap(lambda p: jb.solve(problem, 0.0, 0.0, p, starts=4))(ps)
+        terms = solutions.y + solutions.leader_value
+        return jnp.where(solutions.success, terms, 0).sum(), solutions
+
+    gradient, solutions = jax.grad(total, has_aux=True)(jnp.array([0.25, 4.0, -1.0, 1.0]))
+    assert solutions.success.tolist() == [True, True, False, True]
+    assert solutions.differentiable.tolist() == [True, True, False, False]
+    close(gradient[:3], [1, 0, 0])
+    assert np.isfinite(gradient[3])
+
+
+def test_inside_scan():
+    def twice(p):
+        return jax.lax.scan(lambda p, _: (jb.solve(FREE, 1.0, 0.0, p).x, None), p, length=2)[0]
+
+    close(jax.grad(twice)(0.7), jax.grad(lambda p: 1 / (1 + (1 + p**2) ** -2))(0.7))
+
+
+def test_a_run_with_a_nonzero_residual_needs_the_full_hessian():
+    # Υ = (2(x - 1), 2y, y - p x²) has no zero, and its last row is curved.
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: (x - 1) ** 2 + y**2),
+        jb.Level(lambda x, y, p: (y - p * x**2) ** 2 / 2),
+    )
+
+    def exact(p):
+        """With y eliminated, x solves 4(x - 1) + 1.6 p² x³ = 0."""
+        x = 1.0
+        for _ in range(12):
+            x -= (4 * (x - 1) + 1.6 * p**2 * x**3) / (4 + 4.8 * p**2 * x**2)
+        return x
+
+    run = jb.find_stationary(problem, 1.0, 0.0, 1.0)
+    assert run.residual_norm > 0.5 and run.differentiable
+    found = with_two_derivatives(lambda p: jb.find_stationary(problem, 1.0, 0.0, p).x)(1.0)
+    close(jax.tree.leaves(found), jax.tree.leaves(with_two_derivatives(exact)(1.0)), 1e-6)
+    swept = jax.grad(lambda p: jb.sweep(problem, [1.0, 0.5], [0.0, 1.0], p).x.mean())(1.0)
+    close(swept, jax.grad(exact)(1.0), 1e-6)

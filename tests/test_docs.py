@@ -1,0 +1,44 @@
+"""The Python blocks of each page run in order, and their assertions hold."""
+
+import doctest
+import re
+
+import pytest
+
+import jaxbilevel as jb
+from jaxbilevel.api import solve
+from tests.models import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_blocks_run(page, tmp_path, monkeypatch, default_promotion):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["jb"] is jb
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_and_troubleshooting_pages_are_whole():
+    reference, troubles = (
+        (ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("api", "troubleshooting")
+    )
+    assert [name for name in jb.__all__ if f"`{name}" not in reference] == []
+    assert [s.name for s in (*jb.Status, *jb.RunStatus) if s.name not in troubles] == []
+
+
+def test_docstring_example():
+    result = doctest.testmod(solve)
+    assert result.attempted and not result.failed

@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import jaxbilevel as jb
+from examples import (
+    decision_focused,
+    electricity,
+    inverse_game,
+    max_min,
+    ridge_sensitivity,
+    several_followers,
+    tolls,
+)
+from tests.models import close
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+
+def test_tolls():
+    solution = jb.solve(tolls.problem, tolls.x0, tolls.y0)
+    close([*solution.x, solution.leader_value], [7, 5, 62])
+
+
+def test_electricity_and_its_derivatives():
+    def outputs(demand):
+        solution = jb.solve(electricity.problem, electricity.x0, electricity.y0, demand)
+        values = solution.x, solution.multipliers.follower.eq, solution.leader_value
+        return values, (values, solution.differentiable)
+
+    slopes, (values, differentiable) = jax.jacfwd(outputs, has_aux=True)(electricity.params)
+    close(values, [20, 200, 4000])
+    assert differentiable
+    close(slopes, [1, 0, 200], 1e-6)
+
+
+@pytest.mark.parametrize("name, total", [("independent", 9), ("competing", 6), ("cartel", 4.5)])
+def test_several_followers(name, total):
+    solution = jb.solve(several_followers.GAMES[name], 1.0, np.ones(2))
+    close([solution.x, solution.y.sum()], [9, total])
+
+
+def test_max_min():
+    solution = jb.solve(max_min.problem, max_min.x0, max_min.y0)
+    direct = minimize(
+        lambda x: 100 * (np.linalg.norm(max_min.SPREAD * x) - max_min.MEAN @ x),
+        max_min.x0,
+        bounds=[(0, 1)] * 3,
+        constraints={"type": "eq", "fun": lambda x: x.sum() - 1},
+        tol=1e-14,
+    )
+    close([*solution.x, solution.leader_value], [*direct.x, -direct.fun / 100], 1e-5)
+
+
+def test_inverse_game():
+    close(inverse_game.learn(markets=3, steps=200), inverse_game.TRUE_COST, 0.02)
+
+
+def test_decision_focused():
+    close(*decision_focused.train(days=7, steps=200), 0.03)
+
+
+def test_ridge_sensitivity():
+    close(*ridge_sensitivity.repair(steps=120), 0.02)
