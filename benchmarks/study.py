@@ -78,10 +78,11 @@ def print_comparison(study, solves):
         count = (study.leader_errors(method) <= 0.2).sum()
         return f"{count} ({count / len(study.published):.2%})"
 
+    def at_some_penalty(field):
+        return sum(any(run[field] for run in r[METHODS[0]]) for r in study.results.values())
+
     errors = np.array([study.leader_errors(method) for method in METHODS])
     at_best, at_any = study.penalty_margins()
-    best_runs = [study.best(name, METHODS[0]) for name in study.results]
-    singular = sum(any(run["singular"] for run in r[METHODS[0]]) for r in study.results.values())
     scored = sum(bolib.get(name).reference is not None for name in study.results)
     rows = [
         [
@@ -95,8 +96,8 @@ def print_comparison(study, solves):
             by_method(study.follower_feasible),
             "113 / 113 / 110",
         ],
-        ["Strict complementarity fails", sum(run["biactive"] for run in best_runs), 54],
-        ["Gauss-Newton singular for some λ", singular, 38],
+        ["Strict complementarity fails for some λ", at_some_penalty("biactive"), 54],
+        ["Gauss-Newton singular for some λ", at_some_penalty("singular"), 38],
         [
             "λ < c^μ(λ) at the chosen λ / at some λ",
             f"{(at_best < 0).sum()} / {(at_any < 0).sum()}",

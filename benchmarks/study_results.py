@@ -61,7 +61,7 @@ class Study:
         return np.nan_to_num(norms, nan=np.inf).min(axis=1)
 
     def penalty_margins(self):
-        """λ - c^μ(λ) at the chosen λ and at its least, for followers with rows; 100 if undefined."""
+        """λ - c^μ(λ) at the chosen λ and at its least, if g has rows; 100 where undefined."""
         chosen, least = [], []
         for name, result in self.results.items():
             runs = result[METHODS[0]]

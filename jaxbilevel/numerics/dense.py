@@ -4,6 +4,7 @@ On a CPU, LAPACK is called once a lane, while elementwise code vectorises across
 systems are solved by elimination and large ones by LAPACK. Other platforms have batched kernels.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax import lax
 # Measured crossovers on x86.
 _LARGEST_ELIMINATED = 18
 _LARGEST_UNROLLED_GRAM = 16
+_LONGEST_UNROLLED = 40
 
 
 def _by_platform(small: bool, elementwise: Callable, library: Callable, *arguments: Any) -> Any:
@@ -42,33 +44,41 @@ def diagonal(matrix: jax.Array) -> jax.Array:
     return lax.slice_in_dim(matrix.reshape(rows * columns, lanes), 0, None, columns + 1)
 
 
+def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
+    """The sum of products. Written out, a short one is several times faster than a reduction."""
+    length = left.shape[axis]
+    if not 0 < length <= _LONGEST_UNROLLED:
+        return (left * right).sum(axis=axis)
+    terms = (
+        lax.index_in_dim(left, i, axis) * lax.index_in_dim(right, i, axis) for i in range(length)
+    )
+    return functools.reduce(jnp.add, terms).squeeze(axis)
+
+
 def gram(left: jax.Array, right: jax.Array) -> jax.Array:
     """leftᵀ right, for two arrays of shape [rows, columns, lanes]."""
 
     def unrolled(left: jax.Array, right: jax.Array) -> jax.Array:
-        total = jnp.zeros((left.shape[1], *right.shape[1:]), left.dtype)
-        for row in range(len(left)):
-            total += lax.index_in_dim(left, row).swapaxes(0, 1) * lax.index_in_dim(right, row)
-        return total
+        return dot(left[:, :, None], right[:, None])
 
     def batched(left: jax.Array, right: jax.Array) -> jax.Array:
         return jnp.einsum("ril,rjl->ijl", left, right)
 
-    small = left.shape[1] <= _LARGEST_UNROLLED_GRAM and len(left) <= 2 * _LARGEST_UNROLLED_GRAM
+    small = left.shape[1] <= _LARGEST_UNROLLED_GRAM and len(left) <= _LONGEST_UNROLLED
     return _by_platform(small, unrolled, batched, left, right)
 
 
-def solve_positive(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Solve symmetric systems [n, n, lanes] for [n, lanes]; also return the pivots.
+def solve_augmented(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Solve symmetric systems [matrix, rhs] of shape [n, n + 1, lanes]; also return the pivots.
 
     A lane's solution is good only if all its pivots are positive, which is also the test for a
     positive definite matrix.
     """
-    return _by_platform(len(rhs) <= _LARGEST_ELIMINATED, _eliminate, _cholesky, matrix, rhs)
+    return _by_platform(len(table) <= _LARGEST_ELIMINATED, _eliminate, _cholesky, table)
 
 
-def _eliminate(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    size = len(rhs)
+def _eliminate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    size = len(table)
 
     # A rolled Gauss-Jordan loop: one small kernel to compile, whatever the size.
     def clear_column(k: jax.Array, table: jax.Array) -> jax.Array:
@@ -80,12 +90,13 @@ def _eliminate(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]
         rows, columns = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[None, :, None]
         return jnp.where(rows == k, table, jnp.where(columns == k, 0, cleared))
 
-    table = lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, rhs[:, None]], axis=1))
+    table = lax.fori_loop(0, size, clear_column, table)
     pivots = diagonal(table)
     return table[:, size] / pivots, pivots
 
 
-def _cholesky(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _cholesky(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    matrix, rhs = table[:, :-1], table[:, -1]
     factor = lax.linalg.cholesky(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
     solution = jax.scipy.linalg.cho_solve((factor, True), rhs.T[..., None])[..., 0].T
     return solution, diagonal(jnp.moveaxis(factor, 0, -1)) ** 2

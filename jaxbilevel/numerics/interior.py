@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.numerics.dense import gram, identity, solve_positive
+from jaxbilevel.numerics.dense import dot, gram, identity, solve_augmented
 from jaxbilevel.numerics.lanes import in_one_kernel, packed_loop
 from jaxbilevel.numerics.safe import largest, select
 
@@ -166,7 +166,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     )
     infeasibility, dual_size = infeasibility - noise, dual_size / unit
 
-    lagrangian_size = largest(gradient + (jacobian * dual[:, None]).sum(axis=0))
+    lagrangian_size = largest(gradient + dot(jacobian, dual[:, None]))
     finite = jnp.isfinite(objective + steepness + primal_error + lagrangian_size)
     merit = objective - state.mu * state.unit * log_slacks
     descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + extent))
@@ -204,10 +204,10 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     stiffness = 1 / (regularisation + jnp.where(inequality, slack / dual, 0))
     target = loosened + jnp.where(inequality, barrier / dual, 0)
     stiffness, target = in_one_kernel(stiffness, target)
-    rhs = -gradient - (jacobian * (dual + stiffness * target)[:, None]).sum(axis=0)
+    rhs = -gradient - dot(jacobian, (dual + stiffness * target)[:, None])
     matrix = hessian + _weighted_gram(jacobian, stiffness, program.is_bound)
     move, damping = _damped_solve(matrix, rhs, unit, mu / (1 + extent), state.damping, live)
-    dual_move = stiffness * (target + (jacobian * move[None]).sum(axis=1))
+    dual_move = stiffness * (target + dot(jacobian, move[None], axis=1))
     slack_move = jnp.where(inequality, (barrier - slack * dual_move) / dual - slack, 0)
 
     dual_move, slack_move = in_one_kernel(dual_move, slack_move)
@@ -289,7 +289,7 @@ def _damped_solve(
         _, extra, _ = carry
         damping = (least + extra) * unit
         damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)
-        move, pivots = solve_positive(damped, rhs)
+        move, pivots = solve_augmented(jnp.concatenate([damped, rhs[:, None]], axis=1))
         positive = (pivots > 0).all(axis=0)
         again = ~positive & live & (extra < 1 / eps)
         extra = jnp.where(again, jnp.maximum(10 * extra, eps**0.3), extra)

@@ -13,7 +13,8 @@ from jaxbilevel.numerics.safe import select
 State = TypeVar("State")
 
 _MOST_PACKED = 7  # XLA fuses no longer concatenation with what computes its parts
-_CPU_TILE = 64  # a tile's matrices stay in the cache
+_BUSY = 0.875  # the share of a tile's lanes that must be running to put off a refill
+_CPU_TILE = 128  # a tile's matrices stay in the cache
 _ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
 
 
@@ -105,12 +106,34 @@ def run_queue(
     States have lanes last. `start` maps job numbers to a state, `step` must leave finished lanes
     as they are, and `result` gives [k, lanes]. Returns [total, k].
     """
-    jobs = jnp.arange(min(total, width), dtype=jnp.int32)
     if total <= width:
-        return result(packed_loop(lambda s: running(s).any(), step, start(jobs))).T
+        lanes = start(jnp.arange(total, dtype=jnp.int32))
+        return result(packed_loop(lambda s: running(s).any(), step, lanes)).T
+    if not is_cpu() or total < 8 * width:
+        return _drain(start, step, running, result, total, width)
 
+    # A loop of small kernels keeps one core busy, and XLA runs independent loops side by side.
+    def half(first: int) -> jax.Array:
+        def start_alternate(jobs: jax.Array) -> State:
+            return start(jnp.minimum(2 * jobs + first, total - 1))
+
+        return _drain(start_alternate, step, running, result, -(-total // 2), width)
+
+    both = jnp.stack([half(0), half(1)], axis=1)
+    return both.reshape(-1, both.shape[-1])[:total]
+
+
+def _drain(
+    start: Callable[[jax.Array], State],
+    step: Callable[[State], State],
+    running: Callable[[State], jax.Array],
+    result: Callable[[State], jax.Array],
+    total: int,
+    width: int,
+) -> jax.Array:
     def advance(queue: _Queue) -> _Queue:
-        lanes = step(queue.lanes)
+        # Handing out jobs costs as much as a step, so wait until several lanes are free.
+        lanes = lax.while_loop(lambda s: running(s).sum() > _BUSY * width, step, queue.lanes)
         finished = ~running(lanes)
         slots = jnp.where(finished, queue.jobs, total)
         results = queue.results.at[slots].set(result(lanes).T, mode="drop")
@@ -119,6 +142,7 @@ def run_queue(
         lanes = select(finished, start(jnp.minimum(jobs, total - 1)), lanes)
         return _Queue(lanes, jobs, queue.next_job + taken[-1], results)
 
+    jobs = jnp.arange(width, dtype=jnp.int32)
     lanes = start(jobs)
     shape = jax.eval_shape(result, lanes)
     queue = _Queue(lanes, jobs, jnp.int32(width), jnp.zeros((total, shape.shape[0]), shape.dtype))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.lanes import run_queue, tile_width
 from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.stationarity.methods import Method
@@ -82,7 +83,7 @@ def _step(oracle: Oracle, method: Method, state: _State) -> _State:
     norm = jnp.sqrt((system.residual**2).sum(axis=0))
     steps, first = state.steps + 1, state.steps < 0
 
-    finite = jnp.isfinite(norm + state.penalty + largest(system.top, axis=(0, 1)))
+    finite = jnp.isfinite(norm + state.penalty + dot(system.top, system.top).sum(axis=0))
     accepted = finite & (norm <= state.residual_norm) if method.monotone else finite
     moved = largest((state.trial - state.vector) / (1 + jnp.abs(state.trial)))
     no_progress = (moved <= eps**0.65) | (jnp.abs(norm - state.residual_norm) <= 2 * eps * norm)

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.flatten import check_positive
-from jaxbilevel.numerics.dense import diagonal, gram, identity, minimum_norm, solve_positive
+from jaxbilevel.numerics.bordered import solve_bordered
+from jaxbilevel.numerics.dense import minimum_norm
 from jaxbilevel.stationarity.system import Linearisation
+
+_TALLEST_BORDERED = 14  # dense rows; beyond this, LAPACK on the whole system is faster
 
 
 class Step(NamedTuple):
@@ -19,28 +22,19 @@ class Step(NamedTuple):
     independence: jax.Array
 
 
-def _normal_equations(system: Linearisation) -> tuple[jax.Array, jax.Array]:
-    """JᵀJ and -JᵀΥ, without multiplying out the diagonal block of J."""
+def _least_squares_step(system: Linearisation, damping: jax.Array | None = None) -> Step:
     top, side, corner = system.top, system.side, system.corner
-    if side.shape[1] == top.shape[1]:
-        dense = system.dense()
-        return gram(dense, dense), -(dense * system.residual[:, None]).sum(axis=0)
-    above, below = system.residual[: len(top), None], system.residual[len(top) :]
-    cross = side * corner[:, None]
-    squares = jnp.where(identity(len(corner)), corner[None] ** 2, 0)
-    lower = jnp.concatenate(
-        [
-            jnp.concatenate([gram(side, side), cross.swapaxes(0, 1)], axis=1),
-            jnp.concatenate([cross, squares], axis=1),
-        ]
+    if side.shape[1] == top.shape[1] or len(top) > _TALLEST_BORDERED:
+        top, side, corner = system.dense(), side[:0], corner[:0]
+    size = side.shape[1]
+    above, below = jnp.split(system.residual[:, None], [len(top)])
+    direction, shares = solve_bordered(
+        jnp.concatenate([top[:, :size], above], axis=1),
+        top[:, size:],
+        jnp.concatenate([side, below], axis=1),
+        corner,
+        damping,
     )
-    gradient = jnp.concatenate([gram(side, below[:, None])[:, 0], corner * below])
-    return gram(top, top) + lower, -gram(top, above)[:, 0] - gradient
-
-
-def _gauss_newton_step(matrix: jax.Array, rhs: jax.Array) -> Step:
-    direction, pivots = solve_positive(matrix, rhs)
-    shares = pivots / diagonal(matrix)
     return Step(direction, jnp.where(shares > 0, shares, 0).min(axis=0))
 
 
@@ -87,7 +81,7 @@ class GaussNewton(Method):
     needs_full_rank = True
 
     def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        return _gauss_newton_step(*_normal_equations(system))
+        return _least_squares_step(system)
 
 
 @dataclass(frozen=True)
@@ -98,7 +92,7 @@ class PseudoNewton(Method):
     """
 
     def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        independence = _gauss_newton_step(*_normal_equations(system)).independence
+        independence = _least_squares_step(system).independence
         return Step(minimum_norm(system.dense(), -system.residual), independence)
 
 
@@ -109,10 +103,8 @@ class LevenbergMarquardt(Method):
     monotone = True
 
     def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        matrix, rhs = _normal_equations(system)
-        rounding = 10 * len(rhs) * jnp.finfo(rhs.dtype).eps
-        damped = jnp.where(identity(len(rhs)), matrix * (1 + rounding) + damping, matrix)
-        return Step(solve_positive(damped, rhs)[0], _gauss_newton_step(matrix, rhs).independence)
+        independence = _least_squares_step(system).independence
+        return Step(_least_squares_step(system, damping).direction, independence)
 
 
 def check_method(method: Method) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbilevel.model.flat import FlatProblem, Form
 from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.numerics.dense import dot
 
 
 class Unknowns(NamedTuple):
@@ -110,7 +111,7 @@ def linearise(
         [jnp.where(is_w, -penalty, 1) * normals, jnp.where(is_w, normals[n:], 0)]
     )
     gradients = jnp.concatenate([leader.slopes[0, :size], follower.slopes[0, n:]])
-    gradients += (columns * vector[size:]).sum(axis=1)
+    gradients += dot(columns, vector[None, size:], axis=1)
     upper = leader.hessians[0][:size, :size] + follower.hessians[1]
     top = jnp.concatenate([jnp.concatenate([upper, follower.hessians[0][n:]]), columns], axis=1)
     if form.reads_multipliers:

@@ -1,0 +1,79 @@
+"""Least squares with a diagonal block, for many lanes at once:
+
+    minimise  ‖A p + B q + a‖² + ‖S p + diag(d) q + s‖²
+
+The normal matrix of q is diag(d²) + BᵀB. Its Cholesky factor is as low in rank as B, so q can be
+eliminated in time linear in its length. Unlike Woodbury's formula this never divides by d, which
+is all but zero for an active constraint.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbilevel.numerics.dense import diagonal, dot, gram, identity, solve_augmented
+
+
+def solve_bordered(
+    upper: jax.Array, B: jax.Array, lower: jax.Array, d: jax.Array, damping: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """(p, q), and each column's pivot as a share of its squared length.
+
+    `upper` is [A a] and `lower` is [S s]. `damping` is added to the normal matrix's diagonal.
+    """
+    height, size = len(B), upper.shape[1] - 1
+    normal = gram(upper, upper)
+    if not len(d):
+        return _solve_reduced(normal, normal, damping)
+    normal += gram(lower, lower)
+    lengths = dot(B, B) + d**2
+    squares = d**2 + _added(lengths, damping)
+
+    # table = [P W]. A column b of B has the pivot d² + bᵀPb, and meets p and the constant in bᵀW.
+    # Columns and rows are carried over from the step before: otherwise XLA computes a row anew for
+    # each entry of the table, and does not vectorise what reads a slice.
+    def eliminate(carry: Any, ahead: Any) -> Any:
+        (table, row, b, next_b, coupling), (square, *following) = carry, ahead
+        pivot = square + dot(b, row[:height])
+        table -= (row[:height] / pivot)[:, None] * row
+        return (table, dot(next_b[:, None], table) + coupling, next_b, *following), (row, pivot)
+
+    columns = B.swapaxes(0, 1)
+    couplings = jnp.pad(d[:, None] * lower, ((0, 0), (height, 0), (0, 0)))
+    unit = np.eye(height, height + size + 1, dtype=d.dtype)[..., None]
+    table = unit + jnp.pad(upper, ((0, 0), (height, 0), (0, 0)))
+    row, second = dot(columns[0, :, None], table) + couplings[0], 1 % len(d)
+    start = table, row, columns[0], columns[second], couplings[second]
+    ahead = squares, jnp.roll(columns, -2, axis=0), jnp.roll(couplings, -2, axis=0)
+    rows, own_pivots = lax.scan(eliminate, start, ahead)[1]
+
+    reach, crossing = rows[:, :height], rows[:, height:]
+    reduced = normal - gram(crossing / own_pivots[:, None], crossing)
+    p, shares = _solve_reduced(reduced, normal, damping)
+
+    def substitute(later: jax.Array, column: Any) -> tuple[jax.Array, jax.Array]:
+        b, reach, known, pivot = column
+        q = -(known + dot(reach, later)) / pivot
+        return later + b * q, q
+
+    known = dot(crossing[:, :-1], p[None], axis=1) + crossing[:, -1]
+    later = jnp.zeros_like(upper[:, 0])
+    q = lax.scan(substitute, later, (columns, reach, known, own_pivots), reverse=True)[1]
+    return jnp.concatenate([p, q]), jnp.concatenate([shares, own_pivots / lengths])
+
+
+def _solve_reduced(
+    reduced: jax.Array, normal: jax.Array, damping: Any
+) -> tuple[jax.Array, jax.Array]:
+    lengths, size = diagonal(normal)[:-1], len(normal) - 1
+    added = jnp.where(identity(size + 1)[:-1], _added(lengths[:, None], damping), 0)
+    descent, pivots = solve_augmented(reduced[:-1] + added)
+    return -descent, pivots / lengths
+
+
+def _added(lengths: jax.Array, damping: Any) -> Any:
+    """Damping that rounding cannot undo."""
+    return 0 if damping is None else damping + 100 * jnp.finfo(lengths.dtype).eps * lengths
