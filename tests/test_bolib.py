@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 
@@ -20,7 +19,7 @@ def test_the_reference_point_is_feasible_and_gives_its_value(name, default_promo
     example = bolib.get(name)
     point = example.reference
     assert point.x.shape == example.x0.shape and point.y.shape == example.y0.shape
-    (F, G, H), (_, g, h) = jax.device_get(jax.jit(levels(example.problem))(point.x, point.y))
+    (F, G, H), (_, g, h) = levels(example.problem)(point.x, point.y)
     close(F, point.leader_value)
     assert np.concatenate([G, g, abs(H), abs(h)]).max(initial=0) < 1e-7
 

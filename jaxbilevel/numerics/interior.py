@@ -59,6 +59,7 @@ class Outcome(NamedTuple):
 class _State(NamedTuple):
     iterate: jax.Array  # point, slacks, multipliers
     direction: jax.Array
+    norm: jax.Array  # of each row
     length: jax.Array  # of the trial step along the direction
     mu: jax.Array
     unit: jax.Array  # the objective's scale
@@ -88,6 +89,7 @@ def minimise(
     state = _State(
         iterate=iterate,
         direction=jnp.zeros_like(iterate),
+        norm=blank + 1,
         length=zeros,
         mu=mu + zeros,
         unit=zeros + jnp.inf,
@@ -156,10 +158,12 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     slack = jnp.where(inequality, jnp.maximum(floor, -loosened), 0)
     dual = jnp.where(first & inequality, jnp.maximum(dual, state.mu * unit / slack), dual)
     slack, dual, norm, c, loosening = in_one_kernel(slack, dual, norm, c, loosening)
-    distance = jnp.abs(c - state.mu * loosening + slack) / norm
-    log_slacks, residual = jnp.stack([jnp.where(inequality, jnp.log(slack), 0), distance]).sum(
-        axis=1
-    )
+    missing = jnp.abs(c - state.mu * loosening + slack)
+    distance = missing / norm
+    # Far from a row its distance stays at one, and only the last norms show any progress.
+    log_slacks, residual, in_last_norms = jnp.stack(
+        [jnp.where(inequality, jnp.log(slack), 0), distance, missing / state.norm]
+    ).sum(axis=1)
     broken = jnp.where(inequality & (c < 0), 0, c) / norm
     primal_error, infeasibility, dual_size, products = largest(
         jnp.stack([distance, broken, dual * norm, slack * dual]), axis=1
@@ -178,6 +182,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         first
         | (descends & (residual <= jnp.maximum(2 * state.residual, 0.5)))
         | (was_infeasible & (residual <= (1 - 0.01 * state.length) * state.residual))
+        | ((state.residual > 0.9) & (in_last_norms <= (1 - 0.01 * state.length) * state.residual))
         # Curved or degenerate rows can make every step look bad, so give up refusing.
         | ((residual > 10 * noise) & ((state.length < 0.2) | (movement < 0.01 * primal_error)))
     )
@@ -240,6 +245,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     advanced = _State(
         iterate=jnp.concatenate([point, slack, dual]),
         direction=direction,
+        norm=norm,
         length=jnp.ones_like(mu),
         mu=mu,
         unit=unit,

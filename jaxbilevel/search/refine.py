@@ -166,6 +166,7 @@ def refine(
     )
     relaxation = _by_block(form, 0, 0, 0, _RELAXATION, 0, _RELAXATION)
     is_inequality = inequality_rows(form)[:, None]
+    more_steps = min(30, (form.n + form.m) // 4)
     rough_mu = max(_ROUGH_MU, 100 * eps)
 
     def stage(carry: tuple[jax.Array, interior.Outcome]) -> tuple[jax.Array, interior.Outcome]:
@@ -192,9 +193,9 @@ def refine(
         )
         limits = interior.Limits(
             tol=tol,
-            max_steps=_MAX_STEPS,
+            max_steps=_MAX_STEPS + 2 * more_steps,
             radius=eps**-0.45,
-            patience=jnp.where(relaxed, *_PATIENCE),
+            patience=jnp.where(relaxed, *_PATIENCE) + more_steps,
             to_beat=to_beat,
             rough_mu=jnp.where(relaxed, rough_mu, 0),
         )

@@ -90,7 +90,8 @@ def respond(
         steepness = jnp.minimum(end.steepness, _STEEPEST * (1 + largest(x) + largest(end.point)))
         # Without multipliers, loosening by δ can gain √δ honestly.
         charged = jnp.where(table[-3, 0] < jnp.inf, value + 3 * loosening**0.5 * steepness, jnp.inf)
-        status = jnp.where(loose & (end.status != interior.DIVERGED), interior.RUNNING, end.status)
+        failed = (end.status == interior.DIVERGED) | (end.status == interior.NOT_FINITE)
+        status = jnp.where(loose & ~failed, interior.RUNNING, end.status)
         scalars = jnp.stack([jnp.where(loose, charged, value), steepness, status], dtype=x.dtype)
         w = jnp.where(feasible, end.multipliers, 0)
         return table.at[:, number].set(jnp.concatenate([end.point, w, scalars]))

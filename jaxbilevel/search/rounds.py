@@ -287,10 +287,11 @@ def _worth_another_round(
 ) -> jax.Array:
     leading = records.score.min()
     agreeing = (records.score <= leading + SAME_SCORE).mean()
-    patience = min(4, 1 + (form.n + form.m) // 5)
-    undecided = (idle_rounds < patience) & ~(
-        (rounds == 0) & (agreeing >= 0.5) & (status_of(leading) == 0)
-    )
+    size = form.n + form.m
+    # Larger problems hide better solutions in smaller basins; the largest cannot afford to look.
+    patience = min(4, 1 + size // 5) if size <= 50 else 2 if size <= 150 else 1
+    agreed = (rounds == 0) & (agreeing >= (0.5 if size < 5 else 0.9)) & (status_of(leading) == 0)
+    undecided = (idle_rounds < patience) & ~agreed
     return (
         (rounds + 1 < plan.rounds)
         & (status_of(leading) >= 0)

@@ -15,6 +15,7 @@ from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics.safe import finite_or
 
 _PROBES = 16
+_WEAK = 0.1  # a squared correlation
 
 
 class Terrain(NamedTuple):
@@ -51,11 +52,14 @@ def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
     upper = jnp.where(alone & (slopes > 0), finite_or(crossing, jnp.inf), jnp.inf).min(axis=0)
 
     # A gradient's entries are functions that the players want to bring to zero, like rows.
+    # A weak coupling says nothing of a variable's length, and a dense Hessian has many of them.
+    own = jnp.abs(jnp.diagonal(hessians, axis1=1, axis2=2))
+    strong = jnp.where(hessians**2 < _WEAK * own[:, None] * own[:, :, None], 0, hessians)
     length = _lengths(
         jnp.concatenate(
             [jnp.where(is_objective, jnp.nan, values), slopes[0], slopes[leader_rows + 1]]
         ),
-        jnp.concatenate([jnp.where(is_objective[:, None], 0, slopes), hessians[0], hessians[1]]),
+        jnp.concatenate([jnp.where(is_objective[:, None], 0, slopes), *strong]),
         origin,
         (upper - lower) / 2,
     )
@@ -84,6 +88,8 @@ def _lengths(
     boxed = jnp.isfinite(half_width) & (half_width > 1e3 * eps * jnp.abs(origin))
 
     user_unit = jnp.maximum(1, jnp.abs(origin))
+    # The variables of a long row move together, so each has only a part of the way to go.
+    sharers = jnp.maximum(1, (slopes > 0).sum(axis=1, keepdims=True) / 8)
 
     def improve(_: int, known: jax.Array) -> jax.Array:
         # What the other variables can do to a row counts too: it carries lengths to variables
@@ -91,7 +97,7 @@ def _lengths(
         reach = slopes * known
         others = reach.max(axis=1, keepdims=True)
         size = jnp.maximum(values[:, None], jnp.where(reach < others, 0.3 * others, 0))
-        distances = size / slopes
+        distances = size / slopes / sharers
         # Absurd distances come from rounding, in a value or a slope that should be zero.
         usable = (distances > eps**0.65 * user_unit) & (distances < user_unit / eps**0.65)
         # Rows that are nearly met at the start give tiny distances, so lean to the larger ones.

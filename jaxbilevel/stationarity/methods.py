@@ -25,7 +25,8 @@ class Step(NamedTuple):
 def _least_squares_step(system: Linearisation, damping: jax.Array | None = None) -> Step:
     top, side, corner = system.top, system.side, system.corner
     if side.shape[1] == top.shape[1] or len(top) > _TALLEST_BORDERED:
-        top, side, corner = system.dense(), side[:0], corner[:0]
+        top = system.dense()
+        side, corner = top[:0], corner[:0]
     size = side.shape[1]
     above, below = jnp.split(system.residual[:, None], [len(top)])
     direction, shares = solve_bordered(
