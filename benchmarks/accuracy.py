@@ -36,23 +36,28 @@ def measure(name):
     return outcomes
 
 
-def measure_float32(name):
+def solve_in_float32(name):
     example = bolib.get(name)
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
-        solution = jax.device_get(jb.solve(example.problem, example.x0, example.y0))
-    point = solution.x, solution.y, solution.success
-    return {
-        "float32, judged at 1e-3": Judge(example, tol=1e-3).outcome(*point),
-        "float32, judged at 1e-5": Judge(example).outcome(*point),
-    }
+        solution = jb.solve(example.problem, example.x0, example.y0)
+    return solution.x, solution.y, solution.success
+
+
+def judge_float32(name):
+    """In other processes than the solves: JAX keeps a NumPy constant in its first precision."""
+    judge, point = Judge(bolib.get(name)), harness.saved("float32-points")[name]
+    return {f"float32, judged at {tol:g}": judge.outcome(*point, tol) for tol in (1e-3, 1e-5)}
 
 
 def main():
     parser = harness.arguments(__doc__)
     parser.add_argument("--float32", action="store_true", help="only `solve`, in float32")
     options = parser.parse_args()
-    title, function = ("float32", measure_float32) if options.float32 else ("accuracy", measure)
-    results = harness.collect(title, function, options)
+    if options.float32:
+        harness.collect("float32-points", solve_in_float32, options)
+        results = harness.collect("float32", judge_float32, options)
+    else:
+        results = harness.collect("accuracy", measure, options)
     scored = [name for name in results if bolib.get(name).reference]
     rows = list(next(iter(results.values())))
 

@@ -19,37 +19,39 @@ _SAMPLES = 400  # for each radius and centre
 
 
 class Judge:
-    def __init__(self, example, tol=1e-5):
+    def __init__(self, example):
         both = levels(example.problem)
-        self.reference, self._tol = example.reference, tol
+        self.reference = example.reference
         self._levels = jax.jit(both)
         self._sampled = jax.jit(jax.vmap(lambda x, y: both(x, y)[1], (None, 0)))
         self._slopes = jax.jit(jax.jacfwd(lambda x, y: both(x, y)[1], 1))
-        self._verdicts = {}
+        self._measured = {}
 
-    def outcome(self, x, y, success=True):
+    def outcome(self, x, y, success=True, tol=1e-5):
         """One of `OUTCOMES`."""
         if not success:
             return "gave up"
         x, y = np.asarray(x, float), np.asarray(y, float)
         key = ((x.round(9) + 0).tobytes(), (y.round(9) + 0).tobytes())
-        if key not in self._verdicts:
+        if key not in self._measured:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                self._verdicts[key] = self._judge(x, y)
-        return self._verdicts[key]
+                self._measured[key] = self._measure(x, y)
+        F, error = self._measured[key]
+        if not error <= tol:
+            return "false success"
+        return "solved" if self.is_near_reference(F) else "local"
 
     def is_near_reference(self, F):
         best = self.reference.leader_value if self.reference else np.nan
         return (F - best) / (1 + abs(best)) <= 1e-3
 
-    def _judge(self, x, y):
+    def _measure(self, x, y):
+        """F, and the larger of the violation and the relative follower gap."""
         (F, G, H), (f, g, h) = jax.device_get(self._levels(x, y))
-        if not np.isfinite(F + f) or not _violation(G, H) <= self._tol >= _violation(g, h):
-            return "false success"
+        if not np.isfinite(F + f):
+            return F, np.inf
         phi = min(f, self._follower_value(x, y))
-        if not (f - phi) / (1 + abs(phi)) <= self._tol:
-            return "false success"
-        return "solved" if self.is_near_reference(F) else "local"
+        return F, np.max([_violation(G, H), _violation(g, h), (f - phi) / (1 + abs(phi))])
 
     def _follower_value(self, x, y):
         noise = np.random.default_rng(0).uniform(-1, 1, (2, len(_RADII), _SAMPLES, len(y)))

@@ -35,7 +35,7 @@ class Program(NamedTuple):
     expand: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
     is_inequality: Any  # [rows, 1], or [rows, lanes]
     is_bound: np.ndarray  # the row reads one variable
-    relaxation: np.ndarray  # the row may exceed zero by this multiple of μ
+    relaxation: Any = None  # [rows, lanes]: a row may exceed zero by this multiple of μ
 
 
 class Limits(NamedTuple):
@@ -130,6 +130,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     rows = len(inequality)
     size = len(state.iterate) - 2 * rows
     first = state.steps == 0
+    relaxation = 0 if program.relaxation is None else program.relaxation
 
     trial = state.iterate + state.length * state.direction
     point, slack, dual = jnp.split(trial, [size, size + rows])
@@ -137,9 +138,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     objective, c, gradient, jacobian = values[0], values[1:], slopes[0], slopes[1:]
 
     norms = largest(slopes, axis=1)
-    norm = jnp.maximum(
-        jnp.maximum(norms[1:], jnp.abs(c)), eps**2 + state.mu * program.relaxation[:, None]
-    )
+    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(c)), eps**2 + state.mu * relaxation)
     steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
     unit = jnp.where(first, steepness, jnp.minimum(state.unit, 100 * steepness))
     unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
@@ -150,7 +149,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     noise = 30 * eps * (1 + extent)
 
     # Slacks start off the boundary, and never lag behind a row that has moved inside.
-    loosening = jnp.where(inequality, _LOOSENING * norm + program.relaxation[:, None], 0)
+    loosening = jnp.where(inequality, _LOOSENING * norm + relaxation, 0)
     loosened = c - state.mu * loosening
     off_boundary = jnp.sqrt(state.mu) * 0.1 * norm + state.mu * loosening
     centre = state.mu * unit / jnp.maximum(dual, eps**2)
@@ -252,7 +251,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         damping=damping,
         objective=objective,
         merit=objective - barrier * log_slacks,
-        residual=jnp.where(solved & program.relaxation.any(), jnp.inf, residual),
+        residual=jnp.where(solved & (program.relaxation is not None), jnp.inf, residual),
         infeasibility=infeasibility,
         steepness=jnp.minimum(steepness, unit),
         trust=trust,

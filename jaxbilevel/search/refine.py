@@ -154,17 +154,21 @@ def refine(
     start: jax.Array,
     cuts: Cuts,
     mu: jax.Array,
+    leeway: jax.Array,
     tol: Any,
     to_beat: jax.Array,
     wanted: jax.Array,
 ) -> interior.Outcome:
-    """Refine each lane's (x, y, w); unless `wanted`, do nothing."""
+    """Refine each lane's (x, y, w), with each product's t times its `leeway`, if it is `wanted`."""
     form, pairs = oracle.form, oracle.form.follower.inequalities
     eps = float(jnp.finfo(start.dtype).eps)
     is_bound = _by_block(
         form, form.leader.is_bound, form.follower.is_bound, True, False, False, False
     )
-    relaxation = _by_block(form, 0, 0, 0, _RELAXATION, 0, _RELAXATION)
+    blocks = split_rows(form, jnp.zeros((sum(row_counts(form)), len(mu)), mu.dtype))
+    relaxation = _RELAXATION * jnp.concatenate(
+        blocks._replace(complementarity=leeway, cuts=blocks.cuts + 1)
+    )
     is_inequality = inequality_rows(form)[:, None]
     more_steps = min(30, (form.n + form.m) // 4)
     rough_mu = max(_ROUGH_MU, 100 * eps)
@@ -189,7 +193,7 @@ def refine(
             lambda point, duals: expand_refined(oracle, cuts, relaxed, point, duals),
             is_inequality & (relaxed | ~jnp.concatenate(fixed)),
             is_bound,
-            relaxation,
+            relaxation if pairs or cut_count(form) else None,
         )
         limits = interior.Limits(
             tol=tol,

@@ -39,9 +39,7 @@ def follower_program(oracle: Oracle, x: jax.Array, loosening: Any = 0.0) -> inte
         loosened = np.concatenate([[False], follower.is_inequality])[:, None]
         return values - jnp.where(loosened, loosening, 0), slopes, hessians[0]
 
-    return interior.Program(
-        expand, follower.is_inequality[:, None], follower.is_bound, np.zeros(follower.rows, int)
-    )
+    return interior.Program(expand, follower.is_inequality[:, None], follower.is_bound)
 
 
 def respond(

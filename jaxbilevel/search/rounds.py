@@ -162,7 +162,8 @@ def _advance(
     mu = barriers[(jnp.arange(lanes) + state.rounds) % len(barriers)]
     mu = jnp.where(held, barriers.min(), mu)
     to_beat = value_of(leading_score - SAME_SCORE)
-    end = refine(oracle, start, judged.cuts, mu, tol, to_beat, starting & plan.refine)
+    leeway = jnp.where(plan.restart & ~held, _leeway(form, state.rounds, lanes), 1).astype(mu.dtype)
+    end = refine(oracle, start, judged.cuts, mu, leeway, tol, to_beat, starting & plan.refine)
     refined = judged._replace(
         point=end.point, duals=end.multipliers, claimed=end.infeasibility <= tol, ending=end.status
     )
@@ -198,6 +199,16 @@ def _advance(
         records=records._replace(score=jnp.where(reopened, jnp.inf, records.score)),
         answer=answer,
     )
+
+
+def _leeway(form: Form, rounds: jax.Array, lanes: int) -> jax.Array:
+    """Uneven relaxations [pairs, lanes]. An even one leads most starts to the same active set."""
+    size = form.n + form.m
+    shape = Plan().rounds, form.follower.inequalities, lanes
+    exponents = np.random.default_rng(0).uniform(-2.5, 2.5, shape)
+    exponents[..., :: 4 if size <= 50 else 1] = 0
+    exponents[0] *= size >= 5  # so that the lanes of a tiny problem can agree at once
+    return jnp.asarray(10**exponents)[rounds % len(exponents)]
 
 
 def _respond(

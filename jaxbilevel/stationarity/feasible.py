@@ -39,8 +39,7 @@ def feasible_starts(oracle: Oracle, starts: jax.Array) -> jax.Array:
                 leader.hessians[0][:size, :size] + follower.hessians[0] + identity(size),
             )
 
-        none = np.zeros(len(is_inequality), int)
-        program = interior.Program(expand, is_inequality[:, None], none > 0, none)
+        program = interior.Program(expand, is_inequality[:, None], np.zeros_like(is_inequality))
         end = interior.minimise(program, start, 0.1, interior.Limits(tol, 100, 1 / tol))
         violation = largest(excess(expand(start, end.multipliers)[0][1:], is_inequality))
         return jnp.where((violation > 0) & (end.infeasibility <= tol), end.point, start)[:, 0]
