@@ -16,15 +16,7 @@ TOL, FINE_TOL = 1e-5, 1e-8
 def measure(name):
     example = bolib.get(name)
     problem, judge, values = example.problem, Judge(example), jax.jit(levels(example.problem))
-    first = jb.find_stationary(
-        problem,
-        example.x0,
-        example.y0,
-        feasible_start=True,
-        history=True,
-        method=jb.GaussNewton(max_steps=1),
-    )
-    start = np.asarray(first.history.x[0]), np.asarray(first.history.y[0])
+    start = feasible_start(example, values)
 
     def describe(x, y, seconds, fine_residual):
         (F, *_), (f, *_) = jax.device_get(values(x, y))
@@ -38,8 +30,9 @@ def measure(name):
             def run(tol, method=method, penalty=penalty):
                 return jb.find_stationary(problem, *start, penalty=penalty, method=method(tol=tol))
 
-            seconds, end = harness.median_time(lambda: run(TOL), repeats=1)
-            record = describe(end.x, end.y, seconds, run(FINE_TOL).residual_norm)
+            fine_residual = float(run(FINE_TOL).residual_norm)  # first, since it compiles
+            seconds, end = harness.timed(lambda: run(TOL))
+            record = describe(end.x, end.y, seconds, fine_residual)
             result[title].append(record | (hypotheses(problem, end) if title == METHODS[0] else {}))
 
     minpack, edges = peers.minpack(example), np.cumsum([len(part) for part in start])
@@ -50,6 +43,18 @@ def measure(name):
         fine_residual = np.linalg.norm(minpack(vector, penalty, 1000, FINE_TOL).fun)
         result[METHODS[2]].append(describe(*np.split(end.x, edges)[:2], seconds, fine_residual))
     return result
+
+
+def feasible_start(example, values):
+    start = example.x0, example.y0
+    (_, G, H), (_, g, h) = values(*start)
+    if np.concatenate([G, g, abs(H), abs(h)]).max(initial=0) <= 0:
+        return start
+    method = jb.GaussNewton(max_steps=1)
+    run = jb.find_stationary(
+        example.problem, *start, method=method, feasible_start=True, history=True
+    )
+    return np.asarray(run.history.x[0]), np.asarray(run.history.y[0])
 
 
 def looks_convex(example):

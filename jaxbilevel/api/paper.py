@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -57,9 +58,8 @@ def find_stationary(
     check_method(method)
     flat, z0 = inputs.flat_start(problem, x0, y0, params)
     given = None if multipliers is None else _flat_multipliers(flat.form, multipliers)[None]
-    return _sweep(
-        flat, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None
-    )
+    settings = _apart(method), feasible_start, history, None
+    return _sweep(flat, z0[None], given, _as_penalty(penalty), float(method.tol), *settings)
 
 
 def sweep(
@@ -82,9 +82,8 @@ def sweep(
     check_method(method)
     inputs.check_mesh(mesh)
     flat, starts = inputs.flat_starts(problem, x0s, y0s, params, ("x0s", "y0s"))
-    return _sweep(
-        flat, starts, None, inputs.as_penalties(penalties), method, feasible_start, history, mesh
-    )
+    settings = _apart(method), feasible_start, history, mesh
+    return _sweep(flat, starts, None, inputs.as_penalties(penalties), float(method.tol), *settings)
 
 
 def residual(
@@ -146,6 +145,11 @@ def diagnose(
         return examine_point(flat, vector, float(run.penalty), smoothing, tol)
 
 
+def _apart(method: Method) -> Method:
+    """The method without its tol, which is traced, so that a new one compiles nothing."""
+    return replace(method, tol=1.0)
+
+
 def _as_penalty(penalty: Any) -> Any:
     check_positive("penalty", penalty)
     if np.ndim(penalty):
@@ -176,13 +180,14 @@ _residual = jax.jit(solver_settings()(system.residual))
 _jacobian = jax.jit(solver_settings()(system.jacobian))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
 @solver_settings()
 def _sweep(
     flat: FlatProblem,
     starts: jax.Array,
     multipliers: jax.Array | None,
     penalties: jax.Array,
+    tol: Any,
     method: Method,
     feasible_start: bool,
     history: bool,
@@ -198,15 +203,16 @@ def _sweep(
     else:
         vectors = jnp.concatenate([starts, multipliers], axis=1)
     lanes = (jnp.tile(vectors, (penalties.size, 1)), jnp.repeat(penalties, len(starts)))
-    runs = over_devices(functools.partial(_run_lanes, method, history), flat, lanes, mesh)
+    runs = over_devices(functools.partial(_run_lanes, method, history), (flat, tol), lanes, mesh)
     shape = (len(penalties), len(starts)) if penalties.ndim else ()
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
 
 
-def _run_lanes(method: Method, history: bool, flat: FlatProblem, lanes: Any) -> Run:
-    form, (vectors, penalties) = flat.form, lanes
+def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> Run:
+    (flat, tol), (vectors, penalties) = shared, lanes
+    form = flat.form
     oracle = Oracle.at(lax.stop_gradient(flat), jnp.zeros(form.n + form.m, vectors.dtype))
-    arguments = (oracle, method, vectors, lax.stop_gradient(penalties))
+    arguments = (oracle, replace(method, tol=tol), vectors, lax.stop_gradient(penalties))
     if history:
         ends, path = iterate_with_history(*arguments)
         iterates = History(*form.unpack(path.vector[..., : form.n + form.m]), path.residual_norm)

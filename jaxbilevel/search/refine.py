@@ -159,7 +159,7 @@ def refine(
     to_beat: jax.Array,
     wanted: jax.Array,
 ) -> interior.Outcome:
-    """Refine each lane's (x, y, w), with each product's t times its `leeway`, if it is `wanted`."""
+    """Refine each lane's (x, y, w), if `wanted`, with each product's t times its `leeway`."""
     form, pairs = oracle.form, oracle.form.follower.inequalities
     eps = float(jnp.finfo(start.dtype).eps)
     is_bound = _by_block(

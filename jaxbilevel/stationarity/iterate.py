@@ -103,7 +103,9 @@ def _step(oracle: Oracle, method: Method, state: _State) -> _State:
     smoothing = state.smoothing
     if method.decreasing:
         smoothing = jnp.maximum(smoothing ** (steps + 1), _SMALLEST_SMOOTHING)
-    regular = (independence > eps**0.65) & (system.closest_pair > max(100 * method.tol, eps**0.5))
+    regular = (independence > eps**0.65) & (
+        system.closest_pair > jnp.maximum(100 * method.tol, eps**0.5)
+    )
     advanced = _State(
         # A refused trial, such as one outside a function's domain, shortens the step.
         trial=jnp.where(accepted, state.trial + direction, (state.trial + state.vector) / 2),
