@@ -31,12 +31,21 @@ def outcome(cost, market):
     return jnp.stack([solution.x, solution.y])
 
 
+def observe(market):
+    """The true game's outcome, worked out on paper."""
+    slope, margin = 1 / (2 + 2 * TRUE_COST[1]), market - TRUE_COST[0]
+    x = (market - 1 - slope * margin) / (2 - 2 * slope)
+    return jnp.stack([x, slope * (margin - x)])
+
+
 def learn(markets=8, steps=300):
     sizes = jnp.linspace(8, 20, markets)
-    outcomes = jax.vmap(outcome, (None, 0))
-    observed = outcomes(TRUE_COST, sizes)
-    # The logarithm keeps the costs positive.
-    gradient = jax.grad(lambda logs: ((outcomes(jnp.exp(logs), sizes) - observed) ** 2).mean())
+    observed = jax.vmap(observe)(sizes)
+
+    @jax.jit
+    @jax.grad
+    def gradient(logs):  # the logarithm keeps the costs positive
+        return ((jax.vmap(outcome, (None, 0))(jnp.exp(logs), sizes) - observed) ** 2).mean()
 
     optimiser, logs = optax.adam(0.1), jnp.zeros(2)
     state = optimiser.init(logs)

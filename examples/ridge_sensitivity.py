@@ -39,13 +39,19 @@ def chosen_weights(targets):
 def repair(row=3, error=2.0, steps=150):
     """The value of a wrongly recorded target, as recovered from the weights."""
     targets = jnp.asarray(VALID_TARGETS)
-    clean = chosen_weights(targets)
-    gradient = jax.grad(lambda v: ((chosen_weights(targets.at[row].set(v)) - clean) ** 2).sum())
+
+    @jax.jit
+    def with_slope(value):
+        direction = jnp.zeros_like(targets).at[row].set(1)
+        return jax.jvp(chosen_weights, (targets.at[row].set(value),), (direction,))
+
+    clean, _ = with_slope(targets[row])
 
     optimiser, value = optax.adam(0.1), targets[row] + error
     state = optimiser.init(value)
     for _ in range(steps):
-        updates, state = optimiser.update(gradient(value), state)
+        chosen, slope = with_slope(value)
+        updates, state = optimiser.update((chosen - clean) @ slope, state)
         value = optax.apply_updates(value, updates)
     return value, targets[row]
 

@@ -30,6 +30,16 @@ def test_best_response_leaves_the_basin_of_its_start():
     assert not jb.best_response(WELLS, 0.0, 1.0).differentiable
 
 
+def test_a_small_ball_far_from_the_start_in_many_dimensions():
+    prices = np.linspace(1, 2, 40)
+    ball = jb.Level(
+        lambda x, y: prices @ y, ineq=lambda x, y: (y - 5) @ (y - 5) - 0.01, bounds=(0, None)
+    )
+    reply = jb.best_response(jb.Problem(jb.Level(lambda x, y: x), ball), 0, np.full(40, 300.0))
+    assert reply.success
+    close(reply.y, 5 - 0.1 * prices / np.linalg.norm(prices))
+
+
 def test_derivatives_with_respect_to_x():
     def outputs(x):
         reply = jb.best_response(FIRST, x, 0.0)

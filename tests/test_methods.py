@@ -60,11 +60,11 @@ def test_a_trial_outside_the_domain_shortens_the_step():
 
 
 def test_sweep_agrees_with_single_runs_and_isolates_failures():
-    xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 301))
+    xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 303))
     sweep = jax.jit(lambda xs: jb.sweep(FIRST, xs, ys))
-    runs, spoilt = sweep(xs), sweep(np.where(np.arange(301) == 7, np.nan, xs))
-    assert runs.x.shape == runs.status.shape == (5, 301)
-    assert runs.multipliers.follower.ineq.shape == (5, 301, 3)
+    runs, spoilt = sweep(xs), sweep(np.where(np.arange(303) == 7, np.nan, xs))
+    assert runs.x.shape == runs.status.shape == (5, 303)
+    assert runs.multipliers.follower.ineq.shape == (5, 303, 3)
     assert (spoilt.status[:, 7] == jb.RunStatus.NON_FINITE.value).all()
     close(np.delete(spoilt.x, 7, axis=1), np.delete(runs.x, 7, axis=1), 1e-6)
 
@@ -89,6 +89,21 @@ def test_new_numbers_are_not_traced_again():
         runs = jb.sweep(problem, [2.5, 3], [1, 0.5], 4.0, penalties=[0.5, 7])
     assert first and not second and len(calls) == 1
     close(runs.x, 4)
+
+
+@pytest.mark.parametrize("size", [2, 8], ids=["bordered", "dense"])
+def test_a_step_is_the_least_squares_step(size):
+    problem = jb.Problem(
+        jb.Level(lambda x, y: x @ x + (y - 1) @ y, ineq=lambda x, y: x @ y - 3),
+        jb.Level(lambda x, y: (y - x) @ y, eq=lambda x, y: y.sum() - 1, bounds=(0, None)),
+    )
+    start = np.random.default_rng(0).uniform(0.2, 1, 4 * size + 3)
+    point = np.split(start, [size, 2 * size])
+    run = jb.find_stationary(
+        problem, *point[:2], multipliers=point[2], method=jb.GaussNewton(max_steps=1)
+    )
+    step = np.linalg.lstsq(jb.residual_jacobian(problem, *point), -jb.residual(problem, *point))[0]
+    close(np.concatenate([run.x, run.y]), (start + step)[: 2 * size], 1e-6)
 
 
 def test_find_stationary_under_vmap():

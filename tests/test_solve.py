@@ -72,6 +72,20 @@ def test_the_followers_maximum_is_not_taken_for_its_minimum():
     close([solution.x, *solution.y], [0.75, 0.6, 0.8])
 
 
+def test_a_dense_hessian_does_not_inflate_the_units():
+    # The validation optimum is a ridge solution, so the weights that give it are the answer.
+    rng = np.random.default_rng(0)
+    features, weights = rng.normal(size=(48, 24)) / 7, rng.uniform(0.3, 3, 24)
+    best = rng.choice([-1, 1], 24) * rng.uniform(0.5, 1, 24)
+    H = features.T @ features
+    b = (H + np.diag(weights)) @ best
+    problem = jb.Problem(
+        jb.Level(lambda x, y: (y - best) @ H @ (y - best), bounds=(1e-3, 10)),
+        jb.Level(lambda x, y: y @ H @ y + x @ y**2 - 2 * b @ y),
+    )
+    close(jb.solve(problem, np.ones(24), np.zeros(24), starts=2).x, weights, 1e-6)
+
+
 LINEAR = jb.Problem(
     jb.Level(
         lambda x, y, p: p["cost"] * x + y,
