@@ -21,7 +21,7 @@ STAGES = {
     "+ wide check: `solve`": Plan(),
     "`solve` without Gauss-Newton": Plan(explore=False),
 }
-SOLVE = "+ wide check: `solve`"
+SOLVE, IPOPT = "+ wide check: `solve`", "IPOPT, 16 starts"
 
 
 def measure(name):
@@ -29,10 +29,10 @@ def measure(name):
     judge, start = Judge(example), (example.x0, example.y0)
     settings, task = solve.prepare(example.problem, *start)
     outcomes = {}
-    for stage, plan in STAGES.items():
+    for stage, plan in (STAGES if example.reference else {SOLVE: Plan()}).items():
         solution = solve.run(settings, task._replace(plan=plan))
         outcomes[stage] = judge.outcome(solution.x, solution.y, solution.success)
-    outcomes["IPOPT, 16 starts"] = judge.outcome(*Baseline(example.problem, *start).solve())
+    outcomes[IPOPT] = judge.outcome(*Baseline(example.problem, *start).solve())
     return outcomes
 
 
@@ -59,20 +59,17 @@ def main():
     else:
         results = harness.collect("accuracy", measure, options)
     scored = [name for name in results if bolib.get(name).reference]
-    rows = list(next(iter(results.values())))
+    rows = list(results[scored[0]]) if options.float32 else [*STAGES, IPOPT]
 
     print(f"{harness.machine()}; {len(results)} problems, {len(scored)} with a known optimum.")
-    print("False successes are counted on all, the rest on those with an optimum.")
+
+    def count(row, outcome):
+        on_all = outcome == "false success" and (row == SOLVE or row not in STAGES)
+        return sum(results[name][row] == outcome for name in (results if on_all else scored))
+
+    print("False successes of whole solvers are counted on all, the rest on those with an optimum.")
     harness.print_table(
-        ["Solver", *OUTCOMES],
-        [
-            [row]
-            + [
-                sum(results[n][row] == o for n in (results if o == "false success" else scored))
-                for o in OUTCOMES
-            ]
-            for row in rows
-        ],
+        ["Solver", *OUTCOMES], [[r, *(count(r, o) for o in OUTCOMES)] for r in rows]
     )
     for name, outcomes in results.items():
         outcome = outcomes[rows[0] if options.float32 else SOLVE]

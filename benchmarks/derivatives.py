@@ -1,7 +1,6 @@
 """Derivatives of `solve` against central differences, under a random tilt of both objectives."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxbilevel as jb
@@ -19,19 +18,22 @@ def measure(name):
     problem, m = tilted(example.problem), len(example.y0)
     leader, follower = rng.normal(size=len(example.x0) + m), rng.normal(size=m)
 
-    def outputs(t):
-        solution = jb.solve(problem, example.x0, example.y0, (t * leader, t * follower))
-        return jnp.hstack([solution.x, solution.y, solution.leader_value]), solution
+    def solve(t):
+        return jb.solve(problem, example.x0, example.y0, (t * leader, t * follower))
 
-    _, slope, solution = jax.jvp(outputs, (0.0,), (1.0,), has_aux=True)
+    def outputs(t):
+        solution = solve(t)
+        return solution.x, solution.y, solution.leader_value
+
+    def at(t):
+        return np.hstack(outputs(t))
+
+    solution = solve(0.0)
     result = {"success": solution.success, "regular": solution.differentiable, "error": None}
     if solution.differentiable:
-        # As JVPs too, so that nothing is compiled again.
-        def at(t):
-            return np.asarray(jax.jvp(outputs, (t,), (1.0,), has_aux=True)[0])
-
+        slope = np.hstack(jax.jvp(outputs, (0.0,), (1.0,))[1])
         differences = [(at(step) - at(-step)) / (2 * step) for step in STEPS]
-        errors = np.abs(differences - np.asarray(slope)).max(axis=1) / (1 + np.abs(slope).max())
+        errors = np.abs(differences - slope).max(axis=1) / (1 + np.abs(slope).max())
         result["error"] = np.nan_to_num(errors, nan=np.inf).min()
     return result
 

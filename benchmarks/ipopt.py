@@ -55,5 +55,5 @@ class Baseline:
                     break
             else:
                 if float(end["f"]) < lowest:
-                    best, lowest = np.ravel(point)[: len(self.start)], float(end["f"])
+                    best, lowest = point.full().ravel()[: len(self.start)], float(end["f"])
         return best[: self.n], best[self.n :], lowest < np.inf

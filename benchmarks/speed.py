@@ -1,6 +1,7 @@
 """Time jaxbilevel beside its peers in one run. Use a quiet machine."""
 
 import argparse
+from functools import partial
 from statistics import geometric_mean
 
 import jax
@@ -26,7 +27,7 @@ PROBLEMS = {
     "TollSettingP1": "tolls",
 }
 PENALTIES = np.array([100, 10, 1, 0.1, 0.01])
-STARTS, STEPS, INSTANCES = 1024, 50, 1000
+STARTS, STEPS = 1024, 50
 _LOOPED = 100  # of the lanes, for SciPy
 
 
@@ -43,8 +44,8 @@ def time_sweeps(name):
 
     vectors = np.tile(peers.starting_vectors(example, xs, ys), (len(PENALTIES), 1))
     penalties = np.repeat(PENALTIES, STARTS)
-    batched = peers.optimistix_sweep(example, STEPS)
-    theirs, norms = harness.median_time(lambda: batched(vectors, penalties), repeats=1)
+    batched = harness.compiled(peers.optimistix_sweep(example, STEPS), vectors, penalties)
+    theirs, norms = harness.timed(lambda: batched(vectors, penalties))
 
     run, lanes = peers.minpack(example), np.linspace(0, len(vectors) - 1, _LOOPED, dtype=int)
     run(vectors[0], penalties[0], STEPS)
@@ -58,22 +59,22 @@ def time_sweeps(name):
     }
 
 
-def time_solves(name):
+def time_solves(name, instances):
     example = bolib.get(name)
     start = example.x0, example.y0
     first, _ = harness.timed(lambda: jb.solve(example.problem, *start))
     later, _ = harness.median_time(lambda: jb.solve(example.problem, *start), repeats=11)
-    baseline, _ = harness.median_time(Baseline(example.problem, *start).solve, repeats=3)
+    baseline, _ = harness.median_time(Baseline(example.problem, *start).solve, repeats=1)
 
     rng, problem = np.random.default_rng(0), tilted(example.problem)
     sizes = len(example.x0) + len(example.y0), len(example.y0)
-    params = tuple(0.01 * rng.normal(size=(INSTANCES, size)) for size in sizes)
+    params = tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
     batch = harness.compiled(lambda params: jb.solve_batch(problem, *start, params), params)
     seconds, solutions = harness.timed(lambda: batch(params))
     return {
         "first solve ms": 1e3 * first,
         "solve ms": 1e3 * later,
-        "batch ms each": 1e3 * seconds / INSTANCES,
+        "batch ms each": 1e3 * seconds / instances,
         "IPOPT ms": 1e3 * baseline,
         "batch solved": int(solutions.success.sum()),
     }
@@ -101,7 +102,7 @@ RATIOS = {
     ],
     "solve": [
         ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
-        ("`solve_batch` of 1,000, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
+        ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
         ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
     ],
     "grad": [("`grad` of `solve`", "`solve`", "solve ms", "grad ms")],
@@ -112,10 +113,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="only these problems")
     parser.add_argument("--only", choices=RATIOS, help="only this part of the table")
+    parser.add_argument("--instances", type=int, default=1000, help="in the batch")
     options = parser.parse_args()
+    measures = time_sweeps, partial(time_solves, instances=options.instances), time_gradients
     print(harness.machine())
     summary = []
-    for part, measure in zip(RATIOS, (time_sweeps, time_solves, time_gradients), strict=True):
+    for part, measure in zip(RATIOS, measures, strict=True):
         if options.only not in (None, part):
             continue
         results = {n: harness.in_fresh_process(measure, n) for n in tqdm(options.names, part)}
