@@ -215,7 +215,8 @@ def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> Run:
     arguments = (oracle, replace(method, tol=tol), vectors, lax.stop_gradient(penalties))
     if history:
         ends, path = iterate_with_history(*arguments)
-        iterates = History(*form.unpack(path.vector[..., : form.n + form.m]), path.residual_norm)
+        xs, ys = form.unpack(path.vector[..., : form.n + form.m])
+        iterates = History(xs, ys, path.residual_norm)
     else:
         ends, iterates = iterate(*arguments), None
 

@@ -264,7 +264,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         length=0.3 * state.length,
         status=jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32),
     )
-    return _State(*select(live, advanced[:-1], refused[:-1]), steps=state.steps + 1)
+    return _State._make([*select(live, advanced[:-1], refused[:-1]), state.steps + 1])
 
 
 def _weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
