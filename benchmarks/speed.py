@@ -121,7 +121,10 @@ def main():
     for part, measure in zip(RATIOS, measures, strict=True):
         if options.only not in (None, part):
             continue
-        results = {n: harness.in_fresh_process(measure, n) for n in tqdm(options.names, part)}
+        results = {}
+        for name in tqdm(options.names, part):
+            results[name] = harness.in_fresh_process(measure, name)
+            tqdm.write(f"{name}: " + ", ".join(f"{k} {v:.4g}" for k, v in results[name].items()))
         columns = list(results[options.names[0]])
         harness.print_table(["Problem", *columns], [[n, *r.values()] for n, r in results.items()])
         for work, peer, theirs, ours in RATIOS[part]:
