@@ -35,7 +35,7 @@ def best_response(
     differentiable with respect to x too. `key` and `tol` are as in `solve`.
     """
     flat, z = inputs.flat_start(problem, x, y0, params, ("x", "y0"))
-    tol = inputs.as_tolerance(tol, single=1e-6, double=1e-9)
+    tol = inputs.as_tolerance(tol)
     return _best_response(flat, z, inputs.random_shift(key, len(z)), tol)
 
 
@@ -56,7 +56,7 @@ def verify(
     """
     flat, z = inputs.flat_start(problem, x, y, params, ("x", "y"))
     tol = inputs.as_tolerance(tol, single=1e-5, double=1e-7)
-    own_tol = inputs.as_tolerance(None, single=1e-6, double=1e-9)
+    own_tol = inputs.as_tolerance(None)
     return _verify(*lax.stop_gradient((flat, z)), inputs.random_shift(key, len(z)), tol, own_tol)
 
 

@@ -53,7 +53,7 @@ def as_penalties(penalties: Any) -> Any:
     return array_module(penalties).asarray(penalties, working_dtype()).reshape(-1)
 
 
-def as_tolerance(tol: Any, single: float, double: float) -> Any:
+def as_tolerance(tol: Any, single: float = 1e-6, double: float = 1e-9) -> Any:
     """The tolerance, or its default for the working precision."""
     dtype = working_dtype()
     if tol is None:

@@ -159,7 +159,7 @@ def prepare(
         points=points,
         shift=inputs.random_shift(key, len(z0)),
         penalties=inputs.as_penalties(penalties),
-        tol=inputs.as_tolerance(tol, single=1e-6, double=1e-9),
+        tol=inputs.as_tolerance(tol),
         plan=Plan(restart=points is None),
     )
 

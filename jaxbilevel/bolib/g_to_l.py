@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.bolib.a_to_f import CalveteGale1999P1
+from jaxbilevel.bolib.mitsos_barton import MitsosBarton2006Ex328
 from jaxbilevel.bolib.parts import (
     NONNEGATIVE,
     SYMMETRIC,
@@ -102,25 +103,10 @@ def KleniatiAdjiman2014Ex3() -> Problem:
 
 
 def KleniatiAdjiman2014Ex4() -> Problem:
-    return Problem(
-        leader=Level(
-            lambda x, y: -square(x) - square(y),
-            ineq=lambda x, y: rows(
-                y[0] * y[1] - x[0], x[0] + y[2] - jnp.exp(x[1]), x[1] * y[0] ** 2
-            ),
-            bounds=SYMMETRIC,
-        ),
-        follower=Level(
-            lambda x, y: (
-                y[0] ** 3
-                + (x[0] + x[1]) * y[1] ** 2
-                + y[2] / 10
-                + x[2] * x[3] * x[4] * square(y[3:])
-            ),
-            ineq=lambda x, y: x[0] - y[2] ** 2 - 0.2,
-            bounds=SYMMETRIC,
-        ),
-    )
+    """Mitsos and Barton's example 3.28, with one of its three follower rows."""
+    source = MitsosBarton2006Ex328()
+    follower = replace(source.follower, ineq=lambda x, y: x[0] - y[2] ** 2 - 0.2)
+    return replace(source, follower=follower)
 
 
 def LamparielloSagratella2017Ex23() -> Problem:
