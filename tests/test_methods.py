@@ -91,13 +91,25 @@ def test_new_numbers_are_not_traced_again():
     close(runs.x, 4)
 
 
+EVERY_ROW = jb.Problem(
+    jb.Level(lambda x, y: x @ x + (y - 1) @ y, ineq=lambda x, y: x @ y - 3, bounds=(None, 2)),
+    jb.Level(lambda x, y: (y - x) @ y, eq=lambda x, y: y.sum() - 1, bounds=(0, None)),
+)
+
+
+def test_a_full_tile_takes_the_steps_of_single_runs():
+    xs, ys = np.random.default_rng(0).uniform(0.2, 1, (2, 150, 2))
+    method = jb.GaussNewton(max_steps=2)
+    runs = jb.sweep(EVERY_ROW, xs, ys, penalties=[1], method=method)
+    for i in range(0, 150, 15):
+        alone = jb.find_stationary(EVERY_ROW, xs[i], ys[i], method=method)
+        close(np.hstack([alone.x, alone.y]), np.hstack([runs.x[0, i], runs.y[0, i]]), 1e-6)
+        close(alone.residual_norm, runs.residual_norm[0, i], 1e-6)
+
+
 @pytest.mark.parametrize("size", [2, 8], ids=["bordered", "dense"])
 def test_a_step_is_the_least_squares_step(size):
-    problem = jb.Problem(
-        jb.Level(lambda x, y: x @ x + (y - 1) @ y, ineq=lambda x, y: x @ y - 3),
-        jb.Level(lambda x, y: (y - x) @ y, eq=lambda x, y: y.sum() - 1, bounds=(0, None)),
-    )
-    start = np.random.default_rng(0).uniform(0.2, 1, 4 * size + 3)
+    problem, start = EVERY_ROW, np.random.default_rng(0).uniform(0.2, 1, 5 * size + 3)
     point = np.split(start, [size, 2 * size])
     run = jb.find_stationary(
         problem, *point[:2], multipliers=point[2], method=jb.GaussNewton(max_steps=1)

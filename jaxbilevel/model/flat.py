@@ -58,6 +58,13 @@ class LevelForm:
     def is_bound(self) -> np.ndarray:
         return self.is_inequality & (np.arange(self.rows) >= self.general)
 
+    def reads(self, size: int) -> np.ndarray:
+        """[rows, size]: which entries of z each row can depend on."""
+        reads = np.ones((self.rows, size), bool)
+        bounded = self.offset + np.array(self.lower_index + self.upper_index, int)
+        reads[self.is_bound] = np.arange(size) == bounded[:, None]
+        return reads
+
     @property
     def curved_blocks(self) -> tuple[str, ...]:
         """The blocks that are neither affine nor a quadratic objective."""

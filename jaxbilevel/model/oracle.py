@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.flat import FlatProblem, Form, LevelForm, Units
-from jaxbilevel.numerics.dense import take
+from jaxbilevel.numerics.dense import product, take
 from jaxbilevel.numerics.lanes import over_lanes
 
 Vector = Callable[[jax.Array], jax.Array]
@@ -105,11 +105,11 @@ class LevelOracle:
         return self.level.objective.degree == 2
 
     def _polynomial(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = self.constant[:, None] + self.slope @ points
+        values = self.constant[:, None] + product(self.slope, points)
         slopes = jnp.broadcast_to(self.slope[..., None], (*self.slope.shape, points.shape[1]))
         if not self._is_quadratic:
             return values, slopes
-        change = self.curvature @ points
+        change = product(self.curvature, points)
         is_objective = np.arange(len(values))[:, None] == 0
         return (
             values + jnp.where(is_objective, (change * points).sum(axis=0) / 2, 0),

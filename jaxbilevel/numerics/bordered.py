@@ -7,7 +7,7 @@ eliminated in time linear in its length. Unlike Woodbury's formula this never di
 is all but zero for an active constraint.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,41 @@ from jax import lax
 from jaxbilevel.numerics.dense import diagonal, dot, gram, identity, solve_augmented
 
 
-def solve_bordered(
-    upper: jax.Array, B: jax.Array, lower: jax.Array, d: jax.Array, damping: Any = None
-) -> tuple[jax.Array, jax.Array]:
-    """(p, q), and each column's pivot as a share of its squared length.
+class Bordered(NamedTuple):
+    """The blocks, with lanes last."""
 
-    `upper` is [A a] and `lower` is [S s]. `damping` is added to the normal matrix's diagonal.
+    A: jax.Array
+    B: jax.Array
+    a: jax.Array
+    S: jax.Array
+    d: jax.Array
+    s: jax.Array
+    pattern: np.ndarray  # the entries of B that can be nonzero
+
+
+def solve_dense(
+    matrix: jax.Array, constant: jax.Array, damping: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """Like `solve_bordered`, for ‖matrix p + constant‖² with no structure."""
+    table = jnp.concatenate([matrix, constant[:, None]], axis=1)
+    normal = gram(table, table)
+    p, shares = _solve_reduced(normal, normal, damping)
+    return p, shares.min(axis=0)
+
+
+def solve_bordered(system: Bordered, damping: Any = None) -> tuple[jax.Array, jax.Array]:
+    """(p, q), and the least pivot as a share of its column's squared length.
+
+    `damping` is added to the normal matrix's diagonal.
     """
-    height, size = len(B), upper.shape[1] - 1
-    normal = gram(upper, upper)
+    A, B, a, S, d, s, _ = system
     if not len(d):
-        return _solve_reduced(normal, normal, damping)
-    normal += gram(lower, lower)
+        return solve_dense(A, a, damping)
+    height, size = A.shape[:2]
+    upper, lower = (jnp.concatenate([M, m[:, None]], axis=1) for M, m in ((A, a), (S, s)))
+    normal = gram(upper, upper) + gram(lower, lower)
     lengths = dot(B, B) + d**2
-    squares = d**2 + _added(lengths, damping)
+    squares = d**2 + added_damping(lengths, damping)
 
     # table = [P W]. A column b of B has the pivot d² + bᵀPb, and meets p and the constant in bᵀW.
     # Columns and rows are carried over from the step before: otherwise XLA computes a row anew for
@@ -62,18 +83,18 @@ def solve_bordered(
     known = dot(crossing[:, :-1], p[None], axis=1) + crossing[:, -1]
     later = jnp.zeros_like(upper[:, 0])
     q = lax.scan(substitute, later, (columns, reach, known, own_pivots), reverse=True)[1]
-    return jnp.concatenate([p, q]), jnp.concatenate([shares, own_pivots / lengths])
+    return jnp.concatenate([p, q]), jnp.concatenate([shares, own_pivots / lengths]).min(axis=0)
 
 
 def _solve_reduced(
     reduced: jax.Array, normal: jax.Array, damping: Any
 ) -> tuple[jax.Array, jax.Array]:
     lengths, size = diagonal(normal)[:-1], len(normal) - 1
-    added = jnp.where(identity(size + 1)[:-1], _added(lengths[:, None], damping), 0)
+    added = jnp.where(identity(size + 1)[:-1], added_damping(lengths[:, None], damping), 0)
     descent, pivots = solve_augmented(reduced[:-1] + added)
     return -descent, pivots / lengths
 
 
-def _added(lengths: jax.Array, damping: Any) -> Any:
+def added_damping(lengths: jax.Array, damping: Any) -> Any:
     """Damping that rounding cannot undo."""
     return 0 if damping is None else damping + 100 * jnp.finfo(lengths.dtype).eps * lengths

@@ -17,6 +17,7 @@ from jax import lax
 _LARGEST_ELIMINATED = 18
 _LARGEST_UNROLLED_GRAM = 16
 _LONGEST_UNROLLED = 40
+_LONGEST_INLINED = 6
 
 
 def _by_platform(small: bool, elementwise: Callable, library: Callable, *arguments: Any) -> Any:
@@ -53,6 +54,13 @@ def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
         lax.index_in_dim(left, i, axis) * lax.index_in_dim(right, i, axis) for i in range(length)
     )
     return functools.reduce(jnp.add, terms).squeeze(axis)
+
+
+def product(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
+    """One matrix times every lane's vector. A library call costs more than a short product."""
+    if len(vectors) > _LONGEST_INLINED:
+        return matrix @ vectors
+    return dot(matrix[..., None], vectors[None], axis=1)
 
 
 def gram(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ State = TypeVar("State")
 
 _MOST_PACKED = 7  # XLA fuses no longer concatenation with what computes its parts
 _BUSY = 0.875  # the share of a tile's lanes that must be running to put off a refill
-_CPU_TILE = 128  # a tile's matrices stay in the cache
+_CPU_TILE = 136  # a tile's matrices stay in the cache
 _ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
 
 
@@ -25,7 +25,9 @@ def is_cpu() -> bool:
 def tile_width(entries_per_lane: int) -> int:
     """How many lanes to iterate at once on this platform."""
     if is_cpu():
-        return max(4, min(_CPU_TILE, 2**19 // entries_per_lane))
+        # An odd multiple of 8: with a power of two, rows would compete for the same cache lines.
+        fitting = min(_CPU_TILE, 2**17 // entries_per_lane)
+        return max(4, (fitting - 8) // 16 * 16 + 8)
     return max(1, _ACCELERATOR_ENTRIES // entries_per_lane)
 
 
@@ -89,8 +91,8 @@ def packed_loop(
 class _Queue(NamedTuple):
     lanes: Any
     jobs: jax.Array  # the job that each lane works on
-    next_job: jax.Array
-    results: jax.Array
+    logged: jax.Array  # the number of finished jobs
+    log: tuple[jax.Array, jax.Array]  # their numbers and results, in the order of finishing
 
 
 def run_queue(
@@ -109,44 +111,34 @@ def run_queue(
     if total <= width:
         lanes = start(jnp.arange(total, dtype=jnp.int32))
         return result(packed_loop(lambda s: running(s).any(), step, lanes)).T
-    if not is_cpu() or total < 8 * width:
-        return _drain(start, step, running, result, total, width)
 
-    # A loop of small kernels keeps one core busy, and XLA runs independent loops side by side.
-    def half(first: int) -> jax.Array:
-        def start_alternate(jobs: jax.Array) -> State:
-            return start(jnp.minimum(2 * jobs + first, total - 1))
-
-        return _drain(start_alternate, step, running, result, -(-total // 2), width)
-
-    both = jnp.stack([half(0), half(1)], axis=1)
-    return both.reshape(-1, both.shape[-1])[:total]
-
-
-def _drain(
-    start: Callable[[jax.Array], State],
-    step: Callable[[State], State],
-    running: Callable[[State], jax.Array],
-    result: Callable[[State], jax.Array],
-    total: int,
-    width: int,
-) -> jax.Array:
     def advance(queue: _Queue) -> _Queue:
         # Handing out jobs costs as much as a step, so wait until several lanes are free.
         lanes = lax.while_loop(lambda s: running(s).sum() > _BUSY * width, step, queue.lanes)
         finished = ~running(lanes)
-        slots = jnp.where(finished, queue.jobs, total)
-        results = queue.results.at[slots].set(result(lanes).T, mode="drop")
-        taken = jnp.cumsum(finished, dtype=jnp.int32)
-        jobs = jnp.where(finished, queue.next_job + taken - 1, queue.jobs)
+        wanted = finished & (queue.jobs < total)
+        taken = jnp.cumsum(wanted, dtype=jnp.int32)
+
+        # A scatter into the whole table would wake XLA's threads, and move the loop between cores.
+        def append(log: jax.Array, rows: jax.Array) -> jax.Array:
+            slots = jnp.where(wanted, taken - 1, width)
+            block = jnp.zeros_like(rows).at[slots].set(rows, mode="drop")
+            return lax.dynamic_update_slice_in_dim(log, block, queue.logged, 0)
+
+        log = jax.tree.map(append, queue.log, (queue.jobs, result(lanes).T))
+        jobs = jnp.where(wanted, width + queue.logged + taken - 1, queue.jobs)
         lanes = select(finished, start(jnp.minimum(jobs, total - 1)), lanes)
-        return _Queue(lanes, jobs, queue.next_job + taken[-1], results)
+        return _Queue(lanes, jobs, queue.logged + taken[-1], log)
 
     jobs = jnp.arange(width, dtype=jnp.int32)
     lanes = start(jobs)
-    shape = jax.eval_shape(result, lanes)
-    queue = _Queue(lanes, jobs, jnp.int32(width), jnp.zeros((total, shape.shape[0]), shape.dtype))
-    return lax.while_loop(lambda q: (q.jobs < total).any(), advance, queue).results
+    shape, room = jax.eval_shape(result, lanes), total + width
+    log = jnp.zeros(room, jnp.int32), jnp.zeros((room, shape.shape[0]), shape.dtype)
+    queue = lax.while_loop(
+        lambda queue: queue.logged < total, advance, _Queue(lanes, jobs, jnp.int32(0), log)
+    )
+    numbers, results = (part[:total] for part in queue.log)
+    return jnp.zeros_like(results).at[numbers].set(results)
 
 
 def over_devices(

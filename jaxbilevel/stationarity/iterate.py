@@ -80,10 +80,11 @@ def _step(oracle: Oracle, method: Method, state: _State) -> _State:
     eps = float(jnp.finfo(state.trial.dtype).eps)
     system = linearise(oracle, state.trial, state.penalty, state.smoothing)
     direction, independence = method.step(system, state.damping)
-    norm = jnp.sqrt((system.residual**2).sum(axis=0))
+    norm = jnp.sqrt(dot(system.gradients, system.gradients) + dot(system.pairs, system.pairs))
     steps, first = state.steps + 1, state.steps < 0
 
-    finite = jnp.isfinite(norm + state.penalty + dot(system.top, system.top).sum(axis=0))
+    # The Jacobian's other blocks are factors of the residual.
+    finite = jnp.isfinite(norm + state.penalty + dot(system.hessians, system.hessians).sum(axis=0))
     accepted = finite & (norm <= state.residual_norm) if method.monotone else finite
     moved = largest((state.trial - state.vector) / (1 + jnp.abs(state.trial)))
     no_progress = (moved <= eps**0.65) | (jnp.abs(norm - state.residual_norm) <= 2 * eps * norm)

@@ -8,11 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.flatten import check_positive
-from jaxbilevel.numerics.bordered import solve_bordered
+from jaxbilevel.numerics.bordered import solve_bordered, solve_dense
 from jaxbilevel.numerics.dense import minimum_norm
+from jaxbilevel.numerics.lanes import is_cpu
+from jaxbilevel.numerics.unrolled import solve_unrolled
 from jaxbilevel.stationarity.system import Linearisation
 
-_TALLEST_BORDERED = 14  # dense rows; beyond this, LAPACK on the whole system is faster
+_TALLEST_BORDERED = 20  # dense rows; beyond this, LAPACK on the whole system
+# Unrolling repays its compile time only on small systems with a full tile of lanes.
+_LARGEST_UNROLLED = 24
+_FEWEST_LANES_UNROLLED = 128
 
 
 class Step(NamedTuple):
@@ -23,20 +28,15 @@ class Step(NamedTuple):
 
 
 def _least_squares_step(system: Linearisation, damping: jax.Array | None = None) -> Step:
-    top, side, corner = system.top, system.side, system.corner
-    if side.shape[1] == top.shape[1] or len(top) > _TALLEST_BORDERED:
-        top = system.dense()
-        side, corner = top[:0], corner[:0]
-    size = side.shape[1]
-    above, below = jnp.split(system.residual[:, None], [len(top)])
-    direction, shares = solve_bordered(
-        jnp.concatenate([top[:, :size], above], axis=1),
-        top[:, size:],
-        jnp.concatenate([side, below], axis=1),
-        corner,
-        damping,
-    )
-    return Step(direction, jnp.where(shares > 0, shares, 0).min(axis=0))
+    height, size, lanes = system.hessians.shape
+    is_small = size + len(system.corner) <= _LARGEST_UNROLLED
+    if system.side.shape[1] > size or height > _TALLEST_BORDERED:
+        direction, share = solve_dense(system.dense(), system.residual(), damping)
+    elif is_small and lanes >= _FEWEST_LANES_UNROLLED and is_cpu():
+        direction, share = solve_unrolled(system.bordered(), damping)
+    else:
+        direction, share = solve_bordered(system.bordered(), damping)
+    return Step(direction, jnp.where(share > 0, share, 0))
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class PseudoNewton(Method):
 
     def step(self, system: Linearisation, damping: jax.Array) -> Step:
         independence = _least_squares_step(system).independence
-        return Step(minimum_norm(system.dense(), -system.residual), independence)
+        return Step(minimum_norm(system.dense(), -system.residual()), independence)
 
 
 @dataclass(frozen=True)

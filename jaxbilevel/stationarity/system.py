@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbilevel.model.flat import FlatProblem, Form
 from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.numerics.bordered import Bordered
 from jaxbilevel.numerics.dense import dot
 
 
@@ -76,19 +77,30 @@ def residual(flat: FlatProblem, vector: jax.Array, penalty: jax.Array, smoothing
 
 
 class Linearisation(NamedTuple):
-    """Υ, and the blocks of ∇Υ_μ = [[top], [side, diag(corner)]], with lanes last."""
+    """Υ = [gradients, pairs] and ∇Υ_μ = [[hessians, columns], [side, diag(corner)]], lanes last."""
 
-    residual: jax.Array
-    top: jax.Array
+    gradients: jax.Array
+    pairs: jax.Array
+    hessians: jax.Array
+    columns: jax.Array
     side: jax.Array  # over z; over all unknowns if the leader reads multipliers
     corner: jax.Array
     closest_pair: jax.Array  # the distance of the most nearly biactive pair from (0, 0)
+    pattern: np.ndarray  # the entries of `columns` that can be nonzero
+
+    def bordered(self) -> Bordered:
+        above = self.hessians, self.columns, self.gradients
+        return Bordered(*above, self.side, self.corner, self.pairs, self.pattern)
+
+    def residual(self) -> jax.Array:
+        return jnp.concatenate([self.gradients, self.pairs])
 
     def dense(self) -> jax.Array:
-        count, columns = len(self.corner), self.top.shape[1]
-        side = jnp.pad(self.side, ((0, 0), (0, columns - self.side.shape[1]), (0, 0)))
-        in_corner = np.eye(count, columns, columns - count, dtype=bool)[..., None]
-        return jnp.concatenate([self.top, side + jnp.where(in_corner, self.corner[:, None], 0)])
+        top = jnp.concatenate([self.hessians, self.columns], axis=1)
+        count, unknowns = len(self.corner), top.shape[1]
+        side = jnp.pad(self.side, ((0, 0), (0, unknowns - self.side.shape[1]), (0, 0)))
+        in_corner = np.eye(count, unknowns, unknowns - count, dtype=bool)[..., None]
+        return jnp.concatenate([top, side + jnp.where(in_corner, self.corner[:, None], 0)])
 
 
 def linearise(
@@ -113,9 +125,8 @@ def linearise(
     gradients = jnp.concatenate([leader.slopes[0, :size], follower.slopes[0, n:]])
     gradients += dot(columns, vector[None, size:], axis=1)
     upper = leader.hessians[0][:size, :size] + follower.hessians[1]
-    top = jnp.concatenate([jnp.concatenate([upper, follower.hessians[0][n:]]), columns], axis=1)
     if form.reads_multipliers:
-        top = top.at[:size, size + own :].add(leader.hessians[0][:size, size:])
+        columns = columns.at[:size, own:].add(leader.hessians[0][:size, size:])
         slopes = jnp.pad(slopes, ((0, 0), (0, len(rows)), (0, 0)))
         slopes = slopes.at[form.follower.rows : own, size + own :].set(leader.slopes[1:, size:])
 
@@ -124,12 +135,22 @@ def linearise(
     pairs = jnp.where(paired, fischer_burmeister(multipliers, rows, 0.0), rows)
     sizes = jnp.where(paired, jnp.abs(multipliers) + jnp.abs(rows), jnp.inf)
     return Linearisation(
-        residual=jnp.concatenate([gradients, pairs]),
-        top=top,
+        gradients=gradients,
+        pairs=pairs,
+        hessians=jnp.concatenate([upper, follower.hessians[0][n:]]),
+        columns=columns,
         side=jnp.where(paired, tau, 1)[:, None] * slopes,
         corner=jnp.where(paired, gamma, 0),
         closest_pair=sizes.min(axis=0, initial=jnp.inf),
+        pattern=_pattern(form),
     )
+
+
+def _pattern(form: Form) -> np.ndarray:
+    """A bound reads one variable, and only w enters the follower's stationarity."""
+    g, G = (level.reads(form.n + form.m).T for level in (form.follower, form.leader))
+    own = np.hstack([g, G])
+    return np.block([[own, g], [np.zeros_like(own[form.n :]), g[form.n :]]])
 
 
 def jacobian(flat: FlatProblem, vector: jax.Array, penalty: jax.Array, smoothing: Any) -> jax.Array:

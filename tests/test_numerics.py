@@ -1,0 +1,54 @@
+"""The least-squares solvers and the queue, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxbilevel.numerics.bordered import Bordered, solve_bordered
+from jaxbilevel.numerics.lanes import run_queue
+from jaxbilevel.numerics.unrolled import solve_unrolled
+from tests.models import close
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+
+@pytest.mark.parametrize("solver", [solve_bordered, solve_unrolled])
+@pytest.mark.parametrize(("count", "damping"), [(0, None), (1, None), (6, None), (6, 0.5)])
+def test_least_squares_with_a_diagonal_block(solver, count, damping):
+    rng, height, size, lanes = np.random.default_rng(count), 4, 2, 3
+    pattern = rng.random((height, count)) < 0.4
+    shapes = (height, size), (height, count), (height,), (count, size), (count,), (count,)
+    A, B, a, S, d, s = blocks = [rng.normal(size=(*shape, lanes)) for shape in shapes]
+    B *= pattern[..., None]
+    d[np.flatnonzero(pattern.any(axis=0))[:1]] = 0  # an active constraint
+    solution, share = jax.jit(lambda *b: solver(Bordered(*b, pattern), damping))(*blocks)
+
+    for i in range(lanes):
+        J = np.block([[A[..., i], B[..., i]], [S[..., i], np.diag(d[:, i])]])
+        normal = J.T @ J + (damping or 0) * np.eye(size + count)
+        close(solution[:, i], -np.linalg.solve(normal, J.T @ np.hstack([a[:, i], s[:, i]])))
+    assert (share > 1e-6).all()
+
+
+@pytest.mark.parametrize("solver", [solve_bordered, solve_unrolled])
+def test_dependent_columns_have_no_share(solver):
+    ones = np.ones((2, 2, 1))
+    system = Bordered(
+        ones[:, :1], ones, ones[0], ones[:, :1], 0 * ones[0], ones[0], ones[..., 0] > 0
+    )
+    assert not jax.jit(lambda: solver(system))()[1] > 1e-15
+
+
+@pytest.mark.parametrize("total", [5, 8, 9, 100])
+def test_the_queue_runs_every_job_once_and_keeps_their_order(total):
+    lengths = np.random.default_rng(0).integers(0, 20, total).astype(float)
+    results = run_queue(
+        start=lambda jobs: (jnp.asarray(lengths)[jobs], jnp.zeros(jobs.shape)),
+        step=lambda state: (state[0], state[1] + (state[1] < state[0])),
+        running=lambda state: state[1] < state[0],
+        result=lambda state: state[1][None],
+        total=total,
+        width=8,
+    )
+    close(results[:, 0], lengths)
