@@ -126,6 +126,22 @@ def test_the_flag_falls_at_a_kink_and_a_failed_lane_adds_no_nan():
     assert np.isfinite(gradient[3])
 
 
+def test_the_flag_falls_at_a_kink_of_a_function():
+    # Up to x = 1 the follower is indifferent, so any p > 0 makes the optimum jump.
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: -x - y, bounds=(0, 1.5)),
+        jb.Level(lambda x, y, p: (jnp.maximum(x - 1, 0) + p) * y, bounds=(-1, 1)),
+    )
+    solution = jb.solve(problem, 1.0, 1.0, 0.0)
+    assert solution.success and not solution.differentiable
+
+    kinked = jb.Problem(
+        jb.Level(lambda x, y: (x - 1) ** 2), jb.Level(lambda x, y: (y - jnp.abs(x - 1)) ** 2 + y)
+    )
+    flags = [bool(jb.best_response(kinked, x, 0.0).differentiable) for x in (1.0, 2.0)]
+    assert flags == [False, True]
+
+
 def test_inside_scan():
     def twice(p):
         return jax.lax.scan(lambda p, _: (jb.solve(FREE, 1.0, 0.0, p).x, None), p, length=2)[0]

@@ -23,6 +23,7 @@ from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.lanes import over_devices
 from jaxbilevel.sensitivity.implicit import only_if
 from jaxbilevel.sensitivity.least_squares import attach_to_run
+from jaxbilevel.sensitivity.regularity import is_smooth
 from jaxbilevel.stationarity import system
 from jaxbilevel.stationarity.diagnostics import Diagnosis, examine_point
 from jaxbilevel.stationarity.feasible import feasible_starts
@@ -224,9 +225,10 @@ def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> Run:
         vector = attach_to_run(flat, vector, penalty, ok)
         z, _, _, w = system.split(form, vector)
         gated = only_if(ok, flat)
-        return vector, only_if(ok, (gated.leader(z, w)[0], gated.follower(z)[0]))
+        values = only_if(ok, (gated.leader(z, w)[0], gated.follower(z)[0]))
+        return vector, values, is_smooth(flat, z, w)
 
-    vectors, (F, f) = jax.vmap(finish)(
+    vectors, (F, f), smooth = jax.vmap(finish)(
         ends.vector, penalties, ends.status <= RunStatus.STALLED.value
     )
     z, u, v, w = system.split(form, vectors, axis=1)
@@ -241,6 +243,6 @@ def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> Run:
         steps=ends.steps,
         status=ends.status,
         penalty=penalties,
-        differentiable=ends.regular,
+        differentiable=ends.regular & smooth,
         history=iterates,
     )

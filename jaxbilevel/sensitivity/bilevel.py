@@ -19,7 +19,7 @@ from jaxbilevel.search.refine import Rows, cut_count, expand_refined, inequality
 from jaxbilevel.search.rounds import Lanes
 from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.implicit import attach
-from jaxbilevel.sensitivity.regularity import drift_of, examine, near_zero
+from jaxbilevel.sensitivity.regularity import drift_of, examine, is_smooth, near_zero
 
 
 class _Active(NamedTuple):
@@ -94,6 +94,7 @@ def attach_to_solution(
     )
     # A tie that no cut accounts for would be broken by the slightest change.
     ties_are_held = convex | (answer.tied_elsewhere[0] == binding.any())
+    smooth = is_smooth(flat, *jnp.split(point, [form.n + form.m]))
 
     unknowns = jnp.concatenate([point, duals, rivals.ravel()])
     scale = jnp.concatenate(
@@ -105,4 +106,4 @@ def attach_to_solution(
     )
     unknowns = attach(_lagrangian, unknowns, flat, _Active(found.active, rival_rows), scale, ok)
     point, duals, _ = jnp.split(unknowns, np.cumsum([len(point), len(duals)]))
-    return point, duals, found.regular & polished & ties_are_held
+    return point, duals, found.regular & polished & ties_are_held & smooth

@@ -10,7 +10,7 @@ from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.search.respond import follower_program
 from jaxbilevel.sensitivity.implicit import attach
-from jaxbilevel.sensitivity.regularity import drift_of, examine
+from jaxbilevel.sensitivity.regularity import drift_of, examine, is_smooth
 
 
 def lagrangian(point: jax.Array, inputs: Any, active: jax.Array) -> jax.Array:
@@ -37,4 +37,5 @@ def attach_to_reply(
     )
     scale = jnp.concatenate([jnp.full(form.m, found.point_scale), found.dual_scale])
     point = attach(lagrangian, jnp.concatenate([y, w]), (flat, x), found.active, scale, ok)
-    return point[: form.m], point[form.m :], found.regular
+    regular = found.regular & is_smooth(flat, jnp.concatenate([x, y]))
+    return point[: form.m], point[form.m :], regular

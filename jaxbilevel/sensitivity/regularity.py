@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.numerics.safe import largest
@@ -65,6 +66,29 @@ def examine(
         move = jax.scipy.linalg.cho_solve(factor, stiffness * normals.T @ shift)
         regular &= largest(shift - normals @ move) <= eps**0.2 * largest(shift) + eps**0.75
     return ActiveSet(active, regular, unit**-0.5, unit**0.5 / norm)
+
+
+def is_smooth(flat: FlatProblem, z: jax.Array, w: jax.Array | None = None) -> jax.Array:
+    """No objective or active row has a kink at z. Without w, only the follower is tested.
+
+    Over a tenth of the step, a second difference falls tenfold at a kink, else a hundredfold.
+    """
+    flat, z, w = lax.stop_gradient((flat, z, w))
+    functions: list[Callable[[jax.Array], jax.Array]] = []
+    if flat.form.follower.curved_blocks:
+        functions.append(flat.follower)
+    if w is not None and flat.form.leader.curved_blocks:
+        functions.append(lambda z: flat.leader(z, w))
+    eps, smooth = float(jnp.finfo(z.dtype).eps), jnp.asarray(True)
+    step = eps**0.36 * _generic(len(z), z.dtype) * (1 + jnp.abs(z))
+    points = z + np.array([0, 1, -1, 10, -10], z.dtype)[:, None] * step
+    for function in functions:
+        here, ahead, behind, far_ahead, far_behind = jax.vmap(function)(points)
+        near, far = jnp.abs(ahead + behind - 2 * here), jnp.abs(far_ahead + far_behind - 2 * here)
+        rounding = eps**0.2 * jnp.abs(ahead - behind) + 30 * eps * jnp.abs(here)
+        matters = (np.arange(len(here)) == 0) | (jnp.maximum(far_ahead, far_behind) >= 0)
+        smooth &= ~(matters & (near > 0.04 * far + rounding)).any()
+    return smooth
 
 
 def _generic(shape: Any, dtype: Any, seed: int = 0) -> np.ndarray:
