@@ -73,10 +73,10 @@ def timed(function):
     return time.perf_counter() - began, result
 
 
-def median_time(function, repeats=5):
-    """Seconds for a call after the first, and its result."""
-    _, result = timed(function)
-    return statistics.median(timed(function)[0] for _ in range(repeats)), result
+def in_turns(functions, repeats):
+    """Median seconds of each function. They take turns, so a drift in speed hits all alike."""
+    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats)]
+    return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
 
 
 def compiled(function, *args):

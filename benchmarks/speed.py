@@ -40,16 +40,18 @@ def time_sweeps(name):
     example = bolib.get(name)
     xs, ys = scattered_starts(example, STARTS)
     method = jb.GaussNewton(max_steps=STEPS)
-    ours, runs = harness.median_time(lambda: jb.sweep(example.problem, xs, ys, method=method))
+    sweep = partial(jb.sweep, example.problem, xs, ys, method=method)
 
     vectors = np.tile(peers.starting_vectors(example, xs, ys), (len(PENALTIES), 1))
     penalties = np.repeat(PENALTIES, STARTS)
-    batched = harness.compiled(peers.optimistix_sweep(example, STEPS), vectors, penalties)
-    theirs, norms = harness.timed(lambda: batched(vectors, penalties))
-
+    batched = partial(peers.optimistix_sweep(example, STEPS), vectors, penalties)
     run, lanes = peers.minpack(example), np.linspace(0, len(vectors) - 1, _LOOPED, dtype=int)
-    run(vectors[0], penalties[0], STEPS)
-    looped, _ = harness.timed(lambda: [run(vectors[i], penalties[i], STEPS).x for i in lanes])
+
+    def loop():
+        return [run(vectors[i], penalties[i], STEPS).x for i in lanes]
+
+    runs, norms, _ = jax.block_until_ready((sweep(), batched(), loop()))
+    ours, theirs, looped = harness.in_turns([sweep, batched, loop], repeats=3)
     return {
         "sweep ms": 1e3 * ours,
         "Optimistix ms": 1e3 * theirs,
@@ -62,9 +64,9 @@ def time_sweeps(name):
 def time_solves(name, instances):
     example = bolib.get(name)
     start = example.x0, example.y0
-    first, _ = harness.timed(lambda: jb.solve(example.problem, *start))
-    later, _ = harness.median_time(lambda: jb.solve(example.problem, *start), repeats=11)
-    baseline, _ = harness.median_time(Baseline(example.problem, *start).solve, repeats=1)
+    solve = partial(jb.solve, example.problem, *start)
+    first, _ = harness.timed(solve)
+    later, baseline = harness.in_turns([solve, Baseline(example.problem, *start).solve], repeats=3)
 
     rng, problem = np.random.default_rng(0), tilted(example.problem)
     sizes = len(example.x0) + len(example.y0), len(example.y0)
@@ -89,10 +91,9 @@ def time_gradients(name):
         solution = jb.solve(problem, *start, params)
         return solution.x.sum() + solution.y.sum()
 
-    calls = [harness.compiled(function, params) for function in (loss, jax.grad(loss))]
-    # In turns, so that a drift in the machine's speed hits both alike.
-    seconds = [[harness.timed(lambda c=c: c(params))[0] for c in calls] for _ in range(15)]
-    return dict(zip(("solve ms", "grad ms"), 1e3 * np.median(seconds, axis=0), strict=True))
+    calls = [partial(harness.compiled(f, params), params) for f in (loss, jax.grad(loss))]
+    forward, both = harness.in_turns(calls, repeats=15)
+    return {"solve ms": 1e3 * forward, "grad ms": 1e3 * both}
 
 
 RATIOS = {
