@@ -13,6 +13,7 @@ from benchmarks import harness, peers
 from benchmarks.ipopt import Baseline
 from benchmarks.statement import tilted
 from jaxbilevel import bolib
+from jaxbilevel.api.inputs import PENALTIES
 
 PROBLEMS = {
     "Bard1988Ex1": "quadratic",
@@ -26,7 +27,6 @@ PROBLEMS = {
     "ShimizuAiyoshi1981Ex2": "projection",
     "TollSettingP1": "tolls",
 }
-PENALTIES = np.array([100, 10, 1, 0.1, 0.01])
 STARTS, STEPS = 1024, 50
 _LOOPED = 100  # of the lanes, for SciPy
 

@@ -1,10 +1,11 @@
-"""The least-squares solvers and the queue, against NumPy."""
+"""The least-squares solvers, the queue, and which lanes the interior-point method waits for."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.bordered import Bordered, solve_bordered
 from jaxbilevel.numerics.lanes import run_queue
 from jaxbilevel.numerics.unrolled import solve_unrolled
@@ -52,3 +53,35 @@ def test_the_queue_runs_every_job_once_and_keeps_their_order(total):
         width=8,
     )
     close(results[:, 0], lengths)
+
+
+def descend(powers, heights, **limits):
+    """In each lane, minimise y^power subject to y² <= height. Also counts the steps."""
+    calls = []
+
+    def expand(y, dual):
+        jax.debug.callback(lambda _: calls.append(1), y)
+        values = jnp.concatenate([y**powers, y**2 - heights])
+        hessian = powers * (powers - 1) * y ** (powers - 2) + 2 * dual
+        return values, jnp.stack([powers * y ** (powers - 1), 2 * y]), hessian[None]
+
+    program = interior.Program(expand, np.array([[True]]), np.array([False]))
+    start, limits = jnp.ones((1, len(powers))), interior.Limits(1e-9, 100, 1e9, **limits)
+    status = np.asarray(interior.minimise(program, start, 1e-3, limits).status)
+    jax.effects_barrier()
+    return status, len(calls)
+
+
+def test_only_a_spare_straggler_is_left_behind():
+    powers, heights = np.array([2, 2, 2, 4]), np.full(4, 4.0)  # a flat minimum is slow
+    waited, all_steps = descend(powers, heights, spare=np.array([True, True, True, False]))
+    left, steps = descend(powers, heights, spare=np.full(4, True))
+    assert (waited == interior.CONVERGED).all()
+    assert left.tolist() == [interior.CONVERGED] * 3 + [interior.RUNNING]
+    assert steps < all_steps
+
+
+def test_a_lane_that_is_jammed_outside_the_feasible_set_holds_nobody_up():
+    status, steps = descend(np.array([2, 2]), np.array([4, -1e-6]), patience=100)
+    assert status[0] == interior.CONVERGED != status[1]
+    assert steps < 50

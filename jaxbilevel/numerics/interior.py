@@ -25,6 +25,8 @@ RUNNING, CONVERGED, STALLED, STUCK, DIVERGED, NOT_FINITE = range(6)
 
 _LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
 _SHORTEST_STEP = 1e-9
+_FEWEST_SPARE_STEPS = 16
+_REVIEW = 8  # steps between two looks at whether a lane is jammed
 _FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
 
 
@@ -45,6 +47,7 @@ class Limits(NamedTuple):
     patience: Any = None  # steps after which only lanes that beat the best finished one go on
     to_beat: Any = np.inf
     rough_mu: Any = 0.0  # stop, unpolished, once a barrier problem this small is solved
+    spare: Any = None  # [lanes]: not worth waiting for, once most others have finished
 
 
 class Outcome(NamedTuple):
@@ -104,15 +107,14 @@ def minimise(
         steps=jnp.int32(0),
     )
 
-    def unfinished(state: _State) -> jax.Array:
-        running = state.status == RUNNING
-        if limits.patience is not None:
-            finished = jnp.where(state.status == CONVERGED, state.objective, limits.to_beat)
-            promising = state.objective < jnp.minimum(finished.min(), limits.to_beat)
-            running &= (state.steps < limits.patience) | promising
-        return running.any() & (state.steps < limits.max_steps)
+    def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
+        state, reviewed = carry
+        if reviewed is not None:
+            reviewed = jnp.where(state.steps % _REVIEW == 0, state.infeasibility, reviewed)
+        return _step(program, limits, state), reviewed
 
-    state = packed_loop(unfinished, lambda s: _step(program, limits, s), state)
+    reviewed = None if limits.patience is None else state.infeasibility
+    state, _ = packed_loop(lambda carry: _unfinished(limits, *carry), advance, (state, reviewed))
     return Outcome(
         point=state.iterate[:size],
         multipliers=state.iterate[size + rows :],
@@ -121,6 +123,24 @@ def minimise(
         steepness=state.steepness,
         status=state.status,
     )
+
+
+def _unfinished(limits: Limits, state: _State, reviewed: Any) -> jax.Array:
+    """Is any lane worth waiting for? `reviewed` is the infeasibility at the last review."""
+    running = state.status == RUNNING
+    if limits.spare is not None:
+        straggling = (state.steps >= _FEWEST_SPARE_STEPS) & (4 * running.sum() <= len(running))
+        running &= ~(limits.spare & straggling)
+    if limits.patience is not None:
+        finished = jnp.where(state.status == CONVERGED, state.objective, limits.to_beat)
+        promising = state.objective < jnp.minimum(finished.min(), limits.to_beat)
+        # A lane that is jammed outside the feasible set would look promising for ever.
+        jammed = (state.infeasibility > jnp.maximum(10 * state.mu, limits.tol)) & (
+            jnp.abs(state.infeasibility - reviewed) < 0.1 * state.infeasibility
+        )
+        due = (state.steps % _REVIEW == 0) & (state.steps >= 3 * _REVIEW)
+        running &= ((state.steps < limits.patience) | promising) & ~(jammed & due)
+    return running.any() & (state.steps < limits.max_steps)
 
 
 def _step(program: Program, limits: Limits, state: _State) -> _State:

@@ -52,6 +52,7 @@ def respond(
     serial: Any,
     tol: Any,
     copies: int = 1,
+    hasty: Any = False,
 ) -> Replies:
     """Make `passes` passes over the lanes, each with `copies` solves a lane.
 
@@ -60,6 +61,8 @@ def respond(
 
     Under `strict`, pass 1 loosens the inequalities a little. Its value, plus a charge, then
     refutes points that are optimal only thanks to a row that is all but met by a far better y.
+    Under `hasty`, a pass does not wait for the last few of its drawn starts. They end unsettled,
+    and can still refute a point.
     """
     form = oracle.form
     _, most, lanes = given.shape
@@ -68,8 +71,6 @@ def respond(
     given = jnp.pad(given, ((0, 0), (0, 0), (0, width - lanes)), constant_values=jnp.nan)
     centre = finite_or(jnp.tile(given[:, 0, :lanes], (1, copies)), 0)
     sampler = sampler.after(form.n)
-    limits = interior.Limits(tol, _MAX_STEPS, radius=_radius(x.dtype))
-
     loosening = max(1e-6, 100 * float(jnp.finfo(x.dtype).eps))
 
     def one_pass(number: jax.Array, table: jax.Array) -> jax.Array:
@@ -79,6 +80,8 @@ def respond(
         mu = jnp.where((slots % 3 == 0) & (number > 0), 1e-2, 1e-4)
         mu = jnp.full_like(mu, 1e-2) if form.follower_is_linear else mu
         loose = strict & (number == 1)
+        spare = hasty & jnp.isnan(given[0, number])
+        limits = interior.Limits(tol, _MAX_STEPS, radius=_radius(x.dtype), spare=spare)
         end = interior.minimise(
             follower_program(oracle, x, jnp.where(loose, loosening, 0)), start, mu, limits
         )

@@ -238,8 +238,9 @@ def _respond(
     starts = jnp.where(
         certifying & (jnp.arange(lanes) > 0), jnp.nan, jnp.concatenate(given, axis=1)
     )
+    copies = -(-width // lanes)
     return respond(
-        oracle, sampler, x, starts, passes, strict, state.serial, tol, -(-width // lanes)
+        oracle, sampler, x, starts, passes, strict, state.serial, tol, copies, hasty=~certifying
     )
 
 
