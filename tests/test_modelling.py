@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
+from jaxbilevel.bolib.applications import NetworkDesignP1
 from tests.models import FIRST, close, output_of, python
 
 
@@ -109,6 +110,26 @@ def test_float32_solves_and_stays_honest():
         assert solution.success and solution.x.dtype == np.float32
         close([solution.x, solution.y], [1, 3], 1e-4)
         assert not jb.verify(FIRST, 1, 2.99).success
+
+
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_a_cusp_too_sharp_for_float32_is_no_success():
+    problem = jb.Problem(
+        jb.Level(lambda x, y: (x - 0.7) ** 2, bounds=(0, 1)),
+        jb.Level(lambda x, y: 1 - jnp.exp(-((((1.5 * y - x) / 0.05) ** 2 + 1e-30) ** 0.15))),
+    )
+    with jax.enable_x64(False):
+        solution = jb.solve(problem, 0.5, 0.5)
+        assert solution.status == jb.Status.STEP_LIMIT
+        assert not solution.candidates.agrees.any()
+
+
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_a_pole_on_a_bound_is_no_success():
+    # Just past a capacity of -1, and so within the tolerance, both objectives are hugely negative.
+    with jax.enable_x64(False):
+        solution = jb.solve(NetworkDesignP1(), np.zeros(5), np.zeros(5))
+    assert not solution.success or np.isfinite(solution.leader_value)
 
 
 def test_importing_changes_nothing_and_float32_warns_once():

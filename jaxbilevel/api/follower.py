@@ -12,7 +12,7 @@ from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.safe import excess, largest
-from jaxbilevel.search.judge import judge
+from jaxbilevel.search.judge import judge, survives_rounding
 from jaxbilevel.search.reply import best_of, respond_widely
 from jaxbilevel.search.status import Status
 from jaxbilevel.search.units import survey
@@ -108,6 +108,7 @@ def _verify(
     )
     feasible = largest(violations / jnp.concatenate([units.leader[1:], units.follower[1:]])) <= tol
     optimal = (best.status == Status.SOLVED.value) & ~verdict.refuted[0]
+    optimal &= survives_rounding(flat, units, z, follower[0] / units.follower[0])
     gap = follower[0] - verdict.best_value[0] * units.follower[0]
     return Verification(
         success=feasible & optimal & jnp.isfinite(leader[0] + follower[0]),

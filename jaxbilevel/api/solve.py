@@ -22,7 +22,7 @@ from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.lanes import is_cpu, over_devices, tile_width
 from jaxbilevel.numerics.safe import excess, largest
 from jaxbilevel.search.explore import drawn_starts, explore
-from jaxbilevel.search.judge import DISTINCT, status_of
+from jaxbilevel.search.judge import DISTINCT, status_of, survives_rounding
 from jaxbilevel.search.refine import split_rows
 from jaxbilevel.search.rounds import SAME_SCORE, Lanes, Plan, search
 from jaxbilevel.search.starts import Sampler
@@ -229,8 +229,10 @@ def _solution(
     flat: FlatProblem, units: Units, convex: jax.Array, answer: Lanes, records: Lanes
 ) -> Solution:
     form, size = flat.form, flat.form.n + flat.form.m
-    oracle = Oracle.at(lax.stop_gradient(flat), units.origin).rescaled(units)
-    status = jnp.abs(status_of(answer.score[0]))
+    frozen = lax.stop_gradient(flat)
+    oracle = Oracle.at(frozen, units.origin).rescaled(units)
+    reported = jnp.clip(units.origin + units.length * answer.point[:size, 0], *frozen.box())
+    status = _final_status(frozen, units, answer, reported)
     success = status == Status.SOLVED.value
     point, duals, regular = attach_to_solution(
         flat.in_units(units), oracle, convex, answer, success
@@ -239,9 +241,7 @@ def _solution(
     equal = jnp.abs(records.score - answer.score) <= SAME_SCORE / 100
     unique = ~(equal & (largest((records.point - answer.point)[:size]) > DISTINCT)).any()
 
-    z = units.origin + units.length * point[:size]
-    frozen = lax.stop_gradient(z)
-    z = jnp.clip(frozen, *lax.stop_gradient(flat).box()) + (z - frozen)
+    z = reported + units.length * (point - lax.stop_gradient(point))[:size]
     w, dual = point[size:] * units.price, split_rows(form, duals)
     gated = only_if(success, flat)
     leader, follower = only_if(success, (gated.leader(z, w), gated.follower(z)))
@@ -264,18 +264,35 @@ def _solution(
             v=dual.leader * units.leader[0] / units.leader[1:],
             w=w,
         ),
-        candidates=_candidates(oracle, units, answer, records),
+        candidates=_candidates(oracle, units, answer, records, status),
         differentiable=success & regular & unique,
         violated_row=jnp.where(status == Status.LEADER_INFEASIBLE.value, worst_row, -1),
         leader_rows=tuple(map(form.leader.row_label, range(form.leader.rows))),
     )
 
 
-def _candidates(oracle: Oracle, units: Units, answer: Lanes, records: Lanes) -> Candidates:
+def _final_status(flat: FlatProblem, units: Units, answer: Lanes, z: jax.Array) -> jax.Array:
+    """The search judged a point in its own units. The user gets z, rounded and within bounds."""
+    w = answer.point[len(z) :, 0] * units.price
+    finite = jnp.isfinite(flat.leader(z, w)).all() & jnp.isfinite(flat.follower(z)).all()
+    settled = survives_rounding(flat, units, z, answer.best_value[0])
+    status = jnp.abs(status_of(answer.score[0]))
+    return jnp.select(
+        [status != Status.SOLVED.value, ~finite, ~settled],
+        [status, Status.NON_FINITE.value, Status.STEP_LIMIT.value],
+        status,
+    )
+
+
+def _candidates(
+    oracle: Oracle, units: Units, answer: Lanes, records: Lanes, final: jax.Array
+) -> Candidates:
     form = oracle.form
     # A lane that looks better than the answer was never certified.
     unproved = records.score < answer.score - SAME_SCORE
     status = jnp.where(unproved, Status.STEP_LIMIT.value, jnp.abs(status_of(records.score)))
+    agrees = (status == Status.SOLVED.value) & (records.score <= answer.score + SAME_SCORE)
+    status = jnp.where(agrees, final, status)
     success = status == Status.SOLVED.value
     x, y = form.unpack(units.origin + units.length * records.point[: form.n + form.m].T)
     F = oracle.leader.values(records.point[: form.leader_inputs])[0]
@@ -286,5 +303,5 @@ def _candidates(oracle: Oracle, units: Units, answer: Lanes, records: Lanes) -> 
         follower_value=form.follower.sign * units.follower[0] * records.best_value,
         status=status,
         success=success,
-        agrees=success & (records.score <= answer.score + SAME_SCORE),
+        agrees=success & agrees,
     )

@@ -39,15 +39,15 @@ _MESSAGES = {
         "on the follower's level, or check the objective's sign and `maximize`."
     ),
     Status.STEP_LIMIT: (
-        "The iterations ended before the follower's best reply was settled. Check that the "
-        "functions are smooth and that the follower has a minimum, add bounds, or loosen tol."
+        "The follower's best reply could not be settled. Check that the functions are smooth and "
+        "that the follower has a minimum, add bounds, use float64, or loosen tol."
     ),
     Status.FOLLOWER_INFEASIBLE: (
         "No y that meets the follower's constraints was found at any x that was tried; one may "
         "still exist. Check their signs (ineq <= 0) and the bounds, or start from a feasible point."
     ),
     Status.NON_FINITE: (
-        "A function gave NaN or infinity wherever it was tried. Check params and the start, and "
-        "add bounds that keep the variables inside the functions' domain."
+        "A function gave NaN or infinity at the best point, or wherever it was tried. Check params "
+        "and the start, and add bounds that keep the variables inside the functions' domain."
     ),
 }
