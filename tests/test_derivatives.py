@@ -142,6 +142,17 @@ def test_the_flag_falls_at_a_kink_of_a_function():
     assert flags == [False, True]
 
 
+def test_the_flag_falls_where_two_rivals_tie_and_only_one_holds_the_optimum():
+    # At p = 0 the replies -1, 0 and 1 tie at x = 1/2, and x(p) = 1/2 + |p| to first order.
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: x**2 + y**2, bounds=(-1, 1)),
+        jb.Level(lambda x, y, p: x * y**2 - y**4 / 2 + p * y, bounds=(-1, 1)),
+    )
+    solutions = [jb.solve(problem, 1.0, 1.0, p) for p in (0.0, 1e-3)]
+    close([solution.x for solution in solutions], [0.5, 0.501], 1e-5)
+    assert [bool(solution.differentiable) for solution in solutions] == [False, True]
+
+
 def test_inside_scan():
     def twice(p):
         return jax.lax.scan(lambda p, _: (jb.solve(FREE, 1.0, 0.0, p).x, None), p, length=2)[0]

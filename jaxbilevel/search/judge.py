@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
     score: jax.Array  # lower is better: first by status, then by F or by the violation
     is_own: jax.Array  # the point is the one that was judged, not a reply
     refuted: jax.Array  # the judged point met the optimality conditions, but a reply is better
-    tied_elsewhere: jax.Array  # the follower has another reply that is as good
+    tied_rivals: jax.Array  # how many other replies are as good, counted up to three
     best_reply: jax.Array  # the index of the try that attains φ
 
 
@@ -118,8 +118,19 @@ def judge(
         score=scores.min(axis=0),
         is_own=choice == 0,
         refuted=claimed & ~ties[0] & jnp.isfinite(phi) & (best_status != interior.DIVERGED),
-        tied_elsewhere=(optimal & elsewhere).any(axis=0),
+        tied_rivals=_count_distinct(y, optimal & elsewhere),
         best_reply=best_reply,
+    )
+
+
+def _count_distinct(y: jax.Array, counted: jax.Array) -> jax.Array:
+    """Seen along a generic direction: a lowest, a highest, and any between them."""
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, (len(y), 1, 1)).astype(y.dtype)
+    mark = (weights * y).sum(axis=0)
+    low, high = jnp.where(counted, jnp.stack([mark, -mark]), jnp.inf).min(axis=1) + DISTINCT
+    between = (counted & (mark > low) & (mark < -high)).any(axis=0)
+    return jnp.where(between, 3, jnp.where(low + high < DISTINCT, 2, low < jnp.inf)).astype(
+        jnp.int32
     )
 
 

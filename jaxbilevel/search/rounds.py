@@ -54,7 +54,7 @@ class Lanes(NamedTuple):
     claimed: jax.Array  # it meets the follower's optimality conditions
     ending: jax.Array  # how its refinement ended
     best_value: jax.Array
-    tied_elsewhere: jax.Array
+    tied_rivals: jax.Array
     score: jax.Array
 
 
@@ -100,7 +100,7 @@ def search(
         claimed=jnp.zeros(lanes, bool),
         ending=jnp.full(lanes, interior.RUNNING, jnp.int32),
         best_value=jnp.full(lanes, jnp.nan, dtype),
-        tied_elsewhere=jnp.zeros(lanes, bool),
+        tied_rivals=jnp.zeros(lanes, jnp.int32),
         score=jnp.full(lanes, jnp.inf, dtype),
     )
     zero = jnp.int32(0)
@@ -257,7 +257,7 @@ def _found(oracle: Oracle, judged: Lanes, verdict: Verdict, certifying: jax.Arra
         claimed=status_of(verdict.score) <= Status.LEADER_INFEASIBLE.value,
         ending=jnp.where(verdict.is_own | runaway, judged.ending, interior.RUNNING),
         best_value=verdict.best_value,
-        tied_elsewhere=verdict.tied_elsewhere | (certifying & verdict.tied_elsewhere.any()),
+        tied_rivals=jnp.where(certifying, verdict.tied_rivals.max(), verdict.tied_rivals),
         score=score,
     )
 

@@ -93,7 +93,7 @@ def attach_to_solution(
         expansion, duals, is_inequality, jnp.concatenate(needs_sign), form.n + form.m, drift
     )
     # A tie that no cut accounts for would be broken by the slightest change.
-    ties_are_held = convex | (answer.tied_elsewhere[0] == binding.any())
+    ties_are_held = convex | (answer.tied_rivals[0] == binding.sum())
     smooth = is_smooth(flat, *jnp.split(point, [form.n + form.m]))
 
     unknowns = jnp.concatenate([point, duals, rivals.ravel()])
