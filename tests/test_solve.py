@@ -123,6 +123,27 @@ def test_a_failed_instance_does_not_disturb_its_batch():
     assert "follower unbounded" in repr(solutions)
 
 
+def test_a_price_without_a_cap_is_unbounded_whatever_the_key():
+    # The market as a primal-dual pair. At an offer of 20 it just clears, at any price from 50 up.
+    costs, capacities = np.array([0.0, 20, 50]), np.array([30.0, 40])
+
+    def duality_gap(x, y):
+        sold, price, rents = y
+        return costs @ sold - 90 * price + rents @ jnp.append(x, capacities)
+
+    problem = jb.Problem(
+        jb.Level(lambda x, y: y[1] * y[0][0], bounds=(0, 80), maximize=True),
+        jb.Level(
+            duality_gap,
+            ineq=lambda x, y: [-y[0], y[0] - jnp.append(x, capacities), y[1] - y[2] - costs, -y[2]],
+            eq=lambda x, y: y[0].sum() - 90,
+        ),
+    )
+    for key in range(6):
+        solution = jb.solve(problem, 30.0, (np.zeros(3), 0.0, np.zeros(3)), key=key)
+        assert solution.status == jb.Status.LEADER_UNBOUNDED
+
+
 def test_a_follower_that_never_attains_its_infimum_is_no_success():
     problem = jb.Problem(
         jb.Level(lambda x, y: x**2), jb.Level(lambda x, y: -jnp.log(y), bounds=(1, None))

@@ -145,6 +145,9 @@ def _advance(
     answer = select(certifying & (best.score < state.answer.score), best, state.answer)
     upheld = answer.score[0] <= finalist.score[0] + SAME_SCORE
     finished = upheld | (state.certifications + 1 >= _MOST_CERTIFICATIONS)
+    # Far out, the last digits of x can refute a runaway. One that keeps coming back stands.
+    stands = certifying & finished & ~upheld & (status_of(finalist.score) < 0)
+    answer = select(stands, finalist, answer)
     # The first sign of a rugged follower puts every narrow check so far in doubt.
     alarmed = checking & ~state.rugged & verdict.refuted.any()
     reopened = (certifying & ~finished) | alarmed
