@@ -9,11 +9,13 @@ from jax import lax
 from jaxbilevel.api import inputs
 from jaxbilevel.api.results import Reply, Verification
 from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.safe import excess, largest
-from jaxbilevel.search.judge import judge, survives_rounding
-from jaxbilevel.search.reply import best_of, respond_widely
+from jaxbilevel.search.audit import gains_by_one_variable, passes_audit
+from jaxbilevel.search.judge import judge
+from jaxbilevel.search.reply import best_of, reply_outwards, respond_widely
 from jaxbilevel.search.status import Status
 from jaxbilevel.search.units import survey
 from jaxbilevel.sensitivity.follower import attach_to_reply
@@ -64,14 +66,18 @@ def verify(
 @solver_settings()
 def _best_response(flat: FlatProblem, z: jax.Array, shift: jax.Array, tol: jax.Array) -> Reply:
     form = flat.form
-    terrain = survey(*lax.stop_gradient((flat, z)))
-    units = terrain.units
+    frozen, start, tol = lax.stop_gradient((flat, z, tol))
+    units, best = reply_outwards(frozen, start, shift, tol)
+    oracle = Oracle.at(frozen, units.origin).rescaled(units)
     scaled = (z - units.origin) / units.length
-    tol = lax.stop_gradient(tol)
-    best = best_of(respond_widely(terrain, shift, lax.stop_gradient(scaled), tol), tol)
-    success = best.status == Status.SOLVED.value
+    reported = units.origin + units.length * scaled.at[form.n :].set(best.y)
+    unsettled = gains_by_one_variable(frozen, units, lax.stop_gradient(reported), tol)
+    status = jnp.where(
+        unsettled & (best.status == Status.SOLVED.value), Status.STEP_LIMIT.value, best.status
+    )
+    success = status == Status.SOLVED.value
     y, w, regular = attach_to_reply(
-        flat.in_units(units), terrain.oracle, scaled[: form.n], best.y, best.w, success
+        flat.in_units(units), oracle, scaled[: form.n], best.y, best.w, success
     )
     y = units.origin[form.n :] + units.length[form.n :] * y
     gated, x = only_if(success, (flat, z[: form.n]))
@@ -80,7 +86,7 @@ def _best_response(flat: FlatProblem, z: jax.Array, shift: jax.Array, tol: jax.A
         value=form.follower.sign * only_if(success, gated.follower(jnp.concatenate([x, y]))[0]),
         multipliers=form.follower.unpack_multipliers(w * units.price),
         success=success,
-        status=best.status,
+        status=status,
         differentiable=success & regular & ~best.tied_elsewhere,
     )
 
@@ -108,7 +114,7 @@ def _verify(
     )
     feasible = largest(violations / jnp.concatenate([units.leader[1:], units.follower[1:]])) <= tol
     optimal = (best.status == Status.SOLVED.value) & ~verdict.refuted[0]
-    optimal &= survives_rounding(flat, units, z, follower[0] / units.follower[0])
+    optimal &= passes_audit(flat, units, z, follower[0] / units.follower[0], tol)
     gap = follower[0] - verdict.best_value[0] * units.follower[0]
     return Verification(
         success=feasible & optimal & jnp.isfinite(leader[0] + follower[0]),

@@ -20,14 +20,16 @@ from jaxbilevel.model.packing import batch_length, first_of_batch
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.lanes import is_cpu, over_devices, tile_width
-from jaxbilevel.numerics.safe import excess, largest
+from jaxbilevel.numerics.safe import excess, finite_or, largest
+from jaxbilevel.search.audit import passes_audit
 from jaxbilevel.search.explore import drawn_starts, explore
-from jaxbilevel.search.judge import DISTINCT, status_of, survives_rounding
+from jaxbilevel.search.judge import DISTINCT, status_of
+from jaxbilevel.search.outwards import Found, search_outwards
 from jaxbilevel.search.refine import split_rows
 from jaxbilevel.search.rounds import SAME_SCORE, Lanes, Plan, search
 from jaxbilevel.search.starts import Sampler
 from jaxbilevel.search.status import Status
-from jaxbilevel.search.units import survey
+from jaxbilevel.search.units import Terrain
 from jaxbilevel.sensitivity.bilevel import attach_to_solution
 from jaxbilevel.sensitivity.implicit import only_if, without_derivatives
 from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
@@ -204,35 +206,37 @@ def _run_batch(settings: Settings, mesh: Mesh | None, task: Task, params: Any) -
 
 def run(settings: Settings, task: Task) -> Solution:
     # Two compiled parts, so that a derivative of `solve` reuses the compiled search.
-    return _solution(task.flat, *_search(settings, without_derivatives(task)))
+    frozen = without_derivatives(task)
+    return _solution(task.flat, frozen.tol, _search(settings, frozen))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @solver_settings()
-def _search(settings: Settings, task: Task) -> tuple[Units, jax.Array, Lanes, Lanes]:
-    terrain = survey(task.flat, task.z0)
-    sampler = Sampler.over(terrain, task.shift)
-    if task.points is None:
-        starts = drawn_starts(sampler, settings.lanes)
-    else:
-        starts = ((task.points - terrain.units.origin) / terrain.units.length).T
-    if settings.method is not None:
-        explored = explore(terrain.oracle, starts, settings.method, task.penalties)
-        starts = jnp.where(task.plan.explore, explored, starts)
-    answer, records = search(terrain.oracle, sampler, terrain.convex, starts, task.tol, task.plan)
-    return terrain.units, terrain.convex, answer, records
+def _search(settings: Settings, task: Task) -> Found:
+    def attempt(terrain: Terrain, resumed: jax.Array) -> tuple[Lanes, Lanes]:
+        sampler = Sampler.over(terrain, task.shift)
+        if task.points is None:
+            starts = drawn_starts(sampler, settings.lanes)
+        else:
+            starts = ((task.points - terrain.units.origin) / terrain.units.length).T
+        if settings.method is not None:
+            explored = explore(terrain.oracle, starts, settings.method, task.penalties)
+            starts = jnp.where(task.plan.explore, explored, starts)
+        starts = finite_or(resumed, starts)
+        return search(terrain.oracle, sampler, terrain.convex, starts, task.tol, task.plan)
+
+    return search_outwards(task.flat, task.z0, settings.lanes, attempt)
 
 
 @jax.jit
 @solver_settings()
-def _solution(
-    flat: FlatProblem, units: Units, convex: jax.Array, answer: Lanes, records: Lanes
-) -> Solution:
+def _solution(flat: FlatProblem, tol: jax.Array, found: Found) -> Solution:
+    units, convex, answer, records = found
     form, size = flat.form, flat.form.n + flat.form.m
     frozen = lax.stop_gradient(flat)
     oracle = Oracle.at(frozen, units.origin).rescaled(units)
     reported = jnp.clip(units.origin + units.length * answer.point[:size, 0], *frozen.box())
-    status = _final_status(frozen, units, answer, reported)
+    status = _final_status(frozen, units, answer, reported, tol)
     success = status == Status.SOLVED.value
     point, duals, regular = attach_to_solution(
         flat.in_units(units), oracle, convex, answer, success
@@ -271,11 +275,13 @@ def _solution(
     )
 
 
-def _final_status(flat: FlatProblem, units: Units, answer: Lanes, z: jax.Array) -> jax.Array:
+def _final_status(
+    flat: FlatProblem, units: Units, answer: Lanes, z: jax.Array, tol: jax.Array
+) -> jax.Array:
     """The search judged a point in its own units. The user gets z, rounded and within bounds."""
     w = answer.point[len(z) :, 0] * units.price
     finite = jnp.isfinite(flat.leader(z, w)).all() & jnp.isfinite(flat.follower(z)).all()
-    settled = survives_rounding(flat, units, z, answer.best_value[0])
+    settled = passes_audit(flat, units, z, answer.best_value[0], tol)
     status = jnp.abs(status_of(answer.score[0]))
     return jnp.select(
         [status != Status.SOLVED.value, ~finite, ~settled],

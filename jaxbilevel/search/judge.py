@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxbilevel.model.flat import FlatProblem, Units
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import in_one_kernel
@@ -17,7 +15,7 @@ from jaxbilevel.search.status import Status
 
 DISTINCT = 1e-3  # points further apart than this, in the problem's units, are different solutions
 _STATUS_STEP = 1000.0  # a score is its status times this, plus less than half of it
-_COARSEST_GAP = 1e-3  # in the follower's unit
+RUNAWAY_SCORE = -Status.LEADER_UNBOUNDED.value * _STATUS_STEP  # it outranks every solved point
 
 
 class Verdict(NamedTuple):
@@ -153,21 +151,3 @@ def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> list[jax.Array
         largest(excess(follower[1:], form.follower.is_inequality)),
     )
     return in_one_kernel(*(measure.reshape(shape) for measure in measures))
-
-
-def survives_rounding(flat: FlatProblem, units: Units, z: jax.Array, phi: jax.Array) -> jax.Array:
-    """At z as it is reported, in the user's units, f is still φ, and rounding y cannot hide a gap.
-
-    At a pole or a cusp of f, the last digits of a point decide its value.
-    """
-    flat, z, phi = lax.stop_gradient((flat, z, phi))
-    form, eps = flat.form, float(jnp.finfo(z.dtype).eps)
-    if form.follower.objective.degree <= 2:
-        return jnp.asarray(True)
-    direction = np.pad(np.random.default_rng(0).uniform(4, 12, form.m), (form.n, 0))
-    step = eps * direction.astype(z.dtype) * (jnp.abs(z) + units.length)
-    points = z + np.array([0, 1, -1], z.dtype)[:, None] * step
-    f, ahead, behind = jax.vmap(lambda z: flat.follower(z, ("objective",))[0])(points)
-    # A step out of the domain shows nothing.
-    doubt = jnp.maximum(f - phi * units.follower[0], finite_or(ahead + behind - 2 * f, 0))
-    return jnp.isfinite(f) & (doubt <= _COARSEST_GAP * units.follower[0] + 100 * eps * jnp.abs(f))

@@ -21,7 +21,7 @@ from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import finite_or, largest, select
-from jaxbilevel.search.judge import DISTINCT, Verdict, judge, score_of, status_of, value_of
+from jaxbilevel.search.judge import DISTINCT, RUNAWAY_SCORE, Verdict, judge, status_of, value_of
 from jaxbilevel.search.refine import Cuts, cut_count, refine, row_counts, split_rows
 from jaxbilevel.search.respond import WIDE_PASSES, Replies, pick, respond
 from jaxbilevel.search.starts import Sampler
@@ -83,13 +83,11 @@ def lane(lanes: Any, index: jax.Array) -> Any:
     )
 
 
-def search(
-    oracle: Oracle, sampler: Sampler, convex: jax.Array, starts: jax.Array, tol: Any, plan: Plan
-) -> tuple[Lanes, Lanes]:
-    """From `starts` [n + m, lanes], the certified answer and each lane's best point."""
-    form, lanes, dtype = oracle.form, starts.shape[1], starts.dtype
+def blank_lanes(form: Form, starts: jax.Array) -> Lanes:
+    """Lanes at `starts` [n + m, lanes], of which nothing is known yet."""
+    lanes, dtype = starts.shape[1], starts.dtype
     count, rows = cut_count(form), form.follower.rows
-    blank = Lanes(
+    return Lanes(
         point=jnp.concatenate([starts, jnp.zeros((rows, lanes), dtype)]),
         duals=jnp.zeros((sum(row_counts(form)), lanes), dtype),
         cuts=Cuts(
@@ -103,7 +101,14 @@ def search(
         tied_rivals=jnp.zeros(lanes, jnp.int32),
         score=jnp.full(lanes, jnp.inf, dtype),
     )
-    zero = jnp.int32(0)
+
+
+def search(
+    oracle: Oracle, sampler: Sampler, convex: jax.Array, starts: jax.Array, tol: Any, plan: Plan
+) -> tuple[Lanes, Lanes]:
+    """From `starts` [n + m, lanes], the certified answer and each lane's best point."""
+    form, lanes, dtype = oracle.form, starts.shape[1], starts.dtype
+    blank, zero = blank_lanes(form, starts), jnp.int32(0)
     state = _State(
         phase=jnp.int32(_START),
         serial=zero,
@@ -254,7 +259,7 @@ def _found(oracle: Oracle, judged: Lanes, verdict: Verdict, certifying: jax.Arra
     gain = finite_or(oracle.leader.constant[0], 0) - value_of(verdict.score)
     is_far = largest(verdict.point[: oracle.form.leader_inputs]) > _FAR
     runaway = solved & (judged.ending == interior.DIVERGED) & is_far & (gain > _FAR)
-    score = jnp.where(runaway, score_of(Status.LEADER_UNBOUNDED) - 2000, verdict.score)
+    score = jnp.where(runaway, RUNAWAY_SCORE, verdict.score)
     return judged._replace(
         point=verdict.point,
         claimed=status_of(verdict.score) <= Status.LEADER_INFEASIBLE.value,

@@ -1,7 +1,7 @@
 """Space-filling starts at many distances, in the problem's own units."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,11 @@ def _strides(count: int) -> np.ndarray:
     return (np.sqrt(np.flatnonzero(sieve)[:count]) % 1 * 2**32).astype(np.uint32)
 
 
+def _widest(dtype: Any) -> float:
+    """Further out than this, rounding would swamp a point's finer detail."""
+    return float(jnp.finfo(dtype).eps ** -0.45)
+
+
 class Sampler(NamedTuple):
     """Numbered points of a shifted Kronecker sequence. Unlike a generator, it compiles at once."""
 
@@ -30,11 +35,13 @@ class Sampler(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     user_radius: jax.Array
+    remote_radius: jax.Array
 
     @classmethod
     def over(cls, terrain: Terrain, shift: jax.Array) -> "Sampler":
         origin, length = terrain.units.origin, terrain.units.length
-        return cls(shift, terrain.lower, terrain.upper, 3 * (1 + jnp.abs(origin)) / length)
+        remote = jnp.where(terrain.remote[0] < _widest(length.dtype), 2 * terrain.remote[0], 0)
+        return cls(shift, terrain.lower, terrain.upper, 3 * (1 + jnp.abs(origin)) / length, remote)
 
     def after(self, count: int) -> "Sampler":
         """The sampler of all but the first `count` variables."""
@@ -43,15 +50,17 @@ class Sampler(NamedTuple):
     def draw(self, numbers: jax.Array, kinds: jax.Array, centre: jax.Array) -> jax.Array:
         """Points [variables, *numbers.shape] around `centre`; `kinds` picks their distances."""
         expand = (slice(None),) + (None,) * numbers.ndim
-        shift, lower, upper, user_radius = (field[expand] for field in self)
+        shift, lower, upper, user_radius, remote_radius = (field[expand] for field in self)
         words = shift + _strides(len(shift))[expand] * numbers.astype(jnp.uint32)
         unit = words.astype(lower.dtype) * 2.0**-31 - 1
         radius = jnp.asarray(_RADII, lower.dtype)[kinds % len(_RADII)]
+        radius = jnp.where(radius >= 30, jnp.maximum(radius, remote_radius), radius)
         radius = jnp.where(radius > 0, radius, user_radius)
 
         point = reflect(centre + radius * unit, lower, upper)
         # A share of the points lies at the ends of a box, where narrow basins often are.
         width = upper - lower
         in_box = lower + width * jnp.clip(0.5 + 0.6 * unit, 1e-3, 1 - 1e-3)
-        fills_box = jnp.isfinite(width) & (width >= 0) & ((2.5 * radius >= width) | (radius >= 30))
+        fills_box = (width >= 0) & (width < _widest(width.dtype))
+        fills_box &= (2.5 * radius >= width) | (radius >= 30)
         return jnp.where(fills_box, in_box, point)

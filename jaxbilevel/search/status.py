@@ -40,7 +40,8 @@ _MESSAGES = {
     ),
     Status.STEP_LIMIT: (
         "The follower's best reply could not be settled. Check that the functions are smooth and "
-        "that the follower has a minimum, add bounds, use float64, or loosen tol."
+        "that the follower has a minimum, add bounds, bring its variables to similar scales, use "
+        "float64, or loosen tol."
     ),
     Status.FOLLOWER_INFEASIBLE: (
         "No y that meets the follower's constraints was found at any x that was tried; one may "

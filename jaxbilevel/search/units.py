@@ -1,6 +1,8 @@
 """Find the problem's own units, so that the search does not depend on the user's.
 
-Everything is read at the start point, and moves with it under a shift, flip or rescaling.
+Everything is read at the start point. Tolerances are in these units, so a length that is too long
+passes wrong points. A distant row may be a loose bound or a big M, and therefore sets no length
+until an answer has come that far.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.flat import FlatProblem, Units
+from jaxbilevel.model.flat import FlatProblem, Form, Units
 from jaxbilevel.model.oracle import Oracle
-from jaxbilevel.numerics.safe import finite_or
+from jaxbilevel.numerics.safe import finite_or, largest
 
 _PROBES = 16
 _WEAK = 0.1  # a squared correlation
+_NEAR = 100  # times a variable's magnitude
+_INFINITE = 1e15  # likewise: a bound of 1e20 stands for none
+_FAR = 200  # lengths; starts are drawn up to half as far
+_FAR_IF_IN_DOUBT = 10  # when distant rows suggest that the lengths are too short
 
 
 class Terrain(NamedTuple):
@@ -26,9 +32,19 @@ class Terrain(NamedTuple):
     lower: jax.Array  # a guess, for drawing starts: stated bounds and rows of one variable
     upper: jax.Array
     convex: jax.Array  # the follower is known to be convex
+    remote: jax.Array  # [2, variables]: the nearest and farthest distance that set no length, or 0
+
+    def is_far(self, z: jax.Array) -> jax.Array:
+        """Would longer units suit z better?"""
+        return largest(z) > jnp.where(self.remote.any(), _FAR_IF_IN_DOUBT, _FAR)
+
+    def is_earned(self, z: jax.Array, earlier: Units) -> jax.Array:
+        """Longer units bring looser tolerances, which only a point that stays far out may have."""
+        return largest(jnp.where(self.units.length > 3 * earlier.length, z, 0)) > 0.01
 
 
-def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
+def survey(flat: FlatProblem, z0: jax.Array, reached: jax.Array | None = None) -> Terrain:
+    """`reached` is how far from z0 each variable is known to go."""
     form = flat.form
     n, leader_rows = form.n, form.leader.rows
     origin = jnp.clip(z0, *flat.box())
@@ -55,14 +71,16 @@ def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
     # A weak coupling says nothing of a variable's length, and a dense Hessian has many of them.
     own = jnp.abs(jnp.diagonal(hessians, axis1=1, axis2=2))
     strong = jnp.where(hessians**2 < _WEAK * own[:, None] * own[:, :, None], 0, hessians)
-    length = _lengths(
+    length, remote = _lengths(
         jnp.concatenate(
             [jnp.where(is_objective, jnp.nan, values), slopes[0], slopes[leader_rows + 1]]
         ),
         jnp.concatenate([jnp.where(is_objective[:, None], 0, slopes), *strong]),
         origin,
         (upper - lower) / 2,
+        jnp.zeros_like(origin) if reached is None else reached,
     )
+    length = jnp.minimum(length, _longest(n, length, slopes[leader_rows + 1], own[1], origin))
     lower, upper = lower / length, upper / length
     units = Units(origin, length, *_sizes(oracle, length, lower, upper))
 
@@ -70,7 +88,12 @@ def survey(flat: FlatProblem, z0: jax.Array) -> Terrain:
     if form.follower_is_polyhedral and form.follower.objective.degree <= 2:
         curvatures = jnp.linalg.eigvalsh(finite_or(hessians[1, n:, n:], 0) * _outer(length[n:]))
         convex = curvatures[0] >= -100 * jnp.finfo(z0.dtype).eps * curvatures[-1]
-    return Terrain(units, oracle.rescaled(units), lower, upper, convex)
+    return Terrain(units, oracle.rescaled(units), lower, upper, convex, remote / length)
+
+
+def blank_units(form: Form, z0: jax.Array) -> Units:
+    sizes = (jnp.ones(1 + level.rows, z0.dtype) for level in (form.leader, form.follower))
+    return Units(z0, jnp.ones_like(z0), *sizes)
 
 
 def _outer(vector: jax.Array) -> jax.Array:
@@ -78,16 +101,28 @@ def _outer(vector: jax.Array) -> jax.Array:
 
 
 def _lengths(
-    values: jax.Array, slopes: jax.Array, origin: jax.Array, half_width: jax.Array
-) -> jax.Array:
-    """For each variable, a typical distance over which it changes some row's sign."""
+    values: jax.Array,
+    slopes: jax.Array,
+    origin: jax.Array,
+    half_width: jax.Array,
+    reached: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """For each variable, a typical distance over which it changes some row's sign.
+
+    Also the range of the distances that were set aside.
+    """
     eps = float(jnp.finfo(origin.dtype).eps)
     values, slopes = jnp.abs(values), jnp.abs(finite_or(slopes, 0))
     rounding = 1e3 * eps * (slopes @ jnp.abs(origin))
     values = jnp.where(values > rounding, values, 0)
-    boxed = jnp.isfinite(half_width) & (half_width > 1e3 * eps * jnp.abs(origin))
 
     user_unit = jnp.maximum(1, jnp.abs(origin))
+    reached = jnp.where(reached > 10 * user_unit, reached, 0)
+    # A variable that has gone far takes along those that share its rows.
+    push = (slopes * reached).max(axis=1, keepdims=True)
+    carried = finite_or(jnp.where(push > 0, push / slopes, jnp.inf).min(axis=0), 0)
+    ceiling = _NEAR * jnp.maximum(user_unit, jnp.maximum(reached, carried))
+    boxed = (half_width <= ceiling) & (half_width > 1e3 * eps * jnp.abs(origin))
     # The variables of a long row move together, so each has only a part of the way to go.
     sharers = jnp.maximum(1, (slopes > 0).sum(axis=1, keepdims=True) / 8)
 
@@ -98,8 +133,8 @@ def _lengths(
         others = reach.max(axis=1, keepdims=True)
         size = jnp.maximum(values[:, None], jnp.where(reach < others, 0.3 * others, 0))
         distances = size / slopes / sharers
-        # Absurd distances come from rounding, in a value or a slope that should be zero.
-        usable = (distances > eps**0.65 * user_unit) & (distances < user_unit / eps**0.65)
+        # Absurdly short distances come from rounding, in a value that should be zero.
+        usable = (distances > eps**0.65 * user_unit) & (distances <= ceiling)
         # Rows that are nearly met at the start give tiny distances, so lean to the larger ones.
         rank = (0.6 * usable.sum(axis=0, keepdims=True)).astype(int)
         ordered = jnp.sort(jnp.where(usable, distances, jnp.inf), axis=0, stable=False)
@@ -108,7 +143,25 @@ def _lengths(
         return finite_or(jnp.where(boxed, within, found), 0)
 
     length = lax.fori_loop(0, 3, improve, jnp.zeros_like(origin))
-    return jnp.where(length > 0, jnp.maximum(length, 1e-4 * jnp.abs(origin)), user_unit)
+    length = jnp.where(length > 0, jnp.maximum(length, 1e-4 * jnp.abs(origin)), user_unit)
+    distances = values[:, None] / slopes
+    remote = (distances > ceiling) & (distances < _INFINITE * user_unit)
+    ends = jnp.where(remote, jnp.stack([distances, -distances]), jnp.inf).min(axis=1)
+    return jnp.maximum(length, reached / 3), finite_or(jnp.abs(ends), 0)
+
+
+def _longest(
+    n: int, length: jax.Array, slope: jax.Array, curvature: jax.Array, origin: jax.Array
+) -> jax.Array:
+    """A limit on long lengths of y, lest one variable's share of f drown another's."""
+    is_y = np.arange(len(length)) >= n
+    share = jnp.abs(slope) * length + curvature * length**2
+    most = (
+        jnp.where(is_y & (share > 0), share, jnp.inf).min() * jnp.finfo(length.dtype).eps ** -0.35
+    )
+    limit = jnp.minimum(most / jnp.abs(slope), jnp.sqrt(most / curvature))
+    near = _NEAR * jnp.maximum(1, jnp.abs(origin))
+    return jnp.where(is_y & (limit > 0), jnp.maximum(limit, near), jnp.inf)
 
 
 def _sizes(
