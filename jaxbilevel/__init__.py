@@ -6,13 +6,14 @@ from jaxbilevel.api.results import Reply, Run, Solution, Verification
 from jaxbilevel.api.solve import solve, solve_batch
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import Level, Problem
-from jaxbilevel.search.status import Status
+from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.stationarity.diagnostics import Diagnosis
 from jaxbilevel.stationarity.iterate import RunStatus
 from jaxbilevel.stationarity.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
 
 __all__ = [
     "Diagnosis",
+    "FollowerCheck",
     "GaussNewton",
     "Level",
     "LevelMultipliers",

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import io
 import json
 import math
 import os
@@ -19,6 +20,8 @@ import numpy as np
 import jaxbilevel as jb
 from jaxbilevel import bolib
 from jaxbilevel.api import report
+from jaxbilevel.api.choice import ENGINES
+from jaxbilevel.model.reading import is_key
 
 _METHODS = {
     "gauss-newton": jb.GaussNewton,
@@ -33,6 +36,9 @@ class _UsageError(Exception):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name such as λ must not fail on ASCII
+            stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(argv)
     try:
         return options.command(options)
@@ -56,6 +62,8 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "model", help="a BOLIB name, or a .py file that defines problem, x0, y0 and perhaps params"
     )
+    solve.add_argument("--engine", choices=ENGINES, help="default: by structure and size")
+    solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best")
     solve.add_argument("--method", choices=_METHODS, help="the method that explores first")
     solve.add_argument("--starts", type=int, help="the number of lanes (default: 32)")
     solve.add_argument("--seed", type=int, default=0, help="for the drawn starts (default: 0)")
@@ -85,9 +93,20 @@ def _solve(options: argparse.Namespace) -> int:
             if options.plot:
                 _check_plot(x0, Path(options.plot))
             solution = jb.solve(
-                problem, x0, y0, params, starts=options.starts, key=options.seed, method=method
+                problem,
+                x0,
+                y0,
+                params,
+                starts=options.starts,
+                key=options.seed,
+                method=method,
+                engine=options.engine,
+                time_limit=options.time_limit,
             )
-        except Exception as error:  # the model's functions run here, and can raise anything
+        except (
+            Exception,
+            SystemExit,
+        ) as error:  # the model's functions run here, and can raise anything
             raise _UsageError(_explain(error, options.model)) from error
     print(json.dumps(_as_json(solution)) if options.json else solution, flush=True)
     if options.plot:
@@ -113,10 +132,10 @@ def _load(model: str) -> tuple[Any, Any, Any, Any]:
         return example.problem, example.x0, example.y0, None
     if not path.is_file():
         raise _UsageError(f"There is no model file {model}.")
-    sys.path.insert(0, str(path.parent))  # as `python model.py` would, for its own imports
+    sys.path.insert(0, str(path.resolve().parent))  # for its imports, as `python model.py` would
     try:
         names = runpy.run_path(model)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise _UsageError(_explain(error, model)) from error
     if missing := [name for name in ("problem", "x0", "y0") if name not in names]:
         raise _UsageError(
@@ -130,6 +149,8 @@ def _explain(error: BaseException, model: str) -> str:
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == model]
     place = f"{model}, line {lines[-1]}" if lines else model
+    if isinstance(error, SystemExit):
+        return f"{place}: the model called sys.exit({error}). Put that under `if __name__ == '__main__':`."
     is_ours = isinstance(error, ValueError | TypeError | ImportError)
     return f"{place}: {error}" if is_ours else f"{place}: {type(error).__name__}: {error}"
 
@@ -162,6 +183,7 @@ def _as_json(solution: jb.Solution) -> dict[str, Any]:
     lanes["status"] = [report.name(jb.Status(status)) for status in lanes["status"]]
     return fields | {
         "status": report.name(jb.Status(fields["status"])),
+        "follower_check": report.name(jb.FollowerCheck(fields["follower_check"])),
         "message": solution.message,
     }
 
@@ -174,8 +196,12 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, jax.Array | np.ndarray):
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, int | str | None) else _plain(jax.tree.leaves(value))
+    if isinstance(value, int | str | None):
+        return value
+    return _plain(
+        [leaf for leaf in jax.tree.leaves(value) if leaf is not value and not is_key(leaf)]
+    )

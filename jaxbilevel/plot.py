@@ -10,11 +10,13 @@ import numpy as np
 from jaxbilevel.api import inputs, report
 from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import solve_batch
+from jaxbilevel.model.bounds import bounds_at
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.packing import Packing, as_point
+from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.reading import as_point, restored
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.search.status import Status
+from jaxbilevel.model.status import Status
 from jaxbilevel.stationarity.iterate import RunStatus
 
 try:
@@ -54,7 +56,8 @@ def landscape(
     if np.ndim(solution.status):
         raise ValueError("solution is a batch. Pick one with jax.tree.map(lambda a: a[i], batch).")
     check_one_leader_variable(solution.x)
-    flat, z = inputs.flat_start(problem, solution.x, solution.y, params, ("x", "y"))
+    reading, z = inputs.read(problem, solution.x, solution.y, params, ("x", "y"))
+    flat, params = reading.flat, restored(reading.params)
     leader, follower = flat.form.leader.variables, flat.form.follower.variables
     lanes = jax.device_get(solution.candidates)
     lane_x = leader.pack(lanes.x, lanes.success.shape)[lanes.success, 0]
@@ -111,7 +114,8 @@ def _span(x: float, others: np.ndarray, lower: float, upper: float) -> tuple[flo
 
 def _pinned(problem: Problem, packing: Packing, params: PyTree) -> Problem:
     """The problem with x as its parameter; unlike `best_response`, it favours the leader."""
-    given = () if params is None else (jax.tree.map(jax.numpy.asarray, params),)
+    on_device = jax.tree.map(lambda a: jax.numpy.asarray(a) if hasattr(a, "shape") else a, params)
+    given = () if params is None else (on_device,)
 
     def pin(function: Any) -> Callable[..., Any] | None:
         return function and (
@@ -120,9 +124,11 @@ def _pinned(problem: Problem, packing: Packing, params: PyTree) -> Problem:
 
     def pin_level(level: Level) -> Level:
         functions: Any = {name: pin(getattr(level, name)) for name in ("objective", "ineq", "eq")}
-        return replace(level, **functions)
+        return replace(level, **functions, bounds=bounds_at(level.bounds, on_device))
 
-    return Problem(replace(pin_level(problem.leader), bounds=None), pin_level(problem.follower))
+    return Problem(
+        replace(pin_level(problem.leader), bounds=None, integer=False), pin_level(problem.follower)
+    )
 
 
 def _draw_curve(

@@ -22,13 +22,6 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def free_compiled_code():
-    """It piles up until the process runs out of memory maps."""
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture
 def default_promotion():
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

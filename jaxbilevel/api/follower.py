@@ -1,25 +1,31 @@
 """`best_response` and `verify`: the follower's problem at a given x."""
 
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from jaxbilevel.api import inputs
+from jaxbilevel.api.choice import approach_for, solver_for
 from jaxbilevel.api.results import Reply, Verification
-from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.engines.answer import Verdict, verdict_on
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.check import Check, compare
+from jaxbilevel.follower.reply import Approach, best_reply
+from jaxbilevel.follower.starts import random_shift
+from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
+from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.lifting import lift, own_rows
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.numerics.safe import excess, largest
-from jaxbilevel.search.audit import gains_by_one_variable, passes_audit
-from jaxbilevel.search.judge import judge
-from jaxbilevel.search.reply import best_of, reply_outwards, respond_widely
-from jaxbilevel.search.status import Status
-from jaxbilevel.search.units import survey
-from jaxbilevel.sensitivity.follower import attach_to_reply
-from jaxbilevel.sensitivity.implicit import only_if
+from jaxbilevel.model.reading import restored
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics.dense import take
+from jaxbilevel.numerics.devices import with_automatic_axes
+from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.numerics.staging import driver, is_traced, is_transformed, stage
+from jaxbilevel.numerics.watch import watching
+from jaxbilevel.sensitivity import follower
 
 
 def best_response(
@@ -31,14 +37,28 @@ def best_response(
     key: Any = None,
     tol: float | None = None,
 ) -> Reply:
-    """Solve the follower's problem at x, from y0 and from many drawn starts.
+    """Solve the follower's problem at x, from y0 and, unless it is convex, from many more starts.
 
     The leader plays no part, so among tied replies any one may be returned. The answer is
     differentiable with respect to x too. `key` and `tol` are as in `solve`.
     """
-    flat, z = inputs.flat_start(problem, x, y0, params, ("x", "y0"))
-    tol = inputs.as_tolerance(tol)
-    return _best_response(flat, z, inputs.random_shift(key, len(z)), tol)
+    reading, z = inputs.read(problem, x, y0, params, ("x", "y0"))
+    flat, z, approach = _lifted(reading, z)
+    solver = approach.solver or solver_for(reading, flat, may_use_host=True)
+    arguments = flat, z, inputs.solver_tolerance(tol), random_shift(key, len(z))
+
+    def reply(flat: FlatProblem, z: Any, *rest: Any) -> Reply:
+        fixed = flat.frozen(), *without_derivatives((z, *rest))
+        found, support, value, regular = _reply(
+            *fixed, moving=flat.moving, approach=approach, solver=solver
+        )
+        values = found.y, found.w, value
+        if is_traced((flat, z)):
+            values = _attached(flat, z, values, support, found.status, solver=solver)
+        return _as_reply(values, found.status, regular, stated=reading.flat.form, lifted=flat.form)
+
+    with watching(None, None):
+        return restored(with_automatic_axes(reply, *arguments))
 
 
 def verify(
@@ -52,77 +72,88 @@ def verify(
 ) -> Verification:
     """Check a point from anywhere: do the constraints hold, and has the follower a better reply?
 
-    A gap that is reported is real. The search can miss one, so success is not a proof. `tol`
-    applies to both questions, in the problem's own units: 1e-7, or 1e-5 in float32. A leader who
-    reads multipliers is given those of the best reply found.
+    A convex follower's gap is certified. Any other is searched, which can miss a better reply.
+    `tol` applies to both questions, relative to the functions' sizes at the point: 1e-7, or 1e-5
+    in float32. A leader who reads multipliers is given those of the best reply found.
     """
-    flat, z = inputs.flat_start(problem, x, y, params, ("x", "y"))
-    tol = inputs.as_tolerance(tol, single=1e-5, double=1e-7)
-    own_tol = inputs.as_tolerance(None)
-    return _verify(*lax.stop_gradient((flat, z)), inputs.random_shift(key, len(z)), tol, own_tol)
+    reading, z = inputs.read(problem, x, y, params, ("x", "y"))
+    flat, z, approach = _lifted(reading, z)
+    tolerances = inputs.solver_tolerance(None), inputs.verify_tolerance(tol)
+    arguments = without_derivatives((flat.frozen(), z, *tolerances, random_shift(key, len(z))))
+    check = functools.partial(_verify, approach=approach, stated=reading.flat.form)
+    with watching(None, None):
+        return restored(with_automatic_axes(check, *arguments))
 
 
-@jax.jit
-@solver_settings()
-def _best_response(flat: FlatProblem, z: jax.Array, shift: jax.Array, tol: jax.Array) -> Reply:
-    form = flat.form
-    frozen, start, tol = lax.stop_gradient((flat, z, tol))
-    units, best = reply_outwards(frozen, start, shift, tol)
-    oracle = Oracle.at(frozen, units.origin).rescaled(units)
-    scaled = (z - units.origin) / units.length
-    reported = units.origin + units.length * scaled.at[form.n :].set(best.y)
-    unsettled = gains_by_one_variable(frozen, units, lax.stop_gradient(reported), tol)
-    status = jnp.where(
-        unsettled & (best.status == Status.SOLVED.value), Status.STEP_LIMIT.value, best.status
-    )
+def _lifted(reading: Reading, z: Any) -> tuple[FlatProblem, Any, Approach]:
+    flat = lift(reading, z[: reading.flat.form.n]).flat
+    return flat, inputs.lifted_point(flat.form, z), approach_for(reading, flat, is_transformed())
+
+
+@driver
+def _reply(
+    flat: FlatProblem,
+    z: Any,
+    tolerance: Tolerance,
+    shift: Any,
+    moving: Any,
+    approach: Approach,
+    solver: Solver,
+) -> tuple[Any, ...]:
+    found = best_reply(flat, z, tolerance, shift, np.False_, approach=approach)
+    return found, *follower.examine_reply(flat.with_moving(moving), z, found, solver=solver)
+
+
+@stage()
+def _attached(
+    flat: FlatProblem, z: Any, values: Any, support: Any, status: Any, solver: Solver
+) -> Any:
     success = status == Status.SOLVED.value
-    y, w, regular = attach_to_reply(
-        flat.in_units(units), oracle, scaled[: form.n], best.y, best.w, success
-    )
-    y = units.origin[form.n :] + units.length[form.n :] * y
-    gated, x = only_if(success, (flat, z[: form.n]))
+    return follower.differentiable(flat, z[: flat.form.n], values, support, success, solver)
+
+
+@stage()
+def _as_reply(
+    values: Any, status: jax.Array, regular: jax.Array, stated: Form, lifted: Form
+) -> Reply:
+    (y, w, value), level, success = values, stated.follower, status == Status.SOLVED.value
     return Reply(
-        y=form.follower.variables.unpack(y),
-        value=form.follower.sign * only_if(success, gated.follower(jnp.concatenate([x, y]))[0]),
-        multipliers=form.follower.unpack_multipliers(w * units.price),
+        y=level.variables.unpack(y),
+        value=level.sign * value,
+        multipliers=level.unpack_multipliers(take(w, own_rows(lifted.follower, level))),
         success=success,
         status=status,
-        differentiable=success & regular & ~best.tied_elsewhere,
+        differentiable=success & regular,
     )
 
 
-@jax.jit
-@solver_settings()
+@driver
 def _verify(
-    flat: FlatProblem, z: jax.Array, shift: jax.Array, tol: jax.Array, own_tol: jax.Array
+    flat: FlatProblem,
+    z: Any,
+    own: Tolerance,
+    tolerance: Tolerance,
+    shift: Any,
+    approach: Approach,
+    stated: Form,
 ) -> Verification:
-    form = flat.form
-    terrain = survey(flat, z)
-    units = terrain.units
-    scaled = (z - units.origin) / units.length
-    replies = respond_widely(terrain, shift, scaled, own_tol)
-    best = best_of(replies, own_tol)
-    point = jnp.concatenate([scaled, best.w])[:, None]
-    verdict = judge(terrain.oracle, point, jnp.ones(1, bool), replies, False, tol / 10)
+    z = _tightened(flat, z) if flat.form.kinks else z
+    reply = best_reply(flat, z, own, shift, np.False_, approach=approach)
+    found, claim = compare(flat, z, reply, tolerance), np.int32(Status.SOLVED.value)
+    verdict = verdict_on(flat, z, reply.w, claim, found, z.dtype.type(-np.inf), tolerance)
+    return _as_verification(verdict, found, stated=stated)
 
-    leader, follower = flat.leader(z, best.w * units.price), flat.follower(z)
-    violations = jnp.concatenate(
-        [
-            excess(leader[1:], form.leader.is_inequality),
-            excess(follower[1:], form.follower.is_inequality),
-        ]
-    )
-    feasible = largest(violations / jnp.concatenate([units.leader[1:], units.follower[1:]])) <= tol
-    optimal = (best.status == Status.SOLVED.value) & ~verdict.refuted[0]
-    optimal &= passes_audit(flat, units, z, follower[0] / units.follower[0], tol)
-    gap = follower[0] - verdict.best_value[0] * units.follower[0]
+
+_tightened = stage()(FlatProblem.tightened)
+
+
+@stage()
+def _as_verification(verdict: Verdict, found: Check, stated: Form) -> Verification:
     return Verification(
-        success=feasible & optimal & jnp.isfinite(leader[0] + follower[0]),
-        violation=largest(violations),
-        follower_gap=jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.nan),
-        leader_value=form.leader.sign * leader[0],
-        follower_value=form.follower.sign * follower[0],
-        best_y=form.follower.variables.unpack(
-            units.origin[form.n :] + units.length[form.n :] * best.y
-        ),
+        success=verdict.status == Status.SOLVED.value,
+        violation=verdict.violation,
+        follower_gap=found.gap,
+        leader_value=stated.leader.sign * verdict.leader_value,
+        follower_value=stated.follower.sign * verdict.follower_value,
+        best_y=stated.follower.variables.unpack(found.best_y),
     )

@@ -1,34 +1,31 @@
 """The paper's methods, unadorned: `find_stationary`, `sweep`, and the system that they solve."""
 
-import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
 from jaxbilevel.api import inputs
 from jaxbilevel.api.results import History, Run
-from jaxbilevel.model.flat import FlatProblem, Form
-from jaxbilevel.model.flatten import check_positive
+from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
+from jaxbilevel.model.flatten import check_dense_size, check_positive
 from jaxbilevel.model.multipliers import Multipliers
-from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.model.packing import array_module, as_floats
 from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.reading import restored
 from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.numerics.lanes import over_devices
-from jaxbilevel.sensitivity.implicit import only_if
-from jaxbilevel.sensitivity.least_squares import attach_to_run
-from jaxbilevel.sensitivity.regularity import is_smooth
+from jaxbilevel.numerics.devices import with_automatic_axes
+from jaxbilevel.numerics.staging import stage
+from jaxbilevel.numerics.watch import watching
+from jaxbilevel.sensitivity.least_squares import follow_runs
 from jaxbilevel.stationarity import system
 from jaxbilevel.stationarity.diagnostics import Diagnosis, examine_point
-from jaxbilevel.stationarity.feasible import feasible_starts
-from jaxbilevel.stationarity.iterate import RunStatus, iterate, iterate_with_history
+from jaxbilevel.stationarity.iterate import Ends
 from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
+from jaxbilevel.stationarity.runs import run_all
 
 _DEFAULT_METHOD = GaussNewton()
 
@@ -57,10 +54,11 @@ def find_stationary(
         history: Keep every iterate.
     """
     check_method(method)
-    flat, z0 = inputs.flat_start(problem, x0, y0, params)
+    flat, z0 = _read(problem, x0, y0, params, ("x0", "y0"))
     given = None if multipliers is None else _flat_multipliers(flat.form, multipliers)[None]
-    settings = _apart(method), feasible_start, history, None
-    return _sweep(flat, z0[None], given, _as_penalty(penalty), float(method.tol), *settings)
+    return _sweep(
+        flat, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None
+    )
 
 
 def sweep(
@@ -74,17 +72,20 @@ def sweep(
     feasible_start: bool = False,
     history: bool = False,
     mesh: Mesh | None = None,
+    progress: bool | None = None,
 ) -> Run:
-    """`find_stationary` for every penalty and every start along axis 0, in one compiled call.
+    """`find_stationary` for every penalty and every start along axis 0.
 
-    Every field of the result has the leading axes [penalty, start]. With a `mesh`, the runs are
-    split over its devices.
+    Every field of the result has the leading axes [penalty, start]. The runs are split over the
+    cores, or with a `mesh` over its devices. `progress` is as in `solve`.
     """
     check_method(method)
     inputs.check_mesh(mesh)
-    flat, starts = inputs.flat_starts(problem, x0s, y0s, params, ("x0s", "y0s"))
-    settings = _apart(method), feasible_start, history, mesh
-    return _sweep(flat, starts, None, inputs.as_penalties(penalties), float(method.tol), *settings)
+    reading, starts = inputs.read_batch(problem, x0s, y0s, params, ("x0s", "y0s"))
+    _check_form(reading.flat.form)
+    penalties = inputs.as_penalties(penalties)
+    with watching(None, progress):
+        return _sweep(reading.flat, starts, None, penalties, method, feasible_start, history, mesh)
 
 
 def residual(
@@ -103,7 +104,9 @@ def residual(
     ineq, finite lower bounds, finite upper bounds, eq.
     """
     return _residual(
-        *_at_point(problem, x, y, multipliers, params), _as_penalty(penalty), smoothing
+        *_at_point(problem, x, y, multipliers, params),
+        _as_penalty(penalty),
+        as_floats(smoothing, "smoothing"),
     )
 
 
@@ -119,7 +122,9 @@ def residual_jacobian(
 ) -> jax.Array:
     """The Jacobian of `residual` with respect to (x, y, u, v, w)."""
     return _jacobian(
-        *_at_point(problem, x, y, multipliers, params), _as_penalty(penalty), smoothing
+        *_at_point(problem, x, y, multipliers, params),
+        _as_penalty(penalty),
+        as_floats(smoothing, "smoothing"),
     )
 
 
@@ -146,9 +151,18 @@ def diagnose(
         return examine_point(flat, vector, float(run.penalty), smoothing, tol)
 
 
-def _apart(method: Method) -> Method:
-    """The method without its tol, which is traced, so that a new one compiles nothing."""
-    return replace(method, tol=1.0)
+def _read(
+    problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
+) -> tuple[FlatProblem, Any]:
+    reading, z = inputs.read(problem, x, y, params, names)
+    _check_form(reading.flat.form)
+    return reading.flat, z
+
+
+def _check_form(form: Form) -> None:
+    check_dense_size(form, "the paper's methods")
+    if form.integer:
+        raise ValueError("The paper's methods take no integer variables. Use solve.")
 
 
 def _as_penalty(penalty: Any) -> Any:
@@ -172,68 +186,42 @@ def _flat_multipliers(form: Form, multipliers: Multipliers | Any) -> Any:
 def _at_point(
     problem: Problem, x: PyTree, y: PyTree, multipliers: Multipliers | Any, params: PyTree
 ) -> tuple[FlatProblem, Any]:
-    flat, z = inputs.flat_start(problem, x, y, params, ("x", "y"))
+    flat, z = _read(problem, x, y, params, ("x", "y"))
     parts = [z, _flat_multipliers(flat.form, multipliers)]
     return flat, array_module(parts).concatenate(parts)
 
 
-_residual = jax.jit(solver_settings()(system.residual))
-_jacobian = jax.jit(solver_settings()(system.jacobian))
+_residual, _jacobian = stage()(system.residual), stage()(system.jacobian)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
-@solver_settings()
 def _sweep(
     flat: FlatProblem,
-    starts: jax.Array,
-    multipliers: jax.Array | None,
-    penalties: jax.Array,
-    tol: Any,
+    starts: Any,
+    multipliers: Any,
+    penalties: Any,
     method: Method,
     feasible_start: bool,
     history: bool,
     mesh: Mesh | None,
 ) -> Run:
     """Every start with every penalty; a scalar penalty stands for one run with no leading axes."""
-    starts, multipliers = lax.stop_gradient((starts, multipliers))
-    oracle = Oracle.at(lax.stop_gradient(flat), jnp.zeros_like(starts[0]))
-    if feasible_start:
-        starts = feasible_starts(oracle, starts)
-    if multipliers is None:
-        vectors = system.starting_vectors(oracle, starts.T).T
-    else:
-        vectors = jnp.concatenate([starts, multipliers], axis=1)
-    lanes = (jnp.tile(vectors, (penalties.size, 1)), jnp.repeat(penalties, len(starts)))
-    runs = over_devices(functools.partial(_run_lanes, method, history), (flat, tol), lanes, mesh)
-    shape = (len(penalties), len(starts)) if penalties.ndim else ()
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
+
+    def run(flat: FlatProblem, starts: Any, multipliers: Any, penalties: Any) -> Run:
+        fixed = flat.frozen(), *without_derivatives((starts, multipliers, penalties))
+        ends, path = run_all(*fixed, method, feasible_start, history, mesh)
+        return _as_runs(flat, ends, path, penalties)
+
+    return restored(with_automatic_axes(run, flat, starts, multipliers, penalties))
 
 
-def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> Run:
-    (flat, tol), (vectors, penalties) = shared, lanes
-    form = flat.form
-    oracle = Oracle.at(lax.stop_gradient(flat), jnp.zeros(form.n + form.m, vectors.dtype))
-    arguments = (oracle, replace(method, tol=tol), vectors, lax.stop_gradient(penalties))
-    if history:
-        ends, path = iterate_with_history(*arguments)
-        xs, ys = form.unpack(path.vector[..., : form.n + form.m])
-        iterates = History(xs, ys, path.residual_norm)
-    else:
-        ends, iterates = iterate(*arguments), None
-
-    def finish(vector: jax.Array, penalty: jax.Array, ok: jax.Array) -> Any:
-        vector = attach_to_run(flat, vector, penalty, ok)
-        z, _, _, w = system.split(form, vector)
-        gated = only_if(ok, flat)
-        values = only_if(ok, (gated.leader(z, w)[0], gated.follower(z)[0]))
-        return vector, values, is_smooth(flat, z, w)
-
-    vectors, (F, f), smooth = jax.vmap(finish)(
-        ends.vector, penalties, ends.status <= RunStatus.STALLED.value
-    )
+@stage()
+def _as_runs(flat: FlatProblem, ends: Ends, path: Ends | None, penalties: jax.Array) -> Run:
+    form, count = flat.form, len(ends.status) // penalties.size
+    each_penalty = jnp.repeat(penalties, count)
+    vectors, F, f, smooth = follow_runs(flat, ends, each_penalty)
     z, u, v, w = system.split(form, vectors, axis=1)
     x, y = form.unpack(z)
-    return Run(
+    runs = Run(
         x=x,
         y=y,
         multipliers=form.unpack_multipliers(u, v, w),
@@ -242,7 +230,10 @@ def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> Run:
         residual_norm=ends.residual_norm,
         steps=ends.steps,
         status=ends.status,
-        penalty=penalties,
+        penalty=each_penalty,
         differentiable=ends.regular & smooth,
-        history=iterates,
+        history=path
+        and History(*form.unpack(path.vector[..., : form.n + form.m]), path.residual_norm),
     )
+    shape = (len(penalties), count) if penalties.ndim else ()
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.packing import is_traced
+from jaxbilevel.model.reading import is_key
 
 
 def name(status: IntEnum) -> str:
@@ -19,6 +20,8 @@ def _text(value: Any) -> str:
         return str(value)
 
     def numbers(leaf: Any) -> str:
+        if callable(leaf) or isinstance(leaf, str) or is_key(leaf):  # a module's other leaves
+            return "..."
         array = np.asarray(leaf, float)
         # Next to larger entries, rounding noise only distracts.
         noise = 1e-12 * np.abs(array[np.isfinite(array)]).max(initial=1 if array.ndim else 0)
@@ -26,7 +29,7 @@ def _text(value: Any) -> str:
         text = np.array2string(array, threshold=12, formatter={"float_kind": "{:.8g}".format})
         return " ".join(text.split())
 
-    return str(jax.tree.map(numbers, value)).replace("'", "")
+    return " ".join(str(jax.tree.map(numbers, value)).replace("'", "").split())
 
 
 def single(title: str, rows: dict[str, Any], message: str) -> str:

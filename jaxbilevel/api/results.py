@@ -1,7 +1,8 @@
 """What the solvers return. All are pytrees, and gain leading axes under `vmap`."""
 
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,14 +11,14 @@ from jaxbilevel.api import report
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.packing import is_traced
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.search.status import Status
+from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.stationarity.iterate import RunStatus
 
 
 class Candidates(NamedTuple):
     """Each lane's best point, along a lane axis. It carries no derivatives.
 
-    Only the solution passed the wide follower search; the other lanes passed a narrow one.
+    Only the solution passed the follower check; the other lanes passed the engine's own.
 
     Attributes:
         agrees: The lane reached the solution's leader value.
@@ -43,14 +44,21 @@ class Solution:
         leader_value: F(x, y), with the user's sign.
         follower_value: f(x, y), with the user's sign.
         violation: The largest violation of a constraint or bound of either level.
-        follower_gap: By how much the best reply found at x beats y, in the units of f.
-        success: The point is feasible, and a wide search found no better reply.
+        follower_gap: By how much the best reply at x beats y, in the units of f.
+        success: The point is feasible, and y passed the follower check.
         status: A `Status`, as an integer array.
         multipliers: Of both levels.
         candidates: Every lane's outcome.
         differentiable: The derivatives of this answer can be trusted.
         violated_row: The index in `leader_rows` of the leader's most violated row, or -1.
         leader_rows: The names of the leader's rows.
+        engine: The name of the engine that ran.
+        follower_check: A `FollowerCheck`, as an integer array: how y was shown to be optimal.
+        bound: No feasible point has a better leader value; infinite where nothing is known.
+        proved: `leader_value` is within 1e-4, relatively, of `bound`. Without `success`, the model
+            is proved to be infeasible or unbounded, as `status` says.
+        out_of_time: `time_limit` ended the search.
+        notes: On parts of the model that could not be treated exactly.
     """
 
     x: PyTree
@@ -66,18 +74,50 @@ class Solution:
     differentiable: jax.Array
     violated_row: jax.Array
     leader_rows: tuple[str, ...] = field(metadata={"static": True})
+    # The defaults are what a pickle of format 1 gets.
+    engine: str = field(default="multistart", metadata={"static": True})
+    follower_check: Any = FollowerCheck.NONE.value
+    bound: Any = math.nan
+    proved: Any = False
+    out_of_time: Any = False
+    notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An old pickle's new fields take the shape of its batch. Its sign of F was not kept."""
+        if "bound" not in state:
+            success = np.asarray(state["success"])
+            state = state | {
+                "follower_check": np.where(success, FollowerCheck.SEARCHED, 0).astype(np.int32),
+                "bound": np.full(success.shape, np.nan),
+                "proved": np.zeros_like(success),
+                "out_of_time": np.zeros_like(success),
+            }
+        self.__dict__.update(state)
 
     @property
     def message(self) -> str:
         """The cause of the status and its remedy; for a batch, a line for each distinct one."""
-        pairs = zip(
-            np.ravel(self.status).tolist(), np.ravel(self.violated_row).tolist(), strict=True
+        fields = self.status, self.violated_row, self.follower_check, self.proved, self.out_of_time
+        cases = zip(
+            *(np.ravel(field).tolist() for field in np.broadcast_arrays(*fields)), strict=True
         )
-        return "\n".join(
-            Status(status).message
-            + (f" The most violated row is leader {self.leader_rows[row]}." if row >= 0 else "")
-            for status, row in dict.fromkeys(pairs)
-        )
+        return "\n".join(dict.fromkeys(self._sentences(*case) for case in dict.fromkeys(cases)))
+
+    def _sentences(self, status: int, row: int, check: int, proved: bool, out_of_time: bool) -> str:
+        sentences = [Status(status).message]
+        if row >= 0:
+            sentences.append(f"The most violated row is leader {self.leader_rows[row]}.")
+        if check == FollowerCheck.LOCAL:
+            sentences.append("That check was only a local search.")
+        if proved:
+            sentences.append("This is proved." if status else "The value is proved to be optimal.")
+        elif status == Status.SOLVED and self.engine == "descent":
+            sentences.append("x is a local optimum; global optimality is not proved.")
+        elif status == Status.SOLVED:
+            sentences.append("Global optimality is not proved.")
+        if out_of_time:
+            sentences.append("Time ran out, so this is the best point that was found until then.")
+        return " ".join([*sentences, *self.notes])
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
@@ -85,18 +125,22 @@ class Solution:
         if np.ndim(self.status):
             return report.batch("Solution", Status, self.status, self.success, self.leader_value)
         agrees = np.asarray(self.candidates.agrees)
+        rows = {
+            "leader value": self.leader_value,
+            "follower value": self.follower_value,
+            "x": self.x,
+            "y": self.y,
+            "violation": f"{float(self.violation):.1e}",
+            "follower gap": f"{float(self.follower_gap):.1e}",
+            "follower check": FollowerCheck(int(self.follower_check)).message,
+            "engine": self.engine,
+        }
+        if self.engine == "linear":
+            rows["bound"] = f"{float(self.bound):.8g} ({'proved' if self.proved else 'not proved'})"
+        else:
+            rows["lanes agreeing"] = f"{agrees.sum()} of {agrees.size}"
         return report.single(
-            f"Solution: {report.name(Status(int(self.status)))}",
-            {
-                "leader value": self.leader_value,
-                "follower value": self.follower_value,
-                "x": self.x,
-                "y": self.y,
-                "violation": f"{float(self.violation):.1e}",
-                "follower gap": f"{float(self.follower_gap):.1e}",
-                "lanes agreeing": f"{agrees.sum()} of {agrees.size}",
-            },
-            self.message,
+            f"Solution: {report.name(Status(int(self.status)))}", rows, self.message
         )
 
 

@@ -1,26 +1,27 @@
 """Bounds in every spelling, as the finite entries of a flat vector."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxbilevel.model.packing import Packing, array_module, as_floats, is_traced
-from jaxbilevel.model.problem import PyTree
+from jaxbilevel.model.problem import PyTree, check_pair, is_list_of_pairs, respelt
+from jaxbilevel.model.reading import Module
 
 
 class Bounds(NamedTuple):
     lower_index: tuple[int, ...]
     upper_index: tuple[int, ...]
     values: Any  # the lower bounds, then the upper ones
-    traced: bool
 
 
-def flatten_bounds(bounds: tuple[PyTree, PyTree] | None, point: PyTree, level: str) -> Bounds:
+def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
     """Keep the entries that may bind: the finite ones, and all whose value is traced."""
     name, packing = f"{level} bounds", Packing.of(point)
     indices, values, known = [], [], []
-    for side, open_end in zip(bounds or (None, None), (-np.inf, np.inf), strict=True):
+    for side, open_end in zip(_as_pair(bounds, packing, level), (-np.inf, np.inf), strict=True):
         leaves = _spread(side, point, open_end, name)
         concrete = [np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf for leaf in leaves]
         known.append(packing.pack(concrete))
@@ -29,17 +30,68 @@ def flatten_bounds(bounds: tuple[PyTree, PyTree] | None, point: PyTree, level: s
     lower, upper = known
     crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if crossed.size:
-        first = crossed[0]
+        first, remedy = crossed[0], "Give them as (lower, upper)."
+        if is_list_of_pairs(bounds):
+            remedy += f" If you meant SciPy's pair for each variable, write {respelt(bounds)}."
         raise ValueError(
             f"{name} are crossed at {'x' if level == 'leader' else 'y'}{packing.label(first)}: "
-            f"lower {lower[first]:g}, upper {upper[first]:g}. Give them as (lower, upper)."
+            f"lower {lower[first]:g}, upper {upper[first]:g}. {remedy}"
+        )
+    if packing.size == 2 and _reads_two_ways(bounds):
+        warnings.warn(
+            f"{name} {bounds} are read as (lower, upper), so the two variables lie in "
+            f"[{lower[0]:g}, {upper[0]:g}] and [{lower[1]:g}, {upper[1]:g}]. If you meant SciPy's "
+            f"pair for each variable, write {respelt(bounds)}. To keep this reading, write "
+            f"bounds=({list(bounds[0])}, {list(bounds[1])}).",
+            stacklevel=2,
         )
     return Bounds(
         tuple(indices[0].tolist()),
         tuple(indices[1].tolist()),
         array_module(values).concatenate(values),
-        is_traced(values),
     )
+
+
+def is_function_of_params(bounds: Any) -> bool:
+    return callable(bounds) or (isinstance(bounds, tuple | list) and any(map(_is_function, bounds)))
+
+
+def _is_function(side: Any) -> bool:
+    return callable(side) and jax.tree_util.all_leaves([side])  # a network is callable too
+
+
+def bounds_at(bounds: Any, params: PyTree) -> Any:
+    if not is_function_of_params(bounds):
+        return bounds
+    if callable(bounds):
+        return bounds(params)
+    return tuple(side(params) if _is_function(side) else side for side in bounds)
+
+
+def flatten_mask(mask: PyTree, point: PyTree, name: str) -> tuple[int, ...]:
+    """The entries of `point` for which a bool, or a pytree of them, is set."""
+    flags = Packing.of(point).pack(_spread(mask, point, 0, name))
+    if is_traced(flags) or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{name} must be a bool, or fixed bools shaped like the variables.")
+    return tuple(np.flatnonzero(flags).tolist())
+
+
+def _as_pair(bounds: Any, packing: Packing, level: str) -> Any:
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb"):  # SciPy's are flat, and hold a scalar as one entry
+        sides = [np.squeeze(side) for side in (bounds.lb, bounds.ub)]
+        return [packing.unpack(s) if s.shape == (packing.size,) else s for s in sides]
+    check_pair(level, bounds)
+    return bounds
+
+
+def _reads_two_ways(bounds: Any) -> bool:
+    """Is it spelt as SciPy's pairs are, and would it make sense as those?"""
+    if not is_list_of_pairs(bounds) or bounds[0][1] == bounds[1][0] is not None:
+        return False
+    in_our_spelling = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
+    return not in_our_spelling and all(None in pair or pair[0] < pair[1] for pair in bounds)
 
 
 def _spread(bound: PyTree, point: PyTree, open_end: float, name: str) -> list[Any]:
@@ -58,6 +110,8 @@ def _spread(bound: PyTree, point: PyTree, open_end: float, name: str) -> list[An
                 f"{name} have shape {array.shape}, but the variable has shape {point.shape}. "
                 "Give a scalar or an array of the variable's shape."
             ) from None
+    if isinstance(point, Module):
+        bound, point = point.matching(bound), point.arrays
     children, structure = _children(point)
     if bound is None or np.isscalar(bound) or hasattr(bound, "shape"):
         parts = [bound] * len(children)

@@ -1,16 +1,19 @@
 """The flat form that every solver works on: two vector functions of z = (x, y)."""
 
-from dataclasses import dataclass, field, replace
+import functools
+from dataclasses import dataclass, field, fields, replace
+from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
-from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.packing import Packing, array_module, is_float_array, is_traced
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.model.tracing import Arrays, Traced
+from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.numerics.dense import take
 
 _BLOCKS = ("objective", "ineq", "bounds", "eq")
@@ -20,7 +23,7 @@ class LevelData(NamedTuple):
     """The numbers of one level that can change without compiling again."""
 
     captured: tuple[Arrays, Arrays, Arrays]  # by objective, ineq and eq
-    bounds: Any
+    bounds: Any  # their values, or what their function of params closes over
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,25 @@ class LevelForm:
     lower_index: tuple[int, ...]
     upper_index: tuple[int, ...]
     sign: int  # -1 under maximize
-    # For each leaf of the level's data: could the caller be differentiating with respect to it?
-    moving: tuple[bool, ...]
+    bounds: Traced | None = None  # where they are a function of params
+
+    @property
+    def functions(self) -> tuple[Traced | None, ...]:
+        return self.objective, self.ineq, self.eq
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """The variable of each bound row."""
+        return np.array(self.lower_index + self.upper_index, int)
+
+    @property
+    def outward(self) -> np.ndarray:
+        """The slope of each bound row."""
+        return np.repeat([-1, 1], [len(self.lower_index), len(self.upper_index)])
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return any(function.may_have_kinks for function in self.functions if function)
 
     @property
     def general(self) -> int:
@@ -61,8 +81,7 @@ class LevelForm:
     def reads(self, size: int) -> np.ndarray:
         """[rows, size]: which entries of z each row can depend on."""
         reads = np.ones((self.rows, size), bool)
-        bounded = self.offset + np.array(self.lower_index + self.upper_index, int)
-        reads[self.is_bound] = np.arange(size) == bounded[:, None]
+        reads[self.is_bound] = np.arange(size) == self.offset + self.bounded[:, None]
         return reads
 
     @property
@@ -78,33 +97,39 @@ class LevelForm:
         return np.repeat([name in self.curved_blocks for name in _BLOCKS], sizes)
 
     def evaluate(
-        self, point: jax.Array, params: Arrays, data: LevelData, blocks: tuple[str, ...] | None
+        self, point: jax.Array, params: Arrays, data: LevelData, blocks: Any, box: Any
     ) -> jax.Array:
         """The objective to minimise and then the rows, or only the named blocks of them."""
         blocks, pieces = blocks or _BLOCKS, []
         if "objective" in blocks:
-            objective = self.objective.evaluate(point, params, data.captured[0])
+            objective = self.objective.evaluate(point, params, data.captured[0], box)
             pieces.append(objective if self.sign > 0 else -objective)
+        # A row whose limit is infinite is a slack constant.
         if "ineq" in blocks and self.ineq:
-            pieces.append(self.ineq.evaluate(point, params, data.captured[1]))
+            rows = self.ineq.evaluate(point, params, data.captured[1], box)
+            pieces.append(jnp.where(rows == -jnp.inf, -1, rows))
         if "bounds" in blocks and self.is_bound.any():
             own = point[self.offset : self.offset + self.variables.size]
-            sides = [take(own, self.lower_index), take(own, self.upper_index)]
-            outward = np.repeat([-1.0, 1.0], [side.size for side in sides]).astype(point.dtype)
-            # A traced bound can turn out to be infinite; its row is then a slack constant.
-            is_open = outward * data.bounds == jnp.inf
-            distance = jnp.concatenate(sides) - jnp.where(is_open, 0, data.bounds)
-            pieces.append(jnp.where(is_open, -1, outward * distance))
+            sides = jnp.concatenate([take(own, self.lower_index), take(own, self.upper_index)])
+            outward, limits = self.outward.astype(point.dtype), self.limits(params, data)
+            is_open = outward * limits == jnp.inf
+            pieces.append(jnp.where(is_open, -1, outward * (sides - jnp.where(is_open, 0, limits))))
         if "eq" in blocks and self.eq:
-            pieces.append(self.eq.evaluate(point, params, data.captured[2]))
+            pieces.append(self.eq.evaluate(point, params, data.captured[2], box))
         return jnp.concatenate(pieces)
 
-    def box(self, data: LevelData) -> tuple[jax.Array, jax.Array]:
-        """The stated bounds, with infinities for open sides."""
+    def limits(self, params: Arrays, data: LevelData) -> Any:
+        """The value of each bound."""
+        if self.bounds is None:
+            return data.bounds
+        return self.bounds.evaluate(np.zeros(0), params, data.bounds)
+
+    def box(self, limits: Any) -> tuple[Any, Any]:
+        """The bounds of each variable, with infinities for open sides."""
         count, size = len(self.lower_index), self.variables.size
         return (
-            _place(data.bounds[:count], self.lower_index, size, -np.inf),
-            _place(data.bounds[count:], self.upper_index, size, np.inf),
+            _place(limits[:count], self.lower_index, size, -np.inf),
+            _place(limits[count:], self.upper_index, size, np.inf),
         )
 
     def unpack_multipliers(self, values: jax.Array) -> LevelMultipliers:
@@ -118,14 +143,22 @@ class LevelForm:
             upper=self.variables.unpack(_place(upper, self.upper_index, size, 0.0)),
         )
 
-    def pack_multipliers(self, multipliers: LevelMultipliers) -> jax.Array:
+    def pack_multipliers(self, multipliers: LevelMultipliers, batch: tuple[int, ...] = ()) -> Any:
+        def floats(tree: PyTree) -> list[Any]:  # a module has other leaves too
+            return [leaf for leaf in jax.tree.leaves(tree) if is_float_array(leaf)] or tree
+
         pieces = [
-            self.ineq.output.pack(multipliers.ineq) if self.ineq else None,
-            take(self.variables.pack(multipliers.lower), self.lower_index),
-            take(self.variables.pack(multipliers.upper), self.upper_index),
-            self.eq.output.pack(multipliers.eq) if self.eq else None,
+            self.ineq.output.pack(multipliers.ineq, batch) if self.ineq else None,
+            self.variables.pack(floats(multipliers.lower), batch)[
+                ..., np.array(self.lower_index, int)
+            ],
+            self.variables.pack(floats(multipliers.upper), batch)[
+                ..., np.array(self.upper_index, int)
+            ],
+            self.eq.output.pack(multipliers.eq, batch) if self.eq else None,
         ]
-        return jnp.concatenate([piece for piece in pieces if piece is not None])
+        present = [piece for piece in pieces if piece is not None]
+        return array_module(present).concatenate(present, axis=-1)
 
     def row_label(self, row: int) -> str:
         """A row in the user's terms, such as ``ineq['cap'][2]``."""
@@ -138,11 +171,32 @@ class LevelForm:
         return f"bounds {side}" + self.variables.label((self.lower_index + self.upper_index)[row])
 
 
-def _place(values: jax.Array, index: tuple[int, ...], size: int, fill: float) -> jax.Array:
+def _place(values: Any, index: tuple[int, ...], size: int, fill: float) -> Any:
     if len(index) == size:
-        return jnp.asarray(values)
-    full = jnp.full((*values.shape[:-1], size), fill, values.dtype)
-    return full.at[..., np.array(index)].set(values) if index else full
+        return values
+    full = np.full((*values.shape[:-1], size), fill, values.dtype)
+    if index and array_module(values) is jnp:
+        return jnp.asarray(full).at[..., np.array(index)].set(values)
+    if index:
+        full[..., np.array(index)] = values
+    return full
+
+
+class Convexity(IntEnum):
+    """What the follower's operations show, before x and params are known."""
+
+    UNKNOWN = 0
+    POSSIBLE = 1  # it depends on their numbers, and is tested at the answer
+    WITHIN_BOUNDS = 2  # of x
+    ALWAYS = 3
+
+
+class Kinks(NamedTuple):
+    """Variables that stand for kinks. They follow the user's own in x and in y."""
+
+    values: Traced  # of z, the values that they stand for
+    own_x: int
+    own_y: int
 
 
 @dataclass(frozen=True)
@@ -152,6 +206,24 @@ class Form:
     leader: LevelForm
     follower: LevelForm
     reads_multipliers: bool
+    integer: tuple[int, ...] = ()  # entries of x
+    convexity: Convexity = Convexity.UNKNOWN
+    blocks: tuple[int, ...] = ()  # for each y, a label that it shares with those that it affects
+    is_coupled: bool = True  # the follower's Hessian may be more than a diagonal
+    kinks: Kinks | None = None
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(tuple(getattr(self, entry.name) for entry in fields(self)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @property
+    def is_own(self) -> np.ndarray:
+        """Which entries of z the user stated."""
+        x, y = (self.kinks.own_x, self.kinks.own_y) if self.kinks else (self.n, self.m)
+        return np.concatenate([np.arange(self.n) < x, np.arange(self.m) < y])
 
     @property
     def n(self) -> int:
@@ -173,6 +245,17 @@ class Form:
     @property
     def follower_is_polyhedral(self) -> bool:
         return all(f.degree_in_y <= 1 for f in (self.follower.ineq, self.follower.eq) if f)
+
+    @property
+    def follower_rows_are_affine(self) -> bool:
+        """In x and y together. Multipliers then exist, and the feasible set moves smoothly."""
+        return all(f.degree <= 1 for f in (self.follower.ineq, self.follower.eq) if f)
+
+    @property
+    def follower_is_plainly_convex(self) -> bool:
+        """So that its optimality conditions are both necessary and sufficient."""
+        is_convex = self.convexity >= Convexity.WITHIN_BOUNDS
+        return is_convex and self.follower_rows_are_affine and self.follower.objective.is_smooth
 
     @property
     def follower_is_linear(self) -> bool:
@@ -224,16 +307,38 @@ class FlatProblem:
     params: Arrays
     leader_data: LevelData
     follower_data: LevelData
+    kink_data: Arrays = ()
+    # For each leaf of the levels' data: could the caller be differentiating with respect to it?
+    moving: tuple[bool, ...] = field(default=(), metadata={"static": True})
     units: Units | None = None
 
     def in_units(self, units: Units) -> Self:
         return replace(self, units=units)
 
+    def frozen(self) -> Self:
+        """Without derivatives, and so the same to compiled code whatever is differentiated."""
+        return without_derivatives(self.with_moving(()))
+
+    def with_moving(self, moving: tuple[bool, ...]) -> Self:
+        return self if moving == self.moving else replace(self, moving=moving)
+
     def box(self) -> tuple[jax.Array, jax.Array]:
         """The stated bounds on z."""
-        x_lower, x_upper = self.form.leader.box(self.leader_data)
-        y_lower, y_upper = self.form.follower.box(self.follower_data)
+        form = self.form
+        x_lower, x_upper = form.leader.box(form.leader.limits(self.params, self.leader_data))
+        y_lower, y_upper = form.follower.box(form.follower.limits(self.params, self.follower_data))
         return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
+
+    def tightened(self, z: jax.Array) -> jax.Array:
+        """z with each variable that stands for a kink at that kink's value."""
+        if self.form.kinks is None:
+            return z
+        values = self.form.kinks.values.evaluate(z, self.params, self.kink_data, self.box)
+        return jnp.asarray(z).at[np.flatnonzero(~self.form.is_own)].set(values)
+
+    def as_reported(self, z: jax.Array) -> jax.Array:
+        """Exactly within the bounds, and with no slack at any kink."""
+        return self.tightened(jnp.clip(z, *self.box()))
 
     def leader(
         self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None
@@ -245,14 +350,43 @@ class FlatProblem:
                 w * self.units.price if self.units else w
             )
             point = jnp.concatenate([point, Packing.of(prices).pack(prices)])
-        values = self.form.leader.evaluate(point, self.params, self.leader_data, blocks)
+        values = self.form.leader.evaluate(
+            point, self.params, self.leader_data, blocks, self._leader_box
+        )
         return values / self.units.leader if self.units else values
 
     def follower(self, z: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
         """f and then the follower's rows."""
         point = self._in_user_units(z)
-        values = self.form.follower.evaluate(point, self.params, self.follower_data, blocks)
+        values = self.form.follower.evaluate(
+            point, self.params, self.follower_data, blocks, self.box
+        )
         return values / self.units.follower if self.units else values
+
+    def _leader_box(self) -> tuple[jax.Array, jax.Array]:
+        lower, upper = self.box()
+        if not self.form.reads_multipliers:
+            return lower, upper
+        level = self.form.follower
+        least = level.unpack_multipliers(jnp.where(level.is_inequality, 0, -jnp.inf))
+        floor = Packing.of(least).pack(least)
+        return jnp.concatenate([lower, floor]), jnp.append(upper, jnp.full_like(floor, jnp.inf))
 
     def _in_user_units(self, z: jax.Array) -> jax.Array:
         return self.units.origin + self.units.length * z if self.units else z
+
+
+def without_derivatives(tree: Any) -> Any:
+    """`lax.stop_gradient`, at no cost for the leaves that are not traced."""
+    if not is_traced(tree):
+        return tree
+
+    def stopped(leaf: Any) -> Any:
+        value = lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+        return (
+            value
+            if hasattr(value, "shape") or not is_traced(leaf)
+            else np.asarray(value, leaf.dtype)
+        )
+
+    return jax.tree.map(stopped, tree)

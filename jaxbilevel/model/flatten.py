@@ -1,69 +1,138 @@
-"""From what the user states to the flat form, with every check that needs no compiling."""
+"""From what the user states to the flat form, with every check that needs no compiling.
+
+A `Problem` is read once for each set of shapes: all its functions together, with the numbers that
+they close over at that moment. Under a transformation those may be traced, so it is read afresh.
+"""
 
 import functools
 import warnings
-from collections import OrderedDict
-from collections.abc import Callable
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbilevel.model.bounds import flatten_bounds
-from jaxbilevel.model.flat import FlatProblem, Form, LevelData, LevelForm
+from jaxbilevel.model.bounds import (
+    Bounds,
+    bounds_at,
+    flatten_bounds,
+    flatten_mask,
+    is_function_of_params,
+)
+from jaxbilevel.model.flat import Convexity, FlatProblem, Form, LevelData, LevelForm
 from jaxbilevel.model.packing import Packing, is_traced, working_dtype
 from jaxbilevel.model.problem import Level, Problem, PyTree
-from jaxbilevel.model.tracing import Arrays, Traced, trace
+from jaxbilevel.model.structure.convexity import convexity_of
+from jaxbilevel.model.structure.patterns import follower_pattern
+from jaxbilevel.model.tracing import trace
+from jaxbilevel.numerics.staging import is_transformed
 
-MAX_UNKNOWNS = 2500
-_TRACES_KEPT = 256
-_traces: OrderedDict[Any, tuple[Callable[..., Any], Traced, Arrays]] = OrderedDict()
+MAX_UNKNOWNS = 2500  # of the dense methods, whose time grows with the cube
+_SHAPES_KEPT = 8  # for each problem
+_MOST_SEARCHED_BLOCKWISE = 200  # variables of y
 
 
-def flatten(problem: Problem, x: PyTree, y: PyTree, params: PyTree) -> FlatProblem:
-    """Flatten `problem` for points shaped like x and y, which `as_point` has checked."""
+@dataclass
+class Reading:
+    """A flat problem, with a place for what is worked out from it and worth keeping."""
+
+    flat: FlatProblem
+    params: PyTree = None  # as the functions take it
+    derived: dict[Any, Any] = field(default_factory=dict)
+
+
+_read: weakref.WeakKeyDictionary[Problem, dict[Any, Reading | Exception]]
+_read = weakref.WeakKeyDictionary()
+
+
+def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Reading:
+    """For points like x and y, and the first of some `readings` of params that the functions take."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
-    variables = {"x": Packing.of(x), "y": Packing.of(y)}
-    if variables["y"].size == 0:
+    if Packing.of(y).size == 0:
         raise ValueError("y0 is empty. The follower needs at least one variable.")
-    _check_size(variables["x"].size + variables["y"].size)
     if working_dtype() == np.float32:
         _warn_of_float32()
-    params = jax.tree.map(as_parameter, params)
+    levels = {"leader": (problem.leader, x), "follower": (problem.follower, y)}
+    bounds = {
+        name: flatten_bounds(level.bounds, own, name)
+        for name, (level, own) in levels.items()
+        if not is_function_of_params(level.bounds)
+    }
+    # A change of the bounds, in place, makes all of the problem new.
+    known = {} if is_transformed() else _read.setdefault(problem, {})
+    limits = () if is_traced(bounds) else tuple((*b[:2], b[2].tobytes()) for b in bounds.values())
+    failures = []
+    for params in choices:
+        leaves, structure = jax.tree.flatten(params)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = Packing.of(x), Packing.of(y), structure, types, limits, working_dtype()
+        if key not in known:
+            try:
+                shapes = structure.unflatten(jax.ShapeDtypeStruct(*entry) for entry in types)
+                known[key] = Reading(_flatten(problem, x, y, shapes, bounds))
+            except (TypeError, ValueError) as error:
+                known[key] = error
+        found = known[key]
+        if isinstance(found, Reading):
+            for stale in list(known)[:-_SHAPES_KEPT]:
+                del known[stale]
+            return Reading(replace(found.flat, params=tuple(leaves)), params, found.derived)
+        failures.append(found)
+    known.clear()
+    # A complaint about a list, which a later reading got past, would mislead.
+    raise next((error for error in failures if "list" not in str(error)), failures[-1])
 
-    follower, follower_data = _flatten_level(problem.follower, "follower", y, variables, params)
+
+def _flatten(
+    problem: Problem, x: PyTree, y: PyTree, params: PyTree, bounds: dict[str, Bounds]
+) -> FlatProblem:
+    variables = {"x": Packing.of(x), "y": Packing.of(y)}
+    follower = _flatten_level(problem.follower, "follower", y, variables, params, bounds)
     if problem.leader.reads_multipliers:
-        w = jax.ShapeDtypeStruct((follower.rows,), working_dtype())
-        variables["multipliers"] = Packing.of(jax.eval_shape(follower.unpack_multipliers, w))
-    leader, leader_data = _flatten_level(problem.leader, "leader", x, variables, params)
-    form = Form(leader, follower, problem.leader.reads_multipliers)
-    _check_size(form.unknowns)
-    return FlatProblem(form, tuple(jax.tree.leaves(params)), leader_data, follower_data)
+        variables["multipliers"] = multiplier_packing(follower[0])
+    leader = _flatten_level(problem.leader, "leader", x, variables, params, bounds)
+    integer = flatten_mask(problem.leader.integer, x, "leader integer")
+    form = Form(leader[0], follower[0], problem.leader.reads_multipliers, integer)
+    return analysed(FlatProblem(form, (), leader[1], follower[1]))
 
 
-def as_parameter(leaf: Any) -> Any:
-    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    if jax.dtypes.issubdtype(array.dtype, np.floating):
-        return array.astype(working_dtype())
-    if not isinstance(array, jax.Array) and array.dtype.kind not in "biu":
-        raise TypeError(
-            f"params must be a pytree of real numbers and arrays, but holds {leaf!r}. "
-            "Let the functions close over anything else."
-        )
-    return array
+def multiplier_packing(follower: LevelForm) -> Packing:
+    w = jax.ShapeDtypeStruct((follower.rows,), working_dtype())
+    return Packing.of(jax.eval_shape(follower.unpack_multipliers, w))
+
+
+def analysed(flat: FlatProblem) -> FlatProblem:
+    """With the follower's structure in its form, and its numbers on the device."""
+    form = replace(flat.form, convexity=convexity_of(flat))
+    is_analysed = 1 < form.m <= _MOST_SEARCHED_BLOCKWISE and not form.follower_is_linear
+    if is_analysed and (pattern := follower_pattern(flat, with_params=False)):
+        blocks = tuple(pattern.blocks.tolist()) if form.convexity < Convexity.ALWAYS else ()
+        form = replace(form, blocks=blocks, is_coupled=pattern.is_coupled)
+    moving = tuple(map(is_traced, jax.tree.leaves((flat.leader_data, flat.follower_data))))
+    flat = replace(flat, form=form, moving=moving if any(moving) else ())
+    return flat if is_transformed() else jax.device_put(flat)
 
 
 def _flatten_level(
-    level: Level, name: str, own: PyTree, variables: dict[str, Packing], params: PyTree
+    level: Level,
+    name: str,
+    own: PyTree,
+    variables: dict[str, Packing],
+    params: PyTree,
+    known_bounds: dict[str, Bounds],
 ) -> tuple[LevelForm, LevelData]:
-    objective, in_objective = _trace_once(level.objective, f"{name} objective", variables, params)
+    objective, in_objective = trace(level.objective, f"{name} objective", variables, params)
     (ineq, in_ineq), (eq, in_eq) = (
-        (None, ()) if function is None else _trace_once(function, label, variables, params)
+        (None, ()) if function is None else trace(function, label, variables, params)
         for function, label in ((level.ineq, f"{name} ineq"), (level.eq, f"{name} eq"))
     )
-    captured = (in_objective, in_ineq, in_eq)
-    bounds = flatten_bounds(level.bounds, own, name)
+    if name in known_bounds:
+        function, bounds = None, known_bounds[name]
+    else:
+        function, bounds = _trace_bounds(level.bounds, name, own, params)
     form = LevelForm(
         variables=Packing.of(own),
         offset=0 if name == "leader" else variables["x"].size,
@@ -73,42 +142,32 @@ def _flatten_level(
         lower_index=bounds.lower_index,
         upper_index=bounds.upper_index,
         sign=-1 if level.maximize else 1,
-        moving=(*map(is_traced, jax.tree.leaves(captured)), bounds.traced),
+        bounds=function,
     )
-    return form, LevelData(captured, bounds.values)
+    return form, LevelData((in_objective, in_ineq, in_eq), bounds.values)
 
 
-def _trace_once(
-    function: Callable[..., Any], name: str, variables: dict[str, Packing], params: PyTree
-) -> tuple[Traced, Arrays]:
-    """Like `jax.jit`, remember a function by its identity and its arguments' shapes."""
-    shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(
-            a.shape, jax.dtypes.canonicalize_dtype(a.dtype, allow_extended_dtype=True)
-        ),
-        params,
-    )
-    leaves, structure = jax.tree.flatten(shapes)
-    # A bound method is a new object at every access. The entry keeps these ids from being reused.
-    identity = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
-    key = (identity, name, tuple(variables.items()), tuple(leaves), structure, working_dtype())
-    if key in _traces:
-        _traces.move_to_end(key)
-        return _traces[key][1:]
-    traced, captured = trace(function, name, variables, shapes)
-    if not is_traced(captured):
-        _traces[key] = (function, traced, captured)
-        if len(_traces) > _TRACES_KEPT:
-            _traces.popitem(last=False)
-    return traced, captured
+def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[Any, Bounds]:
+    """Bounds that are a function of params. Their `values` are what that closes over."""
+    if params is None:
+        raise TypeError(f"{name} bounds are a function of params, but no params was given.")
+    found = []
+
+    def values(params: PyTree) -> Any:
+        found.append(flatten_bounds(bounds_at(stated, params), own, name))
+        return found[-1].values
+
+    function, captured = trace(values, f"{name} bounds", {}, params)
+    return function, found[-1]._replace(values=captured)
 
 
-def _check_size(unknowns: int) -> None:
-    if unknowns > MAX_UNKNOWNS:
+def check_dense_size(form: Form, what: str) -> None:
+    if form.unknowns > MAX_UNKNOWNS:
         raise ValueError(
-            f"This model is too large for dense algebra: it has {unknowns} unknowns or more "
-            "(variables, plus leader constraints, plus twice the follower constraints), and the "
-            f"limit is {MAX_UNKNOWNS}. Reduce it, or use a sparse or first-order solver."
+            f"This model is too large for {what}: it has {form.unknowns} unknowns (variables, "
+            "plus leader constraints, plus twice the follower constraints), and the limit is "
+            f"{MAX_UNKNOWNS}. Call solve without engine, method, penalties and starts, and it "
+            "picks an engine for large models."
         )
 
 
@@ -117,7 +176,7 @@ def _warn_of_float32() -> None:
     warnings.warn(
         "jaxbilevel is computing in float32, JAX's default, with tolerances to match. float64 is "
         "the accurate choice: call jax.config.update('jax_enable_x64', True) at start-up.",
-        stacklevel=5,
+        stacklevel=6,
     )
 
 

@@ -43,13 +43,18 @@ class LevelOracle:
     @classmethod
     def at(cls, level: LevelForm, function: Callable[..., jax.Array], origin: jax.Array) -> Self:
         objective = _gradient(lambda p: function(p, ("objective",))[0], len(origin))
-        return cls(
-            level,
-            lambda step: function(origin + step, level.curved_blocks),
-            function(origin),
-            jax.jacfwd(function)(origin),
-            jax.jacfwd(objective)(origin),
-        )
+        slope, constant = jax.jacfwd(lambda p: (function(p),) * 2, has_aux=True)(origin)
+        return cls.of(level, function, origin, (constant, slope, jax.jacfwd(objective)(origin)))
+
+    @classmethod
+    def of(
+        cls,
+        level: LevelForm,
+        function: Callable[..., jax.Array],
+        origin: jax.Array,
+        coefficients: Any,
+    ) -> Self:
+        return cls(level, lambda step: function(origin + step, level.curved_blocks), *coefficients)
 
     def rescaled(self, length: jax.Array, size: jax.Array) -> Self:
         curved_size = take(size, np.flatnonzero(self.level.is_curved))
@@ -161,17 +166,20 @@ class Oracle:
 
     @classmethod
     def at(cls, flat: FlatProblem, origin: jax.Array) -> Self:
-        form, size = flat.form, len(origin)
+        return cls(flat.form, *(LevelOracle.at(*level) for level in _levels(flat, origin)))
 
-        def leader(point: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
-            return flat.leader(point[:size], point[size:], blocks)
+    @classmethod
+    def of(cls, flat: FlatProblem, units: Units, *coefficients: Any) -> Self:
+        """In those units, from the `coefficients` that it had before."""
+        pairs = zip(_levels(flat, units.origin), coefficients, strict=True)
+        raw = cls(flat.form, *(LevelOracle.of(*level, known) for level, known in pairs))
+        scaled = raw.rescaled(units)
+        leader = replace(raw.leader, curved=scaled.leader.curved)
+        return cls(flat.form, leader, replace(raw.follower, curved=scaled.follower.curved))
 
-        prices = jnp.zeros(form.leader_inputs - size, origin.dtype)
-        return cls(
-            form,
-            LevelOracle.at(form.leader, leader, jnp.concatenate([origin, prices])),
-            LevelOracle.at(form.follower, flat.follower, origin),
-        )
+    @property
+    def coefficients(self) -> list[tuple[jax.Array, ...]]:
+        return [(own.constant, own.slope, own.curvature) for own in (self.leader, self.follower)]
 
     def rescaled(self, units: Units) -> Self:
         lengths = jnp.concatenate([units.length, units.price])[: self.form.leader_inputs]
@@ -183,3 +191,14 @@ class Oracle:
 
     def leader_point(self, z: jax.Array, w: jax.Array) -> jax.Array:
         return jnp.concatenate([z, w]) if self.form.reads_multipliers else z
+
+
+def _levels(flat: FlatProblem, origin: jax.Array) -> list[tuple[LevelForm, Any, jax.Array]]:
+    """Each level with its function and its origin."""
+    form, size = flat.form, len(origin)
+
+    def leader(point: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
+        return flat.leader(point[:size], point[size:], blocks)
+
+    with_prices = jnp.pad(origin, (0, form.leader_inputs - size))
+    return [(form.leader, leader, with_prices), (form.follower, flat.follower, origin)]

@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.problem import PyTree
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+from jaxbilevel.numerics.staging import is_traced
 
 
 def array_module(tree: PyTree) -> ModuleType:
@@ -36,20 +33,17 @@ def as_floats(value: Any, name: str) -> Any:
     raise TypeError(f"{name} must hold real numbers in a regular shape, but is {value!r}.")
 
 
-def _is_number_list(node: Any) -> bool:
-    return isinstance(node, list) and all(
-        _is_number_list(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
-        for item in node
-    )
+def is_float_array(leaf: Any) -> bool:
+    return hasattr(leaf, "shape") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
 
 
-def as_point(tree: PyTree, name: str) -> PyTree:
-    """Make float arrays of a point's leaves. A list of numbers is one array."""
-    point = jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=_is_number_list)
-    for leaf in jax.tree.leaves(point):
-        if not is_traced(leaf) and not np.isfinite(leaf).all():
-            raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
-    return point
+def concrete(value: Any) -> np.ndarray | None:
+    """Its numbers, if they can be known now. Under `grad` they can, and under `jit` they cannot."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    if is_traced(value) or not isinstance(getattr(value, "dtype", working_dtype()), np.dtype):
+        return None
+    return np.asarray(value)
 
 
 @dataclass(frozen=True)
@@ -84,6 +78,10 @@ class Packing:
             stop = start + math.prod(shape)
             leaves.append(vector[..., start:stop].reshape(vector.shape[:-1] + shape))
             start = stop
+        return self.treedef.unflatten(leaves)
+
+    def abstract(self) -> PyTree:
+        leaves = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in self.shapes]
         return self.treedef.unflatten(leaves)
 
     def label(self, index: int) -> str:

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import jax
+import numpy as np
+
 PyTree = Any
 
 
@@ -20,20 +23,24 @@ class Level:
         eq: Likewise, values that must be ``== 0``.
         bounds: ``(lower, upper)`` on this level's own variables: x for the leader, y for the
             follower. Each side is a scalar, an array or a pytree; ``None`` or an infinity leaves
-            it open.
+            it open. A `scipy.optimize.Bounds` will do, or a function of ``params`` that returns
+            the pair.
         maximize: Maximise the objective instead of minimising it.
         reads_multipliers: For the leader only. Its functions are then called as
             ``fn(x, y, multipliers)`` or ``fn(x, y, multipliers, params)`` with the follower's
             `LevelMultipliers`.
+        integer: For the leader only: which entries of x must be whole numbers, as one bool or as
+            bools shaped like x. It needs a model that the linear engine takes.
     """
 
     objective: Callable[..., Any]
     _: KW_ONLY
     ineq: Callable[..., PyTree] | None = None
     eq: Callable[..., PyTree] | None = None
-    bounds: tuple[PyTree, PyTree] | None = None
+    bounds: Any = None
     maximize: bool = False
     reads_multipliers: bool = False
+    integer: PyTree = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,11 @@ class Problem:
                 "follower reads_multipliers: only the leader can read the follower's "
                 "multipliers. Set the option on the leader."
             )
+        if any(np.any(leaf) for leaf in jax.tree.leaves(self.follower.integer)):
+            raise ValueError(
+                "follower integer: only the leader can have integer variables, since the methods "
+                "rest on the follower's optimality conditions. Relax them, or move them to x."
+            )
 
 
 def _check_level(name: str, level: Level) -> None:
@@ -68,7 +80,33 @@ def _check_level(name: str, level: Level) -> None:
                 f"{name} {argument} must be one function of (x, y), not "
                 f"{type(function).__name__}. For several constraints, return them together."
             )
-    if level.bounds is not None and not (
-        isinstance(level.bounds, tuple | list) and len(level.bounds) == 2
-    ):
-        raise ValueError(f"{name} bounds must be a pair (lower, upper). Use None for an open side.")
+    if not (level.bounds is None or callable(level.bounds) or hasattr(level.bounds, "lb")):
+        check_pair(name, level.bounds)
+
+
+def check_pair(name: str, bounds: Any) -> None:
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        return
+    remedy = "Use None for an open side."
+    if is_list_of_pairs(bounds):
+        remedy = f"These look like SciPy's pair for each variable. Write {respelt(bounds)}."
+    raise ValueError(f"{name} bounds must be a pair (lower, upper). {remedy}")
+
+
+def is_list_of_pairs(bounds: Any) -> bool:
+    def is_pair(entry: Any) -> bool:
+        is_sequence = isinstance(entry, tuple | list) or np.ndim(entry) == 1
+        return is_sequence and len(entry) == 2 and all(e is None or np.isscalar(e) for e in entry)
+
+    is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) == 2
+    return is_sequence and len(bounds) > 0 and all(map(is_pair, bounds))
+
+
+def respelt(pairs: Any) -> str:
+    """SciPy's pairs in our spelling."""
+    sides = [
+        [None if end is None else float(end) for end in side] for side in zip(*pairs, strict=True)
+    ]
+    if all(len(set(side)) == 1 for side in sides):
+        return f"bounds=({sides[0][0]}, {sides[1][0]})"
+    return f"bounds=({sides[0]}, {sides[1]})" if len(pairs) <= 8 else "bounds=tuple(zip(*pairs))"

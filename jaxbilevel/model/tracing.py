@@ -1,71 +1,85 @@
-"""Trace one of the user's functions, once, and explain what is wrong with it."""
+"""Trace one of the user's functions, and explain what is wrong with it."""
 
 import inspect
+import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.model.degree import degree
-from jaxbilevel.model.folding import fold
+from jaxbilevel.model.graph import with_numbers_apart
 from jaxbilevel.model.packing import Packing, is_traced, working_dtype
+from jaxbilevel.model.reading import restored
+from jaxbilevel.model.structure.host import Unsupported
+from jaxbilevel.model.structure.indices import check_indices
+from jaxbilevel.model.traced import Arrays, Traced
 
-Arrays = tuple[Any, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Traced:
-    """A function of (point, params, captured) that returns one vector.
-
-    The point is x, y and perhaps the multipliers, flattened and joined. `captured` are the arrays
-    that the user's function closes over: as arguments they can be differentiated.
-    """
-
-    evaluate: Callable[[jax.Array, Arrays, Arrays], jax.Array]
-    output: Packing
-    degree_in_y: float
-    degree: float
+# An affine function of more operations than this, written entry by entry, compiles faster as a
+# matrix. A large one is better left as it is, since it may be sparse.
+_FEWEST_FOLDED, _LARGEST_FOLDED = 16, 10_000
 
 
 def trace(
     function: Callable[..., Any], name: str, variables: dict[str, Packing], params: Any
 ) -> tuple[Traced, Arrays]:
-    """Trace `function` on `variables` and on `params`, a pytree of shapes or None."""
-    names = [*variables, *([] if params is None else ["params"])]
-    _check_signature(function, name, names)
-    dtype = working_dtype()
-    shapes = [
-        packing.treedef.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in packing.shapes])
-        for packing in variables.values()
-    ]
+    """Trace `function` on `variables` and on `params`, a pytree of shapes or None.
+
+    Also returns the numbers that it closes over, as they are now.
+    """
+    shapes = {key: packing.abstract() for key, packing in variables.items()}
+    shapes |= {} if params is None else {"params": params}
+    _check_signature(function, name, list(shapes))
 
     def checked(*arguments: Any) -> Any:
-        return _checked_output(_call(function, name, arguments), name)
+        given = dict(zip(shapes, arguments, strict=True))
+        return _checked_output(_call(function, name, given), name)
 
-    closed, output = jax.make_jaxpr(checked, return_shape=True)(
-        *shapes, *([] if params is None else [params])
-    )
-    jaxpr, packing = closed.jaxpr, Packing.of(output)
-    folded = fold(jaxpr, [None if is_traced(value) else value for value in closed.consts])
-    captured = tuple(value for value in closed.consts if folded is None or is_traced(value))
-    point_packing = Packing.of(shapes)
+    # A jaxpr fixes the precision of its products, which a GPU would otherwise round.
+    with jax.default_matmul_precision("highest"):
+        jaxpr, output = jax.make_jaxpr(checked, return_shape=True)(*shapes.values())
+    graph, captured = with_numbers_apart(jaxpr, working_dtype())
+    counts = tuple(len(packing.shapes) for packing in variables.values())
+    traced = Traced(name, graph, Packing.of(output), counts, len(jax.tree.leaves(params)))
+    check_indices(traced.expanded, traced.known_inputs(captured), name)
+    traced.check_derivatives()
+    return _folded(traced, captured, variables, params) or (traced, captured)
 
-    def evaluate(point: jax.Array, params: Arrays, captured: Arrays) -> jax.Array:
-        point = point[: point_packing.size]
-        if folded is not None:
-            pieces = [jnp.ravel(a).astype(dtype) for a in (*captured, point, *params)]
-            return folded(jnp.concatenate(pieces))
-        leaves = jax.tree.leaves(point_packing.unpack(point))
-        return jnp.asarray(packing.pack(jax.core.eval_jaxpr(jaxpr, captured, *leaves, *params)))
 
-    def degree_in(*chosen: str) -> float:
-        flags = [key in chosen for key, part in variables.items() for _ in part.shapes]
-        return degree(jaxpr, flags + [0] * (len(jaxpr.invars) - len(flags)))
+def _folded(
+    traced: Traced, captured: Arrays, variables: dict[str, Packing], params: Any
+) -> tuple[Traced, Arrays] | None:
+    size = sum(packing.size for packing in variables.values())
+    pays = len(traced.graph.nodes) > _FEWEST_FOLDED + 2 * len(traced.graph.inputs)
+    if not (pays and 0 < size * traced.output.size <= _LARGEST_FOLDED and traced.degree == 1):
+        return None
+    if traced.reads_params or traced.can_hang or is_traced(captured):
+        return None
+    try:
+        constant, linear, _ = traced.coefficients(*traced.host_data(None, captured), size)
+    except Unsupported:
+        return None
+    if not np.isfinite(linear.data).all():
+        return None
+    edges = np.cumsum([packing.size for packing in variables.values()])[:-1]
+    matrices = np.split(linear.toarray().astype(working_dtype()), edges, axis=1)
 
-    return Traced(evaluate, packing, degree_in("y"), degree_in(*variables)), captured
+    def affine(*arguments: Any) -> jax.Array:
+        # A block of zeros is left out, so that what does not read y still does not.
+        terms = (
+            matrix @ packing.pack(argument)
+            for matrix, packing, argument in zip(
+                matrices, variables.values(), arguments, strict=False
+            )
+            if matrix.any()
+        )
+        return sum(terms, jnp.asarray(constant.astype(working_dtype())))
+
+    with jax.numpy_rank_promotion("allow"):
+        folded, numbers = trace(affine, traced.name, variables, params)
+    return replace(folded, output=traced.output), numbers
 
 
 def _check_signature(function: Callable[..., Any], name: str, arguments: list[str]) -> None:
@@ -86,9 +100,9 @@ def _check_signature(function: Callable[..., Any], name: str, arguments: list[st
         ) from None
 
 
-def _call(function: Callable[..., Any], name: str, arguments: Arrays) -> Any:
+def _call(function: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Any:
     try:
-        return function(*arguments)
+        return function(*map(restored, arguments.values()))
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} applies a Python `if`, `and`, `min` or `max` to a traced value. "
@@ -102,13 +116,33 @@ def _call(function: Callable[..., Any], name: str, arguments: Arrays) -> Any:
     ) as error:
         raise TypeError(
             f"{name} needs the concrete value of a traced array, as NumPy, `math`, float() and "
-            "boolean masks do. Use jax.numpy instead, and keep sizes out of params."
+            "boolean masks do. Use jax.numpy instead, and pass SciPy's sparse matrices in params."
         ) from error
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise (TypeError if isinstance(error, TypeError | AttributeError) else ValueError)(
-            f"{name} failed with {type(error).__name__}: {error}\n"
-            "It receives x and y in the shapes of x0 and y0; check that they match."
+            f"{name} failed with {type(error).__name__}: {error}\n{_received(arguments, error)}"
         ) from error
+
+
+def _received(arguments: dict[str, Any], error: Exception) -> str:
+    """What the function was given, as the place to look."""
+
+    def outline(tree: Any) -> str:
+        text = str(jax.tree.map(lambda leaf: f"array{list(leaf.shape)}", tree)).replace("'", "")
+        return textwrap.shorten(text, 200)
+
+    variables = [
+        f"{name} = {outline(tree)}" for name, tree in arguments.items() if name != "params"
+    ]
+    about_points = f"{' and '.join(variables)}, in the shapes of x0 and y0"
+    if "params" not in arguments:
+        return f"It receives {about_points}; check that they match."
+    about_params = f"It receives params = {outline(arguments['params'])}"
+    # Arrays have no keys or fields, so such a fault cannot lie in the points.
+    points_are_arrays = all(hasattr(arguments.get(name), "shape") for name in ("x", "y"))
+    if not variables or (points_are_arrays and isinstance(error, KeyError)):
+        return f"{about_params}; check that params holds what the function reads."
+    return f"{about_params}, and {about_points}; check that they match."
 
 
 def _checked_output(output: Any, name: str) -> Any:

@@ -7,6 +7,9 @@ neither has a scale that matters. Variables should be of order one.
 
 One flat loop evaluates the derivatives at one place in the compiled code: a rejected trial point
 costs an iteration, and needs no line-search loop of its own.
+
+The barrier's schedule, the fraction to the boundary and the damping of an indefinite matrix follow
+Wächter and Biegler's IPOPT (2006); the regularised multipliers, Friedlander and Orban (2012).
 """
 
 from collections.abc import Callable
@@ -16,18 +19,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.numerics.dense import dot, gram, identity, solve_augmented
+from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.lanes import in_one_kernel, packed_loop
+from jaxbilevel.numerics.newton import damped_solve, weighted_gram
 from jaxbilevel.numerics.safe import largest, select
 
 # STALLED: no step, however short, descends, as at a kink. STUCK: no step can be computed or taken.
 RUNNING, CONVERGED, STALLED, STUCK, DIVERGED, NOT_FINITE = range(6)
 
-_LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
-_SHORTEST_STEP = 1e-9
+# Which lanes a tile waits for. Waiting longer finds a little more, at the cost of all lanes.
 _FEWEST_SPARE_STEPS = 16
-_REVIEW = 8  # steps between two looks at whether a lane is jammed
-_FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
+_STRAGGLERS = 0.25  # the share of lanes still running at which spare ones are left behind
+_REVIEW, _FIRST_REVIEW = 8, 24  # steps between looks at whether a lane is jammed
+_LEAST_PROGRESS = 0.1  # in infeasibility, between two looks
+
+# Measuring a trial.
+_ROUNDING = 30  # times eps: the error of one evaluation
+_LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
+_FIRST_SLACK = 0.1  # times √μ: further from the boundary is safer, and forgets the start
+_UNIT_LAG = 100  # the objective's unit follows its steepness down, this far behind
+
+# Accepting it. The rules are lenient: on degenerate rows a strict one refuses every step.
+_NEARLY_FEASIBLE = 0.1  # times μ
+_TOLERATED_RESIDUAL = 0.5  # up to which a step may trade feasibility for descent
+_FAR_RESIDUAL = 0.9  # distances saturate at one
+_LEAST_DECREASE = 0.01  # of the residual, over a full step
+_SHORTEST_REFUSED = 0.2  # a step this short is taken if it is finite
+_BACKTRACK = 0.3
+
+# Lowering the barrier. Faster takes fewer steps, and jams more often.
+_CENTRED = 10  # times μ: the error at which a barrier problem counts as solved
+_SLOWEST_FALL = 0.1
+_DUAL_WEIGHT = 0.01  # large multipliers excuse a proportionate error
+_NEAR_EDGE = 1e-3  # of the radius: beyond it the point is running off, and μ need not wait
+
+# The direction.
+_WIDEST_MARGIN = 0.01  # that a step leaves to the boundary
+_TRUST_AFTER_REFUSAL, _TRUST_GROWTH = 2, 5
+_DUAL_LEAD = 3  # multipliers move further than a blocked point, so that it can come free
+
+# Stopping.
+_FINAL_MU = 1e-3  # times tol
+_NEGLIGIBLE_MOVE = 0.01  # times tol
+_SHRINKING = 0.9  # flat minima converge linearly, so go on while steps shrink this fast
+_SHORTEST_STEP = 1e-9
+# A lane with all of these is pressing against rows that cannot be met.
+_PRESSING_DUALS, _PRESSING_ERROR, _PRESSING_CROWDING, _PRESSING_STEPS = 1e3, 1e-4, 100, 6
 
 
 class Program(NamedTuple):
@@ -129,199 +166,255 @@ def _unfinished(limits: Limits, state: _State, reviewed: Any) -> jax.Array:
     """Is any lane worth waiting for? `reviewed` is the infeasibility at the last review."""
     running = state.status == RUNNING
     if limits.spare is not None:
-        straggling = (state.steps >= _FEWEST_SPARE_STEPS) & (4 * running.sum() <= len(running))
+        straggling = (state.steps >= _FEWEST_SPARE_STEPS) & (running.mean() <= _STRAGGLERS)
         running &= ~(limits.spare & straggling)
     if limits.patience is not None:
         finished = jnp.where(state.status == CONVERGED, state.objective, limits.to_beat)
         promising = state.objective < jnp.minimum(finished.min(), limits.to_beat)
         # A lane that is jammed outside the feasible set would look promising for ever.
-        jammed = (state.infeasibility > jnp.maximum(10 * state.mu, limits.tol)) & (
-            jnp.abs(state.infeasibility - reviewed) < 0.1 * state.infeasibility
+        jammed = (state.infeasibility > jnp.maximum(_CENTRED * state.mu, limits.tol)) & (
+            jnp.abs(state.infeasibility - reviewed) < _LEAST_PROGRESS * state.infeasibility
         )
-        due = (state.steps % _REVIEW == 0) & (state.steps >= 3 * _REVIEW)
+        due = (state.steps % _REVIEW == 0) & (state.steps >= _FIRST_REVIEW)
         running &= ((state.steps < limits.patience) | promising) & ~(jammed & due)
     return running.any() & (state.steps < limits.max_steps)
 
 
+class _Trial(NamedTuple):
+    """A trial point with all that is measured there."""
+
+    point: jax.Array
+    slack: jax.Array
+    dual: jax.Array
+    objective: jax.Array
+    rows: jax.Array
+    gradient: jax.Array
+    jacobian: jax.Array
+    hessian: jax.Array
+    norm: jax.Array  # of each row
+    loosening: jax.Array  # of each row, over μ
+    steepness: jax.Array
+    unit: jax.Array
+    extent: jax.Array  # of the point
+    movement: jax.Array  # of the full step that led here
+    noise: jax.Array  # the distance that rounding explains
+    log_slacks: jax.Array
+    residual: jax.Array  # the sum of the rows' distances from their slacks
+    residual_in_last_norms: jax.Array
+    primal_error: jax.Array  # the largest such distance
+    infeasibility: jax.Array
+    dual_size: jax.Array
+    largest_product: jax.Array  # of a slack and its multiplier
+    lagrangian_slope: jax.Array
+
+
+class _Barrier(NamedTuple):
+    mu: jax.Array
+    solved: jax.Array  # the problem of the last μ
+    stationary: jax.Array
+
+
+class _Direction(NamedTuple):
+    vector: jax.Array
+    damping: jax.Array
+    trust: jax.Array
+    movement: jax.Array  # of the point, before it is cut short
+    crowding: jax.Array  # by how many times the boundary cuts it short
+    is_finite: jax.Array
+
+
 def _step(program: Program, limits: Limits, state: _State) -> _State:
-    dtype = state.iterate.dtype
-    eps = float(jnp.finfo(dtype).eps)
-    inequality = program.is_inequality
-    rows = len(inequality)
-    size = len(state.iterate) - 2 * rows
-    first = state.steps == 0
-    relaxation = 0 if program.relaxation is None else program.relaxation
-
-    trial = state.iterate + state.length * state.direction
-    point, slack, dual = jnp.split(trial, [size, size + rows])
-    values, slopes, hessian = program.expand(point, dual)
-    objective, c, gradient, jacobian = values[0], values[1:], slopes[0], slopes[1:]
-
-    norms = largest(slopes, axis=1)
-    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(c)), eps**2 + state.mu * relaxation)
-    steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
-    unit = jnp.where(first, steepness, jnp.minimum(state.unit, 100 * steepness))
-    unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
-    extent = largest(point)
-    steepness, unit, extent, movement = in_one_kernel(
-        steepness, unit, extent, jnp.where(first, 1, largest(state.direction[:size]))
-    )
-    noise = 30 * eps * (1 + extent)
-
-    # Slacks start off the boundary, and never lag behind a row that has moved inside.
-    loosening = jnp.where(inequality, _LOOSENING * norm + relaxation, 0)
-    loosened = c - state.mu * loosening
-    off_boundary = jnp.sqrt(state.mu) * 0.1 * norm + state.mu * loosening
-    centre = state.mu * unit / jnp.maximum(dual, eps**2)
-    floor = jnp.where(first, jnp.minimum(off_boundary, centre), slack)
-    slack = jnp.where(inequality, jnp.maximum(floor, -loosened), 0)
-    dual = jnp.where(first & inequality, jnp.maximum(dual, state.mu * unit / slack), dual)
-    slack, dual, norm, c, loosening = in_one_kernel(slack, dual, norm, c, loosening)
-    missing = jnp.abs(c - state.mu * loosening + slack)
-    distance = missing / norm
-    # Far from a row its distance stays at one, and only the last norms show any progress.
-    log_slacks, residual, in_last_norms = jnp.stack(
-        [jnp.where(inequality, jnp.log(slack), 0), distance, missing / state.norm]
-    ).sum(axis=1)
-    broken = jnp.where(inequality & (c < 0), 0, c) / norm
-    primal_error, infeasibility, dual_size, products = largest(
-        jnp.stack([distance, broken, dual * norm, slack * dual]), axis=1
-    )
-    infeasibility, dual_size = infeasibility - noise, dual_size / unit
-
-    lagrangian_size = largest(gradient + dot(jacobian, dual[:, None]))
-    finite = jnp.isfinite(objective + steepness + primal_error + lagrangian_size)
-    merit = objective - state.mu * state.unit * log_slacks
-    descends = merit <= state.merit + 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + extent))
-    # Under large multipliers even a small residual is worth removing.
-    was_infeasible = state.residual > jnp.maximum(
-        0.1 * state.mu / (1 + 0.1 * dual_size), 10 * noise
-    )
-    accepted = finite & (
-        first
-        | (descends & (residual <= jnp.maximum(2 * state.residual, 0.5)))
-        | (was_infeasible & (residual <= (1 - 0.01 * state.length) * state.residual))
-        | ((state.residual > 0.9) & (in_last_norms <= (1 - 0.01 * state.length) * state.residual))
-        # Curved or degenerate rows can make every step look bad, so give up refusing.
-        | ((residual > 10 * noise) & ((state.length < 0.2) | (movement < 0.01 * primal_error)))
-    )
-
-    # The barrier falls once its own problem is nearly solved.
-    dual_error = lagrangian_size / unit / (1 + 0.01 * dual_size)
-    allowed = jnp.maximum(10 * state.mu, 0.1 * limits.tol + noise)
-    stationary = (dual_error <= jnp.maximum(allowed, 10 * limits.tol)) | (
-        (movement <= 0.1 * allowed) & (state.trust > allowed)
-    )
-    centred = (primal_error <= allowed) & (products <= allowed * unit)
-    solved = centred & (stationary | (extent > 1e-3 * limits.radius))
-    faster = state.mu * jnp.minimum(0.1, jnp.sqrt(state.mu))
-    mu = jnp.where(solved, jnp.maximum(faster, eps**1.5), state.mu)
-
-    mu, solved, live, dual_size = in_one_kernel(
-        mu, solved, accepted & (state.status == RUNNING), dual_size
-    )
-
-    # Newton's equations, with slacks and multipliers eliminated.
-    barrier = mu * unit
-    loosened = c - mu * loosening
-    regularisation = eps**0.5 * norm**2 / (unit * (1 + 0.01 * dual_size))
-    stiffness = 1 / (regularisation + jnp.where(inequality, slack / dual, 0))
-    target = loosened + jnp.where(inequality, barrier / dual, 0)
-    stiffness, target = in_one_kernel(stiffness, target)
-    rhs = -gradient - dot(jacobian, (dual + stiffness * target)[:, None])
-    matrix = hessian + _weighted_gram(jacobian, stiffness, program.is_bound)
-    move, damping = _damped_solve(matrix, rhs, unit, mu / (1 + extent), state.damping, live)
-    dual_move = stiffness * (target + dot(jacobian, move[None], axis=1))
-    slack_move = jnp.where(inequality, (barrier - slack * dual_move) / dual - slack, 0)
-
-    dual_move, slack_move = in_one_kernel(dual_move, slack_move)
-    margin = jnp.clip(mu, eps**0.5, 0.01)
-    crowding = largest(jnp.where(inequality, jnp.maximum(-slack_move, 0) / slack, 0)) / (1 - margin)
-    # A step that had to be shortened limits the next ones, as a trust region would.
-    trust = jnp.where(state.length < 1, 2 * state.length * movement, 5 * state.trust)
-    trust = jnp.where(first, jnp.inf, jnp.minimum(trust, limits.radius))
-    next_movement = largest(move)
-    reach = next_movement / jnp.minimum(1 + 2 * extent, jnp.maximum(trust, primal_error + noise))
-    fraction = 1 / jnp.maximum(1, jnp.maximum(crowding, reach))
-    root = jnp.minimum(1, 3 * jnp.sqrt(fraction))
-    fraction, root, reach, crowding = in_one_kernel(fraction, root, reach, crowding)
-    dual_move = jnp.where(inequality, jnp.maximum(dual_move, (margin - 1) * dual), dual_move)
-    dual_move *= root
-    direction = jnp.concatenate([fraction * move, fraction * slack_move, dual_move])
-
-    # Flat minima converge linearly, so go on for as long as the steps keep shrinking.
-    polished = (next_movement <= 0.01 * limits.tol + noise) | (next_movement > 0.9 * movement)
-    converged = solved & (
-        ((state.mu <= 1e-3 * limits.tol) & polished) | (state.mu <= limits.rough_mu)
-    )
-    stuck = ~jnp.isfinite(reach + crowding) | (crowding > 1 / _SHORTEST_STEP)
-    stuck |= (dual_size > 1e3) & (primal_error > 1e-4) & (crowding > 100) & (state.steps > 6)
-    at_cusp = damping >= 1 / eps
-    status = jnp.where(at_cusp, STALLED, jnp.where(stuck, STUCK, RUNNING))
-    diverged = (extent > limits.radius) | (converged & ~stationary)
-    status = jnp.where(diverged, DIVERGED, jnp.where(converged, CONVERGED, status))
-
+    trial = _measure(program, state)
+    live = _is_acceptable(state, trial) & (state.status == RUNNING)
+    live, *fields = in_one_kernel(live, *_lower_barrier(limits, state, trial))
+    barrier = _Barrier(*fields)
+    direction = _find_direction(program, limits, state, trial, barrier.mu, live)
+    # Under a relaxation a lower μ moves the rows, so the next residual compares with nothing.
+    rows_moved = barrier.solved & (program.relaxation is not None)
     advanced = _State(
-        iterate=jnp.concatenate([point, slack, dual]),
-        direction=direction,
-        norm=norm,
-        length=jnp.ones_like(mu),
-        mu=mu,
-        unit=unit,
-        damping=damping,
-        objective=objective,
-        merit=objective - barrier * log_slacks,
-        residual=jnp.where(solved & (program.relaxation is not None), jnp.inf, residual),
-        infeasibility=infeasibility,
-        steepness=jnp.minimum(steepness, unit),
-        trust=trust,
-        status=status.astype(jnp.int32),
+        iterate=jnp.concatenate([trial.point, trial.slack, trial.dual]),
+        direction=direction.vector,
+        norm=trial.norm,
+        length=jnp.ones_like(barrier.mu),
+        mu=barrier.mu,
+        unit=trial.unit,
+        damping=direction.damping,
+        objective=trial.objective,
+        merit=trial.objective - barrier.mu * trial.unit * trial.log_slacks,
+        residual=jnp.where(rows_moved, jnp.inf, trial.residual),
+        infeasibility=trial.infeasibility,
+        steepness=jnp.minimum(trial.steepness, trial.unit),
+        trust=direction.trust,
+        status=_status(limits, state, trial, barrier, direction),
         steps=state.steps,
     )
-    exhausted = state.length * movement < 0.01 * limits.tol
-    failure = jnp.where(first, NOT_FINITE, jnp.where(exhausted, STALLED, RUNNING))
-    refused = state._replace(
-        length=0.3 * state.length,
-        status=jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32),
-    )
+    refused = _shortened(limits, state, trial)
     return _State._make([*select(live, advanced[:-1], refused[:-1]), state.steps + 1])
 
 
-def _weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
-    """Jᵀ diag(weights) J, to which bound rows add only a diagonal."""
-    weighted = jacobian * weights[:, None]
-    if is_bound.sum() < _FEWEST_BOUNDS_SPLIT:
-        return gram(weighted, jacobian)
-    general, bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
-    diagonal = (weighted[bounds] * jacobian[bounds]).sum(axis=0)
-    dense = gram(weighted[general], jacobian[general])
-    return dense + jnp.where(identity(len(diagonal)), diagonal[None], 0)
+def _measure(program: Program, state: _State) -> _Trial:
+    eps, inequality = float(jnp.finfo(state.mu.dtype).eps), program.is_inequality
+    size, first = len(state.iterate) - 2 * len(inequality), state.steps == 0
+    relaxation = 0 if program.relaxation is None else program.relaxation
+
+    trial = state.iterate + state.length * state.direction
+    point, slack, dual = jnp.split(trial, [size, size + len(inequality)])
+    values, slopes, hessian = program.expand(point, dual)
+    rows, norms = values[1:], largest(slopes, axis=1)
+    norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(rows)), eps**2 + state.mu * relaxation)
+    steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
+    unit = jnp.where(first, steepness, jnp.minimum(state.unit, _UNIT_LAG * steepness))
+    unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
+    steepness, unit, extent, movement = in_one_kernel(
+        steepness, unit, largest(point), jnp.where(first, 1, largest(state.direction[:size]))
+    )
+    noise = _ROUNDING * eps * (1 + extent)
+
+    # Slacks start off the boundary, and never lag behind a row that has moved inside.
+    loosening = jnp.where(inequality, _LOOSENING * norm + relaxation, 0)
+    off_boundary = jnp.sqrt(state.mu) * _FIRST_SLACK * norm + state.mu * loosening
+    centre = state.mu * unit / jnp.maximum(dual, eps**2)
+    floor = jnp.where(first, jnp.minimum(off_boundary, centre), slack)
+    slack = jnp.where(inequality, jnp.maximum(floor, state.mu * loosening - rows), 0)
+    dual = jnp.where(first & inequality, jnp.maximum(dual, state.mu * unit / slack), dual)
+    slack, dual, norm, rows, loosening = in_one_kernel(slack, dual, norm, rows, loosening)
+
+    missing = jnp.abs(rows - state.mu * loosening + slack)
+    log_slacks, residual, residual_in_last_norms = jnp.stack(
+        [jnp.where(inequality, jnp.log(slack), 0), missing / norm, missing / state.norm]
+    ).sum(axis=1)
+    broken = jnp.where(inequality & (rows < 0), 0, rows) / norm
+    primal_error, infeasibility, force, largest_product = largest(
+        jnp.stack([missing / norm, broken, dual * norm, slack * dual]), axis=1
+    )
+    return _Trial(
+        point=point,
+        slack=slack,
+        dual=dual,
+        objective=values[0],
+        rows=rows,
+        gradient=slopes[0],
+        jacobian=slopes[1:],
+        hessian=hessian,
+        norm=norm,
+        loosening=loosening,
+        steepness=steepness,
+        unit=unit,
+        extent=extent,
+        movement=movement,
+        noise=noise,
+        log_slacks=log_slacks,
+        residual=residual,
+        residual_in_last_norms=residual_in_last_norms,
+        primal_error=primal_error,
+        infeasibility=infeasibility - noise,
+        dual_size=force / unit,
+        largest_product=largest_product,
+        lagrangian_slope=largest(slopes[0] + dot(slopes[1:], dual[:, None])),
+    )
 
 
-def _damped_solve(
-    matrix: jax.Array,
-    rhs: jax.Array,
-    unit: jax.Array,
-    mu: jax.Array,
-    previous: jax.Array,
-    live: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Add to the diagonal until the matrix is positive definite, so that the step descends."""
-    eps = float(jnp.finfo(rhs.dtype).eps)
-    size = len(rhs)
+def _is_acceptable(state: _State, trial: _Trial) -> jax.Array:
+    """It descends, or it comes nearer to the rows, or refusing has stopped helping."""
+    eps = float(jnp.finfo(state.mu.dtype).eps)
+    merit = trial.objective - state.mu * state.unit * trial.log_slacks
+    rounding = 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + trial.extent))
+    tolerated = jnp.maximum(2 * state.residual, _TOLERATED_RESIDUAL)
+    descends = (merit <= state.merit + rounding) & (trial.residual <= tolerated)
 
-    def attempt(carry: Any) -> Any:
-        _, extra, _ = carry
-        damping = (least + extra) * unit
-        damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)
-        move, pivots = solve_augmented(jnp.concatenate([damped, rhs[:, None]], axis=1))
-        positive = (pivots > 0).all(axis=0)
-        again = ~positive & live & (extra < 1 / eps)
-        extra = jnp.where(again, jnp.maximum(10 * extra, eps**0.3), extra)
-        return jnp.where(positive, move, jnp.nan), extra, again
+    # Under large multipliers even a small residual is worth removing.
+    negligible = _NEARLY_FEASIBLE * state.mu / (1 + _NEARLY_FEASIBLE * trial.dual_size)
+    was_infeasible = state.residual > jnp.maximum(negligible, 10 * trial.noise)
+    wanted = (1 - _LEAST_DECREASE * state.length) * state.residual
+    # Far from a row its distance stays at one, and only the last norms show any progress.
+    nearer = (was_infeasible & (trial.residual <= wanted)) | (
+        (state.residual > _FAR_RESIDUAL) & (trial.residual_in_last_norms <= wanted)
+    )
+    futile = (trial.residual > 10 * trial.noise) & (
+        (state.length < _SHORTEST_REFUSED) | (trial.movement < _LEAST_DECREASE * trial.primal_error)
+    )
+    total = trial.objective + trial.steepness + trial.primal_error + trial.lagrangian_slope
+    return jnp.isfinite(total) & ((state.steps == 0) | descends | nearer | futile)
 
-    # Without the share of μ, the barrier would push a variable that nothing bounds to infinity.
-    least = jnp.maximum(mu, eps**0.8)
-    start = (jnp.zeros_like(rhs), jnp.where(previous > eps**0.3, previous / 5, 0), live | True)
-    move, extra, _ = packed_loop(lambda carry: carry[2].any(), attempt, start)
-    return move, extra
+
+def _lower_barrier(limits: Limits, state: _State, trial: _Trial) -> _Barrier:
+    """μ falls, superlinearly, once its own problem is nearly solved."""
+    eps = float(jnp.finfo(state.mu.dtype).eps)
+    dual_error = trial.lagrangian_slope / trial.unit / (1 + _DUAL_WEIGHT * trial.dual_size)
+    allowed = jnp.maximum(_CENTRED * state.mu, limits.tol / _CENTRED + trial.noise)
+    at_rest = (trial.movement <= allowed / _CENTRED) & (state.trust > allowed)
+    stationary = (dual_error <= jnp.maximum(allowed, _CENTRED * limits.tol)) | at_rest
+    centred = (trial.primal_error <= allowed) & (trial.largest_product <= allowed * trial.unit)
+    solved = centred & (stationary | (trial.extent > _NEAR_EDGE * limits.radius))
+    lower = jnp.maximum(state.mu * jnp.minimum(_SLOWEST_FALL, jnp.sqrt(state.mu)), eps**1.5)
+    return _Barrier(jnp.where(solved, lower, state.mu), solved, stationary)
+
+
+def _find_direction(
+    program: Program, limits: Limits, state: _State, trial: _Trial, mu: jax.Array, live: jax.Array
+) -> _Direction:
+    """Newton's, with slacks and multipliers eliminated, cut short by the boundary and by trust."""
+    eps, inequality = float(jnp.finfo(mu.dtype).eps), program.is_inequality
+    slack, dual, jacobian, barrier = trial.slack, trial.dual, trial.jacobian, mu * trial.unit
+    give = eps**0.5 * trial.norm**2 / (trial.unit * (1 + _DUAL_WEIGHT * trial.dual_size))
+    stiffness, target = in_one_kernel(
+        1 / (give + jnp.where(inequality, slack / dual, 0)),
+        trial.rows - mu * trial.loosening + jnp.where(inequality, barrier / dual, 0),
+    )
+    rhs = -trial.gradient - dot(jacobian, (dual + stiffness * target)[:, None])
+    matrix = trial.hessian + weighted_gram(jacobian, stiffness, program.is_bound)
+    least_damping = mu / (1 + trial.extent)
+    move, damping = damped_solve(matrix, rhs, trial.unit, least_damping, state.damping, live)
+    dual_move = stiffness * (target + dot(jacobian, move[None], axis=1))
+    slack_move = jnp.where(inequality, (barrier - slack * dual_move) / dual - slack, 0)
+    dual_move, slack_move = in_one_kernel(dual_move, slack_move)
+
+    margin = jnp.clip(mu, eps**0.5, _WIDEST_MARGIN)
+    crowding = largest(jnp.where(inequality, jnp.maximum(-slack_move, 0) / slack, 0)) / (1 - margin)
+    # A step that had to be shortened limits the next ones, as a trust region would.
+    after_refusal = _TRUST_AFTER_REFUSAL * state.length * trial.movement
+    trust = jnp.where(state.length < 1, after_refusal, _TRUST_GROWTH * state.trust)
+    trust = jnp.where(state.steps == 0, jnp.inf, jnp.minimum(trust, limits.radius))
+    room = jnp.minimum(1 + 2 * trial.extent, jnp.maximum(trust, trial.primal_error + trial.noise))
+    movement = largest(move)
+    fraction = 1 / jnp.maximum(1, jnp.maximum(crowding, movement / room))
+    fraction, dual_fraction, is_finite, crowding = in_one_kernel(
+        fraction,
+        jnp.minimum(1, _DUAL_LEAD * jnp.sqrt(fraction)),
+        jnp.isfinite(movement / room + crowding),
+        crowding,
+    )
+    dual_move = jnp.where(inequality, jnp.maximum(dual_move, (margin - 1) * dual), dual_move)
+    vector = jnp.concatenate([fraction * move, fraction * slack_move, dual_fraction * dual_move])
+    return _Direction(vector, damping, trust, movement, crowding, is_finite)
+
+
+def _status(
+    limits: Limits, state: _State, trial: _Trial, barrier: _Barrier, direction: _Direction
+) -> jax.Array:
+    """Of a lane whose trial was accepted."""
+    polished = (direction.movement <= _NEGLIGIBLE_MOVE * limits.tol + trial.noise) | (
+        direction.movement > _SHRINKING * trial.movement
+    )
+    converged = barrier.solved & (
+        ((state.mu <= _FINAL_MU * limits.tol) & polished) | (state.mu <= limits.rough_mu)
+    )
+    pressing = (
+        (trial.dual_size > _PRESSING_DUALS)
+        & (trial.primal_error > _PRESSING_ERROR)
+        & (direction.crowding > _PRESSING_CROWDING)
+        & (state.steps > _PRESSING_STEPS)
+    )
+    stuck = ~direction.is_finite | (direction.crowding > 1 / _SHORTEST_STEP) | pressing
+    at_cusp = direction.damping >= 1 / jnp.finfo(state.mu.dtype).eps
+    diverged = (trial.extent > limits.radius) | (converged & ~barrier.stationary)
+    status = jnp.where(at_cusp, STALLED, jnp.where(stuck, STUCK, RUNNING))
+    return jnp.where(diverged, DIVERGED, jnp.where(converged, CONVERGED, status)).astype(jnp.int32)
+
+
+def _shortened(limits: Limits, state: _State, trial: _Trial) -> _State:
+    """A lane whose trial was refused, or that had finished before."""
+    exhausted = state.length * trial.movement < _NEGLIGIBLE_MOVE * limits.tol
+    failure = jnp.where(state.steps == 0, NOT_FINITE, jnp.where(exhausted, STALLED, RUNNING))
+    status = jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32)
+    return state._replace(length=_BACKTRACK * state.length, status=status)

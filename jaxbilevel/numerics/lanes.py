@@ -1,12 +1,13 @@
-"""Run many independent iterations side by side: in a tile, from a queue, and across devices."""
+"""Run many independent iterations side by side: in a tile, and from a queue."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 
 from jaxbilevel.numerics.safe import select
 
@@ -41,51 +42,72 @@ def in_one_kernel(*arrays: jax.Array) -> list[jax.Array]:
 
     Left alone, XLA copies a chain of cheap operations into every kernel that reads its result.
     """
-    table = lax.optimization_barrier(jnp.stack(arrays))
+    table = lax.optimization_barrier(jnp.stack(jnp.broadcast_arrays(*arrays)))
     return [row.astype(array.dtype) for row, array in zip(table, arrays, strict=True)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed(Generic[State]):
+    """A pytree as a few float tables. Its integers must be small enough for a float to hold.
+
+    XLA compiles a kernel for every array that a loop carries or a program returns, and kernels
+    are what compiling costs.
+    """
+
+    tables: list[jax.Array]
+    structure: Any = field(metadata={"static": True})
+    types: tuple[Any, ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, state: State, like: "Packed[State] | None" = None) -> "Packed[State]":
+        leaves, structure = jax.tree.flatten(state)
+        types = like.types if like else tuple((jnp.shape(a), _kind(a)) for a in leaves)
+        dtype = jnp.result_type(*(own for _, own in types))
+        tables = [
+            lax.concatenate(
+                [jnp.asarray(leaves[i], dtype).reshape(rows, width) for i, rows in group], 0
+            )
+            for width, group in _groups(types)
+        ]
+        return cls(tables, structure, types)
+
+    def open(self) -> State:
+        leaves: dict[int, jax.Array] = {}
+        for table, (_, group) in zip(self.tables, _groups(self.types), strict=True):
+            pieces = lax.split(table, [rows for _, rows in group])
+            for (i, _), piece in zip(group, pieces, strict=True):
+                leaves[i] = piece.reshape(self.types[i][0]).astype(self.types[i][1])
+        return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
+
+
+def _kind(array: Any) -> Any:
+    dtype = jnp.result_type(array)
+    return jnp.dtype(jnp.int32) if jnp.issubdtype(dtype, jnp.integer) else dtype
+
+
+def _groups(types: tuple[Any, ...]) -> list[tuple[int, list[tuple[int, int]]]]:
+    """Each table's width, and the index and the number of rows of each leaf in it."""
+    by_width: dict[int, list[tuple[int, int]]] = {}
+    for index, (shape, _) in sorted(enumerate(types), key=lambda entry: math.prod(entry[1][0])):
+        width = max(1, shape[-1]) if shape else 1
+        by_width.setdefault(width, []).append((index, math.prod(shape) // width))
+    return [
+        (width, members[start : start + _MOST_PACKED])
+        for width, members in by_width.items()
+        for start in range(0, len(members), _MOST_PACKED)
+    ]
 
 
 def packed_loop(
     unfinished: Callable[[State], jax.Array], step: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop`, carrying a few float tables in place of many arrays.
-
-    XLA compiles a kernel for every array of a loop's state, and kernels are what compiling costs.
-    Integers in the state must be small enough for a float to hold.
-    """
-    leaves, structure = jax.tree.flatten(state)
-    dtype = jnp.result_type(*leaves)
-    by_width: dict[int, list[int]] = {}
-    for index, leaf in sorted(enumerate(leaves), key=lambda entry: entry[1].size):
-        by_width.setdefault(leaf.shape[-1] if leaf.ndim else 1, []).append(index)
-    groups = [
-        (width, indices[start : start + _MOST_PACKED])
-        for width, indices in by_width.items()
-        for start in range(0, len(indices), _MOST_PACKED)
-    ]
-
-    def pack(state: State) -> list[jax.Array]:
-        values = jax.tree.leaves(state)
-        return [
-            lax.concatenate(
-                [values[i].astype(dtype).reshape(leaves[i].size // width, width) for i in group], 0
-            )
-            for width, group in groups
-        ]
-
-    def unpack(tables: list[jax.Array]) -> State:
-        values: dict[int, jax.Array] = {}
-        for table, (width, group) in zip(tables, groups, strict=True):
-            pieces = lax.split(table, [leaves[i].size // width for i in group])
-            for i, piece in zip(group, pieces, strict=True):
-                values[i] = piece.reshape(leaves[i].shape).astype(leaves[i].dtype)
-        return jax.tree.unflatten(structure, [values[i] for i in range(len(leaves))])
-
-    return unpack(
-        lax.while_loop(
-            lambda t: unfinished(unpack(t)), lambda t: pack(step(unpack(t))), pack(state)
-        )
-    )
+    """`lax.while_loop` on a `Packed` state."""
+    return lax.while_loop(
+        lambda packed: unfinished(packed.open()),
+        lambda packed: Packed.of(step(packed.open()), packed),
+        Packed.of(state),
+    ).open()
 
 
 class _Queue(NamedTuple):
@@ -139,20 +161,3 @@ def run_queue(
     )
     numbers, results = (part[:total] for part in queue.log)
     return jnp.zeros_like(results).at[numbers].set(results)
-
-
-def over_devices(
-    function: Callable[[Any, Any], Any], shared: Any, batch: Any, mesh: Mesh | None
-) -> Any:
-    """``function(shared, batch)``, with axis 0 of `batch` and of the result split over `mesh`."""
-    if mesh is None:
-        return function(shared, batch)
-    mesh = Mesh(mesh.devices, mesh.axis_names)  # automatic axes, so that any length can be cut
-    total = len(jax.tree.leaves(batch)[0])
-    padded = jnp.minimum(jnp.arange(total + -total % mesh.size), total - 1)
-    split = PartitionSpec(mesh.axis_names)
-    sharded = jax.shard_map(
-        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    results = sharded(shared, jax.tree.map(lambda leaf: leaf[padded], batch))
-    return jax.tree.map(lambda leaf: leaf[:total], results)

@@ -1,1 +1,1 @@
-"""The search behind `solve`: starts, respond, refine, certify, select."""
+"""Only a place that pickles name."""

@@ -1,54 +1,5 @@
-"""How a solve can end."""
+"""Pickles of format 1 look for `Status` here."""
 
-from enum import IntEnum
+from jaxbilevel.model.status import Status
 
-
-class Status(IntEnum):
-    """The outcome of `solve` or `best_response`. Results hold it as a traced integer."""
-
-    SOLVED = 0
-    LEADER_UNBOUNDED = 1
-    LEADER_INFEASIBLE = 2
-    FOLLOWER_UNBOUNDED = 3
-    STEP_LIMIT = 4
-    FOLLOWER_INFEASIBLE = 5
-    NON_FINITE = 6
-
-    @property
-    def message(self) -> str:
-        """The cause and the remedy."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.SOLVED: (
-        "The constraints hold and a wide search found no better reply for the follower. "
-        "Global optimality is not proved."
-    ),
-    Status.LEADER_UNBOUNDED: (
-        "The leader's objective kept improving as the point ran off towards infinity. "
-        "Bound x, or check the objective's sign and `maximize`."
-    ),
-    Status.LEADER_INFEASIBLE: (
-        "The follower's best reply broke a leader constraint at every x that was tried; a feasible "
-        "point may still exist. If the follower must obey that constraint, move it to the "
-        "follower. Otherwise try more starts."
-    ),
-    Status.FOLLOWER_UNBOUNDED: (
-        "The follower's objective kept improving as y ran off towards infinity. Put bounds on y "
-        "on the follower's level, or check the objective's sign and `maximize`."
-    ),
-    Status.STEP_LIMIT: (
-        "The follower's best reply could not be settled. Check that the functions are smooth and "
-        "that the follower has a minimum, add bounds, bring its variables to similar scales, use "
-        "float64, or loosen tol."
-    ),
-    Status.FOLLOWER_INFEASIBLE: (
-        "No y that meets the follower's constraints was found at any x that was tried; one may "
-        "still exist. Check their signs (ineq <= 0) and the bounds, or start from a feasible point."
-    ),
-    Status.NON_FINITE: (
-        "A function gave NaN or infinity at the best point, or wherever it was tried. Check params "
-        "and the start, and add bounds that keep the variables inside the functions' domain."
-    ),
-}
+__all__ = ["Status"]

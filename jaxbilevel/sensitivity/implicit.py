@@ -7,17 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxbilevel.model.packing import is_traced
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.safe import finite_or
 
+Linear = Callable[[jax.Array], jax.Array]
 Potential = Callable[[jax.Array, Any, Any], jax.Array]
-
-
-def without_derivatives(tree: Any) -> Any:
-    """`lax.stop_gradient`, at no cost for the leaves that are not traced."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+# From the Hessian's product, the point, the inputs and what is fixed, the product with its inverse.
+Inverse = Callable[[Linear, jax.Array, Any, Any], Linear]
 
 
 def only_if(ok: jax.Array, tree: Any) -> Any:
@@ -31,52 +29,87 @@ def only_if(ok: jax.Array, tree: Any) -> Any:
     return jax.tree.map(gate, tree)
 
 
-def attach(
-    potential: Potential,
-    point: jax.Array,
-    inputs: Any,
-    fixed: Any,
-    scale: jax.Array | None,
-    ok: jax.Array,
-) -> jax.Array:
-    """`point`, with derivatives that keep ``potential(point, inputs, fixed)`` stationary.
+def _jvp_where_varied(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+    """A constant gets no tangent at all, since zero times an infinite slope would be NaN."""
+    leaves, structure = jax.tree.flatten(primals)
+    varied = {
+        place: tangent
+        for place, tangent in enumerate(structure.flatten_up_to(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
 
-    `scale` gives each entry's natural size; without it the Hessian's diagonal is used. Along
-    directions in which the point is not determined, it stays where it is.
-    """
-    point, fixed, scale = lax.stop_gradient((point, fixed, scale))
-    return only_if(ok, _stationary(potential, point, only_if(ok, inputs), fixed, scale))
+    def of_varied(chosen: dict[int, Any]) -> Any:
+        return function(structure.unflatten(chosen.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_varied, ({place: leaves[place] for place in varied},), (varied,))[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    function: Callable[[Any, Any], Any], values: Any, inputs: Any, fixed: Any
+) -> Any:
+    """`values`, with the derivatives of ``function(inputs, fixed)``, which runs only for those."""
+    return values
+
+
+@solver_settings()
+def _with_derivatives_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    _, inputs, fixed = primals
+    changes = _jvp_where_varied(lambda inputs: function(inputs, fixed), inputs, tangents[1])
+    return with_derivatives(function, *primals), changes
+
+
+with_derivatives.defjvp(_with_derivatives_jvp, symbolic_zeros=True)
+
+
+def attach(
+    potential: Potential, inverse: Inverse, point: jax.Array, inputs: Any, fixed: Any
+) -> jax.Array:
+    """`point`, with derivatives that keep ``potential(point, inputs, fixed)`` stationary.
+
+    Along directions in which the point is not determined, it stays where it is.
+    """
+    return _stationary(
+        potential, inverse, lax.stop_gradient(point), inputs, lax.stop_gradient(fixed)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _stationary(
-    potential: Potential, point: jax.Array, inputs: Any, fixed: Any, scale: jax.Array | None
+    potential: Potential, inverse: Inverse, point: jax.Array, inputs: Any, fixed: Any
 ) -> jax.Array:
     return point
 
 
-@_stationary.defjvp
 @solver_settings()
-def _stationary_jvp(potential: Potential, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    _, inputs, fixed, scale = primals
-    point = _stationary(potential, *primals)  # so that derivatives of this rule are right too
+def _stationary_jvp(potential: Potential, inverse: Inverse, primals: Any, tangents: Any) -> Any:
+    _, inputs, fixed = primals
+    point = _stationary(potential, inverse, *primals)  # so that derivatives of this rule are right
     gradient = jax.grad(potential)
-    hessian = jax.jacfwd(gradient)(point, inputs, fixed)
-    _, push = jax.jvp(lambda inputs: gradient(point, inputs, fixed), (inputs,), (tangents[1],))
+    push = _jvp_where_varied(lambda inputs: gradient(point, inputs, fixed), inputs, tangents[1])
 
-    # With P the pseudo-inverse at the answer, P∇ + (I - PH)(point - answer) = 0 is a regular
-    # system. Its matrix is the identity here, but has the derivative that higher orders need.
-    frozen = lax.stop_gradient(hessian)
-    inverse = _pseudo_inverse(finite_or(frozen, 0), scale)
-    matrix = jnp.eye(len(point), dtype=point.dtype) + inverse @ (hessian - frozen)
-    return point, -jnp.linalg.solve(matrix, inverse @ push)
+    def hessian_at(point: jax.Array, inputs: Any) -> Linear:
+        return lambda v: jax.jvp(lambda p: gradient(p, inputs, fixed), (point,), (v,))[1]
+
+    frozen = lax.stop_gradient((point, inputs))
+    solve = inverse(hessian_at(*frozen), *frozen, fixed)
+    change = lax.custom_linear_solve(
+        hessian_at(point, inputs), -push, lambda _, rhs: finite_or(solve(rhs), 0), symmetric=True
+    )
+    return point, change
 
 
-def _pseudo_inverse(hessian: jax.Array, scale: jax.Array | None) -> jax.Array:
+_stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
+
+
+def pseudo_inverse(product: Linear, point: jax.Array, scale: jax.Array | None = None) -> Linear:
+    """`scale` gives each entry's natural size; without it the Hessian's diagonal is used."""
+    hessian = finite_or(jax.vmap(product)(jnp.eye(len(point), dtype=point.dtype)), 0)
     eps = float(jnp.finfo(hessian.dtype).eps)
     cutoff = eps**0.6
     if scale is None:
         diagonal = jnp.abs(jnp.diagonal(hessian))
         scale, cutoff = jnp.where(diagonal > eps**2, lax.rsqrt(diagonal), 0), eps**0.85
     both = finite_or(scale[:, None] * scale, 0)
-    return both * jnp.linalg.pinv(both * hessian, rtol=cutoff, hermitian=True)
+    inverse = both * jnp.linalg.pinv(both * hessian, rtol=cutoff, hermitian=True)
+    return lambda rhs: inverse @ rhs

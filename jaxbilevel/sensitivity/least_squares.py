@@ -5,8 +5,10 @@ from typing import Any
 import jax
 
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.sensitivity.implicit import attach
-from jaxbilevel.stationarity.system import residual
+from jaxbilevel.sensitivity.implicit import Linear, attach, only_if, pseudo_inverse
+from jaxbilevel.sensitivity.probing import is_smooth
+from jaxbilevel.stationarity.iterate import Ends, RunStatus
+from jaxbilevel.stationarity.system import residual, split
 
 
 def _half_square(vector: jax.Array, inputs: Any, _: None) -> jax.Array:
@@ -14,8 +16,21 @@ def _half_square(vector: jax.Array, inputs: Any, _: None) -> jax.Array:
     return (residual(flat, vector, penalty, 0.0) ** 2).sum() / 2
 
 
-def attach_to_run(
-    flat: FlatProblem, vector: jax.Array, penalty: jax.Array, ok: jax.Array
-) -> jax.Array:
-    """The residual is often not zero, so this takes the full Hessian of ½‖Υ‖², not JᵀJ."""
-    return attach(_half_square, vector, (flat, penalty), None, None, ok)
+def _inverse(product: Linear, vector: jax.Array, *_: Any) -> Linear:
+    return pseudo_inverse(product, vector)
+
+
+def follow_runs(flat: FlatProblem, ends: Ends, penalties: jax.Array) -> tuple[jax.Array, ...]:
+    """Each run's vector, F and f as functions of the parameters, and whether all is smooth there.
+
+    The residual is often not zero, so this takes the full Hessian of ½‖Υ‖², not JᵀJ.
+    """
+
+    def follow(vector: jax.Array, penalty: jax.Array, ok: jax.Array) -> tuple[jax.Array, ...]:
+        inputs = only_if(ok, (flat, penalty))
+        vector = attach(_half_square, _inverse, vector, inputs, None)
+        z, _, _, w = split(flat.form, vector)
+        values = inputs[0].leader(z, w)[0], inputs[0].follower(z)[0]
+        return *only_if(ok, (vector, *values)), is_smooth(flat, z, w)
+
+    return jax.vmap(follow)(ends.vector, penalties, ends.status <= RunStatus.STALLED.value)

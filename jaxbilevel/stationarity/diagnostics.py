@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.numerics.staging import stage
 from jaxbilevel.stationarity import system
 
 
@@ -79,7 +80,7 @@ class Diagnosis:
         return "\n".join([f"At λ = {self.penalty:g}, with ‖Υ‖ = {self.residual_norm:.3g}", *lines])
 
 
-@jax.jit
+@stage()
 def _measure(flat: FlatProblem, vector: jax.Array, penalty: Any, smoothing: Any) -> Any:
     z, _, _, w = system.split(flat.form, vector)
     residual = system.residual(flat, vector, penalty, 0.0)

@@ -1,0 +1,1 @@
+"""Quasi-Newton steps on x through the follower's barrier problem, for large smooth models."""

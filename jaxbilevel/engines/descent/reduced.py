@@ -1,0 +1,93 @@
+"""The leader's merit as a function of x alone, through the follower's barrier problem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbilevel.follower import barrier
+from jaxbilevel.follower.barrier import Goal, Iterate
+from jaxbilevel.follower.newton import Local
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics.safe import excess, finite_or
+from jaxbilevel.numerics.solvers import Solver
+
+
+class Penalty(NamedTuple):
+    """An augmented Lagrangian of the leader's rows, other than its bounds."""
+
+    multipliers: jax.Array
+    weights: jax.Array
+
+
+class Evaluation(NamedTuple):
+    """Where the follower is infeasible, the merit is its squared violation instead."""
+
+    x: jax.Array
+    reply: Iterate
+    on_path: Iterate  # to start the next solve from
+    status: jax.Array
+    values: jax.Array  # F and the leader's rows
+    merit: jax.Array
+    gradient: jax.Array
+    multipliers: jax.Array  # the next estimate of the leader's
+    adjoint: tuple[jax.Array, jax.Array]  # for y and for w
+
+
+def evaluate(
+    flat: FlatProblem,
+    x: jax.Array,
+    start: Iterate,
+    guess: Any,
+    goal: Goal,
+    penalty: Penalty,
+    solver: Solver,
+) -> Evaluation:
+    """`guess` is the last adjoint."""
+    leader, follower = flat.form.leader, flat.form.follower
+    reply, on_path, status = barrier.minimise(flat, x, start, goal, solver)
+
+    def merit(x: jax.Array, y: jax.Array, w: jax.Array) -> tuple[jax.Array, Any]:
+        values = flat.leader(jnp.concatenate([x, y]), w)
+        shifted = penalty.multipliers + penalty.weights * values[1:]
+        estimate = jnp.where(leader.is_bound | (leader.is_inequality & (shifted < 0)), 0, shifted)
+        added = (estimate**2 - penalty.multipliers**2) / (2 * penalty.weights)
+        return values[0] + added.sum(), (values, estimate)
+
+    (value, (values, multipliers)), (by_x, by_y, by_w) = jax.value_and_grad(
+        merit, (0, 1, 2), has_aux=True
+    )(x, reply.y, reply.w)
+
+    # The reply's equations are symmetric, so one solve with Newton's own matrix gives dF/dx.
+    local = Local.at(flat, x, reply.y, reply.w)
+    scales = local.scales(reply.curvature)
+    on_active_set = jnp.where(barrier.active_rows(local, scales, reply.w), 0, jnp.inf)
+    play = jnp.where(reply.is_exact, on_active_set, barrier.path_play(local, reply))
+    solve = local.factor(solver, scales, play)
+    d, dw, _ = local.solve_exactly(solve, scales, play, by_y, by_w, 10 * goal.accuracy, guess)
+
+    def pushed(x: jax.Array) -> jax.Array:
+        rows, change = jax.jvp(lambda y: flat.follower(jnp.concatenate([x, y])), (reply.y,), (d,))
+        return change[0] + reply.w @ change[1:] + dw @ rows[1:]
+
+    gradient = by_x + jax.grad(pushed)(x)
+    if follower.ineq or follower.eq:
+
+        def violation(x: jax.Array) -> jax.Array:
+            broken = excess(
+                flat.follower(jnp.concatenate([x, reply.y]))[1:], follower.is_inequality
+            )
+            return broken @ broken
+
+        is_infeasible = status == Status.FOLLOWER_INFEASIBLE.value
+        instead = jax.value_and_grad(violation)(x)
+        value, gradient = (
+            jnp.where(is_infeasible, a, b) for a, b in zip(instead, (value, gradient), strict=True)
+        )
+    is_finite = jnp.isfinite(value) & ~jnp.isnan(gradient).any()
+    status = jnp.where(is_finite | (status != Status.SOLVED.value), status, Status.NON_FINITE.value)
+    adjoint = finite_or(d, 0), finite_or(dw, 0)
+    return Evaluation(
+        x, reply, on_path, status, values, value, finite_or(gradient, 0), multipliers, adjoint
+    )

@@ -1,0 +1,265 @@
+"""One descent: quasi-Newton steps on x, in stages with an ever lower barrier in the follower.
+
+The barrier smooths the kinks of the reply, and picks one reply where there are many. Each step
+evaluates one trial, so that the follower's solver stands once in the compiled code.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbilevel.engines.descent.reduced import Evaluation, Penalty, evaluate
+from jaxbilevel.follower import barrier
+from jaxbilevel.follower.certificate import changes, neighbours
+from jaxbilevel.follower.newton import Local, lengths_of
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics import quasi_newton
+from jaxbilevel.numerics.safe import excess, finite_or, largest, select
+from jaxbilevel.numerics.solvers import Solver
+
+# For each stage: μ over the follower's unit, and the gain of a step, as a share of the stage's
+# whole gain or of F, below which it ends. The last is solved on the active set.
+BARRIERS = np.array([1e-2, 1e-4, 1e-6, 1e-9, 0])
+_STALLED = np.array([1e-5, 1e-6, 1e-7, 1e-9, 1e-13])
+_LAST = len(BARRIERS) - 1
+_WINDOW = 0.2  # the weight of the latest step in the recent gain
+_FIRST_STEP = 0.1  # lengths
+_LONGEST_STEP = 3  # lengths
+_ARMIJO, _FLAT_SLOPE = 1e-4, 0.9
+_MOST_REFUSALS = 8  # in a row, which end a stage
+_WARM_STEPS = 80  # of the follower's solver; a trial that needs more is too far
+_FIRST_WEIGHT, _WEIGHT_GROWTH, _LEAST_PROGRESS = 10, 10, 0.25  # of the augmented Lagrangian
+_MOST_UPDATES = 30  # of its multipliers
+_FAR = 1e12  # lengths: the leader is unbounded
+
+
+class Descent(NamedTuple):
+    best: Evaluation
+    trial: jax.Array
+    direction: jax.Array
+    share: jax.Array  # of the direction, in the trial
+    memory: quasi_newton.Memory
+    penalty: Penalty
+    length: jax.Array  # of each entry of x
+    needs_weights: jax.Array  # for the leader's rows, which are set at the first reply
+    unit: jax.Array  # of f, for the barrier
+    first_merit: jax.Array
+    recent_gain: jax.Array
+    last_violation: jax.Array
+    stage: jax.Array
+    is_fresh: jax.Array  # the merit has changed, so the next trial is `best` again
+    evaluations: jax.Array
+    refusals: jax.Array
+    updates: jax.Array
+    status: jax.Array
+    unfinished: jax.Array
+
+
+def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Descent:
+    form, zero = flat.form, jnp.zeros((), z.dtype)
+    x, y = jnp.split(flat.as_reported(z), [form.n])
+    start = barrier.cold_start(flat, x, y)
+    lower, upper = (side[: form.n] for side in flat.box())
+    width, rows = upper - lower, jnp.zeros(form.leader.rows, z.dtype)
+    length = jnp.where(width > 0, jnp.minimum(width, 10 * lengths_of(x)), 1)
+    best = Evaluation(
+        x=x,
+        reply=start,
+        on_path=start,
+        status=jnp.int32(Status.STEP_LIMIT.value),
+        values=jnp.zeros(1 + form.leader.rows, z.dtype),
+        merit=zero,
+        gradient=0 * x,
+        multipliers=rows,
+        adjoint=(0 * y, 0 * start.w),
+    )
+    return Descent(
+        best=best,
+        trial=x,
+        direction=0 * x,
+        share=zero + 1,
+        memory=quasi_newton.Memory.empty(x),
+        penalty=Penalty(rows, rows + 1),
+        length=jnp.where(jnp.isfinite(width), length, lengths_of(x)),
+        needs_weights=jnp.asarray(bool(form.leader.ineq or form.leader.eq)),
+        unit=zero,
+        first_merit=zero,
+        recent_gain=zero + jnp.inf,
+        last_violation=zero + jnp.inf,
+        stage=jnp.int32(first_stage if form.follower.inequalities else _LAST - 1),
+        is_fresh=jnp.asarray(True),
+        evaluations=jnp.int32(0),
+        refusals=jnp.int32(0),
+        updates=jnp.int32(0),
+        status=jnp.int32(Status.SOLVED.value),
+        unfinished=jnp.asarray(True),
+    )
+
+
+def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Descent) -> Descent:
+    """After `most` evaluations it only finishes."""
+    best = state.best
+    found = evaluate(
+        flat, state.trial, best.on_path, best.adjoint, _goal(state), state.penalty, solver
+    )
+    accepted = state.is_fresh | _is_acceptable(state, found)
+    state = select(accepted, _accept(flat, state, found), _refuse(state, found))
+    state = state._replace(evaluations=state.evaluations + 1)
+    state = _aim(flat, state, accepted)
+    return lax.cond(
+        _ends_stage(state, most), lambda: _next_stage(flat, tol, most, state), lambda: state
+    )
+
+
+def _goal(state: Descent) -> barrier.Goal:
+    """The reply need only be as accurate as the steps on x are small."""
+    eps, mu = (
+        float(jnp.finfo(state.unit.dtype).eps),
+        jnp.asarray(BARRIERS, state.unit.dtype)[state.stage],
+    )
+    scale = jnp.abs(state.best.merit) + jnp.abs(state.first_merit - state.best.merit)
+    accuracy = jnp.clip(jnp.nan_to_num(0.1 * jnp.sqrt(state.recent_gain / scale)), eps**0.45, 1e-3)
+    return barrier.Goal(
+        mu=mu * state.unit,
+        accuracy=jnp.where(state.stage == _LAST, eps**0.45, accuracy),
+        exact=state.stage == _LAST,
+        relative_mu=jnp.where(state.evaluations == 0, mu, 0),
+        most_steps=jnp.where(state.is_fresh, barrier.MOST_STEPS, _WARM_STEPS),
+    )
+
+
+def _is_acceptable(state: Descent, found: Evaluation) -> jax.Array:
+    best, moved = state.best, found.x - state.best.x
+    slope, rise = best.gradient @ moved, found.merit - best.merit
+    # Where rounding hides the gain, the slope still shows it (Hager and Zhang, 2005).
+    noise = jnp.finfo(rise.dtype).eps ** 0.75 * (jnp.abs(best.merit) + jnp.abs(state.first_merit))
+    flattens = (rise <= noise) & (jnp.abs(found.gradient @ moved) <= -_FLAT_SLOPE * slope)
+    falls = (slope < 0) & ((rise <= _ARMIJO * slope) | flattens)
+    usable = (found.status == Status.SOLVED.value) | (
+        found.status == Status.FOLLOWER_INFEASIBLE.value
+    )
+    return usable & ((found.status < best.status) | ((found.status == best.status) & falls))
+
+
+def _accept(flat: FlatProblem, state: Descent, found: Evaluation) -> Descent:
+    best, first = state.best, state.evaluations == 0
+    is_new = state.is_fresh | (found.status != best.status)
+    moved = found.x - best.x
+    memory = select(is_new, state.memory, state.memory.added(moved, found.gradient - best.gradient))
+    memory = select(found.status != best.status, quasi_newton.Memory.empty(moved), memory)
+    gain = -(found.gradient + best.gradient) @ moved / 2
+    gain = jnp.maximum(gain, best.merit - found.merit)
+    recent = jnp.where(
+        jnp.isinf(state.recent_gain), gain, (1 - _WINDOW) * state.recent_gain + _WINDOW * gain
+    )
+    reply = found.on_path
+    reply = reply._replace(
+        curvature=Local.at(flat, found.x, reply.y, reply.w).curvature(reply.curvature)
+    )
+    # A follower that failed leaves nothing to start from.
+    reply = select(found.status == Status.SOLVED.value, reply, best.on_path)
+    return state._replace(
+        best=found._replace(on_path=reply),
+        memory=memory,
+        unit=jnp.where(first | (found.status != best.status), found.reply.unit, state.unit),
+        first_merit=jnp.where(found.status != best.status, found.merit, state.first_merit),
+        recent_gain=jnp.where(is_new, jnp.inf, recent),
+        is_fresh=jnp.asarray(False),
+        refusals=jnp.int32(0),
+    )
+
+
+def _refuse(state: Descent, found: Evaluation) -> Descent:
+    """Go back to the minimum of a parabola through the trial."""
+    slope = state.best.gradient @ (found.x - state.best.x)
+    vertex = -slope / (2 * (found.merit - state.best.merit - slope))
+    vertex = jnp.where(found.status == state.best.status, finite_or(vertex, 0), 0.25)
+    return state._replace(
+        share=state.share * jnp.clip(vertex, 0.1, 0.5), refusals=state.refusals + 1
+    )
+
+
+def _aim(flat: FlatProblem, state: Descent, anew: jax.Array) -> Descent:
+    best, (lower, upper) = state.best, (side[: flat.form.n] for side in flat.box())
+    free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
+    length = jnp.maximum(state.length, jnp.where(jnp.isinf(upper - lower), jnp.abs(best.x), 0))
+    # Where the merit does not bend, only ever longer steps get anywhere.
+    last_step = largest(state.memory.steps[-1] / state.length)
+    first_step = jnp.maximum(_FIRST_STEP, 3 * last_step)
+    direction = quasi_newton.direction(state.memory, best.gradient, free, state.length, first_step)
+    direction = jnp.where(anew, direction, state.direction)
+    longest = _LONGEST_STEP / jnp.maximum(_LONGEST_STEP, largest(direction / length))
+    share = jnp.where(anew, longest, state.share)
+    trial = jnp.clip(best.x + share * direction, lower, upper)
+    return state._replace(direction=direction, share=share, trial=trial)
+
+
+def _ends_stage(state: Descent, most: Any) -> jax.Array:
+    best, eps = state.best, jnp.finfo(state.unit.dtype).eps
+    stalled = jnp.maximum(jnp.asarray(_STALLED, state.unit.dtype)[state.stage], eps**1.3)
+    scale = jnp.minimum(jnp.abs(best.merit), jnp.abs(state.first_merit - best.merit))
+    scale = jnp.where(state.stage == _LAST, scale, jnp.maximum(scale, jnp.abs(best.merit) / 100))
+    promised = -best.gradient @ (state.share * state.direction)
+    moves = largest((state.trial - best.x) / state.length) > 10 * eps
+    has_reply = (best.status == Status.SOLVED.value) | (
+        best.status == Status.FOLLOWER_INFEASIBLE.value
+    )
+    return (
+        (
+            jnp.maximum(
+                jnp.where(jnp.isinf(state.recent_gain), 0, state.recent_gain / 100), promised
+            )
+            <= stalled * scale
+        )
+        | (state.refusals >= _MOST_REFUSALS)
+        | ~(moves & has_reply)
+        | (state.evaluations >= most)
+        | (largest(best.x / state.length) > _FAR)
+        | (state.needs_weights & (best.status == Status.SOLVED.value))
+    )
+
+
+def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Descent) -> Descent:
+    """Lower the barrier, and update the multipliers of the leader's rows."""
+    level, best = flat.form.leader, state.best
+    penalty, violation = state.penalty, jnp.zeros_like(best.merit)
+    if level.ineq or level.eq:
+        points = neighbours(flat, jnp.concatenate([best.x, best.reply.y]))
+        measured = changes(jax.vmap(flat.leader, (0, None))(points, best.reply.w)).sum(axis=0)
+        measured = jnp.where(
+            measured > 0, measured, jnp.where(best.values == 0, 1, jnp.abs(best.values))
+        )
+        sizes = measured[1:]
+        change = jnp.abs(best.multipliers - penalty.multipliers) / penalty.weights
+        violation = largest(
+            jnp.maximum(change, excess(best.values[1:], level.is_inequality)) / sizes
+        )
+        is_slow = (violation > _LEAST_PROGRESS * state.last_violation) & (violation > tol)
+        updated = Penalty(best.multipliers, penalty.weights * jnp.where(is_slow, _WEIGHT_GROWTH, 1))
+        initial = Penalty(0 * sizes, _FIRST_WEIGHT * measured[0] / sizes**2)
+        penalty = select(state.needs_weights, initial, updated)
+    runs_off = largest(best.x / state.length) > _FAR
+    is_spent = (state.evaluations >= most) | runs_off | (best.status != Status.SOLVED.value)
+    rows_settled = (violation <= 10 * tol) | (state.updates >= _MOST_UPDATES)
+    done = (state.stage == _LAST) & (rows_settled | is_spent) & ~state.needs_weights
+    # The barrier waits for the rows, since both converge faster while it smooths.
+    waits = state.needs_weights | (
+        ~rows_settled & (violation > jnp.asarray(BARRIERS, violation.dtype)[state.stage] ** 0.5)
+    )
+    stage = jnp.where(is_spent, _LAST, jnp.minimum(state.stage + ~waits, _LAST))
+    status = jnp.where(runs_off, Status.LEADER_UNBOUNDED.value, best.status)
+    return state._replace(
+        trial=best.x,
+        penalty=penalty,
+        needs_weights=jnp.asarray(False),
+        last_violation=jnp.where(state.needs_weights, jnp.inf, violation),
+        stage=stage.astype(jnp.int32),
+        is_fresh=jnp.asarray(True),
+        updates=state.updates + 1,
+        status=status.astype(jnp.int32),
+        unfinished=~done & (best.status == Status.SOLVED.value),
+    )

@@ -1,0 +1,174 @@
+"""Find good points by moving the follower's duality gap into F, with a penalty.
+
+The gap is bilinear. Where no row joins y's side of the polyhedron with w's, each side is an LP
+while the other is fixed: the penalty alternating direction method of Kleinert and Schmidt (2021).
+Otherwise each pair's smaller member is penalised, in one LP over all columns.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.engines.linear.program import SLACK, W, X, Y, ZERO, Program
+from jaxbilevel.model.structure.sparsity import blocks_of
+from jaxbilevel.numerics import highs
+from jaxbilevel.numerics.highs import Ending
+from jaxbilevel.numerics.watch import current_watch
+
+_GROWTH = 1.6  # of a block's penalty while its gap is open; slower explores more
+_MOST_STEPS = 60
+_FRESH_SHARE = 0.1  # of the restarts
+_MOVED_SHARES = (0.05, 0.4)  # of x, in the others
+_REACH = 1e4  # of an LP that a low penalty leaves unbounded
+
+
+class _Side:
+    def __init__(self, program: Program, columns: np.ndarray) -> None:
+        matrix, row_lower, row_upper, lower, upper = program.polyhedron
+        rows = np.diff(matrix[:, columns].indptr) > 0
+        self.columns, self.box = columns, (lower[columns], upper[columns])
+        polyhedron = highs.Polyhedron(
+            matrix[rows][:, columns], row_lower[rows], row_upper[rows], *self.box
+        )
+        self.lp = highs.Program(
+            polyhedron, integer=np.flatnonzero(program.is_integer[columns]), scaled=True
+        )
+
+    def minimise(self, u: np.ndarray, cost: np.ndarray) -> bool:
+        found = self.lp.minimise(cost[self.columns])
+        if found.ending in (Ending.UNBOUNDED, Ending.FAILED):
+            self.lp.set_bounds(
+                np.minimum(np.maximum(self.box[0], -_REACH), self.box[1]),
+                np.maximum(np.minimum(self.box[1], _REACH), self.box[0]),
+            )
+            found = self.lp.minimise(cost[self.columns])
+        u[self.columns] = found.point
+        return found.ending == Ending.OPTIMAL
+
+
+class Alternation:
+    def __init__(self, program: Program, rng: np.random.Generator) -> None:
+        self.program, self.rng, kind = program, rng, program.kind
+        labels = blocks_of(abs(program.polyhedron.matrix))
+        primal = np.isin(labels, labels[(kind == Y) | (kind == SLACK)])
+        self.x = np.flatnonzero(kind == X)
+        products = program.gap_matrix.tocoo()
+        self.is_split = (
+            primal.any() and not primal[kind == W].any() and not primal.all()
+            and (primal[products.row] != primal[products.col]).all()
+        )  # fmt: skip
+        groups = [primal, ~primal] if self.is_split else [primal | True]
+        # The side without x goes first, since it answers the x that a restart draws.
+        groups.sort(key=lambda group: group[self.x].sum())
+        self.sides = [_Side(program, np.flatnonzero(group)) for group in groups]
+        self.blocks = program.block.max() + 1
+        self._replies: highs.Program | None = None
+
+    @property
+    def work(self) -> float:
+        return sum(side.lp.work for side in self.sides) + (
+            self._replies.work if self._replies else 0
+        )
+
+    def draw(self, best: np.ndarray) -> np.ndarray:
+        """A start: `best` with some of x moved, or with all of it drawn afresh."""
+        rng, u, x = self.rng, best.copy(), self.x
+        lower, upper = self.program.polyhedron.lower[x], self.program.polyhedron.upper[x]
+        sizes = np.abs(best[x])
+        reach = 2 * np.maximum(sizes, np.median(sizes[sizes > ZERO]) if (sizes > ZERO).any() else 1)
+        is_fresh = rng.random() < _FRESH_SHARE
+        reach *= 10 if is_fresh and rng.random() < 0.5 else 1
+        drawn = rng.uniform(np.maximum(lower, best[x] - reach), np.minimum(upper, best[x] + reach))
+        moved = rng.random(len(x)) < (1 if is_fresh else rng.uniform(*_MOVED_SHARES))
+        moved[rng.integers(len(x), size=min(1, len(x)))] = True
+        u[x] = np.where(moved, drawn, best[x])
+        return u
+
+    def descend(self, start: np.ndarray) -> np.ndarray | None:
+        """A point at which every pair is closed, if one is reached."""
+        program, u, pairs = self.program, start.copy(), self.program.pairs
+        if not self.is_split:
+            u = self._with_reply(u)
+        penalty, last, closed = self._first_penalties(u), np.inf, None
+        for _ in range(_MOST_STEPS):
+            for side in self.sides:
+                pull = (
+                    self._gap_slope(u, penalty) if self.is_split else self._pair_slope(u, penalty)
+                )
+                if not side.minimise(u, program.slope(u) + pull):
+                    return closed
+            is_open = np.bincount(program.block[pairs.multiplier], pairs.open(u), self.blocks) > 0
+            penalty[is_open] *= _GROWTH if self.is_split else _GROWTH**2
+            if not is_open.any():
+                if closed is not None and program.value(u) >= last - ZERO * (1 + abs(last)):
+                    break
+                last, closed = program.value(u), u.copy()
+            if current_watch().cancelled.is_set():
+                break
+        return closed
+
+    def _first_penalties(self, u: np.ndarray) -> np.ndarray:
+        """Near each block's weight in F."""
+        program, own = self.program, self.program.block >= 0
+
+        def sums(values: np.ndarray) -> np.ndarray:
+            return np.bincount(program.block[own], np.abs(values[own]), self.blocks)
+
+        gap_slope = program.gap_cost + program.gap_matrix @ u
+        felt = np.abs(program.slope(u)) + abs(program.hessian) @ np.ones(len(u))
+        if not self.is_split:
+            level = felt[felt > 0].mean() if felt.any() else 1
+            return level * 10 ** self.rng.uniform(-1.5, 1) * np.ones(self.blocks)
+        is_read = felt > 0
+        ratio = sums(felt) / np.maximum(sums(gap_slope * is_read), ZERO * sums(gap_slope) + 1e-300)
+        overall = felt.sum() / max(np.abs(gap_slope).sum(), 1e-300) or 1
+        ratio = np.where((ratio > 0) & (sums(gap_slope * is_read) > 0), ratio, overall)
+        weight = np.zeros(self.blocks)
+        np.maximum.at(weight, program.block[own], program.weight[own])
+        spread = np.exp(self.rng.normal(0, 0.5, self.blocks) + self.rng.uniform(-1.2, 1.2))
+        return np.where(weight > 0, weight, ratio) * spread
+
+    def _gap_slope(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        program, rates = self.program, np.append(penalty, 0)[self.program.block]
+        return (
+            rates * (program.gap_cost + program.gap_matrix @ u) + (rates * u) @ program.gap_matrix
+        )
+
+    def _pair_slope(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        pairs = self.program.pairs
+        noise = ZERO * self.rng.normal(
+            size=len(pairs.column)
+        )  # where both are zero, either may open
+        slack = pairs.slacks(u) * np.exp(self.rng.normal(0, 0.3, len(noise)))
+        on_bound = slack + noise < u[pairs.multiplier]
+        columns = np.where(on_bound, pairs.column, pairs.multiplier)
+        rates = penalty[self.program.block[pairs.multiplier]] * np.where(on_bound, pairs.inward, 1)
+        return np.bincount(columns, rates, len(u))
+
+    def _with_reply(self, u: np.ndarray) -> np.ndarray:
+        """The follower's own reply to u's x, with a mark on the multipliers that it needs."""
+        program, (matrix, row_lower, row_upper, lower, upper) = (
+            self.program,
+            self.program.polyhedron,
+        )
+        primal, is_y = program.kind != W, program.kind == Y
+        rows = ~program.is_leaders & ~program.is_stationarity
+        curvature = sp.csr_array(program.gap_matrix * is_y)[primal][:, primal]
+        unit = max(abs(program.gap_matrix[is_y]).max(), np.abs(program.gap_cost[is_y]).max()) or 1
+        if self._replies is None:
+            polyhedron = highs.Polyhedron(
+                matrix[rows][:, primal],
+                row_lower[rows],
+                row_upper[rows],
+                lower[primal],
+                upper[primal],
+            )
+            self._replies = highs.Program(polyhedron, curvature / unit, scaled=True)
+        is_x = program.kind == X
+        self._replies.set_bounds(np.where(is_x, u, lower)[primal], np.where(is_x, u, upper)[primal])
+        cost = is_y * (program.gap_cost + program.gap_matrix @ (u * is_x))
+        found = self._replies.minimise(cost[primal] / unit)
+        if found.ending == Ending.OPTIMAL:
+            u = u.copy()
+            u[primal] = found.point
+            u[program.pairs.multiplier] = program.pairs.slacks(u) < 100 * ZERO
+        return u

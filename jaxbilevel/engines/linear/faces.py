@@ -1,0 +1,138 @@
+"""Close every pair on one side, and solve what is left. Each such point is exactly feasible."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.engines.linear.program import ZERO, Program
+from jaxbilevel.model.structure.polynomial import is_positive_semidefinite
+from jaxbilevel.numerics import highs, sparse
+from jaxbilevel.numerics.highs import Ending
+
+_MOST_LINEARISATIONS, _MOST_NEWTON_STEPS = 20, 10
+_REACH = 1e3  # of a linearised step, where the face has no end
+
+
+class Unbounded(Exception):
+    """F falls without end on a face, from the point that is its argument."""
+
+
+class Faces:
+    def __init__(self, program: Program) -> None:
+        self.program, self.integers = program, np.flatnonzero(program.is_integer)
+        self.is_convex = is_positive_semidefinite(program.hessian)
+        self._linear = highs.Program(program.polyhedron, scaled=True)
+        self._others = 0.0
+
+    @property
+    def work(self) -> float:
+        return self._linear.work + self._others
+
+    def settle(self, u: np.ndarray) -> np.ndarray | None:
+        """The best point on the face that u is nearest to, with its whole numbers; None if empty."""
+        program, pairs = self.program, self.program.pairs
+        lower, upper = program.face(
+            pairs.slacks(u) <= np.maximum(u[pairs.multiplier], ZERO * (u[pairs.multiplier] > 0))
+        )
+        lower[self.integers] = upper[self.integers] = np.round(u[self.integers])
+        if (lower > upper).any():
+            return None
+        self._linear.set_bounds(lower, upper)
+        if not program.hessian.nnz:
+            found = self._linear.minimise(program.cost)
+            if found.ending == Ending.UNBOUNDED:
+                raise Unbounded(self._linear.minimise(0 * u).point)
+            return found.point if found.ending == Ending.OPTIMAL else None
+        return self._settle_curved(u, lower, upper)
+
+    def _settle_curved(
+        self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray | None:
+        """Frank and Wolfe's steps find the active set, and Newton's steps the point on it."""
+        program, point = self.program, None
+        if self.is_convex:
+            face = program.polyhedron._replace(lower=lower, upper=upper)
+            quadratic = highs.Program(face, program.hessian, scaled=True)
+            found = quadratic.minimise(program.cost)
+            self._others += quadratic.work
+            u = found.point if found.ending == Ending.OPTIMAL else u
+        if self._holds(u, lower, upper, 1e3 * ZERO):
+            point = self._newton(np.clip(u, lower, upper), lower, upper)
+            point = point if self._holds(point, lower, upper, ZERO / 10) else None
+        for _ in range(_MOST_LINEARISATIONS):
+            here = u if point is None else point
+            vertex = self._vertex(here, lower, upper)
+            if vertex is None:
+                return point
+            if point is not None:
+                step, slope = vertex - point, program.slope(point)
+                if slope @ step >= -1e-10 * (1 + np.abs(slope) @ np.abs(point)):
+                    break
+                curvature = step @ (program.hessian @ step)
+                vertex = point + step * (min(1, -slope @ step / curvature) if curvature > 0 else 1)
+            point = self._newton(vertex, lower, upper)
+        return point
+
+    def _vertex(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+        program = self.program
+        found = self._linear.minimise(program.slope(u))
+        if found.ending == Ending.UNBOUNDED:
+            start, reach = self._linear.minimise(0 * u).point, _REACH * (1 + np.abs(u).max())
+            self._check_rays(start, program.slope(u), lower, upper)
+            self._linear.set_bounds(
+                np.maximum(lower, start - reach), np.minimum(upper, start + reach)
+            )
+            found = self._linear.minimise(program.slope(u))
+            self._linear.set_bounds(lower, upper)
+        return found.point if found.ending == Ending.OPTIMAL else None
+
+    def _check_rays(
+        self, start: np.ndarray, slope: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
+        """Raise if F falls without end along the steepest direction that the face allows."""
+        program, (matrix, row_lower, row_upper, *_) = self.program, self.program.polyhedron
+        sides = [np.where(np.isfinite(side), 0, side) for side in (row_lower, row_upper)]
+        sides += [np.where(np.isfinite(side), 0, np.sign(side)) for side in (lower, upper)]
+        ray = highs.Program(highs.Polyhedron(matrix, *sides), scaled=True).minimise(slope).point
+        curvature, fall = ray @ (program.hessian @ ray), program.slope(start) @ ray
+        if curvature < -1e-6 or (abs(curvature) < 1e-14 and fall < -1e-6):
+            raise Unbounded(start)
+
+    def _holds(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray, tol: float) -> bool:
+        matrix, row_lower, row_upper, *_ = self.program.polyhedron
+        rows = matrix @ u
+        beyond = np.r_[row_lower - rows, rows - row_upper, lower - u, u - upper]
+        return bool(beyond.max() <= tol * (1 + np.abs(u).max()))
+
+    def _newton(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """To the stationary point on u's active set, which grows when a step is blocked."""
+        program, (matrix, row_lower, row_upper, *_) = self.program, self.program.polyhedron
+        for _ in range(_MOST_NEWTON_STEPS):
+            u = np.where(u - lower <= ZERO, lower, np.where(upper - u <= ZERO, upper, u))
+            free, room = (u > lower) & (u < upper), row_upper - matrix @ u
+            held = (room <= ZERO) | (row_lower == row_upper)
+            hessian, rows = program.hessian[free][:, free], matrix[held][:, free]
+            solve = sparse.pseudo_inverse(sparse.saddle(hessian, rows))
+            self._others += 100 + matrix.nnz / 2
+            step, repair = np.zeros((2, len(u)))
+            repair[free] = solve(np.r_[np.zeros(free.sum()), room[held]])[: free.sum()]
+            u = u + repair
+            step[free] = solve(np.r_[-program.slope(u)[free], np.zeros(held.sum())])[: free.sum()]
+            if program.slope(u) @ step >= 0 or np.abs(rows @ step[free]).max(initial=0) > ZERO / 10:
+                break
+            rises = np.r_[step, -step, np.where(held, 0, matrix @ step)]
+            rooms = np.r_[upper - u, u - lower, row_upper - matrix @ u]
+            length = (rooms[rises > 0] / rises[rises > 0]).min(initial=1).clip(0)
+            u = u + length * step
+            if length == 1:
+                break
+        return u
+
+
+def feasible_point(polyhedron: highs.Polyhedron, rows: np.ndarray) -> np.ndarray | Ending:
+    """A point that meets the chosen rows and all bounds, or else why none was found."""
+    matrix, row_lower, row_upper, lower, upper = polyhedron
+    chosen = highs.Polyhedron(
+        sp.csr_array(matrix[rows]), row_lower[rows], row_upper[rows], lower, upper
+    )
+    found = highs.Program(chosen, scaled=True).minimise(np.zeros(len(lower)))
+    return found.point if found.ending == Ending.OPTIMAL else found.ending

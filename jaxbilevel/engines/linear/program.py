@@ -1,0 +1,215 @@
+"""The bilevel program as a polyhedron with complementary pairs, in equilibrated units.
+
+Its columns are x, y, w and a slack for each of the follower's general inequalities. In each pair,
+one column is on its bound or the other, a multiplier, is zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.engines.linear.revenue import Identities, linearised
+from jaxbilevel.model.structure.operators import from_entries, picking
+from jaxbilevel.model.structure.sparsity import blocks_of
+from jaxbilevel.numerics.highs import Polyhedron
+from jaxbilevel.numerics.sparse import scaled
+from jaxbilevel.stationarity.linear import LinearConditions
+
+X, Y, W, SLACK = range(4)
+ZERO = 1e-8  # what HiGHS's tolerances can leave of one
+_INFINITE = 1e15  # a bound this far off stands for none
+
+
+class Pairs(NamedTuple):
+    column: np.ndarray
+    bound: np.ndarray
+    inward: np.ndarray  # 1 for a lower bound, -1 for an upper one
+    multiplier: np.ndarray  # a column too
+
+    def slacks(self, u: np.ndarray) -> np.ndarray:
+        return self.inward * (u[self.column] - self.bound)
+
+    def open(self, u: np.ndarray) -> np.ndarray:
+        return np.minimum(self.slacks(u), u[self.multiplier]) > ZERO
+
+
+class Program(NamedTuple):
+    """Minimise offset + cost u + ½ uᵀ hessian u."""
+
+    polyhedron: Polyhedron
+    offset: float
+    cost: np.ndarray
+    hessian: Any
+    pairs: Pairs
+    kind: np.ndarray  # of each column
+    is_integer: np.ndarray
+    block: np.ndarray  # each column's independent follower; -1 for x
+    is_leaders: np.ndarray  # of each row
+    is_stationarity: np.ndarray
+    # Where the rows hold, a block's duality gap is Σ uⱼ (gap_cost + gap_matrix u)ⱼ over its columns.
+    gap_cost: np.ndarray
+    gap_matrix: Any
+    weight: np.ndarray  # for each column, what a unit of its block's gap is worth in F; or zero
+
+    def value(self, u: np.ndarray) -> float:
+        return float(self.offset + u @ (self.cost + self.hessian @ u / 2))
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return self.cost + self.hessian @ u
+
+    def face(self, on_bound: np.ndarray, fixed: Any = True) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds that close each `fixed` pair, on its primal side if `on_bound`."""
+        lower, upper, pairs = self.polyhedron.lower.copy(), self.polyhedron.upper.copy(), self.pairs
+        primal = on_bound & fixed
+        upper[pairs.multiplier[~on_bound & fixed]] = 0
+        for side, inward in ((upper, 1), (lower, -1)):
+            chosen = primal & (pairs.inward == inward)
+            side[pairs.column[chosen]] = pairs.bound[chosen]
+        return lower, upper
+
+    def part(self, columns: np.ndarray) -> "Program":
+        """Of columns that share no row, pair or product with the others."""
+        matrix, row_lower, row_upper, lower, upper = self.polyhedron
+        matrix, place = matrix[:, columns], np.full(len(lower), -1)
+        rows, place[columns] = np.diff(matrix.indptr) > 0, np.arange(len(columns))
+        pairs = Pairs(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
+        block = self.block[columns]
+        return Program(
+            Polyhedron(
+                matrix[rows], row_lower[rows], row_upper[rows], lower[columns], upper[columns]
+            ),
+            0.0,
+            self.cost[columns],
+            self.hessian[columns][:, columns],
+            pairs._replace(column=place[pairs.column], multiplier=place[pairs.multiplier]),
+            self.kind[columns],
+            self.is_integer[columns],
+            np.unique(np.append(block, -1), return_inverse=True)[1][:-1] - 1,
+            self.is_leaders[rows],
+            self.is_stationarity[rows],
+            self.gap_cost[columns],
+            self.gap_matrix[columns][:, columns],
+            self.weight[columns],
+        )
+
+    def components(self) -> np.ndarray:
+        """A label for each column, equal within a problem that is independent of the rest."""
+        size = len(self.cost)
+        own = np.flatnonzero(self.block >= 0)
+        together = from_entries(1, self.block[own], own, (self.block.max() + 1, size))
+        products = abs(self.hessian) + abs(self.gap_matrix) + sp.eye_array(size)
+        return blocks_of(sp.vstack([abs(self.polyhedron.matrix), together, products], "csr"))
+
+
+class Units(NamedTuple):
+    """From a program back to the conditions."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+    objective: float
+    row_index: np.ndarray  # of the polyhedron's rows among the conditions'
+
+
+def program_of(conditions: LinearConditions) -> tuple[Program, Units]:
+    form, level, blocks = conditions.form, conditions.form.follower, conditions.blocks
+    rows, columns = conditions.scales()
+    n, size, slacks = form.n, form.n + form.m, level.general
+    columns = np.r_[columns, 1 / rows[blocks.follower[:slacks]]]
+    kind = np.repeat([X, Y, W, SLACK], [n, form.m, level.rows, slacks])
+    slack_rows = blocks.follower[:slacks]
+    with_slacks = sp.hstack([conditions.matrix, picking(slack_rows, len(rows)).T], "csr")
+    matrix, constant = scaled(rows, with_slacks, columns), rows * conditions.constant
+
+    leaders = blocks.leader[~form.leader.is_bound]
+    index = np.r_[leaders, blocks.follower[~level.is_bound], blocks.stationarity]
+    is_open = np.isin(index, blocks.leader[: form.leader.general])
+    lower = (
+        np.r_[conditions.lower, np.where(level.is_inequality, 0, -np.inf), np.zeros(slacks)]
+        / columns
+    )
+    upper = np.r_[conditions.upper, np.full(level.rows + slacks, np.inf)] / columns
+    lower, upper = (
+        np.where(lower < -_INFINITE, -np.inf, lower),
+        np.where(upper > _INFINITE, np.inf, upper),
+    )
+
+    column = np.r_[np.flatnonzero(kind == SLACK), n + level.bounded]
+    inward = np.r_[np.ones(slacks, int), -level.outward]
+    pairs = Pairs(
+        column,
+        np.where(inward > 0, lower[column], upper[column]),
+        inward,
+        size + np.arange(len(column)),
+    )
+    can_bind = np.isfinite(pairs.bound)
+    can_bind[:slacks] &= (np.abs(constant[slack_rows]) < _INFINITE) & (
+        np.diff(matrix[slack_rows][:, n:size].indptr) > 0
+    ) | form.reads_multipliers
+    upper[pairs.multiplier[~can_bind]] = 0
+    pairs = Pairs(*(field[can_bind] for field in pairs))
+    polyhedron = Polyhedron(
+        matrix[index], np.where(is_open, -np.inf, -constant[index]), -constant[index], lower, upper
+    )
+
+    identities, block = _identities(conditions, columns, kind, upper)
+    hessian = sp.block_diag([conditions.objective.hessian, sp.csr_array((slacks, slacks))], "csr")
+    cost = np.pad(conditions.objective.linear.toarray()[0], (0, slacks)) * columns
+    cost, hessian, weights = linearised(
+        cost, scaled(columns, hessian, columns), identities, kind == Y
+    )
+    sizes = np.abs(np.r_[cost, hessian.data])
+    unit = (
+        float(np.exp2(np.round(np.log2(np.median(sizes[sizes > 1e-9 * sizes.max()])))))
+        if sizes.any()
+        else 1.0
+    )
+
+    gap_cost, crossed = identities.weighted(np.ones(len(weights)))
+    gap_matrix = scaled(
+        np.where(kind == X, 0, 1), crossed, np.select([kind == X, kind == Y], [1, 0.5], 0)
+    )
+    gap_matrix = sp.csr_array(
+        scaled(kind == Y, gap_matrix, 1) + scaled(kind == W, gap_matrix, kind == X)
+    )
+    gap_matrix.eliminate_zeros()
+    weight = np.zeros(len(kind))
+    weight[identities.factor] = np.abs(weights) / unit
+    program = Program(
+        polyhedron=polyhedron,
+        offset=float(conditions.objective.constant[0]) / unit,
+        cost=cost / unit,
+        hessian=hessian / unit,
+        pairs=pairs,
+        kind=kind,
+        is_integer=np.isin(np.arange(len(kind)), form.integer),
+        block=block,
+        is_leaders=np.arange(len(index)) < len(leaders),
+        is_stationarity=np.isin(index, blocks.stationarity),
+        gap_cost=gap_cost,
+        gap_matrix=gap_matrix,
+        weight=weight,
+    )
+    return program, Units(columns, rows, unit, index)
+
+
+def _identities(
+    conditions: LinearConditions, columns: np.ndarray, kind: np.ndarray, upper: np.ndarray
+) -> tuple[Identities, np.ndarray]:
+    """In the units of f, and signed so that their sum is the gap. Also each column's block."""
+    form, blocks = conditions.form, conditions.blocks
+    index, factor = (
+        np.r_[blocks.stationarity, blocks.follower],
+        np.flatnonzero((kind == Y) | (kind == W)),
+    )
+    signs = np.where(kind[factor] == Y, 1, -1) * columns[factor]
+    matrix = sp.hstack(
+        [conditions.matrix[index], sp.csr_array((len(index), form.follower.general))]
+    )
+    matrix = scaled(signs, matrix, columns)
+    block = np.full(len(kind), -1)
+    block[factor] = blocks_of(abs(matrix[:, factor]) + sp.eye_array(len(factor)))
+    block[kind == SLACK] = block[kind == W][: form.follower.general]
+    is_zero = (kind[factor] == W) & (upper[factor] == 0)
+    constant = np.where(is_zero, 0, signs * conditions.constant[index])
+    return Identities(factor, matrix, constant, block[factor]), block

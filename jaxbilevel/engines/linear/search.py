@@ -1,0 +1,146 @@
+"""Alternate and branch in turns, each from the other's best point, until the effort is spent."""
+
+import numpy as np
+
+from jaxbilevel.engines.linear.alternate import Alternation
+from jaxbilevel.engines.linear.branch import GAP, Tree, tightened
+from jaxbilevel.engines.linear.faces import Faces
+from jaxbilevel.engines.linear.program import ZERO, Program
+from jaxbilevel.numerics import highs
+from jaxbilevel.numerics.watch import current_watch
+
+_FIRST_STARTS = 8
+_LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
+_LARGEST_TIGHTENED = 20_000  # columns of an LP for the bound
+_FREED_PAIRS, _NEARBY_NODES = 40, 300
+
+
+class Search:
+    """Of one program. `step` does a little of whichever method has had less than its share."""
+
+    def __init__(self, program: Program, start: np.ndarray, rng: np.random.Generator) -> None:
+        self.program, self.start, self.rng = program, start, rng
+        self.alternation, self.faces = Alternation(program, rng), Faces(program)
+        self.best: np.ndarray | None = None
+        self.value, self.bound, self.improved_at = np.inf, -np.inf, 0.0
+        self._starts, self._other_work, self._nearby_work = 0, 0.0, 0.0
+        self._tree: Tree | None = None
+        self._polyhedron: highs.Polyhedron | None = None
+        self._nodes, self._freed = 50, float(_FREED_PAIRS)
+
+    @property
+    def work(self) -> float:
+        branching = self._nearby_work + (self._tree.work if self._tree else 0)
+        return self.alternation.work + self.faces.work + self._other_work + branching
+
+    @property
+    def is_closed(self) -> bool:
+        if self.bound == np.inf:
+            return True
+        return self.value - self.bound <= 2 * GAP * abs(self.value) + 1e-9 and self.best is not None
+
+    @property
+    def can_branch(self) -> bool:
+        return (
+            len(self.program.pairs.column) <= _LARGEST_BRANCHED
+            or current_watch().time_limit is not None
+        )
+
+    def step(self) -> None:
+        if self._starts == 1 and self._polyhedron is None:
+            return self._relax()
+        tree, alternated = self._tree, self.alternation.work + self.faces.work
+        is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
+        if self._starts < _FIRST_STARTS or (is_large and alternated < 2 * self.improved_at + 1e6):
+            return self._alternate()
+        shares = {self._alternate: alternated * (1 if is_large else 3)}
+        if (self.can_branch or self.best is None) and not (tree and tree.is_finished):
+            shares[self._branch] = tree.work if tree else 0
+        if (
+            self.best is not None
+            and not is_large
+            and len(self.program.pairs.column) > 2 * _FREED_PAIRS
+        ):
+            shares[self._branch_nearby] = 2 * self._nearby_work + 1e5
+        return min(shares, key=shares.__getitem__)()
+
+    def _offer(self, u: np.ndarray | None, is_feasible: bool = False) -> bool:
+        """Make a point exact, and keep it if it is the best."""
+        if u is None or (
+            is_feasible
+            and self.program.value(u) >= self._to_beat(1e-7)
+            and not self.program.hessian.nnz
+        ):
+            return False
+        u = self.faces.settle(u)
+        if u is None or self.program.value(u) >= self._to_beat(1e-12):
+            return False
+        if self.program.value(u) < self._to_beat(1e-4):
+            self.improved_at = self.work
+        self.best, self.value = u, self.program.value(u)
+        return True
+
+    def _to_beat(self, margin: float) -> float:
+        return np.inf if self.best is None else self.value - margin * abs(self.value) - 1e-12
+
+    def _alternate(self) -> None:
+        known = self.start if self.best is None else self.best
+        start = self.alternation.draw(known) if self._starts else known
+        self._starts += 1
+        self._other_work += 50
+        self._offer(self.alternation.descend(start), is_feasible=True)
+
+    def _relax(self) -> None:
+        """A first bound, from the polyhedron without its pairs."""
+        program = self.program
+        self._polyhedron = polyhedron = tightened(program)
+        if len(program.cost) > _LARGEST_TIGHTENED:
+            polyhedron = program.polyhedron
+        if not self.faces.is_convex:
+            return
+        # A convex objective lies above its tangent.
+        at = np.zeros(len(program.cost)) if self.best is None else self.best
+        relaxation, slope = highs.Program(polyhedron, scaled=True), program.slope(at)
+        found = relaxation.minimise(np.pad(slope, (0, len(polyhedron.lower) - len(at))))
+        self._other_work += relaxation.work
+        if found.ending == highs.Ending.OPTIMAL:
+            self._raise_bound(program.value(at) + slope @ (found.point[: len(at)] - at))
+
+    def _raise_bound(self, bound: float) -> None:
+        # A bound above a feasible point shows that rounding has misled the solver.
+        if bound <= self.value + 1e-6 * (1 + abs(self.value)):
+            self.bound = max(self.bound, bound)
+
+    def _branch(self) -> None:
+        assert self._polyhedron is not None
+        self._tree = tree = self._tree or Tree(self.program, self._polyhedron)
+        before = tree.work
+        tree.grow(self._nodes, self._to_beat(GAP))
+        self._nodes = int(
+            np.clip(self._nodes * 5e4 / max(tree.work - before, 1), 10, 2 * self._nodes)
+        )
+        for point in tree.points():
+            if self.program.value(point) < self._to_beat(1e-9) and self._offer(point):
+                self._offer(self.alternation.descend(point), is_feasible=True)
+        self._raise_bound(tree.bound)
+
+    def _branch_nearby(self) -> None:
+        """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
+        assert self.best is not None and self._polyhedron is not None
+        program, pairs, rng = self.program, self.program.pairs, self.rng
+        slack, multiplier = pairs.slacks(self.best), self.best[pairs.multiplier]
+        distance = (slack + multiplier + 100 * ZERO) * np.exp(rng.normal(0, 1.5, len(slack)))
+        if program.block.max() > 0 and rng.random() < 0.5:
+            distance *= np.exp(rng.normal(0, 4, program.block.max() + 1))[
+                program.block[pairs.multiplier]
+            ]
+        fixed = distance > np.quantile(distance, min(0.8, self._freed / len(distance)))
+        lower, upper = (side.copy() for side in self._polyhedron[3:])
+        lower[: len(self.best)], upper[: len(self.best)] = program.face(slack <= multiplier, fixed)
+        freed = program._replace(pairs=type(pairs)(*(field[~fixed] for field in pairs)))
+        tree = Tree(freed, self._polyhedron._replace(lower=lower, upper=upper))
+        tree.grow(_NEARBY_NODES, self._to_beat(1e-5))
+        self._freed *= 1.2 if tree.is_finished else 0.85
+        self._nearby_work += tree.work
+        for point in tree.points(1):
+            self._offer(point)

@@ -1,0 +1,1 @@
+"""Many local solves side by side, for any small model."""

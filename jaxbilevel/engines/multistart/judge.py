@@ -1,0 +1,118 @@
+"""Judge each lane's point against the follower's replies: is y optimal, and if not, what is?"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.engines.multistart.lanes import NOTHING, Lanes, Standing
+from jaxbilevel.follower.respond import Replies, drift_of, pick, tie_leeway
+from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.dense import dot
+from jaxbilevel.numerics.lanes import in_one_kernel
+from jaxbilevel.numerics.safe import excess, largest
+
+_HANDICAP = 100  # times tol: by so much a rougher point must beat a polished one
+
+
+class Ruling(NamedTuple):
+    """Each lane's best point at its x, with lanes last."""
+
+    point: jax.Array  # (x, y, w)
+    best_value: jax.Array  # φ(x), as far as it was found
+    standing: Standing
+    is_own: jax.Array  # the point is the one that was judged, not a reply
+    refuted: jax.Array  # the judged point met the optimality conditions, but a reply is better
+    best_reply: jax.Array  # the index of the try that attains φ
+
+
+def _accuracy(point: jax.Array, tol: Any) -> jax.Array:
+    return tol + 30 * float(jnp.finfo(point.dtype).eps) * (1 + largest(point))
+
+
+def meets_conditions(oracle: Oracle, point: jax.Array, tol: Any) -> jax.Array:
+    """Measured at fixed x. The refined program's own rows would count a change of x as a cure."""
+    form = oracle.form
+    z, w = jnp.split(point, [form.n + form.m])
+    weights = jnp.concatenate([jnp.ones_like(z[:1]), w])
+    values, slopes, (hessian,), _ = oracle.follower.expand(z, [weights], fixed=form.n)
+    steepness = jnp.maximum(1, jnp.maximum(largest(slopes[0]), largest(hessian, axis=(0, 1))))
+    error = jnp.maximum(largest(dot(slopes, weights[:, None])), largest(w * values[1:]))
+    return error <= 10 * _accuracy(z, tol) * steepness
+
+
+def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: Any) -> Ruling:
+    """Choose the leader's favourite among each lane's point and the `replies` that are optimal.
+
+    Only a point that meets the follower's optimality conditions counts, so that the leader cannot
+    gain from a y that is merely close to optimal.
+    """
+    form, point, claimed = oracle.form, lanes.point, lanes.claimed
+    x, own = jnp.split(point, [form.n])
+    options = jnp.concatenate([own[:, None], jnp.concatenate([replies.y, replies.w])], axis=1)
+    F, f, drift, leader_excess, follower_excess = _measure(oracle, x, options)
+    y = options[: form.m]
+    accuracy = _accuracy(largest(x)[None, None] + largest(y)[None], tol)
+
+    best_reply = replies.value.argmin(axis=0)
+    facts = jnp.stack([replies.value, replies.steepness, replies.ending, drift[1:]])
+    phi, steepness, best_ending, best_drift = pick(facts, best_reply)
+    if form.follower_is_plainly_convex:  # the conditions are enough
+        phi = jnp.where(claimed & jnp.isinf(phi), f[0], phi)
+    has_minimum = jnp.isfinite(phi) & (best_ending != interior.DIVERGED)
+    ties = f - phi <= tie_leeway(x, y, phi, steepness, drift - best_drift, leniency * tol)
+    if form.follower_is_plainly_convex:
+        ties = ties.at[0].set(True)
+    settled = jnp.concatenate([claimed[None], replies.has_settled]) & (follower_excess <= accuracy)
+    optimal, ties = in_one_kernel(settled & ties & has_minimum, ties)
+
+    failure = jnp.where(
+        best_ending == interior.DIVERGED, Status.FOLLOWER_UNBOUNDED.value, Status.STEP_LIMIT.value
+    )
+    failure = jnp.where(jnp.isfinite(phi), failure, Status.FOLLOWER_INFEASIBLE.value)
+    tried = jnp.concatenate([claimed[None], replies.ending != interior.NOT_FINITE])
+    usable, feasible = optimal & jnp.isfinite(F + leader_excess), leader_excess <= accuracy
+    status = jnp.where(feasible, Status.SOLVED.value, Status.LEADER_INFEASIBLE.value)
+    status = jnp.where(
+        usable, status, jnp.where(tried & ~optimal, failure, Status.NON_FINITE.value)
+    )
+    # A leader that is undefined at the follower's reply is not a follower that failed.
+    status = jnp.where(optimal.any(axis=0) & ~optimal, NOTHING, status)
+    roughness = jnp.where(
+        np.arange(len(f))[:, None] > 0, 1, (lanes.ending != interior.CONVERGED) / 2
+    )
+    handicap = _HANDICAP * tol * roughness * (1 + jnp.abs(F))
+    # Of failed options, show the reply that attains φ, or else the least infeasible one.
+    shortfall = jnp.abs(jnp.where(jnp.isfinite(phi), f - phi, follower_excess))
+    value = jnp.where(usable, jnp.where(feasible, F + handicap, leader_excess), shortfall)
+
+    standing = Standing(*in_one_kernel(status.astype(jnp.int32), value))
+    choice = standing.best()
+    return Ruling(
+        point=jnp.concatenate([x, pick(options, choice)]),
+        best_value=phi,
+        standing=Standing(standing.status.min(axis=0), pick(standing.value, choice)),
+        is_own=choice == 0,
+        refuted=claimed & ~ties[0] & has_minimum,
+        best_reply=best_reply,
+    )
+
+
+def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> list[jax.Array]:
+    """F, f, the slope of f along one generic direction of x, and each level's worst row."""
+    form, shape = oracle.form, options.shape[1:]
+    points = jnp.concatenate([jnp.broadcast_to(x[:, None], (form.n, *shape)), options])
+    points = points.reshape(len(points), -1)
+    follower, drift = drift_of(oracle, points[: form.n + form.m])
+    leader = oracle.leader.values(points[: form.leader_inputs])
+    measures = (
+        leader[0],
+        follower[0],
+        drift,
+        largest(excess(leader[1:], form.leader.is_inequality)),
+        largest(excess(follower[1:], form.follower.is_inequality)),
+    )
+    return in_one_kernel(*(measure.reshape(shape) for measure in measures))

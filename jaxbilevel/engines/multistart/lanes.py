@@ -1,0 +1,80 @@
+"""A point for each lane, what is known about it, and how two such points compare."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbilevel.model.flat import Form
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.safe import finite_or
+from jaxbilevel.stationarity.conditions import Cuts, cut_count, row_counts
+
+RUNAWAY = -1  # a feasible point that was still improving; it outranks every solved one
+NOTHING = max(Status) + 1
+SAME_VALUE = 1e-6  # relatively
+
+
+class Standing(NamedTuple):
+    """Lower is better: first by status, and then by F or by how far the point fails."""
+
+    status: jax.Array
+    value: jax.Array
+
+    @property
+    def is_solved(self) -> jax.Array:
+        return self.status == Status.SOLVED.value
+
+    def beats(self, other: "Standing", margin: float = 0.0) -> jax.Array:
+        lower = self.value < other.value - margin * (1 + jnp.abs(other.value))
+        return (self.status < other.status) | ((self.status == other.status) & lower)
+
+    def best(self) -> jax.Array:
+        """Its index along axis 0."""
+        value = finite_or(self.value, jnp.finfo(self.value.dtype).max)
+        return jnp.where(self.status == self.status.min(axis=0), value, jnp.inf).argmin(axis=0)
+
+
+class Lanes(NamedTuple):
+    """Lanes are last."""
+
+    point: jax.Array  # (x, y, w)
+    duals: jax.Array  # of the refined program's rows
+    cuts: Cuts
+    claimed: jax.Array  # it meets the follower's optimality conditions
+    ending: jax.Array  # how its refinement ended
+    best_value: jax.Array  # φ(x), as far as it was found
+    standing: Standing
+
+    def best(self) -> "Lanes":
+        return lane(self, self.standing.best())
+
+
+def lane(lanes: Any, index: Any) -> Any:
+    """One lane, keeping the lane axis."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(
+            leaf, index, -1 % leaf.ndim, allow_negative_indices=False
+        ),
+        lanes,
+    )
+
+
+def blank_lanes(form: Form, points: jax.Array) -> Lanes:
+    """Lanes at (x, y, w), of which nothing is known yet."""
+    lanes, dtype, count = points.shape[1], points.dtype, cut_count(form)
+    return Lanes(
+        point=points,
+        duals=jnp.zeros((sum(row_counts(form)), lanes), dtype),
+        cuts=Cuts(
+            jnp.zeros((form.m, count, lanes), dtype),
+            jnp.zeros((form.follower.rows, count, lanes), dtype),
+            jnp.zeros((count, lanes), bool),
+        ),
+        claimed=jnp.zeros(lanes, bool),
+        ending=jnp.full(lanes, interior.RUNNING, jnp.int32),
+        best_value=jnp.full(lanes, jnp.nan, dtype),
+        standing=Standing(jnp.full(lanes, NOTHING, jnp.int32), jnp.zeros(lanes, dtype)),
+    )

@@ -1,0 +1,54 @@
+"""Choose the linear solver for the follower's Newton steps from its structure."""
+
+import numpy as np
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.structure.patterns import follower_pattern
+from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
+
+# Measured crossovers, in variables of the largest independent block.
+_ALWAYS_DENSE = 80
+_LARGEST_DENSE = 3000  # a step then takes about a second
+_DENSE_SHARE = 0.15  # of a block's entries; below it, sparse factors are faster
+_MOST_DENSE_ENTRIES = 30_000_000  # over all blocks
+_MOST_SPARSE_ENTRIES = 5_000_000
+_LONGEST_SPARSE_COLUMN = 2000  # the Hessian takes a product for each entry of its longest column
+MOST_VARIABLES = 1_000_000
+
+
+def choose_solver(flat: FlatProblem, may_use_host: bool = True) -> Solver:
+    level, size = flat.form.follower, flat.form.m
+    if size > MOST_VARIABLES:
+        raise ValueError(
+            f"This model is too large: the follower has {size:,} variables, and the limit is "
+            f"{MOST_VARIABLES:,}. Split it, or aggregate its data."
+        )
+    if size <= _ALWAYS_DENSE:
+        return Dense()
+    pattern = follower_pattern(flat, with_params=True)
+    labels = np.zeros(size, int) if pattern is None else pattern.blocks
+    counts = np.bincount(labels).astype(float)
+    blocks = Dense(tuple(labels.tolist()) if len(counts) > 1 else ())
+    fits = counts.max() <= _LARGEST_DENSE and len(counts) * counts.max() ** 2 <= _MOST_DENSE_ENTRIES
+    if fits and counts.max() <= _ALWAYS_DENSE:
+        return blocks
+    if pattern is not None and may_use_host:
+        most = min(_MOST_SPARSE_ENTRIES, _DENSE_SHARE * counts @ counts if fits else np.inf)
+        widths = np.diff(pattern.left.indptr).astype(float) * np.diff(pattern.right.indptr)
+        if widths.max(initial=0) <= most and widths.sum() <= 100 * most:
+            hessian = pattern.left.T @ pattern.right
+            hessian = (hessian + hessian.T).tocsr()
+            is_narrow = np.diff(hessian.indptr).max() <= _LONGEST_SPARSE_COLUMN
+            if is_narrow and hessian.nnz + pattern.rows.nnz <= most:
+                return Sparse.of(hessian, pattern.rows)
+    # Rows make the equations too ill-conditioned for conjugate gradients to be the first choice.
+    if level.rows and fits:
+        return blocks
+    if level.rows - level.is_bound.sum() > _LARGEST_DENSE:
+        raise ValueError(
+            f"This model is too large: {counts.max():,.0f} of the follower's variables are densely "
+            f"coupled, under {level.rows - level.is_bound.sum():,} rows. What would fit is dense "
+            f"blocks of up to {_LARGEST_DENSE:,} variables, a sparse model of up to "
+            f"{_MOST_SPARSE_ENTRIES:,} entries, or bounds and at most {_LARGEST_DENSE:,} rows."
+        )
+    return ConjugateGradients()

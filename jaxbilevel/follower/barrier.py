@@ -1,0 +1,280 @@
+"""A primal-dual Newton method for one large follower, which can start from its last reply.
+
+It follows the barrier's path down to a given μ, and can then finish on the active set, where the
+reply is exact. Bounds hold throughout, so a function need only be defined within them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbilevel.follower.newton import Local, Scales, lengths_of
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics.safe import excess, largest, select
+from jaxbilevel.numerics.solvers import Solver
+
+MOST_STEPS = 300
+_MOST_EXACT_STEPS = 12
+_RUNNING = -1
+_TO_BOUNDARY = 0.995
+_FASTEST_FALL = 0.05  # of μ in one step; faster saves steps, and jams more often
+_CENTRED = 0.05  # the relative change of slacks and multipliers in a step that ends a solve
+_LOOSENING = 1e-3  # of a row that may have no interior, in units of μ and of its size
+_REACH = 1e3  # sizes of a row, beyond which the barrier stops pushing, as IPOPT's does
+_ARMIJO, _MOST_HALVINGS = 1e-3, 30
+_JAMMED, _MOST_JAMMED_STEPS = 1e-4, 12  # a step length, and how many such in a row end a solve
+_FIRST_DAMPING, _DAMPING_CHANGE = 1e-6, 10
+_FAR = 1e13  # times the start: f has no minimum
+
+
+class Iterate(NamedTuple):
+    """A point with all that a warm start needs."""
+
+    y: jax.Array
+    slack: jax.Array
+    w: jax.Array
+    curvature: jax.Array
+    reach: jax.Array  # of each row
+    unit: jax.Array  # of f, for each variable
+    is_exact: jax.Array  # it lies on the active set, and not on the path
+
+
+class Goal(NamedTuple):
+    mu: Any  # in the units of f, or zero for as small as rounding allows
+    accuracy: Any  # the relative size of a Newton step after which no more are needed
+    exact: Any = False  # finish on the active set
+    relative_mu: Any = 0.0
+    most_steps: Any = MOST_STEPS
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    on_path: Iterate  # where the finish began, in case it fails
+    mu: jax.Array
+    damping: jax.Array
+    forcing: jax.Array  # the accuracy that an iterative solver is asked for
+    steps: jax.Array
+    exact_steps: jax.Array  # -1 while on the path
+    jammed_steps: jax.Array
+    status: jax.Array
+
+
+def cold_start(flat: FlatProblem, x: jax.Array, y: jax.Array) -> Iterate:
+    level, (lower, upper) = flat.form.follower, (side[len(x) :] for side in flat.box())
+    y = jnp.clip(y, lower, upper)
+    margin = jnp.minimum(0.3 * lengths_of(y), (upper - lower) / 4)
+    y = jnp.clip(y, lower + margin, upper - margin)
+    local = Local.at(flat, x, y, jnp.zeros(level.rows, y.dtype))
+    curvature = local.curvature(rounds=5)
+    scales = local.scales(curvature)
+    size = jnp.where(scales.row + jnp.abs(local.values) > 0, scales.row + jnp.abs(local.values), 1)
+    inside = level.is_bound & (local.values < 0)
+    slack = jnp.where(inside, -local.values, jnp.maximum(-local.values, 0.1 * size))
+    w = jnp.where(level.is_inequality, scales.unit / slack, 0)
+    slack = jnp.where(level.is_inequality, slack, 1)
+    return Iterate(y, slack, w, curvature, _REACH * size, scales.unit, jnp.asarray(False))
+
+
+def minimise(
+    flat: FlatProblem, x: jax.Array, start: Iterate, goal: Goal, solver: Solver
+) -> tuple[Iterate, Iterate, jax.Array]:
+    """The last iterate, the last one on the path, and a `Status`."""
+    zero, level = jnp.zeros((), x.dtype), flat.form.follower
+    state = _State(
+        iterate=start,
+        on_path=start,
+        mu=_mean_product(level.is_inequality, start.slack, start.w),
+        damping=zero,
+        forcing=zero + 0.1,
+        steps=jnp.int32(0),
+        exact_steps=jnp.int32(-1),
+        jammed_steps=jnp.int32(0),
+        status=jnp.int32(_RUNNING),
+    )
+    horizon = _FAR * (1 + largest(start.y))
+    state = lax.while_loop(
+        lambda state: state.status == _RUNNING,
+        lambda state: _step(flat, x, goal, solver, horizon, state),
+        state,
+    )
+    return state.iterate, state.on_path, state.status
+
+
+def _mean_product(is_inequality: Any, slack: jax.Array, w: jax.Array) -> jax.Array:
+    return jnp.where(is_inequality, slack * w, 0).sum() / max(1, is_inequality.sum())
+
+
+def active_rows(local: Local, scales: Scales, w: jax.Array) -> jax.Array:
+    """Those that a multiplier holds more firmly than their slack frees them."""
+    return ~local.level.is_inequality | (w * scales.compliance + local.values > 0)
+
+
+def path_play(local: Local, iterate: Iterate) -> jax.Array:
+    return jnp.where(local.level.is_inequality, iterate.slack / iterate.w, 0)
+
+
+class _Move(NamedTuple):
+    y: jax.Array
+    slack: jax.Array
+    w: jax.Array
+    energy: jax.Array  # the square of the Newton decrement
+    loosening: jax.Array
+
+
+def _step(
+    flat: FlatProblem, x: jax.Array, goal: Goal, solver: Solver, horizon: Any, state: _State
+) -> _State:
+    now, exact = state.iterate, state.exact_steps >= 0
+    eps, inequality = float(jnp.finfo(x.dtype).eps), flat.form.follower.is_inequality
+    local = Local.at(flat, x, now.y, now.w)
+    scales = local.scales(now.curvature)
+    target = jnp.maximum(goal.mu, jnp.maximum(goal.relative_mu, eps**0.8) * scales.unit)
+    mu = jnp.maximum(state.mu, target)
+    move = _newton_move(flat, local, scales, solver, state, mu)
+
+    is_finite = jnp.isfinite(move.energy + largest(move.y) + largest(move.w))
+    is_small = move.energy <= goal.accuracy**2 * (scales.stiffness @ scales.length**2)
+    shrinking = jnp.where(
+        inequality & ~exact, -jnp.stack([move.slack / now.slack, move.w / now.w]), 0
+    )
+    longest, dual_length = _TO_BOUNDARY / shrinking.max(axis=1, initial=_TO_BOUNDARY)
+    length = _line_search(flat, x, local, scales, now, move, mu, longest, is_small | exact)
+    length = jnp.where(is_finite, length, 0)
+    moved = now._replace(
+        y=_within_bounds(flat, now.y + length * move.y),
+        slack=now.slack + length * move.slack,
+        w=now.w + dual_length * move.w,
+        unit=scales.unit,
+        is_exact=exact,
+    )
+    moved = select(length > 0, moved, now)
+
+    # Rows that do not read y are left to the check.
+    missed = excess(local.values - move.loosening, inequality) / scales.row
+    infeasibility = largest(jnp.where(scales.row > 0, missed, 0))
+    settled = is_small & (length >= 1) & (infeasibility <= goal.accuracy) & (state.damping < 1)
+    on_target = (mu <= 2 * target) & (largest(shrinking, axis=(0, 1)) <= _CENTRED)
+    on_target |= not inequality.any()
+    finishes = settled & on_target & ~exact & goal.exact & bool(inequality.any())
+    keeps_sign = (~inequality | (moved.w * scales.compliance >= -goal.accuracy * scales.row)).all()
+    fails_finish = exact & ((length < 1) | (state.exact_steps >= _MOST_EXACT_STEPS))
+    solved = jnp.where(exact, settled & keeps_sign & (state.exact_steps > 0), settled & on_target)
+
+    fall = jnp.maximum(_FASTEST_FALL, (1 - jnp.minimum(length, dual_length)) ** 2)
+    # Far from the path, a small μ would jam the next steps against the boundary.
+    lowest = jnp.minimum(10 * mu, _FASTEST_FALL * move.energy / max(1, inequality.sum()))
+    mu = jnp.maximum(fall * _mean_product(inequality, moved.slack, moved.w), jnp.nan_to_num(lowest))
+    is_poor = length < 0.1 * longest
+    damping = jnp.where(
+        is_poor,
+        jnp.maximum(_FIRST_DAMPING, _DAMPING_CHANGE * state.damping),
+        jnp.where(state.damping > _FIRST_DAMPING**2, state.damping / _DAMPING_CHANGE, 0),
+    )
+    jammed_steps = jnp.where(length < _JAMMED, state.jammed_steps + 1, 0)
+    gives_up = (jammed_steps > _MOST_JAMMED_STEPS) | (state.steps >= goal.most_steps)
+    status = jnp.select(
+        [
+            (solved & ~finishes) | fails_finish,
+            ~jnp.isfinite(local.objective + largest(local.gradient) + largest(local.values)),
+            largest(moved.y) > horizon,
+            gives_up & ~exact & (infeasibility > eps**0.4),
+            gives_up & ~exact,
+        ],
+        [
+            Status.SOLVED.value,
+            Status.NON_FINITE.value,
+            Status.FOLLOWER_UNBOUNDED.value,
+            Status.FOLLOWER_INFEASIBLE.value,
+            Status.STEP_LIMIT.value,
+        ],
+        _RUNNING,
+    )
+    relative_move = jnp.sqrt(move.energy / (scales.stiffness @ scales.length**2))
+    return _State(
+        iterate=select(fails_finish & ~solved, state.on_path, moved),
+        on_path=select(exact, state.on_path, moved),
+        mu=mu,
+        damping=damping,
+        forcing=jnp.clip(jnp.nan_to_num(jnp.sqrt(relative_move)), eps**0.4, 0.1),
+        steps=state.steps + 1,
+        exact_steps=state.exact_steps + (exact | finishes),
+        jammed_steps=jammed_steps,
+        status=status.astype(jnp.int32),
+    )
+
+
+def _within_bounds(flat: FlatProblem, y: jax.Array) -> jax.Array:
+    return jnp.clip(y, *(side[flat.form.n :] for side in flat.box()))
+
+
+def _newton_move(
+    flat: FlatProblem, local: Local, scales: Scales, solver: Solver, state: _State, mu: jax.Array
+) -> _Move:
+    now, exact, level = state.iterate, state.exact_steps >= 0, local.level
+    lower, upper = (side[flat.form.n :][level.bounded] for side in flat.box())
+    may_pinch = jnp.concatenate([jnp.ones(level.general, bool), lower >= upper])
+    may_pinch = jnp.pad(may_pinch, (0, level.rows - level.inequalities)) & ~exact
+    loosening = jnp.where(may_pinch, _LOOSENING * jnp.minimum(mu / scales.unit, 1) * scales.row, 0)
+    rows, active = local.values - loosening, active_rows(local, scales, now.w)
+    w = jnp.where(exact & ~active, 0, now.w)
+    pressure = w - jnp.where(level.is_inequality & ~exact, mu / now.reach, 0)
+
+    play = jnp.where(exact, jnp.where(active, 0, jnp.inf), path_play(local, now))
+    target = rows + jnp.where(level.is_inequality & ~exact, mu / now.w, 0)
+    # On the active set nothing else holds a reply that is not unique.
+    damping = jnp.maximum(state.damping, exact * jnp.finfo(mu.dtype).eps ** 0.6)
+    solve = local.factor(solver, scales, play, damping)
+    d, dw = solve(local.gradient + local.pull(pressure), target, state.forcing)
+    ds = jnp.where(level.is_inequality & ~exact, (mu - now.slack * dw) / now.w - now.slack, 0)
+    # Rounding in a bound's multiplier must not part its slack from its variable.
+    ds = jnp.where(level.is_bound & ~exact, -rows - now.slack - local.rows(d), ds)
+    curvature = -d @ (local.gradient + local.pull(pressure + dw))
+    energy = jnp.abs(curvature) + jnp.where(level.is_inequality, ds**2 * now.w / now.slack, 0).sum()
+    is_indefinite = curvature < -energy / 2 - jnp.finfo(mu.dtype).eps * scales.unit * len(d)
+    return _Move(d, ds, w - now.w + dw, jnp.where(is_indefinite, jnp.nan, energy), loosening)
+
+
+def _line_search(
+    flat: FlatProblem,
+    x: jax.Array,
+    local: Local,
+    scales: Scales,
+    now: Iterate,
+    move: _Move,
+    mu: jax.Array,
+    longest: jax.Array,
+    lenient: jax.Array,
+) -> jax.Array:
+    """Halve the step until the barrier function, with a penalty on the rows, falls."""
+    inequality, eps = local.level.is_inequality, float(jnp.finfo(mu.dtype).eps)
+    penalty = jnp.where(scales.row > 0, 2 * jnp.abs(now.w + move.w), 0)
+
+    def merit(objective: jax.Array, rows: jax.Array, slack: jax.Array) -> jax.Array:
+        barrier = jnp.where(
+            inequality, (slack - now.slack) / now.reach - jnp.log(slack / now.slack), 0
+        )
+        missing = jnp.abs(rows - move.loosening + jnp.where(inequality, slack, 0))
+        return objective + mu * barrier.sum() + penalty @ missing
+
+    sizes = (
+        jnp.abs(local.objective) + jnp.abs(local.gradient) @ scales.length + penalty @ scales.row
+    )
+    allowed = merit(local.objective, local.values, now.slack) + 100 * eps * sizes
+
+    def try_half(carry: Any) -> Any:
+        length = carry[0] / 2
+        y = _within_bounds(flat, now.y + length * move.y)
+        values = flat.follower(jnp.concatenate([x, y]))
+        found = merit(values[0], values[1:], now.slack + length * move.slack)
+        falls = found <= allowed - _ARMIJO * length * move.energy
+        return length, jnp.isfinite(found) & (lenient | falls)
+
+    length, found = lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0] > 2.0**-_MOST_HALVINGS * longest),
+        try_half,
+        (2 * longest, jnp.asarray(False)),
+    )
+    return jnp.where(found, length, 0)

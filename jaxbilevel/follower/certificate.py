@@ -1,0 +1,152 @@
+"""Bound the follower's gap at a point, from the user's own functions, in the user's own units.
+
+With multipliers w for which the Lagrangian L is convex, φ(x) >= min L(·, w). So the gap is at most
+|wᵀg| plus what L can still fall, which one Newton step tells: the Newton decrement, which no
+change of units alters (Boyd and Vandenberghe, 2004, section 9.5).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.follower.newton import Local, lengths_of
+from jaxbilevel.follower.units import reflect
+from jaxbilevel.model.flat import FlatProblem, LevelForm
+from jaxbilevel.model.structure.convexity import is_convex_at
+from jaxbilevel.numerics.safe import excess, finite_or, largest
+from jaxbilevel.numerics.solvers import Solver, generic_probes
+
+_ROUNDING = 30  # times eps
+_PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths
+_GAP_IN_SIZES, _GAP_IN_USER_UNITS = 10, 100  # times the tolerance
+_SHARE_OF_X = 1e-3  # in a row that reads y: the follower may not lean on an error in x
+_LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely binds y
+_UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
+
+
+class Tolerance(NamedTuple):
+    rows: Any
+    gap: Any
+
+
+class Allowance(NamedTuple):
+    """What an error of the tolerance in the point would explain."""
+
+    gap: jax.Array
+    rows: jax.Array
+    first_order: jax.Array  # for a slope times a length
+    size: jax.Array  # of f
+    row_sizes: jax.Array
+    costs: jax.Array  # the size of each entry of the gradient
+
+
+class Certificate(NamedTuple):
+    feasible: jax.Array
+    stationary: jax.Array  # the gap is small, if the follower is convex
+    convex: jax.Array
+    gap: jax.Array
+    improvable: jax.Array  # the Newton step leads to a clearly better reply
+    step: jax.Array  # its size, relative to y
+
+    @property
+    def holds(self) -> jax.Array:
+        return self.feasible & self.stationary & self.convex
+
+
+def neighbours(flat: FlatProblem, z: jax.Array) -> jax.Array:
+    """z, then points a little way off in x, and then as many in y."""
+    n = flat.form.n
+    length = jnp.concatenate([lengths_of(z[:n]), lengths_of(z[n:])])
+    is_x, probes = np.arange(len(z)) < n, generic_probes(_PROBES, len(z), z.dtype)
+    steps = _NEARBY * length * np.concatenate([0 * probes[:1], probes * is_x, probes * ~is_x])
+    return jnp.where(steps == 0, z, reflect(z + steps, *flat.box()))
+
+
+def changes(table: jax.Array) -> jax.Array:
+    """From values at the `neighbours`, their change over a length of x, and over one of y.
+
+    Unlike a derivative, this has a size at a flat point, and a finite one at a cusp.
+    """
+    differences = finite_or(jnp.abs(table[1:] - table[0]), 0)
+    return differences.reshape(2, _PROBES, table.shape[1]).max(axis=1) / _NEARBY
+
+
+def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
+    """The follower's values at z, and how far each may be off."""
+    n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
+    points, length = neighbours(flat, z), lengths_of(z[n:])
+    values = jax.vmap(flat.follower)(points)
+    gradients = jax.vmap(jax.grad(lambda z: flat.follower(z, ("objective",))[0]))(points)[:, n:]
+    (by_x, by_y), (drift, bend) = changes(values), changes(gradients)
+    nearby = finite_or(jnp.abs(gradients[1:]), 0).max(axis=0)
+    costs = jnp.fmin(jnp.abs(gradients[0]), nearby) + drift
+    slope, curve, f = costs @ length, bend @ length, jnp.abs(values[0, 0])
+    size, error = slope + curve + by_y[0], jnp.maximum(tolerance.gap, 100 * eps)
+    # One large variable can make the size hide all others, so the gap must be small beside f too.
+    plainly = jnp.maximum(_GAP_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
+    plainly += error * slope + error**2 * curve
+    first_order = _GAP_IN_SIZES * error * size
+    gap = jnp.minimum(first_order, plainly) + _ROUNDING * eps * f
+    rows = tolerance.rows * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
+    rows += _ROUNDING * eps * by_x
+    return values[0], Allowance(gap, rows[1:], first_order, size, (by_x + by_y)[1:], costs)
+
+
+def rows_hold(level: LevelForm, rows: jax.Array, allowed: jax.Array) -> jax.Array:
+    return (excess(rows, level.is_inequality) <= allowed).all()
+
+
+def certify(
+    flat: FlatProblem, z: jax.Array, w: jax.Array, tolerance: Tolerance, solver: Solver | None
+) -> Certificate:
+    """A linear follower needs no `solver`."""
+    form, level = flat.form, flat.form.follower
+    x, y = jnp.split(z, [form.n])
+    values, allowed = allowance(flat, z, tolerance)
+    w = jnp.where(level.is_inequality, jnp.maximum(w, 0), w)
+    local = Local.at(flat, x, y, w)
+    residual, length = local.gradient + local.pull(w), lengths_of(y)
+    lacking = jnp.abs(w) @ jnp.abs(local.values)
+
+    if solver is None or form.follower_is_linear:
+        lower, upper = (side[form.n :] for side in flat.box())
+        room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
+        is_unbalanced = (jnp.abs(residual) > _UNBALANCED * allowed.costs) & (local.gradient != 0)
+        gap = lacking + jnp.abs(residual) @ jnp.where(is_unbalanced, room, length)
+        stationary, improvable, step = gap <= allowed.gap, jnp.asarray(False), jnp.zeros_like(gap)
+    else:
+        gap, stationary, improvable, step = _by_newton(flat, x, w, local, allowed, solver)
+    if form.reads_multipliers:
+        stationary &= lacking + jnp.abs(residual) @ length <= allowed.first_order
+    if not form.follower_rows_are_affine:
+        stationary &= jnp.abs(w) @ allowed.row_sizes <= _LARGEST_FORCE * allowed.size
+    feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])
+    return Certificate(feasible, stationary, is_convex_at(flat, z, w), gap, improvable, step)
+
+
+def _by_newton(
+    flat: FlatProblem, x: jax.Array, w: jax.Array, local: Local, allowed: Allowance, solver: Solver
+) -> tuple[jax.Array, ...]:
+    level, y = local.level, local.y
+    scales = local.scales(local.curvature(rounds=3))
+    # A slack row counts as the barrier of the allowed gap would make it, to bound flat directions.
+    slack, mu = jnp.maximum(-local.values, 0), allowed.gap / (10 * max(1, level.inequalities))
+    play = jnp.where(level.is_inequality, jnp.nan_to_num(slack / jnp.maximum(w, mu / slack)), 0)
+    residual = local.gradient + local.pull(w)
+    d, dw = local.factor(solver, scales, play)(residual, 0 * w, 1e-4)
+    stepped = jnp.where(level.is_inequality, jnp.maximum(w + dw, 0), w + dw)
+    gap = jnp.abs(stepped) @ jnp.abs(local.values) + jnp.abs(d @ local.hessian(d)) / 2
+
+    # Near a kink the Hessian promises a minimum that is not there, so look.
+    def lagrangian(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values = flat.follower(jnp.concatenate([x, y]))
+        return values[0] + stepped @ values[1:], values[1:]
+
+    end = jnp.clip(y + d, *(side[len(x) :] for side in flat.box()))
+    (value, rows), slope = jax.value_and_grad(lagrangian, has_aux=True)(end)
+    stationary = (2 * gap <= allowed.gap) & (jnp.abs(slope) @ scales.length <= allowed.first_order)
+    gain = local.objective + stepped @ local.values - value
+    improvable = rows_hold(level, rows, allowed.rows) & (gain > 2 * allowed.gap)
+    return gap, stationary, improvable, largest(d / scales.length)

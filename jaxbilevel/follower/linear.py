@@ -1,0 +1,47 @@
+"""The best reply of a large linear follower, by HiGHS on the host."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomials
+from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics import highs
+from jaxbilevel.numerics.callbacks import on_host
+
+_STATUSES = {
+    highs.Ending.OPTIMAL: Status.SOLVED,
+    highs.Ending.INFEASIBLE: Status.FOLLOWER_INFEASIBLE,
+    highs.Ending.UNBOUNDED: Status.FOLLOWER_UNBOUNDED,
+    highs.Ending.FAILED: Status.STEP_LIMIT,
+}
+
+
+def solve_linear(flat: FlatProblem, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """y, w and a status, at the x of z."""
+    form = flat.form
+    shapes = [jax.ShapeDtypeStruct((size,), z.dtype) for size in (form.m, form.follower.rows)]
+    results = *shapes, jax.ShapeDtypeStruct((), np.int32)
+    data = host_level(flat, follower=True, fixed_x=z)
+    return on_host(functools.partial(_reply, form), results, data)
+
+
+def _reply(form: Form, data: HostLevel) -> tuple[Any, Any, Any]:
+    level = form.follower
+    objective, rows, lower, upper = level_polynomials(level, data, form.m, x_is_fixed=True)
+    general, cost = np.flatnonzero(~level.is_bound), objective.linear.toarray()[0]
+    matrix, limits = sp.csr_array(rows.linear[general]), -rows.constant[general]
+    y, w = np.zeros(form.m), np.zeros(level.rows)
+    if not np.isfinite(np.r_[cost, matrix.data, limits]).all() or np.isnan([lower, upper]).any():
+        return y, w, Status.NON_FINITE.value
+    least = np.where(level.is_inequality[general], -np.inf, limits)
+    program = highs.Program(highs.Polyhedron(matrix, least, limits, lower, upper))
+    found = program.minimise(cost)
+    if found.ending == highs.Ending.OPTIMAL:
+        y, w[general] = np.clip(found.point, lower, upper), found.row_prices
+        w[level.is_bound] = np.maximum(level.outward * found.column_prices[level.bounded], 0)
+    return y, w, _STATUSES[found.ending].value

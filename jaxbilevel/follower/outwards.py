@@ -1,0 +1,129 @@
+"""Repeat a search in longer units for as long as its answer lies far out and keeps improving.
+
+Most problems need one search. A distant optimum is found in the units that suit it, and an answer
+that outruns every row of the model shows that the objective is unbounded. If that all fails, one
+search scouts in the units of the distant rows. Those may be loose bounds, with tolerances to match,
+so its answer only says where to search next.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.follower.units import Survey, Terrain, survey
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.numerics.safe import select
+from jaxbilevel.numerics.staging import blank_like, is_live, is_plain, loop, stage
+
+_MOST_SEARCHES = 6  # and one to scout
+_HORIZON = 1e6  # lengths
+
+
+class Attempt(NamedTuple):
+    """What one search found."""
+
+    found: Any
+    z: jax.Array  # in the search's units; zero for what it holds fixed
+    value: jax.Array  # in the user's units
+    clear_gain: jax.Array  # by which a later search must beat it
+    feasible: jax.Array
+    converged: jax.Array
+    running_off: jax.Array  # it was feasible, and still improving at the edge of its range
+    hopeful: jax.Array  # longer units may help, if it lies far out
+    doubtful: jax.Array  # a scout is worth sending
+    is_final: jax.Array  # if it is the first
+
+
+def is_final(terrain: Terrain, z: jax.Array, doubtful: jax.Array) -> jax.Array:
+    return ~terrain.is_far(z) & ~(doubtful & terrain.remote.any())
+
+
+class _Course(NamedTuple):
+    searches: jax.Array
+    unfinished: jax.Array
+    scouting: jax.Array
+    resuming: jax.Array  # the next search goes on from the lead
+    lead: jax.Array  # the displacement, in the user's units, that the next search must reach
+    remote: jax.Array  # the lead of the scout; zero once it has been used
+    horizon: jax.Array  # for each variable, a distance beyond all that the model states
+    keeps_last: jax.Array
+    unbounded: jax.Array
+
+
+class _Kept(NamedTuple):
+    survey: Survey
+    attempt: Attempt
+
+
+def search_outwards(
+    flat: FlatProblem,
+    z0: jax.Array,
+    attempt: Callable[[Survey, jax.Array, jax.Array], Attempt],
+    first_free: int = 0,
+) -> tuple[Any, jax.Array]:
+    """What the best attempt found, and whether the objective is unbounded.
+
+    `attempt` takes a survey, a displacement, and whether to go on from there. Variables before
+    `first_free` stay where they are.
+    """
+
+    def advance(state: tuple[_Course, _Kept | None]) -> tuple[_Course, _Kept | None]:
+        course, kept = state
+        surveyed = survey(flat, z0, course.lead)
+        new = _Kept(replace(surveyed, flat=None), attempt(surveyed, course.lead, course.resuming))  # type: ignore[arg-type]
+        if kept is None and is_plain(new) and (not is_live() or new.attempt.is_final):
+            return course._replace(unfinished=np.False_), new  # the usual case compiles no more
+        bare = (
+            each._replace(attempt=each.attempt._replace(found=None)) for each in (kept or new, new)
+        )
+        course = _steer(flat, course, *bare, first_free=first_free)
+        if kept is None or is_plain(course):
+            return course, new if kept is None or course.keeps_last else kept
+        return course, select(course.keeps_last, new, kept)
+
+    zeros, no = np.zeros(z0.shape, z0.dtype), np.False_
+    start = _Course(np.int32(0), np.True_, no, no, zeros, zeros, zeros, no, no)
+    first = blank_like(advance, (start, None))
+    course, kept = loop(lambda state: state[0].unfinished, advance, first, stoppable=True)
+    assert kept is not None
+    return kept.attempt.found, course.unbounded
+
+
+@stage()
+def _steer(flat: FlatProblem, course: _Course, old: _Kept, now: _Kept, first_free: int) -> _Course:
+    earlier, terrain = (replace(each.survey, flat=flat).open() for each in (old, now))
+    first, units, last, new = course.searches == 0, terrain.units, old.attempt, now.attempt
+    moved = units.length * new.z
+    # A runaway may have stopped short of a distant row, or right at it.
+    needed = jnp.where(new.converged & last.running_off, -last.clear_gain, last.clear_gain)
+    better = new.feasible & (~last.feasible | (new.value < last.value - needed))
+    kept = first | (better & terrain.is_earned(new.z, earlier.units) & ~course.scouting)
+
+    user_unit = jnp.maximum(1, jnp.abs(units.origin))
+    nearest, farthest = units.length * terrain.remote
+    horizon = jnp.maximum(_HORIZON * jnp.maximum(units.length, user_unit), 10 * farthest)
+    horizon = jnp.where(first, horizon, course.horizon)
+    far = terrain.is_far(new.z)
+    beyond = (jnp.abs(moved) > horizon).any() & ~new.converged
+    searches = course.searches + ~course.scouting
+    exhausted = searches >= _MOST_SEARCHES
+    unbounded = kept & new.feasible & far & (exhausted | (beyond & (~first | new.running_off)))
+
+    follows = jnp.where(course.scouting, new.feasible, kept & far & new.hopeful & ~unbounded)
+    remote = jnp.where(first & (np.arange(len(moved)) >= first_free), nearest, course.remote)
+    scouts = ~follows & jnp.where(kept, new.doubtful, last.doubtful) & ~unbounded & remote.any()
+    return _Course(
+        searches=searches,
+        unfinished=(follows | scouts) & ~exhausted,
+        scouting=scouts,
+        resuming=~scouts,
+        lead=jnp.where(scouts, remote, moved),
+        remote=jnp.where(scouts, 0, remote),
+        horizon=horizon,
+        keeps_last=kept,
+        unbounded=unbounded,
+    )

@@ -1,0 +1,237 @@
+"""A wide search for a small follower's best reply at one x.
+
+It runs chains of rounds, in each of which every lane makes a local solve. Some lanes start afresh,
+some hop from the chain's best reply, and some cross it with other replies, variable by variable and
+block by block, which solves a separable follower. A chain ends when it has stopped improving, and
+the search when several chains, each from nothing, have ended equally low. Otherwise it gives up.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.follower import respond
+from jaxbilevel.follower.respond import Replies
+from jaxbilevel.follower.starts import Sampler
+from jaxbilevel.follower.units import Terrain, reflect
+from jaxbilevel.model.flat import Form
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.lanes import packed_loop
+from jaxbilevel.numerics.safe import finite_or, select
+
+_MOST_ROUNDS = 200
+_AGREEING_CHAINS = (2, 4)  # on a tame follower and on a rugged one
+_RUGGED_SHARE = 0.25  # of a round's lanes: so many different wells make a follower rugged
+_CLEAR_GAIN, _SAME_DEPTH = 1e-7, 1e-5  # in the unit of f
+_SCANNED = 1024  # values of single variables that a round tries, over all variables
+_RIVALS = 3  # tied replies that are kept
+_SHORTEST_HOP, _LONGEST_HOP = 0.01, 3
+
+
+class Searched(NamedTuple):
+    y: jax.Array
+    w: jax.Array
+    status: jax.Array
+    settled: jax.Array  # the reply's own solve converged
+    rivals: jax.Array  # how many other replies are as good, counted up to `_RIVALS`
+    undercut: jax.Array  # a row that is all but met hides a better reply
+
+
+class _State(NamedTuple):
+    rounds: jax.Array
+    leaders: jax.Array  # a table of the best distinct replies, the best first
+    last: jax.Array  # a table of the last round's replies
+    chain: jax.Array  # the y of the running chain
+    chain_value: jax.Array
+    chain_rounds: jax.Array
+    idle_rounds: jax.Array
+    lowest_end: jax.Array  # the best y at which a chain has ended, and then its value
+    agreeing: jax.Array  # chains that ended there
+    rugged: jax.Array
+    loose_value: jax.Array
+    any_finite: jax.Array
+
+
+def _lanes(form: Form) -> int:
+    return 8 if form.follower_is_plainly_convex else min(32, 512 // form.m + 4)
+
+
+def search(terrain: Terrain, z: jax.Array, shift: jax.Array, tol: Any, strict: Any) -> Searched:
+    """From the x and y of z, in the terrain's units. `strict` also looks for an undercut."""
+    form, zero = terrain.oracle.form, jnp.zeros((), z.dtype)
+    x, y = jnp.split(z[:, None], [form.n])
+    sampler = Sampler.over(terrain, shift).after(form.n)
+    state = _State(
+        rounds=jnp.int32(0),
+        leaders=respond.no_replies(terrain.oracle, 1 + _RIVALS),
+        last=respond.no_replies(terrain.oracle, _lanes(form)),
+        chain=y,
+        chain_value=zero + jnp.inf,
+        chain_rounds=jnp.int32(0),
+        idle_rounds=jnp.int32(0),
+        lowest_end=jnp.full((form.m + 1, 1), jnp.inf, z.dtype),
+        agreeing=jnp.int32(-1),  # the chain from the given y is no independent witness
+        rugged=jnp.asarray(False),
+        loose_value=zero + jnp.inf,
+        any_finite=jnp.asarray(False),
+    )
+
+    def has_settled(state: _State) -> jax.Array:
+        agreed = state.agreeing >= jnp.where(state.rugged, *_AGREEING_CHAINS[::-1])
+        diverged = Replies.of(state.leaders, form.m).ending[0] == interior.DIVERGED
+        return jnp.where(terrain.convex, state.rounds > strict, agreed | diverged)
+
+    state = packed_loop(
+        lambda state: ~has_settled(state) & (state.rounds < _MOST_ROUNDS),
+        lambda state: _round(terrain, sampler, x, y, tol, strict, state),
+        state,
+    )
+    return _conclude(terrain, x, tol, state, has_settled(state))
+
+
+def _round(
+    terrain: Terrain, sampler: Sampler, x: Any, y: jax.Array, tol: Any, strict: Any, state: _State
+) -> _State:
+    oracle, form, lanes = terrain.oracle, terrain.oracle.form, state.last.shape[1]
+    lane, xs = jnp.arange(lanes), jnp.tile(x, (1, lanes))
+    slots = state.rounds * lanes + lane
+    given = jnp.where((state.rounds == 0) & (lane == 0), y, jnp.nan)
+    if not form.follower_is_plainly_convex:
+        hops = _hops(terrain, sampler, x, state, slots)
+        # A tame follower is better served by fresh starts, which can find a narrow basin.
+        hopping = (state.chain_rounds > 0) & (lane < jnp.where(state.rugged, 0.75, 0.25) * lanes)
+        given = jnp.where(hopping & ~terrain.convex, hops, given)
+    start = respond.choose_start(oracle, sampler, xs, given, y, slots)
+    roams = form.follower_is_linear | ((slots % 3 == 0) & jnp.isnan(given[0]))
+    loose = strict & (state.rounds == 1) & (lane % 2 == 1) & (form.follower.inequalities > 0)
+    mu = jnp.where(roams, respond.ROAMING, respond.STAYING).astype(y.dtype)
+    found = respond.descend(oracle, xs, start, mu, tol, loose)
+    loose_value = jnp.where(loose, found.value, jnp.inf).min()
+    found = found._replace(value=jnp.where(loose, jnp.inf, found.value))
+    return _follow_chain(form, state, found)._replace(
+        rounds=state.rounds + 1,
+        leaders=_leaders(form, jnp.concatenate([state.leaders, found.table()], axis=1), tol),
+        last=found.table(),
+        loose_value=jnp.minimum(state.loose_value, loose_value),
+        any_finite=state.any_finite | (found.ending != interior.NOT_FINITE).any(),
+    )
+
+
+def _hops(terrain: Terrain, sampler: Sampler, x: Any, state: _State, slots: jax.Array) -> jax.Array:
+    """Starts near the chain's reply: crossings first, and then moves of a few variables."""
+    m, here = terrain.oracle.form.m, state.chain
+    others = Replies.of(state.last, m).y
+    step, chance, spread = (sampler.uniform(prime * slots) for prime in (7919, 104729, 1299709))
+    radius = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** ((1 + spread[0]) / 2)
+    # The way from one well to another is a good guess at the way to a third.
+    moves = jnp.where(slots % 2 == 0, radius * step, (others - here) * jnp.abs(step[0]))
+    chosen = (chance <= chance.min(axis=0)) | (chance < jnp.where(slots % 8 < 2, 1, 3 / m - 1))
+    hops = reflect(
+        here + jnp.where(chosen, moves, 0), sampler.lower[:, None], sampler.upper[:, None]
+    )
+
+    labels = np.array(terrain.oracle.form.blocks, int)
+    groups = [np.eye(m, dtype=bool)]
+    if 1 < len(set(labels)) < m:
+        groups.append(labels[:, None] == np.unique(labels))
+    count = int(np.clip(_SCANNED // m, 8, 256))
+    numbers = (state.rounds + _MOST_ROUNDS) * _SCANNED + jnp.arange(count)
+    donors = jnp.concatenate([here, others, sampler.draw(numbers, numbers, here)], axis=1)
+    crossings = []
+    for masks in groups:  # [variables, groups]
+        points = jnp.where(masks[:, None], donors[..., None], here[..., None])
+        score = finite_or(respond.scores(terrain.oracle, x, points), jnp.inf)
+        best = donors[:, score.argmin(axis=0)]
+        crossings.append(jnp.where(masks, best, 0).sum(axis=1))
+        # Where variables interact, the best single exchange may be all that helps.
+        group = score.min(axis=0).argmin()
+        crossings.append(jnp.where(jnp.asarray(masks)[:, group], best[:, group], here[:, 0]))
+    return jnp.concatenate([jnp.stack(crossings, axis=1), hops[:, len(crossings) :]], axis=1)
+
+
+def _follow_chain(form: Form, state: _State, found: Replies) -> _State:
+    best, value = found.y[:, found.value.argmin(), None], found.value.min()
+    improves = value < state.chain_value - _CLEAR_GAIN * (1 + jnp.abs(value))
+    chain, value = select(improves, (best, value), (state.chain, state.chain_value))
+    idle_rounds = jnp.where(improves, 0, state.idle_rounds + 1)
+
+    # Replies are in one well if they are as deep, as in a flat valley, or as near, as at a cusp.
+    depth = _SAME_DEPTH * (1 + jnp.abs(value))
+    same = jnp.abs(found.value[:, None] - found.value) <= depth
+    same |= ~respond.are_distinct(found.y[..., None], found.y[:, None])
+    is_new = found.has_settled & ~(same & np.tri(len(same), k=-1, dtype=bool)).any(axis=1)
+    rugged = state.rugged | (is_new.mean() > _RUGGED_SHARE)
+
+    ends = idle_rounds >= jnp.where(rugged, 2 + min(form.m, 16) // 2, 1)
+    end, lowest = jnp.append(chain, value[None, None], axis=0), state.lowest_end[-1, 0]
+    agrees = (value == lowest) | (jnp.abs(value - lowest) <= depth)
+    agrees |= ~respond.are_distinct(chain, state.lowest_end[:-1])[0]
+    counts = ends & (state.agreeing >= 0)
+    agreeing = jnp.where(
+        agrees | ~counts, state.agreeing + 1, jnp.where(value < lowest, 1, state.agreeing)
+    )
+    return state._replace(
+        chain=chain,
+        chain_value=jnp.where(ends, jnp.inf, value),
+        chain_rounds=jnp.where(ends, 0, state.chain_rounds + 1),
+        idle_rounds=jnp.where(ends, 0, idle_rounds),
+        lowest_end=jnp.where(counts & (value < lowest), end, state.lowest_end),
+        agreeing=jnp.where(ends, agreeing, state.agreeing),
+        rugged=rugged,
+    )
+
+
+def _leaders(form: Form, table: jax.Array, tol: Any) -> jax.Array:
+    """Of replies that tie, one that converged comes first, and then the earliest."""
+    replies = Replies.of(table, form.m)
+    unconverged = jnp.where(replies.ending == interior.CONVERGED, 0, 2 - replies.has_settled)
+    handicap = unconverged / 2 + np.linspace(0, 0.4, table.shape[1], dtype=table.dtype)
+    lowest = replies.value.argmin()
+    leeway = 10 * tol * replies.steepness[lowest]
+    leeway += 30 * jnp.finfo(table.dtype).eps * finite_or(jnp.abs(replies.value[lowest]), 0)
+    rank = jnp.maximum(replies.value - replies.value[lowest], leeway / 2) + leeway * handicap / 2
+    rank = jnp.where(replies.ending == interior.NOT_FINITE, jnp.inf, finite_or(rank, 1e30))
+
+    def next_best(rank: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        chosen = table[:, rank.argmin()]
+        chosen = chosen.at[-3].set(jnp.where(jnp.isfinite(rank.min()), chosen[-3], jnp.inf))
+        return jnp.where(
+            respond.are_distinct(replies.y, chosen[: form.m, None]), rank, jnp.inf
+        ), chosen
+
+    return jax.lax.scan(next_best, rank, length=1 + _RIVALS)[1].T
+
+
+def _conclude(terrain: Terrain, x: Any, tol: Any, state: _State, settled: jax.Array) -> Searched:
+    found = Replies.of(state.leaders, terrain.oracle.form.m)
+    _, drift = respond.drift_of(
+        terrain.oracle, jnp.concatenate([jnp.tile(x, 1 + _RIVALS), found.y])
+    )
+    phi = found.value[0]
+    leeway = respond.tie_leeway(x, found.y, phi, found.steepness[0], drift - drift[0], tol)
+    status = jnp.select(
+        [
+            ~state.any_finite,
+            ~jnp.isfinite(phi),
+            found.ending[0] == interior.DIVERGED,
+            ~found.has_settled[0] | ~settled,
+        ],
+        [
+            Status.NON_FINITE.value,
+            Status.FOLLOWER_INFEASIBLE.value,
+            Status.FOLLOWER_UNBOUNDED.value,
+            Status.STEP_LIMIT.value,
+        ],
+        Status.SOLVED.value,
+    )
+    return Searched(
+        y=found.y[:, 0],
+        w=found.w[:, 0],
+        status=status.astype(jnp.int32),
+        settled=found.ending[0] == interior.CONVERGED,
+        rivals=(found.value - phi <= leeway)[1:].sum(dtype=jnp.int32),
+        undercut=state.loose_value < phi - leeway[0],
+    )

@@ -1,0 +1,89 @@
+"""Space-filling starts at many distances, in the problem's own units."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.follower.units import Terrain, reflect
+
+# Zero stands for the user's own units, in case the problem's were misjudged.
+_RADII = np.array([1, 3, 1, 10, 0.3, 3, 0, 100, 1, 30, 3])
+_WIDE = 30  # from this radius on, a draw also reaches distant rows and fills any box
+
+
+@functools.cache
+def _strides(count: int) -> np.ndarray:
+    """Square roots of primes as fractions of 2³²: multiples of them fill a cube evenly."""
+    sieve = np.ones(12 * count + 12, bool)
+    sieve[:2] = False
+    for number in range(2, int(len(sieve) ** 0.5) + 1):
+        sieve[2 * number :: number] = False
+    return (np.sqrt(np.flatnonzero(sieve)[:count]) % 1 * 2**32).astype(np.uint32)
+
+
+def _widest(dtype: Any) -> float:
+    """Further out than this, rounding would swamp a point's finer detail."""
+    return float(jnp.finfo(dtype).eps ** -0.45)
+
+
+class Sampler(NamedTuple):
+    """Numbered points of a shifted Kronecker sequence. Unlike a generator, it compiles at once."""
+
+    shift: jax.Array  # random bits, one word for each variable
+    lower: jax.Array
+    upper: jax.Array
+    user_radius: jax.Array
+    remote_radius: jax.Array
+
+    @classmethod
+    def over(cls, terrain: Terrain, shift: jax.Array) -> "Sampler":
+        origin, length = terrain.units.origin, terrain.units.length
+        remote = jnp.where(terrain.remote[0] < _widest(length.dtype), 2 * terrain.remote[0], 0)
+        return cls(shift, terrain.lower, terrain.upper, 3 * (1 + jnp.abs(origin)) / length, remote)
+
+    def after(self, count: int) -> "Sampler":
+        """The sampler of all but the first `count` variables."""
+        return Sampler(*(field[count:] for field in self))
+
+    def uniform(self, numbers: jax.Array) -> jax.Array:
+        """Points [variables, *numbers.shape] between -1 and 1."""
+        expand = (slice(None),) + (None,) * numbers.ndim
+        words = self.shift[expand] + _strides(len(self.shift))[expand] * numbers.astype(jnp.uint32)
+        return words.astype(self.lower.dtype) * 2.0**-31 - 1
+
+    def draw(self, numbers: jax.Array, kinds: jax.Array, centre: jax.Array) -> jax.Array:
+        """Points [variables, *numbers.shape] around `centre`; `kinds` picks their distances."""
+        expand = (slice(None),) + (None,) * numbers.ndim
+        _, lower, upper, user_radius, remote_radius = (field[expand] for field in self)
+        unit = self.uniform(numbers)
+        radius = jnp.asarray(_RADII, lower.dtype)[kinds % len(_RADII)]
+        radius = jnp.where(radius >= _WIDE, jnp.maximum(radius, remote_radius), radius)
+        radius = jnp.where(radius > 0, radius, user_radius)
+
+        point = reflect(centre + radius * unit, lower, upper)
+        # A share of the points lies at the ends of a box, where narrow basins often are.
+        width = upper - lower
+        in_box = lower + width * jnp.clip(0.5 + 0.6 * unit, 1e-3, 1 - 1e-3)
+        fills_box = (width >= 0) & (width < _widest(width.dtype))
+        fills_box &= (2.5 * radius >= width) | (radius >= _WIDE)
+        return jnp.where(fills_box, in_box, point)
+
+
+def random_shift(key: Any, size: int) -> Any:
+    """The random bits that place the drawn starts."""
+    if key is None or isinstance(key, int | np.integer):
+        return _seeded_shift(abs(int(key or 0)), size)
+    try:
+        return jax.random.bits(key, (size,), jnp.uint32)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"key must be one JAX random key or an integer seed, not {key!r}."
+        ) from error
+
+
+@functools.lru_cache(64)
+def _seeded_shift(seed: int, size: int) -> np.ndarray:
+    return np.random.default_rng(seed).integers(0, 2**32, size, np.uint32)

@@ -1,0 +1,56 @@
+"""A level of degree two at most as sparse matrices. JAX gathers its numbers and NumPy the rest."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.model.flat import FlatProblem, LevelForm
+from jaxbilevel.model.structure.operators import picking
+from jaxbilevel.model.structure.polynomial import Polynomial
+
+
+class HostLevel(NamedTuple):
+    functions: list[Any]  # what `Traced.coefficients` needs, or None
+    limits: Any  # of the bounds
+
+
+def host_level(flat: FlatProblem, follower: bool, fixed_x: Any = None) -> HostLevel:
+    """`fixed_x` begins with the numbers of x, where only y is to vary."""
+    level, data = (
+        (flat.form.follower, flat.follower_data)
+        if follower
+        else (flat.form.leader, flat.leader_data)
+    )
+    if isinstance(fixed_x, jax.ShapeDtypeStruct):  # a dry run
+        return HostLevel([], None)
+    fixed = []
+    if fixed_x is not None:
+        fixed = level.objective.split(fixed_x)[: level.objective.variable_leaves[0]]
+    functions = [
+        function and function.host_data(flat.params, captured, fixed)
+        for function, captured in zip(level.functions, data.captured, strict=True)
+    ]
+    return HostLevel(functions, level.limits(flat.params, data))
+
+
+def level_polynomials(
+    level: LevelForm, data: HostLevel, size: int, x_is_fixed: bool = False
+) -> tuple[Polynomial, Polynomial, np.ndarray, np.ndarray]:
+    """The objective to minimise, all rows in their order, and the lower and upper bounds."""
+    fixed = level.objective.variable_leaves[0] if x_is_fixed else 0
+    nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), None)
+    objective, ineq, eq = (
+        function.coefficients(*numbers, size, fixed) if function else nothing
+        for function, numbers in zip(level.functions, data.functions, strict=True)
+    )
+    limits = np.asarray(data.limits, float)
+    bounds = picking(level.bounded + (0 if x_is_fixed else level.offset), size, level.outward)
+    constant = np.r_[ineq.constant, -level.outward * limits, eq.constant]
+    linear = sp.vstack([ineq.linear, bounds, eq.linear], "csr")
+    is_open = level.is_inequality & (constant == -np.inf)
+    linear.data[np.repeat(is_open, np.diff(linear.indptr))] = 0
+    linear.eliminate_zeros()
+    rows = Polynomial(np.where(is_open, -1, constant), linear, None)
+    return Polynomial(*(level.sign * part for part in objective)), rows, *level.box(limits)

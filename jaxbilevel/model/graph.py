@@ -1,0 +1,261 @@
+"""A traced function as a flat list of operations, with its numbers kept apart from its form.
+
+Two graphs are equal when they compute the same thing from their inputs, so that compiled code can
+be shared by functions that differ only in their numbers.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jaxbilevel.numerics.staging import is_traced
+
+_CALLS = frozenset({"jit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
+_CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+class Node(NamedTuple):
+    """One operation. Values are numbered, and `name` is its primitive's unless it says more."""
+
+    name: str
+    primitive: Any
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    def bind(self, *operands: Any) -> list[Any]:
+        if not hasattr(self.primitive, "bind"):  # a plain function
+            return [self.primitive(*operands, **self.params)]
+        results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        return list(results) if self.primitive.multiple_results else [results]
+
+
+@dataclass(eq=False)
+class Graph:
+    types: list[Any] = field(default_factory=list)  # each value's shape and dtype
+    inputs: list[int] = field(default_factory=list)
+    fixed: dict[int, Any] = field(default_factory=dict)  # constants that are part of the form
+    nodes: list[Node] = field(default_factory=list)
+    outputs: list[int] = field(default_factory=list)
+    effects: set[int] = field(default_factory=set)  # places of nodes that run even if unread
+
+    def new(self, shape: Sequence[int], dtype: Any) -> int:
+        self.types.append((tuple(shape), dtype))
+        return len(self.types) - 1
+
+    def shape(self, value: int) -> tuple[int, ...]:
+        return self.types[value][0]
+
+    def is_float(self, value: int) -> bool:
+        return jax.dtypes.issubdtype(self.types[value][1], np.floating)
+
+    def constant(self, number: Any, dtype: Any) -> int:
+        value = self.new(np.shape(number), dtype)
+        self.fixed[value] = as_stored(number, dtype)
+        return value
+
+    def splice(
+        self,
+        jaxpr: Any,
+        operands: Sequence[int],
+        constant: Callable[[Any, Any], int] | None = None,
+        add: Callable[[Node, Any], Sequence[int]] | None = None,
+    ) -> list[int]:
+        """Append a jaxpr, with its calls inlined. `add` may replace an equation by others."""
+        constant, add = constant or self.constant, add or self.append
+        numbers, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        known = dict(zip(jaxpr.invars, operands, strict=True))
+        for variable, number in zip(jaxpr.constvars, numbers, strict=True):
+            known[variable] = constant(number, variable.aval.dtype)
+
+        def read(atom: Any) -> int:
+            return constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            name, inputs = equation.primitive.name, tuple(map(read, equation.invars))
+            results: Sequence[int]
+            if name in _CALLS:
+                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+                results = self.splice(inner, inputs, constant, add)
+            else:
+                outputs = tuple(self.new(v.aval.shape, v.aval.dtype) for v in equation.outvars)
+                node = Node(name, equation.primitive, dict(equation.params), inputs, outputs)
+                results = add(node, equation.effects)
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def append(self, node: Node, effects: Any = None) -> Sequence[int]:
+        if effects:
+            self.effects.add(len(self.nodes))
+        self.nodes.append(node)
+        return node.outputs
+
+    def needed_for(self, values: Sequence[int], places: Any = ()) -> list[Node]:
+        """The nodes that `values`, and the nodes at `places`, depend on."""
+        wanted, kept = set(values), []
+        for place, node in reversed(list(enumerate(self.nodes))):
+            if place in places or wanted.intersection(node.outputs):
+                wanted.update(node.inputs)
+                kept.append(node)
+        return kept[::-1]
+
+    def prune(self) -> None:
+        self.nodes, self.effects = self.needed_for(self.outputs, self.effects), set()
+
+    def dependents(self, values: Sequence[int]) -> set[int]:
+        reached = set(values)
+        for node in self.nodes:
+            if reached.intersection(node.inputs):
+                reached.update(node.outputs)
+        return reached
+
+    def run(
+        self,
+        arguments: Sequence[Any],
+        apply: Callable[..., Sequence[Any]] = Node.bind,
+        wanted: Sequence[int] | None = None,
+    ) -> list[Any]:
+        """The outputs, or the `wanted` values, with ``apply(node, *operands)`` for each node."""
+        known = self.fixed | dict(zip(self.inputs, arguments, strict=True))
+        for node in self.nodes if wanted is None else self.needed_for(wanted):
+            results = apply(node, *(known[value] for value in node.inputs))
+            known.update(zip(node.outputs, results, strict=True))
+        return [known[value] for value in (self.outputs if wanted is None else wanted)]
+
+    @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        """The names of all primitives, those inside loops and custom rules too."""
+        return frozenset(name for node in self.nodes for name in names_in(node))
+
+    def key(self, with_rules: bool = True) -> tuple[Any, ...]:
+        nodes = tuple(
+            (node.primitive, node.inputs, node.outputs, self._params_key(node, with_rules))
+            for node in self.nodes
+        )
+        fixed = tuple((value, frozen(number)) for value, number in self.fixed.items())
+        return tuple(self.types), tuple(self.inputs), fixed, nodes, tuple(self.outputs)
+
+    def _params_key(self, node: Node, with_rules: bool) -> Any:
+        if node.name not in _CUSTOM:
+            return frozen(node.params, with_rules)
+        primal = frozen(node.params["call_jaxpr"], False)
+        if with_rules and not library_function(node):
+            return primal, self._rule_key(node)
+        return primal, library_function(node)
+
+    def _rule_key(self, node: Node) -> Any:
+        """A custom rule is a closure, made anew at each trace. What it computes is its identity."""
+        fixed_count = node.params["num_consts"]
+        varied = [i for i, v in enumerate(node.inputs) if self.is_float(v) and i >= fixed_count]
+
+        def pulled_back(*operands: Any) -> Any:
+            def floats(chosen: dict[int, Any]) -> list[Any]:
+                results = node.bind(*(chosen.get(i, operand) for i, operand in enumerate(operands)))
+                return [r for r, v in zip(results, node.outputs, strict=True) if self.is_float(v)]
+
+            results, pull_back = jax.vjp(floats, {i: operands[i] for i in varied})
+            return pull_back(results)
+
+        shapes = [jax.ShapeDtypeStruct(*self.types[value]) for value in node.inputs]
+        try:
+            return frozen(jax.make_jaxpr(pulled_back)(*shapes), False)
+        except Exception:  # the user's rule can raise anything; it is then shared with no other
+            return object()
+
+
+def library_function(node: Node) -> str | None:
+    """The name of the function behind a custom rule, if it is one of JAX's own."""
+    jaxpr = node.params["call_jaxpr"]
+    source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
+    name, _, path = source.replace("\\", "/").partition(" at ")
+    return name if "/jax/_src/" in path else None
+
+
+def names_in(node: Node) -> set[str]:
+    return {node.name, *_names_within(node.params)}
+
+
+def _names_within(params: dict[str, Any]) -> Iterator[str]:
+    for jaxpr in jaxprs_in_params(params):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            yield from _names_within(equation.params)
+
+
+def frozen(value: Any, with_rules: bool = True) -> Any:
+    """A hashable stand-in that is equal only for parameters that mean the same."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        graph = Graph()
+        graph.inputs = [graph.new(v.aval.shape, v.aval.dtype) for v in value.invars]
+        graph.outputs = graph.splice(value, graph.inputs)
+        return graph.key(with_rules)
+    if isinstance(value, dict):
+        return tuple((name, frozen(item, with_rules)) for name, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(frozen(item, with_rules) for item in value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return value.dtype, frozen(jax.random.key_data(value))
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def as_stored(number: Any, dtype: Any) -> Any:
+    """A copy that later changes to the user's array cannot reach."""
+    return number if isinstance(number, jax.Array) else np.array(number, dtype)
+
+
+def with_numbers_apart(jaxpr: Any, dtype: Any) -> tuple[Graph, tuple[Any, ...]]:
+    """The graph, whose inputs are the jaxpr's and then the numbers that it closed over.
+
+    Those are a vector of all plain floats, and each array or traced value.
+    """
+    graph = Graph()
+    graph.inputs = [graph.new(v.aval.shape, v.aval.dtype) for v in jaxpr.jaxpr.invars]
+    found: dict[int, Any] = {}
+
+    def constant(number: Any, own_dtype: Any) -> int:
+        if not isinstance(number, jax.Array) and not np.ndim(number) and own_dtype != dtype:
+            return graph.constant(number, own_dtype)  # an index or a flag
+        value = graph.new(np.shape(number), own_dtype)
+        found[value] = as_stored(number, own_dtype)
+        return value
+
+    def add(node: Node, effects: Any) -> Sequence[int]:
+        exponent = found.get(node.inputs[-1]) if node.name == "pow" else None
+        if isinstance(exponent, np.ndarray) and not exponent.ndim:  # it decides the degree
+            node = node._replace(inputs=(node.inputs[0], graph.constant(exponent, exponent.dtype)))
+        return graph.append(node, effects)
+
+    graph.outputs = graph.splice(jaxpr, graph.inputs, constant, add)
+    graph.prune()
+    read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
+    arrays = {value: number for value, number in found.items() if value in read}
+    scalars = tuple(v for v, a in arrays.items() if isinstance(a, np.ndarray) and not a.ndim)
+    if scalars:
+        vector = graph.new((len(scalars),), dtype)
+        arrays[vector] = np.array([arrays.pop(value) for value in scalars], dtype)
+        graph.nodes.insert(0, Node("unstack", _Unstack, {"axis": 0}, (vector,), scalars))
+    graph.inputs += arrays
+    return graph, tuple(arrays.values())
+
+
+class _Unstack:
+    """`jnp.unstack` in the shape of a primitive."""
+
+    multiple_results = True
+    get_bind_params = staticmethod(dict)
+
+    @staticmethod
+    def bind(vector: Any, axis: int) -> Sequence[Any]:
+        return jnp.unstack(jnp.asarray(vector), axis=axis)

@@ -1,0 +1,258 @@
+"""Points and params as they come, as pytrees of arrays."""
+
+import enum
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxbilevel.model.graph import frozen
+from jaxbilevel.model.packing import (
+    array_module,
+    as_floats,
+    batch_length,
+    is_float_array,
+    is_traced,
+    working_dtype,
+)
+from jaxbilevel.model.problem import PyTree
+from jaxbilevel.model.sparse import SparseMatrix
+
+
+class _Static:
+    """A leaf that is held as it is, and compared by its contents."""
+
+    def __init__(self, leaf: Any) -> None:
+        self.leaf, self._key = leaf, (type(leaf), frozen(leaf))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self._key == other._key
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Module:
+    """A pytree with leaves that are not numbers, such as a network's activations, held static."""
+
+    arrays: tuple[Any, ...]
+    structure: Any = field(metadata={"static": True})
+    others: tuple[_Static | None, ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: PyTree, is_array: Callable[[Any], bool]) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
+        return cls(tuple(filter(is_array, leaves)), structure, others)
+
+    def whole(self) -> PyTree:
+        arrays = iter(self.arrays)
+        return self.structure.unflatten(next(arrays) if o is None else o.leaf for o in self.others)
+
+    def matching(self, tree: PyTree) -> Any:
+        """Of a tree shaped like the whole, the parts for the arrays. A scalar stands for all."""
+        if tree is None or np.isscalar(tree) or hasattr(tree, "shape"):
+            return tree
+        parts = zip(self.structure.flatten_up_to(tree), self.others, strict=True)
+        return tuple(part for part, other in parts if other is None)
+
+
+def restored(tree: PyTree) -> PyTree:
+    """With every `Module` as the user gave it."""
+
+    def is_module(node: Any) -> bool:
+        return isinstance(node, Module)
+
+    if not any(map(is_module, jax.tree.leaves(tree, is_module))):
+        return tree
+    return jax.tree.map(lambda n: n.whole() if is_module(n) else n, tree, is_leaf=is_module)
+
+
+def _is_number_list(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        _is_number_list(item) or _is_number(item) or getattr(item, "ndim", None) == 0
+        for item in node
+    )
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | np.number | np.bool_)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
+
+
+def _is_setting(leaf: Any) -> bool:
+    return not _is_number(leaf) and (callable(leaf) or isinstance(leaf, str | enum.Enum | np.dtype))
+
+
+def as_point(tree: PyTree, name: str) -> PyTree:
+    """Make float arrays of a point's leaves. A list of numbers is one array.
+
+    In a module, which has other leaves too, only the float arrays are variables.
+    """
+    leaves = jax.tree.leaves(tree)
+    if any(_is_setting(leaf) or is_key(leaf) for leaf in leaves) and any(
+        map(is_float_array, leaves)
+    ):
+        tree = Module.of(tree, is_float_array)
+    point = jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=_is_number_list)
+    for leaf in jax.tree.leaves(point):
+        if not is_traced(leaf) and not np.isfinite(leaf).all():
+            raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
+    return point
+
+
+def readings(params: PyTree) -> Iterator[PyTree]:
+    """Ways to pass params to the functions, of which the first that they accept is taken.
+
+    First as the pytree that it is. Then with lists of numbers as arrays, then with pandas objects
+    as dicts by label, and last with Python's integers and bools as constants, such as sizes.
+    """
+    if _is_setting(params) and not jax.tree.leaves(params)[1:]:
+        _refuse(params)
+    arrays = jax.tree.map(_list_as_array, params, is_leaf=_is_number_list)
+    labelled = jax.tree.map(_by_label, arrays)
+    for tree, constants in ((params, ()), (arrays, ()), (labelled, ()), (labelled, (int,))):
+        yield _as_arrays(jax.tree.map(_sparse_as_tree, tree), constants)
+
+
+def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tuple[Any, ...]]]:
+    """`readings` of the first instance, each with its leaves along axis 0, or None if shared."""
+    if isinstance(params, list) and in_axes == 0 and _is_number_list(params):
+        params = _list_as_array(params)
+    for tree in readings(params):
+        axes = _axes_of(tree, in_axes)
+        leaves, structure = jax.tree.flatten(tree)
+        stacked = tuple(
+            None
+            if axis is None or not leaf.ndim
+            else array_module(leaf).moveaxis(leaf, axis, 0)
+            if axis
+            else leaf
+            for leaf, axis in zip(leaves, axes, strict=True)
+        )
+        if not any(leaf is not None for leaf in stacked) and any(
+            map(_is_number_list, jax.tree.leaves(tree, _is_number_list))
+        ):
+            continue  # its lists are the batch
+        batch_length({"params": stacked})
+        pairs = zip(leaves, stacked, strict=True)
+        yield (
+            structure.unflatten(leaf if own is None else _first(own) for leaf, own in pairs),
+            stacked,
+        )
+
+
+def _first(leaf: Any) -> Any:
+    """Only its shape and its signs are read, so one that is spread over devices stays there."""
+    if is_traced(leaf) or is_key(leaf) or not getattr(leaf, "is_fully_addressable", True):
+        return jax.numpy.ones(leaf.shape[1:], leaf.dtype) if not is_key(leaf) else leaf[0]
+    return np.asarray(leaf)[0]
+
+
+def _axes_of(tree: PyTree, in_axes: PyTree) -> list[int | None]:
+    """For each array of a reading. A sparse matrix is one matrix, and so is shared."""
+
+    def is_whole(node: Any) -> bool:
+        return isinstance(node, SparseMatrix)
+
+    def spread(axis: int | None, part: PyTree) -> list[int | None]:
+        if axis is not None and not isinstance(axis, int | np.integer):
+            raise TypeError(f"an axis is {axis!r}")
+        nodes = (node for node in jax.tree.leaves(part, is_whole))
+        return [
+            None if is_whole(node) else axis
+            for node in nodes
+            for leaf in jax.tree.leaves(node)
+            if hasattr(leaf, "shape") and not isinstance(leaf, type)
+        ]
+
+    try:
+        axes, structure = jax.tree.flatten(in_axes, lambda axis: axis is None)
+        parts = structure.flatten_up_to(restored(tree))
+        return [axis for pair in zip(axes, parts, strict=True) for axis in spread(*pair)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"in_axes must be an integer, None, or a pytree of them that matches params: {error}"
+        ) from None
+
+
+def _list_as_array(node: Any) -> Any:
+    try:
+        is_list = isinstance(node, list) and node
+        return (jax.numpy if is_traced(node) else np).asarray(node) if is_list else node
+    except (TypeError, ValueError):  # it is ragged
+        return node
+
+
+def _by_label(leaf: Any) -> Any:
+    is_frame = hasattr(leaf, "columns")
+    if not hasattr(leaf, "to_numpy") or not (is_frame or isinstance(leaf.index[0], str)):
+        return leaf
+    columns = {label: np.asarray(column) for label, column in leaf.items()}
+    return _Labelled({k: column for k, column in columns.items() if column.dtype.kind in "biuf"})
+
+
+@jax.tree_util.register_pytree_node_class
+class _Labelled(dict[Any, Any]):
+    """The numeric columns of a table, by key or as attributes."""
+
+    def __getattr__(self, label: str) -> Any:
+        if label not in self:
+            raise AttributeError(f"params has no numeric column or entry {label!r}")
+        return self[label]
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, labels: Any, columns: Any) -> Self:
+        return cls(zip(labels, columns, strict=True))
+
+
+def _sparse_as_tree(leaf: Any) -> Any:
+    return SparseMatrix.of(leaf) if hasattr(leaf, "tocoo") else leaf
+
+
+def _as_arrays(tree: PyTree, constants: tuple[type, ...]) -> PyTree:
+    def is_array(leaf: Any) -> bool:
+        return not (_is_setting(leaf) or isinstance(leaf, constants))
+
+    if not all(map(is_array, jax.tree.leaves(tree))):
+        tree = Module.of(tree, is_array)
+    if any(hasattr(leaf, "columns") and not _is_numeric(leaf) for leaf in jax.tree.leaves(tree)):
+        tree = jax.tree.map(_by_label, tree)
+    return jax.tree.map(_as_parameter, tree)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return np.asarray(leaf).dtype.kind in "biuf"
+
+
+def _as_parameter(leaf: Any) -> Any:
+    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    if jax.dtypes.issubdtype(array.dtype, np.floating):
+        return array if array.dtype == working_dtype() else array.astype(working_dtype())
+    if isinstance(array, jax.Array):
+        return array
+    if array.dtype.kind not in "biu" and not isinstance(leaf, int):
+        _refuse(leaf)
+    # An integer too large for JAX's would wrap. It can be no index, so it is a quantity.
+    if array.dtype.kind != "O":
+        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        if np.array_equal(narrow, array):
+            return narrow
+    return array.astype(working_dtype())
+
+
+def _refuse(leaf: Any) -> None:
+    raise TypeError(
+        f"params must be a pytree of real numbers and arrays, but holds {leaf!r}. "
+        "Put its arrays in a dict, or let the functions close over it."
+    )

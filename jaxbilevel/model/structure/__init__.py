@@ -1,0 +1,1 @@
+"""What the traced operations show: degree, convexity, sparsity, coefficients and kinks."""

@@ -1,0 +1,42 @@
+"""The sparsity of the follower's whole problem in y."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.structure import sparsity
+from jaxbilevel.model.structure.host import Unsupported
+from jaxbilevel.model.structure.polynomial import Unknown
+
+
+class FollowerPattern(NamedTuple):
+    rows: Any  # [ineq and then eq, y]
+    left: Any  # the Lagrangian's Hessian lies within leftᵀ right and its transpose
+    right: Any
+    blocks: np.ndarray  # for each y, the label of its independent part
+    is_coupled: bool  # the Hessian has entries off its diagonal
+
+
+def follower_pattern(flat: FlatProblem, with_params: bool) -> FollowerPattern | None:
+    """None if it is dense, or cannot be told. Zeros in known data count."""
+    form, patterns = flat.form, []
+    for function, captured in zip(
+        form.follower.functions, flat.follower_data.captured, strict=True
+    ):
+        if function is None:
+            continue
+        inputs, first = function.known_inputs(captured, flat.params if with_params else None), 0
+        for place, value in enumerate(function.y, function.variable_leaves[0]):
+            inputs[place] = Unknown(first)
+            first += math.prod(function.graph.shape(value))
+        try:
+            patterns.append(sparsity.pattern_of(function.expanded, inputs, form.m))
+        except Unsupported:
+            return None
+    reads, left, right = (sp.vstack(parts, "csr") for parts in zip(*patterns, strict=True))
+    groups = sparsity.linked_groups(sparsity.Pattern(reads, left, right))
+    blocks = sparsity.blocks_of(sp.vstack([reads[1:], groups]))
+    return FollowerPattern(reads[1:], left, right, blocks, bool((np.diff(groups.indptr) > 1).any()))

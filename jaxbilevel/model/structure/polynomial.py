@@ -1,0 +1,141 @@
+"""The sparse coefficients of a function of degree two at most, read off its operations.
+
+Each value is a sparse matrix with a row for each entry. Its columns stand for the number one, for
+the variables, and for the products of two affine forms that have been met so far.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.model.graph import Graph, Node
+from jaxbilevel.model.structure import operators
+from jaxbilevel.model.structure.host import Unsupported, apply, is_on_host
+
+
+class Polynomial(NamedTuple):
+    """constant + linear z + ½ zᵀ hessian z. Only a function with one entry has a Hessian."""
+
+    constant: np.ndarray
+    linear: Any
+    hessian: Any
+
+
+class Unknown(NamedTuple):
+    """An input that is the variables from `first` on."""
+
+    first: int
+
+
+def beyond_host(graph: Graph, variables: Sequence[int]) -> list[int]:
+    """The constants that NumPy cannot compute, and so must be given to `coefficients`."""
+    varying = graph.dependents(variables)
+    nodes = [node for node in graph.nodes if not varying.intersection(node.inputs)]
+    in_jax = {value for node in nodes if not is_on_host(node) for value in node.outputs}
+    in_jax |= {v for node in nodes for v in node.outputs if _is_key(graph, v)}
+    return [value for value in sorted(in_jax) if not _is_key(graph, value)]
+
+
+def _is_key(graph: Graph, value: int) -> bool:
+    return not isinstance(graph.types[value][1], np.dtype)
+
+
+def coefficients(
+    graph: Graph, inputs: Sequence[Any], given: dict[int, Any], size: int
+) -> Polynomial:
+    """Of the joined outputs, over `size` variables. Each input is an array or an `Unknown`."""
+    algebra = _Algebra(graph, size)
+    known = graph.fixed | given
+    for value, content in zip(graph.inputs, inputs, strict=True):
+        if isinstance(content, Unknown):
+            columns = operators.numbered(graph.shape(value), 1 + content.first)
+            content = operators.picking(columns, 1 + size)
+        known[value] = content
+    last_reader = {value: node for node in graph.nodes for value in node.inputs}
+    for node in graph.nodes:
+        if given.keys() & node.outputs or any(_is_key(graph, v) for v in node.outputs):
+            continue
+        results = algebra.apply(node, [known[value] for value in node.inputs])
+        known.update(zip(node.outputs, results, strict=True))
+        for value in set(node.inputs).difference(graph.outputs):
+            if last_reader[value] is node:
+                del known[value]
+    return algebra.collect([known[value] for value in graph.outputs])
+
+
+class _Algebra:
+    def __init__(self, graph: Graph, size: int) -> None:
+        self.graph, self.affine_width, self.width = graph, 1 + size, 1 + size
+        self.factors: list[tuple[Any, Any]] = []
+
+    def joined(self, parts: Sequence[Any]) -> Any:
+        matrices = []
+        for part in parts:
+            if not sp.issparse(part):
+                part = sp.csr_array(np.asarray(part, float).reshape(-1, 1))
+            shape = part.shape[0], self.width
+            matrices.append(sp.csr_array((part.data, part.indices, part.indptr), shape))
+        if len(matrices) == 1:
+            return matrices[0]
+        return sp.vstack(matrices, "csr") if matrices else sp.csr_array((0, self.width))
+
+    def apply(self, node: Node, operands: list[Any]) -> Sequence[Any]:
+        if not any(map(sp.issparse, operands)):
+            return apply(node, *operands)
+        if node.name == "integer_pow" and node.params["y"] == 1:
+            return operands
+        known = [None if sp.issparse(operand) else operand for operand in operands]
+        found = operators.linear_map(self.graph, node, known, operators.MOST_ENTRIES)
+        if found is not None:
+            joined = self.joined([operands[place] for place in found.places])
+            for matrix in found.matrices:
+                matrix.eliminate_zeros()  # so that an entry that is not read cannot be NaN
+            return [operators.checked_product(matrix, joined) for matrix in found.matrices]
+        if node.name not in ("mul", "dot_general") and node.params.get("y") != 2:
+            raise Unsupported(node.name)
+        left, right, summing = operators.factor_pairs(self.graph, node, operators.MOST_ENTRIES)
+        affine = (operand[:, : self.affine_width] for operand in (operands[0], operands[-1]))
+        self.factors.append((next(affine)[left], next(affine)[right]))
+        columns = operators.numbered(left.shape, self.width)
+        self.width += len(left)
+        return [summing @ operators.picking(columns, self.width)]
+
+    def collect(self, outputs: Sequence[Any]) -> Polynomial:
+        table, size = self.joined(outputs), self.affine_width - 1
+        constant, linear = table[:, [0]].toarray()[:, 0], table[:, 1 : 1 + size]
+        weights = table[:, 1 + size :]
+        if not weights.nnz:
+            return Polynomial(constant, linear, sp.csr_array((size, size)))
+        if math.prod(constant.shape) > 1:
+            raise Unsupported("a quadratic row")
+        left, right = (
+            sp.vstack(side, "csr")[weights.indices] for side in zip(*self.factors, strict=True)
+        )
+        work = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
+        if min(work, float(size) ** 2) > operators.MOST_ENTRIES:
+            raise operators.TooDense
+        form = (left.T @ sp.diags_array(weights.data) @ right).tocsr()
+        form = form + form.T
+        return Polynomial(constant + form[0, 0] / 2, linear + form[[0], 1:], form[1:, 1:])
+
+
+def is_positive_semidefinite(matrix: Any) -> bool:
+    """Up to rounding, for a sparse symmetric matrix."""
+    diagonal = matrix.diagonal()
+    curved = diagonal > 0
+    if not np.isfinite(matrix.data).all() or abs(matrix[~curved]).sum() > 0:
+        return False
+    if matrix.count_nonzero() == curved.sum():
+        return True
+    import qdldl
+
+    scale = sp.diags_array(diagonal[curved] ** -0.5)
+    shift = 1e3 * np.finfo(float).eps * sp.eye_array(curved.sum())
+    try:
+        factors = qdldl.Solver(sp.csc_matrix(scale @ matrix[curved][:, curved] @ scale + shift))
+    except (RuntimeError, ValueError):
+        return False
+    return bool((factors.factors()[1] > 0).all())

@@ -1,0 +1,186 @@
+"""One of the user's functions as the solvers hold it: a graph, without its numbers."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbilevel.model import modes
+from jaxbilevel.model.graph import Graph, Node, names_in
+from jaxbilevel.model.packing import Packing, concrete, working_dtype
+from jaxbilevel.model.structure import host, polynomial
+from jaxbilevel.model.structure.degree import degree
+from jaxbilevel.model.structure.expansion import expand
+
+Arrays = tuple[Any, ...]
+
+_LOOPS_AND_CALLS = ("while", "callback", "ffi_call")
+_SMOOTH_INSIDE = frozenset({"logaddexp", "logaddexp2", "xlogy"})
+# A function made only of others is smooth wherever it is finite.
+_KINKED = frozenset(
+    {"abs", "argmax", "argmin", "ceil", "clamp", "cummax", "cummin", "floor", "max", "min", "rem"}
+    | {"reduce_max", "reduce_min", "round", "scatter-max", "scatter-min", "sign", "sort", "top_k"}
+    | {"cond", "eq", "ge", "gt", "le", "lt", "ne", "while", "pure_callback", "reduce_window_max"}
+    | {"atan2", "cbrt", "eigh", "pow", "sqrt", "svd", "custom_vjp_call"}
+)
+
+
+def _may_break(graph: Graph, inputs: list[int]) -> bool:
+    varying = graph.dependents(inputs)
+    return any(
+        not (_KINKED.isdisjoint(names_in(node)) and all(map(graph.is_float, node.outputs)))
+        for node in graph.nodes
+        if varying.intersection(node.inputs) and node.name not in _SMOOTH_INSIDE
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of (point, params, captured) that returns one vector.
+
+    The point is x, y and perhaps the multipliers, flattened and joined. `captured` are the numbers
+    that the user's function closes over. Two are equal if they compute the same from all those.
+    """
+
+    name: str
+    graph: Graph
+    output: Packing
+    variable_leaves: tuple[int, ...]  # how many inputs are x's, y's and the multipliers'
+    param_leaves: int
+
+    @functools.cached_property
+    def _key(self) -> tuple[int, Any]:
+        key = self.graph.key(), self.output, self.variable_leaves, self.param_leaves
+        return hash(key), key
+
+    def __hash__(self) -> int:
+        return self._key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Traced) and self._key == other._key)
+
+    @functools.cached_property
+    def expanded(self) -> Graph:
+        return expand(self.graph)
+
+    @property
+    def variables(self) -> list[int]:
+        return self.graph.inputs[: sum(self.variable_leaves)]
+
+    @property
+    def y(self) -> list[int]:
+        return self.graph.inputs[self.variable_leaves[0] : sum(self.variable_leaves[:2])]
+
+    @property
+    def params(self) -> list[int]:
+        return self.graph.inputs[len(self.variables) :][: self.param_leaves]
+
+    @functools.cached_property
+    def degree(self) -> float:
+        return degree(self.expanded, self.variables)
+
+    @functools.cached_property
+    def degree_in_y(self) -> float:
+        return degree(self.expanded, self.y)
+
+    @functools.cached_property
+    def reads_params(self) -> bool:
+        return not self.graph.dependents(self.params).isdisjoint(self.graph.outputs)
+
+    @functools.cached_property
+    def may_have_kinks(self) -> bool:
+        """Or infinite slopes, in any of its inputs."""
+        return _may_break(self.expanded, [v for v in self.graph.inputs if self.graph.is_float(v)])
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        """In y, as far as its operations show."""
+        return not _may_break(self.expanded, self.y)
+
+    @functools.cached_property
+    def can_hang(self) -> bool:
+        return any(name.endswith(_LOOPS_AND_CALLS) for name in self.graph.operations)
+
+    def split(self, point: Any) -> list[Any]:
+        """The variables' leaves."""
+        shapes = [self.graph.shape(value) for value in self.variables]
+        return Packing(jax.tree.structure([0] * len(shapes)), tuple(shapes)).unpack(point)
+
+    def evaluate(
+        self, point: Any, params: Arrays, captured: Arrays, box: Callable[[], Any] | None = None
+    ) -> jax.Array:
+        """A function that could hang is called only within `box()`, and never at NaN."""
+        point = point[: self.size]
+        if box is None or not self.can_hang:
+            return self._in_any_mode(point, None, *params, *captured)
+        bounds = lax.stop_gradient(jnp.stack(box())[:, : len(point)])
+        finite = jnp.isfinite(point)
+        point = jnp.where(finite, point, 0)
+        values = self._in_any_mode(point, bounds, *params, *captured)
+
+        # Beyond the bounds it goes on along its tangent.
+        point, *numbers = lax.stop_gradient((point, *params, *captured))
+        beyond = point - jnp.clip(point, *bounds)
+        rise = jax.jvp(lambda p: self._in_any_mode(p, bounds, *numbers), (point,), (beyond,))[1]
+        return jnp.where(finite.all(), values + jnp.where(beyond.any(), rise, 0), jnp.nan)
+
+    def _plainly(self, point: Any, bounds: Any, *numbers: Any) -> jax.Array:
+        if bounds is not None:
+            fixed = lax.stop_gradient(point)
+            point = jnp.clip(fixed, *bounds) + (point - fixed)
+        apply = modes.mixed_bind if modes.is_mixed(self.graph) else Node.bind
+        outputs = self.graph.run([*self.split(point), *numbers], apply)
+        return jnp.asarray(self.output.pack(outputs))
+
+    def _in_any_mode(self, *arguments: Any) -> jax.Array:
+        if not modes.is_restricted(self.graph):
+            return self._plainly(*arguments)
+        return modes.in_any_mode(self._plainly, self.name)(*arguments)
+
+    def check_derivatives(self) -> None:
+        if modes.is_restricted(self.graph) and self.variables:
+            point = jax.ShapeDtypeStruct((self.size,), working_dtype())
+            types = self.graph.inputs[len(self.variables) :]
+            numbers = [jax.ShapeDtypeStruct(*self.graph.types[value]) for value in types]
+            jax.eval_shape(jax.jacfwd(self._in_any_mode), point, None, *numbers)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(self.graph.shape(value)) for value in self.variables)
+
+    def known_inputs(self, captured: Arrays, params: Arrays | None = None) -> list[Any]:
+        """Each input's numbers, or None where they are not known now."""
+        known = [None] * self.param_leaves if params is None else list(map(concrete, params))
+        return [*[None] * len(self.variables), *known, *map(concrete, captured)]
+
+    def host_data(
+        self, params: Arrays | None, captured: Arrays, fixed: Sequence[Any] = ()
+    ) -> tuple[list[Any], list[Any]]:
+        """All that `coefficients` needs from JAX. `fixed` are leaves of x that are not variables."""
+        graph, variables = self.expanded, self.variables[len(fixed) :]
+        numbers = [*([None] * self.param_leaves if params is None else params), *captured]
+        inputs = [*fixed, *[None] * len(variables), *numbers]
+        wanted = polynomial.beyond_host(graph, variables)
+        with jax.ensure_compile_time_eval():
+            given = graph.run(inputs, host.apply, wanted)
+        read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
+        usable = (v in read and isinstance(graph.types[v][1], np.dtype) for v in graph.inputs)
+        return [part if keep else None for part, keep in zip(inputs, usable, strict=True)], given
+
+    def coefficients(
+        self, inputs: Sequence[Any], given: Sequence[Any], size: int, fixed: int = 0
+    ) -> polynomial.Polynomial:
+        """In NumPy alone, over all variables but the first `fixed` leaves."""
+        graph, variables, first = self.expanded, self.variables[fixed:], 0
+        inputs = [None if part is None else np.asarray(part) for part in inputs]
+        for place, value in enumerate(variables, fixed):
+            inputs[place] = polynomial.Unknown(first)
+            first += math.prod(graph.shape(value))
+        known = zip(polynomial.beyond_host(graph, variables), map(np.asarray, given), strict=True)
+        return polynomial.coefficients(graph, inputs, dict(known), size)

@@ -1,0 +1,57 @@
+"""The matrix of an interior-point step, and its solve, for many lanes at once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.numerics.dense import gram, identity, solve_augmented
+from jaxbilevel.numerics.lanes import packed_loop
+
+_FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
+_DAMPING_GROWTH, _DAMPING_DECAY = 10, 5  # after a failed attempt, and from one step to the next
+
+
+def weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
+    """Jᵀ diag(weights) J, to which bound rows add only a diagonal."""
+    weighted = jacobian * weights[:, None]
+    if is_bound.sum() < _FEWEST_BOUNDS_SPLIT:
+        return gram(weighted, jacobian)
+    general, bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
+    diagonal = (weighted[bounds] * jacobian[bounds]).sum(axis=0)
+    dense = gram(weighted[general], jacobian[general])
+    return dense + jnp.where(identity(len(diagonal)), diagonal[None], 0)
+
+
+def damped_solve(
+    matrix: jax.Array,
+    rhs: jax.Array,
+    unit: jax.Array,
+    mu: jax.Array,
+    previous: jax.Array,
+    live: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Add to the diagonal until the matrix is positive definite, so that the step descends."""
+    eps = float(jnp.finfo(rhs.dtype).eps)
+    size = len(rhs)
+
+    def attempt(carry: Any) -> Any:
+        _, extra, _ = carry
+        damping = (least + extra) * unit
+        damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)
+        move, pivots = solve_augmented(jnp.concatenate([damped, rhs[:, None]], axis=1))
+        positive = (pivots > 0).all(axis=0)
+        again = ~positive & live & (extra < 1 / eps)
+        extra = jnp.where(again, jnp.maximum(_DAMPING_GROWTH * extra, eps**0.3), extra)
+        return jnp.where(positive, move, jnp.nan), extra, again
+
+    # Without the share of μ, the barrier would push a variable that nothing bounds to infinity.
+    least = jnp.maximum(mu, eps**0.8)
+    start = (
+        jnp.zeros_like(rhs),
+        jnp.where(previous > eps**0.3, previous / _DAMPING_DECAY, 0),
+        live | True,
+    )
+    move, extra, _ = packed_loop(lambda carry: carry[2].any(), attempt, start)
+    return move, extra

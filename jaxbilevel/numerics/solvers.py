@@ -1,0 +1,246 @@
+"""Three ways to solve the regularised Newton equations of a constrained minimisation:
+
+    (H + diag(diagonal)) d + Jᵀ v = -r,    J d - v / stiffness = -t
+
+H and J are known only through their products. Each solver is static: it holds no numbers.
+"""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Product = Callable[[jax.Array], jax.Array]
+# From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.
+Solve = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
+
+_PROBES_AT_ONCE = 256  # each takes the memory of one evaluation of the function
+
+
+class System(NamedTuple):
+    hessian: Product
+    rows: Product  # J
+    pull: Product  # Jᵀ
+    diagonal: jax.Array
+    stiffness: jax.Array
+    scale: jax.Array  # an estimate of H's diagonal, never zero
+
+    def reduced(self, direction: jax.Array) -> jax.Array:
+        """The product with H + diag + Jᵀ diag(stiffness) J."""
+        springs = self.pull(self.stiffness * self.rows(direction))
+        return self.hessian(direction) + self.diagonal * direction + springs
+
+    def solved_by(self, inverse: Callable[[jax.Array, Any], jax.Array]) -> Solve:
+        def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
+            d = inverse(-r - self.pull(self.stiffness * t), accuracy)
+            return d, self.stiffness * (self.rows(d) + t)
+
+        return solve
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The regularisation that it needs is eps to these powers, relative to each entry's scale."""
+
+    primal_power: ClassVar[float]
+    dual_power: ClassVar[float]
+
+    def factor(self, system: System) -> Solve:
+        raise NotImplementedError
+
+
+def _products(product: Product, probes: Any) -> jax.Array:
+    if len(probes) <= _PROBES_AT_ONCE:
+        return jax.vmap(product)(probes)
+    return lax.map(product, probes, batch_size=_PROBES_AT_ONCE)
+
+
+def _by_colour(product: Product, colours: np.ndarray, dtype: Any) -> jax.Array:
+    """The product with the indicator of each colour."""
+    return _products(lambda c: product((colours == c).astype(dtype)), jnp.arange(colours.max() + 1))
+
+
+@dataclass(frozen=True)
+class Dense(Solver):
+    """Cholesky factors of the independent blocks. One product probes a column of each."""
+
+    labels: tuple[int, ...] = ()  # each variable's block; none stands for one block
+
+    primal_power, dual_power = 0.9, 0.5
+
+    def factor(self, system: System) -> Solve:
+        size, dtype = len(system.diagonal), system.diagonal.dtype
+        labels = np.array(self.labels or (0,) * size)
+        counts, order = np.bincount(labels), np.argsort(labels, kind="stable")
+        places = np.empty(size, int)
+        places[order] = np.arange(size) - np.repeat(np.cumsum(counts) - counts, counts)
+        members = np.full((len(counts), counts.max()), size)
+        members[labels, places] = np.arange(size)
+
+        def spread(vector: jax.Array) -> jax.Array:
+            if len(counts) == 1:
+                return vector[..., None, :]
+            return jnp.take(vector, members, axis=-1, mode="fill", fill_value=0)
+
+        blocks = jnp.moveaxis(spread(_by_colour(system.reduced, places, dtype)), 0, 2)
+        on_diagonal = np.eye(counts.max(), dtype=bool)
+        blocks = jnp.where(on_diagonal, blocks * (1 + 10 * jnp.finfo(dtype).eps), blocks)
+        blocks = jnp.where(on_diagonal & (members == size)[..., None], 1, blocks)
+        factors = lax.linalg.cholesky(blocks, symmetrize_input=False)
+
+        def inverse(rhs: jax.Array, _: Any) -> jax.Array:
+            solved = jax.scipy.linalg.cho_solve((factors, True), spread(rhs)[..., None])[..., 0]
+            return solved[0] if len(counts) == 1 else solved[labels, places]
+
+        return system.solved_by(inverse)
+
+
+class _Iterate(NamedTuple):
+    solution: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    energy: jax.Array  # of the residual, in the preconditioner's norm
+    steps: jax.Array
+
+
+@dataclass(frozen=True)
+class ConjugateGradients(Solver):
+    """With a diagonal preconditioner. It stops at negative curvature, with a direction of descent."""
+
+    most_steps: int = 2000
+
+    primal_power, dual_power = 0.8, 0.25  # stiffer rows would take more steps
+
+    def factor(self, system: System) -> Solve:
+        probes = generic_probes(4, len(system.stiffness), system.scale.dtype)
+        springs = jax.vmap(system.pull)(probes * jnp.sqrt(system.stiffness))
+        diagonal = system.scale + system.diagonal + (springs**2).mean(axis=0)
+
+        def advance(state: _Iterate) -> _Iterate:
+            image = system.reduced(state.direction)
+            curvature = state.direction @ image
+            bends_up = curvature > 0
+            length = jnp.where(bends_up, state.energy / curvature, state.steps == 0)
+            residual = state.residual - length * image
+            energy = jnp.where(bends_up, residual @ (residual / diagonal), 0)
+            direction = residual / diagonal + energy / state.energy * state.direction
+            solution = state.solution + length * state.direction
+            return _Iterate(solution, residual, direction, energy, state.steps + 1)
+
+        def inverse(rhs: jax.Array, accuracy: Any) -> jax.Array:
+            first = rhs @ (rhs / diagonal)
+            start = _Iterate(0 * rhs, rhs, rhs / diagonal, first, jnp.int32(0))
+            return lax.while_loop(
+                lambda s: (s.energy > accuracy**2 * first) & (s.steps < self.most_steps),
+                advance,
+                start,
+            ).solution
+
+        return system.solved_by(inverse)
+
+
+def generic_probes(count: int, size: int, dtype: Any, seed: int = 0) -> np.ndarray:
+    """Random signs, with sizes near one that differ, so that no two entries cancel."""
+    rng = np.random.default_rng(seed)
+    return (rng.choice([-1, 1], (count, size)) * rng.uniform(0.7, 1.3, (count, size))).astype(dtype)
+
+
+def _colours(pattern: Any) -> np.ndarray:
+    """Greedily, so that columns which share a row differ."""
+    columns = pattern.tocsc()
+    colours, used = np.zeros(pattern.shape[1], int), [0] * pattern.shape[0]
+    starts, all_rows = columns.indptr.tolist(), columns.indices.tolist()
+    for column in range(len(colours)):
+        rows, taken = all_rows[starts[column] : starts[column + 1]], 0
+        for row in rows:
+            taken |= used[row]
+        free = ~taken & (taken + 1)
+        colours[column] = free.bit_length() - 1
+        for row in rows:
+            used[row] |= free
+    return colours
+
+
+_last_factors = threading.local()
+
+
+@dataclass(frozen=True)
+class Sparse(Solver):
+    """QDLDL's LDLᵀ of the whole quasi-definite matrix, on the host. It is ordered only once."""
+
+    digest: bytes
+    hessian: Any = field(compare=False)  # patterns, as SciPy matrices
+    rows: Any = field(compare=False)
+
+    primal_power, dual_power = 0.55, 0.45  # it does not pivot, so their product must exceed eps
+
+    @classmethod
+    def of(cls, hessian: Any, rows: Any) -> "Sparse":
+        import scipy.sparse as sp
+
+        hessian = (hessian + sp.eye_array(hessian.shape[0])).tocoo()
+        parts = *hessian.coords, *rows.tocoo().coords, np.array(rows.shape)
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+        return cls(digest, hessian, rows.tocoo())
+
+    @functools.cached_property
+    def _layout(self) -> Any:
+        """The upper triangle, whose entries number those that `factor` gathers, from one."""
+        import scipy.sparse as sp
+
+        (i, j), (k, column), size = self.hessian.coords, self.rows.coords, self.hessian.shape[0]
+        duals = size + np.arange(self.rows.shape[0])
+        rows, columns = np.r_[i[i <= j], column, duals], np.r_[j[i <= j], size + k, duals]
+        return sp.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))
+
+    def factor(self, system: System) -> Solve:
+        dtype, size = system.scale.dtype, len(system.scale)
+        i, j = (side[self.hessian.row <= self.hessian.col] for side in self.hessian.coords)
+        colours = _colours(self.hessian)
+        hessian = _by_colour(system.hessian, colours, dtype)[colours[j], i]
+        parts = [hessian + jnp.where(i == j, system.diagonal[i], 0)]
+        if self.rows.nnz:
+            (k, column), colours = self.rows.coords, _colours(self.rows)
+            if colours.max() <= (by_rows := _colours(self.rows.T)).max():
+                entries = _by_colour(system.rows, colours, dtype)[colours[column], k]
+            else:
+                entries = _by_colour(system.pull, by_rows, dtype)[by_rows[k], column]
+            parts.append(jnp.where(system.stiffness[k] > 0, entries, 0))
+        is_held = system.stiffness > 0
+        values = jnp.concatenate([*parts, jnp.where(is_held, -1 / system.stiffness, -1)])
+
+        def solve(r: jax.Array, t: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
+            rhs = -jnp.concatenate([r, jnp.where(is_held, t, 0)])
+            shape = jax.ShapeDtypeStruct(rhs.shape, dtype)
+            found = jax.pure_callback(self._on_host, shape, values, rhs, vmap_method="sequential")
+            return found[:size], found[size:]
+
+        return solve
+
+    def _on_host(self, values: Any, rhs: Any) -> np.ndarray:
+        import qdldl
+
+        values, rhs = np.asarray(values, float), np.asarray(rhs)
+        if not np.isfinite(values).all():
+            return np.full_like(rhs, np.nan)
+        digest, known, factors = getattr(_last_factors, "entry", (None, None, None))
+        if digest != self.digest or not np.array_equal(known, values):
+            matrix = self._layout.copy()
+            matrix.data = values[matrix.data.astype(int) - 1]
+            try:
+                if digest == self.digest:
+                    factors.update(matrix, upper=True)
+                else:
+                    factors = qdldl.Solver(matrix, upper=True)
+            except (RuntimeError, ValueError):  # a zero pivot
+                _last_factors.entry = None, None, None
+                return np.full_like(rhs, np.nan)
+            _last_factors.entry = self.digest, values.copy(), factors
+        return factors.solve(rhs.astype(float)).astype(rhs.dtype)

@@ -1,0 +1,43 @@
+"""Singular sparse systems, on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+_SHIFT = 1e-8  # eigenvalues below it count as zero; entries should be of order one
+_REFINEMENTS = 3
+
+
+def pseudo_inverse(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Of a symmetric matrix M. The real part of (M + iδ)⁻¹ is M (M² + δ²)⁻¹, which tends to it."""
+    used = np.flatnonzero(abs(matrix).sum(axis=0))
+    inner = sp.csc_array(matrix)[used][:, used]
+    factors = (
+        splu(sp.csc_array(inner + 1j * _SHIFT * sp.eye_array(len(used)))) if len(used) else None
+    )
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        solution = np.zeros(len(rhs))
+        for _ in range(_REFINEMENTS if factors else 0):
+            solution[used] += factors.solve(rhs[used] - inner @ solution[used] + 0j).real  # type: ignore[union-attr]
+        return solution
+
+    return solve
+
+
+def saddle(hessian: Any, rows: Any) -> Any:
+    return sp.block_array(
+        [[hessian, rows.T], [rows, sp.csr_array((rows.shape[0],) * 2)]], format="csr"
+    )
+
+
+def scaled(rows: Any, matrix: Any, columns: Any) -> Any:
+    """The matrix with its rows and columns multiplied by those factors."""
+    rows, columns = (
+        np.broadcast_to(1.0 * f, size)
+        for f, size in zip((rows, columns), matrix.shape, strict=True)
+    )
+    return sp.csr_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))

@@ -1,0 +1,297 @@
+"""Compiled stages, and drivers that run them either from Python or as one program.
+
+In a plain call a driver is ordinary Python: a stage is compiled only if it is reached, and the
+call can be watched and stopped between stages. Under a transformation the same driver is traced
+whole, with its loops as `lax.while_loop`. So a driver does no arithmetic of its own.
+
+Compiled code is kept here, not in JAX's caches, so that the least recently used can be freed.
+"""
+
+import functools
+import itertools
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
+
+from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.numerics.watch import current_watch, in_background, result_of
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+State = TypeVar("State")
+
+# About twenty solvers. Each kernel takes memory maps, of which Linux allows a process 65,530.
+_MOST_EQUATIONS_KEPT = 150_000
+_LEAST_WEIGHT = 100  # equations that even an empty program counts for
+_LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+_rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed() -> bool:
+    """Is any JAX transformation under way?"""
+    return get_opaque_trace_state() != _EAGER
+
+
+def is_plain(tree: Any = None) -> bool:
+    """Can work on `tree` run now? It can under `grad`, once the derivatives are stopped."""
+    return not is_transformed() or not (is_traced(tree) or is_traced(jax.device_put(np.int32(0))))
+
+
+def is_live() -> bool:
+    """Does the calling driver hold real numbers?"""
+    return not _rehearsing.get() and is_plain()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _compilers(_process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "jaxbilevel-compile")
+
+
+def _compiler_options() -> dict[str, Any]:
+    """On a CPU these halve the time to compile many small kernels, which run as fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__[:2] == (0, 10):  # later versions have only the new emitters
+        options = {"xla_cpu_use_fusion_emitters": False}
+    chosen_by_user = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in chosen_by_user}
+
+
+def _count_equations(jaxpr: Any) -> int:
+    inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
+    return len(jaxpr.eqns) + sum(map(_count_equations, inner))
+
+
+class _Program:
+    """One function at one signature."""
+
+    def __init__(self, function: Callable[..., Any], structure: Any, static: Any) -> None:
+        def flat(*leaves: Any) -> Any:
+            with solver_settings():
+                return function(*structure.unflatten(leaves), **static)
+
+        flat.__name__ = flat.__qualname__ = function.__name__.strip("_")
+        self.jitted: Any = jax.jit(flat)
+        self.weight = _LEAST_WEIGHT
+        self.executable: Future[Any] | None = None
+        self.shapes: Any = None
+        self.longest = 0.0  # seconds, of a run that was watched
+        self.rehearsed = False
+        self.last_used = 0
+
+    def trace(self, leaves: list[Any]) -> Any:
+        traced = self.jitted.trace(*leaves)
+        if self.weight == _LEAST_WEIGHT:
+            self.weight += _count_equations(traced.jaxpr)
+            _make_room()
+        return traced
+
+    def start_compiling(self, leaves: list[Any]) -> Future[Any]:
+        if self.executable is None:
+            with jax.core.eval_context():
+                lowered = self.trace(leaves).lower()
+            self.shapes = jax.tree.map(
+                lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype), lowered.out_info
+            )
+            self.executable = _compilers(os.getpid()).submit(lowered.compile, _compiler_options())
+        return self.executable
+
+    def run(self, leaves: list[Any], label: str | None) -> Any:
+        watch, compiling = current_watch(), self.start_compiling(leaves)
+        if not compiling.done():
+            watch.report("compiling")
+        executable = result_of(compiling)
+        watch.report(label)
+        watch.draw()
+        if 0 < self.longest < _LONGEST_UNWATCHED:
+            return executable(*leaves)
+
+        @jax.enable_x64(_in_float64())
+        def finished() -> Any:
+            began = time.perf_counter()
+            results = jax.block_until_ready(executable(*leaves))
+            self.longest = max(self.longest, time.perf_counter() - began)
+            return results
+
+        return result_of(in_background(finished))
+
+
+_programs: dict[Any, _Program] = {}
+_uses = itertools.count()
+_lock = threading.RLock()
+
+
+def _make_room() -> None:
+    with _lock:
+        excess = sum(program.weight for program in _programs.values()) - _MOST_EQUATIONS_KEPT
+        for key, program in sorted(_programs.items(), key=lambda entry: entry[1].last_used)[:-1]:
+            if excess <= 0:
+                return
+            del _programs[key]
+            program.jitted.clear_cache()
+            excess -= program.weight
+
+
+def _in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def _signature(leaves: list[Any]) -> tuple[Any, ...]:
+    types = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves]
+    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+        types += [
+            not is_traced(a) and getattr(a, "committed", False) and a.sharding for a in leaves
+        ]
+    return tuple(types)
+
+
+class _Staged(Generic[Arguments, Result]):
+    """Positional arguments are pytrees of arrays, and keyword arguments are static."""
+
+    def __init__(self, function: Callable[Arguments, Result], label: str | None, drives: bool):
+        self.function, self.label, self.drives = function, label, drives
+        functools.update_wrapper(self, function)
+
+    def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
+        setting = _in_float64(), jax.default_backend(), jax.default_device.value
+        key = self, structure, _signature(leaves), tuple(static.items()), setting
+        with _lock:
+            program = _programs.get(key)
+            if program is None:
+                program = _programs[key] = _Program(self.function, structure, static)
+            program.last_used = next(_uses)
+        return program
+
+    def __call__(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        program = self._program(structure, leaves, static)
+        if not is_plain(leaves):
+            if program.weight == _LEAST_WEIGHT:
+                program.trace(leaves)
+            return program.jitted(*leaves)
+        if self.drives:
+            return self._drive(program, functools.partial(self.function, *arguments, **static))
+        if _rehearsing.get():
+            program.start_compiling(leaves)
+            return program.shapes
+        return program.run(leaves, self.label)
+
+    def _drive(self, program: _Program, call: Callable[[], Result]) -> Result:
+        # A dry run on shapes starts the likely stages compiling side by side.
+        if not program.rehearsed and not _rehearsing.get():
+            current_watch().report("compiling")
+            token = _rehearsing.set(True)
+            try:
+                call()
+            finally:
+                _rehearsing.reset(token)
+            program.rehearsed = True
+        return call()
+
+
+def stage(
+    label: str | None = None,
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Compile a function as one program. The progress line shows `label` while it runs."""
+    return lambda function: _Staged(function, label, drives=False)
+
+
+def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a function that only calls stages, through `loop`, `when` and `around`."""
+    return _Staged(function, None, drives=True)
+
+
+def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static: Any) -> list[Any]:
+    """A stage's results, as NumPy arrays, for several sets of arguments of one signature."""
+    leaves, structure = jax.tree.flatten(jobs[0])
+    watch, in_float64 = current_watch(), _in_float64()
+    watch.report("compiling")
+    executable = result_of(function._program(structure, leaves, static).start_compiling(leaves))
+    results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
+
+    @jax.enable_x64(in_float64)
+    def work() -> None:
+        for job in waiting:
+            if abandoned.is_set():
+                return
+            watch.report(f"{unit}, {100 * job // len(jobs)}% done")
+            results[job] = jax.tree.map(np.asarray, executable(*jax.tree.leaves(jobs[job])))
+
+    try:
+        for worker in [in_background(work) for _ in range(min(cores(), len(jobs)))]:
+            result_of(worker)
+    finally:
+        abandoned.set()
+    return results
+
+
+def loop(
+    unfinished: Callable[[State], Any],
+    step: Callable[[State], State],
+    state: State,
+    stoppable: bool = False,
+) -> State:
+    """`step` while `unfinished`, which may only pick a flag out of the state.
+
+    A `stoppable` loop also ends, after at least one step, when the call's time is up.
+    """
+    if not is_plain(state):
+        return lax.while_loop(unfinished, step, state)
+    if _rehearsing.get():
+        return step(state)
+    steps = 0
+    while unfinished(state) and not (stoppable and steps and current_watch().should_stop()):
+        state, steps = step(state), steps + 1
+    return state
+
+
+def blank_like(step: Callable[[State], State], state: State) -> State:
+    """`state`, with zeros for the fields that are None until the first step, if a loop needs that."""
+    if is_plain(state):
+        return state
+
+    def filled(part: Any, shapes: Any) -> Any:
+        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes) if part is None else part
+
+    return jax.tree.map(filled, state, jax.eval_shape(step, state), is_leaf=lambda x: x is None)
+
+
+def when(flag: Any, step: Callable[[State], State], state: State, likely: bool = False) -> State:
+    """`step` if `flag` is set. A plain call compiles an unlikely step only once it is needed."""
+    if isinstance(flag, bool):
+        return step(state) if flag else state
+    if is_plain((flag, state)):
+        return step(state) if (likely if _rehearsing.get() else flag) else state
+    # Unlike `lax.cond`, a loop skips the work under `vmap` too, if no instance needs it.
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.asarray(False), step(carry[1])), (flag, state)
+    )[1]
+
+
+def around(outer: Callable[[State], State], inner: Callable[[State], State], state: State) -> State:
+    """`outer`, `inner` and `outer` again, with one copy of `outer` in the compiled code."""
+    if is_plain(state):
+        return outer(inner(outer(state)))
+    return lax.fori_loop(0, 2, lambda i, state: when(i == 0, inner, outer(state)), state)

@@ -1,0 +1,86 @@
+"""Run a method from every start with every penalty, over the cores or over a mesh."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.numerics.devices import over_devices
+from jaxbilevel.numerics.lanes import is_cpu, tile_width
+from jaxbilevel.numerics.staging import cores, is_plain, on_all_cores, stage
+from jaxbilevel.stationarity.feasible import feasible_starts
+from jaxbilevel.stationarity.iterate import Ends, iterate, iterate_with_history
+from jaxbilevel.stationarity.methods import Method
+from jaxbilevel.stationarity.system import starting_vectors
+
+# In tiles. Each share ends on a tile that is half idle, and Ctrl-C waits for the running ones.
+_SMALLEST_SHARE, _LARGEST_SHARE = 2, 128
+
+
+def run_all(
+    flat: FlatProblem,
+    starts: Any,
+    multipliers: Any,
+    penalties: Any,
+    method: Method,
+    feasible_start: bool,
+    history: bool,
+    mesh: Mesh | None,
+) -> tuple[Ends, Ends | None]:
+    """The ends, by penalty and then by start along one axis, and the paths if they are wanted."""
+    tol, method = float(method.tol), replace(method, tol=1.0)  # a new tol compiles nothing
+    if feasible_start:
+        starts = _feasible(flat, starts)
+    static: Any = {"method": method, "history": history, "mesh": mesh}
+    tiles = len(starts) * penalties.size // tile_width(flat.form.unknowns**2)
+    shares = min(len(starts), tiles // _SMALLEST_SHARE, max(cores(), tiles // _LARGEST_SHARE))
+    arguments = flat, starts, multipliers, penalties, tol
+    if shares < 2 or mesh is not None or history or not (is_cpu() and is_plain(arguments)):
+        return _run(*arguments, **static)
+
+    size, starts = -(-len(starts) // shares), np.asarray(starts)
+    padded = starts[np.minimum(np.arange(shares * size), len(starts) - 1)]
+    jobs = [(flat, part, None, penalties, tol) for part in np.split(padded, shares)]
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        table = np.concatenate([p.reshape(penalties.size, size, *p.shape[1:]) for p in parts], 1)
+        return table[:, : len(starts)].reshape(-1, *table.shape[2:])
+
+    return jax.tree.map(joined, *on_all_cores(_run, jobs, "sweeping", **static))
+
+
+@stage("finding feasible starts")
+def _feasible(flat: FlatProblem, starts: jax.Array) -> jax.Array:
+    return feasible_starts(Oracle.at(flat, jnp.zeros_like(starts[0])), starts)
+
+
+@stage("sweeping")
+def _run(
+    flat: FlatProblem,
+    starts: jax.Array,
+    multipliers: jax.Array | None,
+    penalties: jax.Array,
+    tol: Any,
+    method: Method,
+    history: bool,
+    mesh: Mesh | None,
+) -> tuple[Ends, Ends | None]:
+    if multipliers is None:
+        vectors = starting_vectors(Oracle.at(flat, jnp.zeros_like(starts[0])), starts.T).T
+    else:
+        vectors = jnp.concatenate([starts, multipliers], axis=1)
+    lanes = jnp.tile(vectors, (penalties.size, 1)), jnp.repeat(penalties, len(starts))
+    return over_devices(functools.partial(_run_lanes, method, history), (flat, tol), lanes, mesh)
+
+
+def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> tuple[Ends, Ends | None]:
+    flat, tol = shared
+    oracle = Oracle.at(flat, jnp.zeros(flat.form.n + flat.form.m, lanes[0].dtype))
+    arguments = oracle, replace(method, tol=tol), *lanes
+    return iterate_with_history(*arguments) if history else (iterate(*arguments), None)
