@@ -41,7 +41,7 @@ def collect(title, measure, options):
         path.unlink(missing_ok=True)
     names, results = options.names[:: options.every], saved(title)
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        jobs = {pool.submit(_and_free, measure, n): n for n in names if n not in results}
+        jobs = {pool.submit(_fetched, measure, n): n for n in names if n not in results}
         for job in tqdm(as_completed(jobs), title, len(names), initial=len(names) - len(jobs)):
             results[jobs[job]] = job.result()
             with path.open("a") as file:
@@ -50,11 +50,8 @@ def collect(title, measure, options):
     return {name: results[name] for name in names}
 
 
-def _and_free(measure, name):
-    # Compiled code piles up until the process runs out of memory maps.
-    result = jax.device_get(measure(name))
-    jax.clear_caches()
-    return result
+def _fetched(measure, name):
+    return jax.device_get(measure(name))
 
 
 def _plain(array):

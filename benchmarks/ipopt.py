@@ -15,6 +15,14 @@ _OPTIONS = {
 }
 
 
+def _warm(relaxation):
+    """Go on from the last point and multipliers, with a barrier that matches the relaxation."""
+    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    warm = {"warm_start_init_point": "yes", "mu_init": relaxation}
+    warm |= {f"warm_start_{name}": relaxation for name in pushes}
+    return _OPTIONS | {"ipopt": _OPTIONS["ipopt"] | warm}
+
+
 class Baseline:
     """Building it is not timed."""
 
@@ -33,7 +41,8 @@ class Baseline:
             "f": F,
             "g": casadi.densify(casadi.vertcat(inequalities, equalities)),
         }
-        self.solver = casadi.nlpsol("kkt", "ipopt", program, _OPTIONS)
+        options = [_OPTIONS, *map(_warm, _RELAXATIONS[1:])]
+        self.solvers = [casadi.nlpsol("kkt", "ipopt", program, each) for each in options]
         self.multipliers = w.numel() + free.numel()
         self.limits = {
             "lbx": np.repeat([-np.inf, 0, -np.inf], [len(self.start), w.numel(), free.numel()]),
@@ -47,11 +56,11 @@ class Baseline:
         noise[0] = 0
         best, lowest = self.start, np.inf
         for start in self.start + (1 + np.abs(self.start)) * noise:
-            point = np.concatenate([start, np.ones(self.multipliers)])
-            for t in _RELAXATIONS:
-                end = self.solver(x0=point, p=t, **self.limits)
-                point = end["x"]
-                if not self.solver.stats()["success"]:
+            point, duals = np.concatenate([start, np.ones(self.multipliers)]), {}
+            for t, solver in zip(_RELAXATIONS, self.solvers, strict=True):
+                end = solver(x0=point, p=t, **duals, **self.limits)
+                point, duals = end["x"], {"lam_x0": end["lam_x"], "lam_g0": end["lam_g"]}
+                if not solver.stats()["success"]:
                     break
             else:
                 if float(end["f"]) < lowest:

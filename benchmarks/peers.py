@@ -1,6 +1,7 @@
 """General least-squares solvers on the paper's residual."""
 
 import jax
+import lineax
 import numpy as np
 import optimistix
 from scipy.optimize import least_squares
@@ -31,7 +32,8 @@ def starting_vectors(example, xs, ys):
 
 def optimistix_sweep(example, max_steps):
     """(vectors, penalties) -> ‖Υ‖ at the end of each lane."""
-    residual, solver = residual_of(example), optimistix.GaussNewton(rtol=1e-8, atol=1e-8)
+    residual, tol = residual_of(example), jb.GaussNewton().tol
+    solver = optimistix.GaussNewton(tol, tol, linear_solver=lineax.Normal(lineax.Cholesky()))
 
     def lane(vector, penalty):
         end = optimistix.least_squares(

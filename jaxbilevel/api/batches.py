@@ -22,7 +22,7 @@ from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import as_point, batch_readings
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.devices import over_devices, with_automatic_axes
+from jaxbilevel.numerics.devices import over_devices, on_each_device
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.numerics.staging import is_plain, is_traced, on_all_cores, stage, when
@@ -87,7 +87,7 @@ def run(batch: Batch, mesh: Mesh | None) -> Solution:
             found = found._replace(values=values)
         return shaped(found._replace(support=None), layout=layout)
 
-    return with_automatic_axes(solutions, task, instances)
+    return on_each_device(solutions, task, instances)
 
 
 def _find_all(

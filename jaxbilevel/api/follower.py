@@ -21,13 +21,14 @@ from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.dense import take
-from jaxbilevel.numerics.devices import with_automatic_axes
+from jaxbilevel.numerics.devices import on_each_device, unsharded
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.numerics.staging import driver, is_traced, is_transformed, stage
 from jaxbilevel.numerics.watch import watching
 from jaxbilevel.sensitivity import follower
 
 
+@unsharded
 def best_response(
     problem: Problem,
     x: PyTree,
@@ -58,9 +59,10 @@ def best_response(
         return _as_reply(values, found.status, regular, stated=reading.flat.form, lifted=flat.form)
 
     with watching(None, None):
-        return restored(with_automatic_axes(reply, *arguments))
+        return restored(on_each_device(reply, *arguments))
 
 
+@unsharded
 def verify(
     problem: Problem,
     x: PyTree,
@@ -82,7 +84,7 @@ def verify(
     arguments = without_derivatives((flat.frozen(), z, *tolerances, random_shift(key, len(z))))
     check = functools.partial(_verify, approach=approach, stated=reading.flat.form)
     with watching(None, None):
-        return restored(with_automatic_axes(check, *arguments))
+        return restored(on_each_device(check, *arguments))
 
 
 def _lifted(reading: Reading, z: Any) -> tuple[FlatProblem, Any, Approach]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flat import Form
@@ -88,5 +88,5 @@ def verify_tolerance(tol: Any) -> Tolerance:
 
 
 def check_mesh(mesh: Mesh | None) -> None:
-    if mesh is not None and not isinstance(mesh, Mesh):
+    if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")

@@ -17,7 +17,7 @@ from jaxbilevel.model.packing import array_module, as_floats
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
 from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.numerics.devices import with_automatic_axes
+from jaxbilevel.numerics.devices import on_each_device, unsharded
 from jaxbilevel.numerics.staging import stage
 from jaxbilevel.numerics.watch import watching
 from jaxbilevel.sensitivity.least_squares import follow_runs
@@ -30,6 +30,7 @@ from jaxbilevel.stationarity.runs import run_all
 _DEFAULT_METHOD = GaussNewton()
 
 
+@unsharded
 def find_stationary(
     problem: Problem,
     x0: PyTree,
@@ -61,6 +62,7 @@ def find_stationary(
     )
 
 
+@unsharded
 def sweep(
     problem: Problem,
     x0s: PyTree,
@@ -88,6 +90,7 @@ def sweep(
         return _sweep(reading.flat, starts, None, penalties, method, feasible_start, history, mesh)
 
 
+@unsharded
 def residual(
     problem: Problem,
     x: PyTree,
@@ -110,6 +113,7 @@ def residual(
     )
 
 
+@unsharded
 def residual_jacobian(
     problem: Problem,
     x: PyTree,
@@ -211,7 +215,7 @@ def _sweep(
         ends, path = run_all(*fixed, method, feasible_start, history, mesh)
         return _as_runs(flat, ends, path, penalties)
 
-    return restored(with_automatic_axes(run, flat, starts, multipliers, penalties))
+    return restored(on_each_device(run, flat, starts, multipliers, penalties))
 
 
 @stage()

@@ -12,12 +12,13 @@ from jaxbilevel.api.results import Solution
 from jaxbilevel.engines.dispatch import Task
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
-from jaxbilevel.numerics.devices import with_automatic_axes
+from jaxbilevel.numerics.devices import on_each_device, unsharded
 from jaxbilevel.numerics.staging import is_transformed
 from jaxbilevel.numerics.watch import watching
 from jaxbilevel.stationarity.methods import Method
 
 
+@unsharded
 def solve(
     problem: Problem,
     x0: PyTree,
@@ -83,9 +84,10 @@ def run(prepared: Prepared) -> Solution:
         found = find(fixed, task.flat.moving, settings)
         return solution_of(task.flat, found, layout, settings.approach.solver)
 
-    return with_automatic_axes(solution, task)
+    return on_each_device(solution, task)
 
 
+@unsharded
 def solve_batch(
     problem: Problem,
     x0: PyTree,

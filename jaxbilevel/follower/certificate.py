@@ -5,6 +5,7 @@ With multipliers w for which the Lagrangian L is convex, φ(x) >= min L(·, w). 
 change of units alters (Boyd and Vandenberghe, 2004, section 9.5).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jaxbilevel.follower.newton import Local, lengths_of
 from jaxbilevel.follower.units import reflect
 from jaxbilevel.model.flat import FlatProblem, LevelForm
+from jaxbilevel.model.packing import is_float_array
 from jaxbilevel.model.structure.convexity import is_convex_at
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
@@ -23,6 +25,7 @@ _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far of
 _GAP_IN_SIZES, _GAP_IN_USER_UNITS = 10, 100  # times the tolerance
 _SHARE_OF_X = 1e-3  # in a row that reads y: the follower may not lean on an error in x
 _LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely binds y
+_LARGEST_NUDGED = 10_000
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
 
 
@@ -78,8 +81,11 @@ def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[ja
     n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
     points, length = neighbours(flat, z), lengths_of(z[n:])
     values = jax.vmap(flat.follower)(points)
-    gradients = jax.vmap(jax.grad(lambda z: flat.follower(z, ("objective",))[0]))(points)[:, n:]
+    gradients = jax.vmap(_gradient, (None, 0))(flat, points)
     (by_x, by_y), (drift, bend) = changes(values), changes(gradients)
+    if flat.form.follower_is_linear:  # a cost can be the small difference of two data
+        by_data = finite_or(jnp.abs(_gradient(_nudged(flat), z) - gradients[0]), 0) / _NEARBY
+        drift += _SHARE_OF_X * by_data
     nearby = finite_or(jnp.abs(gradients[1:]), 0).max(axis=0)
     costs = jnp.fmin(jnp.abs(gradients[0]), nearby) + drift
     slope, curve, f = costs @ length, bend @ length, jnp.abs(values[0, 0])
@@ -94,18 +100,36 @@ def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[ja
     return values[0], Allowance(gap, rows[1:], first_order, size, (by_x + by_y)[1:], costs)
 
 
+def _gradient(flat: FlatProblem, z: jax.Array) -> jax.Array:
+    return jax.grad(lambda z: flat.follower(z, ("objective",))[0])(z)[flat.form.n :]
+
+
+def _nudged(flat: FlatProblem) -> FlatProblem:
+    """With other numbers nearby. A large array is scaled as a whole, so no constant is as large."""
+    leaves, structure = jax.tree.flatten(flat)
+    for place, leaf in enumerate(leaves):
+        if is_float_array(leaf):
+            shape = leaf.shape if leaf.size <= _LARGEST_NUDGED else ()
+            noise = generic_probes(1, math.prod(shape), leaf.dtype, place).reshape(shape)
+            leaves[place] = leaf * (1 + _NEARBY * noise)
+    return structure.unflatten(leaves)
+
+
 def rows_hold(level: LevelForm, rows: jax.Array, allowed: jax.Array) -> jax.Array:
     return (excess(rows, level.is_inequality) <= allowed).all()
 
 
 def certify(
-    flat: FlatProblem, z: jax.Array, w: jax.Array, tolerance: Tolerance, solver: Solver | None
+    flat: FlatProblem, z: jax.Array, prices: jax.Array, tolerance: Tolerance, solver: Solver | None
 ) -> Certificate:
     """A linear follower needs no `solver`."""
     form, level = flat.form, flat.form.follower
     x, y = jnp.split(z, [form.n])
     values, allowed = allowance(flat, z, tolerance)
-    w = jnp.where(level.is_inequality, jnp.maximum(w, 0), w)
+    # Any multipliers give a bound. Noise in those of distant rows would only spoil it.
+    is_distant = values[1:] < -allowed.row_sizes
+    w = jnp.where(level.is_inequality, jnp.where(is_distant, 0, jnp.maximum(prices, 0)), prices)
+    w = jnp.where((allowed.size == 0) & (not form.reads_multipliers), 0, w)
     local = Local.at(flat, x, y, w)
     residual, length = local.gradient + local.pull(w), lengths_of(y)
     lacking = jnp.abs(w) @ jnp.abs(local.values)
@@ -119,7 +143,8 @@ def certify(
     else:
         gap, stationary, improvable, step = _by_newton(flat, x, w, local, allowed, solver)
     if form.reads_multipliers:
-        stationary &= lacking + jnp.abs(residual) @ length <= allowed.first_order
+        dropped = jnp.abs(prices - w) @ allowed.row_sizes
+        stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
     if not form.follower_rows_are_affine:
         stationary &= jnp.abs(w) @ allowed.row_sizes <= _LARGEST_FORCE * allowed.size
     feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])

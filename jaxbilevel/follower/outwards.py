@@ -99,7 +99,8 @@ def _steer(flat: FlatProblem, course: _Course, old: _Kept, now: _Kept, first_fre
     first, units, last, new = course.searches == 0, terrain.units, old.attempt, now.attempt
     moved = units.length * new.z
     # A runaway may have stopped short of a distant row, or right at it.
-    needed = jnp.where(new.converged & last.running_off, -last.clear_gain, last.clear_gain)
+    needed = jnp.where(new.converged & ~last.converged, 0, last.clear_gain)
+    needed = jnp.where(new.converged & last.running_off, -last.clear_gain, needed)
     better = new.feasible & (~last.feasible | (new.value < last.value - needed))
     kept = first | (better & terrain.is_earned(new.z, earlier.units) & ~course.scouting)
 

@@ -27,6 +27,7 @@ _AGREEING_CHAINS = (2, 4)  # on a tame follower and on a rugged one
 _RUGGED_SHARE = 0.25  # of a round's lanes: so many different wells make a follower rugged
 _CLEAR_GAIN, _SAME_DEPTH = 1e-7, 1e-5  # in the unit of f
 _SCANNED = 1024  # values of single variables that a round tries, over all variables
+_AT_REST = 0.25  # of a round's lanes
 _RIVALS = 3  # tied replies that are kept
 _SHORTEST_HOP, _LONGEST_HOP = 0.01, 3
 
@@ -35,7 +36,6 @@ class Searched(NamedTuple):
     y: jax.Array
     w: jax.Array
     status: jax.Array
-    settled: jax.Array  # the reply's own solve converged
     rivals: jax.Array  # how many other replies are as good, counted up to `_RIVALS`
     undercut: jax.Array  # a row that is all but met hides a better reply
 
@@ -212,12 +212,16 @@ def _conclude(terrain: Terrain, x: Any, tol: Any, state: _State, settled: jax.Ar
     )
     phi = found.value[0]
     leeway = respond.tie_leeway(x, found.y, phi, found.steepness[0], drift - drift[0], tol)
+    # Where no multipliers exist no solve converges, but they all come to rest at one point.
+    last = Replies.of(state.last, terrain.oracle.form.m)
+    beside = ~respond.are_distinct(last.y, found.y[:, :1]) & (jnp.abs(last.value - phi) <= leeway[0])
+    at_rest = found.has_settled[0] | (beside.mean() >= _AT_REST)
     status = jnp.select(
         [
             ~state.any_finite,
             ~jnp.isfinite(phi),
             found.ending[0] == interior.DIVERGED,
-            ~found.has_settled[0] | ~settled,
+            ~at_rest | ~settled,
         ],
         [
             Status.NON_FINITE.value,
@@ -231,7 +235,6 @@ def _conclude(terrain: Terrain, x: Any, tol: Any, state: _State, settled: jax.Ar
         y=found.y[:, 0],
         w=found.w[:, 0],
         status=status.astype(jnp.int32),
-        settled=found.ending[0] == interior.CONVERGED,
         rivals=(found.value - phi <= leeway)[1:].sum(dtype=jnp.int32),
         undercut=state.loose_value < phi - leeway[0],
     )

@@ -80,7 +80,9 @@ class Graph:
         for equation in jaxpr.eqns:
             name, inputs = equation.primitive.name, tuple(map(read, equation.invars))
             results: Sequence[int]
-            if name in _CALLS:
+            if name == "pvary":  # a mark inside `shard_map`, which changes no number
+                results = inputs
+            elif name in _CALLS:
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 results = self.splice(inner, inputs, constant, add)
             else:

@@ -108,12 +108,3 @@ def _cholesky(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     factor = lax.linalg.cholesky(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
     solution = jax.scipy.linalg.cho_solve((factor, True), rhs.T[..., None])[..., 0].T
     return solution, diagonal(jnp.moveaxis(factor, 0, -1)) ** 2
-
-
-def minimum_norm(matrix: jax.Array, rhs: jax.Array) -> jax.Array:
-    """The Moore-Penrose solution of [rows, columns, lanes] for [rows, lanes]."""
-    finite = jnp.isfinite(matrix).all(axis=(0, 1))[None]
-    # LAPACK's SVD need not terminate on NaN.
-    safe = jnp.where(finite[None], matrix, 0)
-    solve = jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0], in_axes=-1, out_axes=-1)
-    return jnp.where(finite, solve(safe, rhs), jnp.nan)

@@ -94,6 +94,7 @@ class Outcome(NamedTuple):
     infeasibility: jax.Array  # as a distance, less what rounding explains
     steepness: jax.Array  # the size of the objective's derivatives
     status: jax.Array
+    unearned: jax.Array  # what the objective gains from rows that do not quite hold
 
 
 class _State(NamedTuple):
@@ -110,6 +111,7 @@ class _State(NamedTuple):
     infeasibility: jax.Array
     steepness: jax.Array
     trust: jax.Array
+    unearned: jax.Array
     status: jax.Array
     steps: jax.Array
 
@@ -140,6 +142,7 @@ def minimise(
         infeasibility=zeros + jnp.inf,
         steepness=zeros,
         trust=zeros,
+        unearned=zeros,
         status=jnp.full(lanes, RUNNING, jnp.int32),
         steps=jnp.int32(0),
     )
@@ -159,6 +162,7 @@ def minimise(
         infeasibility=state.infeasibility,
         steepness=state.steepness,
         status=state.status,
+        unearned=state.unearned,
     )
 
 
@@ -206,6 +210,7 @@ class _Trial(NamedTuple):
     dual_size: jax.Array
     largest_product: jax.Array  # of a slack and its multiplier
     lagrangian_slope: jax.Array
+    unearned: jax.Array
 
 
 class _Barrier(NamedTuple):
@@ -245,6 +250,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         infeasibility=trial.infeasibility,
         steepness=jnp.minimum(trial.steepness, trial.unit),
         trust=direction.trust,
+        unearned=trial.unearned,
         status=_status(limits, state, trial, barrier, direction),
         steps=state.steps,
     )
@@ -280,12 +286,12 @@ def _measure(program: Program, state: _State) -> _Trial:
     slack, dual, norm, rows, loosening = in_one_kernel(slack, dual, norm, rows, loosening)
 
     missing = jnp.abs(rows - state.mu * loosening + slack)
-    log_slacks, residual, residual_in_last_norms = jnp.stack(
-        [jnp.where(inequality, jnp.log(slack), 0), missing / norm, missing / state.norm]
+    broken, logs = jnp.where(inequality & (rows < 0), 0, rows), jnp.where(inequality, jnp.log(slack), 0)
+    log_slacks, residual, residual_in_last_norms, unearned = jnp.stack(
+        [logs, missing / norm, missing / state.norm, jnp.abs(dual * broken)]
     ).sum(axis=1)
-    broken = jnp.where(inequality & (rows < 0), 0, rows) / norm
     primal_error, infeasibility, force, largest_product = largest(
-        jnp.stack([missing / norm, broken, dual * norm, slack * dual]), axis=1
+        jnp.stack([missing / norm, broken / norm, dual * norm, slack * dual]), axis=1
     )
     return _Trial(
         point=point,
@@ -310,6 +316,7 @@ def _measure(program: Program, state: _State) -> _Trial:
         infeasibility=infeasibility - noise,
         dual_size=force / unit,
         largest_product=largest_product,
+        unearned=unearned,
         lagrangian_slope=largest(slopes[0] + dot(slopes[1:], dual[:, None])),
     )
 

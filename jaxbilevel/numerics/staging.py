@@ -175,7 +175,7 @@ class _Staged(Generic[Arguments, Result]):
         functools.update_wrapper(self, function)
 
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
-        setting = _in_float64(), jax.default_backend(), jax.default_device.value
+        setting = _in_float64(), jax.default_backend(), jax.default_device.value, jax.sharding.get_abstract_mesh()
         key = self, structure, _signature(leaves), tuple(static.items()), setting
         with _lock:
             program = _programs.get(key)

@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.model.flatten import check_positive
 from jaxbilevel.numerics.bordered import solve_bordered, solve_dense
-from jaxbilevel.numerics.dense import minimum_norm
 from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.unrolled import solve_unrolled
 from jaxbilevel.stationarity.system import Linearisation
@@ -18,6 +18,9 @@ _TALLEST_BORDERED = 20  # dense rows; beyond this, LAPACK on the whole system
 # Unrolling repays its compile time only on small systems with a full tile of lanes.
 _LARGEST_UNROLLED = 24
 _FEWEST_LANES_UNROLLED = 128
+_LEAST_INDEPENDENCE = 100  # times eps; a smaller pivot is rounding
+# Damping of eps to this power: more hides small singular values, less lets rounding into the step.
+_NULL_POWER = 0.55
 
 
 class Step(NamedTuple):
@@ -89,12 +92,24 @@ class GaussNewton(Method):
 class PseudoNewton(Method):
     """Full steps d = -J⁺Υ, the shortest least-squares step whatever the rank of J.
 
-    Slower than `GaussNewton`, since it takes a singular value decomposition at every step.
+    Where J has full rank that is the step of `GaussNewton`. Elsewhere it is the limit of damped
+    steps (iterated Tikhonov regularisation), so no singular value decomposition is needed.
     """
 
     def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        independence = _least_squares_step(system).independence
-        return Step(minimum_norm(system.dense(), -system.residual()), independence)
+        full, eps = _least_squares_step(system), float(jnp.finfo(damping.dtype).eps)
+        has_full_rank = full.independence > _LEAST_INDEPENDENCE * eps
+
+        def shortest() -> jax.Array:
+            damping = eps**_NULL_POWER * system.longest_column()
+
+            def improve(_: int, step: jax.Array) -> jax.Array:
+                return step + _least_squares_step(system.after(step), damping).direction
+
+            step = lax.fori_loop(0, 2, improve, jnp.zeros_like(full.direction))
+            return jnp.where(has_full_rank, full.direction, step)
+
+        return full._replace(direction=lax.cond(has_full_rank.all(), lambda: full.direction, shortest))
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,19 @@ class Linearisation(NamedTuple):
     def residual(self) -> jax.Array:
         return jnp.concatenate([self.gradients, self.pairs])
 
+    def after(self, step: jax.Array) -> "Linearisation":
+        """With the residual that is left after `step`."""
+        z, multipliers = jnp.split(step, [self.hessians.shape[1]])
+        upper = dot(self.hessians, z[None], axis=1) + dot(self.columns, multipliers[None], axis=1)
+        lower = dot(self.side, step[None, : self.side.shape[1]], axis=1) + self.corner * multipliers
+        return self._replace(gradients=self.gradients + upper, pairs=self.pairs + lower)
+
+    def longest_column(self) -> jax.Array:
+        """Roughly its squared length, and never zero."""
+        blocks = self.hessians, self.columns, self.side, self.corner[None]
+        longest = jnp.concatenate([dot(block, block) for block in blocks]).max(axis=0)
+        return jnp.where(longest > 0, longest, 1)
+
     def dense(self) -> jax.Array:
         top = jnp.concatenate([self.hessians, self.columns], axis=1)
         count, unknowns = len(self.corner), top.shape[1]

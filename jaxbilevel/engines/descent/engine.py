@@ -59,8 +59,8 @@ def solve(
 
     def one_step(state: Descent, most: int = MOST_EVALUATIONS) -> Descent:
         state = _step(flat, tolerance.gap, np.int32(most), state, solver=solver)
-        if watch.shown and is_live():
-            watch.report(value=flat.form.leader.sign * np.asarray(state.best.values)[0])
+        if is_live():
+            watch.report(best=flat.form.leader.sign * np.asarray(state.best.values)[0])
         return state
 
     def descend(state: _Starts) -> _Starts:

@@ -182,7 +182,7 @@ def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
     return Attempt(
         found=answer,
         z=best.point[:size, 0],
-        value=flat.leader(finalist.z, finalist.w, ("objective",))[0],
+        value=flat.leader(finalist.z, finalist.w, ("objective",))[0] + 2 * units.leader[0] * best.unearned[0],
         clear_gain=_CLEAR_GAIN * units.leader[0],
         feasible=feasible,
         converged=(status == Status.SOLVED.value) & polished,

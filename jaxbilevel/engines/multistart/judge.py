@@ -41,7 +41,10 @@ def meets_conditions(oracle: Oracle, point: jax.Array, tol: Any) -> jax.Array:
     values, slopes, (hessian,), _ = oracle.follower.expand(z, [weights], fixed=form.n)
     steepness = jnp.maximum(1, jnp.maximum(largest(slopes[0]), largest(hessian, axis=(0, 1))))
     error = jnp.maximum(largest(dot(slopes, weights[:, None])), largest(w * values[1:]))
-    return error <= 10 * _accuracy(z, tol) * steepness
+    # A small product is not enough: the leader could gain from both of its factors.
+    slacks = jnp.abs(values[1:]) / jnp.maximum(1, largest(slopes[1:], axis=1))
+    open_pairs = largest(jnp.minimum(jnp.abs(w) / steepness, slacks))
+    return (error <= 10 * _accuracy(z, tol) * steepness) & (open_pairs <= _accuracy(z, tol))
 
 
 def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: Any) -> Ruling:
@@ -85,6 +88,7 @@ def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: An
         np.arange(len(f))[:, None] > 0, 1, (lanes.ending != interior.CONVERGED) / 2
     )
     handicap = _HANDICAP * tol * roughness * (1 + jnp.abs(F))
+    handicap += jnp.where(np.arange(len(f))[:, None] > 0, 0, 2 * lanes.unearned)
     # Of failed options, show the reply that attains φ, or else the least infeasible one.
     shortfall = jnp.abs(jnp.where(jnp.isfinite(phi), f - phi, follower_excess))
     value = jnp.where(usable, jnp.where(feasible, F + handicap, leader_excess), shortfall)

@@ -45,6 +45,7 @@ class Lanes(NamedTuple):
     cuts: Cuts
     claimed: jax.Array  # it meets the follower's optimality conditions
     ending: jax.Array  # how its refinement ended
+    unearned: jax.Array  # what F gains from the conditions not quite holding
     best_value: jax.Array  # φ(x), as far as it was found
     standing: Standing
 
@@ -75,6 +76,7 @@ def blank_lanes(form: Form, points: jax.Array) -> Lanes:
         ),
         claimed=jnp.zeros(lanes, bool),
         ending=jnp.full(lanes, interior.RUNNING, jnp.int32),
+        unearned=jnp.zeros(lanes, dtype),
         best_value=jnp.full(lanes, jnp.nan, dtype),
         standing=Standing(jnp.full(lanes, NOTHING, jnp.int32), jnp.zeros(lanes, dtype)),
     )

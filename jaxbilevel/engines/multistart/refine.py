@@ -9,15 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbilevel.engines.multistart.effort import Effort
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.follower.units import Terrain
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
+from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.stationarity.conditions import (
     Cuts,
     by_block,
-    cut_count,
     expand_conditions,
     inequality_rows,
     padded,
@@ -29,11 +30,12 @@ _RELAXATION = 10  # t / μ
 _MAX_STEPS = 70
 _PATIENCE = (25, 10)  # steps of the relaxed and of the exact solve, for a lane that trails
 _ROUGH_MU = 3e-7  # where the relaxed solve hands over
+_PINNED = 1e-3  # lengths: so near to its bound, a jammed variable is held there
 _RESCUE_MU = 1e-4  # where the exact solve starts if the relaxed one did not finish
 
 
 def refine(
-    oracle: Oracle,
+    terrain: Terrain,
     start: jax.Array,
     cuts: Cuts,
     mu: jax.Array,
@@ -47,6 +49,7 @@ def refine(
 
     A `first_stage` of 1 keeps the active set of the start, and one of 2 does nothing.
     """
+    oracle = terrain.oracle
     form, pairs = oracle.form, oracle.form.follower.inequalities
     eps = float(jnp.finfo(start.dtype).eps)
     is_bound = by_block(
@@ -75,11 +78,12 @@ def refine(
             signs=dual.signs - jnp.where(holds, 0, dual.complementarity * slack),
             complementarity=jnp.zeros_like(w),
         )
+        pins = _pins(terrain, last, ~relaxed)
         program = interior.Program(
-            lambda point, duals: expand_conditions(oracle, cuts, relaxed, point, duals),
+            _pinned(lambda *point: expand_conditions(oracle, cuts, relaxed, *point), pins),
             is_inequality & (relaxed | ~jnp.concatenate(fixed)),
             is_bound,
-            relaxation if pairs or cut_count(form) else None,
+            relaxation,
         )
         limits = interior.Limits(
             tol=tol,
@@ -93,12 +97,46 @@ def refine(
         first_mu = jnp.where(
             relaxed, mu, jnp.where(last.status == interior.CONVERGED, rough_mu, _RESCUE_MU)
         )
-        return number + 1, interior.minimise(program, last.point, first_mu, limits, known)
+        first = last.point if pins is None else finite_or(pins, last.point)
+        return number + 1, interior.minimise(program, first, first_mu, limits, known)
 
     blank = jnp.zeros_like(mu)
     duals = jnp.zeros((len(relaxation), len(mu)), mu.dtype)
     ending = jnp.full(
         len(mu), jnp.where(first_stage == 1, interior.CONVERGED, interior.RUNNING), jnp.int32
     )
-    outcome = interior.Outcome(start, duals, blank, blank, blank, ending)
+    outcome = interior.Outcome(start, duals, blank, blank, blank, ending, blank)
     return packed_loop(lambda carry: carry[0] < 2, stage, (jnp.int32(first_stage), outcome))[1]
+
+
+def _pins(terrain: Terrain, last: interior.Outcome, wanted: jax.Array) -> jax.Array | None:
+    """Where to hold each entry of x that jammed a solve against its bound; NaN for the others.
+
+    A root has an infinite slope at zero, and no value beyond, so Newton's steps cannot end there.
+    """
+    form, oracle, units = terrain.oracle.form, terrain.oracle.leader, terrain.units
+    level = form.leader
+    if not (level.is_bound.any() and (level.may_have_kinks or form.follower.may_have_kinks)):
+        return None
+    rows = np.flatnonzero(level.is_bound)
+    slope = oracle.slope[1 + rows, level.bounded][:, None]
+    bound = -oracle.constant[1 + rows, None] / slope
+    slack = jnp.abs(last.point[level.bounded] - bound)
+    pressed = slack < jnp.minimum(last.multipliers[rows] * jnp.abs(slope), _PINNED)
+    rounding = jnp.abs(bound) + jnp.abs(units.origin / units.length)[level.bounded, None]
+    inside = bound - jnp.sign(slope) * (2 * jnp.finfo(slope.dtype).eps * (rounding + _PINNED))
+    chosen = jnp.where(pressed & wanted & (last.status != interior.CONVERGED), inside, jnp.inf)
+    return finite_or(jnp.full_like(last.point, jnp.inf).at[level.bounded].min(chosen), jnp.nan)
+
+
+def _pinned(expand: Any, pins: jax.Array | None) -> Any:
+    def without_pinned(point: jax.Array, duals: jax.Array) -> tuple[jax.Array, ...]:
+        values, slopes, hessian = expand(point, duals)
+        assert pins is not None
+        free = jnp.isnan(pins)
+        slopes = jnp.where(free, slopes, 0)
+        # A row that only pinned variables meet, such as their bound, has nothing more to ask.
+        is_idle = (np.arange(len(values)) > 0)[:, None] & (slopes == 0).all(axis=1) & (values < 0)
+        return jnp.where(is_idle & ~free.all(axis=0), -1, values), slopes, jnp.where(free & free[:, None], hessian, 0)
+
+    return expand if pins is None else without_pinned

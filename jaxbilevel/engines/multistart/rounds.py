@@ -257,6 +257,7 @@ def _as_ruled(terrain: Terrain, lanes: Lanes, ruling: Ruling) -> Lanes:
         point=ruling.point,
         claimed=status <= Status.LEADER_INFEASIBLE.value,
         ending=jnp.where(ruling.is_own | runaway, lanes.ending, interior.RUNNING),
+        unearned=jnp.where(ruling.is_own, lanes.unearned, 0),
         best_value=ruling.best_value,
         standing=Standing(jnp.where(runaway, RUNAWAY, status), jnp.where(runaway, 0, value)),
     )
@@ -272,7 +273,7 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
     leading = search.records.best().standing
     to_beat = leading.value - SAME_VALUE * (1 + jnp.abs(leading.value))
     end = refine.refine(
-        terrain.oracle,
+        terrain,
         jnp.where(held, lanes.point, search.answered),
         lanes.cuts,
         jnp.where(held, barriers.min(), mu),
@@ -284,7 +285,7 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
     )
     claimed = (end.infeasibility <= knobs.tol) & knobs.plan.refine
     lanes = lanes._replace(
-        point=end.point, duals=end.multipliers, claimed=claimed, ending=end.status
+        point=end.point, duals=end.multipliers, claimed=claimed, ending=end.status, unearned=end.unearned
     )
     return Packed.of(search._replace(current=lanes, refined=jnp.asarray(True)))
 
