@@ -87,7 +87,14 @@ def growth(build, *sizes):
     seconds, solution = harness.timed(lambda: jb.solve(model.problem, model.x0, model.y0))
     variables = sum(np.size(leaf) for leaf in jax.tree.leaves((model.x0, model.y0)))
     value = f"{solution.leader_value:.7g}" if solution.success else "failed"
-    return [_name(build, *sizes), f"{variables:,}", value, f"{solution.bound:.7g}", seconds, peak_gigabytes()]
+    return [
+        _name(build, *sizes),
+        f"{variables:,}",
+        value,
+        f"{solution.bound:.7g}",
+        seconds,
+        peak_gigabytes(),
+    ]
 
 
 def main():

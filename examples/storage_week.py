@@ -62,7 +62,10 @@ def draw(solution, path):
     without = OFFERS[np.searchsorted(np.cumsum(CAPACITIES), demand)]
     above.stairs(without, color="0.7", baseline=None, label="without the battery")
     above.stairs(solution.multipliers.follower.eq, baseline=None, label="with it")
-    above.set(ylabel="price", title=f"Profit {solution.leader_value:,.0f}, of at most {solution.bound:,.0f}")
+    above.set(
+        ylabel="price",
+        title=f"Profit {solution.leader_value:,.0f}, of at most {solution.bound:,.0f}",
+    )
     above.legend(fontsize="small", ncols=2)
     below.stairs(solution.x["sell"] - solution.x["buy"], fill=True, color="C1")
     below.set(xlabel="hour", ylabel="sold, MW")

@@ -74,7 +74,9 @@ class Matrices:
         """The leader's value at x, over all of the follower's optimal replies and multipliers."""
         rows, bottom, top, box = self.kkt()
         box.lb[: len(x)] = box.ub[: len(x)] = x
-        gap = np.r_[0 * x, self.d + self.D @ x, self.b - self.A @ x, self.e - self.E @ x, self.upper]
+        gap = np.r_[
+            0 * x, self.d + self.D @ x, self.b - self.A @ x, self.e - self.E @ x, self.upper
+        ]
         limits = [
             LinearConstraint(rows[len(self.g) :], bottom[len(self.g) :], top[len(self.g) :]),
             LinearConstraint(np.r_[gap, 0 * self.d], ub=1e-8 * (1 + abs(self.phi(x)))),
@@ -106,7 +108,12 @@ class Matrices:
         scip.hideOutput()
         scip.setParams({"limits/time": seconds, "limits/gap": 1e-4})
         costs = np.r_[self.cost, 0 * self.d]
-        z = np.array([scip.addVar(lb=max(a, -1e20), ub=min(b, 1e20), obj=c) for a, b, c in zip(box.lb, box.ub, costs)])
+        z = np.array(
+            [
+                scip.addVar(lb=max(a, -1e20), ub=min(b, 1e20), obj=c)
+                for a, b, c in zip(box.lb, box.ub, costs)
+            ]
+        )
         x, y, w, _, s, r = np.split(z, np.cumsum([n, m, p, q, m]))
         for i, (start, stop) in enumerate(zip(rows.indptr, rows.indptr[1:])):
             row = pyscipopt.quicksum(rows.data[start:stop] * z[rows.indices[start:stop]])
@@ -131,7 +138,9 @@ class Matrices:
 def random_lp(size: int, seed: int) -> Model:
     """Both levels linear, with `size` variables each and as many sparse rows."""
     rng = np.random.default_rng([size, seed])
-    A, B = rng.integers(-15, 46, (2, size, size)) * (rng.random((2, size, size)) < min(0.5, 8 / size))
+    A, B = rng.integers(-15, 46, (2, size, size)) * (
+        rng.random((2, size, size)) < min(0.5, 8 / size)
+    )
     b = (A + B).sum(axis=1).clip(0) * 2.0 + rng.integers(10, 60, size)
     cx, cy, d = rng.integers(-20, 21, (3, size)) * 1.0
     ten, zeros = np.full(size, 10.0), np.zeros(size)
@@ -167,7 +176,9 @@ def tolls(height: int, width: int, groups: int, seed: int) -> Model:
         ends = rows * width + [columns[0], width - 1 - columns[1]]
         supply[k, ends[:: rng.choice([-1, 1])]] = 1, -1
     problem = jb.Problem(
-        jb.Level(lambda toll, flow: demand @ flow[:, tolled] @ toll, bounds=(0, cap), maximize=True),
+        jb.Level(
+            lambda toll, flow: demand @ flow[:, tolled] @ toll, bounds=(0, cap), maximize=True
+        ),
         jb.Level(
             lambda toll, flow: (flow @ cost + flow[:, tolled] @ toll).sum(),
             eq=lambda toll, flow: flow @ incidence.T - supply,
@@ -204,7 +215,9 @@ def tolls(height: int, width: int, groups: int, seed: int) -> Model:
         found = milp(
             np.r_[np.zeros(sum(sizes[:3])), -np.repeat(demand, count)],
             constraints=LinearConstraint(rows, bottom, top),
-            bounds=Bounds(np.repeat([0, 0, -np.inf, 0], sizes), np.repeat([cap, 1, np.inf, cap], sizes)),
+            bounds=Bounds(
+                np.repeat([0, 0, -np.inf, 0], sizes), np.repeat([cap, 1, np.inf, cap], sizes)
+            ),
             integrality=np.r_[np.zeros(count), binary, np.zeros(sum(sizes[2:]))],
             options={"time_limit": seconds},
         )
@@ -284,7 +297,9 @@ def storage(hours: int, plants: int, seed: int) -> Model:
         G=np.r_[-stored, stored], g=np.repeat([0.0, 4.0 * power], hours),
     )  # fmt: skip
     matrices.cost = np.r_[np.zeros(2 * hours), matrices.d, -demand, matrices.upper]
-    return Model(problem, np.zeros((2, hours)), np.zeros((hours, plants)), matrices.judge, matrices.peer)
+    return Model(
+        problem, np.zeros((2, hours)), np.zeros((hours, plants)), matrices.judge, matrices.peer
+    )
 
 
 def bidding(height: int, width: int, hours: int, seed: int) -> Model:
@@ -297,10 +312,16 @@ def bidding(height: int, width: int, hours: int, seed: int) -> Model:
     cost, capacity = rng.integers(10, 60, plants) * 1.0, rng.integers(60, 200, plants) * 1.0
     ours = np.arange(max(2, plants // 4))
     share = rng.uniform(0.3, 1, buses)
-    load = (0.75 * capacity.sum() * np.outer(daily_shape(24, rng)[19 - np.arange(hours)], share / share.sum())).round()
+    load = (
+        0.75
+        * capacity.sum()
+        * np.outer(daily_shape(24, rng)[19 - np.arange(hours)], share / share.sum())
+    ).round()
     incidence = np.eye(buses)[tail] - np.eye(buses)[head]
     weighted = incidence * rng.uniform(5, 15, (lines, 1))
-    shift = np.c_[np.zeros(lines), weighted[:, 1:] @ np.linalg.inv((incidence.T @ weighted)[1:, 1:])]
+    shift = np.c_[
+        np.zeros(lines), weighted[:, 1:] @ np.linalg.inv((incidence.T @ weighted)[1:, 1:])
+    ]
     rating = rng.integers(40, 110, lines) * 1.0
     # Each bus can also shed its load, at 150.
     at, cost = np.c_[at, np.eye(buses)], np.r_[cost, np.full(buses, 150.0)]
@@ -316,7 +337,9 @@ def bidding(height: int, width: int, hours: int, seed: int) -> Model:
     problem = jb.Problem(
         jb.Level(profit, bounds=(0, 100), maximize=True, reads_multipliers=True),
         jb.Level(
-            lambda offer, output: (jnp.tile(cost, (hours, 1)).at[:, ours].set(offer) * output).sum(),
+            lambda offer, output: (
+                jnp.tile(cost, (hours, 1)).at[:, ours].set(offer) * output
+            ).sum(),
             ineq=lambda offer, output: [flows(output) - rating, -flows(output) - rating],
             eq=lambda offer, output: load.sum(axis=1) - output.sum(axis=1),
             bounds=(0, upper),
@@ -331,7 +354,9 @@ def bidding(height: int, width: int, hours: int, seed: int) -> Model:
         b=np.r_[np.tile(rating, hours) + base, np.tile(rating, hours) - base],
         C=-sp.kron(one, np.ones((1, len(cost)))), e=-load.sum(axis=1),
     )  # fmt: skip
-    matrices.cost = np.r_[np.zeros(n), np.tile(cost, hours), matrices.b, matrices.e, ~own * matrices.upper]
+    matrices.cost = np.r_[
+        np.zeros(n), np.tile(cost, hours), matrices.b, matrices.e, ~own * matrices.upper
+    ]
     return Model(problem, np.tile(cost[ours], (hours, 1)), 0 * upper, matrices.judge, matrices.peer)
 
 
@@ -361,14 +386,22 @@ def patrol(targets: int, kinds: int, seed: int) -> Model:
     def judge(solution: Any) -> Verdict:
         cover, pick = np.asarray(solution.x), np.asarray(solution.y)
         ours, theirs = payoffs(cover)
-        violation = max(outside(cover, 0, 1), cover.sum() - patrols, -pick.min(), outside(pick.sum(axis=1), 1, 1))
+        violation = max(
+            outside(cover, 0, 1),
+            cover.sum() - patrols,
+            -pick.min(),
+            outside(pick.sum(axis=1), 1, 1),
+        )
         gap = relative_gap(-(pick * theirs).sum(), -theirs.max(axis=1).sum())
         return Verdict(odds @ (pick * ours).sum(axis=1), violation, gap)
 
     def peer(seconds: float) -> Best:
         size, big = kinds * targets, 40.0
         each = sp.kron(sp.eye_array(kinds), np.ones((targets, 1)))
-        theirs, ours = (sp.vstack([sp.diags_array(row) for row in slope]) for slope in (prize + fine, gain + loss))
+        theirs, ours = (
+            sp.vstack([sp.diags_array(row) for row in slope])
+            for slope in (prize + fine, gain + loss)
+        )
         rows = sp.block_array([  # over (cover, pick, their value, our value)
             [np.ones((1, targets)), None, None, None],
             [None, each.T, None, None],
@@ -376,7 +409,9 @@ def patrol(targets: int, kinds: int, seed: int) -> Model:
             [theirs, big * sp.eye_array(size), each, None],
             [-ours, big * sp.eye_array(size), None, each],
         ])  # fmt: skip
-        top = np.r_[patrols, np.ones(kinds), -prize.ravel(), big + prize.ravel(), big - loss.ravel()]
+        top = np.r_[
+            patrols, np.ones(kinds), -prize.ravel(), big + prize.ravel(), big - loss.ravel()
+        ]
         bottom = np.r_[0, np.ones(kinds), np.full(3 * size, -np.inf)]
         sizes = [targets, size, 2 * kinds]
         found = milp(

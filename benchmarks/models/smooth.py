@@ -14,14 +14,25 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
 
-def _classes(rng: np.random.Generator, samples: int, features: int) -> tuple[np.ndarray, np.ndarray]:
+def _classes(
+    rng: np.random.Generator, samples: int, features: int
+) -> tuple[np.ndarray, np.ndarray]:
     """A training and a validation set, in which a tenth of the features matter."""
     data = rng.normal(size=(2, samples, features))
     truth = rng.normal(size=features) * (np.arange(features) < features / 10)
-    return data, np.sign(data @ (3 * truth / np.linalg.norm(truth)) + rng.logistic(size=(2, samples)))
+    return data, np.sign(
+        data @ (3 * truth / np.linalg.norm(truth)) + rng.logistic(size=(2, samples))
+    )
 
 
-def _logistic(train: np.ndarray, valid: np.ndarray, x0: np.ndarray, box: tuple[float, float], terms: Any, pull: Any) -> Any:
+def _logistic(
+    train: np.ndarray,
+    valid: np.ndarray,
+    x0: np.ndarray,
+    box: tuple[float, float],
+    terms: Any,
+    pull: Any,
+) -> Any:
     """The judge and the peer (L-BFGS-B on exact hypergradients) of a weighted logistic fit.
 
     Rows are multiplied by their labels. `terms` maps x to sample weights and decay rates.
@@ -43,7 +54,9 @@ def _logistic(train: np.ndarray, valid: np.ndarray, x0: np.ndarray, box: tuple[f
         x, y = np.asarray(solution.x), np.asarray(solution.y)
         best = fit(x, y)
         value = max(validation(y), validation(best))
-        return Verdict(value, outside(x, *box), relative_gap(training(x, y)[0], training(x, best)[0]))
+        return Verdict(
+            value, outside(x, *box), relative_gap(training(x, y)[0], training(x, best)[0])
+        )
 
     def peer(seconds: float) -> Best:
         y, began = np.zeros(train.shape[1]), time.perf_counter()
@@ -52,7 +65,9 @@ def _logistic(train: np.ndarray, valid: np.ndarray, x0: np.ndarray, box: tuple[f
             y[:] = fit(x, y)
             (weight, decay), miss = terms(x), expit(-train @ y)
             bend = weight * miss * (1 - miss)
-            hessian = LinearOperator((len(y),) * 2, lambda v: (bend * (train @ v)) @ train + decay * v)
+            hessian = LinearOperator(
+                (len(y),) * 2, lambda v: (bend * (train @ v)) @ train + decay * v
+            )
             adjoint = cg(hessian, -expit(-valid @ y) @ valid / len(valid), rtol=1e-8)[0]
             return validation(y), pull(x, miss * (train @ adjoint), -y * adjoint)
 
@@ -61,7 +76,15 @@ def _logistic(train: np.ndarray, valid: np.ndarray, x0: np.ndarray, box: tuple[f
                 raise StopIteration
 
         options = {"gtol": 1e-8, "ftol": 1e-10}
-        found = minimize(outer, x0, jac=True, method="L-BFGS-B", bounds=[box] * len(x0), callback=stop, options=options)
+        found = minimize(
+            outer,
+            x0,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[box] * len(x0),
+            callback=stop,
+            options=options,
+        )
         return Best(validation(fit(found.x, y)), False)
 
     return judge, peer
@@ -73,10 +96,19 @@ def weight_decay(features: int, samples: int, seed: int) -> Model:
     train, valid = data * labels[..., None]
     problem = jb.Problem(
         jb.Level(lambda log_decay, w: jax.nn.softplus(-valid @ w).mean(), bounds=(-6, 2)),
-        jb.Level(lambda log_decay, w: jax.nn.softplus(-train @ w).mean() + jnp.exp(log_decay) @ w**2 / 2),
+        jb.Level(
+            lambda log_decay, w: jax.nn.softplus(-train @ w).mean() + jnp.exp(log_decay) @ w**2 / 2
+        ),
     )
     x0, even = np.full(features, -2.0), np.full(samples, 1 / samples)
-    judge, peer = _logistic(train, valid, x0, (-6, 2), lambda x: (even, np.exp(x)), lambda x, _, by_decay: np.exp(x) * by_decay)
+    judge, peer = _logistic(
+        train,
+        valid,
+        x0,
+        (-6, 2),
+        lambda x: (even, np.exp(x)),
+        lambda x, _, by_decay: np.exp(x) * by_decay,
+    )
     return Model(problem, x0, np.zeros(features), judge, peer)
 
 
@@ -91,7 +123,14 @@ def cleaning(features: int, samples: int, seed: int) -> Model:
         jb.Level(lambda trust, w: (trust * jax.nn.softplus(-train @ w)).mean() + 0.01 * w @ w / 2),
     )
     x0, decay = np.full(samples, 0.5), np.full(features, 0.01)
-    judge, peer = _logistic(train, valid, x0, (0, 1), lambda x: (x / samples, decay), lambda x, by_weight, _: by_weight / samples)
+    judge, peer = _logistic(
+        train,
+        valid,
+        x0,
+        (0, 1),
+        lambda x: (x / samples, decay),
+        lambda x, by_weight, _: by_weight / samples,
+    )
     return Model(problem, x0, np.zeros(features), judge, peer)
 
 
@@ -100,7 +139,9 @@ def elastic_net(features: int, folds: int, seed: int) -> Model:
     rng = np.random.default_rng([features, folds, seed])
     samples = 2 * features // folds * folds
     data = rng.normal(size=(samples, features)) + 0.7 * rng.normal(size=(samples, 1))
-    target = data @ (rng.normal(size=features) * (np.arange(features) < features / 5)) + 2 * rng.normal(size=samples)
+    target = data @ (
+        rng.normal(size=features) * (np.arange(features) < features / 5)
+    ) + 2 * rng.normal(size=samples)
     held = (np.arange(samples) % folds == np.arange(folds)[:, None]) * 1.0
 
     def squares(parts: Any) -> Any:
@@ -108,7 +149,9 @@ def elastic_net(features: int, folds: int, seed: int) -> Model:
 
     def training(log_penalty: Any, parts: Any) -> Any:
         l1, l2 = np.e ** log_penalty[0], np.e ** log_penalty[1]
-        return ((1 - held) * squares(parts)).sum() / 2 + l1 * parts.sum() + l2 * (parts**2).sum() / 2
+        return (
+            ((1 - held) * squares(parts)).sum() / 2 + l1 * parts.sum() + l2 * (parts**2).sum() / 2
+        )
 
     problem = jb.Problem(
         jb.Level(lambda log_penalty, parts: (held * squares(parts)).sum(), bounds=(-7, 2)),
@@ -119,8 +162,12 @@ def elastic_net(features: int, folds: int, seed: int) -> Model:
         parts = []
         for kept in held == 0:
             both = np.c_[data[kept], -data[kept]]
-            factor = scipy.linalg.cholesky(both.T @ both / samples + np.exp(x[1]) * np.eye(2 * features))
-            rhs = scipy.linalg.solve_triangular(factor, target[kept] @ both / samples - np.exp(x[0]), trans="T")
+            factor = scipy.linalg.cholesky(
+                both.T @ both / samples + np.exp(x[1]) * np.eye(2 * features)
+            )
+            rhs = scipy.linalg.solve_triangular(
+                factor, target[kept] @ both / samples - np.exp(x[0]), trans="T"
+            )
             parts.append(nnls(factor, rhs, maxiter=100 * features)[0])
         return np.reshape(parts, (folds, 2, features))
 
@@ -135,7 +182,10 @@ def elastic_net(features: int, folds: int, seed: int) -> Model:
     def peer(seconds: float) -> Best:
         """A grid, then Nelder-Mead."""
         grid = np.stack(np.meshgrid(*[np.linspace(-7, 2, 12)] * 2), axis=-1).reshape(-1, 2)
-        return Best(minimize(value, min(grid, key=value), method="Nelder-Mead", bounds=[(-7, 2)] * 2).fun, False)
+        return Best(
+            minimize(value, min(grid, key=value), method="Nelder-Mead", bounds=[(-7, 2)] * 2).fun,
+            False,
+        )
 
     return Model(problem, np.zeros(2), np.zeros((folds, 2, features)), judge, peer)
 
@@ -144,17 +194,27 @@ def inverse_control(steps: int, seed: int) -> Model:
     """Recover the state weights of a controller with saturating inputs from one trajectory."""
     rng = np.random.default_rng([steps, seed])
     springs = np.array([[-2.0, 1.0], [1.0, -2.0]])
-    A = scipy.linalg.expm(0.1 * np.block([[np.zeros((2, 2)), np.eye(2)], [springs, -0.1 * np.eye(2)]]))
+    A = scipy.linalg.expm(
+        0.1 * np.block([[np.zeros((2, 2)), np.eye(2)], [springs, -0.1 * np.eye(2)]])
+    )
     B, first, truth = 0.1 * np.eye(4)[:, 2:], 2 * rng.normal(size=4), rng.uniform(0.5, 8, 4)
     powers = [np.linalg.matrix_power(A, k) for k in range(steps + 1)]
     free = np.concatenate([powers[k + 1] @ first for k in range(steps)])
-    forced = np.block([[powers[i - j] @ B if j <= i else 0 * B for j in range(steps)] for i in range(steps)])
+    forced = np.block(
+        [[powers[i - j] @ B if j <= i else 0 * B for j in range(steps)] for i in range(steps)]
+    )
 
     def control(weights: np.ndarray) -> dict[str, np.ndarray]:
         root = np.tile(np.sqrt(weights), steps)
-        matrix, rhs = np.r_[root[:, None] * forced, np.eye(2 * steps)], np.r_[-root * free, np.zeros(2 * steps)]
+        matrix, rhs = (
+            np.r_[root[:, None] * forced, np.eye(2 * steps)],
+            np.r_[-root * free, np.zeros(2 * steps)],
+        )
         inputs = lsq_linear(matrix, rhs, (-1, 1), method="bvls", tol=1e-13).x
-        return {"input": inputs.reshape(steps, 2), "state": (free + forced @ inputs).reshape(steps, 4)}
+        return {
+            "input": inputs.reshape(steps, 2),
+            "state": (free + forced @ inputs).reshape(steps, 4),
+        }
 
     seen = control(truth)
 
@@ -168,11 +228,17 @@ def inverse_control(steps: int, seed: int) -> Model:
         return plan["state"] - jnp.vstack([first, plan["state"][:-1]]) @ A.T - plan["input"] @ B.T
 
     box = {"input": -1, "state": None}, {"input": 1, "state": None}
-    problem = jb.Problem(jb.Level(misfit, bounds=(0.1, 20)), jb.Level(effort, eq=dynamics, bounds=box))
+    problem = jb.Problem(
+        jb.Level(misfit, bounds=(0.1, 20)), jb.Level(effort, eq=dynamics, bounds=box)
+    )
 
     def judge(solution: Any) -> Verdict:
         x, y = np.asarray(solution.x), jax.tree.map(np.asarray, solution.y)
-        violation = max(outside(x, 0.1, 20), outside(y["input"], -1, 1), outside(np.asarray(dynamics(x, y)), 0, 0))
+        violation = max(
+            outside(x, 0.1, 20),
+            outside(y["input"], -1, 1),
+            outside(np.asarray(dynamics(x, y)), 0, 0),
+        )
         return Verdict(misfit(x, y), violation, relative_gap(effort(x, y), effort(x, control(x))))
 
     y0 = jax.tree.map(np.zeros_like, seen)

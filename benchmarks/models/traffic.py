@@ -76,7 +76,9 @@ def sioux_falls(folder, seed):
             warm = {"warm_start_init_point": "yes", "mu_init": relaxation / 100}
             warm |= {f"warm_start_{k}_push": relaxation / 100 for k in ("bound", "mult_bound")}
             point = end["x"].full().ravel()
-            found = judged(point[: sizes[0]], point[sizes[0] :][: flows.numel()].reshape(-1, len(links)))
+            found = judged(
+                point[: sizes[0]], point[sizes[0] :][: flows.numel()].reshape(-1, len(links))
+            )
             if max(found.violation, found.follower_gap) <= 1e-5:
                 return Best(found.value, False)
         return Best(np.nan, False)

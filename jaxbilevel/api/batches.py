@@ -149,7 +149,7 @@ def _tile(flat: Any, lanes: int) -> int | None:
     return None if is_cpu() else tile_width(4 * lanes * flat.form.unknowns**2)
 
 
-@stage("solving")
+@stage("solving", loops=True)
 def _find_in_a_loop(
     task: Task, instances: Any, moving: Any, settings: Settings, mesh: Mesh | None
 ) -> Found:

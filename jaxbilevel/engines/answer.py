@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxbilevel.follower.certificate import Tolerance, changes, neighbours
+from jaxbilevel.follower.certificate import Tolerance, changes, neighbours, row_changes
 from jaxbilevel.follower.check import Check
 from jaxbilevel.model.flat import FlatProblem, Units
 from jaxbilevel.model.status import FollowerCheck, Status
@@ -98,7 +98,7 @@ def verdict_on(
     form, points = flat.form, neighbours(flat, z)
     table = jax.vmap(flat.leader, (0, None))(points, w)
     leader, follower = table[0], flat.follower(z)
-    sizes = changes(table).sum(axis=0)[1:]
+    sizes = row_changes(flat, z, table).sum(axis=0)[1:]
     if form.reads_multipliers:
         sizes += jnp.abs(flat.leader(z, 2 * w) - leader)[1:]
     broken = excess(leader[1:], form.leader.is_inequality)

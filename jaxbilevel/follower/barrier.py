@@ -156,7 +156,9 @@ def _step(
     missed = excess(local.values - move.loosening, inequality) / scales.row
     infeasibility = largest(jnp.where(scales.row > 0, missed, 0))
     settled = is_small & (length >= 1) & (infeasibility <= goal.accuracy) & (state.damping < 1)
-    on_target = (mu <= 2 * target) & (largest(shrinking, axis=(0, 1)) <= _CENTRED)
+    on_target = (mu <= jnp.where(goal.mu > 0, 1, 2) * target) & (
+        largest(shrinking, axis=(0, 1)) <= _CENTRED
+    )
     on_target |= not inequality.any()
     finishes = settled & on_target & ~exact & goal.exact & bool(inequality.any())
     keeps_sign = (~inequality | (moved.w * scales.compliance >= -goal.accuracy * scales.row)).all()

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.newton import Local, lengths_of
+from jaxbilevel.follower.newton import Local, least_length, lengths_of
 from jaxbilevel.follower.units import reflect
 from jaxbilevel.model.flat import FlatProblem, LevelForm
 from jaxbilevel.model.packing import is_float_array
@@ -25,6 +25,7 @@ _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far of
 _GAP_IN_SIZES, _GAP_IN_USER_UNITS = 10, 100  # times the tolerance
 _SHARE_OF_X = 1e-3  # in a row that reads y: the follower may not lean on an error in x
 _LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely binds y
+_SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
 
@@ -76,6 +77,12 @@ def changes(table: jax.Array) -> jax.Array:
     return differences.reshape(2, _PROBES, table.shape[1]).max(axis=1) / _NEARBY
 
 
+def row_changes(flat: FlatProblem, z: jax.Array, table: jax.Array) -> jax.Array:
+    """Like `changes`. A point near zero need not mean small units, so rows get a longer length."""
+    lengths = jnp.stack([least_length(part) for part in jnp.split(z, [flat.form.n])])
+    return changes(table) * jnp.maximum(1, _SHORTEST_FOR_ROWS / lengths)[:, None]
+
+
 def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
     """The follower's values at z, and how far each may be off."""
     n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
@@ -95,6 +102,7 @@ def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[ja
     plainly += error * slope + error**2 * curve
     first_order = _GAP_IN_SIZES * error * size
     gap = jnp.minimum(first_order, plainly) + _ROUNDING * eps * f
+    by_x, by_y = row_changes(flat, z, values)
     rows = tolerance.rows * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
     rows += _ROUNDING * eps * by_x
     return values[0], Allowance(gap, rows[1:], first_order, size, (by_x + by_y)[1:], costs)

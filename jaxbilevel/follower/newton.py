@@ -13,19 +13,21 @@ from jaxbilevel.numerics.safe import finite_or, largest, select
 from jaxbilevel.numerics.solvers import Product, Solve, Solver, System, generic_probes
 
 _PROBES = 8
-_SHORTEST_LENGTH = 1e-3  # in the user's units; see `lengths_of`
+_SHORTEST_LENGTH = 1e-3  # in the user's units
 _CURVATURE_SHARE = 0.01  # of the barrier's unit, since a whole length is a long way
 _MOST_REFINEMENTS, _SLOWEST_REFINEMENT = 40, 0.9
 
 
 def lengths_of(point: jax.Array) -> jax.Array:
-    """A typical change of each entry: its own size, plus up to one of the user's units.
+    """A typical change of each entry: its own size, plus the least length."""
+    return jnp.abs(point) + least_length(point)
 
-    Where all are small that floor shrinks too, unless they are zero but for rounding.
-    """
+
+def least_length(point: jax.Array) -> jax.Array:
+    """One of the user's units. Less where all entries are small, but for more than rounding."""
     size = largest(point)
     is_zero = size < jnp.finfo(point.dtype).eps ** 0.45
-    return jnp.abs(point) + jnp.where(is_zero, 1, jnp.clip(size, _SHORTEST_LENGTH, 1))
+    return jnp.where(is_zero, 1, jnp.clip(size, _SHORTEST_LENGTH, 1))
 
 
 class Scales(NamedTuple):

@@ -82,7 +82,7 @@ def best_reply(
     return when(reply.needs_newton, polish, reply) if benefits_from_newton(flat.form) else reply
 
 
-@stage("searching the follower")
+@stage("searching the follower", loops=True)
 def _searched(
     survey: Survey, z: jax.Array, lead: jax.Array, resuming: Any, shift: Any, tol: Any, strict: Any
 ) -> Attempt:
@@ -154,7 +154,7 @@ def _joined(z: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.concatenate([z[: -len(y)], y])
 
 
-@stage("solving the follower")
+@stage("solving the follower", loops=True)
 def _by_newton(flat: FlatProblem, z: jax.Array, solver: Solver) -> tuple[jax.Array, ...]:
     x, y = jnp.split(flat.tightened(z), [flat.form.n])
     start = barrier.cold_start(flat, x, y)

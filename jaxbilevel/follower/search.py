@@ -214,7 +214,9 @@ def _conclude(terrain: Terrain, x: Any, tol: Any, state: _State, settled: jax.Ar
     leeway = respond.tie_leeway(x, found.y, phi, found.steepness[0], drift - drift[0], tol)
     # Where no multipliers exist no solve converges, but they all come to rest at one point.
     last = Replies.of(state.last, terrain.oracle.form.m)
-    beside = ~respond.are_distinct(last.y, found.y[:, :1]) & (jnp.abs(last.value - phi) <= leeway[0])
+    beside = ~respond.are_distinct(last.y, found.y[:, :1]) & (
+        jnp.abs(last.value - phi) <= leeway[0]
+    )
     at_rest = found.has_settled[0] | (beside.mean() >= _AT_REST)
     status = jnp.select(
         [

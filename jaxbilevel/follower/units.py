@@ -38,7 +38,7 @@ class Terrain(NamedTuple):
     oracle: Oracle  # in those units
     lower: jax.Array  # a guess, for drawing starts: stated bounds and rows of one variable
     upper: jax.Array
-    convex: jax.Array  # the follower is known to be convex
+    convex: jax.Array  # the follower is convex and has multipliers, so one local solve is enough
     remote: jax.Array  # [2, variables]: the nearest and farthest distance that set no length, or 0
 
     def is_far(self, z: jax.Array) -> jax.Array:
@@ -114,7 +114,7 @@ def _survey(flat: FlatProblem, z0: jax.Array, reached: jax.Array) -> Survey:
     lower, upper = lower / length, upper / length
     units = Units(origin, length, *_sizes(oracle, length, lower, upper))
 
-    convex = jnp.asarray(form.convexity >= Convexity.WITHIN_BOUNDS)
+    convex = jnp.asarray(form.convexity >= Convexity.WITHIN_BOUNDS and form.follower_is_polyhedral)
     is_quadratic = form.follower_is_polyhedral and form.follower.objective.degree <= 2
     if is_quadratic and form.convexity == Convexity.POSSIBLE:
         convex = has_no_negative_curvature(hessians[1, n:, n:])

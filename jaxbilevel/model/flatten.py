@@ -59,7 +59,7 @@ def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -
     bounds = {
         name: flatten_bounds(level.bounds, own, name)
         for name, (level, own) in levels.items()
-        if not is_function_of_params(level.bounds)
+        if level.bounds is not None and not is_function_of_params(level.bounds)
     }
     # A change of the bounds, in place, makes all of the problem new.
     known = {} if is_transformed() else _read.setdefault(problem, {})
@@ -129,8 +129,8 @@ def _flatten_level(
         (None, ()) if function is None else trace(function, label, variables, params)
         for function, label in ((level.ineq, f"{name} ineq"), (level.eq, f"{name} eq"))
     )
-    if name in known_bounds:
-        function, bounds = None, known_bounds[name]
+    if name in known_bounds or level.bounds is None:
+        function, bounds = None, known_bounds.get(name) or flatten_bounds(None, own, name)
     else:
         function, bounds = _trace_bounds(level.bounds, name, own, params)
     form = LevelForm(

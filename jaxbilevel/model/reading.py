@@ -116,10 +116,12 @@ def readings(params: PyTree) -> Iterator[PyTree]:
     """
     if _is_setting(params) and not jax.tree.leaves(params)[1:]:
         _refuse(params)
+    yield _as_arrays(params)
     arrays = jax.tree.map(_list_as_array, params, is_leaf=_is_number_list)
+    yield _as_arrays(arrays)
     labelled = jax.tree.map(_by_label, arrays)
-    for tree, constants in ((params, ()), (arrays, ()), (labelled, ()), (labelled, (int,))):
-        yield _as_arrays(jax.tree.map(_sparse_as_tree, tree), constants)
+    yield _as_arrays(labelled)
+    yield _as_arrays(labelled, constants=(int,))
 
 
 def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tuple[Any, ...]]]:
@@ -220,10 +222,11 @@ def _sparse_as_tree(leaf: Any) -> Any:
     return SparseMatrix.of(leaf) if hasattr(leaf, "tocoo") else leaf
 
 
-def _as_arrays(tree: PyTree, constants: tuple[type, ...]) -> PyTree:
+def _as_arrays(tree: PyTree, constants: tuple[type, ...] = ()) -> PyTree:
     def is_array(leaf: Any) -> bool:
         return not (_is_setting(leaf) or isinstance(leaf, constants))
 
+    tree = jax.tree.map(_sparse_as_tree, tree)
     if not all(map(is_array, jax.tree.leaves(tree))):
         tree = Module.of(tree, is_array)
     if any(hasattr(leaf, "columns") and not _is_numeric(leaf) for leaf in jax.tree.leaves(tree)):

@@ -97,4 +97,6 @@ def _solve_reduced(
 
 def added_damping(lengths: jax.Array, damping: Any) -> Any:
     """Damping that rounding cannot undo."""
-    return 0 if damping is None else jnp.maximum(damping, 100 * jnp.finfo(lengths.dtype).eps * lengths)
+    return (
+        0 if damping is None else jnp.maximum(damping, 100 * jnp.finfo(lengths.dtype).eps * lengths)
+    )

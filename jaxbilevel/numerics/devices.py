@@ -98,7 +98,9 @@ def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
     There every loop would have to declare it for every constant. So the function is traced as if
     nothing varied, which changes no number, and its results are then marked as varying.
     """
-    axes = {axis for leaf in jax.tree.leaves(arguments) if is_traced(leaf) for axis in _varying(leaf)}
+    axes = {
+        axis for leaf in jax.tree.leaves(arguments) if is_traced(leaf) for axis in _varying(leaf)
+    }
     if not axes:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
@@ -123,7 +125,9 @@ def _as_one_call(function: Callable[..., Any], axes: set[Any]) -> Callable[..., 
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         """By the Jacobian, so that no tangent passes through the mark."""
-        varied = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)]
+        varied = [
+            i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)
+        ]
 
         def floats(*leaves: Any) -> list[Any]:
             return list(filter(_is_float, jax.tree.leaves(function(*leaves))))

@@ -286,7 +286,10 @@ def _measure(program: Program, state: _State) -> _Trial:
     slack, dual, norm, rows, loosening = in_one_kernel(slack, dual, norm, rows, loosening)
 
     missing = jnp.abs(rows - state.mu * loosening + slack)
-    broken, logs = jnp.where(inequality & (rows < 0), 0, rows), jnp.where(inequality, jnp.log(slack), 0)
+    broken, logs = (
+        jnp.where(inequality & (rows < 0), 0, rows),
+        jnp.where(inequality, jnp.log(slack), 0),
+    )
     log_slacks, residual, residual_in_last_norms, unearned = jnp.stack(
         [logs, missing / norm, missing / state.norm, jnp.abs(dual * broken)]
     ).sum(axis=1)

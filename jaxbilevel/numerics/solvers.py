@@ -21,6 +21,7 @@ Product = Callable[[jax.Array], jax.Array]
 # From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.
 Solve = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
 
+_MOST_FILL = 2_000_000  # entries that are worth adding to steer the ordering
 _PROBES_AT_ONCE = 256  # each takes the memory of one evaluation of the function
 
 
@@ -168,6 +169,15 @@ def _colours(pattern: Any) -> np.ndarray:
     return colours
 
 
+def _operations_to_factor(layout: Any) -> float:
+    import qdldl
+
+    matrix = layout.copy()
+    matrix.data = np.full(matrix.nnz, 1 / matrix.nnz)
+    matrix.setdiag(1)
+    return float((np.diff(qdldl.Solver(matrix, upper=True).factors()[0].indptr) ** 2.0).sum())
+
+
 _last_factors = threading.local()
 
 
@@ -192,13 +202,26 @@ class Sparse(Solver):
 
     @functools.cached_property
     def _layout(self) -> Any:
-        """The upper triangle, whose entries number those that `factor` gathers, from one."""
+        """The upper triangle, whose entries number those that `factor` gathers, from one.
+
+        QDLDL orders by least degree. Zeros where the variables' elimination would fill in make it
+        take the variables first, which for flows by origin is ten times cheaper.
+        """
         import scipy.sparse as sp
+        from scipy.sparse.csgraph import connected_components
 
         (i, j), (k, column), size = self.hessian.coords, self.rows.coords, self.hessian.shape[0]
         duals = size + np.arange(self.rows.shape[0])
         rows, columns = np.r_[i[i <= j], column, duals], np.r_[j[i <= j], size + k, duals]
-        return sp.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))
+        layouts = [sp.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))]
+        labels = connected_components(self.hessian, directed=False)[1]
+        reach = sp.csr_array((np.ones(len(k)), (k, labels[column])), (len(duals), size))
+        if labels.max() + 1 < size and 0 < (np.bincount(reach.indices) ** 2.0).sum() <= _MOST_FILL:
+            fill = sp.triu(reach @ reach.T, 1).tocoo()
+            entries = np.r_[np.arange(1.0, len(rows) + 1), np.zeros(fill.nnz)]
+            places = np.r_[rows, size + fill.row], np.r_[columns, size + fill.col]
+            layouts.append(sp.csc_matrix((entries, places)))
+        return min(layouts, key=_operations_to_factor) if layouts[1:] else layouts[0]
 
     def factor(self, system: System) -> Solve:
         dtype, size = system.scale.dtype, len(system.scale)
@@ -233,7 +256,7 @@ class Sparse(Solver):
         digest, known, factors = getattr(_last_factors, "entry", (None, None, None))
         if digest != self.digest or not np.array_equal(known, values):
             matrix = self._layout.copy()
-            matrix.data = values[matrix.data.astype(int) - 1]
+            matrix.data = np.append(0, values)[matrix.data.astype(int)]
             try:
                 if digest == self.digest:
                     factors.update(matrix, upper=True)

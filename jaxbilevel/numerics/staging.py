@@ -9,6 +9,7 @@ Compiled code is kept here, not in JAX's caches, so that the least recently used
 
 import functools
 import itertools
+import math
 import os
 import threading
 import time
@@ -33,6 +34,7 @@ State = TypeVar("State")
 # About twenty solvers. Each kernel takes memory maps, of which Linux allows a process 65,530.
 _MOST_EQUATIONS_KEPT = 150_000
 _LEAST_WEIGHT = 100  # equations that even an empty program counts for
+_LARGEST_BRIEF = 3000  # numbers in a stage's arguments
 _LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
 
 with jax.core.eval_context():
@@ -41,6 +43,8 @@ _rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -68,13 +72,15 @@ def _compilers(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxbilevel-compile")
 
 
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(is_brief: bool) -> dict[str, Any]:
     """On a CPU these halve the time to compile many small kernels, which run as fast."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__[:2] == (0, 10):  # later versions have only the new emitters
         options = {"xla_cpu_use_fusion_emitters": False}
+    if is_brief:
+        options["xla_backend_optimization_level"] = 0
     chosen_by_user = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in chosen_by_user}
 
@@ -87,14 +93,16 @@ def _count_equations(jaxpr: Any) -> int:
 class _Program:
     """One function at one signature."""
 
-    def __init__(self, function: Callable[..., Any], structure: Any, static: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, static: Any, loops: bool
+    ) -> None:
         def flat(*leaves: Any) -> Any:
             with solver_settings():
                 return function(*structure.unflatten(leaves), **static)
 
         flat.__name__ = flat.__qualname__ = function.__name__.strip("_")
         self.jitted: Any = jax.jit(flat)
-        self.weight = _LEAST_WEIGHT
+        self.weight, self.loops = _LEAST_WEIGHT, loops
         self.executable: Future[Any] | None = None
         self.shapes: Any = None
         self.longest = 0.0  # seconds, of a run that was watched
@@ -115,7 +123,11 @@ class _Program:
             self.shapes = jax.tree.map(
                 lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype), lowered.out_info
             )
-            self.executable = _compilers(os.getpid()).submit(lowered.compile, _compiler_options())
+            is_brief = (
+                not self.loops and sum(math.prod(np.shape(a)) for a in leaves) <= _LARGEST_BRIEF
+            )
+            options = _compiler_options(is_brief)
+            self.executable = _compilers(os.getpid()).submit(lowered.compile, options)
         return self.executable
 
     def run(self, leaves: list[Any], label: str | None) -> Any:
@@ -170,17 +182,29 @@ def _signature(leaves: list[Any]) -> tuple[Any, ...]:
 class _Staged(Generic[Arguments, Result]):
     """Positional arguments are pytrees of arrays, and keyword arguments are static."""
 
-    def __init__(self, function: Callable[Arguments, Result], label: str | None, drives: bool):
+    def __init__(
+        self,
+        function: Callable[Arguments, Result],
+        label: str | None,
+        drives: bool,
+        loops: bool = False,
+    ):
         self.function, self.label, self.drives = function, label, drives
+        self.loops = loops
         functools.update_wrapper(self, function)
 
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
-        setting = _in_float64(), jax.default_backend(), jax.default_device.value, jax.sharding.get_abstract_mesh()
+        setting = (
+            _in_float64(),
+            jax.default_backend(),
+            jax.default_device.value,
+            jax.sharding.get_abstract_mesh(),
+        )
         key = self, structure, _signature(leaves), tuple(static.items()), setting
         with _lock:
             program = _programs.get(key)
             if program is None:
-                program = _programs[key] = _Program(self.function, structure, static)
+                program = _programs[key] = _Program(self.function, structure, static, self.loops)
             program.last_used = next(_uses)
         return program
 
@@ -212,10 +236,13 @@ class _Staged(Generic[Arguments, Result]):
 
 
 def stage(
-    label: str | None = None,
+    label: str | None = None, loops: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Compile a function as one program. The progress line shows `label` while it runs."""
-    return lambda function: _Staged(function, label, drives=False)
+    """Compile a function as one program. The progress line shows `label` while it runs.
+
+    Unless it `loops` or has large arguments, optimising it would cost more than it could save.
+    """
+    return lambda function: _Staged(function, label, drives=False, loops=loops)
 
 
 def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -97,7 +97,7 @@ def follow(flat: FlatProblem, support: Support, solver: Solver) -> tuple[jax.Arr
     return jnp.concatenate([x, y]), w, v, u
 
 
-@stage("testing the derivatives")
+@stage("testing the derivatives", loops=True)
 def support_of(flat: FlatProblem, answer: Answer, solver: Solver) -> tuple[Support, jax.Array]:
     """Also, whether the answer is a smooth function of the parameters."""
     form, general, zero = flat.form, _general(flat), near_zero(answer.z.dtype)

@@ -109,7 +109,9 @@ class PseudoNewton(Method):
             step = lax.fori_loop(0, 2, improve, jnp.zeros_like(full.direction))
             return jnp.where(has_full_rank, full.direction, step)
 
-        return full._replace(direction=lax.cond(has_full_rank.all(), lambda: full.direction, shortest))
+        return full._replace(
+            direction=lax.cond(has_full_rank.all(), lambda: full.direction, shortest)
+        )
 
 
 @dataclass(frozen=True)

@@ -55,12 +55,12 @@ def run_all(
     return jax.tree.map(joined, *on_all_cores(_run, jobs, "sweeping", **static))
 
 
-@stage("finding feasible starts")
+@stage("finding feasible starts", loops=True)
 def _feasible(flat: FlatProblem, starts: jax.Array) -> jax.Array:
     return feasible_starts(Oracle.at(flat, jnp.zeros_like(starts[0])), starts)
 
 
-@stage("sweeping")
+@stage("sweeping", loops=True)
 def _run(
     flat: FlatProblem,
     starts: jax.Array,

@@ -93,7 +93,7 @@ def _begin(flat: FlatProblem, z0: jax.Array, given: Any, shift: Any, state: _Sta
     return steps.begin(flat, z, first_stage=state.number % 2)
 
 
-@stage("descending")
+@stage("descending", loops=True)
 def _step(flat: FlatProblem, tol: Any, most: Any, state: Descent, solver: Solver) -> Descent:
     return steps.step(flat, tol, most, solver, state)
 

@@ -26,7 +26,7 @@ from jaxbilevel.numerics.solvers import Solver
 BARRIERS = np.array([1e-2, 1e-4, 1e-6, 1e-9, 0])
 _STALLED = np.array([1e-5, 1e-6, 1e-7, 1e-9, 1e-13])
 _LAST = len(BARRIERS) - 1
-_WINDOW = 0.2  # the weight of the latest step in the recent gain
+_WINDOW = 0.7  # the weight of the latest step in the recent gain
 _FIRST_STEP = 0.1  # lengths
 _LONGEST_STEP = 3  # lengths
 _ARMIJO, _FLAT_SLOPE = 1e-4, 0.9
@@ -122,7 +122,13 @@ def _goal(state: Descent) -> barrier.Goal:
         jnp.asarray(BARRIERS, state.unit.dtype)[state.stage],
     )
     scale = jnp.abs(state.best.merit) + jnp.abs(state.first_merit - state.best.merit)
-    accuracy = jnp.clip(jnp.nan_to_num(0.1 * jnp.sqrt(state.recent_gain / scale)), eps**0.45, 1e-3)
+    accuracy = jnp.clip(
+        jnp.nan_to_num(
+            0.1 * jnp.sqrt(jnp.minimum(state.recent_gain, _promised(state)) / scale), nan=1
+        ),
+        eps**0.45,
+        1e-3,
+    )
     return barrier.Goal(
         mu=mu * state.unit,
         accuracy=jnp.where(state.stage == _LAST, eps**0.45, accuracy),
@@ -130,6 +136,11 @@ def _goal(state: Descent) -> barrier.Goal:
         relative_mu=jnp.where(state.evaluations == 0, mu, 0),
         most_steps=jnp.where(state.is_fresh, barrier.MOST_STEPS, _WARM_STEPS),
     )
+
+
+def _promised(state: Descent) -> jax.Array:
+    """The gain of the next trial, to first order."""
+    return -state.best.gradient @ (state.share * state.direction)
 
 
 def _is_acceptable(state: Descent, found: Evaluation) -> jax.Array:
@@ -203,7 +214,6 @@ def _ends_stage(state: Descent, most: Any) -> jax.Array:
     stalled = jnp.maximum(jnp.asarray(_STALLED, state.unit.dtype)[state.stage], eps**1.3)
     scale = jnp.minimum(jnp.abs(best.merit), jnp.abs(state.first_merit - best.merit))
     scale = jnp.where(state.stage == _LAST, scale, jnp.maximum(scale, jnp.abs(best.merit) / 100))
-    promised = -best.gradient @ (state.share * state.direction)
     moves = largest((state.trial - best.x) / state.length) > 10 * eps
     has_reply = (best.status == Status.SOLVED.value) | (
         best.status == Status.FOLLOWER_INFEASIBLE.value
@@ -211,7 +221,7 @@ def _ends_stage(state: Descent, most: Any) -> jax.Array:
     return (
         (
             jnp.maximum(
-                jnp.where(jnp.isinf(state.recent_gain), 0, state.recent_gain / 100), promised
+                jnp.where(jnp.isinf(state.recent_gain), 0, state.recent_gain / 10), _promised(state)
             )
             <= stalled * scale
         )

@@ -178,11 +178,12 @@ def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
             units, best.point[:, 0], duals, cuts, polished & ties_are_held & unique
         ),
     )
+    F = flat.leader(finalist.z, finalist.w, ("objective",))[0]
     feasible = running_off | (status == Status.SOLVED.value)
     return Attempt(
         found=answer,
         z=best.point[:size, 0],
-        value=flat.leader(finalist.z, finalist.w, ("objective",))[0] + 2 * units.leader[0] * best.unearned[0],
+        value=jnp.where(running_off, F, units.leader[0] * best.standing.value[0]),
         clear_gain=_CLEAR_GAIN * units.leader[0],
         feasible=feasible,
         converged=(status == Status.SOLVED.value) & polished,

@@ -15,6 +15,7 @@ from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.lanes import in_one_kernel
 from jaxbilevel.numerics.safe import excess, largest
 
+_PRICE_ERROR = 1e3  # times tol: how far off, relatively, a reply's multipliers can be
 _HANDICAP = 100  # times tol: by so much a rougher point must beat a polished one
 
 
@@ -56,7 +57,7 @@ def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: An
     form, point, claimed = oracle.form, lanes.point, lanes.claimed
     x, own = jnp.split(point, [form.n])
     options = jnp.concatenate([own[:, None], jnp.concatenate([replies.y, replies.w])], axis=1)
-    F, f, drift, leader_excess, follower_excess = _measure(oracle, x, options)
+    F, doubt, f, drift, leader_excess, follower_excess = _measure(oracle, x, options, tol)
     y = options[: form.m]
     accuracy = _accuracy(largest(x)[None, None] + largest(y)[None], tol)
 
@@ -88,7 +89,7 @@ def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: An
         np.arange(len(f))[:, None] > 0, 1, (lanes.ending != interior.CONVERGED) / 2
     )
     handicap = _HANDICAP * tol * roughness * (1 + jnp.abs(F))
-    handicap += jnp.where(np.arange(len(f))[:, None] > 0, 0, 2 * lanes.unearned)
+    handicap += jnp.where(np.arange(len(f))[:, None] > 0, doubt, 2 * lanes.unearned)
     # Of failed options, show the reply that attains φ, or else the least infeasible one.
     shortfall = jnp.abs(jnp.where(jnp.isfinite(phi), f - phi, follower_excess))
     value = jnp.where(usable, jnp.where(feasible, F + handicap, leader_excess), shortfall)
@@ -105,15 +106,22 @@ def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: An
     )
 
 
-def _measure(oracle: Oracle, x: jax.Array, options: jax.Array) -> list[jax.Array]:
-    """F, f, the slope of f along one generic direction of x, and each level's worst row."""
+def _measure(oracle: Oracle, x: jax.Array, options: jax.Array, tol: Any) -> list[jax.Array]:
+    """F, its doubt from a reply's multipliers, f, its drift in x, and each level's worst row."""
     form, shape = oracle.form, options.shape[1:]
     points = jnp.concatenate([jnp.broadcast_to(x[:, None], (form.n, *shape)), options])
     points = points.reshape(len(points), -1)
     follower, drift = drift_of(oracle, points[: form.n + form.m])
     leader = oracle.leader.values(points[: form.leader_inputs])
+    doubt = jnp.zeros_like(drift)
+    if form.reads_multipliers:
+        is_w = np.arange(len(points))[:, None] >= form.n + form.m
+        doubt = jnp.abs(
+            oracle.leader.values(points * (1 + is_w * _PRICE_ERROR * tol))[0] - leader[0]
+        )
     measures = (
         leader[0],
+        doubt,
         follower[0],
         drift,
         largest(excess(leader[1:], form.leader.is_inequality)),

@@ -137,6 +137,10 @@ def _pinned(expand: Any, pins: jax.Array | None) -> Any:
         slopes = jnp.where(free, slopes, 0)
         # A row that only pinned variables meet, such as their bound, has nothing more to ask.
         is_idle = (np.arange(len(values)) > 0)[:, None] & (slopes == 0).all(axis=1) & (values < 0)
-        return jnp.where(is_idle & ~free.all(axis=0), -1, values), slopes, jnp.where(free & free[:, None], hessian, 0)
+        return (
+            jnp.where(is_idle & ~free.all(axis=0), -1, values),
+            slopes,
+            jnp.where(free & free[:, None], hessian, 0),
+        )
 
     return expand if pins is None else without_pinned

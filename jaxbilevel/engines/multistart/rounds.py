@@ -35,6 +35,7 @@ from jaxbilevel.stationarity.methods import Method
 from jaxbilevel.stationarity.system import starting_vectors
 
 _FIRST_BARRIERS = np.array([1e-3, 1e-1, 1e-2, 1e-4, 1e-2])  # lanes differ, to end up differently
+_WHEN_LOST, _ROUNDS_IF_LOST = 1e-5, 5  # a factor on the barriers, and more patience
 _UNEVENNESS = 2.5  # decades by which the relaxations of two products may differ from the mean
 _TIGHTENING = 0.1
 _ROUNDS_FOR_CUTS = 2  # idle ones beyond the usual, since every restart can bring new cuts
@@ -63,6 +64,7 @@ class Search(NamedTuple):
     answered: jax.Array  # (x, y, w) with the best reply to each lane's x
     refined: jax.Array  # the current points are the ends of a refinement
     rugged: jax.Array  # the follower has shown more than one local solution
+    was_lost: jax.Array  # a round has ended with no point that meets the leader's rows
     witness: jax.Array  # the reply that beat the last finalist
     leniency: jax.Array  # of ties, as a share of the usual; they must also pass the check
     serial: jax.Array  # makes draws differ
@@ -99,7 +101,7 @@ class Round(NamedTuple):
         return cls(Packed.of(search), finalist, jnp.asarray(unfinished))
 
 
-@stage("exploring")
+@stage("exploring", loops=True)
 def explore(
     survey: Survey,
     knobs: Knobs,
@@ -141,6 +143,7 @@ def explore(
         answered=blank.point,
         refined=jnp.asarray(False),
         rugged=jnp.asarray(False),
+        was_lost=jnp.asarray(False),
         witness=jnp.full((form.m, 1), jnp.nan, z.dtype),
         leniency=jnp.full((), _TIGHTENING, z.dtype),
         serial=zero,
@@ -163,7 +166,7 @@ def one_round(survey: Survey, knobs: Knobs, state: Round) -> Round:
     return restart(survey, knobs, search)
 
 
-@stage("responding")
+@stage("responding", loops=True)
 def respond_and_cut(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed[Search]:
     """Solve the follower at each lane's x, record the lane's best point, and update its cuts."""
     search, terrain = packed.open(), survey.open()
@@ -257,13 +260,12 @@ def _as_ruled(terrain: Terrain, lanes: Lanes, ruling: Ruling) -> Lanes:
         point=ruling.point,
         claimed=status <= Status.LEADER_INFEASIBLE.value,
         ending=jnp.where(ruling.is_own | runaway, lanes.ending, interior.RUNNING),
-        unearned=jnp.where(ruling.is_own, lanes.unearned, 0),
         best_value=ruling.best_value,
         standing=Standing(jnp.where(runaway, RUNAWAY, status), jnp.where(runaway, 0, value)),
     )
 
 
-@stage("refining")
+@stage("refining", loops=True)
 def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed[Search]:
     search, terrain, form = packed.open(), survey.open(), survey.flat.form
     lanes, held, effort = search.current, search.held, effort_for(form)
@@ -271,6 +273,8 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
     mu = barriers[(jnp.arange(len(held)) + search.rounds) % len(barriers)]
     leeway = jnp.where(knobs.plan.restart & ~held, _leeway(form, search.rounds, len(held)), 1)
     leading = search.records.best().standing
+    # A relaxation can be wider than the leader's feasible set, and then leads all lanes past it.
+    mu *= jnp.where(search.was_lost & (jnp.arange(len(held)) % 4 > 0), _WHEN_LOST, 1)
     to_beat = leading.value - SAME_VALUE * (1 + jnp.abs(leading.value))
     end = refine.refine(
         terrain,
@@ -285,7 +289,11 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
     )
     claimed = (end.infeasibility <= knobs.tol) & knobs.plan.refine
     lanes = lanes._replace(
-        point=end.point, duals=end.multipliers, claimed=claimed, ending=end.status, unearned=end.unearned
+        point=end.point,
+        duals=end.multipliers,
+        claimed=claimed,
+        ending=end.status,
+        unearned=end.unearned,
     )
     return Packed.of(search._replace(current=lanes, refined=jnp.asarray(True)))
 
@@ -309,7 +317,9 @@ def restart(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Round:
     )
     agreeing = (~best.standing.beats(search.records.standing, SAME_VALUE)).mean()
     agreed = (search.rounds == 0) & (agreeing >= effort.agreement) & best.standing.is_solved[0]
-    undecided = (idle_rounds < effort.patience) & ~agreed & plan.restart
+    was_lost = search.was_lost | (best.standing.status[0] == Status.LEADER_INFEASIBLE.value)
+    patience = effort.patience + _ROUNDS_IF_LOST * was_lost
+    undecided = (idle_rounds < patience) & ~agreed & plan.restart
     is_cutting = search.held.any() & (idle_rounds < effort.patience + _ROUNDS_FOR_CUTS)
     unfinished = (search.rounds + 1 < plan.rounds) & (is_cutting | undecided)
 
@@ -320,6 +330,7 @@ def restart(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Round:
         rounds=search.rounds + 1,
         idle_rounds=idle_rounds,
         leading=best.standing,
+        was_lost=was_lost,
     )
     return Round.of(terrain, search, unfinished & (best.standing.status[0] != RUNAWAY))
 

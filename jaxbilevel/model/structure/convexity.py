@@ -47,7 +47,9 @@ def input_facts(
     ]
     for value, number in zip(graph.inputs[len(facts) :], numbers, strict=True):
         if number is None:
-            facts.append(Fact(ranges.filled(unknown if graph.is_float(value) else ANY, graph.shape(value))))
+            facts.append(
+                Fact(ranges.filled(unknown if graph.is_float(value) else ANY, graph.shape(value)))
+            )
         else:
             facts.append(Fact(ranges.exactly(number)))
     return facts

@@ -67,10 +67,14 @@ def find_kinks(
         if node.name in NAMES and node.outputs in felt and _can_break(graph, node, varying)
         if not _is_smooth(graph, node, facts)
     ]
-    liftable = [node for node in found if node.name in _LIFTABLE]
+    # Before a cusp or a jump, an extra variable would only stand where Newton's steps fail.
+    rough = [node for node in graph.nodes if node.name in ("pow", "sqrt")]
+    rough += [node for node in found if node.name == "select_n"]
+    before = {node.outputs for node in graph.needed_for([v for r in rough for v in r.inputs])}
+    liftable = [node for node in found if node.name in _LIFTABLE and node.outputs not in before]
 
     def judged(node: Node) -> Kink:
-        if node.name not in _LIFTABLE:
+        if not any(node is other for other in liftable):
             return Kink(node, False)
         changes = curvature.responses(graph, presumed, node, liftable)
         felt = [changes[value].bend or ranges.ZERO for value in graph.outputs]
