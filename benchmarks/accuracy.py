@@ -3,6 +3,7 @@
 import warnings
 
 import jax
+from jaxbilevel.search.rounds import Plan
 
 import jaxbilevel as jb
 from benchmarks import harness
@@ -10,7 +11,6 @@ from benchmarks.ipopt import Baseline
 from benchmarks.judge import OUTCOMES, Judge
 from jaxbilevel import bolib
 from jaxbilevel.api import solve
-from jaxbilevel.search.rounds import Plan
 
 STAGES = {
     "starts and the follower's reply": Plan(1, False, False, False, False, False),

@@ -13,10 +13,10 @@ from jaxbilevel.api.solve import solve_batch
 from jaxbilevel.model.bounds import bounds_at
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.reading import as_point, restored
 from jaxbilevel.model.problem import Level, Problem, PyTree
-from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.model.reading import as_point, restored
 from jaxbilevel.model.status import Status
+from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.stationarity.iterate import RunStatus
 
 try:

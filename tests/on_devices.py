@@ -37,4 +37,16 @@ def total(ps):
 gradient, x = jax.jit(jax.grad(total, has_aux=True))(ps)
 close(gathered(x), 1 / (1 + ps**2))
 close(gathered(gradient), -2 * ps / (1 + ps**2) ** 2)
+if len(sys.argv) == 1:
+    split, six = jax.P("lanes"), ps[:6]
+    placed = jax.device_put(six, jax.NamedSharding(mesh, split))
+
+    def stationary(p):
+        return jb.find_stationary(FREE, 0.0, 0.0, p).x
+
+    own = jax.shard_map(jax.vmap(jax.grad(stationary)), mesh=mesh, in_specs=split, out_specs=split)
+    close(jax.jit(own)(placed), [jax.grad(stationary)(p) for p in six])
+    with jax.set_mesh(mesh):
+        for call in (jb.sweep, jax.jit(jb.sweep, static_argnums=0)):
+            close(call(FREE, placed, placed, 1.0).x, 2 / 3)
 print(jax.process_count(), mesh.size)

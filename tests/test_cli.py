@@ -61,6 +61,8 @@ def test_list(capsys):
         (["model.py"], "\n1 / 0", "model.py, line 2: ZeroDivisionError"),
         (["model.py"], MODEL.format(follower="max(x, y)"), "line 4: follower objective"),
         (["model.py"], MODEL.format(follower="z"), "line 4: NameError"),
+        (["model.py"], "import sys\nsys.exit()", "line 2: the model called sys.exit"),
+        (["Mirrlees1999", "--engine", "linear"], "", "follower objective must be linear"),
         (["Bard1988Ex1", "--starts", "0"], "", "starts must be positive"),
         (["Bard1988Ex3", "--plot", "out.png"], "", "exactly one leader variable"),
         (["Bard1988Ex1", "--plot", "missing/out.png"], "", "no folder missing"),
@@ -71,3 +73,18 @@ def test_usage_errors_are_short(arguments, source, message, capsys, tmp_path):
     assert main(["solve", *arguments]) == 2
     errors = capsys.readouterr().err
     assert message in errors and "Traceback" not in errors
+
+
+def test_a_linked_model_with_a_greek_name_on_an_ascii_terminal(tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "real/helper.py").write_text("LIMIT = 2")
+    (tmp_path / "real/model.py").write_text(
+        "import jaxbilevel as jb\nfrom helper import LIMIT\nx0, y0 = {'λ': 1.0}, 1.0\n"
+        "problem = jb.Problem(jb.Level(lambda x, y: -y, bounds=(0, LIMIT)), "
+        "jb.Level(lambda x, y: y, ineq=lambda x, y: x['λ'] - y))",
+        encoding="utf-8",
+    )
+    (tmp_path / "link.py").symlink_to(tmp_path / "real/model.py")
+    command = "-m", "jaxbilevel", "solve", "link.py", "--engine", "linear", "--time-limit", "60"
+    report = output_of(python(*command, PYTHONIOENCODING="ascii"))
+    assert "bound           -2 (proved)" in report and "certified" in report

@@ -5,12 +5,15 @@ from scipy.optimize import minimize
 
 import jaxbilevel as jb
 from examples import (
+    clean_labels,
     decision_focused,
     electricity,
     inverse_game,
     max_min,
     ridge_sensitivity,
+    road_design,
     several_followers,
+    storage_week,
     tolls,
 )
 from tests.models import close
@@ -63,3 +66,24 @@ def test_decision_focused():
 
 def test_ridge_sensitivity():
     close(*ridge_sensitivity.repair(steps=120), 0.02)
+
+
+def test_storage_for_a_day(tmp_path):
+    solution = storage_week.plan(hours=24)
+    assert solution.engine == "linear" and solution.proved and solution.leader_value > 1000
+    storage_week.draw(solution, tmp_path / "day.png")
+
+
+def test_cleaning_finds_the_wrong_labels(tmp_path):
+    solution, spoilt, (before, after) = results = clean_labels.clean(samples=150)
+    assert solution.engine == "descent" and solution.follower_check == jb.FollowerCheck.CERTIFIED
+    assert solution.x[spoilt].mean() < 0.1 < 0.5 < solution.x[~spoilt].mean() and after > before
+    clean_labels.draw(*results, tmp_path / "labels.png")
+
+
+def test_road_design_spends_its_budget(tmp_path):
+    town = road_design.Town(3)
+    solution, before = town.design()
+    assert solution.engine == "descent" and solution.success and solution.leader_value < before
+    close(town.lengths @ solution.x, town.budget, 1e-6)
+    town.draw(solution, before, tmp_path / "town.png")

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,8 +56,31 @@ MISTAKES = {
     "key must be": lambda: solve(key="seed"),
     "x0s and y0s.*same": lambda: jb.sweep(FREE, np.ones(3), np.ones(4), 1.0),
     "params.*batch axis": lambda: jb.solve_batch(FREE, 1, 1, {"a": np.ones(2), "b": np.ones(3)}),
+    "engine must be None or one of": lambda: solve(engine="fast"),
+    "time_limit must be positive": lambda: solve(time_limit=0),
+    "follower integer: only the leader": lambda: solve(None, {"integer": True}),
+    "leader integer.*follower objective must be linear": lambda: solve(
+        {"integer": True}, {"objective": lambda x, y: jnp.exp(y).sum()}
+    ),
+    "only the linear engine": lambda: solve({"integer": True}, engine="descent"),
+    "follower ineq must be affine.*multiplies y by x": lambda: solve(
+        None, {"ineq": lambda x, y: x * y}, engine="linear"
+    ),
+    "leader eq must be affine": lambda: solve({"eq": fine}, engine="linear"),
+    "index 2 on an axis of length 2": lambda: solve({"objective": lambda x, y: x[2]}),
+    "index -3 on an axis": lambda: solve(None, {"ineq": lambda x, y: y[np.array([0, -3])]}),
+    "follower eq uses the index 2": lambda: solve(None, {"eq": lambda x, y: y.at[2].set(1.0)}),
+    r"SciPy's pair.*bounds=\(0.0, None\)": lambda: solve({"bounds": [(0, None)] * 3}),
+    "bounds are a function of params": lambda: solve({"bounds": lambda p: (0, p)}),
+    "KeyError: 'b'\n.*params holds": lambda: jb.solve(
+        jb.Problem(*[jb.Level(lambda x, y, p: p["b"])] * 2), 1, 1, {"a": 1.0}
+    ),
+    "in_axes must be": lambda: jb.solve_batch(FREE, 1, 1, np.ones(2), in_axes={"a": 0}),
+    "follower objective can be differentiated in neither.*": lambda: solve(
+        None, {"objective": lambda x, y: jax.pure_callback(np.sum, jax.typeof(y[0]), y)}
+    ),
     "mesh must be": lambda: jb.sweep(FREE, [1], [1], 1.0, mesh=2),
-    "too large.*5002.*limit is": lambda: solve(y0=np.ones(5000)),
+    "too large.*5002.*limit is": lambda: solve(y0=np.ones(5000), engine="multistart"),
 }
 
 

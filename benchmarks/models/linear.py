@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import jaxbilevel as jb
 import numpy as np
 import scipy.sparse as sp
-from benchmarks.models.model import Best, Model, Verdict, outside, relative_gap
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+
+import jaxbilevel as jb
+from benchmarks.models.model import Best, Model, Verdict, outside, relative_gap
 
 
 @dataclass
@@ -111,11 +112,11 @@ class Matrices:
         z = np.array(
             [
                 scip.addVar(lb=max(a, -1e20), ub=min(b, 1e20), obj=c)
-                for a, b, c in zip(box.lb, box.ub, costs)
+                for a, b, c in zip(box.lb, box.ub, costs, strict=False)
             ]
         )
         x, y, w, _, s, r = np.split(z, np.cumsum([n, m, p, q, m]))
-        for i, (start, stop) in enumerate(zip(rows.indptr, rows.indptr[1:])):
+        for i, (start, stop) in enumerate(zip(rows.indptr, rows.indptr[1:], strict=False)):
             row = pyscipopt.quicksum(rows.data[start:stop] * z[rows.indices[start:stop]])
             if 0 <= i - len(self.g) < p:
                 slack = scip.addVar()

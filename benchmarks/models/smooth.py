@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxbilevel as jb
 import numpy as np
 import scipy.linalg
-from benchmarks.models.model import Best, Model, Verdict, outside, relative_gap
 from scipy.optimize import lsq_linear, minimize, nnls
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
+
+import jaxbilevel as jb
+from benchmarks.models.model import Best, Model, Verdict, outside, relative_gap
 
 
 def _classes(

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
@@ -22,7 +21,7 @@ from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import as_point, batch_readings
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.devices import over_devices, on_each_device
+from jaxbilevel.numerics.devices import on_each_device, over_devices
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.numerics.staging import is_plain, is_traced, on_all_cores, stage, when

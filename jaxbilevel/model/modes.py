@@ -37,6 +37,8 @@ def mixed_bind(node: Node, *operands: Any) -> list[Any]:
 
 def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Callable[..., Any]:
     """`function` of arrays, differentiated only with respect to those that a call varies."""
+    # A solver is traced in dozens of places, and each would trace it and its Jacobians again.
+    function, jacobians = jax.jit(function), {}
     wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -49,8 +51,10 @@ def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Call
         def floats(*arguments: Any) -> list[jax.Array]:
             return list(filter(_is_float, jax.tree.leaves(function(*arguments))))
 
-        jacobian = _working_jacobian(floats, varied, primals, name, order)
-        blocks = iter(in_any_mode(jacobian, name, order + 1)(*primals))
+        if tuple(varied) not in jacobians:
+            jacobian = _working_jacobian(floats, varied, primals, name, order)
+            jacobians[tuple(varied)] = in_any_mode(jacobian, name, order + 1)
+        blocks = iter(jacobians[tuple(varied)](*primals))
 
         def change(result: jax.Array) -> Any:
             if not _is_float(result):

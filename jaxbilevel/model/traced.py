@@ -138,10 +138,10 @@ class Traced:
         outputs = self.graph.run([*self.split(point), *numbers], apply)
         return jnp.asarray(self.output.pack(outputs))
 
-    def _in_any_mode(self, *arguments: Any) -> jax.Array:
-        if not modes.is_restricted(self.graph):
-            return self._plainly(*arguments)
-        return modes.in_any_mode(self._plainly, self.name)(*arguments)
+    @functools.cached_property
+    def _in_any_mode(self) -> Callable[..., jax.Array]:
+        is_restricted = modes.is_restricted(self.graph)
+        return modes.in_any_mode(self._plainly, self.name) if is_restricted else self._plainly
 
     def check_derivatives(self) -> None:
         if modes.is_restricted(self.graph) and self.variables:

@@ -12,8 +12,8 @@ from jaxbilevel.follower.newton import Local
 from jaxbilevel.follower.reply import BestReply
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.status import FollowerCheck
-from jaxbilevel.numerics.staging import stage
 from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.numerics.staging import stage
 from jaxbilevel.sensitivity.implicit import Linear, attach, only_if, with_derivatives
 from jaxbilevel.sensitivity.probing import drift_of, generic, is_smooth
 from jaxbilevel.sensitivity.regularity import near_zero

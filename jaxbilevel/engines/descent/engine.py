@@ -107,7 +107,7 @@ def _ranking(ends: jax.Array) -> tuple[jax.Array, jax.Array]:
     )
     best = jnp.where(rank == rank.min(), value, jnp.inf).argmin()
     return best, (status == Status.SOLVED.value) & (
-        F <= F[best] + _SAME_VALUE * (1 + jnp.abs(F[best]))
+        F[best] + _SAME_VALUE * (1 + jnp.abs(F[best])) >= F
     )
 
 
@@ -145,7 +145,7 @@ def _conclude(flat: FlatProblem, state: _Starts) -> Answer:
     pressure = jnp.where(on_bound, jnp.maximum(-level.outward * slope[level.bounded], 0), 0)
     own = np.flatnonzero(form.is_own[: form.n])
     apart = largest(((z[:, : form.n] - x) / lengths_of(x))[:, own], axis=1) > 1e-3
-    equal = agrees & (F <= F[best] + _SAME_VALUE / 100 * jnp.abs(F[best]))
+    equal = agrees & (F[best] + _SAME_VALUE / 100 * jnp.abs(F[best]) >= F)
     is_inequality = form.follower.is_inequality
     return Answer(
         z=z[best],

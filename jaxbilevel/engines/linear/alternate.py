@@ -8,7 +8,7 @@ Otherwise each pair's smaller member is penalised, in one LP over all columns.
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.engines.linear.program import SLACK, W, X, Y, ZERO, Program
+from jaxbilevel.engines.linear.program import SLACK, ZERO, Program, W, X, Y
 from jaxbilevel.model.structure.sparsity import blocks_of
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.highs import Ending
@@ -151,6 +151,8 @@ class Alternation:
             self.program.polyhedron,
         )
         primal, is_y = program.kind != W, program.kind == Y
+        if not is_y.any():
+            return u
         rows = ~program.is_leaders & ~program.is_stationarity
         curvature = sp.csr_array(program.gap_matrix * is_y)[primal][:, primal]
         unit = max(abs(program.gap_matrix[is_y]).max(), np.abs(program.gap_cost[is_y]).max()) or 1

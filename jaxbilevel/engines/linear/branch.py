@@ -86,6 +86,8 @@ class Tree:
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
         matrix, row_lower, row_upper, lower, upper = polyhedron
         self._weight = 1 + (matrix.nnz + len(lower)) / 2000
+        # A quadratic F adds rounds of cuts and bound tightening that no LP count shows.
+        self._weight *= 1 + program.hessian.nnz / 30
         costs = np.pad(program.cost, (0, len(lower) - len(program.cost)))
         kinds = np.where(np.pad(program.is_integer, (0, len(lower) - len(program.cost))), "I", "C")
         self._columns = columns = [

@@ -231,7 +231,7 @@ def _replies(
     if form.follower_is_plainly_convex:
         # A refined point needs no reply, and one that failed needs it only if it might lead.
         F = oracle.leader.values(lanes.point[: form.leader_inputs])[0]
-        passes = ~search.refined | (~claimed & ~(F >= jnp.where(claimed, F, jnp.inf).min())).any()
+        passes = ~search.refined | (~claimed & ~(jnp.where(claimed, F, jnp.inf).min() <= F)).any()
     xs, centre = jnp.tile(x, (1, copies)), finite_or(jnp.tile(y, (1, copies)), 0)
     sampler = Sampler.over(terrain, knobs.shift).after(form.n)
 

@@ -1,0 +1,183 @@
+"""The follower check: what it certifies, what it searches, and what it lets no leader gain."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxbilevel as jb
+from jaxbilevel.api.inputs import read
+from jaxbilevel.model.flat import Convexity
+from jaxbilevel.model.structure.convexity import is_convex_at
+from tests.models import close
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+A = np.random.default_rng(0).normal(size=(5, 3))
+
+CONVEX = {
+    "softplus": lambda x, y: jax.nn.softplus(A @ y).mean() + jnp.exp(x) * (y @ y),
+    "logsumexp": lambda x, y: jax.nn.logsumexp(A @ y) - y[0],
+    "log softmax": lambda x, y: -jax.nn.log_softmax(A @ y)[1],
+    "norm": lambda x, y: jnp.linalg.norm(A @ y - x) + jnp.abs(y).max(),
+    "entropy": lambda x, y: y @ jnp.log(y) + (y * jnp.log(y + 1e-9)).sum(),
+    "delay": lambda x, y: y.sum() * (1 + (y.sum() / (1 + x**2)) ** 4),
+    "cross terms": lambda x, y: y @ (A.T @ A) @ y - x * y[0] * 3,
+    "powers": lambda x, y: (y**1.5 - jnp.sqrt(y) + 1 / (1 + y) - jnp.log1p(y)).sum(),
+}
+NOT_CONVEX = {
+    "saddle": lambda x, y: y[0] * y[1],
+    "wells": lambda x, y: ((y**2 - 1) ** 2).sum(),
+    "root": lambda x, y: jnp.sqrt(y + 1).sum(),
+    "log of squares": lambda x, y: jnp.log(1 + y @ y),
+    "weight": lambda x, y: (x - 2) * (y**2).sum(),
+    "minimum": lambda x, y: jnp.minimum(y**2, 1).sum(),
+    "where": lambda x, y: jnp.where(y > 1, 0, y**2).sum(),
+    "mixed": lambda x, y: jnp.exp(y).sum() - 9 * y[0] * y[1],
+    "gaussian": lambda x, y: -jnp.exp(-(y @ y)),
+    "cube": lambda x, y: ((y - 1) ** 3).sum(),
+    "sigmoid": lambda x, y: jax.nn.sigmoid(A @ y).sum(),
+    "pole": lambda x, y: (1 / (y - 0.3) ** 2).sum(),
+}
+
+
+@pytest.mark.parametrize("name", CONVEX | NOT_CONVEX)
+def test_convexity_is_read_off_the_operations(name):
+    follower = jb.Level((CONVEX | NOT_CONVEX)[name], bounds=(0, None))
+    reading, z = read(jb.Problem(jb.Level(lambda x, y: x), follower), 1.0, np.ones(3), None)
+    assert (reading.flat.form.convexity == Convexity.ALWAYS) == (name in CONVEX)
+    assert bool(is_convex_at(reading.flat, jnp.asarray(z), jnp.zeros(3))) == (name in CONVEX)
+
+
+def training(x, w, data):
+    return ((data["X"] @ w - data["t"]) ** 2).sum() + jnp.exp(x) * data["scale"] @ w**2
+
+
+RIDGE = jb.Problem(
+    jb.Level(lambda x, w, data: ((data["Xv"] @ w - data["tv"]) ** 2).mean(), bounds=(-5, 5)),
+    jb.Level(training),
+)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**32 - 1))
+def test_least_squares_in_raw_units_from_a_start_of_zero(seed):
+    rng = np.random.default_rng(seed)
+    units, offsets = 10 ** rng.uniform(-4, 5, 4), 10 ** rng.uniform(0, 3, 4)
+    plain = np.c_[np.ones(50), rng.normal(size=(50, 3)) + offsets[1:]]
+    t = 10 ** rng.uniform(-3, 6) * (plain @ rng.normal(size=4) + 2 * rng.normal(size=50))
+    X, scale = plain * units, np.r_[0, units[1:] ** 2]
+    data = {"X": X[:12], "t": t[:12], "Xv": X[12:], "tv": t[12:], "scale": scale}
+
+    def fit(x):
+        rows = np.r_[plain[:12], np.exp(x / 2) * np.eye(4)[1:]]
+        return np.linalg.lstsq(rows, np.r_[t[:12], 0, 0, 0], rcond=1e-18)[0] / units
+
+    solution = jb.solve(RIDGE, 0.0, np.zeros(4), data)
+    x, best = float(solution.x), training(solution.x, fit(solution.x), data)
+    assert solution.success and solution.follower_check == jb.FollowerCheck.CERTIFIED
+    assert solution.follower_value <= best * (1 + 1e-7) and "certified" in repr(solution)
+    nearby = [np.mean((X[12:] @ fit(np.clip(x + d, -5, 5)) - t[12:]) ** 2) for d in (-0.1, 0.1)]
+    assert solution.leader_value <= min(nearby) * (1 + 1e-5)
+    assert jb.verify(RIDGE, x, solution.y, data).success
+
+    wrong = fit(x + 1)
+    check = jb.verify(RIDGE, x, wrong, data)
+    assert abs(check.follower_gap - (training(x, wrong, data) - best)) <= 1e-6 * best
+    assert not check.success or check.follower_gap <= 2e-6 * (best + 1)
+
+
+SHIFT = np.array([0.7, -1.3, 0.4, 1.9, -0.6])
+
+
+def wells(x, y):
+    return jnp.sum(1 + (y - SHIFT) ** 2 - jnp.cos(2 * np.pi * (y - SHIFT)))
+
+
+def test_rows_of_wells_are_searched_to_the_deepest():
+    leader = jb.Level(lambda x, y: x**2 - jnp.sum((y - SHIFT) ** 2), bounds=(-5, 10))
+    problem = jb.Problem(leader, jb.Level(wells, bounds=(-5, 10)))
+    solution = jb.solve(problem, 3.0, np.full(5, 4.0))
+    assert solution.follower_check == jb.FollowerCheck.SEARCHED and "searched" in repr(solution)
+    close(solution.y, SHIFT, 1e-6)
+    assert jb.verify(problem, solution.x, solution.y).success
+    assert not jb.verify(problem, 0.0, SHIFT + [0, 0.95, 0, 0, 0]).success
+
+
+def test_a_search_that_does_not_settle_gives_up():
+    waves = 40 * np.random.default_rng(0).normal(size=(30, 8))
+    follower = jb.Level(lambda x, y: jnp.cos(waves @ y + waves[:, 0]).sum(), bounds=(-1, 1))
+    reply = jb.best_response(jb.Problem(jb.Level(lambda x, y: x), follower), 0.0, np.zeros(8))
+    assert reply.status == jb.Status.STEP_LIMIT
+
+
+def test_wages_at_the_infinite_slope_of_a_root():
+    output, idle, shift = np.array([[0.0, 100, 400], [0.6, 0.3, 0.1], [-0.5, 0, 0.5]])
+
+    def odds(effort):
+        return idle + shift * effort / (1 + effort)
+
+    problem = jb.Problem(
+        jb.Level(lambda w, a: odds(a) @ (output - w), bounds=(0, None), maximize=True),
+        jb.Level(lambda w, a: odds(a) @ jnp.sqrt(w) - a, bounds=(0, None), maximize=True),
+    )
+    solution = jb.solve(problem, np.full(3, 50.0), 1.0)
+    close(
+        [solution.y, solution.leader_value],
+        [(shift @ solution.x**0.5) ** 0.5 - 1, 147.6277974],
+        1e-6,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_a_price_in_float32_is_not_bent_the_leaders_way():
+    leader = jb.Level(
+        lambda x, y, m: 40000 * x + 8760 * (10 - m.eq) * y[0],
+        bounds=(0, 250),
+        reads_multipliers=True,
+    )
+    market = jb.Level(
+        lambda x, y: jnp.array([10.0, 12, 15]) @ y,
+        eq=lambda x, y: 200 - y.sum(),
+        ineq=lambda x, y: y[0] - x,
+        bounds=(0, [None, 150, 100]),
+    )
+    problem = jb.Problem(leader, market)
+    with jax.enable_x64(False):
+        values = [jb.solve(problem, 0.0, np.zeros(3), key=key).leader_value for key in range(10)]
+    close(values, -190_000, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "follower",
+    [
+        lambda x, y, p: (y - p) ** 2 + 9 * jnp.maximum(y, 0) ** 2,
+        lambda x, y, p: (y - jnp.maximum(p, 0) * x) ** 2,
+        lambda x, y, p: (y - jnp.sign(p)) ** 2,
+    ],
+    ids=["squared hinge", "kink in params", "jump in params"],
+)
+def test_the_flag_falls_at_a_hidden_kink(follower):
+    problem = jb.Problem(jb.Level(lambda x, y, p: x), jb.Level(follower))
+    flags = [bool(jb.best_response(problem, 1.0, 0.0, p).differentiable) for p in (0.0, 0.1)]
+    assert flags == [False, True]
+
+
+def test_a_tiny_share_leaves_the_jacobian_whole():
+    entropy = jb.Level(
+        lambda x, y: y @ jnp.log(y) - x @ y, eq=lambda x, y: y.sum() - 1, bounds=(0, None)
+    )
+    problem, x = jb.Problem(jb.Level(lambda x, y: 0.0), entropy), jnp.array([0.5, 0.0, -25.0])
+    found = jax.jacfwd(lambda x: jb.best_response(problem, x, np.full(3, 1 / 3)).y)(x)
+    close(found, jax.jacfwd(jax.nn.softmax)(x), 1e-6)
+
+
+def test_a_constant_with_an_infinite_slope_spoils_no_mode():
+    variances = np.array([4.0, 0.0])
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: (x - 1) ** 2 + y @ y),
+        jb.Level(lambda x, y, p: ((y - p * x) ** 2).sum() + jnp.sqrt(variances) @ y),
+    )
+    slope = jax.jacfwd(lambda p: jb.solve(problem, 0.0, [0.0, 0.0], p, starts=2).x)(0.7)
+    close(slope, jax.grad(lambda p: (1 + p) / (1 + 2 * p**2))(0.7), 1e-6)
