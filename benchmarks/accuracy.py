@@ -3,34 +3,44 @@
 import warnings
 
 import jax
-from jaxbilevel.search.rounds import Plan
+import numpy as np
 
 import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.ipopt import Baseline
 from benchmarks.judge import OUTCOMES, Judge
 from jaxbilevel import bolib
-from jaxbilevel.api import solve
+from jaxbilevel.api import inputs
+from jaxbilevel.api.preparing import Options, prepare
+from jaxbilevel.api.solve import run
+from jaxbilevel.engines.multistart.effort import Plan
 
 STAGES = {
-    "starts and the follower's reply": Plan(1, False, False, False, False, False),
-    "+ Gauss-Newton first": Plan(1, True, False, False, False, False),
-    "+ refine": Plan(rounds=1, restart=False, cut=False, certify=False),
-    "+ cuts": Plan(restart=False, certify=False),
-    "+ restarts": Plan(certify=False),
-    "+ wide check: `solve`": Plan(),
+    "starts and the follower's reply": Plan(1, False, False, False, False, 0),
+    "+ Gauss-Newton first": Plan(1, True, False, False, False, 0),
+    "+ refine": Plan(rounds=1, restart=False, cut=False, certifications=0),
+    "+ cuts": Plan(restart=False, certifications=0),
+    "+ restarts": Plan(certifications=0),
+    "+ retries after the check: `solve`": Plan(),
     "`solve` without Gauss-Newton": Plan(explore=False),
 }
-SOLVE, IPOPT = "+ wide check: `solve`", "IPOPT, 16 starts"
+SOLVE, IPOPT = "+ retries after the check: `solve`", "IPOPT, 16 starts"
+
+
+def solve_by(plan, problem, x0, y0):
+    if plan == Plan():
+        return jb.solve(problem, x0, y0)
+    prepared = prepare(*inputs.read(problem, x0, y0, None), Options(engine="multistart"), False)
+    knobs = prepared.task.knobs._replace(switches=np.array(plan, np.int32))
+    return run(prepared._replace(task=prepared.task._replace(knobs=knobs)))
 
 
 def measure(name):
     example = bolib.get(name)
     judge, start = Judge(example), (example.x0, example.y0)
-    settings, task = solve.prepare(example.problem, *start)
     outcomes = {}
     for stage, plan in (STAGES if example.reference else {SOLVE: Plan()}).items():
-        solution = solve.run(settings, task._replace(plan=plan))
+        solution = solve_by(plan, example.problem, *start)
         outcomes[stage] = judge.outcome(solution.x, solution.y, solution.success)
     outcomes[IPOPT] = judge.outcome(*Baseline(example.problem, *start).solve())
     return outcomes

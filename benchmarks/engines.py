@@ -1,4 +1,4 @@
-"""The linear and descent engines beside their peers, on models of real size. Use a quiet machine."""
+"""The linear and descent engines beside their peers, on large models. Use a quiet machine."""
 
 import argparse
 import time

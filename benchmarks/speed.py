@@ -61,6 +61,19 @@ def time_sweeps(name):
     }
 
 
+def time_pseudo_newton(name):
+    example = bolib.get(name)
+    sweep = partial(jb.sweep, example.problem, *scattered_starts(example, STARTS))
+    calls = [partial(sweep, method=m(max_steps=STEPS)) for m in (jb.PseudoNewton, jb.GaussNewton)]
+    runs, _ = jax.block_until_ready([call() for call in calls])
+    pseudo, gauss = harness.in_turns(calls, repeats=3)
+    return {
+        "PseudoNewton ms": 1e3 * pseudo,
+        "GaussNewton ms": 1e3 * gauss,
+        "converged": int(runs.converged.sum()),
+    }
+
+
 def time_solves(name, instances):
     example = bolib.get(name)
     start = example.x0, example.y0
@@ -71,12 +84,18 @@ def time_solves(name, instances):
     rng, problem = np.random.default_rng(0), tilted(example.problem)
     sizes = len(example.x0) + len(example.y0), len(example.y0)
     params = tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
-    batch = harness.compiled(lambda params: jb.solve_batch(problem, *start, params), params)
+    batch = partial(jb.solve_batch, problem, *start)
+    jax.block_until_ready(batch(params))
     seconds, solutions = harness.timed(lambda: batch(params))
+    # As in a step of training.
+    moved = tuple(part + 1e-4 * rng.normal(size=part.shape) for part in params)
+    jax.block_until_ready(batch(moved, starts=solutions))
+    warm, _ = harness.timed(lambda: batch(moved, starts=solutions))
     return {
         "first solve ms": 1e3 * first,
         "solve ms": 1e3 * later,
         "batch ms each": 1e3 * seconds / instances,
+        "warm ms each": 1e3 * warm / instances,
         "IPOPT ms": 1e3 * baseline,
         "batch solved": int(solutions.success.sum()),
     }
@@ -101,9 +120,11 @@ RATIOS = {
         ("`sweep`, 5 λ × 1,024 starts", "Optimistix", "Optimistix ms", "sweep ms"),
         ("the same, per run", "SciPy `lm`", "SciPy ms", "sweep ms"),
     ],
+    "pseudo": [("`PseudoNewton` sweep", "`GaussNewton`", "GaussNewton ms", "PseudoNewton ms")],
     "solve": [
         ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
         ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
+        ("the same, from the last answers", "cold", "batch ms each", "warm ms each"),
         ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
     ],
     "grad": [("`grad` of `solve`", "`solve`", "solve ms", "grad ms")],
@@ -116,7 +137,8 @@ def main():
     parser.add_argument("--only", choices=RATIOS, help="only this part of the table")
     parser.add_argument("--instances", type=int, default=1000, help="in the batch")
     options = parser.parse_args()
-    measures = time_sweeps, partial(time_solves, instances=options.instances), time_gradients
+    solves = partial(time_solves, instances=options.instances)
+    measures = time_sweeps, time_pseudo_newton, solves, time_gradients
     print(harness.machine())
     summary = []
     for part, measure in zip(RATIOS, measures, strict=True):

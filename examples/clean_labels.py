@@ -31,7 +31,7 @@ problem = jb.Problem(
 
 
 def clean(samples=900):
-    """The solution, which labels were spoilt, and the accuracy on unseen digits before and after."""
+    """The solution, which labels were spoilt, and the test accuracy before and after."""
     images, labels = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
     order = rng.permutation(len(labels))

@@ -150,7 +150,10 @@ def _explain(error: BaseException, model: str) -> str:
     lines = [frame.lineno for frame in frames if frame.filename == model]
     place = f"{model}, line {lines[-1]}" if lines else model
     if isinstance(error, SystemExit):
-        return f"{place}: the model called sys.exit({error}). Put that under `if __name__ == '__main__':`."
+        return (
+            f"{place}: the model called sys.exit({error}). "
+            "Put that under `if __name__ == '__main__':`."
+        )
     is_ours = isinstance(error, ValueError | TypeError | ImportError)
     return f"{place}: {error}" if is_ours else f"{place}: {type(error).__name__}: {error}"
 

@@ -1,4 +1,4 @@
-"""The library computes what plain JAX computes, from the numbers of the moment, and compiles once."""
+"""The library computes what plain JAX computes, from the current numbers, and compiles once."""
 
 import gc
 import re
@@ -61,7 +61,8 @@ def test_sparse_coefficients_are_those_of_the_function(name):
     traced, captured = trace(QUADRATICS[name], "objective", VARIABLES, None)
     constant, linear, hessian = traced.coefficients(*traced.host_data((), captured), 9)
     z = np.random.default_rng(1).normal(size=9)
-    close(constant + linear @ z + z @ hessian @ z / 2, QUADRATICS[name](z[:3], z[3:].reshape(2, 3)))
+    expected = QUADRATICS[name](jnp.asarray(z[:3]), jnp.asarray(z[3:]).reshape(2, 3))
+    close(constant + linear @ z + z @ hessian @ z / 2, expected)
 
 
 def test_a_new_problem_reads_afresh_and_compiles_nothing():
@@ -148,7 +149,7 @@ def test_a_function_that_could_hang_is_called_only_within_its_bounds():
         jax.debug.callback(lambda x, y: seen.append((x, y)), x, y)
         return (y - 2 * x) ** 2
 
-    leader = jb.Level(lambda x, y: (x - 1) ** 2 + y, bounds=(1, 5))
+    leader = jb.Level(lambda x, y: x**2 + y, bounds=(1, 5))
     solution = jb.solve(jb.Problem(leader, jb.Level(follower, bounds=(3, 5))), 9.0, -3.0, starts=2)
     jax.effects_barrier()
     close([solution.x, solution.y], [1, 3])

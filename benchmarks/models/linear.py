@@ -50,12 +50,15 @@ class Matrices:
         """Primal and dual feasibility over (x, y, w, v, s, r), with reduced costs r."""
         m, p, q = len(self.d), len(self.b), len(self.e)
         one = sp.eye_array(m)
-        rows = sp.block_array([
-            [self.G, None, None, None, None, None],
-            [self.A, self.B, None, None, None, None],
-            [self.E, self.C, None, None, None, None],
-            [self.D, None, self.B.T, self.C.T, one, -one],
-        ], format="csr")  # fmt: skip
+        rows = sp.block_array(
+            [
+                [self.G, None, None, None, None, None],
+                [self.A, self.B, None, None, None, None],
+                [self.E, self.C, None, None, None, None],
+                [self.D, None, self.B.T, self.C.T, one, -one],
+            ],
+            format="csr",
+        )
         top = np.r_[self.g, self.b, self.e, -self.d]
         bottom = np.r_[np.full(len(self.g) + p, -np.inf), self.e, -self.d]
         box = Bounds(
@@ -66,9 +69,13 @@ class Matrices:
 
     def phi(self, x: np.ndarray) -> float:
         found = linprog(
-            self.d + self.D @ x, self.B, self.b - self.A @ x, self.C, self.e - self.E @ x,
+            self.d + self.D @ x,
+            self.B,
+            self.b - self.A @ x,
+            self.C,
+            self.e - self.E @ x,
             np.c_[0 * self.upper, self.upper],
-        )  # fmt: skip
+        )
         return found.fun if found.success else np.nan
 
     def optimistic_value(self, x: np.ndarray) -> float:
@@ -189,9 +196,15 @@ def tolls(height: int, width: int, groups: int, seed: int) -> Model:
     count, pick = len(tolled), sp.eye_array(arcs, format="csc")[:, tolled]
     balance = sp.kron(sp.eye_array(groups), incidence, format="csr")
     matrices = Matrices(
-        np.tile(cost, groups), np.full(groups * arcs, 2.0), np.zeros(count), np.full(count, cap),
-        sign=-1, D=sp.vstack([pick] * groups), C=balance, e=supply.ravel(),
-    )  # fmt: skip
+        np.tile(cost, groups),
+        np.full(groups * arcs, 2.0),
+        np.zeros(count),
+        np.full(count, cap),
+        sign=-1,
+        D=sp.vstack([pick] * groups),
+        C=balance,
+        e=supply.ravel(),
+    )
     weight = np.repeat(demand, arcs)
     by_duality = np.r_[(demand[:, None] * supply).ravel(), 2 * weight]
     matrices.cost = np.r_[np.zeros(count), weight * matrices.d, by_duality]
@@ -201,14 +214,21 @@ def tolls(height: int, width: int, groups: int, seed: int) -> Model:
         paid, per_group = groups * count, sp.eye_array(groups)
         one, spread = sp.eye_array(paid), sp.vstack([sp.eye_array(count)] * groups)
         used = sp.kron(per_group, pick.T)
-        rows = sp.block_array([  # over (toll, flow, potential, toll paid)
-            [None, balance, None, None],
-            [-matrices.D, None, balance.T, None],
-            [None, sp.kron(per_group, cost[None]), -sp.block_diag(supply[:, None]), sp.kron(per_group, np.ones((1, count)))],
-            [None, -cap * used, None, one],
-            [-spread, None, None, one],
-            [spread, cap * used, None, -one],
-        ])  # fmt: skip
+        rows = sp.block_array(
+            [  # over (toll, flow, potential, toll paid)
+                [None, balance, None, None],
+                [-matrices.D, None, balance.T, None],
+                [
+                    None,
+                    sp.kron(per_group, cost[None]),
+                    -sp.block_diag(supply[:, None]),
+                    sp.kron(per_group, np.ones((1, count))),
+                ],
+                [None, -cap * used, None, one],
+                [-spread, None, None, one],
+                [spread, cap * used, None, -one],
+            ]
+        )
         top = np.r_[matrices.e, matrices.d, np.zeros(groups + 2 * paid), np.full(paid, cap)]
         bottom = np.r_[matrices.e, np.full(len(top) - len(matrices.e), -np.inf)]
         sizes = [count, groups * arcs, groups * nodes, paid]
@@ -257,10 +277,17 @@ def tariff(homes: int, seed: int) -> Model:
         ),
     )
     matrices = Matrices(
-        discomfort.ravel(), limit.ravel(), np.full(24, 5.0), np.full(24, 40.0), sign=-1,
-        D=sp.vstack([sp.eye_array(24)] * homes), C=sp.kron(sp.eye_array(homes), np.ones((1, 24))),
-        e=energy, G=np.ones((1, 24)) / 24, g=np.array([20.0]),
-    )  # fmt: skip
+        discomfort.ravel(),
+        limit.ravel(),
+        np.full(24, 5.0),
+        np.full(24, 40.0),
+        sign=-1,
+        D=sp.vstack([sp.eye_array(24)] * homes),
+        C=sp.kron(sp.eye_array(homes), np.ones((1, 24))),
+        e=energy,
+        G=np.ones((1, 24)) / 24,
+        g=np.array([20.0]),
+    )
     matrices.cost = np.r_[np.zeros(24), (discomfort + wholesale).ravel(), energy, limit.ravel()]
     return Model(problem, np.full(24, 20.0), np.zeros((homes, 24)), matrices.judge, matrices.peer)
 
@@ -293,10 +320,17 @@ def storage(hours: int, plants: int, seed: int) -> Model:
     one, running = sp.eye_array(hours), np.tri(hours)
     stored = np.c_[0.9 * running, -running / 0.9]
     matrices = Matrices(
-        np.tile(offer, hours), np.tile(capacity, hours), np.zeros(2 * hours), np.full(2 * hours, 1.0 * power),
-        sign=-1, E=sp.hstack([one, -one]), C=-sp.kron(one, np.ones((1, plants))), e=-demand,
-        G=np.r_[-stored, stored], g=np.repeat([0.0, 4.0 * power], hours),
-    )  # fmt: skip
+        np.tile(offer, hours),
+        np.tile(capacity, hours),
+        np.zeros(2 * hours),
+        np.full(2 * hours, 1.0 * power),
+        sign=-1,
+        E=sp.hstack([one, -one]),
+        C=-sp.kron(one, np.ones((1, plants))),
+        e=-demand,
+        G=np.r_[-stored, stored],
+        g=np.repeat([0.0, 4.0 * power], hours),
+    )
     matrices.cost = np.r_[np.zeros(2 * hours), matrices.d, -demand, matrices.upper]
     return Model(
         problem, np.zeros((2, hours)), np.zeros((hours, plants)), matrices.judge, matrices.peer
@@ -350,11 +384,17 @@ def bidding(height: int, width: int, hours: int, seed: int) -> Model:
     forward, base = sp.kron(one, shift @ at), (load @ shift.T).ravel()
     n = hours * len(ours)
     matrices = Matrices(
-        np.where(own, 0, np.tile(cost, hours)), upper.ravel(), np.zeros(n), np.full(n, 100.0), sign=-1,
-        D=sp.eye_array(len(own), format="csc")[:, own], B=sp.vstack([forward, -forward]),
+        np.where(own, 0, np.tile(cost, hours)),
+        upper.ravel(),
+        np.zeros(n),
+        np.full(n, 100.0),
+        sign=-1,
+        D=sp.eye_array(len(own), format="csc")[:, own],
+        B=sp.vstack([forward, -forward]),
         b=np.r_[np.tile(rating, hours) + base, np.tile(rating, hours) - base],
-        C=-sp.kron(one, np.ones((1, len(cost)))), e=-load.sum(axis=1),
-    )  # fmt: skip
+        C=-sp.kron(one, np.ones((1, len(cost)))),
+        e=-load.sum(axis=1),
+    )
     matrices.cost = np.r_[
         np.zeros(n), np.tile(cost, hours), matrices.b, matrices.e, ~own * matrices.upper
     ]
@@ -403,13 +443,15 @@ def patrol(targets: int, kinds: int, seed: int) -> Model:
             sp.vstack([sp.diags_array(row) for row in slope])
             for slope in (prize + fine, gain + loss)
         )
-        rows = sp.block_array([  # over (cover, pick, their value, our value)
-            [np.ones((1, targets)), None, None, None],
-            [None, each.T, None, None],
-            [-theirs, None, -each, None],
-            [theirs, big * sp.eye_array(size), each, None],
-            [-ours, big * sp.eye_array(size), None, each],
-        ])  # fmt: skip
+        rows = sp.block_array(
+            [  # over (cover, pick, their value, our value)
+                [np.ones((1, targets)), None, None, None],
+                [None, each.T, None, None],
+                [-theirs, None, -each, None],
+                [theirs, big * sp.eye_array(size), each, None],
+                [-ours, big * sp.eye_array(size), None, each],
+            ]
+        )
         top = np.r_[
             patrols, np.ones(kinds), -prize.ravel(), big + prize.ravel(), big - loss.ravel()
         ]

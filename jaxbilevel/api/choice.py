@@ -46,7 +46,8 @@ def choose(reading: Reading, engine: str | None, has_options: bool, stays_in_jax
         check_fit(form, "leader integer" if form.integer else "engine='linear'")
         if is_convex_quadratic_now(lifted.flat) is False:
             raise ValueError(
-                "The linear engine needs a follower objective that is convex in y, and with these numbers it is not."
+                "The linear engine needs a follower objective that is convex in y, "
+                "and with these numbers it is not."
             )
         name = "linear"
     elif engine is None:

@@ -28,7 +28,7 @@ class Found(NamedTuple):
     tried: Tried
     bound: jax.Array
     proves_failure: jax.Array
-    out_of_time: jax.Array
+    out_of_time: Any
     support: Any
     regular: jax.Array
 

@@ -49,9 +49,9 @@ def best_response(
     arguments = flat, z, inputs.solver_tolerance(tol), random_shift(key, len(z))
 
     def reply(flat: FlatProblem, z: Any, *rest: Any) -> Reply:
-        fixed = flat.frozen(), *without_derivatives((z, *rest))
+        z, tolerance, shift = without_derivatives((z, *rest))
         found, support, value, regular = _reply(
-            *fixed, moving=flat.moving, approach=approach, solver=solver
+            flat.frozen(), z, tolerance, shift, moving=flat.moving, approach=approach, solver=solver
         )
         values = found.y, found.w, value
         if is_traced((flat, z)):
@@ -141,7 +141,8 @@ def _verify(
 ) -> Verification:
     z = _tightened(flat, z) if flat.form.kinks else z
     reply = best_reply(flat, z, own, shift, np.False_, approach=approach)
-    found, claim = compare(flat, z, reply, tolerance), np.int32(Status.SOLVED.value)
+    found = compare(flat, z, reply, tolerance)
+    claim: Any = np.int32(Status.SOLVED.value)
     verdict = verdict_on(flat, z, reply.w, claim, found, z.dtype.type(-np.inf), tolerance)
     return _as_verification(verdict, found, stated=stated)
 

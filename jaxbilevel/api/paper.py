@@ -211,8 +211,10 @@ def _sweep(
     """Every start with every penalty; a scalar penalty stands for one run with no leading axes."""
 
     def run(flat: FlatProblem, starts: Any, multipliers: Any, penalties: Any) -> Run:
-        fixed = flat.frozen(), *without_derivatives((starts, multipliers, penalties))
-        ends, path = run_all(*fixed, method, feasible_start, history, mesh)
+        starts, multipliers, fixed = without_derivatives((starts, multipliers, penalties))
+        ends, path = run_all(
+            flat.frozen(), starts, multipliers, fixed, method, feasible_start, history, mesh
+        )
         return _as_runs(flat, ends, path, penalties)
 
     return restored(on_each_device(run, flat, starts, multipliers, penalties))

@@ -85,7 +85,7 @@ def _check(options: Options) -> None:
         check_method(options.method)
     if not isinstance(options.starts, tuple | list | Solution | None):
         check_positive("starts", options.starts, integer=True)
-    if is_traced(options.time_limit) or np.ndim(options.time_limit):
+    if is_traced(options.time_limit) or np.asarray(options.time_limit).ndim:
         raise TypeError("time_limit must be one plain number of seconds.")
     if options.time_limit not in (None, np.inf):
         check_positive("time_limit", options.time_limit)

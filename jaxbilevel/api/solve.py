@@ -43,7 +43,7 @@ def solve(
         problem: The bilevel program.
         x0: A guess of x, whose structure the answer keeps. It need not be feasible.
         y0: A guess of y, likewise.
-        params: Data, such as a pytree of arrays, that is passed as the last argument to every function.
+        params: Data, such as a pytree of arrays, for the last argument of every function.
         starts: The number of starts, which are drawn around the guess: by default 32, or fewer for
             a large model. Or ``(xs, ys)``, given starts stacked along axis 0. Or an earlier
             `Solution`, to run one lane from there.

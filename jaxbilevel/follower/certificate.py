@@ -25,6 +25,7 @@ _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far of
 _GAP_IN_SIZES, _GAP_IN_USER_UNITS = 10, 100  # times the tolerance
 _SHARE_OF_X = 1e-3  # in a row that reads y: the follower may not lean on an error in x
 _LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely binds y
+_LARGEST_LEVER = 1e5  # of x on the rows' force; more shows a slope in y that is an error in x
 _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
@@ -120,7 +121,7 @@ def _nudged(flat: FlatProblem) -> FlatProblem:
             shape = leaf.shape if leaf.size <= _LARGEST_NUDGED else ()
             noise = generic_probes(1, math.prod(shape), leaf.dtype, place).reshape(shape)
             leaves[place] = leaf * (1 + _NEARBY * noise)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def rows_hold(level: LevelForm, rows: jax.Array, allowed: jax.Array) -> jax.Array:
@@ -155,8 +156,15 @@ def certify(
         stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
     if not form.follower_rows_are_affine:
         stationary &= jnp.abs(w) @ allowed.row_sizes <= _LARGEST_FORCE * allowed.size
+        stationary &= _lever(flat, z, w) @ length <= _LARGEST_LEVER * allowed.size
     feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])
     return Certificate(feasible, stationary, is_convex_at(flat, z, w), gap, improvable, step)
+
+
+def _lever(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
+    """How the rows' force on y changes with x. A row such as x y <= 0 lets go of y at x = 0."""
+    force = jax.vmap(jax.grad(lambda z: w @ flat.follower(z)[1:]))(neighbours(flat, z))
+    return row_changes(flat, z, force[:, flat.form.n :])[0]
 
 
 def _by_newton(

@@ -43,15 +43,15 @@ def is_final(terrain: Terrain, z: jax.Array, doubtful: jax.Array) -> jax.Array:
 
 
 class _Course(NamedTuple):
-    searches: jax.Array
-    unfinished: jax.Array
-    scouting: jax.Array
-    resuming: jax.Array  # the next search goes on from the lead
-    lead: jax.Array  # the displacement, in the user's units, that the next search must reach
-    remote: jax.Array  # the lead of the scout; zero once it has been used
-    horizon: jax.Array  # for each variable, a distance beyond all that the model states
-    keeps_last: jax.Array
-    unbounded: jax.Array
+    searches: Any
+    unfinished: Any
+    scouting: Any
+    resuming: Any  # the next search goes on from the lead
+    lead: Any  # the displacement, in the user's units, that the next search must reach
+    remote: Any  # the lead of the scout; zero once it has been used
+    horizon: Any  # for each variable, a distance beyond all that the model states
+    keeps_last: Any
+    unbounded: Any
 
 
 class _Kept(NamedTuple):
@@ -77,17 +77,18 @@ def search_outwards(
         new = _Kept(replace(surveyed, flat=None), attempt(surveyed, course.lead, course.resuming))  # type: ignore[arg-type]
         if kept is None and is_plain(new) and (not is_live() or new.attempt.is_final):
             return course._replace(unfinished=np.False_), new  # the usual case compiles no more
-        bare = (
+        before, after = (
             each._replace(attempt=each.attempt._replace(found=None)) for each in (kept or new, new)
         )
-        course = _steer(flat, course, *bare, first_free=first_free)
+        course = _steer(flat, course, before, after, first_free=first_free)
         if kept is None or is_plain(course):
             return course, new if kept is None or course.keeps_last else kept
         return course, select(course.keeps_last, new, kept)
 
     zeros, no = np.zeros(z0.shape, z0.dtype), np.False_
     start = _Course(np.int32(0), np.True_, no, no, zeros, zeros, zeros, no, no)
-    first = blank_like(advance, (start, None))
+    first: Any = (start, None)
+    first = blank_like(advance, first)
     course, kept = loop(lambda state: state[0].unfinished, advance, first, stoppable=True)
     assert kept is not None
     return kept.attempt.found, course.unbounded

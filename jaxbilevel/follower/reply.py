@@ -62,22 +62,26 @@ def best_reply(
 ) -> BestReply:
     """At the x of z, from its y."""
     solver = approach.solver
+
+    def conclude(ends: Any) -> BestReply:
+        return _concluded(flat, z, *ends, tolerance=tolerance, solver=solver)  # type: ignore[misc]
+
     if solver is None:
         from jaxbilevel.follower.linear import solve_linear
 
-        return _concluded(flat, z, *solve_linear(flat, z), tolerance, solver=None)
+        return conclude(solve_linear(flat, z))
     if not approach.searches:
-        return _concluded(flat, z, *_by_newton(flat, z, solver=solver), tolerance, solver=solver)
+        return conclude(_by_newton(flat, z, solver=solver))
 
     def attempt(survey: Survey, lead: jax.Array, resuming: jax.Array) -> Attempt:
         return _searched(survey, z, lead, resuming, shift, tolerance.gap, strict)
 
-    found, unbounded = search_outwards(flat, z, attempt, first_free=flat.form.n)
-    reply = _audited(flat, *found, unbounded, tolerance)
+    (units, point, found), unbounded = search_outwards(flat, z, attempt, first_free=flat.form.n)
+    reply = _audited(flat, units, point, found, unbounded, tolerance)
 
     def polish(reply: BestReply) -> BestReply:
         ends = _by_newton(flat, _joined(z, reply.y), solver=solver)
-        return _better_certified(reply, _concluded(flat, z, *ends, tolerance, solver=solver))
+        return _better_certified(reply, conclude(ends))
 
     return when(reply.needs_newton, polish, reply) if benefits_from_newton(flat.form) else reply
 

@@ -42,7 +42,7 @@ def level_polynomials(
     fixed = level.objective.variable_leaves[0] if x_is_fixed else 0
     nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), None)
     objective, ineq, eq = (
-        function.coefficients(*numbers, size, fixed) if function else nothing
+        function.coefficients(numbers[0], numbers[1], size, fixed) if function else nothing
         for function, numbers in zip(level.functions, data.functions, strict=True)
     )
     limits = np.asarray(data.limits, float)

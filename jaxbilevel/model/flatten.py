@@ -48,7 +48,7 @@ _read = weakref.WeakKeyDictionary()
 
 
 def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Reading:
-    """For points like x and y, and the first of some `readings` of params that the functions take."""
+    """For points like x and y, and the first of the `readings` of params that fits."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
     if Packing.of(y).size == 0:
@@ -71,7 +71,9 @@ def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -
         key = Packing.of(x), Packing.of(y), structure, types, limits, working_dtype()
         if key not in known:
             try:
-                shapes = structure.unflatten(jax.ShapeDtypeStruct(*entry) for entry in types)
+                shapes = jax.tree.unflatten(
+                    structure, [jax.ShapeDtypeStruct(*entry) for entry in types]
+                )
                 known[key] = Reading(_flatten(problem, x, y, shapes, bounds))
             except (TypeError, ValueError) as error:
                 known[key] = error

@@ -75,7 +75,9 @@ class Graph:
             known[variable] = constant(number, variable.aval.dtype)
 
         def read(atom: Any) -> int:
-            return constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+            return (
+                constant(atom.val, _aval(atom).dtype) if isinstance(atom, Literal) else known[atom]
+            )
 
         for equation in jaxpr.eqns:
             name, inputs = equation.primitive.name, tuple(map(read, equation.invars))
@@ -194,7 +196,7 @@ def frozen(value: Any, with_rules: bool = True) -> Any:
     """A hashable stand-in that is equal only for parameters that mean the same."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         graph = Graph()
-        graph.inputs = [graph.new(v.aval.shape, v.aval.dtype) for v in value.invars]
+        graph.inputs = [graph.new(_aval(v).shape, _aval(v).dtype) for v in value.invars]
         graph.outputs = graph.splice(value, graph.inputs)
         return graph.key(with_rules)
     if isinstance(value, dict):
@@ -203,7 +205,7 @@ def frozen(value: Any, with_rules: bool = True) -> Any:
         return tuple(frozen(item, with_rules) for item in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return value.dtype, frozen(jax.random.key_data(value))
+            return value.dtype, frozen(jax.random.key_data(value))  # type: ignore[arg-type]
         return value.shape, value.dtype, np.asarray(value).tobytes()
     try:
         hash(value)
@@ -256,8 +258,13 @@ class _Unstack:
     """`jnp.unstack` in the shape of a primitive."""
 
     multiple_results = True
-    get_bind_params = staticmethod(dict)
+    get_bind_params: Any = staticmethod(dict)
 
     @staticmethod
     def bind(vector: Any, axis: int) -> Sequence[Any]:
         return jnp.unstack(jnp.asarray(vector), axis=axis)
+
+
+def _aval(atom: Any) -> Any:
+    """With the shape and dtype that JAX's annotations leave out."""
+    return atom.aval

@@ -196,7 +196,8 @@ class _Builder:
 
     def _level(self, owner: int, variables: dict[str, Packing]) -> tuple[LevelForm, LevelData]:
         flat, name = self.flat, ("leader", "follower")[owner]
-        level, data = ((flat.form.leader, flat.leader_data), (flat.form.follower, flat.follower_data))[owner]  # fmt: skip
+        level = (flat.form.leader, flat.form.follower)[owner]
+        data = (flat.leader_data, flat.follower_data)[owner]
 
         def traced(place: int, label: str) -> tuple[Traced | None, Arrays]:
             has_rows = label == "ineq" and any(each.owner == owner for each in self.lifts)

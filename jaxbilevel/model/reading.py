@@ -57,7 +57,7 @@ class Module:
         """Of a tree shaped like the whole, the parts for the arrays. A scalar stands for all."""
         if tree is None or np.isscalar(tree) or hasattr(tree, "shape"):
             return tree
-        parts = zip(self.structure.flatten_up_to(tree), self.others, strict=True)
+        parts = zip(self.structure.flatten_up_to(tree), self.others, strict=True)  # type: ignore[attr-defined]
         return tuple(part for part, other in parts if other is None)
 
 
@@ -146,7 +146,9 @@ def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tu
         batch_length({"params": stacked})
         pairs = zip(leaves, stacked, strict=True)
         yield (
-            structure.unflatten(leaf if own is None else _first(own) for leaf, own in pairs),
+            jax.tree.unflatten(
+                structure, [leaf if own is None else _first(own) for leaf, own in pairs]
+            ),
             stacked,
         )
 
@@ -177,7 +179,7 @@ def _axes_of(tree: PyTree, in_axes: PyTree) -> list[int | None]:
 
     try:
         axes, structure = jax.tree.flatten(in_axes, lambda axis: axis is None)
-        parts = structure.flatten_up_to(restored(tree))
+        parts = structure.flatten_up_to(restored(tree))  # type: ignore[attr-defined]
         return [axis for pair in zip(axes, parts, strict=True) for axis in spread(*pair)]
     except (TypeError, ValueError) as error:
         raise ValueError(

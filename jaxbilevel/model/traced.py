@@ -162,7 +162,7 @@ class Traced:
     def host_data(
         self, params: Arrays | None, captured: Arrays, fixed: Sequence[Any] = ()
     ) -> tuple[list[Any], list[Any]]:
-        """All that `coefficients` needs from JAX. `fixed` are leaves of x that are not variables."""
+        """All that `coefficients` needs from JAX. `fixed` are leaves of x that do not vary."""
         graph, variables = self.expanded, self.variables[len(fixed) :]
         numbers = [*([None] * self.param_leaves if params is None else params), *captured]
         inputs = [*fixed, *[None] * len(variables), *numbers]

@@ -104,7 +104,7 @@ def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
     if not axes:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    flat = _as_one_call(lambda *leaves: function(*structure.unflatten(leaves)), axes)
+    flat = _as_one_call(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), axes)
     return flat(*leaves)
 
 
@@ -121,7 +121,7 @@ def _as_one_call(function: Callable[..., Any], axes: set[Any]) -> Callable[..., 
         shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves]
         jaxpr, results = jax.make_jaxpr(jax.jit(function), return_shape=True)(*shapes)
         outputs = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *leaves)
-        return jax.tree.structure(results).unflatten(map(marked, outputs))
+        return jax.tree.unflatten(jax.tree.structure(results), map(marked, outputs))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         """By the Jacobian, so that no tangent passes through the mark."""

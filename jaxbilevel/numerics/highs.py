@@ -104,7 +104,7 @@ class Program:
             highs.passHessian(self.size, half.nnz, 1, half.indptr, half.indices, half.data)
         if len(integer):
             highs.changeColsIntegrality(
-                len(integer), np.int32(integer), np.ones(len(integer), np.uint8)
+                len(integer), np.asarray(integer, np.int32), np.ones(len(integer), np.uint8)
             )
         self._statuses = {
             highspy.HighsModelStatus.kOptimal: Ending.OPTIMAL,

@@ -113,7 +113,7 @@ class _Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class ConjugateGradients(Solver):
-    """With a diagonal preconditioner. It stops at negative curvature, with a direction of descent."""
+    """With a diagonal preconditioner. At negative curvature it returns a way downhill."""
 
     most_steps: int = 2000
 
@@ -253,7 +253,8 @@ class Sparse(Solver):
         values, rhs = np.asarray(values, float), np.asarray(rhs)
         if not np.isfinite(values).all():
             return np.full_like(rhs, np.nan)
-        digest, known, factors = getattr(_last_factors, "entry", (None, None, None))
+        last: Any = getattr(_last_factors, "entry", (None, None, None))
+        digest, known, factors = last
         if digest != self.digest or not np.array_equal(known, values):
             matrix = self._layout.copy()
             matrix.data = np.append(0, values)[matrix.data.astype(int)]

@@ -171,7 +171,9 @@ def _in_float64() -> bool:
 
 
 def _signature(leaves: list[Any]) -> tuple[Any, ...]:
-    types = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves]
+    types: list[Any] = [
+        (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves
+    ]
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         types += [
             not is_traced(a) and getattr(a, "committed", False) and a.sharding for a in leaves
@@ -295,7 +297,7 @@ def loop(
 
 
 def blank_like(step: Callable[[State], State], state: State) -> State:
-    """`state`, with zeros for the fields that are None until the first step, if a loop needs that."""
+    """`state`, with zeros for fields that are None until the first step, if a loop needs it."""
     if is_plain(state):
         return state
 

@@ -38,11 +38,13 @@ def support_of(flat: FlatProblem, answer: Answer, solver: Solver | None) -> tupl
     if isinstance(conditions, DenseConditions):
         return dense.support_of(flat, conditions)
     if isinstance(conditions, NestedConditions):
+        assert solver is not None
         return nested.support_of(flat, answer, solver=solver)
     if isinstance(conditions, EitherConditions):
         support, regular = dense.support_of(flat, conditions.dense)
 
         def by_nesting(_: Any) -> Any:
+            assert solver is not None
             return nested.support_of(
                 flat, answer._replace(conditions=conditions.nested), solver=solver
             )

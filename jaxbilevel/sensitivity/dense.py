@@ -1,6 +1,6 @@
 """Derivatives of a bilevel solution, from its optimality conditions on the active set.
 
-The unknowns are (x, y, w), the multipliers of the rows of `stationarity.conditions`, and each rival reply
+The unknowns are (x, y, w), the multipliers of `stationarity.conditions`, and each rival reply
 with its own multipliers. A binding cut reads f(x, y) = L(x, rival), so stationarity in the rival
 makes it follow the follower's other minimiser: that is what holds an optimum at a jump.
 """
@@ -29,7 +29,7 @@ class Active(NamedTuple):
 
 
 class Support(NamedTuple):
-    """All that the derivatives need. It holds no matrix, so a batch can keep one for each answer."""
+    """All that the derivatives need. It holds no matrix, so a batch can keep one per answer."""
 
     units: Units
     unknowns: jax.Array

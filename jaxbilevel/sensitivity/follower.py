@@ -51,7 +51,7 @@ def _solver_at(flat: FlatProblem, x: jax.Array, support: Support, solver: Solver
 @functools.lru_cache(64)
 def _inverse_by(solver: Solver) -> Any:
     def inverse(_: Linear, point: jax.Array, inputs: Any, support: Support) -> Linear:
-        solve = _solver_at(*inputs[:2], support, solver)
+        solve = _solver_at(inputs[0], inputs[1], support, solver)
         return lambda rhs: jnp.concatenate(solve(*jnp.split(-rhs, [len(support.curvature)]))[:2])
 
     return inverse

@@ -34,12 +34,14 @@ def _jvp_where_varied(function: Callable[[Any], Any], primals: Any, tangents: An
     leaves, structure = jax.tree.flatten(primals)
     varied = {
         place: tangent
-        for place, tangent in enumerate(structure.flatten_up_to(tangents))
+        for place, tangent in enumerate(structure.flatten_up_to(tangents))  # type: ignore[attr-defined]
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
     def of_varied(chosen: dict[int, Any]) -> Any:
-        return function(structure.unflatten(chosen.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_varied, ({place: leaves[place] for place in varied},), (varied,))[1]
 

@@ -34,7 +34,9 @@ def moving_leaves(flat: FlatProblem) -> dict[int, jax.Array]:
 
 def _with(flat: FlatProblem, chosen: dict[int, jax.Array]) -> FlatProblem:
     leaves, structure = jax.tree.flatten(flat)
-    return structure.unflatten(chosen.get(place, leaf) for place, leaf in enumerate(leaves))
+    return jax.tree.unflatten(
+        structure, [chosen.get(place, leaf) for place, leaf in enumerate(leaves)]
+    )
 
 
 def _direction(leaves: dict[int, jax.Array]) -> dict[int, jax.Array]:
@@ -66,7 +68,7 @@ def is_smooth(flat: FlatProblem, z: jax.Array, w: jax.Array | None = None) -> ja
     if w is not None and form.leader.may_have_kinks:
 
         def leader(flat: FlatProblem, point: jax.Array) -> jax.Array:
-            return flat.leader(*jnp.split(point, [len(z)]))
+            return flat.leader(point[: len(z)], point[len(z) :])
 
         smooth &= _is_smooth(leader, flat, jnp.concatenate([z, w]), form.leader.is_inequality)
     return smooth

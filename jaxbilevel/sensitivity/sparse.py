@@ -112,7 +112,7 @@ def _is_regular(
     form: Form, data: HostProblem, conditions: SparseConditions, push: Any, smooth: Any
 ) -> bool:
     """The active set stays consistent under a generic change, and pins x and y."""
-    point, duals, held, needs_sign = conditions
+    point, duals, held, needs_sign = map(np.asarray, conditions)
     if not (smooth and held.any()) or (push is not None and not np.isfinite(push).all()):
         return False
     system, size = _System(form, data, point), len(point)

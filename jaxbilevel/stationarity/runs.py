@@ -82,5 +82,5 @@ def _run(
 def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> tuple[Ends, Ends | None]:
     flat, tol = shared
     oracle = Oracle.at(flat, jnp.zeros(flat.form.n + flat.form.m, lanes[0].dtype))
-    arguments = oracle, replace(method, tol=tol), *lanes
+    arguments: Any = oracle, replace(method, tol=tol), *lanes
     return iterate_with_history(*arguments) if history else (iterate(*arguments), None)

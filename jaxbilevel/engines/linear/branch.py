@@ -39,8 +39,12 @@ def tightened(program: Program) -> Polyhedron:
         limits.append((rises * a * b)[usable])
 
     own = np.flatnonzero(program.block >= 0)
-    entries = np.r_[program.gap_cost[own], np.abs(products.data)], program.block[np.r_[own, j]]
-    gaps = from_entries(*entries, np.r_[own, size + each], (program.block.max() + 1, size + count))
+    gaps = from_entries(
+        np.r_[program.gap_cost[own], np.abs(products.data)],
+        program.block[np.r_[own, j]],
+        np.r_[own, size + each],
+        (program.block.max() + 1, size + count),
+    )
     gaps.eliminate_zeros()
     gaps = gaps[
         (np.diff(gaps.indptr) > 0)
@@ -72,7 +76,8 @@ class Tree:
         import pyscipopt
 
         self.program, self.work, self._nodes = program, 0.0, 0
-        self._model = model = pyscipopt.Model()
+        model = pyscipopt.Model()
+        self._model: Any = model
         model.hideOutput()
         model.setParams(
             {

@@ -28,7 +28,7 @@ class Faces:
         return self._linear.work + self._others
 
     def settle(self, u: np.ndarray) -> np.ndarray | None:
-        """The best point on the face that u is nearest to, with its whole numbers; None if empty."""
+        """The best point on the face nearest to u, with its whole numbers; None if empty."""
         program, pairs = self.program, self.program.pairs
         lower, upper = program.face(
             pairs.slacks(u) <= np.maximum(u[pairs.multiplier], ZERO * (u[pairs.multiplier] > 0))

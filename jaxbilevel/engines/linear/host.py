@@ -1,4 +1,4 @@
-"""The linear engine on the host: from the model's numbers to a point, its multipliers and a bound."""
+"""The linear engine on the host: from numbers to a point, its multipliers and a bound."""
 
 from typing import Any, NamedTuple
 
@@ -76,10 +76,12 @@ def solve_on_host(form: Form, data: HostProblem, z0: np.ndarray, seed: np.ndarra
         return failure(status, point, bound * units.objective if has_rows else -np.inf, proved)
     point = (u * units.columns)[: len(guess)]
     point[list(form.integer)] = np.round(point[list(form.integer)]) + 0.0
-    held_by = _multipliers(conditions, program, units, u)
+    duals, held, needs_sign = _multipliers(conditions, program, units, u)
     return Outcome(
         point,
-        *held_by,
+        duals,
+        held,
+        needs_sign,
         Status.SOLVED.value,
         bound * units.objective,
         False,

@@ -47,7 +47,7 @@ class Program(NamedTuple):
     block: np.ndarray  # each column's independent follower; -1 for x
     is_leaders: np.ndarray  # of each row
     is_stationarity: np.ndarray
-    # Where the rows hold, a block's duality gap is Σ uⱼ (gap_cost + gap_matrix u)ⱼ over its columns.
+    # Where the rows hold, a block's duality gap is Σ uⱼ (gap_cost + gap_matrix u)ⱼ over its j.
     gap_cost: np.ndarray
     gap_matrix: Any
     weight: np.ndarray  # for each column, what a unit of its block's gap is worth in F; or zero

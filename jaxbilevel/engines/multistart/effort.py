@@ -22,7 +22,7 @@ def effort_for(form: Form) -> Effort:
     return Effort(
         lanes=32 if with_multipliers <= 80 else 8 if with_multipliers <= 200 else 4,
         explores=form.unknowns <= 48,
-        # Larger problems hide better solutions in smaller basins; the largest cannot afford to look.
+        # Larger problems hide better solutions in smaller basins; the largest cannot afford them.
         patience=min(4, 1 + size // 5) if size <= 50 else 2 if size <= 150 else 1,
         agreement=0.5 if size < 5 else 0.9,
         extra_steps=min(30, size // 4),

@@ -1,4 +1,4 @@
-"""The whole search: rounds until they stop paying, and the sixth stage, which certifies the best."""
+"""The whole search: rounds until they stop paying, and a last stage that certifies the best."""
 
 from typing import Any, NamedTuple
 
@@ -68,6 +68,7 @@ def solve(
         first = rounds.explore(survey, knobs, given, lead, resuming, lanes=lanes, method=method)
         trial = blank_like(certify, _Trial(first, None, np.True_))
         trial = loop(lambda trial: trial.unfinished, certify, trial)
+        assert trial.check is not None
         return _conclude(survey, trial.round, trial.check)
 
     answer, unbounded = search_outwards(flat, z0, attempt)

@@ -127,7 +127,9 @@ def explore(
     kept = (lanes + 1) // 2  # as they are, for variety
     if method is not None and kept < lanes:
         vectors = starting_vectors(terrain.oracle, z[:, kept:]).T
-        ends = iterate(terrain.oracle, method, vectors, jnp.resize(knobs.penalties, len(vectors)))
+        ends = iterate(
+            terrain.oracle, method, vectors, jnp.resize(knobs.penalties, (len(vectors),))
+        )
         moved = ends.vector[:, : len(z)].T
         z = z.at[:, kept:].set(
             jnp.where(knobs.plan.explore & (largest(moved) < _FAR), moved, z[:, kept:])
