@@ -55,7 +55,7 @@ def solve(
         engine: "multistart", "linear" or "descent". By default the model's structure and size
             decide.
         time_limit: Seconds after which the best checked point is returned. The linear engine goes
-            on until then, unless it has a proof; the others only stop early.
+            on until then, unless it has a proof; the others stop sooner if they are done.
         progress: Show the stage and the best value on stderr. By default, only at a terminal or in
             a notebook.
 

@@ -23,7 +23,8 @@ from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.numerics.staging import blank_like, driver, is_live, loop, stage
 from jaxbilevel.numerics.watch import current_watch
 
-MOST_EVALUATIONS = 600  # of one descent
+_EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little
+_DATA_READ = 1e9  # evaluations times numbers in the model; about half a minute
 _SAME_VALUE = 1e-6  # relatively
 _AGREEING = 3  # so many first descents that end equally well make more needless
 _SPREAD = 3  # lengths around the guess, where there are no bounds to draw from
@@ -43,6 +44,14 @@ def default_starts(form: Form) -> int:
     return 16 if form.m <= 100 else 4 if form.m <= 500 else 1
 
 
+def _most_evaluations(flat: FlatProblem) -> int:
+    """The last digits of F take most of the steps, which much data makes dear."""
+    if current_watch().time_limit is not None:
+        return max(_EVALUATIONS)
+    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(flat))
+    return int(np.clip(_DATA_READ / max(1, numbers), *_EVALUATIONS))
+
+
 @driver
 def solve(
     flat: FlatProblem,
@@ -57,7 +66,9 @@ def solve(
     watch, solver = current_watch(), approach.solver
     assert solver is not None
 
-    def one_step(state: Descent, most: int = MOST_EVALUATIONS) -> Descent:
+    budget = _most_evaluations(flat)
+
+    def one_step(state: Descent, most: int = budget) -> Descent:
         state = _step(flat, tolerance.gap, np.int32(most), state, solver=solver)
         if is_live():
             watch.report(best=flat.form.leader.sign * np.asarray(state.best.values)[0])
