@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -7,6 +8,7 @@ if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(100_000, 50, 50)  # tracing makes millions of objects, and few are garbage
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402

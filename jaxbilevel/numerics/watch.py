@@ -56,7 +56,13 @@ class Watch:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(bar_format="{desc}", file=sys.stderr, leave=False, miniters=0)
+            self._bar = tqdm(
+                bar_format="{desc}",
+                file=sys.stderr,
+                leave=False,
+                miniters=0,
+                mininterval=_TICK_SECONDS,
+            )
         figures = "".join(f", {name} {value}" for name, value in self._figures.items())
         seconds = time.monotonic() - self.began
         self._bar.set_description_str(f"jaxbilevel {seconds:.0f} s: {self._stage}{figures}", False)
@@ -65,6 +71,7 @@ class Watch:
     def close(self) -> None:
         self.cancelled.set()
         if self._bar is not None:
+            self.draw()  # a log that keeps the line should end on the last figures
             self._bar.close()
 
 
