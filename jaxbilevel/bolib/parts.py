@@ -19,7 +19,7 @@ def affine(on_x: Any, on_y: Any, constant: Any = 0) -> Function:
 
     def function(x: Any, y: Any) -> jax.Array:
         terms = [jnp.asarray(m, float) @ v for m, v in ((on_x, x), (on_y, y)) if m is not None]
-        return sum(terms) + np.asarray(constant, float)
+        return jnp.asarray(sum(terms) + np.asarray(constant, float))
 
     return function
 
