@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
 import jaxbilevel as jb
 from tests.models import close
@@ -60,24 +61,23 @@ def test_the_stiffest_springs_in_series():
     close(solution.x * 1e4, [3, 2, 1], 1e-4)
 
 
-def test_a_dose_through_diffrax():
-    diffrax = pytest.importorskip("diffrax")
-
-    def level(dose):
-        term = diffrax.ODETerm(lambda t, c, args: -c)
-        return diffrax.diffeqsolve(term, diffrax.Heun(), 0.0, 1.0, 0.01, dose).ys[0]
-
+def test_a_water_tariff_for_farms_with_a_yield_plateau():
+    # A farm buys water up to its crop's need while the price is below what the water yields.
+    worth, need = np.array([0.2, 0.5, 0.9]), np.array([4e4, 3e4, 1e4])  # per m³, and m³
     problem = jb.Problem(
-        jb.Level(lambda advice, dose: (level(dose) - 1) ** 2, bounds=(0, 10)),
-        jb.Level(lambda advice, dose: (dose - advice) ** 2 + dose**2, bounds=(0, 10)),
+        jb.Level(lambda price, water: price * water.sum(), bounds=(0, 2), maximize=True),
+        jb.Level(
+            lambda price, water: worth @ jnp.minimum(water, need) - price * water.sum(),
+            bounds=(0, 1e5),
+            maximize=True,
+        ),
     )
-    solution = jb.solve(problem, 1.0, 1.0, starts=4)
+    solution = jb.solve(problem, 0.1, np.zeros(3))
     assert solution.success
-    close(solution.x, 2 * np.e, 1e-3)
+    close([solution.x, solution.leader_value / 2e4], [0.5, 1])
 
 
 def test_a_flax_layer_pulled_towards_a_prior():
-    nnx = pytest.importorskip("flax.nnx")
     inputs = jnp.eye(2)
 
     def fit(prior, layer):
