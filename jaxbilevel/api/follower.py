@@ -49,9 +49,15 @@ def best_response(
     arguments = flat, z, inputs.solver_tolerance(tol), random_shift(key, len(z))
 
     def reply(flat: FlatProblem, z: Any, *rest: Any) -> Reply:
-        z, tolerance, shift = without_derivatives((z, *rest))
+        point, tolerance, shift = without_derivatives((z, *rest))
         found, support, value, regular = _reply(
-            flat.frozen(), z, tolerance, shift, moving=flat.moving, approach=approach, solver=solver
+            flat.frozen(),
+            point,
+            tolerance,
+            shift,
+            moving=flat.moving,
+            approach=approach,
+            solver=solver,
         )
         values = found.y, found.w, value
         if is_traced((flat, z)):
