@@ -181,3 +181,11 @@ def test_a_constant_with_an_infinite_slope_spoils_no_mode():
     )
     slope = jax.jacfwd(lambda p: jb.solve(problem, 0.0, [0.0, 0.0], p, starts=2).x)(0.7)
     close(slope, jax.grad(lambda p: (1 + p) / (1 + 2 * p**2))(0.7), 1e-6)
+
+
+def test_a_reply_may_not_lean_on_a_row_that_vanishes():
+    # x y = 0 holds y at zero, but not at x = 0, to which the leader is drawn.
+    follower = jb.Level(lambda x, y: -y, ineq=lambda x, y: [x * y, -x * y], bounds=(0, 1))
+    problem = jb.Problem(jb.Level(lambda x, y: x + y, bounds=(0, 1)), follower)
+    solution = jb.solve(problem, 1.0, 1.0)
+    assert not solution.success or solution.x > 1e-6 or solution.y > 0.99
