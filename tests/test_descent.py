@@ -94,6 +94,7 @@ def test_each_failure_has_its_status(change, status):
     assert jb.Status(int(solution.status)) == status
 
 
+@pytest.mark.slow
 def test_a_network_passes_only_a_local_check():
     inputs = np.linspace(-1, 1, 20)
 
@@ -111,6 +112,7 @@ def test_a_network_passes_only_a_local_check():
     assert "local search" in repr(solution)
 
 
+@pytest.mark.slow
 def test_a_large_layer_has_its_derivative_and_lowers_for_cuda_with_data_as_arguments():
     data = np.random.default_rng(0).normal(size=(300, 3000)) / 50
     ridge = jb.Level(lambda x, y, A: ((A @ y - x) ** 2).sum() + y @ y)

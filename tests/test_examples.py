@@ -68,12 +68,14 @@ def test_ridge_sensitivity():
     close(*ridge_sensitivity.repair(steps=120), 0.02)
 
 
+@pytest.mark.slow
 def test_storage_for_a_day(tmp_path):
     solution = storage_week.plan(hours=24)
     assert solution.engine == "linear" and solution.proved and solution.leader_value > 1000
     storage_week.draw(solution, tmp_path / "day.png")
 
 
+@pytest.mark.slow
 def test_cleaning_finds_the_wrong_labels(tmp_path):
     solution, spoilt, (before, after) = results = clean_labels.clean(samples=150)
     assert solution.engine == "descent" and solution.follower_check == jb.FollowerCheck.CERTIFIED
@@ -81,6 +83,7 @@ def test_cleaning_finds_the_wrong_labels(tmp_path):
     clean_labels.draw(*results, tmp_path / "labels.png")
 
 
+@pytest.mark.slow
 def test_road_design_spends_its_budget(tmp_path):
     town = road_design.Town(3)
     solution, before = town.design()

@@ -9,7 +9,7 @@ from flax import nnx
 import jaxbilevel as jb
 from tests.models import close
 
-pytestmark = pytest.mark.usefixtures("default_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
 
 def test_gene_knockouts_in_flux_balance():

@@ -80,6 +80,7 @@ outside_root.defvjp(lambda a: (outside_root(a),) * 2, lambda r, slope: (slope / 
 
 
 @pytest.mark.parametrize("inner", [root, outside_root], ids=["while_loop", "custom_vjp"])
+@pytest.mark.slow
 def test_an_inner_solver_with_one_mode_gives_both(inner):
     follower = jb.Level(lambda x, y, p: y - 2 * x * inner(p * y), bounds=(1, 50))  # y = p x²
 

@@ -63,6 +63,7 @@ def test_any_number_of_cores_gives_the_same_answers(monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, *found)
 
 
+@pytest.mark.slow
 def test_a_warm_batch_follows_its_starts_and_falls_back():
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x**2 - 1) ** 2 + p[0] * y, ineq=lambda x, y, p: p[1] - x**3 + x),
@@ -77,6 +78,7 @@ def test_a_warm_batch_follows_its_starts_and_falls_back():
     assert np.sign(warm.x).tolist() == [-1, 1, 1] and warm.candidates.x.shape == (3, 1)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_batch_keeps_no_matrices(default_promotion):
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x - 1) ** 2 + y @ y),
