@@ -15,7 +15,7 @@ from jaxbilevel.numerics.solvers import Solver
 
 ENGINES = ("multistart", "linear", "descent")
 
-# Measured crossovers; see docs/engines.md.
+# Beyond these the other engine tends to be the better; see docs/engines.md.
 _MOST_UNKNOWNS_BEFORE_LINEAR = 64
 _MOST_VARIABLES_BEFORE_DESCENT = 100
 _LARGEST_BRANCHED_QUADRATIC = 600  # variables of y

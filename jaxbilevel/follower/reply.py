@@ -64,7 +64,8 @@ def best_reply(
     solver = approach.solver
 
     def conclude(ends: Any) -> BestReply:
-        return _concluded(flat, z, *ends, tolerance=tolerance, solver=solver)  # type: ignore[misc]
+        y, w, ending = ends
+        return _concluded(flat, z, y, w, ending, tolerance, solver=solver)
 
     if solver is None:
         from jaxbilevel.follower.linear import solve_linear
