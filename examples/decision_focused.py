@@ -33,13 +33,8 @@ def predict(network, weather):
     return 1 + 4 * jax.nn.softplus(network["out"] @ hidden + 0.5)
 
 
-def set_tolls(network, weather, last=None):
-    """One solution for each day. Each starts from its `last` one, if there is one."""
-    demand = jax.vmap(predict, (None, 0))(network, weather)
-    return jb.solve_batch(tolling, 1.0, 1.0, demand, starts=last)
-
-
-def revenue(toll, weather):
+def revenue(network, weather):
+    toll = jb.solve(tolling, 1.0, 1.0, predict(network, weather), starts=4).x
     return toll * jb.best_response(tolling, toll, 1.0, true_demand(weather)).y
 
 
@@ -49,19 +44,15 @@ def train(days=16, steps=300):
     network = {"in": weights[0], "bias": weights[1], "out": 0.1 * weights[2]}
     weather, optimiser = jnp.linspace(-1, 1, days), optax.adam(0.03)
 
-    def loss(network, last):
-        tolls = set_tolls(network, weather, last)
-        return -jax.vmap(revenue)(tolls.x, weather).mean(), tolls
-
     @jax.jit
-    def step(network, state, last):
-        gradient, tolls = jax.grad(loss, has_aux=True)(network, last)
+    def step(network, state):
+        gradient = jax.grad(lambda n: -jax.vmap(revenue, (None, 0))(n, weather).mean())(network)
         updates, state = optimiser.update(gradient, state)
-        return optax.apply_updates(network, updates), state, tolls
+        return optax.apply_updates(network, updates), state
 
-    state, tolls = optimiser.init(network), set_tolls(network, weather)
+    state = optimiser.init(network)
     for _ in range(steps):
-        network, state, tolls = step(network, state, tolls)
+        network, state = step(network, state)
     unseen = jnp.linspace(-0.9, 0.9, 5)
     return jax.vmap(predict, (None, 0))(network, unseen), true_demand(unseen)
 
