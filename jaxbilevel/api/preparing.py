@@ -23,11 +23,11 @@ from jaxbilevel.model.packing import (
     Packing,
     array_module,
     first_of_batch,
-    is_float_array,
     is_traced,
     working_dtype,
 )
 from jaxbilevel.model.problem import PyTree
+from jaxbilevel.numerics.staging import is_float_array
 from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
 
 Starts = int | tuple[PyTree, PyTree] | Solution | None

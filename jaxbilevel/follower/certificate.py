@@ -15,10 +15,10 @@ import numpy as np
 from jaxbilevel.follower.newton import Local, least_length, lengths_of
 from jaxbilevel.follower.units import reflect
 from jaxbilevel.model.flat import FlatProblem, LevelForm
-from jaxbilevel.model.packing import is_float_array
 from jaxbilevel.model.structure.convexity import is_convex_at
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
+from jaxbilevel.numerics.staging import is_float_array
 
 _ROUNDING = 30  # times eps
 _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbilevel.model.graph import Graph, Node
+from jaxbilevel.numerics.staging import is_float_array
 
 _FORWARD_ONLY, _REVERSE_ONLY = "while", "custom_vjp_call"
 _NEITHER = frozenset({"pure_callback", "io_callback", "ffi_call"})
@@ -45,11 +46,13 @@ def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Call
         varied = [
             place
             for place, tangent in enumerate(tangents)
-            if tangent is not None and not isinstance(tangent, SymbolicZero) and _is_float(tangent)
+            if tangent is not None
+            and not isinstance(tangent, SymbolicZero)
+            and is_float_array(tangent)
         ]
 
         def floats(*arguments: Any) -> list[jax.Array]:
-            return list(filter(_is_float, jax.tree.leaves(function(*arguments))))
+            return list(filter(is_float_array, jax.tree.leaves(function(*arguments))))
 
         if tuple(varied) not in jacobians:
             jacobian = _working_jacobian(floats, varied, primals, name, order)
@@ -57,7 +60,7 @@ def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Call
         blocks = iter(jacobians[tuple(varied)](*primals))
 
         def change(result: jax.Array) -> Any:
-            if not _is_float(result):
+            if not is_float_array(result):
                 return jnp.zeros(result.shape, jax.dtypes.float0)
             pairs = zip(next(blocks), (tangents[place] for place in varied), strict=True)
             terms = (jnp.tensordot(block, t, t.ndim, precision="highest") for block, t in pairs)
@@ -68,10 +71,6 @@ def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Call
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-def _is_float(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jnp.floating)
 
 
 def _working_jacobian(

@@ -33,10 +33,6 @@ def as_floats(value: Any, name: str) -> Any:
     raise TypeError(f"{name} must hold real numbers in a regular shape, but is {value!r}.")
 
 
-def is_float_array(leaf: Any) -> bool:
-    return hasattr(leaf, "shape") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-
-
 def concrete(value: Any) -> np.ndarray | None:
     """Its numbers, if they can be known now. Under `grad` they can, and under `jit` they cannot."""
     if is_traced(value):

@@ -13,12 +13,12 @@ from jaxbilevel.model.packing import (
     array_module,
     as_floats,
     batch_length,
-    is_float_array,
     is_traced,
     working_dtype,
 )
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.sparse import SparseMatrix
+from jaxbilevel.numerics.staging import is_float_array
 
 
 class _Static:

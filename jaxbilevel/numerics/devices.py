@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbilevel.numerics.staging import is_plain, is_traced
+from jaxbilevel.numerics.staging import is_float_array, is_plain, is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -126,16 +126,18 @@ def _as_one_call(function: Callable[..., Any], axes: set[Any]) -> Callable[..., 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         """By the Jacobian, so that no tangent passes through the mark."""
         varied = [
-            i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)
+            i
+            for i, t in enumerate(tangents)
+            if not isinstance(t, SymbolicZero) and is_float_array(t)
         ]
 
         def floats(*leaves: Any) -> list[Any]:
-            return list(filter(_is_float, jax.tree.leaves(function(*leaves))))
+            return list(filter(is_float_array, jax.tree.leaves(function(*leaves))))
 
         blocks = iter(_as_one_call(jax.jacfwd(floats, tuple(varied)), axes)(*primals))
 
         def change(result: Any) -> Any:
-            if not _is_float(result):
+            if not is_float_array(result):
                 return SymbolicZero(jax.typeof(result).to_tangent_aval())
             pairs = zip(next(blocks), (tangents[i] for i in varied), strict=True)
             return sum(jnp.tensordot(block, t, t.ndim, precision="highest") for block, t in pairs)
@@ -145,7 +147,3 @@ def _as_one_call(function: Callable[..., Any], axes: set[Any]) -> Callable[..., 
 
     call.defjvp(rule, symbolic_zeros=True)
     return call
-
-
-def _is_float(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jnp.floating)

@@ -42,6 +42,10 @@ with jax.core.eval_context():
 _rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
 
 
+def is_float_array(leaf: Any) -> bool:
+    return hasattr(leaf, "shape") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+
+
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, np.ndarray):
         return False

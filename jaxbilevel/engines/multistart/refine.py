@@ -43,11 +43,11 @@ def refine(
     tol: Any,
     to_beat: jax.Array,
     effort: Effort,
-    first_stage: Any = 0,
+    wanted: Any,
 ) -> interior.Outcome:
     """Refine each lane's (x, y, w), with each product's t times its `leeway`.
 
-    A `first_stage` of 1 keeps the active set of the start, and one of 2 does nothing.
+    Unless it is `wanted`, the lanes stay where they are.
     """
     oracle = terrain.oracle
     form, pairs = oracle.form, oracle.form.follower.inequalities
@@ -102,11 +102,10 @@ def refine(
 
     blank = jnp.zeros_like(mu)
     duals = jnp.zeros((len(relaxation), len(mu)), mu.dtype)
-    ending = jnp.full(
-        len(mu), jnp.where(first_stage == 1, interior.CONVERGED, interior.RUNNING), jnp.int32
-    )
+    ending = jnp.full(len(mu), interior.RUNNING, jnp.int32)
     outcome = interior.Outcome(start, duals, blank, blank, blank, ending, blank)
-    return packed_loop(lambda carry: carry[0] < 2, stage, (jnp.int32(first_stage), outcome))[1]
+    first = jnp.where(wanted, 0, 2).astype(jnp.int32)
+    return packed_loop(lambda carry: carry[0] < 2, stage, (first, outcome))[1]
 
 
 def _pins(terrain: Terrain, last: interior.Outcome, wanted: jax.Array) -> jax.Array | None:

@@ -287,7 +287,7 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
         knobs.tol,
         jnp.where(leading.is_solved, to_beat, jnp.inf)[0],
         effort,
-        first_stage=jnp.where(knobs.plan.refine, 0, 2),
+        wanted=knobs.plan.refine,
     )
     claimed = (end.infeasibility <= knobs.tol) & knobs.plan.refine
     lanes = lanes._replace(
