@@ -180,6 +180,7 @@ def _unfinished(limits: Limits, state: _State, reviewed: Any) -> jax.Array:
             jnp.abs(state.infeasibility - reviewed) < _LEAST_PROGRESS * state.infeasibility
         )
         due = (state.steps % _REVIEW == 0) & (state.steps >= _FIRST_REVIEW)
+        due &= limits.patience < limits.max_steps
         running &= ((state.steps < limits.patience) | promising) & ~(jammed & due)
     return running.any() & (state.steps < limits.max_steps)
 

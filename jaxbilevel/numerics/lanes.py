@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxbilevel.numerics.safe import select
@@ -16,6 +17,7 @@ State = TypeVar("State")
 _MOST_PACKED = 7  # XLA fuses no longer concatenation with what computes its parts
 _BUSY = 0.875  # the share of a tile's lanes that must be running to put off a refill
 _CPU_TILE = 136  # a tile's matrices stay in the cache
+_CACHED_ENTRIES = 2**18  # of a tile's largest matrix; beyond them a step waits for memory
 _ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
 
 
@@ -30,6 +32,27 @@ def tile_width(entries_per_lane: int) -> int:
         fitting = min(_CPU_TILE, 2**17 // entries_per_lane)
         return max(4, (fitting - 8) // 16 * 16 + 8)
     return max(1, _ACCELERATOR_ENTRIES // entries_per_lane)
+
+
+def tile_by_tile(
+    function: Callable[[State, Any], tuple[State, Any]],
+    carry: State,
+    lanes: Any,
+    entries_per_lane: int,
+) -> Any:
+    """`function` of a carry and a tile of `lanes`, for as many tiles as a CPU's cache asks for."""
+    total = jax.tree.leaves(lanes)[0].shape[-1]
+    count = -(-total // max(1, _CACHED_ENTRIES // entries_per_lane))
+    if count == 1 or not is_cpu():
+        return function(carry, lanes)[1]
+    width = -(-total // count)
+    places = np.minimum(np.arange(count * width), total - 1).reshape(count, width)
+    tiles = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., places], -2, 0), lanes)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], count * width)[..., :total]
+
+    return jax.tree.map(joined, lax.scan(function, carry, tiles)[1])
 
 
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -24,6 +24,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
+from jaxbilevel.numerics.blas import one_blas_thread
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.watch import current_watch, in_background, result_of
 
@@ -145,6 +146,7 @@ class _Program:
             return executable(*leaves)
 
         @jax.enable_x64(_in_float64())
+        @one_blas_thread()
         def finished() -> Any:
             began = time.perf_counter()
             results = jax.block_until_ready(executable(*leaves))
@@ -238,7 +240,8 @@ class _Staged(Generic[Arguments, Result]):
             finally:
                 _rehearsing.reset(token)
             program.rehearsed = True
-        return call()
+        with one_blas_thread():
+            return call()
 
 
 def stage(
@@ -265,6 +268,7 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
 
     @jax.enable_x64(in_float64)
+    @one_blas_thread()
     def work() -> None:
         for job in waiting:
             if abandoned.is_set():

@@ -14,7 +14,7 @@ import numpy as np
 from jaxbilevel.engines.multistart.effort import Effort
 from jaxbilevel.follower.units import Terrain
 from jaxbilevel.numerics import interior
-from jaxbilevel.numerics.lanes import packed_loop
+from jaxbilevel.numerics.lanes import packed_loop, tile_by_tile
 from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.stationarity.conditions import (
     Cuts,
@@ -49,6 +49,28 @@ def refine(
 
     Unless it is `wanted`, the lanes stay where they are.
     """
+
+    def one_tile(to_beat: jax.Array, tile: Any) -> tuple[jax.Array, interior.Outcome]:
+        end = _refine_tile(terrain, *tile, tol, to_beat, effort, wanted, len(tile[2]) < len(mu))
+        reached = jnp.where(end.status == interior.CONVERGED, end.objective, jnp.inf)
+        return jnp.minimum(to_beat, reached.min()), end
+
+    entries = len(start) * sum(row_counts(terrain.oracle.form))
+    return tile_by_tile(one_tile, to_beat, (start, cuts, mu, leeway), entries)
+
+
+def _refine_tile(
+    terrain: Terrain,
+    start: jax.Array,
+    cuts: Cuts,
+    mu: jax.Array,
+    leeway: jax.Array,
+    tol: Any,
+    to_beat: jax.Array,
+    effort: Effort,
+    wanted: Any,
+    is_split: bool,
+) -> interior.Outcome:
     oracle = terrain.oracle
     form, pairs = oracle.form, oracle.form.follower.inequalities
     eps = float(jnp.finfo(start.dtype).eps)
@@ -61,6 +83,10 @@ def refine(
     )
     is_inequality = inequality_rows(form)[:, None]
     rough_mu = max(_ROUGH_MU, 100 * eps)
+    max_steps = _MAX_STEPS + 2 * effort.extra_steps
+    patience = [steps + effort.extra_steps for steps in _PATIENCE]
+    if is_split:  # a slow lane has few others, or none, whose steps it could share
+        patience[0] = max_steps
 
     def stage(carry: tuple[jax.Array, interior.Outcome]) -> tuple[jax.Array, interior.Outcome]:
         number, last = carry
@@ -87,9 +113,9 @@ def refine(
         )
         limits = interior.Limits(
             tol=tol,
-            max_steps=_MAX_STEPS + 2 * effort.extra_steps,
+            max_steps=max_steps,
             radius=eps**-0.45,
-            patience=jnp.where(relaxed, *_PATIENCE) + effort.extra_steps,
+            patience=jnp.where(relaxed, *patience),
             to_beat=to_beat,
             rough_mu=jnp.where(relaxed, rough_mu, 0),
         )

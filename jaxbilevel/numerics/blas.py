@@ -1,0 +1,40 @@
+"""Keep LAPACK on one thread while a solver runs.
+
+Its threads wait for each other by spinning. When other lanes or programs use the cores, a
+factorisation then takes ten times as long, and its rounding depends on the number of threads.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+_lock = threading.Lock()
+_restore = contextlib.ExitStack()
+_users = 0
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX calls SciPy's LAPACK, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is the process's, so the last call to leave restores it."""
+    global _users
+    with _lock:
+        if not _users:
+            _restore.enter_context(_libraries().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restore.close()
