@@ -85,17 +85,23 @@ def time_solves(name, instances):
     sizes = len(example.x0) + len(example.y0), len(example.y0)
     params = tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
     batch = partial(jb.solve_batch, problem, *start)
-    jax.block_until_ready(batch(params))
+    batch(tuple(part[:1] for part in params))  # one program serves every length
     seconds, solutions = harness.timed(lambda: batch(params))
-    # As in a step of training.
+
+    def loss(params, starts):
+        solutions = batch(params, starts=starts)
+        return solutions.x.sum() + solutions.y.sum()
+
     moved = tuple(part + 1e-4 * rng.normal(size=part.shape) for part in params)
-    jax.block_until_ready(batch(moved, starts=solutions))
-    warm, _ = harness.timed(lambda: batch(moved, starts=solutions))
+    steps = [partial(jax.grad(loss), moved, starts) for starts in (None, solutions)]
+    jax.block_until_ready(steps[1]())  # it compiles all that the cold step needs too
+    cold, warm = harness.in_turns(steps, repeats=1)
     return {
         "first solve ms": 1e3 * first,
         "solve ms": 1e3 * later,
         "batch ms each": 1e3 * seconds / instances,
-        "warm ms each": 1e3 * warm / instances,
+        "cold step ms each": 1e3 * cold / instances,
+        "warm step ms each": 1e3 * warm / instances,
         "IPOPT ms": 1e3 * baseline,
         "batch solved": int(solutions.success.sum()),
     }
@@ -124,7 +130,7 @@ RATIOS = {
     "solve": [
         ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
         ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
-        ("the same, from the last answers", "cold", "batch ms each", "warm ms each"),
+        ("the batch and its gradient, warm", "cold", "cold step ms each", "warm step ms each"),
         ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
     ],
     "grad": [("`grad` of `solve`", "`solve`", "solve ms", "grad ms")],

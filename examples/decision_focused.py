@@ -33,8 +33,15 @@ def predict(network, weather):
     return 1 + 4 * jax.nn.softplus(network["out"] @ hidden + 0.5)
 
 
-def revenue(network, weather):
-    toll = jb.solve(tolling, 1.0, 1.0, predict(network, weather), starts=4).x
+def set_tolls(network, weather, last=None):
+    """One solution for each day. Each starts from its `last` one, if there is one."""
+    demand = jax.vmap(predict, (None, 0))(network, weather)
+    return jb.solve_batch(tolling, 1.0, 1.0, demand, starts=last)
+
+
+@jax.jit
+@jax.vmap
+def revenue(toll, weather):
     return toll * jb.best_response(tolling, toll, 1.0, true_demand(weather)).y
 
 
@@ -44,15 +51,18 @@ def train(days=16, steps=300):
     network = {"in": weights[0], "bias": weights[1], "out": 0.1 * weights[2]}
     weather, optimiser = jnp.linspace(-1, 1, days), optax.adam(0.03)
 
-    @jax.jit
-    def step(network, state):
-        gradient = jax.grad(lambda n: -jax.vmap(revenue, (None, 0))(n, weather).mean())(network)
-        updates, state = optimiser.update(gradient, state)
-        return optax.apply_updates(network, updates), state
+    def loss(network, last):
+        tolls = set_tolls(network, weather, last)
+        return -revenue(tolls.x, weather).mean(), tolls
 
-    state = optimiser.init(network)
+    def step(network, state, last):  # without jit, a batch uses every core
+        gradient, tolls = jax.grad(loss, has_aux=True)(network, last)
+        updates, state = optimiser.update(gradient, state)
+        return optax.apply_updates(network, updates), state, tolls
+
+    state, tolls = optimiser.init(network), None
     for _ in range(steps):
-        network, state = step(network, state)
+        network, state, tolls = step(network, state, tolls)
     unseen = jnp.linspace(-0.9, 0.9, 5)
     return jax.vmap(predict, (None, 0))(network, unseen), true_demand(unseen)
 

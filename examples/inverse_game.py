@@ -26,9 +26,10 @@ game = jb.Problem(
 )
 
 
-def outcome(cost, market):
-    solution = jb.solve(game, 1.0, 1.0, {"cost": cost, "market": market}, starts=4)
-    return jnp.stack([solution.x, solution.y])
+def outcomes(cost, markets, last=None):
+    """One game for each market. Each starts from its `last` solution, if there is one."""
+    params, axes = {"cost": cost, "market": markets}, {"cost": None, "market": 0}
+    return jb.solve_batch(game, 1.0, 1.0, params, in_axes=axes, starts=last)
 
 
 def observe(market):
@@ -42,15 +43,16 @@ def learn(markets=8, steps=300):
     sizes = jnp.linspace(8, 20, markets)
     observed = jax.vmap(observe)(sizes)
 
-    @jax.jit
-    @jax.grad
-    def gradient(logs):  # the logarithm keeps the costs positive
-        return ((jax.vmap(outcome, (None, 0))(jnp.exp(logs), sizes) - observed) ** 2).mean()
+    def loss(logs, last):  # the logarithm keeps the costs positive
+        solutions = outcomes(jnp.exp(logs), sizes, last)
+        return ((jnp.stack([solutions.x, solutions.y], axis=1) - observed) ** 2).mean(), solutions
 
+    gradient = jax.grad(loss, has_aux=True)  # without jit, a batch uses every core
     optimiser, logs = optax.adam(0.1), jnp.zeros(2)
-    state = optimiser.init(logs)
+    state, solutions = optimiser.init(logs), None
     for _ in range(steps):
-        updates, state = optimiser.update(gradient(logs), state)
+        slope, solutions = gradient(logs, solutions)
+        updates, state = optimiser.update(slope, state)
         logs = optax.apply_updates(logs, updates)
     return jnp.exp(logs)
 

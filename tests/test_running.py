@@ -7,10 +7,12 @@ import threading
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxbilevel as jb
 from benchmarks.models import linear
-from jaxbilevel.numerics import staging, watch
+from jaxbilevel.api import batches
+from jaxbilevel.numerics import blas, lanes, staging, watch
 from jaxbilevel.stationarity import runs
 from tests.models import FIRST, FREE, ROOT, close
 
@@ -56,11 +58,32 @@ def test_any_number_of_cores_gives_the_same_answers(monkeypatch):
     xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 301))
     found = []
     for cores in (1, 3):
-        for module in (staging, runs):
+        for module in (staging, runs, batches):
             monkeypatch.setattr(module, "cores", lambda cores=cores: cores)
         swept = jb.sweep(FIRST, xs, ys, method=jb.GaussNewton(max_steps=30))
         found.append((swept.x, swept.steps, jb.solve_batch(FREE, 0.0, 0.0, xs[:7]).x))
     jax.tree.map(np.testing.assert_array_equal, *found)
+
+
+def test_lapack_gets_its_threads_back():
+    def threads():
+        return {entry["num_threads"] for entry in threadpool_info() if entry["user_api"] == "blas"}
+
+    with blas.one_blas_thread():
+        pass  # it loads SciPy's library
+    with threadpool_limits(2, "blas"):
+        with blas.one_blas_thread():
+            with blas.one_blas_thread():
+                pass
+            assert 1 in threads()
+        assert threads() == {2}
+
+
+@pytest.mark.parametrize("entries", [1, 2**16, 2**20])
+def test_tiles_keep_the_lanes_in_order(entries):
+    table = np.arange(14.0).reshape(2, 7)
+    found = lanes.tile_by_tile(lambda carry, tile: (carry, -tile), 0.0, table, entries)
+    close(found, -table)
 
 
 @pytest.mark.slow

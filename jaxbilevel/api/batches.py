@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
@@ -24,11 +25,12 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.devices import on_each_device, over_devices
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.numerics.staging import is_plain, is_traced, on_all_cores, stage, when
+from jaxbilevel.numerics.staging import cores, is_plain, is_traced, on_all_cores, stage, when
 from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.sensitivity.answer import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
-_FEW, _MANY, _LARGE_BATCH = 2, 16, 128
+_LARGEST_SHARE, _SHARES_PER_CORE = 32, 4
 
 
 class Batch(NamedTuple):
@@ -81,7 +83,7 @@ def run(batch: Batch, mesh: Mesh | None) -> Solution:
         found = _find_all(*fixed, task.flat.moving, settings, mesh)
         if is_traced((task.flat, instances[0])):
             values = _attach_all(
-                task.flat, instances[0], found, solver=settings.approach.solver, mesh=mesh
+                task.flat, instances[0], found.to_attach, solver=settings.approach.solver, mesh=mesh
             )
             found = found._replace(values=values)
         return shaped(found._replace(support=None), layout=layout)
@@ -98,24 +100,14 @@ def _find_all(
         return _find_in_a_loop(task, instances, **static)
     instances = jax.tree.map(np.asarray, instances)
     if settings.engine == "multistart" and watch.time_limit is None:
-        size = _MANY if count >= _LARGE_BATCH else _FEW
-        shares = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-        jobs = [(task, jax.tree.map(lambda leaf, i=share: leaf[i], instances)) for share in shares]
-        parts = on_all_cores(_find_in_a_loop, jobs, "solving", **static)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        return _find_on_all_cores(task, instances, moving, settings)
     parts = []
     for number in range(count):
         watch.began, watch.ran_out = time.monotonic(), False
         watch.report(instance=f"{number + 1} of {count}")
-        parts.append(
-            _find_one(
-                task, jax.tree.map(lambda leaf, i=number: leaf[i], instances), moving, settings
-            )
-        )
-    if (
-        len({jax.tree.structure(part) for part in parts}) > 1
-    ):  # some were finished by another engine
-        parts = [part._replace(support=None, regular=part.regular & False) for part in parts]
+        parts.append(_find_one(task, _rows(instances, number), moving, settings))
+    supports = of_one_kind([part.support for part in parts])
+    parts = [part._replace(support=own) for part, own in zip(parts, supports, strict=True)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
@@ -124,22 +116,81 @@ def _with_params(flat: Any, own: Any) -> Any:
     return replace(flat, params=tuple(shared if leaf is None else leaf for leaf, shared in pairs))
 
 
-def _find_one(task: Task, instance: Any, moving: Any, settings: Settings) -> Found:
+def _find_on_all_cores(task: Task, instances: Any, moving: Any, settings: Settings) -> Found:
+    """Warm starts first, so that the full search is compiled and run only if one fails."""
+    count = len(jax.tree.leaves(instances)[0])
+    size = min(_LARGEST_SHARE, -(-count // (_SHARES_PER_CORE * cores())))
+    jobs, sizes = [], [min(size, count - first) for first in range(0, count, size)]
+    for number, own in enumerate(sizes):
+        share = number * size + np.minimum(np.arange(_LARGEST_SHARE), own - 1)
+        jobs.append((task, _rows(instances, share), np.int32(own)))
+    parts = on_all_cores(_find_share, jobs, "solving", moving=moving, settings=settings)
+    found = jax.tree.map(
+        lambda *leaves: np.concatenate([a[:own] for a, own in zip(leaves, sizes, strict=True)]),
+        *parts,
+    )
+    params, warm = instances
+    failed = np.flatnonzero(found.verdict.status != Status.SOLVED.value)
+    if warm is not None and len(failed):
+        cold = _find_on_all_cores(task, _rows((params, None), failed), moving, settings)
+        cold = cold._replace(
+            tried=_rows(cold.tried, (np.arange(len(failed))[:, None], _best_lane(cold)))
+        )
+        for old, new in zip(jax.tree.leaves(found), jax.tree.leaves(cold), strict=True):
+            old[failed] = new
+    return found
+
+
+def _rows(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _best_lane(found: Found) -> Any:
+    return found.tried.agrees.argmax(axis=-1, keepdims=True)
+
+
+@stage("solving", loops=True)
+def _find_share(task: Task, instances: Any, count: Any, moving: Any, settings: Settings) -> Found:
+    """Of the first `count` instances. One program then serves batches of every length."""
+
+    def find_at(number: Any) -> Found:
+        return _first_try(task, _rows(instances, number), moving, settings)
+
+    def fill(number: Any, found: Found) -> Found:
+        return jax.tree.map(
+            lambda table, row: lax.dynamic_update_index_in_dim(table, row, number, 0),
+            found,
+            find_at(number),
+        )
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((_LARGEST_SHARE, *leaf.shape), leaf.dtype),
+        jax.eval_shape(find_at, count),
+    )
+    return lax.fori_loop(0, count, fill, blank)
+
+
+def _first_try(task: Task, instance: Any, moving: Any, settings: Settings) -> Found:
+    """One lane from the instance's warm start, or the full search if it has none."""
     params, warm = instance
     task = task._replace(flat=_with_params(task.flat, params))
     if warm is None or settings.engine == "linear":
         return find(task if warm is None else task._replace(z0=warm[0]), moving, settings)
+    knobs = task.knobs._replace(switches=np.array(Plan(restart=False), np.int32))
+    task = task._replace(given=_rows(warm, None), knobs=knobs)
+    return find(task, moving, replace(settings, starts=1, method=None))
+
+
+def _find_one(task: Task, instance: Any, moving: Any, settings: Settings) -> Found:
+    params, warm = instance
+    found = _first_try(task, instance, moving, settings)
+    if warm is None or settings.engine == "linear":
+        return found
 
     def afresh(_: Found) -> Found:
-        found = find(task, moving, settings)
-        best = found.tried.agrees.argmax()
-        return found._replace(tried=jax.tree.map(lambda column: column[best][None], found.tried))
+        cold = _first_try(task, (params, None), moving, settings)
+        return cold._replace(tried=_rows(cold.tried, _best_lane(cold)))
 
-    given = jax.tree.map(lambda leaf: leaf[None], warm)
-    knobs = task.knobs._replace(switches=np.array(Plan(restart=False), np.int32))
-    found = find(
-        task._replace(given=given, knobs=knobs), moving, replace(settings, starts=1, method=None)
-    )
     return when(found.verdict.status != Status.SOLVED.value, afresh, found)
 
 
@@ -163,7 +214,7 @@ def _find_in_a_loop(
 
 @stage()
 def _attach_all(
-    flat: Any, params: Any, found: Found, solver: Solver | None, mesh: Mesh | None
+    flat: Any, params: Any, answers: Any, solver: Solver | None, mesh: Mesh | None
 ) -> Any:
     def attach_all(flat: Any, instances: Any) -> Any:
         # Reverse mode would otherwise keep every instance's matrices.
@@ -173,4 +224,4 @@ def _attach_all(
 
         return lax.map(attach_one, instances, batch_size=_tile(flat, 1))
 
-    return over_devices(attach_all, flat, (params, found), mesh)
+    return over_devices(attach_all, flat, (params, answers), mesh)

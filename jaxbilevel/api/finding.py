@@ -32,6 +32,10 @@ class Found(NamedTuple):
     support: Any
     regular: jax.Array
 
+    @property
+    def to_attach(self) -> tuple[Values, Any, jax.Array]:
+        return self.values, self.support, self.verdict.status
+
 
 class Layout(NamedTuple):
     """What turns flat vectors into the user's result."""
@@ -77,14 +81,13 @@ _drive = driver(_find)
 
 def solution_of(flat: FlatProblem, found: Found, layout: Layout, solver: Solver | None) -> Solution:
     if is_traced(flat):
-        found = found._replace(values=_attached(flat, found, solver=solver))
+        found = found._replace(values=_attached(flat, found.to_attach, solver=solver))
     return shaped(found._replace(support=None), layout=layout)
 
 
-def attach(flat: FlatProblem, found: Found, solver: Solver | None) -> Values:
-    return differentiable(
-        flat, found.values, found.support, found.verdict.status == Status.SOLVED.value, solver
-    )
+def attach(flat: FlatProblem, answer: tuple[Values, Any, Any], solver: Solver | None) -> Values:
+    values, support, status = answer
+    return differentiable(flat, values, support, status == Status.SOLVED.value, solver)
 
 
 _attached = stage()(attach)

@@ -52,6 +52,20 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
     )
 
 
+def fingerprint(bounds: Any) -> tuple[Any, ...]:
+    """Differs once a number in `bounds` has been changed in place."""
+
+    def mark(leaf: Any) -> Any:
+        if hasattr(leaf, "lb"):
+            return fingerprint((leaf.lb, leaf.ub))
+        if is_traced(leaf) or not (hasattr(leaf, "__array__") or isinstance(leaf, int | float)):
+            return id(leaf)
+        return np.asarray(leaf).tobytes()
+
+    leaves, structure = jax.tree.flatten(bounds)
+    return structure, *map(mark, leaves)
+
+
 def is_function_of_params(bounds: Any) -> bool:
     return callable(bounds) or (isinstance(bounds, tuple | list) and any(map(_is_function, bounds)))
 

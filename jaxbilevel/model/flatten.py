@@ -17,6 +17,7 @@ import numpy as np
 from jaxbilevel.model.bounds import (
     Bounds,
     bounds_at,
+    fingerprint,
     flatten_bounds,
     flatten_mask,
     is_function_of_params,
@@ -55,21 +56,16 @@ def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -
         raise ValueError("y0 is empty. The follower needs at least one variable.")
     if working_dtype() == np.float32:
         _warn_of_float32()
-    levels = {"leader": (problem.leader, x), "follower": (problem.follower, y)}
-    bounds = {
-        name: flatten_bounds(level.bounds, own, name)
-        for name, (level, own) in levels.items()
-        if level.bounds is not None and not is_function_of_params(level.bounds)
-    }
     # A change of the bounds, in place, makes all of the problem new.
     known = {} if is_transformed() else _read.setdefault(problem, {})
-    limits = () if is_traced(bounds) else tuple((*b[:2], b[2].tobytes()) for b in bounds.values())
+    limits = fingerprint((problem.leader.bounds, problem.follower.bounds))
     failures = []
     for params in choices:
         leaves, structure = jax.tree.flatten(params)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = Packing.of(x), Packing.of(y), structure, types, limits, working_dtype()
         if key not in known:
+            bounds = _fixed_bounds(problem, x, y)
             try:
                 shapes = jax.tree.unflatten(
                     structure, [jax.ShapeDtypeStruct(*entry) for entry in types]
@@ -86,6 +82,15 @@ def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -
     known.clear()
     # A complaint about a list, which a later reading got past, would mislead.
     raise next((error for error in failures if "list" not in str(error)), failures[-1])
+
+
+def _fixed_bounds(problem: Problem, x: PyTree, y: PyTree) -> dict[str, Bounds]:
+    levels = {"leader": (problem.leader, x), "follower": (problem.follower, y)}
+    return {
+        name: flatten_bounds(level.bounds, own, name)
+        for name, (level, own) in levels.items()
+        if level.bounds is not None and not is_function_of_params(level.bounds)
+    }
 
 
 def _flatten(

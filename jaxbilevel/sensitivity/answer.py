@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxbilevel.engines.answer import Answer, DenseConditions, EitherConditions, NestedConditions
@@ -27,7 +28,7 @@ class Values(NamedTuple):
 
 
 class _EitherSupport(NamedTuple):
-    is_nested: jax.Array
+    is_nested: Any
     dense: dense.Support
     nested: nested.Support
 
@@ -57,6 +58,20 @@ def support_of(flat: FlatProblem, answer: Answer, solver: Solver | None) -> tupl
     from jaxbilevel.sensitivity import sparse
 
     return sparse.support_of(flat, conditions)
+
+
+def of_one_kind(supports: list[Any]) -> list[Any]:
+    """So that a batch can stack them, even if another engine finished some of its instances."""
+    kinds = {type(support): support for support in supports}
+    if len(kinds) == 1:
+        return supports
+    some_dense, some_nested = kinds[dense.Support], kinds[nested.Support]
+    return [
+        _EitherSupport(np.True_, some_dense, own)
+        if isinstance(own, nested.Support)
+        else _EitherSupport(np.False_, own, some_nested)
+        for own in supports
+    ]
 
 
 def _follow(flat: FlatProblem, support: Any, solver: Any) -> tuple[jax.Array, ...]:

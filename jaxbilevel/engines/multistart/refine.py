@@ -5,7 +5,7 @@ which of wᵢ and gᵢ is zero; a second solve then fixes it at zero, which is e
 even at a corner.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,13 @@ _PINNED = 1e-3  # lengths: so near to its bound, a jammed variable is held there
 _RESCUE_MU = 1e-4  # where the exact solve starts if the relaxed one did not finish
 
 
+class _Tile(NamedTuple):
+    start: jax.Array
+    cuts: Cuts
+    mu: jax.Array
+    leeway: jax.Array
+
+
 def refine(
     terrain: Terrain,
     start: jax.Array,
@@ -50,28 +57,25 @@ def refine(
     Unless it is `wanted`, the lanes stay where they are.
     """
 
-    def one_tile(to_beat: jax.Array, tile: Any) -> tuple[jax.Array, interior.Outcome]:
-        end = _refine_tile(terrain, *tile, tol, to_beat, effort, wanted, len(tile[2]) < len(mu))
+    def one_tile(to_beat: jax.Array, tile: _Tile) -> tuple[jax.Array, interior.Outcome]:
+        end = _refine_tile(terrain, tile, tol, to_beat, effort, wanted, len(tile.mu) < len(mu))
         reached = jnp.where(end.status == interior.CONVERGED, end.objective, jnp.inf)
         return jnp.minimum(to_beat, reached.min()), end
 
     entries = len(start) * sum(row_counts(terrain.oracle.form))
-    return tile_by_tile(one_tile, to_beat, (start, cuts, mu, leeway), entries)
+    return tile_by_tile(one_tile, to_beat, _Tile(start, cuts, mu, leeway), entries)
 
 
 def _refine_tile(
     terrain: Terrain,
-    start: jax.Array,
-    cuts: Cuts,
-    mu: jax.Array,
-    leeway: jax.Array,
+    tile: _Tile,
     tol: Any,
     to_beat: jax.Array,
     effort: Effort,
     wanted: Any,
     is_split: bool,
 ) -> interior.Outcome:
-    oracle = terrain.oracle
+    (start, cuts, mu, leeway), oracle = tile, terrain.oracle
     form, pairs = oracle.form, oracle.form.follower.inequalities
     eps = float(jnp.finfo(start.dtype).eps)
     is_bound = by_block(
