@@ -36,6 +36,7 @@ GROWTH = [
     *((smooth.cleaning, 500, samples) for samples in (5000, 50_000)),  # conjugate gradients
     *((smooth.control_chain, steps) for steps in (400, 4000)),  # sparse factors
 ]
+LASSO = [(smooth.lasso, 200, 3, spelling) for spelling in ("split", "abs")]
 
 
 def _name(build, *sizes):
@@ -97,9 +98,19 @@ def growth(build, *sizes):
     ]
 
 
+def spelt(build, *sizes):
+    model = build(*sizes, 0)
+    calls = [harness.timed(lambda: jb.solve(model.problem, model.x0, model.y0)) for _ in range(2)]
+    (first, solution), (later, _) = calls
+    value = f"{solution.leader_value:.7g}" if solution.success else "failed"
+    return [f"{_name(build, *sizes)}, {sizes[-1]}", value, first, later]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("linear", "descent", "growth"), help="only this table")
+    parser.add_argument(
+        "--only", choices=("linear", "descent", "growth", "kinks"), help="only this table"
+    )
     parser.add_argument("--data", help="a folder with the files of Sioux Falls")
     options = parser.parse_args()
     roads = [(traffic.sioux_falls, options.data)] if options.data else []
@@ -108,6 +119,7 @@ def main():
         "linear": (against_branching, LINEAR, ["F", "Bound", "s", *peer]),
         "descent": (against_descent, LEARNING + roads, ["F", "First s", "Compiled s", *peer]),
         "growth": (growth, GROWTH, ["Variables", "F", "Bound", "First s", "Peak GB"]),
+        "kinks": (spelt, LASSO, ["F", "First s", "Compiled s"]),
     }
     print(harness.machine())
     for name in [options.only] if options.only else tables:

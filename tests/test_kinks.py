@@ -59,6 +59,19 @@ def test_soft_thresholding_has_its_derivative_for_a_traced_weight():
     assert flag
 
 
+def test_a_lasso_stays_convex_under_a_weight_that_the_leader_sets():
+    target = np.linspace(-1, 1, 150)
+    problem = jb.Problem(
+        jb.Level(
+            lambda x, w: ((w - np.sign(target) * np.maximum(abs(target) - 0.3, 0)) ** 2).sum()
+        ),
+        jb.Level(lambda x, w: ((w - target) ** 2).sum() / 2 + jnp.exp(x) * jnp.abs(w).sum()),
+    )
+    solution = jb.solve(problem, -2.0, np.zeros(150))
+    assert solution.engine == "descent" and solution.follower_check == jb.FollowerCheck.CERTIFIED
+    close(solution.x, np.log(0.3), 1e-6)
+
+
 def test_a_jump_that_is_not_treated_is_reported():
     fee = jb.Level(lambda x, y: (y - x) ** 2 + jnp.where(y > 5, 1.0, 0.0))
     solution = jb.solve(jb.Problem(jb.Level(lambda x, y: (x - 1) ** 2), fee), 0.0, 0.0, starts=2)

@@ -135,15 +135,41 @@ def cleaning(features: int, samples: int, seed: int) -> Model:
     return Model(problem, x0, np.zeros(features), judge, peer)
 
 
-def elastic_net(features: int, folds: int, seed: int) -> Model:
-    """Cross-validation of the two penalties, with each coefficient split into two signs."""
+def _folds(features: int, folds: int, seed: int) -> tuple[np.ndarray, ...]:
+    """Correlated features, a target, and for each fold a mask of the samples held out."""
     rng = np.random.default_rng([features, folds, seed])
     samples = 2 * features // folds * folds
     data = rng.normal(size=(samples, features)) + 0.7 * rng.normal(size=(samples, 1))
     target = data @ (
         rng.normal(size=features) * (np.arange(features) < features / 5)
     ) + 2 * rng.normal(size=samples)
-    held = (np.arange(samples) % folds == np.arange(folds)[:, None]) * 1.0
+    return data, target, (np.arange(samples) % folds == np.arange(folds)[:, None]) * 1.0
+
+
+def lasso(features: int, folds: int, spelling: str, seed: int) -> Model:
+    """Cross-validation of one penalty, written with "abs" or "split" into two signs. No judge."""
+    data, target, held = _folds(features, folds, seed)
+    is_split = spelling == "split"
+
+    def squares(w: Any) -> Any:
+        return ((w[:, 0] - w[:, 1] if is_split else w) @ data.T - target) ** 2 / len(target)
+
+    def training(log_penalty: Any, w: Any) -> Any:
+        size = w.sum() if is_split else jnp.abs(w).sum()
+        return ((1 - held) * squares(w)).sum() / 2 + jnp.exp(log_penalty) * size
+
+    problem = jb.Problem(
+        jb.Level(lambda log_penalty, w: (held * squares(w)).sum(), bounds=(-7, 2)),
+        jb.Level(training, bounds=(0, None) if is_split else None),
+    )
+    y0 = np.zeros((folds, 2, features) if is_split else (folds, features))
+    return Model(problem, np.zeros(()), y0, None, None)
+
+
+def elastic_net(features: int, folds: int, seed: int) -> Model:
+    """Cross-validation of the two penalties, with each coefficient split into two signs."""
+    data, target, held = _folds(features, folds, seed)
+    samples = len(target)
 
     def squares(parts: Any) -> Any:
         return ((parts[:, 0] - parts[:, 1]) @ data.T - target) ** 2 / samples

@@ -152,8 +152,9 @@ class _Builder:
         if traced is None:
             return jnp.zeros(0, working_dtype()), {}
         own = {e.node.outputs: i for i, e in enumerate(self.lifts) if e.function == number}
+        leaves = point[: len(traced.variables)]
         if not own:
-            return traced.evaluate(point, params, captured), {}
+            return traced.of_leaves(leaves, params, captured), {}
         graph, found = self.functions[number].graph, {}
         lifted = {self.lifts[i].node.outputs: self.lifts[i].node for i in own.values()}
         nodes = [lifted.get(node.outputs, node) for node in graph.nodes]
@@ -170,19 +171,26 @@ class _Builder:
             found[index] = _rows(self.lifts[index], t, operands)
             return [t]
 
-        arguments = [*traced.split(point), *params, *captured]
+        arguments = [*leaves, *params, *captured]
         outputs = replace(graph, nodes=nodes).run(arguments, apply, graph.outputs)
         return traced.output.pack(outputs), found
 
-    def _point(self, x: Any, y: Any, prices: Any = None) -> jax.Array:
-        form, parts = self.flat.form, [x[: self.flat.form.n], y[: self.flat.form.m]]
-        if prices is not None:
-            parts += [prices.ineq[: form.follower.general]] if form.follower.ineq else []
+    def _point(self, x: Any, y: Any, prices: Any = None) -> list[Any]:
+        """The user's own leaves. Joined into one vector, they would all seem to depend on y."""
+        form = self.flat.form
+        leaves = jax.tree.leaves(
+            (form.leader.variables.unpack(x), form.follower.variables.unpack(y))
+        )
+        if not form.reads_multipliers:
+            return leaves
+        packing = multiplier_packing(form.follower)
+        if prices is None:
+            parts = [jnp.zeros(packing.size, x.dtype)]
+        else:
+            parts = [prices.ineq[: form.follower.general]] if form.follower.ineq else []
             parts += [prices.eq] if form.follower.eq else []
             parts += [prices.lower[: form.m], prices.upper[: form.m]]
-        elif form.reads_multipliers:
-            parts.append(jnp.zeros(multiplier_packing(form.follower).size, x.dtype))
-        return jnp.concatenate(parts)
+        return leaves + jax.tree.leaves(packing.unpack(jnp.concatenate(parts)))
 
     def _gathered(self, owner: int, point: Any, params: Arrays, variables: Any) -> list[Any]:
         found: dict[int, Any] = {}

@@ -130,6 +130,12 @@ class Traced:
         rise = jax.jvp(lambda p: self._in_any_mode(p, bounds, *numbers), (point,), (beyond,))[1]
         return jnp.where(finite.all(), values + jnp.where(beyond.any(), rise, 0), jnp.nan)
 
+    def of_leaves(self, leaves: list[Any], params: Arrays, captured: Arrays) -> jax.Array:
+        """Like `evaluate`. Traced anew, it still shows which operations read x and which y."""
+        if modes.is_restricted(self.graph):
+            return self.evaluate(jnp.concatenate([a.ravel() for a in leaves]), params, captured)
+        return jnp.asarray(self.output.pack(self.graph.run([*leaves, *params, *captured])))
+
     def _plainly(self, point: Any, bounds: Any, *numbers: Any) -> jax.Array:
         if bounds is not None:
             fixed = lax.stop_gradient(point)
