@@ -19,15 +19,9 @@ from jaxbilevel.follower.starts import random_shift
 from jaxbilevel.model.flat import Form
 from jaxbilevel.model.flatten import Reading, check_positive
 from jaxbilevel.model.lifting import own_rows
-from jaxbilevel.model.packing import (
-    Packing,
-    array_module,
-    first_of_batch,
-    is_traced,
-    working_dtype,
-)
+from jaxbilevel.model.packing import Packing, array_module, first_of_batch, working_dtype
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.numerics.staging import is_float_array
+from jaxbilevel.numerics.staging import is_float_array, is_traced
 from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
 
 Starts = int | tuple[PyTree, PyTree] | Solution | None

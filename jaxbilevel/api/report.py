@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.model.packing import is_traced
 from jaxbilevel.model.reading import is_key
+from jaxbilevel.numerics.staging import is_traced
 
 
 def name(status: IntEnum) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxbilevel.api import report
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
-from jaxbilevel.model.packing import is_traced
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.numerics.staging import is_traced
 from jaxbilevel.stationarity.iterate import RunStatus
 
 

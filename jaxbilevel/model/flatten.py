@@ -23,12 +23,12 @@ from jaxbilevel.model.bounds import (
     is_function_of_params,
 )
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form, LevelData, LevelForm
-from jaxbilevel.model.packing import Packing, is_traced, working_dtype
+from jaxbilevel.model.packing import Packing, working_dtype
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.structure.convexity import convexity_of
 from jaxbilevel.model.structure.patterns import follower_pattern
 from jaxbilevel.model.tracing import trace
-from jaxbilevel.numerics.staging import is_transformed
+from jaxbilevel.numerics.staging import is_traced, is_transformed
 
 MAX_UNKNOWNS = 2500  # of the dense methods, whose time grows with the cube
 _SHAPES_KEPT = 8  # for each problem

@@ -9,16 +9,10 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.graph import frozen
-from jaxbilevel.model.packing import (
-    array_module,
-    as_floats,
-    batch_length,
-    is_traced,
-    working_dtype,
-)
+from jaxbilevel.model.packing import array_module, as_floats, batch_length, working_dtype
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.sparse import SparseMatrix
-from jaxbilevel.numerics.staging import is_float_array
+from jaxbilevel.numerics.staging import is_float_array, is_traced
 
 
 class _Static:

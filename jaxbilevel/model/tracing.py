@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.graph import with_numbers_apart
-from jaxbilevel.model.packing import Packing, is_traced, working_dtype
+from jaxbilevel.model.packing import Packing, working_dtype
 from jaxbilevel.model.reading import restored
 from jaxbilevel.model.structure.host import Unsupported
 from jaxbilevel.model.structure.indices import check_indices
 from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.numerics.staging import is_traced
 
 # An affine function of more operations than this, written entry by entry, compiles faster as a
 # matrix. A large one is better left as it is, since it may be sparse.
