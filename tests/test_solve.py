@@ -149,3 +149,19 @@ def test_a_follower_that_never_attains_its_infimum_is_no_success():
         jb.Level(lambda x, y: x**2), jb.Level(lambda x, y: -jnp.log(y), bounds=(1, None))
     )
     assert not jb.solve(problem, 1.0, 2.0).success
+
+
+@pytest.mark.slow
+def test_a_descent_finishes_where_the_reply_is_degenerate():
+    """After Sinha, Malo and Deb's eighth problem: f has no curvature at the optimum, F = 0."""
+    aim = np.array([0.3, -0.7, 1.1, 0.2])
+
+    def f(x, y):
+        return ((x - aim - y**3) ** 2).sum()
+
+    problem = jb.Problem(
+        jb.Level(lambda x, y: ((x - aim) ** 2).sum() - f(x, y), bounds=(-5, 10)),
+        jb.Level(f, bounds=(-5, 10)),
+    )
+    solution = jb.solve(problem, np.full(4, 3.0), np.ones(4))
+    assert solution.success and abs(solution.leader_value) < 1e-4

@@ -14,8 +14,8 @@ from jaxbilevel.api import inputs
 from jaxbilevel.api.finding import Found, Layout, attach, find, frozen, shaped
 from jaxbilevel.api.preparing import Options, given_starts, prepare
 from jaxbilevel.api.results import Solution
-from jaxbilevel.engines.dispatch import Settings, Task
 from jaxbilevel.engines.multistart.effort import Plan
+from jaxbilevel.engines.task import Settings, Task
 from jaxbilevel.model.flat import without_derivatives
 from jaxbilevel.model.flatten import flatten
 from jaxbilevel.model.packing import batch_length

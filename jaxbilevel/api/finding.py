@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxbilevel.api.results import Candidates, Solution
 from jaxbilevel.engines.answer import Tried, Verdict, verdict_on
-from jaxbilevel.engines.dispatch import Settings, Task, run_engine
+from jaxbilevel.engines.dispatch import run_engine
+from jaxbilevel.engines.task import Settings, Task
 from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
 from jaxbilevel.model.lifting import own_rows
 from jaxbilevel.model.status import Status

@@ -12,9 +12,9 @@ from jaxbilevel.api.choice import choose
 from jaxbilevel.api.finding import Layout
 from jaxbilevel.api.results import Solution
 from jaxbilevel.engines.descent.engine import default_starts
-from jaxbilevel.engines.dispatch import Settings, Task
 from jaxbilevel.engines.multistart.effort import Plan, effort_for
 from jaxbilevel.engines.multistart.rounds import Knobs
+from jaxbilevel.engines.task import Settings, Task
 from jaxbilevel.follower.starts import random_shift
 from jaxbilevel.model.flat import Form
 from jaxbilevel.model.flatten import Reading, check_positive

@@ -34,6 +34,7 @@ class DenseConditions(NamedTuple):
     duals: jax.Array
     cuts: Cuts
     is_settled: jax.Array  # the point was polished, and no other one ties with it
+    is_rough: jax.Array  # it is feasible, but no refinement has converged there
 
 
 class NestedConditions(NamedTuple):

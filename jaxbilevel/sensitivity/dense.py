@@ -73,7 +73,7 @@ def lagrangian(unknowns: jax.Array, flat: FlatProblem, active: Active) -> jax.Ar
 @stage()
 def support_of(flat: FlatProblem, conditions: DenseConditions) -> tuple[Support, jax.Array]:
     """Also, whether the answer is a smooth function of the parameters."""
-    units, point, duals, cuts, is_settled = conditions
+    units, point, duals, cuts, is_settled, _ = conditions
     form, pairs, zero = flat.form, flat.form.follower.inequalities, near_zero(point.dtype)
     oracle, flat = Oracle.at(flat, units.origin).rescaled(units), flat.in_units(units)
     one_lane = jax.tree.map(lambda a: a[..., None], (cuts, point, duals))

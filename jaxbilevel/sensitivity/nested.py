@@ -121,6 +121,7 @@ def support_of(flat: FlatProblem, answer: Answer, solver: Solver) -> tuple[Suppo
     stable &= (
         ~near_bound.any() & (active | (rows < -zero * sizes)).all() & answer.conditions.is_settled
     )
+    stable &= answer.check.rivals == 0  # a reply that ties could win after any change
     stable &= follower.is_regular(flat, x, reply, solver) & is_smooth(flat, z, answer.w)
     if not len(point):
         return support, stable

@@ -176,7 +176,12 @@ def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
         proves_failure=jnp.asarray(False),
         out_of_time=jnp.asarray(False),
         conditions=DenseConditions(
-            units, best.point[:, 0], duals, cuts, polished & ties_are_held & unique
+            units,
+            best.point[:, 0],
+            duals,
+            cuts,
+            polished & ties_are_held & unique,
+            (status == Status.SOLVED.value) & ~polished,
         ),
     )
     F = flat.leader(finalist.z, finalist.w, ("objective",))[0]
