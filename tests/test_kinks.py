@@ -72,6 +72,15 @@ def test_a_lasso_stays_convex_under_a_weight_that_the_leader_sets():
     close(solution.x, np.log(0.3), 1e-6)
 
 
+def test_a_dense_lasso_is_not_sent_to_be_branched():
+    data = np.random.default_rng(0).normal(size=(90, 60))
+    problem = jb.Problem(
+        jb.Level(lambda x, w: w @ w, bounds=(0, 1)),
+        jb.Level(lambda x, w: ((data @ w - 1) ** 2).sum() + x * jnp.abs(w).sum()),
+    )
+    assert jax.eval_shape(lambda: jb.solve(problem, 0.5, np.zeros(60))).engine == "descent"
+
+
 def test_a_jump_that_is_not_treated_is_reported():
     fee = jb.Level(lambda x, y: (y - x) ** 2 + jnp.where(y > 5, 1.0, 0.0))
     solution = jb.solve(jb.Problem(jb.Level(lambda x, y: (x - 1) ** 2), fee), 0.0, 0.0, starts=2)

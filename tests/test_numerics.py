@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxbilevel.follower.starts import _strides
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.bordered import Bordered, solve_bordered
 from jaxbilevel.numerics.lanes import run_queue
@@ -70,6 +71,11 @@ def descend(powers, heights, **limits):
     status = np.asarray(interior.minimise(program, start, 1e-3, limits).status)
     jax.effects_barrier()
     return status, len(calls)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 200_000])
+def test_every_variable_gets_its_own_stride(count):
+    assert len(_strides(count)) == count
 
 
 def test_only_a_spare_straggler_is_left_behind():

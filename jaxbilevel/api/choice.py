@@ -11,6 +11,7 @@ from jaxbilevel.model.flat import Convexity, FlatProblem, Form
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading, check_dense_size
 from jaxbilevel.model.lifting import Lifted, lift
 from jaxbilevel.model.structure.convexity import is_convex_quadratic_now
+from jaxbilevel.model.structure.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import Solver
 
 ENGINES = ("multistart", "linear", "descent")
@@ -19,6 +20,7 @@ ENGINES = ("multistart", "linear", "descent")
 _MOST_UNKNOWNS_BEFORE_LINEAR = 64
 _MOST_VARIABLES_BEFORE_DESCENT = 100
 _LARGEST_BRANCHED_QUADRATIC = 600  # variables of y
+_MOST_BRANCHED_ENTRIES = 2500  # of the follower's Hessian
 
 
 class Choice(NamedTuple):
@@ -81,14 +83,24 @@ def _best_engine(flat: FlatProblem, is_small: bool) -> str:
     form = flat.form
     if form.unknowns <= _MOST_UNKNOWNS_BEFORE_LINEAR:
         return "multistart"
-    is_branched = form.follower_is_linear or (
-        form.follower.inequalities > 0 and form.m <= _LARGEST_BRANCHED_QUADRATIC
-    )
-    if is_branched and misfit(form) is None and is_convex_quadratic_now(flat):
+    if misfit(form) is None and _suits_branching(flat) and is_convex_quadratic_now(flat):
         return "linear"
     is_curved = form.convexity >= Convexity.POSSIBLE and not form.follower_is_linear
     is_large = form.n + form.m > _MOST_VARIABLES_BEFORE_DESCENT
     return "descent" if not is_small or (is_curved and is_large) else "multistart"
+
+
+def _suits_branching(flat: FlatProblem) -> bool:
+    """The dense Hessian of a regression, for one, makes every LP of the tree slow."""
+    form = flat.form
+    if form.follower_is_linear:
+        return True
+    if not form.follower.inequalities or form.m > _LARGEST_BRANCHED_QUADRATIC:
+        return False
+    if form.n + form.m <= _MOST_VARIABLES_BEFORE_DESCENT:
+        return True
+    pattern = follower_pattern(flat, with_params=True)
+    return pattern is not None and (pattern.left.T @ pattern.right).nnz <= _MOST_BRANCHED_ENTRIES
 
 
 @functools.lru_cache(16)

@@ -17,7 +17,7 @@ _WIDE = 30  # from this radius on, a draw also reaches distant rows and fills an
 @functools.cache
 def _strides(count: int) -> np.ndarray:
     """Square roots of primes as fractions of 2³²: multiples of them fill a cube evenly."""
-    sieve = np.ones(12 * count + 12, bool)
+    sieve = np.ones(int(2 * count * np.log(count + 2)) + 12, bool)  # beyond the last prime needed
     sieve[:2] = False
     for number in range(2, int(len(sieve) ** 0.5) + 1):
         sieve[2 * number :: number] = False

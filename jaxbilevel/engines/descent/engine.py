@@ -127,11 +127,12 @@ def _record(flat: FlatProblem, tolerance: Tolerance, state: _Starts, descent: De
     end, level = descent.best, flat.form.leader
     z = flat.as_reported(jnp.concatenate([end.x, end.reply.y]))
     broken = (descent.last_violation > tolerance.rows) & (descent.status == Status.SOLVED.value)
-    violation = largest(excess(end.values[1:], level.is_inequality))
+    leader = flat.leader(z, end.reply.w)  # as reported, a kink's own rows hold
+    violation = largest(excess(leader[1:], level.is_inequality))
     status = jnp.where(
         broken & (violation > tolerance.rows), Status.LEADER_INFEASIBLE.value, descent.status
     )
-    values = flat.leader(z, end.reply.w, ("objective",)), flat.follower(z, ("objective",))
+    values = leader[:1], flat.follower(z, ("objective",))
     row = jnp.concatenate([z, *values, jnp.stack([status, violation], dtype=z.dtype)])
     ends, number = jnp.asarray(state.ends).at[state.number].set(row), state.number + 1
     best, agrees = _ranking(ends)
