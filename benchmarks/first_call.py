@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks import harness
+from benchmarks.speed import PROBLEMS
 
 # It must run in either checkout, so it uses only the public interface.
 _SCRIPT = """
@@ -17,7 +18,7 @@ import jaxbilevel as jb
 from jaxbilevel import bolib
 jax.config.update("jax_enable_x64", True)
 example, times = bolib.get(sys.argv[1]), []
-for _ in range(6):
+for _ in range(16):
     began = time.perf_counter()
     jax.block_until_ready(jb.solve(example.problem, example.x0, example.y0))
     times.append(time.perf_counter() - began)
@@ -34,7 +35,7 @@ def measure(folder, name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="the root of the other checkout")
-    parser.add_argument("names", nargs="+", help="BOLIB problems")
+    parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="BOLIB problems")
     options = parser.parse_args()
     folders = Path(__file__).parents[1], options.other.resolve()
     rows = [
