@@ -42,8 +42,13 @@ def measure(name):
     for stage, plan in (STAGES if example.reference else {SOLVE: Plan()}).items():
         solution = solve_by(plan, example.problem, *start)
         outcomes[stage] = judge.outcome(solution.x, solution.y, solution.success)
-    outcomes[IPOPT] = judge.outcome(*Baseline(example.problem, *start).solve())
-    return outcomes
+    return outcomes | measure_baseline(name)
+
+
+def measure_baseline(name):
+    example = bolib.get(name)
+    point = Baseline(example.problem, example.x0, example.y0).solve()
+    return {IPOPT: Judge(example).outcome(*point)}
 
 
 def solve_in_float32(name):
@@ -62,14 +67,17 @@ def judge_float32(name):
 def main():
     parser = harness.arguments(__doc__)
     parser.add_argument("--float32", action="store_true", help="only `solve`, in float32")
+    parser.add_argument("--baseline", action="store_true", help="only IPOPT")
     options = parser.parse_args()
     if options.float32:
         harness.collect("float32-points", solve_in_float32, options)
         results = harness.collect("float32", judge_float32, options)
+    elif options.baseline:
+        results = harness.collect("baseline", measure_baseline, options)
     else:
         results = harness.collect("accuracy", measure, options)
     scored = [name for name in results if bolib.get(name).reference]
-    rows = list(results[scored[0]]) if options.float32 else [*STAGES, IPOPT]
+    rows = list(results[scored[0]])
 
     print(f"{harness.machine()}; {len(results)} problems, {len(scored)} with a known optimum.")
 
@@ -82,7 +90,7 @@ def main():
         ["Solver", *OUTCOMES], [[r, *(count(r, o) for o in OUTCOMES)] for r in rows]
     )
     for name, outcomes in results.items():
-        outcome = outcomes[rows[0] if options.float32 else SOLVE]
+        outcome = outcomes[SOLVE if SOLVE in rows else rows[0]]
         if outcome == "false success" or (name in scored and outcome != "solved"):
             print(f"missed: {name} ({outcome})")
 

@@ -77,7 +77,8 @@ def against_branching(build, *sizes):
 
 def against_descent(build, *sizes):
     model = build(*sizes, 0)
-    peer_seconds, peer = harness.timed(lambda: model.peer(600))
+    limit = 600 if build is traffic.sioux_falls else 120
+    peer_seconds, peer = harness.timed(lambda: model.peer(limit))
     first = _solved(model)[0]
     reached, (seconds, _, value) = _seconds_to_reach(model, peer.value)
     return [_name(build, *sizes), value, first, seconds, f"{peer.value:.7g}", peer_seconds, reached]

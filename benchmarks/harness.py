@@ -1,6 +1,7 @@
 """What the benchmarks share: resumable runs over many problems, timing, and tables."""
 
 import argparse
+import contextlib
 import json
 import multiprocessing
 import os
@@ -74,6 +75,25 @@ def in_turns(functions, repeats):
     """Median seconds of each function. They take turns, so a drift in speed hits all alike."""
     rounds = [[timed(function)[0] for function in functions] for _ in range(repeats)]
     return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
+
+
+def on_one_core(function):
+    """`function`, with every thread of the process pinned to one core. It needs Linux."""
+
+    def pin(cores):
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    def pinned():
+        cores = os.sched_getaffinity(0)
+        pin({min(cores)})
+        try:
+            return jax.block_until_ready(function())
+        finally:
+            pin(cores)
+
+    return pinned
 
 
 def compiled(function, *args):

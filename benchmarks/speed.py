@@ -29,6 +29,7 @@ PROBLEMS = {
 }
 STARTS, STEPS = 1024, 50
 _LOOPED = 100  # of the lanes, for SciPy
+_TRAINED = 256  # of the solved instances, for the training step and for one core against all
 
 
 def scattered_starts(example, count):
@@ -51,9 +52,12 @@ def time_sweeps(name):
         return [run(vectors[i], penalties[i], STEPS).x for i in lanes]
 
     runs, norms, _ = jax.block_until_ready((sweep(), batched(), loop()))
-    ours, theirs, looped = harness.in_turns([sweep, batched, loop], repeats=3)
+    alone = harness.on_one_core(sweep)
+    alone()
+    ours, one_core, theirs, looped = harness.in_turns([sweep, alone, batched, loop], repeats=3)
     return {
         "sweep ms": 1e3 * ours,
+        "one core ms": 1e3 * one_core,
         "Optimistix ms": 1e3 * theirs,
         "SciPy ms": 1e3 * looped * len(vectors) / _LOOPED,
         "converged": int(runs.converged.sum()),
@@ -92,16 +96,22 @@ def time_solves(name, instances):
         solutions = batch(params, starts=starts)
         return solutions.x.sum() + solutions.y.sum()
 
-    moved = tuple(part + 1e-4 * rng.normal(size=part.shape) for part in params)
-    steps = [partial(jax.grad(loss), moved, starts) for starts in (None, solutions)]
-    jax.block_until_ready(steps[1]())  # it compiles all that the cold step needs too
-    cold, warm = harness.in_turns(steps, repeats=1)
+    chosen = np.flatnonzero(solutions.success)[:_TRAINED]
+    last = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], solutions)
+    moved = tuple(
+        part[chosen] * (1 + 0.01 * rng.normal(size=part[chosen].shape)) for part in params
+    )
+    warm, cold = (partial(jax.grad(loss), moved, starts) for starts in (last, None))
+    few = partial(batch, moved)
+    calls = [warm, cold, few, harness.on_one_core(few)]
+    jax.block_until_ready([warm(), cold()])
+    times = harness.in_turns(calls, repeats=3 if seconds < 20 else 1)
+    names = "warm step", "cold step", "all cores", "one core"
     return {
         "first solve ms": 1e3 * first,
         "solve ms": 1e3 * later,
         "batch ms each": 1e3 * seconds / instances,
-        "cold step ms each": 1e3 * cold / instances,
-        "warm step ms each": 1e3 * warm / instances,
+        **{f"{k} ms each": 1e3 * t / len(chosen) for k, t in zip(names, times, strict=True)},
         "IPOPT ms": 1e3 * baseline,
         "batch solved": int(solutions.success.sum()),
     }
@@ -125,11 +135,13 @@ RATIOS = {
     "sweep": [
         ("`sweep`, 5 λ × 1,024 starts", "Optimistix", "Optimistix ms", "sweep ms"),
         ("the same, per run", "SciPy `lm`", "SciPy ms", "sweep ms"),
+        ("the same on all cores", "one core", "one core ms", "sweep ms"),
     ],
     "pseudo": [("`PseudoNewton` sweep", "`GaussNewton`", "GaussNewton ms", "PseudoNewton ms")],
     "solve": [
         ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
         ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
+        ("a batch on all cores", "one core", "one core ms each", "all cores ms each"),
         ("the batch and its gradient, warm", "cold", "cold step ms each", "warm step ms each"),
         ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
     ],
