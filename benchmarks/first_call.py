@@ -1,4 +1,4 @@
-"""The first and later calls of `solve` or `sweep`, here and in another checkout, in fresh processes."""
+"""First and later calls, here and in another checkout, in fresh processes."""
 
 import argparse
 import json
