@@ -83,6 +83,7 @@ class Limits(NamedTuple):
     radius: float  # a point beyond it has diverged
     patience: Any = None  # steps after which only lanes that beat the best finished one go on
     to_beat: Any = np.inf
+    drops_jammed: Any = True  # with `patience`: nor wait for lanes that are stuck outside
     rough_mu: Any = 0.0  # stop, unpolished, once a barrier problem this small is solved
     spare: Any = None  # [lanes]: not worth waiting for, once most others have finished
 
@@ -180,8 +181,8 @@ def _unfinished(limits: Limits, state: _State, reviewed: Any) -> jax.Array:
             jnp.abs(state.infeasibility - reviewed) < _LEAST_PROGRESS * state.infeasibility
         )
         due = (state.steps % _REVIEW == 0) & (state.steps >= _FIRST_REVIEW)
-        due &= limits.patience < limits.max_steps
-        running &= ((state.steps < limits.patience) | promising) & ~(jammed & due)
+        dropped = jammed & due & limits.drops_jammed
+        running &= ((state.steps < limits.patience) | promising) & ~dropped
     return running.any() & (state.steps < limits.max_steps)
 
 

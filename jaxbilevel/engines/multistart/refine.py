@@ -121,6 +121,7 @@ def _refine_tile(
             radius=eps**-0.45,
             patience=jnp.where(relaxed, *patience),
             to_beat=to_beat,
+            drops_jammed=~relaxed if is_split else True,
             rough_mu=jnp.where(relaxed, rough_mu, 0),
         )
         known = jnp.where(last.status == interior.CONVERGED, jnp.concatenate(handed_over), 0)
