@@ -49,6 +49,9 @@ def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
     """The sum of products. Written out, a short one is several times faster than a reduction."""
     length = left.shape[axis]
     if not 0 < length <= _LONGEST_UNROLLED:
+        if left.ndim == right.ndim == 3 and left.shape[2] == right.shape[2] == 1 and axis in (0, 1):
+            # XLA vectorises along the last axis, so a single lane there is six times slower.
+            return (left[..., 0] * right[..., 0]).sum(axis=axis)[..., None]
         return (left * right).sum(axis=axis)
     terms = (
         lax.index_in_dim(left, i, axis) * lax.index_in_dim(right, i, axis) for i in range(length)

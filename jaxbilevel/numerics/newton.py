@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.numerics.dense import gram, identity, solve_augmented
+from jaxbilevel.numerics.dense import dot, gram, identity, solve_augmented
 from jaxbilevel.numerics.lanes import packed_loop
 
 _FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
@@ -19,7 +19,7 @@ def weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray)
     if is_bound.sum() < _FEWEST_BOUNDS_SPLIT:
         return gram(weighted, jacobian)
     general, bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
-    diagonal = (weighted[bounds] * jacobian[bounds]).sum(axis=0)
+    diagonal = dot(weighted[bounds], jacobian[bounds])
     dense = gram(weighted[general], jacobian[general])
     return dense + jnp.where(identity(len(diagonal)), diagonal[None], 0)
 
