@@ -83,7 +83,10 @@ def time_solves(name, instances):
     start = example.x0, example.y0
     solve = partial(jb.solve, example.problem, *start)
     first, _ = harness.timed(solve)
-    later, baseline = harness.in_turns([solve, Baseline(example.problem, *start).solve], repeats=3)
+    jitted = partial(jax.jit(partial(jb.solve, example.problem)), *start)
+    peer = Baseline(example.problem, *start).solve
+    jax.block_until_ready([solve(), jitted()])
+    later, whole, baseline = harness.in_turns([solve, jitted, peer], repeats=5)
 
     rng, problem = np.random.default_rng(0), tilted(example.problem)
     sizes = len(example.x0) + len(example.y0), len(example.y0)
@@ -110,6 +113,7 @@ def time_solves(name, instances):
     return {
         "first solve ms": 1e3 * first,
         "solve ms": 1e3 * later,
+        "under jit ms": 1e3 * whole,
         "batch ms each": 1e3 * seconds / instances,
         **{f"{k} ms each": 1e3 * t / len(chosen) for k, t in zip(names, times, strict=True)},
         "IPOPT ms": 1e3 * baseline,
@@ -140,6 +144,7 @@ RATIOS = {
     "pseudo": [("`PseudoNewton` sweep", "`GaussNewton`", "GaussNewton ms", "PseudoNewton ms")],
     "solve": [
         ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
+        ("the same under `jit`", "IPOPT", "IPOPT ms", "under jit ms"),
         ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
         ("a batch on all cores", "one core", "one core ms each", "all cores ms each"),
         ("the batch and its gradient, warm", "cold", "cold step ms each", "warm step ms each"),
