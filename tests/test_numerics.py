@@ -7,8 +7,11 @@ import pytest
 
 from jaxbilevel.follower.starts import _strides
 from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.blas import may_deadlock_side_by_side
 from jaxbilevel.numerics.bordered import Bordered, solve_bordered
 from jaxbilevel.numerics.lanes import run_queue
+from jaxbilevel.numerics.newton import damped_solve
+from jaxbilevel.numerics.staging import on_all_cores, stage
 from jaxbilevel.numerics.unrolled import solve_unrolled
 from tests.models import close
 
@@ -91,3 +94,32 @@ def test_a_lane_that_is_jammed_outside_the_feasible_set_holds_nobody_up():
     status, steps = descend(np.array([2, 2]), np.array([4, -1e-6]), patience=100)
     assert status[0] == interior.CONVERGED != status[1]
     assert steps < 50
+
+
+@pytest.mark.parametrize("size", [3, 40], ids=["eliminated", "by LAPACK"])
+def test_lanes_are_damped_apart_and_can_run_beside_other_instances(size):
+    rng, lanes = np.random.default_rng(0), np.arange(6)
+    roots, rhs = rng.normal(size=(6, size, size)), rng.normal(size=(6, size))
+    matrices = roots @ roots.mT + np.where(lanes % 2, -size, 1)[:, None, None] * np.eye(size)
+    arguments = np.moveaxis(matrices, 0, -1), rhs.T, np.ones(6), np.zeros(6), np.zeros(6), lanes < 4
+    compiled = jax.jit(damped_solve).lower(*arguments).compile()
+    moves, damping = map(np.asarray, compiled(*arguments))
+    assert (damping > 0).tolist() == [False, True, False, True, False, False]
+    damped = matrices + damping[:, None, None] * np.eye(size)
+    expected = np.linalg.solve(damped, rhs[..., None])[..., 0]
+    np.testing.assert_allclose(moves.T[:4], expected[:4], rtol=1e-6)
+    assert not may_deadlock_side_by_side(compiled)
+
+
+def test_batched_factorisations_in_a_model_do_not_hang_the_cores():
+    @stage(loops=True)
+    def repeated_roots(matrices):
+        def step(_, matrices):
+            factors = jnp.linalg.cholesky(matrices)
+            return factors @ factors.mT
+
+        return jax.lax.fori_loop(0, 20, step, matrices)
+
+    matrices = np.tile(4 * np.eye(60), (64, 1, 1))
+    for result in on_all_cores(repeated_roots, [(matrices,)] * 16, "testing"):
+        np.testing.assert_allclose(result, matrices)

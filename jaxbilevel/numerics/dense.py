@@ -79,16 +79,17 @@ def gram(left: jax.Array, right: jax.Array) -> jax.Array:
     return _by_platform(small, unrolled, batched, left, right)
 
 
-def solve_augmented(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+def solve_augmented(table: jax.Array, wanted: Any = True) -> tuple[jax.Array, jax.Array]:
     """Solve symmetric systems [matrix, rhs] of shape [n, n + 1, lanes]; also return the pivots.
 
     A lane's solution is good only if all its pivots are positive, which is also the test for a
-    positive definite matrix.
+    positive definite matrix. Lanes that are not `wanted` may be skipped.
     """
-    return _by_platform(len(table) <= _LARGEST_ELIMINATED, _eliminate, _cholesky, table)
+    on_cpu = _eliminate if len(table) <= _LARGEST_ELIMINATED else _lane_by_lane
+    return lax.platform_dependent(table, jnp.asarray(wanted), cpu=on_cpu, default=_all_at_once)
 
 
-def _eliminate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _eliminate(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
     size = len(table)
 
     # A rolled Gauss-Jordan loop: one small kernel to compile, whatever the size.
@@ -106,8 +107,29 @@ def _eliminate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     return table[:, size] / pivots, pivots
 
 
-def _cholesky(table: jax.Array) -> tuple[jax.Array, jax.Array]:
-    matrix, rhs = table[:, :-1], table[:, -1]
-    factor = lax.linalg.cholesky(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
-    solution = jax.scipy.linalg.cho_solve((factor, True), rhs.T[..., None])[..., 0].T
-    return solution, diagonal(jnp.moveaxis(factor, 0, -1)) ** 2
+def _cholesky(table: jax.Array) -> jax.Array:
+    """One lane's solution and pivots, stacked."""
+    factor = lax.linalg.cholesky(table[:, :-1], symmetrize_input=False)
+    solution = jax.scipy.linalg.cho_solve((factor, True), table[:, -1])
+    return jnp.stack([solution, jnp.diagonal(factor) ** 2])
+
+
+def _all_at_once(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
+    solution, pivots = jax.vmap(_cholesky, in_axes=-1, out_axes=-1)(table)
+    return solution, pivots
+
+
+def _lane_by_lane(table: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A batched call could skip no lane, and would keep a batch of instances to one core."""
+    size, _, lanes = table.shape
+
+    def one_lane(lane: jax.Array, is_wanted: jax.Array) -> jax.Array:
+        return lax.cond(
+            is_wanted,
+            lambda: _cholesky(lax.dynamic_index_in_dim(table, lane, 2, keepdims=False)),
+            lambda: jnp.zeros((2, size), table.dtype),
+        )
+
+    jobs = jnp.arange(lanes), jnp.broadcast_to(wanted, lanes)
+    solution, pivots = jnp.moveaxis(lax.map(lambda job: one_lane(*job), jobs), 0, -1)
+    return solution, pivots

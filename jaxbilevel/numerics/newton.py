@@ -32,26 +32,29 @@ def damped_solve(
     previous: jax.Array,
     live: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Add to the diagonal until the matrix is positive definite, so that the step descends."""
+    """Add to the diagonal until the matrix is positive definite, so that the step descends.
+
+    Lanes that are not `live`, or that no damping mends, get NaN.
+    """
     eps = float(jnp.finfo(rhs.dtype).eps)
     size = len(rhs)
 
     def attempt(carry: Any) -> Any:
-        _, extra, _ = carry
+        found, extra, wanted = carry
         damping = (least + extra) * unit
         damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)
-        move, pivots = solve_augmented(jnp.concatenate([damped, rhs[:, None]], axis=1))
+        move, pivots = solve_augmented(jnp.concatenate([damped, rhs[:, None]], axis=1), wanted)
         positive = (pivots > 0).all(axis=0)
-        again = ~positive & live & (extra < 1 / eps)
+        again = ~positive & wanted & (extra < 1 / eps)
         extra = jnp.where(again, jnp.maximum(_DAMPING_GROWTH * extra, eps**0.3), extra)
-        return jnp.where(positive, move, jnp.nan), extra, again
+        return jnp.where(positive & wanted, move, found), extra, again
 
     # Without the share of μ, the barrier would push a variable that nothing bounds to infinity.
     least = jnp.maximum(mu, eps**0.8)
     start = (
-        jnp.zeros_like(rhs),
+        jnp.full_like(rhs, jnp.nan),
         jnp.where(previous > eps**0.3, previous / _DAMPING_DECAY, 0),
-        live | True,
+        live,
     )
     move, extra, _ = packed_loop(lambda carry: carry[2].any(), attempt, start)
     return move, extra

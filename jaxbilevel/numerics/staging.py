@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
-from jaxbilevel.numerics.blas import one_blas_thread
+from jaxbilevel.numerics.blas import may_deadlock_side_by_side, one_blas_thread
 from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.watch import current_watch, in_background, result_of
 
@@ -134,6 +134,11 @@ class _Program:
             options = _compiler_options(is_brief)
             self.executable = _compilers(os.getpid()).submit(lowered.compile, options)
         return self.executable
+
+    @functools.cached_property
+    def must_run_alone(self) -> bool:
+        assert self.executable is not None
+        return may_deadlock_side_by_side(self.executable.result())
 
     def run(self, leaves: list[Any], label: str | None) -> Any:
         watch, compiling = current_watch(), self.start_compiling(leaves)
@@ -264,7 +269,9 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     leaves, structure = jax.tree.flatten(jobs[0])
     watch, in_float64 = current_watch(), _in_float64()
     watch.report("compiling")
-    executable = result_of(function._program(structure, leaves, static).start_compiling(leaves))
+    program = function._program(structure, leaves, static)
+    executable = result_of(program.start_compiling(leaves))
+    workers = 1 if program.must_run_alone else min(cores(), len(jobs))
     results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
 
     @jax.enable_x64(in_float64)
@@ -277,7 +284,7 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
             results[job] = jax.tree.map(np.asarray, executable(*jax.tree.leaves(jobs[job])))
 
     try:
-        for worker in [in_background(work) for _ in range(min(cores(), len(jobs)))]:
+        for worker in [in_background(work) for _ in range(workers)]:
             result_of(worker)
     finally:
         abandoned.set()
