@@ -165,3 +165,20 @@ def test_a_descent_finishes_where_the_reply_is_degenerate():
     )
     solution = jb.solve(problem, np.full(4, 3.0), np.ones(4))
     assert solution.success and abs(solution.leader_value) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_descent_whose_reply_is_refuted_still_gives_its_x():
+    """After their fifth: near the optimum, F = 0, each pair of wells merges into a flat one."""
+    aim = np.array([0.3, -0.7, 1.1, 0.2])
+
+    def f(x, y):
+        return ((jnp.abs(x - aim) - y**2) ** 2).sum()
+
+    problem = jb.Problem(
+        jb.Level(lambda x, y: ((x - aim) ** 2).sum() - f(x, y), bounds=(-5, 10)),
+        jb.Level(f, bounds=(-5, 10)),
+    )
+    solution = jb.solve(problem, np.full(4, 3.0), np.ones(4))
+    assert solution.success and abs(solution.leader_value) < 1e-5
+    assert not solution.differentiable

@@ -6,12 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.engines.answer import Answer, DenseConditions, EitherConditions, verdict_on
+from jaxbilevel.engines.answer import (
+    Answer,
+    DenseConditions,
+    EitherConditions,
+    NestedConditions,
+    Tried,
+    verdict_on,
+)
 from jaxbilevel.engines.descent import engine as descent
 from jaxbilevel.engines.multistart import engine as multistart
 from jaxbilevel.engines.multistart.effort import Plan
 from jaxbilevel.engines.task import Settings, Task
 from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.check import check
 from jaxbilevel.follower.reply import Approach, benefits_from_newton
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.status import FollowerCheck, Status
@@ -53,10 +61,15 @@ def _improved_by_descent(settings: Settings, task: Task, answer: Answer) -> Answ
     """Near a degenerate reply the refinement slides onto points that are no replies at all.
 
     The answer is then only the best one drawn. A descent on x keeps y a reply throughout. If it
-    cannot finish either, its end starts one more search, without restarts.
+    cannot finish either, its x is tried with the best reply, and starts one more search.
     """
     flat, z0, given, knobs, tolerance = task
     knobs = knobs._replace(switches=np.array(Plan(restart=False), np.int32))
+
+    def better(other: Answer) -> Answer:
+        takes, merged = _better(flat, answer, other, tolerance)
+        return merged._replace(conditions=other.conditions) if takes else answer
+
     for _ in range(_MOST_DESCENTS):
         if not _is_worth_descending(flat, answer.conditions):
             break
@@ -66,15 +79,35 @@ def _improved_by_descent(settings: Settings, task: Task, answer: Answer) -> Answ
         )
         if int(other.status) == Status.LEADER_UNBOUNDED:  # a local reply is no ground for that
             break
+        before = answer
+        if other.check.refuted:
+            mended = _with_best_reply(flat, other)
+            found = check(flat, mended.z, mended.w, tolerance, approach=Approach())
+            answer = better(mended._replace(check=found))
         if int(other.status) != Status.SOLVED or other.check.failed:
             end = np.asarray(other.z)
             starts = given and (np.broadcast_to(end, given[0].shape), given[1])
             other = _searched(settings, Task(flat, end, starts, knobs, tolerance))
-        takes, merged = _better(flat, answer, other, tolerance)
-        if not takes:
+        answer = better(other)
+        if answer is before:
             break
-        answer = merged._replace(conditions=other.conditions)
     return answer
+
+
+@stage()
+def _with_best_reply(flat: FlatProblem, answer: Answer) -> Answer:
+    """No conditions are known to hold there, so it has no derivatives."""
+    y, w = answer.check.best_y, answer.check.best_w
+    z = flat.as_reported(jnp.concatenate([answer.z[: flat.form.n], y]))
+    status = jnp.int32(Status.SOLVED.value)
+    values = flat.leader(z, w, ("objective",)), flat.follower(z, ("objective",))
+    return answer._replace(
+        z=z,
+        w=w,
+        status=status,
+        tried=Tried(z[None], *values, status[None], jnp.ones(1, bool)),
+        conditions=NestedConditions(y, is_settled=jnp.asarray(False)),
+    )
 
 
 @stage()
