@@ -164,3 +164,13 @@ def test_a_large_follower_alone_and_a_time_limit():
     reply = jb.best_response(model.problem, tolls, model.y0)
     slope = jax.grad(lambda x: jb.best_response(model.problem, x, model.y0).value)(tolls)
     close(slope, jax.grad(model.problem.follower.objective)(tolls, reply.y))
+
+
+def test_an_alternation_that_never_closes_still_gives_a_point(monkeypatch):
+    """As with thousands of homes, whose first start uses up both the steps and the effort."""
+    monkeypatch.setattr("jaxbilevel.engines.linear.alternate._MOST_STEPS", 1)
+    monkeypatch.setattr("jaxbilevel.engines.linear.host._DEFAULT_WORK", 0)
+    model = linear.tariff(10, 0)
+    solution = jb.solve(model.problem, model.x0, model.y0)
+    verdict = model.judge(solution)
+    assert solution.success and max(verdict.violation, verdict.follower_gap) <= 1e-6

@@ -62,6 +62,7 @@ class Alternation:
         self.sides = [_Side(program, np.flatnonzero(group)) for group in groups]
         self.blocks = program.block.max() + 1
         self._replies: highs.Program | None = None
+        self._end: np.ndarray | None = None  # of the last descent, if its steps ran out
 
     @property
     def work(self) -> float:
@@ -88,7 +89,7 @@ class Alternation:
         program, u, pairs = self.program, start.copy(), self.program.pairs
         if not self.is_split:
             u = self._with_reply(u)
-        penalty, last, closed = self._first_penalties(u), np.inf, None
+        penalty, last, closed, self._end = self._first_penalties(u), np.inf, None, None
         for _ in range(_MOST_STEPS):
             for side in self.sides:
                 pull = (
@@ -104,7 +105,13 @@ class Alternation:
                 last, closed = program.value(u), u.copy()
             if current_watch().cancelled.is_set():
                 break
+        else:
+            self._end = u
         return closed
+
+    def unfinished_with_reply(self) -> np.ndarray | None:
+        """Among thousands of followers, each move of x reopens a few pairs. A reply closes them."""
+        return None if self._end is None else self._with_reply(self._end)
 
     def _first_penalties(self, u: np.ndarray) -> np.ndarray:
         """Near each block's weight in F."""

@@ -89,6 +89,8 @@ class Search:
         self._starts += 1
         self._other_work += 50
         self._offer(self.alternation.descend(start), is_feasible=True)
+        if self.best is None:
+            self._offer(self.alternation.unfinished_with_reply())
 
     def _relax(self) -> None:
         """A first bound, from the polyhedron without its pairs."""
