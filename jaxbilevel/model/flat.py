@@ -168,8 +168,9 @@ class LevelForm:
         if self.eq and row >= self.inequalities:
             return "eq" + self.eq.output.label(row - self.inequalities)
         row -= self.general
-        side = "lower" if row < len(self.lower_index) else "upper"
-        return f"bounds {side}" + self.variables.label((self.lower_index + self.upper_index)[row])
+        if row < len(self.lower_index):
+            return "bounds lower" + self.variables.label(self.lower_index[row])
+        return "bounds upper" + self.variables.label(self.upper_index[row - len(self.lower_index)])
 
 
 def _place(values: Any, index: tuple[int, ...], size: int, fill: float) -> Any:
