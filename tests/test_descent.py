@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from benchmarks.models import smooth
+from benchmarks.models import limits, smooth
 from jaxbilevel.api.inputs import read
 from jaxbilevel.follower.algebra import choose_solver
 from jaxbilevel.numerics import solvers
@@ -127,3 +127,10 @@ def test_a_large_layer_has_its_derivative_and_lowers_for_cuda_with_data_as_argum
     text = jax.export.export(function, platforms=["cuda"])(data).mlir_module()
     assert not re.search("callback|lapack", " ".join(re.findall(r"custom_call @(\w+)", text)))
     assert "tensor<300x3000xf64>" not in " ".join(re.findall(r'dense<"0x\w+"> : (\S+)', text))
+
+
+def test_a_dense_follower_with_only_an_equality_takes_whole_steps():
+    model = limits.mixture(150, 0)
+    solution = jb.solve(model.problem, model.x0, model.y0)
+    assert solution.success and solution.engine == "descent"
+    close(solution.y.mean(), 1, 1e-9)

@@ -140,7 +140,9 @@ def _step(
     shrinking = jnp.where(
         inequality & ~exact, -jnp.stack([move.slack / now.slack, move.w / now.w]), 0
     )
-    longest, dual_length = _TO_BOUNDARY / shrinking.max(axis=1, initial=_TO_BOUNDARY)
+    fastest = shrinking.max(axis=1, initial=_TO_BOUNDARY)
+    # A whole step must be exactly one, which a compiled a / a need not be.
+    longest, dual_length = jnp.where(fastest > _TO_BOUNDARY, _TO_BOUNDARY / fastest, 1)
     length = _line_search(flat, x, local, scales, now, move, mu, longest, is_small | exact)
     length = jnp.where(is_finite, length, 0)
     moved = now._replace(
