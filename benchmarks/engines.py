@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxbilevel as jb
 from benchmarks import harness
-from benchmarks.models import linear, smooth, traffic
+from benchmarks.models import limits, linear, smooth, traffic
 from benchmarks.scale import peak_gigabytes
 from jaxbilevel.numerics.watch import Watch
 
@@ -35,6 +35,13 @@ GROWTH = [
     *((smooth.elastic_net, 150, folds) for folds in (5, 50)),  # dense blocks
     *((smooth.cleaning, 500, samples) for samples in (5000, 50_000)),  # conjugate gradients
     *((smooth.control_chain, steps) for steps in (400, 4000)),  # sparse factors
+]
+LIMITS = [
+    (linear.tolls, 5, 12, 1300),
+    (linear.tariff, 4000),
+    (limits.mixture, 3000),
+    (limits.smoothing, 1_000_000),
+    (limits.ridge, 1_000_000, 20),
 ]
 LASSO = [(smooth.lasso, 200, 3, spelling) for spelling in ("split", "abs")]
 
@@ -109,21 +116,22 @@ def spelt(build, *sizes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", choices=("linear", "descent", "growth", "kinks"), help="only this table"
-    )
+    names = "linear", "descent", "growth", "limits", "kinks"
+    parser.add_argument("--only", choices=names, help="only this table")
     parser.add_argument("--data", help="a folder with the files of Sioux Falls")
     options = parser.parse_args()
     roads = [(traffic.sioux_falls, options.data)] if options.data else []
     peer = ["Peer's F", "Peer s", "We reach it, s"]
+    sizes = ["Variables", "F", "Bound", "First s", "Peak GB"]
     tables = {
         "linear": (against_branching, LINEAR, ["F", "Bound", "s", *peer]),
         "descent": (against_descent, LEARNING + roads, ["F", "First s", "Compiled s", *peer]),
-        "growth": (growth, GROWTH, ["Variables", "F", "Bound", "First s", "Peak GB"]),
+        "growth": (growth, GROWTH, sizes),
+        "limits": (growth, LIMITS, sizes),
         "kinks": (spelt, LASSO, ["F", "First s", "Compiled s"]),
     }
     print(harness.machine())
-    for name in [options.only] if options.only else tables:
+    for name in [options.only] if options.only else names:
         measure, models, header = tables[name]
         rows = []
         for model in models:

@@ -17,7 +17,7 @@ def fine(x, y):
 
 def solve(leader=None, follower=None, x0=(1.0, 1.0), y0=(1.0, 1.0), **options):
     levels = (jb.Level(**{"objective": fine} | (level or {})) for level in (leader, follower))
-    return jb.solve(jb.Problem(*levels), list(x0), list(y0), **options)
+    return jb.solve(jb.Problem(*levels), np.array(x0), np.array(y0), **options)
 
 
 MISTAKES = {
@@ -81,6 +81,15 @@ MISTAKES = {
     ),
     "mesh must be": lambda: jb.sweep(FREE, [1], [1], 1.0, mesh=2),
     "too large.*5002.*limit is": lambda: solve(y0=np.ones(5000), engine="multistart"),
+    "too large for the linear engine.*limit is 1,000,000": lambda: solve(
+        None, {"objective": lambda x, y: y.sum(), "bounds": (0, 1)}, y0=np.ones(200_000)
+    ),
+    "too large: the follower has 1,000,001": lambda: solve(y0=np.ones(1_000_001)),
+    "too large: 3,001 .* densely coupled.*What would fit": lambda: solve(
+        None,
+        {"objective": lambda x, y: jax.nn.logsumexp(y), "ineq": lambda x, y: y - y.mean() - 1},
+        y0=np.ones(3001),
+    ),
 }
 
 

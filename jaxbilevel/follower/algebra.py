@@ -8,7 +8,7 @@ from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Spars
 
 # Measured crossovers, in variables of the largest independent block.
 _ALWAYS_DENSE = 80
-_LARGEST_DENSE = 3000  # a step then takes about a second
+_LARGEST_DENSE = 3000  # a step then takes seconds
 _DENSE_SHARE = 0.15  # of a block's entries; below it, sparse factors are faster
 _MOST_DENSE_ENTRIES = 30_000_000  # over all blocks
 _MOST_SPARSE_ENTRIES = 5_000_000
