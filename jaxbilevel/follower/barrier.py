@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbilevel.follower import saddle
 from jaxbilevel.follower.newton import Local, Scales, lengths_of
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.flat import Convexity, FlatProblem
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.numerics.staging import when
 
 MOST_STEPS = 300
 _MOST_EXACT_STEPS = 12
@@ -27,6 +29,7 @@ _REACH = 1e3  # sizes of a row, beyond which the barrier stops pushing, as IPOPT
 _ARMIJO, _MOST_HALVINGS = 1e-3, 30
 _JAMMED, _MOST_JAMMED_STEPS = 1e-4, 12  # a step length, and how many such in a row end a solve
 _FIRST_DAMPING, _DAMPING_CHANGE = 1e-6, 10
+_PASSING_PRODUCTS = 30  # to look for a saddle, where the reply is only a trial
 _FAR = 1e13  # times the start: f has no minimum
 
 
@@ -197,7 +200,7 @@ def _step(
         _RUNNING,
     )
     relative_move = jnp.sqrt(move.energy / (scales.stiffness @ scales.length**2))
-    return _State(
+    after = _State(
         iterate=select(fails_finish & ~solved, state.on_path, moved),
         on_path=select(exact, state.on_path, moved),
         mu=mu,
@@ -208,6 +211,33 @@ def _step(
         jammed_steps=jammed_steps,
         status=status.astype(jnp.int32),
     )
+    if flat.form.convexity > Convexity.UNKNOWN:
+        return after
+    # Where the matrix needs much damping, a saddle is never found settled.
+    is_resting = is_small & (length >= 1) & ~exact & (on_target | (state.damping >= 1)) & ~gives_up
+    return when(is_resting, lambda after: _off_saddle(flat, x, goal, solver, after), after)
+
+
+def _off_saddle(
+    flat: FlatProblem, x: jax.Array, goal: Goal, solver: Solver, state: _State
+) -> _State:
+    """Go on from a point further down, if the one at rest is no minimum."""
+    now, eps = state.on_path, float(jnp.finfo(x.dtype).eps)
+    local = Local.at(flat, x, now.y, now.w)
+    scales, play = local.scales(now.curvature), path_play(local, now)
+    products = jnp.where(goal.exact, saddle.MOST_PRODUCTS, _PASSING_PRODUCTS)
+    way = saddle.way_down(flat, x, now.w, local, scales, play, solver, products)
+    size = scales.stiffness @ scales.length**2
+    noise = goal.accuracy**2 * size + 100 * eps * (size + jnp.abs(local.objective))
+    y = _within_bounds(flat, now.y + way.move)
+    rows = flat.follower(jnp.concatenate([x, y]))[1:]
+    slack = jnp.where(local.level.is_inequality & (play >= scales.compliance), -rows, now.slack)
+    slack = jnp.where(slack > 0, slack, now.slack)
+    moved = now._replace(y=y, slack=slack, w=now.w * now.slack / slack)
+    going_on = state._replace(
+        iterate=moved, on_path=moved, exact_steps=jnp.int32(-1), status=jnp.int32(_RUNNING)
+    )
+    return select(way.gain > noise, going_on, state)
 
 
 def _within_bounds(flat: FlatProblem, y: jax.Array) -> jax.Array:

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.follower.newton import Local, least_length, lengths_of
+from jaxbilevel.follower.saddle import way_down
 from jaxbilevel.follower.units import reflect
-from jaxbilevel.model.flat import FlatProblem, LevelForm
+from jaxbilevel.model.flat import Convexity, FlatProblem, LevelForm
 from jaxbilevel.model.structure.convexity import is_convex_at
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
-from jaxbilevel.numerics.staging import is_float_array
+from jaxbilevel.numerics.staging import is_float_array, when
 
 _ROUNDING = 30  # times eps
 _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths
@@ -129,9 +130,17 @@ def rows_hold(level: LevelForm, rows: jax.Array, allowed: jax.Array) -> jax.Arra
 
 
 def certify(
-    flat: FlatProblem, z: jax.Array, prices: jax.Array, tolerance: Tolerance, solver: Solver | None
+    flat: FlatProblem,
+    z: jax.Array,
+    prices: jax.Array,
+    tolerance: Tolerance,
+    solver: Solver | None,
+    is_only_check: bool = False,
 ) -> Certificate:
-    """A linear follower needs no `solver`."""
+    """A linear follower needs no `solver`.
+
+    If this `is_only_check` of a follower that is not convex, a saddle does not count as stationary.
+    """
     form, level = flat.form, flat.form.follower
     x, y = jnp.split(z, [form.n])
     values, allowed = allowance(flat, z, tolerance)
@@ -141,7 +150,7 @@ def certify(
     w = jnp.where((allowed.size == 0) & (not form.reads_multipliers), 0, w)
     local = Local.at(flat, x, y, w)
     residual, length = local.gradient + local.pull(w), lengths_of(y)
-    lacking = jnp.abs(w) @ jnp.abs(local.values)
+    lacking, convex = jnp.abs(w) @ jnp.abs(local.values), is_convex_at(flat, z, w)
 
     if solver is None or form.follower_is_linear:
         lower, upper = (side[form.n :] for side in flat.box())
@@ -150,7 +159,10 @@ def certify(
         gap = lacking + jnp.abs(residual) @ jnp.where(is_unbalanced, room, length)
         stationary, improvable, step = gap <= allowed.gap, jnp.asarray(False), jnp.zeros_like(gap)
     else:
-        gap, stationary, improvable, step = _by_newton(flat, x, w, local, allowed, solver)
+        has_doubts = is_only_check and form.convexity < Convexity.WITHIN_BOUNDS
+        gap, stationary, improvable, step = _by_newton(
+            flat, x, w, local, allowed, solver, may_be_saddle=has_doubts and ~convex
+        )
     if form.reads_multipliers:
         dropped = jnp.abs(prices - w) @ allowed.row_sizes
         stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
@@ -158,7 +170,7 @@ def certify(
         stationary &= jnp.abs(w) @ allowed.row_sizes <= _LARGEST_FORCE * allowed.size
         stationary &= _lever(flat, z, w) @ length <= _LARGEST_LEVER * allowed.size
     feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])
-    return Certificate(feasible, stationary, is_convex_at(flat, z, w), gap, improvable, step)
+    return Certificate(feasible, stationary, convex, gap, improvable, step)
 
 
 def _lever(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
@@ -168,7 +180,13 @@ def _lever(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
 
 
 def _by_newton(
-    flat: FlatProblem, x: jax.Array, w: jax.Array, local: Local, allowed: Allowance, solver: Solver
+    flat: FlatProblem,
+    x: jax.Array,
+    w: jax.Array,
+    local: Local,
+    allowed: Allowance,
+    solver: Solver,
+    may_be_saddle: Any,
 ) -> tuple[jax.Array, ...]:
     level, y = local.level, local.y
     scales = local.scales(local.curvature(rounds=3))
@@ -190,4 +208,10 @@ def _by_newton(
     stationary = (2 * gap <= allowed.gap) & (jnp.abs(slope) @ scales.length <= allowed.first_order)
     gain = local.objective + stepped @ local.values - value
     improvable = rows_hold(level, rows, allowed.rows) & (gain > 2 * allowed.gap)
+
+    def is_minimum(_: jax.Array) -> jax.Array:
+        return way_down(flat, x, w, local, scales, play, solver).gain <= allowed.gap
+
+    if may_be_saddle is not False:
+        stationary = when(stationary & may_be_saddle, is_minimum, stationary)
     return gap, stationary, improvable, largest(d / scales.length)

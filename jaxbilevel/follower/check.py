@@ -62,7 +62,7 @@ def _by_certificate(
     solver: Solver | None,
     local: bool,
 ) -> Check:
-    found = certify(flat, z, w, tolerance, solver)
+    found = certify(flat, z, w, tolerance, solver, is_only_check=local)
     passes = found.feasible & found.stationary & (found.convex | local)
     status = jnp.where(passes, Status.SOLVED.value, Status.STEP_LIMIT.value).astype(jnp.int32)
     return Check(

@@ -177,7 +177,8 @@ def _concluded(
     tolerance: Tolerance,
     solver: Solver | None,
 ) -> BestReply:
-    found = certify(flat, jnp.concatenate([z[: flat.form.n], y]), w, tolerance, solver)
+    point = jnp.concatenate([z[: flat.form.n], y])
+    found = certify(flat, point, w, tolerance, solver, is_only_check=True)
     failure = jnp.where(found.feasible, Status.STEP_LIMIT.value, Status.FOLLOWER_INFEASIBLE.value)
     status = jnp.where(ending == Status.SOLVED.value, failure, ending)
     # A function that flattens out far away looks stationary there.

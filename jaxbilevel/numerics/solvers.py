@@ -69,6 +69,16 @@ def _by_colour(product: Product, colours: np.ndarray, dtype: Any) -> jax.Array:
 
 
 @dataclass(frozen=True)
+class Diagonal(Solver):
+    """Only for a system with neither H nor J."""
+
+    primal_power, dual_power = 1, 1
+
+    def factor(self, system: System) -> Solve:
+        return system.solved_by(lambda rhs, _: rhs / system.diagonal)
+
+
+@dataclass(frozen=True)
 class Dense(Solver):
     """Cholesky factors of the independent blocks. One product probes a column of each."""
 
