@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import jaxbilevel as jb
 from benchmarks.models import limits, smooth
-from jaxbilevel.api.inputs import read
+from jaxbilevel.api.inputs import read, solver_tolerance
 from jaxbilevel.follower.algebra import choose_solver
+from jaxbilevel.follower.check import check
+from jaxbilevel.follower.reply import Approach
+from jaxbilevel.model.structure.patterns import follower_pattern
 from jaxbilevel.numerics import solvers
 from tests.models import close
 
@@ -110,6 +114,65 @@ def test_a_network_passes_only_a_local_check():
     solution = jb.solve(problem, -3.0, np.array([[0.5, -1], [1, 0.3]]), engine="descent", starts=1)
     assert solution.success and solution.follower_check == jb.FollowerCheck.LOCAL
     assert "local search" in repr(solution)
+
+
+def wells(m, coupling=0.0, **rows):
+    """Only y[0] has two wells. Zero lies between them, and would give the leader F = 0."""
+
+    def f(x, y):
+        return (y[0] ** 2 - x) ** 2 + (y[1:] ** 2).sum() + coupling * y[1:].sum() ** 2
+
+    leader = jb.Level(lambda x, y: (x - 1) ** 2 + y[0] ** 2, bounds=(0.1, 2))
+    return jb.Problem(leader, jb.Level(f, **rows)), 1.0, np.zeros(m)
+
+
+@pytest.mark.parametrize(
+    "solver", [solvers.Dense(), solvers.ConjugateGradients(), None], ids=["dense", "cg", "sparse"]
+)
+def test_a_saddle_fails_the_local_check(solver):
+    problem, x, y = wells(100, eq=lambda x, y: y[1:-1] - y[2:])
+    flat = read(problem, x, y, None)[0].flat
+    solver = solver or solvers.Sparse.of(sp.eye_array(100), follower_pattern(flat, True).rows)
+
+    def passes(first):
+        z, approach = np.r_[x, first, y[1:]], Approach(False, solver)
+        return not check(flat, z, np.zeros(98), solver_tolerance(None), approach=approach).failed
+
+    assert passes(1.0) and passes(-1.0) and not passes(0.0)
+
+
+def test_a_follower_that_starts_on_a_saddle_leaves_it():
+    problem, x, y = wells(3500, coupling=1e-3)
+    solution = jb.solve(problem, x, y)
+    assert solution.success and solution.follower_check == jb.FollowerCheck.LOCAL
+    close(solution.x, 0.5, 1e-4)
+    close(solution.leader_value, 0.75, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_large_network_of_zero_weights_is_no_best_reply():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(50, 300)) / 17
+    labels = np.sin(inputs @ rng.normal(size=300))
+
+    def loss(x, y):
+        decay = jnp.exp(x) * ((y[0] ** 2).sum() + (y[1] ** 2).sum())
+        return ((jnp.tanh(inputs @ y[0]) @ y[1] - labels) ** 2).mean() + decay
+
+    problem = jb.Problem(jb.Level(lambda x, y: x**2), jb.Level(loss))
+    zeros = np.zeros((300, 12)), np.zeros(12)
+    found = jb.verify(problem, -7.0, zeros)
+    assert not found.success and found.follower_gap > 0.8 * found.follower_value
+
+
+@pytest.mark.slow
+def test_a_descent_that_strays_from_the_leaders_rows_comes_back():
+    """Off its row, F falls faster than the first penalty grows."""
+    leader = jb.Level(lambda x, y: (y - 1) ** 2 - x[1] ** 2, eq=lambda x, y: x[1] - (y - 1) / 2)
+    problem = jb.Problem(leader, jb.Level(lambda x, y: (y - x[0]) ** 2))
+    solution = jb.solve(problem, np.array([1.0, 1e-3]), 1.0, engine="descent", starts=1)
+    assert solution.success
+    close(solution.x, [1, 0], 1e-5)
 
 
 @pytest.mark.slow

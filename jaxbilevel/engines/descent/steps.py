@@ -50,6 +50,8 @@ class Descent(NamedTuple):
     first_merit: jax.Array
     recent_gain: jax.Array
     last_violation: jax.Array
+    row_sizes: jax.Array  # the change of each of the leader's rows over a length
+    least_broken: jax.Array  # and the least by which it has failed within this stage
     stage: jax.Array
     is_fresh: jax.Array  # the merit has changed, so the next trial is `best` again
     evaluations: jax.Array
@@ -90,6 +92,8 @@ def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Descent:
         first_merit=zero,
         recent_gain=zero + jnp.inf,
         last_violation=zero + jnp.inf,
+        row_sizes=rows + jnp.inf,
+        least_broken=rows + jnp.inf,
         stage=jnp.int32(first_stage if form.follower.inequalities else _LAST - 1),
         is_fresh=jnp.asarray(True),
         evaluations=jnp.int32(0),
@@ -111,7 +115,9 @@ def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Descent)
     state = state._replace(evaluations=state.evaluations + 1)
     state = _aim(flat, state, accepted)
     return lax.cond(
-        _ends_stage(state, most), lambda: _next_stage(flat, tol, most, state), lambda: state
+        _ends_stage(state, most) | _has_strayed(flat, state),
+        lambda: _next_stage(flat, tol, most, state),
+        lambda: state,
     )
 
 
@@ -176,6 +182,7 @@ def _accept(flat: FlatProblem, state: Descent, found: Evaluation) -> Descent:
     return state._replace(
         best=found._replace(on_path=reply),
         memory=memory,
+        least_broken=jnp.fmin(state.least_broken, _broken(flat, found)),
         unit=jnp.where(first | (found.status != best.status), found.reply.unit, state.unit),
         first_merit=jnp.where(found.status != best.status, found.merit, state.first_merit),
         recent_gain=jnp.where(is_new, jnp.inf, recent),
@@ -233,10 +240,20 @@ def _ends_stage(state: Descent, most: Any) -> jax.Array:
     )
 
 
+def _has_strayed(flat: FlatProblem, state: Descent) -> jax.Array:
+    """Under too weak a penalty a nonconvex merit falls for ever, away from the leader's rows."""
+    is_far = _broken(flat, state.best) > state.least_broken + state.row_sizes
+    return is_far.any() & (state.best.status == Status.SOLVED.value)
+
+
+def _broken(flat: FlatProblem, at: Evaluation) -> jax.Array:
+    return excess(at.values[1:], flat.form.leader.is_inequality)
+
+
 def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Descent) -> Descent:
     """Lower the barrier, and update the multipliers of the leader's rows."""
     level, best = flat.form.leader, state.best
-    penalty, violation = state.penalty, jnp.zeros_like(best.merit)
+    penalty, sizes, violation = state.penalty, state.row_sizes, jnp.zeros_like(best.merit)
     if level.ineq or level.eq:
         points = neighbours(flat, jnp.concatenate([best.x, best.reply.y]))
         measured = changes(jax.vmap(flat.leader, (0, None))(points, best.reply.w)).sum(axis=0)
@@ -245,11 +262,11 @@ def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Descent) -> Desce
         )
         sizes = measured[1:]
         change = jnp.abs(best.multipliers - penalty.multipliers) / penalty.weights
-        violation = largest(
-            jnp.maximum(change, excess(best.values[1:], level.is_inequality)) / sizes
-        )
+        violation = largest(jnp.maximum(change, _broken(flat, best)) / sizes)
         is_slow = (violation > _LEAST_PROGRESS * state.last_violation) & (violation > tol)
         updated = Penalty(best.multipliers, penalty.weights * jnp.where(is_slow, _WEIGHT_GROWTH, 1))
+        stiffer = Penalty(penalty.multipliers, _WEIGHT_GROWTH * penalty.weights)
+        updated = select(_has_strayed(flat, state), stiffer, updated)
         initial = Penalty(0 * sizes, _FIRST_WEIGHT * measured[0] / sizes**2)
         penalty = select(state.needs_weights, initial, updated)
     runs_off = largest(best.x / state.length) > _FAR
@@ -265,6 +282,8 @@ def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Descent) -> Desce
     return state._replace(
         trial=best.x,
         penalty=penalty,
+        row_sizes=sizes,
+        least_broken=_broken(flat, best),
         needs_weights=jnp.asarray(False),
         last_violation=jnp.where(state.needs_weights, jnp.inf, violation),
         stage=stage.astype(jnp.int32),
