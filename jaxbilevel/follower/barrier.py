@@ -229,11 +229,9 @@ def _off_saddle(
     way = saddle.way_down(flat, x, now.w, local, scales, play, solver, products)
     size = scales.stiffness @ scales.length**2
     noise = goal.accuracy**2 * size + 100 * eps * (size + jnp.abs(local.objective))
-    y = _within_bounds(flat, now.y + way.move)
-    rows = flat.follower(jnp.concatenate([x, y]))[1:]
-    slack = jnp.where(local.level.is_inequality & (play >= scales.compliance), -rows, now.slack)
+    slack = jnp.where(local.level.is_inequality & ~way.is_held, -way.rows, now.slack)
     slack = jnp.where(slack > 0, slack, now.slack)
-    moved = now._replace(y=y, slack=slack, w=now.w * now.slack / slack)
+    moved = now._replace(y=way.y, slack=slack, w=now.w * now.slack / slack)
     going_on = state._replace(
         iterate=moved, on_path=moved, exact_steps=jnp.int32(-1), status=jnp.int32(_RUNNING)
     )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.newton import Local, least_length, lengths_of
+from jaxbilevel.follower.newton import Local, Scales, least_length, lengths_of
 from jaxbilevel.follower.saddle import way_down
 from jaxbilevel.follower.units import reflect
 from jaxbilevel.model.flat import Convexity, FlatProblem, LevelForm
@@ -159,10 +159,17 @@ def certify(
         gap = lacking + jnp.abs(residual) @ jnp.where(is_unbalanced, room, length)
         stationary, improvable, step = gap <= allowed.gap, jnp.asarray(False), jnp.zeros_like(gap)
     else:
-        has_doubts = is_only_check and form.convexity < Convexity.WITHIN_BOUNDS
+        scales = local.scales(local.curvature(rounds=3))
+        play = _play(local, w, allowed)
         gap, stationary, improvable, step = _by_newton(
-            flat, x, w, local, allowed, solver, may_be_saddle=has_doubts and ~convex
+            flat, x, w, local, scales, play, allowed, solver
         )
+
+        def is_minimum(_: jax.Array) -> jax.Array:
+            return way_down(flat, x, w, local, scales, play, solver).gain <= allowed.gap
+
+        if is_only_check and form.convexity < Convexity.WITHIN_BOUNDS:
+            stationary = when(stationary & ~convex, is_minimum, stationary)
     if form.reads_multipliers:
         dropped = jnp.abs(prices - w) @ allowed.row_sizes
         stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
@@ -179,20 +186,24 @@ def _lever(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
     return row_changes(flat, z, force[:, flat.form.n :])[0]
 
 
+def _play(local: Local, w: jax.Array, allowed: Allowance) -> jax.Array:
+    """Slack rows yield as the barrier of the allowed gap would let them, to bound flat ways."""
+    level = local.level
+    slack, mu = jnp.maximum(-local.values, 0), allowed.gap / (10 * max(1, level.inequalities))
+    return jnp.where(level.is_inequality, jnp.nan_to_num(slack / jnp.maximum(w, mu / slack)), 0)
+
+
 def _by_newton(
     flat: FlatProblem,
     x: jax.Array,
     w: jax.Array,
     local: Local,
+    scales: Scales,
+    play: jax.Array,
     allowed: Allowance,
     solver: Solver,
-    may_be_saddle: Any,
 ) -> tuple[jax.Array, ...]:
     level, y = local.level, local.y
-    scales = local.scales(local.curvature(rounds=3))
-    # A slack row counts as the barrier of the allowed gap would make it, to bound flat directions.
-    slack, mu = jnp.maximum(-local.values, 0), allowed.gap / (10 * max(1, level.inequalities))
-    play = jnp.where(level.is_inequality, jnp.nan_to_num(slack / jnp.maximum(w, mu / slack)), 0)
     residual = local.gradient + local.pull(w)
     d, dw = local.factor(solver, scales, play)(residual, 0 * w, 1e-4)
     stepped = jnp.where(level.is_inequality, jnp.maximum(w + dw, 0), w + dw)
@@ -208,10 +219,4 @@ def _by_newton(
     stationary = (2 * gap <= allowed.gap) & (jnp.abs(slope) @ scales.length <= allowed.first_order)
     gain = local.objective + stepped @ local.values - value
     improvable = rows_hold(level, rows, allowed.rows) & (gain > 2 * allowed.gap)
-
-    def is_minimum(_: jax.Array) -> jax.Array:
-        return way_down(flat, x, w, local, scales, play, solver).gain <= allowed.gap
-
-    if may_be_saddle is not False:
-        stationary = when(stationary & may_be_saddle, is_minimum, stationary)
     return gap, stationary, improvable, largest(d / scales.length)

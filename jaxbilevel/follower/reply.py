@@ -65,7 +65,7 @@ def best_reply(
 
     def conclude(ends: Any) -> BestReply:
         y, w, ending = ends
-        return _concluded(flat, z, y, w, ending, tolerance, solver=solver)
+        return _concluded(flat, z, y, w, ending, tolerance, approach=approach)
 
     if solver is None:
         from jaxbilevel.follower.linear import solve_linear
@@ -175,10 +175,10 @@ def _concluded(
     w: jax.Array,
     ending: jax.Array,
     tolerance: Tolerance,
-    solver: Solver | None,
+    approach: Approach,
 ) -> BestReply:
     point = jnp.concatenate([z[: flat.form.n], y])
-    found = certify(flat, point, w, tolerance, solver, is_only_check=True)
+    found = certify(flat, point, w, tolerance, approach.solver, is_only_check=not approach.searches)
     failure = jnp.where(found.feasible, Status.STEP_LIMIT.value, Status.FOLLOWER_INFEASIBLE.value)
     status = jnp.where(ending == Status.SOLVED.value, failure, ending)
     # A function that flattens out far away looks stationary there.

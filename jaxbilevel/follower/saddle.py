@@ -26,8 +26,10 @@ _KEPT_SLACK = 0.1  # of a row that is not held
 
 
 class WayDown(NamedTuple):
-    move: jax.Array
     gain: jax.Array  # beyond what the slope explains, so a convex function shows none
+    y: jax.Array
+    rows: jax.Array  # at that y
+    is_held: jax.Array
 
 
 def way_down(
@@ -50,9 +52,12 @@ def way_down(
     slope = (local.gradient + local.pull(w)) @ direction
     springs = finite_or(1 / (play + _GIVE * scales.compliance), 0)
 
+    def after(step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = jnp.clip(local.y + step * direction, *(side[len(x) :] for side in flat.box()))
+        return y, flat.follower(jnp.concatenate([x, y]))
+
     def gain_of(step: jax.Array) -> jax.Array:
-        point = jnp.concatenate([x, local.y + step * direction])
-        values = flat.follower(jnp.clip(point, *flat.box()))
+        _, values = after(step)
         moved = values[1:] - local.values
         rise = values[0] - local.objective + (w + springs * moved / 2) @ moved
         stays_inside = (is_held | (moved <= (1 - _KEPT_SLACK) * jnp.abs(local.values))).all()
@@ -60,7 +65,8 @@ def way_down(
 
     steps = jnp.asarray(_STEPS, x.dtype)
     gains = lax.map(gain_of, steps)
-    return WayDown(steps[gains.argmax()] * direction, gains.max())
+    y, values = after(steps[gains.argmax()])
+    return WayDown(gains.max(), y, values[1:], is_held)
 
 
 class _Probe(NamedTuple):

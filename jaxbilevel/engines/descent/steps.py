@@ -115,7 +115,7 @@ def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Descent)
     state = state._replace(evaluations=state.evaluations + 1)
     state = _aim(flat, state, accepted)
     return lax.cond(
-        _ends_stage(state, most) | _has_strayed(flat, state),
+        _ends_stage(flat, state, most),
         lambda: _next_stage(flat, tol, most, state),
         lambda: state,
     )
@@ -216,7 +216,7 @@ def _aim(flat: FlatProblem, state: Descent, anew: jax.Array) -> Descent:
     return state._replace(direction=direction, share=share, trial=trial)
 
 
-def _ends_stage(state: Descent, most: Any) -> jax.Array:
+def _ends_stage(flat: FlatProblem, state: Descent, most: Any) -> jax.Array:
     best, eps = state.best, jnp.finfo(state.unit.dtype).eps
     stalled = jnp.maximum(jnp.asarray(_STALLED, state.unit.dtype)[state.stage], eps**1.3)
     scale = jnp.minimum(jnp.abs(best.merit), jnp.abs(state.first_merit - best.merit))
@@ -233,6 +233,7 @@ def _ends_stage(state: Descent, most: Any) -> jax.Array:
             <= stalled * scale
         )
         | (state.refusals >= _MOST_REFUSALS)
+        | _has_strayed(flat, state)
         | ~(moves & has_reply)
         | (state.evaluations >= most)
         | (largest(best.x / state.length) > _FAR)
