@@ -22,7 +22,7 @@ call, count, starts, options = jb.solve, 16, [example.x0, example.y0], {}
 if sys.argv[2] == "pseudo":
     call, count, options = jb.sweep, 2, {"method": jb.PseudoNewton(max_steps=50)}
     starts = [z + numpy.random.default_rng(len(z)).normal(size=(256, len(z))) for z in starts]
-for _ in range(count):
+while len(times) < count or sum(times[1:]) < 1:  # a shorter sample is mostly the machine's noise
     began = time.perf_counter()
     jax.block_until_ready(call(example.problem, *starts, **options))
     times.append(time.perf_counter() - began)

@@ -14,7 +14,7 @@ from jaxbilevel.api import inputs
 from jaxbilevel.api.finding import Found, Layout, attach, find, frozen, shaped
 from jaxbilevel.api.preparing import Options, given_starts, prepare
 from jaxbilevel.api.results import Solution
-from jaxbilevel.engines.multistart.effort import Plan
+from jaxbilevel.engines.multistart.effort import Exploration, Plan
 from jaxbilevel.engines.task import Settings, Task
 from jaxbilevel.model.flat import without_derivatives
 from jaxbilevel.model.flatten import flatten
@@ -178,7 +178,7 @@ def _first_try(task: Task, instance: Any, moving: Any, settings: Settings) -> Fo
         return find(task if warm is None else task._replace(z0=warm[0]), moving, settings)
     knobs = task.knobs._replace(switches=np.array(Plan(restart=False), np.int32))
     task = task._replace(given=_rows(warm, None), knobs=knobs)
-    return find(task, moving, replace(settings, starts=1, method=None))
+    return find(task, moving, replace(settings, starts=1, exploration=Exploration()))
 
 
 def _find_one(task: Task, instance: Any, moving: Any, settings: Settings) -> Found:

@@ -12,8 +12,8 @@ from jaxbilevel.api.choice import choose
 from jaxbilevel.api.finding import Layout
 from jaxbilevel.api.results import Solution
 from jaxbilevel.engines.descent.engine import default_starts
-from jaxbilevel.engines.multistart.effort import Plan, effort_for
-from jaxbilevel.engines.multistart.rounds import Knobs
+from jaxbilevel.engines.multistart.effort import Exploration, Plan, effort_for, usual_exploration
+from jaxbilevel.engines.multistart.state import Knobs
 from jaxbilevel.engines.task import Settings, Task
 from jaxbilevel.follower.starts import random_shift
 from jaxbilevel.model.flat import Form
@@ -22,11 +22,9 @@ from jaxbilevel.model.lifting import own_rows
 from jaxbilevel.model.packing import Packing, array_module, first_of_batch, working_dtype
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.numerics.staging import is_float_array, is_traced
-from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
+from jaxbilevel.stationarity.methods import Method, check_method
 
 Starts = int | tuple[PyTree, PyTree] | Solution | None
-
-_EXPLORING = GaussNewton(max_steps=8)
 
 
 class Options(NamedTuple):
@@ -58,20 +56,28 @@ def prepare(reading: Reading, z0: Any, options: Options, stays_in_jax: bool) -> 
         count = int(starts)  # type: ignore[arg-type]
     else:
         count = effort_for(form).lanes if name == "multistart" else default_starts(form)
-    if method is None and given is None and effort_for(form).explores:
-        method = _EXPLORING
     tolerance, z0 = inputs.solver_tolerance(tol), inputs.lifted_point(form, z0)
     if name == "linear":
         settings = Settings(name, approach, time_limit=time_limit)
         z0, given = z0 if given is None else given[0][0], None
     else:
-        settings = Settings(name, approach, count, method if name == "multistart" else None)
+        explores = name == "multistart" and count > 1
+        exploration = _exploration(form, options, given is None) if explores else Exploration()
+        settings = Settings(name, approach, count, exploration)
     plan = np.array(Plan(restart=given is None), np.int32)
     shift = random_shift(key, max(2, form.n + form.m))[: max(len(z0), 2 * (name == "linear"))]
     knobs = Knobs(shift, inputs.as_penalties(penalties), tolerance.gap, plan)
     return Prepared(
         settings, Task(flat, z0, given, knobs, tolerance), Layout(stated, form, name, notes)
     )
+
+
+def _exploration(form: Form, options: Options, has_drawn_starts: bool) -> Exploration:
+    """One that the user has set up does not wait."""
+    if options.method is not None or not has_drawn_starts:
+        return Exploration(options.method)
+    usual = usual_exploration(form)
+    return usual if options.penalties is inputs.PENALTIES else Exploration(usual.method)
 
 
 def _check(options: Options) -> None:

@@ -48,7 +48,7 @@ def solve(settings: Settings, task: Task) -> Answer:
 
 
 def _searched(settings: Settings, task: Task) -> Answer:
-    return multistart.solve(*task, lanes=settings.starts, method=settings.method)
+    return multistart.solve(*task, lanes=settings.starts, exploration=settings.exploration)
 
 
 def _is_worth_descending(flat: FlatProblem, conditions: Any) -> bool:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxbilevel.engines.multistart.rounds import Knobs
+from jaxbilevel.engines.multistart.effort import Exploration
+from jaxbilevel.engines.multistart.state import Knobs
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.reply import Approach
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.stationarity.methods import Method
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Settings:
     engine: str
     approach: Approach  # of the follower check, whose solver the descent engine shares
     starts: int = 1
-    method: Method | None = None
+    exploration: Exploration = Exploration()
     time_limit: float | None = None  # of the linear engine, which can keep it under `jit` too
 
 

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.flat import Convexity, Form
+from jaxbilevel.stationarity.methods import GaussNewton, Method
+
+_USUAL_METHOD = GaussNewton(max_steps=8)
 
 
 class Effort(NamedTuple):
     lanes: int
-    explores: bool  # beyond some size the paper's dense system costs more than it gives
     patience: int  # rounds without a better point
     agreement: float  # the share of lanes that ends the search after one round
     extra_steps: int  # of a refinement
@@ -21,15 +23,26 @@ def effort_for(form: Form) -> Effort:
     with_multipliers = size + form.follower.rows
     return Effort(
         lanes=32 if with_multipliers <= 80 else 8 if with_multipliers <= 200 else 4,
-        explores=form.unknowns <= 48,
         # Larger problems hide better solutions in smaller basins; the largest cannot afford them.
         patience=min(4, 1 + size // 5) if size <= 50 else 2 if size <= 150 else 1,
         agreement=0.5 if size < 5 else 0.9,
         extra_steps=min(30, size // 4),
         even_lanes=4 if size <= 50 else 1,
         first_round_is_even=size < 5,
-        fewest_replies=1 if form.follower_is_plainly_convex else min(16, 512 // form.m + 1),
+        fewest_replies=min(16, 512 // form.m + 1),
     )
+
+
+class Exploration(NamedTuple):
+    method: Method | None = None
+    waits: bool = False  # for a first round that leaves doubt; only then is it compiled
+
+
+def usual_exploration(form: Form) -> Exploration:
+    """A convex follower's conditions are exact, so refining alone mostly finds what there is."""
+    if form.unknowns > 48:  # the paper's dense system then costs more than it gives
+        return Exploration()
+    return Exploration(_USUAL_METHOD, waits=form.convexity >= Convexity.WITHIN_BOUNDS)
 
 
 class Plan(NamedTuple):

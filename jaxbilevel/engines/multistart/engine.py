@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxbilevel.engines.answer import Answer, DenseConditions, Tried
 from jaxbilevel.engines.multistart import rounds
+from jaxbilevel.engines.multistart.effort import Exploration
 from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, SAME_VALUE, Lanes, Standing
-from jaxbilevel.engines.multistart.rounds import Knobs, Round
+from jaxbilevel.engines.multistart.state import Knobs, Round, Search
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.check import Check, check
 from jaxbilevel.follower.outwards import Attempt, is_final, search_outwards
@@ -24,7 +25,6 @@ from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.numerics.staging import blank_like, driver, is_live, loop, stage, when
 from jaxbilevel.numerics.watch import current_watch
 from jaxbilevel.stationarity.conditions import split_rows
-from jaxbilevel.stationarity.methods import Method
 
 _CLEAR_GAIN = 1e-4  # of the leader's unit, for a search in longer units to count
 _CLOSE = 1e-6  # of the follower's unit: a gap that the rounds took for a tie
@@ -47,13 +47,13 @@ def solve(
     knobs: Knobs,
     tolerance: Tolerance,
     lanes: int,
-    method: Method | None,
+    exploration: Exploration,
 ) -> Answer:
     """`given` is None, or the lanes' starts and multipliers along axis 0."""
 
     def attempt(survey: Survey, lead: jax.Array, resuming: jax.Array) -> Attempt:
         def one_round(state: Round) -> Round:
-            state = rounds.one_round(survey, knobs, state)
+            state = rounds.one_round(survey, knobs, state, exploration)
             if current_watch().is_drawn and is_live():
                 current_watch().report(best=float(_leading_value(survey, state.search)))
             return state
@@ -65,7 +65,9 @@ def solve(
             trial = _Trial(state, found, np.False_)
             return when(found.failed, lambda t: _reopen(survey, knobs, t, out_of_time), trial)
 
-        first = rounds.explore(survey, knobs, given, lead, resuming, lanes=lanes, method=method)
+        first = rounds.first_starts(
+            survey, knobs, given, lead, resuming, lanes=lanes, waits=exploration.waits
+        )
         trial = blank_like(certify, _Trial(first, None, np.True_))
         trial = loop(lambda trial: trial.unfinished, certify, trial)
         assert trial.check is not None
@@ -76,7 +78,7 @@ def solve(
 
 
 @stage()
-def _leading_value(survey: Survey, search: Packed[rounds.Search]) -> jax.Array:
+def _leading_value(survey: Survey, search: Packed[Search]) -> jax.Array:
     best, sign = search.open().leading, survey.flat.form.leader.sign
     return jnp.where(best.is_solved, sign * survey.open().units.leader[0] * best.value, jnp.nan)[0]
 

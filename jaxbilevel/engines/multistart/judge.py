@@ -65,11 +65,10 @@ def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: An
     facts = jnp.stack([replies.value, replies.steepness, replies.ending, drift[1:]])
     phi, steepness, best_ending, best_drift = pick(facts, best_reply)
     if form.follower_is_plainly_convex:  # the conditions are enough
-        phi = jnp.where(claimed & jnp.isinf(phi), f[0], phi)
+        phi, ties = jnp.where(claimed & jnp.isinf(phi), f[0], phi), jnp.ones(f.shape, bool)
+    else:
+        ties = f - phi <= tie_leeway(x, y, phi, steepness, drift - best_drift, leniency * tol)
     has_minimum = jnp.isfinite(phi) & (best_ending != interior.DIVERGED)
-    ties = f - phi <= tie_leeway(x, y, phi, steepness, drift - best_drift, leniency * tol)
-    if form.follower_is_plainly_convex:
-        ties = ties.at[0].set(True)
     settled = jnp.concatenate([claimed[None], replies.has_settled]) & (follower_excess <= accuracy)
     optimal, ties = in_one_kernel(settled & ties & has_minimum, ties)
 
@@ -111,7 +110,11 @@ def _measure(oracle: Oracle, x: jax.Array, options: jax.Array, tol: Any) -> list
     form, shape = oracle.form, options.shape[1:]
     points = jnp.concatenate([jnp.broadcast_to(x[:, None], (form.n, *shape)), options])
     points = points.reshape(len(points), -1)
-    follower, drift = drift_of(oracle, points[: form.n + form.m])
+    z = points[: form.n + form.m]
+    if form.follower_is_plainly_convex:  # it has no wells to drift apart
+        follower, drift = oracle.follower.values(z), jnp.zeros_like(z[0])
+    else:
+        follower, drift = drift_of(oracle, z)
     leader = oracle.leader.values(points[: form.leader_inputs])
     doubt = jnp.zeros_like(drift)
     if form.reads_multipliers:

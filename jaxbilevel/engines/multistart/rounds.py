@@ -1,14 +1,14 @@
 """The first five stages: explore once, and then rounds of respond, refine, cut and restart."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbilevel.engines.multistart import cuts, refine
-from jaxbilevel.engines.multistart.effort import Plan, effort_for
+from jaxbilevel.engines.multistart.effort import Exploration, Plan, effort_for
 from jaxbilevel.engines.multistart.judge import Ruling, judge, meets_conditions
 from jaxbilevel.engines.multistart.lanes import (
     NOTHING,
@@ -19,8 +19,8 @@ from jaxbilevel.engines.multistart.lanes import (
     blank_lanes,
     lane,
 )
-from jaxbilevel.follower import respond
-from jaxbilevel.follower.respond import Replies
+from jaxbilevel.engines.multistart.replies import many_replies, one_reply
+from jaxbilevel.engines.multistart.state import Knobs, Round, Search
 from jaxbilevel.follower.starts import Sampler
 from jaxbilevel.follower.units import Survey, Terrain
 from jaxbilevel.model.flat import Form
@@ -28,7 +28,7 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import finite_or, largest, select
-from jaxbilevel.numerics.staging import around, stage
+from jaxbilevel.numerics.staging import around, stage, when
 from jaxbilevel.stationarity.conditions import cut_count
 from jaxbilevel.stationarity.iterate import iterate
 from jaxbilevel.stationarity.methods import Method
@@ -39,82 +39,17 @@ _WHEN_LOST, _ROUNDS_IF_LOST = 1e-5, 5  # a factor on the barriers, and more pati
 _UNEVENNESS = 2.5  # decades by which the relaxations of two products may differ from the mean
 _TIGHTENING = 0.1
 _ROUNDS_FOR_CUTS = 2  # idle ones beyond the usual, since every restart can bring new cuts
+_FEW = 0.125  # of the lanes: a best value that is so rare may well hide a better one
 _FAR = 1e3  # lengths, and units of F
 
 
-class Knobs(NamedTuple):
-    """What the stages read at run time."""
-
-    shift: Any
-    penalties: Any
-    tol: Any
-    switches: Any  # a `Plan` as one vector
-
-    @property
-    def plan(self) -> Plan:
-        pairs = zip(self.switches, Plan(), strict=True)
-        return Plan(*(value > 0 if isinstance(usual, bool) else value for value, usual in pairs))
-
-
-class Search(NamedTuple):
-    current: Lanes
-    records: Lanes  # each lane's best point so far
-    held: jax.Array  # lanes that go on from their own point, under their cuts
-    refuted: jax.Array
-    answered: jax.Array  # (x, y, w) with the best reply to each lane's x
-    refined: jax.Array  # the current points are the ends of a refinement
-    rugged: jax.Array  # the follower has shown more than one local solution
-    was_lost: jax.Array  # a round has ended with no point that meets the leader's rows
-    witness: jax.Array  # the reply that beat the last finalist
-    leniency: jax.Array  # of ties, as a share of the usual; they must also pass the check
-    serial: jax.Array  # makes draws differ
-    rounds: jax.Array
-    idle_rounds: jax.Array  # since the best record last improved
-    leading: Standing
-    fallback: Lanes  # one lane: the best point that a failed check has turned up
-    certifications: jax.Array
-
-    def finalist(self) -> Lanes:
-        best = self.records.best()
-        return select(self.fallback.standing.beats(best.standing, SAME_VALUE), self.fallback, best)
-
-
-class Finalist(NamedTuple):
-    """The best point so far, as it would be reported."""
-
-    z: jax.Array
-    w: jax.Array
-
-
-class Round(NamedTuple):
-    search: Packed[Search]
-    finalist: Finalist
-    unfinished: Any
-
-    @classmethod
-    def of(cls, terrain: Terrain, search: Search, unfinished: Any) -> "Round":
-        units = terrain.units
-        z, w = jnp.split(search.finalist().point[:, 0], [len(units.origin)])
-        finalist = Finalist(
-            terrain.flat.as_reported(units.origin + units.length * z), w * units.price
-        )
-        return cls(Packed.of(search), finalist, jnp.asarray(unfinished))
-
-
-@stage("exploring", loops=True)
-def explore(
-    survey: Survey,
-    knobs: Knobs,
-    given: Any,
-    lead: Any,
-    resuming: Any,
-    lanes: int,
-    method: Method | None,
+@stage()
+def first_starts(
+    survey: Survey, knobs: Knobs, given: Any, lead: Any, resuming: Any, lanes: int, waits: bool
 ) -> Round:
-    """The lanes' first points: the user's, drawn ones, and where the paper's method takes some.
+    """The user's guess and drawn points, or the `given` starts and multipliers along axis 0.
 
-    `given` are the user's own starts and multipliers, along axis 0. A search that is `resuming`
-    has one lane start at the `lead`.
+    A search that is `resuming` has its first lane start at the `lead`.
     """
     terrain = survey.open()
     form, units, numbers = terrain.oracle.form, terrain.units, jnp.arange(lanes)
@@ -124,17 +59,7 @@ def explore(
         z = jnp.where(numbers > 0, drawn, 0)
     else:
         z, w = ((given[0] - units.origin) / units.length).T, (given[1] / units.price).T
-    kept = (lanes + 1) // 2  # as they are, for variety
-    if method is not None and kept < lanes:
-        vectors = starting_vectors(terrain.oracle, z[:, kept:]).T
-        ends = iterate(
-            terrain.oracle, method, vectors, jnp.resize(knobs.penalties, (len(vectors),))
-        )
-        moved = ends.vector[:, : len(z)].T
-        z = z.at[:, kept:].set(
-            jnp.where(knobs.plan.explore & (largest(moved) < _FAR), moved, z[:, kept:])
-        )
-    z = jnp.where(resuming & (numbers == lanes - 1), (lead / units.length)[:, None], z)
+    z = jnp.where(resuming & (numbers == 0), (lead / units.length)[:, None], z)
 
     blank, nobody, zero = blank_lanes(form, jnp.concatenate([z, w])), numbers < 0, jnp.int32(0)
     search = Search(
@@ -155,17 +80,34 @@ def explore(
         fallback=lane(blank, 0),
         certifications=zero,
     )
-    return Round.of(terrain, search, True)
+    return Round.of(terrain, search, True, explores=not waits)
 
 
-def one_round(survey: Survey, knobs: Knobs, state: Round) -> Round:
-    """Respond and refine, respond again to cut off what is refuted, and restart the others."""
+def one_round(survey: Survey, knobs: Knobs, state: Round, exploration: Exploration) -> Round:
+    """Explore if that is due, respond, refine, respond again to cut, and restart."""
+    search, (method, waits) = state.search, exploration
+    if method is not None:
+        explored = functools.partial(explore, survey, knobs, method=method)
+        search = when(state.explores, explored, search, likely=not waits)
     search = around(
         lambda search: respond_and_cut(survey, knobs, search),
         lambda search: refine_lanes(survey, knobs, search),
-        state.search,
+        search,
     )
-    return restart(survey, knobs, search)
+    return restart(survey, knobs, search, waits=waits)
+
+
+@stage("exploring", loops=True)
+def explore(survey: Survey, knobs: Knobs, packed: Packed[Search], method: Method) -> Packed[Search]:
+    """Move half of the starts with the paper's method. The others stay, for variety."""
+    search, oracle = packed.open(), survey.open().oracle
+    size, kept = oracle.form.n + oracle.form.m, (len(search.held) + 1) // 2
+    z = search.current.point[:size, kept:]
+    penalties = jnp.resize(knobs.penalties, z.shape[1:])
+    moved = iterate(oracle, method, starting_vectors(oracle, z).T, penalties).vector[:, :size].T
+    z = jnp.where(knobs.plan.explore & ~search.held[kept:] & (largest(moved) < _FAR), moved, z)
+    lanes = search.current._replace(point=search.current.point.at[:size, kept:].set(z))
+    return Packed.of(search._replace(current=lanes))
 
 
 @stage("responding", loops=True)
@@ -174,83 +116,46 @@ def respond_and_cut(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Pac
     search, terrain = packed.open(), survey.open()
     oracle, form, lanes = terrain.oracle, terrain.oracle.form, search.current
     claimed = lanes.claimed & meets_conditions(oracle, lanes.point, knobs.tol)
-    replies, rivals = _replies(terrain, knobs, search, claimed)
+    if form.follower_is_plainly_convex:
+        replies, rivals = one_reply(terrain, knobs, search, claimed), None
+    else:
+        replies, rivals = many_replies(terrain, knobs, search)
     ruling = judge(oracle, lanes._replace(claimed=claimed), replies, knobs.tol, search.leniency)
     held = search.held & ~search.refined
-    if cut_count(form):
+    if rivals is not None and cut_count(form):
         new_cuts, going_on = cuts.cut(form, lanes, ruling, replies, rivals)
         lanes = lanes._replace(cuts=select(lanes.claimed, new_cuts, lanes.cuts))
         held |= going_on & knobs.plan.cut
 
-    # The first sign of a rugged follower puts every narrow check so far in doubt.
-    alarmed = ~search.rugged & ruling.refuted.any() & (knobs.plan.rounds > 1)
-    found = _as_ruled(
-        terrain,
-        lanes._replace(cuts=select(ruling.refuted, search.current.cuts, lanes.cuts)),
-        ruling,
+    own_cuts = select(ruling.refuted, search.current.cuts, lanes.cuts)
+    found = _as_ruled(terrain, lanes._replace(cuts=own_cuts), ruling)
+    search = search._replace(
+        current=lanes,
+        records=select(found.standing.beats(search.records.standing), found, search.records),
+        held=held,
+        refuted=ruling.refuted,
+        answered=ruling.point,
+        serial=search.serial + 1,
     )
-    records = select(alarmed | found.standing.beats(search.records.standing), found, search.records)
-    status = jnp.where(alarmed & ~ruling.refuted, NOTHING, records.standing.status)
-    records = records._replace(standing=records.standing._replace(status=status))
-    held |= alarmed & cuts.first_of_each(lanes.point[: form.n + form.m], claimed)
-    witness = lane(ruling.point, ruling.refuted.argmax())[form.n : form.n + form.m]
-    return Packed.of(
-        search._replace(
-            current=lanes,
-            records=records,
-            held=held,
-            refuted=ruling.refuted,
-            answered=ruling.point,
-            rugged=search.rugged | alarmed,
-            witness=jnp.where(alarmed, witness, search.witness),
-            serial=search.serial + 1,
-        )
+    if not form.follower_is_plainly_convex:
+        search = _if_alarmed(form, knobs.plan, search, found, claimed)
+    return Packed.of(search)
+
+
+def _if_alarmed(form: Form, plan: Plan, search: Search, found: Lanes, claimed: jax.Array) -> Search:
+    """The first sign of a rugged follower puts every narrow check so far in doubt."""
+    size, refuted = form.n + form.m, search.refuted
+    alarmed = ~search.rugged & refuted.any() & (plan.rounds > 1)
+    status = jnp.where(refuted, found.standing.status, NOTHING)
+    doubted = found._replace(standing=found.standing._replace(status=status))
+    return search._replace(
+        records=select(alarmed, doubted, search.records),
+        held=search.held | (alarmed & cuts.first_of_each(search.current.point[:size], claimed)),
+        rugged=search.rugged | alarmed,
+        witness=jnp.where(
+            alarmed, lane(found.point, refuted.argmax())[form.n : size], search.witness
+        ),
     )
-
-
-def _replies(
-    terrain: Terrain, knobs: Knobs, search: Search, claimed: jax.Array
-) -> tuple[Replies, Replies]:
-    """Passes from the lane's own y, a drawn point, its rivals, the witness and another drawn point.
-
-    A tame follower gets two, and a convex one only the first. Returns all, and the rivals' apart.
-    """
-    oracle, form, lanes = terrain.oracle, terrain.oracle.form, search.current
-    x, y, _ = jnp.split(lanes.point, [form.n, form.n + form.m])
-    count, drawn = y.shape[1], jnp.full_like(y, jnp.nan)[:, None]
-    given = [y[:, None]] + [drawn] * (not form.follower_is_plainly_convex)
-    if cut_count(form):
-        given += [jnp.where(lanes.cuts.enabled, lanes.cuts.y, jnp.nan)]
-        given += [jnp.broadcast_to(search.witness[:, None], drawn.shape), drawn]
-    copies = -(-effort_for(form).fewest_replies // count)
-    starts = jnp.pad(
-        jnp.concatenate(given, axis=1),
-        ((0, 0), (0, 0), (0, (copies - 1) * count)),
-        constant_values=jnp.nan,
-    )
-    most, width = starts.shape[1:]
-    passes = jnp.where(search.rugged, most, jnp.where(terrain.convex, 1, min(2, most)))
-    if form.follower_is_plainly_convex:
-        # A refined point needs no reply, and one that failed needs it only if it might lead.
-        F = oracle.leader.values(lanes.point[: form.leader_inputs])[0]
-        passes = ~search.refined | (~claimed & ~(jnp.where(claimed, F, jnp.inf).min() <= F)).any()
-    xs, centre = jnp.tile(x, (1, copies)), finite_or(jnp.tile(y, (1, copies)), 0)
-    sampler = Sampler.over(terrain, knobs.shift).after(form.n)
-
-    def one_pass(number: jax.Array, table: jax.Array) -> jax.Array:
-        slots = (search.serial * most + number) * width + jnp.arange(width)
-        start = respond.choose_start(oracle, sampler, xs, starts[:, number], centre, slots)
-        roams = form.follower_is_linear | ((slots % 3 == 0) & (number > 0))
-        mu = jnp.where(roams, respond.ROAMING, respond.STAYING).astype(y.dtype)
-        loose, spare = search.rugged & (number == 1), jnp.isnan(starts[0, number])
-        found = respond.descend(oracle, xs, start, mu, knobs.tol, loose, spare)
-        # Widened rows would show a reply where there is none.
-        value = jnp.where(loose & jnp.isinf(table[-3, 0]), jnp.inf, found.value)
-        return table.at[:, number].set(found._replace(value=value).table())
-
-    table = lax.fori_loop(0, passes.astype(int), one_pass, respond.no_replies(oracle, most, width))
-    rivals = table[:, 2 : 2 + cut_count(form), :count]
-    return Replies.of(table.reshape(len(table), -1, count), form.m), Replies.of(rivals, form.m)
 
 
 def _as_ruled(terrain: Terrain, lanes: Lanes, ruling: Ruling) -> Lanes:
@@ -310,8 +215,11 @@ def _leeway(form: Form, rounds: jax.Array, lanes: int) -> jax.Array:
 
 
 @stage()
-def restart(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Round:
-    """New starts for the lanes that are not held, and whether they are worth another round."""
+def restart(survey: Survey, knobs: Knobs, packed: Packed[Search], waits: bool) -> Round:
+    """New starts for the lanes that are not held, and whether they are worth another round.
+
+    An exploration that `waits` is due if few lanes, or none, have reached the first round's best.
+    """
     search, terrain, form, plan = packed.open(), survey.open(), survey.flat.form, knobs.plan
     best, effort = search.records.best(), effort_for(form)
     idle_rounds = jnp.where(
@@ -319,6 +227,7 @@ def restart(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Round:
     )
     agreeing = (~best.standing.beats(search.records.standing, SAME_VALUE)).mean()
     agreed = (search.rounds == 0) & (agreeing >= effort.agreement) & best.standing.is_solved[0]
+    is_unsure = (search.rounds == 0) & ((agreeing < _FEW) | ~best.standing.is_solved[0])
     was_lost = search.was_lost | (best.standing.status[0] == Status.LEADER_INFEASIBLE.value)
     patience = effort.patience + _ROUNDS_IF_LOST * was_lost
     undecided = (idle_rounds < patience) & ~agreed & plan.restart
@@ -334,7 +243,8 @@ def restart(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Round:
         leading=best.standing,
         was_lost=was_lost,
     )
-    return Round.of(terrain, search, unfinished & (best.standing.status[0] != RUNAWAY))
+    unfinished &= best.standing.status[0] != RUNAWAY
+    return Round.of(terrain, search, unfinished, explores=is_unsure & waits)
 
 
 def _new_starts(terrain: Terrain, knobs: Knobs, search: Search, best: Lanes, lanes: Lanes) -> Lanes:
