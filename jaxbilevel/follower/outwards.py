@@ -7,7 +7,6 @@ so its answer only says where to search next.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +73,7 @@ def search_outwards(
     def advance(state: tuple[_Course, _Kept | None]) -> tuple[_Course, _Kept | None]:
         course, kept = state
         surveyed = survey(flat, z0, course.lead)
-        new = _Kept(replace(surveyed, flat=None), attempt(surveyed, course.lead, course.resuming))  # type: ignore[arg-type]
+        new = _Kept(surveyed._replace(flat=None), attempt(surveyed, course.lead, course.resuming))  # type: ignore[arg-type]
         if kept is None and is_plain(new) and (not is_live() or new.attempt.is_final):
             return course._replace(unfinished=np.False_), new  # the usual case compiles no more
         before, after = (
@@ -96,7 +95,7 @@ def search_outwards(
 
 @stage()
 def _steer(flat: FlatProblem, course: _Course, old: _Kept, now: _Kept, first_free: int) -> _Course:
-    earlier, terrain = (replace(each.survey, flat=flat).open() for each in (old, now))
+    earlier, terrain = (each.survey._replace(flat=flat).open() for each in (old, now))
     first, units, last, new = course.searches == 0, terrain.units, old.attempt, now.attempt
     moved = units.length * new.z
     # A runaway may have stopped short of a distant row, or right at it.

@@ -5,7 +5,6 @@ passes wrong points. A distant row may be a loose bound or a big M, and therefor
 until an answer has come that far.
 """
 
-from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ from jax import lax
 
 from jaxbilevel.model.flat import Convexity, FlatProblem, Units
 from jaxbilevel.model.oracle import Oracle
-from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.structure.convexity import has_no_negative_curvature
 from jaxbilevel.numerics.safe import finite_or, largest
 from jaxbilevel.numerics.staging import stage
@@ -50,27 +48,25 @@ class Terrain(NamedTuple):
         return largest(jnp.where(self.units.length > 3 * earlier.length, z, 0)) > _EARNED
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Survey:
-    """A terrain as stages pass it on: the problem, and all that was found as one vector."""
+class Survey(NamedTuple):
+    """A terrain as stages pass it on, with the oracle's coefficients in place of its functions."""
 
     flat: FlatProblem
-    vector: jax.Array
-    structure: Any = field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    units: Units
+    coefficients: Any
+    lower: jax.Array
+    upper: jax.Array
+    convex: jax.Array
+    remote: jax.Array
 
     def open(self) -> Terrain:
-        units, leader, follower, lower, upper, convex, remote = Packing(
-            self.structure, self.shapes
-        ).unpack(self.vector)
-        oracle = Oracle.of(self.flat, units, leader, follower)
-        return Terrain(self.flat, units, oracle, lower, upper, convex > 0, remote)
+        oracle = Oracle.of(self.flat, self.units, *self.coefficients)
+        return Terrain(self.flat, self.units, oracle, *self[3:])
 
 
 def survey(flat: FlatProblem, z0: jax.Array, reached: jax.Array) -> Survey:
     """`reached` is how far from z0 each variable is known to go."""
-    return replace(_survey(flat, z0, reached), flat=flat)
+    return _survey(flat, z0, reached)._replace(flat=flat)
 
 
 @stage("finding the units")
@@ -118,9 +114,8 @@ def _survey(flat: FlatProblem, z0: jax.Array, reached: jax.Array) -> Survey:
     is_quadratic = form.follower_is_polyhedral and form.follower.objective.degree <= 2
     if is_quadratic and form.convexity == Convexity.POSSIBLE:
         convex = has_no_negative_curvature(hessians[1, n:, n:])
-    found = units, *oracle.rescaled(units).coefficients, lower, upper, convex, remote / length
-    packing = Packing.of(found)
-    return Survey(None, packing.pack(found), packing.treedef, packing.shapes)  # type: ignore[arg-type]
+    coefficients = oracle.rescaled(units).coefficients
+    return Survey(None, units, coefficients, lower, upper, convex, remote / length)  # type: ignore[arg-type]
 
 
 def _lengths(
