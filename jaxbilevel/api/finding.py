@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.api.results import Candidates, Solution
-from jaxbilevel.engines.answer import Tried, Verdict, verdict_on
+from jaxbilevel.engines.answer import Answer, DenseConditions, Tried, Verdict, verdict_on
 from jaxbilevel.engines.dispatch import run_engine
 from jaxbilevel.engines.task import Settings, Task
+from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
 from jaxbilevel.model.lifting import own_rows
 from jaxbilevel.model.status import Status
@@ -53,17 +54,61 @@ def frozen(task: Task) -> Task:
 
 def find(task: Task, moving: tuple[bool, ...], settings: Settings) -> Found:
     """Of a `frozen` task. `moving` says which of its numbers the caller may differentiate."""
-    # The linear engine reads its numbers outside compiled code, so it has no dry run.
-    is_direct = settings.engine == "linear" and is_plain(task)
-    return (_find if is_direct else _drive)(task, moving=moving, settings=settings)
+    return _driven(_find, task, settings)(task, moving=moving, settings=settings)
 
 
+def solution_of(task: Task, settings: Settings, layout: Layout) -> Solution:
+    fixed, moving = frozen(task), task.flat.moving
+    if not is_traced(task.flat):
+        return _driven(_solve, fixed, settings)(
+            fixed, moving=moving, settings=settings, layout=layout
+        )
+    found = find(fixed, moving, settings)
+    values = _attached(task.flat, found.to_attach, solver=settings.approach.solver)
+    return shaped(found._replace(values=values, support=None), layout=layout)
+
+
+def _driven(function: Any, task: Task, settings: Settings) -> Any:
+    """The linear engine reads its numbers outside compiled code, so it has no dry run."""
+    return function.function if settings.engine == "linear" and is_plain(task) else function
+
+
+@driver
 def _find(task: Task, moving: tuple[bool, ...], settings: Settings) -> Found:
-    flat, answer = task.flat, run_engine(settings, task)
+    answer = _answer(task, settings)
+    return _judged(task.flat.with_moving(moving), answer, task.tolerance, settings.approach.solver)
+
+
+@driver
+def _solve(task: Task, moving: tuple[bool, ...], settings: Settings, layout: Layout) -> Solution:
+    """Without derivatives. A small solve is mostly dispatch, so its last steps are one stage."""
+    flat, answer = task.flat.with_moving(moving), _answer(task, settings)
+    report = _reported_at_once if isinstance(answer.conditions, DenseConditions) else _reported
+    return report(flat, answer, task.tolerance, solver=settings.approach.solver, layout=layout)
+
+
+def _answer(task: Task, settings: Settings) -> Answer:
+    answer = run_engine(settings, task)
+    ran_out = current_watch().ran_out and is_plain(task)
+    return answer._replace(out_of_time=np.True_) if ran_out else answer
+
+
+def _reported(
+    flat: FlatProblem, answer: Answer, tolerance: Tolerance, solver: Solver | None, layout: Layout
+) -> Solution:
+    return shaped(_judged(flat, answer, tolerance, solver)._replace(support=None), layout=layout)
+
+
+_reported_at_once = stage()(_reported)
+
+
+def _judged(
+    flat: FlatProblem, answer: Answer, tolerance: Tolerance, solver: Solver | None
+) -> Found:
     verdict = verdict_on(
-        flat, answer.z, answer.w, answer.status, answer.check, answer.bound, task.tolerance
+        flat, answer.z, answer.w, answer.status, answer.check, answer.bound, tolerance
     )
-    support, regular = support_of(flat.with_moving(moving), answer, settings.approach.solver)
+    support, regular = support_of(flat, answer, solver)
     return Found(
         values=Values(*answer[:4], verdict.leader_value, verdict.follower_value),
         verdict=verdict,
@@ -71,19 +116,10 @@ def _find(task: Task, moving: tuple[bool, ...], settings: Settings) -> Found:
         tried=answer.tried,
         bound=answer.bound,
         proves_failure=answer.proves_failure,
-        out_of_time=np.True_ if current_watch().ran_out and is_plain(task) else answer.out_of_time,
+        out_of_time=answer.out_of_time,
         support=support,
         regular=regular,
     )
-
-
-_drive = driver(_find)
-
-
-def solution_of(flat: FlatProblem, found: Found, layout: Layout, solver: Solver | None) -> Solution:
-    if is_traced(flat):
-        found = found._replace(values=_attached(flat, found.to_attach, solver=solver))
-    return shaped(found._replace(support=None), layout=layout)
 
 
 def attach(flat: FlatProblem, answer: tuple[Values, Any, Any], solver: Solver | None) -> Values:

@@ -6,7 +6,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxbilevel.api import batches, inputs
-from jaxbilevel.api.finding import find, frozen, solution_of
+from jaxbilevel.api.finding import frozen, solution_of
 from jaxbilevel.api.preparing import Options, Prepared, Starts, prepare
 from jaxbilevel.api.results import Solution
 from jaxbilevel.engines.dispatch import Task
@@ -79,10 +79,8 @@ def run(prepared: Prepared) -> Solution:
     settings, task, layout = prepared
 
     def solution(task: Task) -> Solution:
-        fixed = frozen(task)
-        batches.check_time_limit(settings, fixed)
-        found = find(fixed, task.flat.moving, settings)
-        return solution_of(task.flat, found, layout, settings.approach.solver)
+        batches.check_time_limit(settings, frozen(task))
+        return solution_of(task, settings, layout)
 
     return on_each_device(solution, task)
 

@@ -71,7 +71,7 @@ class Answer(NamedTuple):
     tried: Tried
     bound: jax.Array  # below F at every feasible point
     proves_failure: jax.Array  # the model is infeasible or unbounded, as the status says
-    out_of_time: jax.Array
+    out_of_time: Any
     conditions: Any  # what holds the answer in place, for its derivatives
 
 
