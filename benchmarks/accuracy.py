@@ -1,6 +1,7 @@
 """How many BOLIB problems `solve` gets right, beside IPOPT, and what each of its stages adds."""
 
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -32,7 +33,10 @@ def solve_by(plan, problem, x0, y0):
         return jb.solve(problem, x0, y0)
     prepared = prepare(*inputs.read(problem, x0, y0, None), Options(engine="multistart"), False)
     knobs = prepared.task.knobs._replace(switches=np.array(plan, np.int32))
-    return run(prepared._replace(task=prepared.task._replace(knobs=knobs)))
+    # A single round would otherwise never explore a convex follower's problem.
+    exploration = prepared.settings.exploration._replace(waits=False)
+    settings = replace(prepared.settings, exploration=exploration)
+    return run(prepared._replace(settings=settings, task=prepared.task._replace(knobs=knobs)))
 
 
 def measure(name):

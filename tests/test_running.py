@@ -11,7 +11,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxbilevel as jb
 from benchmarks.models import linear
+from jaxbilevel import bolib
 from jaxbilevel.api import batches
+from jaxbilevel.engines.multistart import rounds
 from jaxbilevel.numerics import blas, lanes, staging, watch
 from jaxbilevel.stationarity import runs
 from tests.models import FIRST, FREE, ROOT, close
@@ -52,6 +54,24 @@ def test_a_plain_call_and_the_same_under_jit_agree():
     close(
         [plain.x, plain.y, plain.follower_check], [compiled.x, compiled.y, compiled.follower_check]
     )
+
+
+def test_a_convex_follower_is_explored_only_when_in_doubt_or_asked(monkeypatch):
+    def explore(*_, method):
+        raise RuntimeError(f"explored with {method}")
+
+    monkeypatch.setattr(rounds, "explore", explore)
+    close(jb.solve(FIRST, 6, 4).leader_value, 5)
+    with pytest.raises(RuntimeError, match="explored with PseudoNewton"):
+        jb.solve(FIRST, 6, 4, method=jb.PseudoNewton())
+
+
+def test_a_best_value_that_few_lanes_reach_brings_on_the_exploration(default_promotion):
+    example = bolib.get("GumusFloudas2001Ex1")  # without it, three of these seeds fall short
+    for key in range(4):
+        solution = jb.solve(example.problem, example.x0, example.y0, key=key)
+        assert solution.success
+        close(solution.leader_value, example.reference.leader_value, 1e-3)
 
 
 def test_any_number_of_cores_gives_the_same_answers(monkeypatch):

@@ -61,23 +61,16 @@ def prepare(reading: Reading, z0: Any, options: Options, stays_in_jax: bool) -> 
         settings = Settings(name, approach, time_limit=time_limit)
         z0, given = z0 if given is None else given[0][0], None
     else:
+        is_usual = method is None and given is None
+        exploration = usual_exploration(form) if is_usual else Exploration(method)
         explores = name == "multistart" and count > 1
-        exploration = _exploration(form, options, given is None) if explores else Exploration()
-        settings = Settings(name, approach, count, exploration)
+        settings = Settings(name, approach, count, exploration if explores else Exploration())
     plan = np.array(Plan(restart=given is None), np.int32)
     shift = random_shift(key, max(2, form.n + form.m))[: max(len(z0), 2 * (name == "linear"))]
     knobs = Knobs(shift, inputs.as_penalties(penalties), tolerance.gap, plan)
     return Prepared(
         settings, Task(flat, z0, given, knobs, tolerance), Layout(stated, form, name, notes)
     )
-
-
-def _exploration(form: Form, options: Options, has_drawn_starts: bool) -> Exploration:
-    """One that the user has set up does not wait."""
-    if options.method is not None or not has_drawn_starts:
-        return Exploration(options.method)
-    usual = usual_exploration(form)
-    return usual if options.penalties is inputs.PENALTIES else Exploration(usual.method)
 
 
 def _check(options: Options) -> None:

@@ -49,7 +49,8 @@ def solve(
             `Solution`, to run one lane from there.
         key: A JAX random key or an integer seed for the drawn starts.
         method: The paper's method with which half the lanes explore first. By default small
-            models with drawn starts take 8 Gauss-Newton steps.
+            models with drawn starts take 8 Gauss-Newton steps; if the follower is convex, only
+            after a first round in which few lanes agree.
         penalties: The values of λ for that exploration.
         tol: The tolerance on constraints, in the problem's own units: 1e-9, or 1e-6 in float32.
         engine: "multistart", "linear" or "descent". By default the model's structure and size

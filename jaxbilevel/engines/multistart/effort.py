@@ -6,6 +6,7 @@ from jaxbilevel.model.flat import Convexity, Form
 from jaxbilevel.stationarity.methods import GaussNewton, Method
 
 _USUAL_METHOD = GaussNewton(max_steps=8)
+_MOST_EXPLORED = 48  # unknowns; beyond them the paper's dense system costs more than it gives
 
 
 class Effort(NamedTuple):
@@ -40,7 +41,7 @@ class Exploration(NamedTuple):
 
 def usual_exploration(form: Form) -> Exploration:
     """A convex follower's conditions are exact, so refining alone mostly finds what there is."""
-    if form.unknowns > 48:  # the paper's dense system then costs more than it gives
+    if form.unknowns > _MOST_EXPLORED:
         return Exploration()
     return Exploration(_USUAL_METHOD, waits=form.convexity >= Convexity.WITHIN_BOUNDS)
 

@@ -1,4 +1,4 @@
-"""The first five stages: explore once, and then rounds of respond, refine, cut and restart."""
+"""The first five stages: rounds of explore, respond, refine, cut and restart."""
 
 import functools
 from typing import Any
@@ -49,7 +49,8 @@ def first_starts(
 ) -> Round:
     """The user's guess and drawn points, or the `given` starts and multipliers along axis 0.
 
-    A search that is `resuming` has its first lane start at the `lead`.
+    A search that is `resuming` has its first lane start at the `lead`. The first round explores,
+    unless that `waits`.
     """
     terrain = survey.open()
     form, units, numbers = terrain.oracle.form, terrain.units, jnp.arange(lanes)
