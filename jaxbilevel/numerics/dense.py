@@ -53,10 +53,8 @@ def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
             # XLA vectorises along the last axis, so a single lane there is six times slower.
             return (left[..., 0] * right[..., 0]).sum(axis=axis)[..., None]
         return (left * right).sum(axis=axis)
-    terms = (
-        lax.index_in_dim(left, i, axis) * lax.index_in_dim(right, i, axis) for i in range(length)
-    )
-    return functools.reduce(jnp.add, terms).squeeze(axis)
+    terms = map(lax.mul, *(lax.split(side, [1] * length, axis) for side in (left, right)))
+    return functools.reduce(lax.add, terms).squeeze(axis)
 
 
 def product(matrix: jax.Array, vectors: jax.Array) -> jax.Array:

@@ -99,6 +99,8 @@ class Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
+    """All have lanes, even `steps` and `tol`: each use of a scalar would be a kernel to compile."""
+
     iterate: jax.Array  # point, slacks, multipliers
     direction: jax.Array
     norm: jax.Array  # of each row
@@ -115,6 +117,7 @@ class _State(NamedTuple):
     unearned: jax.Array
     status: jax.Array
     steps: jax.Array
+    tol: jax.Array
 
 
 def minimise(
@@ -145,7 +148,8 @@ def minimise(
         trust=zeros,
         unearned=zeros,
         status=jnp.full(lanes, RUNNING, jnp.int32),
-        steps=jnp.int32(0),
+        steps=jnp.zeros(lanes, jnp.int32),
+        tol=limits.tol + zeros,
     )
 
     def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
@@ -177,13 +181,13 @@ def _unfinished(limits: Limits, state: _State, reviewed: Any) -> jax.Array:
         finished = jnp.where(state.status == CONVERGED, state.objective, limits.to_beat)
         promising = state.objective < jnp.minimum(finished.min(), limits.to_beat)
         # A lane that is jammed outside the feasible set would look promising for ever.
-        jammed = (state.infeasibility > jnp.maximum(_CENTRED * state.mu, limits.tol)) & (
+        jammed = (state.infeasibility > jnp.maximum(_CENTRED * state.mu, state.tol)) & (
             jnp.abs(state.infeasibility - reviewed) < _LEAST_PROGRESS * state.infeasibility
         )
         due = (state.steps % _REVIEW == 0) & (state.steps >= _FIRST_REVIEW)
         dropped = jammed & due & limits.drops_jammed
         running &= ((state.steps < limits.patience) | promising) & ~dropped
-    return running.any() & (state.steps < limits.max_steps)
+    return (running & (state.steps < limits.max_steps)).any()
 
 
 class _Trial(NamedTuple):
@@ -204,6 +208,7 @@ class _Trial(NamedTuple):
     extent: jax.Array  # of the point
     movement: jax.Array  # of the full step that led here
     noise: jax.Array  # the distance that rounding explains
+    root_mu: jax.Array
     log_slacks: jax.Array
     residual: jax.Array  # the sum of the rows' distances from their slacks
     residual_in_last_norms: jax.Array
@@ -255,9 +260,9 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         unearned=trial.unearned,
         status=_status(limits, state, trial, barrier, direction),
         steps=state.steps,
+        tol=state.tol,
     )
-    refused = _shortened(limits, state, trial)
-    return _State._make([*select(live, advanced[:-1], refused[:-1]), state.steps + 1])
+    return select(live, advanced, _shortened(state, trial))._replace(steps=state.steps + 1)
 
 
 def _measure(program: Program, state: _State) -> _Trial:
@@ -273,14 +278,15 @@ def _measure(program: Program, state: _State) -> _Trial:
     steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
     unit = jnp.where(first, steepness, jnp.minimum(state.unit, _UNIT_LAG * steepness))
     unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
-    steepness, unit, extent, movement = in_one_kernel(
-        steepness, unit, largest(point), jnp.where(first, 1, largest(state.direction[:size]))
+    movement = jnp.where(first, 1, largest(state.direction[:size]))
+    steepness, unit, extent, movement, root_mu = in_one_kernel(
+        steepness, unit, largest(point), movement, jnp.sqrt(state.mu)
     )
     noise = _ROUNDING * eps * (1 + extent)
 
     # Slacks start off the boundary, and never lag behind a row that has moved inside.
     loosening = jnp.where(inequality, _LOOSENING * norm + relaxation, 0)
-    off_boundary = jnp.sqrt(state.mu) * _FIRST_SLACK * norm + state.mu * loosening
+    off_boundary = root_mu * _FIRST_SLACK * norm + state.mu * loosening
     centre = state.mu * unit / jnp.maximum(dual, eps**2)
     floor = jnp.where(first, jnp.minimum(off_boundary, centre), slack)
     slack = jnp.where(inequality, jnp.maximum(floor, state.mu * loosening - rows), 0)
@@ -295,8 +301,8 @@ def _measure(program: Program, state: _State) -> _Trial:
     log_slacks, residual, residual_in_last_norms, unearned = jnp.stack(
         [logs, missing / norm, missing / state.norm, jnp.abs(dual * broken)]
     ).sum(axis=1)
-    primal_error, infeasibility, force, largest_product = largest(
-        jnp.stack([missing / norm, broken / norm, dual * norm, slack * dual]), axis=1
+    primal_error, infeasibility, dual_size, largest_product = largest(
+        jnp.stack([missing / norm, broken / norm, dual * norm / unit, slack * dual]), axis=1
     )
     return _Trial(
         point=point,
@@ -314,12 +320,13 @@ def _measure(program: Program, state: _State) -> _Trial:
         extent=extent,
         movement=movement,
         noise=noise,
+        root_mu=root_mu,
         log_slacks=log_slacks,
         residual=residual,
         residual_in_last_norms=residual_in_last_norms,
         primal_error=primal_error,
         infeasibility=infeasibility - noise,
-        dual_size=force / unit,
+        dual_size=dual_size,
         largest_product=largest_product,
         unearned=unearned,
         lagrangian_slope=largest(slopes[0] + dot(slopes[1:], dual[:, None])),
@@ -353,12 +360,12 @@ def _lower_barrier(limits: Limits, state: _State, trial: _Trial) -> _Barrier:
     """μ falls, superlinearly, once its own problem is nearly solved."""
     eps = float(jnp.finfo(state.mu.dtype).eps)
     dual_error = trial.lagrangian_slope / trial.unit / (1 + _DUAL_WEIGHT * trial.dual_size)
-    allowed = jnp.maximum(_CENTRED * state.mu, limits.tol / _CENTRED + trial.noise)
+    allowed = jnp.maximum(_CENTRED * state.mu, state.tol / _CENTRED + trial.noise)
     at_rest = (trial.movement <= allowed / _CENTRED) & (state.trust > allowed)
-    stationary = (dual_error <= jnp.maximum(allowed, _CENTRED * limits.tol)) | at_rest
+    stationary = (dual_error <= jnp.maximum(allowed, _CENTRED * state.tol)) | at_rest
     centred = (trial.primal_error <= allowed) & (trial.largest_product <= allowed * trial.unit)
     solved = centred & (stationary | (trial.extent > _NEAR_EDGE * limits.radius))
-    lower = jnp.maximum(state.mu * jnp.minimum(_SLOWEST_FALL, jnp.sqrt(state.mu)), eps**1.5)
+    lower = jnp.maximum(state.mu * jnp.minimum(_SLOWEST_FALL, trial.root_mu), eps**1.5)
     return _Barrier(jnp.where(solved, lower, state.mu), solved, stationary)
 
 
@@ -405,11 +412,11 @@ def _status(
     limits: Limits, state: _State, trial: _Trial, barrier: _Barrier, direction: _Direction
 ) -> jax.Array:
     """Of a lane whose trial was accepted."""
-    polished = (direction.movement <= _NEGLIGIBLE_MOVE * limits.tol + trial.noise) | (
+    polished = (direction.movement <= _NEGLIGIBLE_MOVE * state.tol + trial.noise) | (
         direction.movement > _SHRINKING * trial.movement
     )
     converged = barrier.solved & (
-        ((state.mu <= _FINAL_MU * limits.tol) & polished) | (state.mu <= limits.rough_mu)
+        ((state.mu <= _FINAL_MU * state.tol) & polished) | (state.mu <= limits.rough_mu)
     )
     pressing = (
         (trial.dual_size > _PRESSING_DUALS)
@@ -424,9 +431,9 @@ def _status(
     return jnp.where(diverged, DIVERGED, jnp.where(converged, CONVERGED, status)).astype(jnp.int32)
 
 
-def _shortened(limits: Limits, state: _State, trial: _Trial) -> _State:
+def _shortened(state: _State, trial: _Trial) -> _State:
     """A lane whose trial was refused, or that had finished before."""
-    exhausted = state.length * trial.movement < _NEGLIGIBLE_MOVE * limits.tol
+    exhausted = state.length * trial.movement < _NEGLIGIBLE_MOVE * state.tol
     failure = jnp.where(state.steps == 0, NOT_FINITE, jnp.where(exhausted, STALLED, RUNNING))
     status = jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32)
     return state._replace(length=_BACKTRACK * state.length, status=status)

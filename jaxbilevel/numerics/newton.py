@@ -38,23 +38,24 @@ def damped_solve(
     """
     eps = float(jnp.finfo(rhs.dtype).eps)
     size = len(rhs)
+    matrix *= np.where(identity(size), 1 + 10 * eps, 1).astype(matrix.dtype)
 
     def attempt(carry: Any) -> Any:
-        found, extra, wanted = carry
-        damping = (least + extra) * unit
-        damped = jnp.where(identity(size), matrix * (1 + 10 * eps) + damping, matrix)
+        found, least, extra, wanted = carry
+        damped = jnp.where(identity(size), matrix + (least + extra) * unit, matrix)
         move, pivots = solve_augmented(jnp.concatenate([damped, rhs[:, None]], axis=1), wanted)
         positive = (pivots > 0).all(axis=0)
         again = ~positive & wanted & (extra < 1 / eps)
         extra = jnp.where(again, jnp.maximum(_DAMPING_GROWTH * extra, eps**0.3), extra)
-        return jnp.where(positive & wanted, move, found), extra, again
+        return jnp.where(positive & wanted, move, found), least, extra, again
 
     # Without the share of μ, the barrier would push a variable that nothing bounds to infinity.
     least = jnp.maximum(mu, eps**0.8)
     start = (
         jnp.full_like(rhs, jnp.nan),
+        least,
         jnp.where(previous > eps**0.3, previous / _DAMPING_DECAY, 0),
         live,
     )
-    move, extra, _ = packed_loop(lambda carry: carry[2].any(), attempt, start)
+    move, _, extra, _ = packed_loop(lambda carry: carry[-1].any(), attempt, start)
     return move, extra
