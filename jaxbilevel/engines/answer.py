@@ -30,6 +30,7 @@ class DenseConditions(NamedTuple):
     """The multipliers of `stationarity.conditions` at the answer, in the given units."""
 
     units: Units
+    coefficients: Any  # of the `Oracle` in them
     point: jax.Array  # (x, y, w)
     duals: jax.Array
     cuts: Cuts

@@ -73,9 +73,9 @@ def lagrangian(unknowns: jax.Array, flat: FlatProblem, active: Active) -> jax.Ar
 @stage()
 def support_of(flat: FlatProblem, conditions: DenseConditions) -> tuple[Support, jax.Array]:
     """Also, whether the answer is a smooth function of the parameters."""
-    units, point, duals, cuts, is_settled, _ = conditions
+    units, coefficients, point, duals, cuts, is_settled, _ = conditions
     form, pairs, zero = flat.form, flat.form.follower.inequalities, near_zero(point.dtype)
-    oracle, flat = Oracle.at(flat, units.origin).rescaled(units), flat.in_units(units)
+    oracle, flat = Oracle.of(flat, units, *coefficients), flat.in_units(units)
     one_lane = jax.tree.map(lambda a: a[..., None], (cuts, point, duals))
     expansion = jax.tree.map(
         lambda a: a[..., 0], expand_conditions(oracle, one_lane[0], False, *one_lane[1:])

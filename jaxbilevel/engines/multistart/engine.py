@@ -179,6 +179,7 @@ def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
         out_of_time=jnp.asarray(False),
         conditions=DenseConditions(
             units,
+            survey.coefficients,
             best.point[:, 0],
             duals,
             cuts,
