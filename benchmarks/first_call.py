@@ -51,7 +51,7 @@ def main():
     harness.print_table(["Problem", "First s", "Later ms", "Other: first", "Other: later"], rows)
     for column, call in ((1, "First"), (2, "Later")):
         ratio = geometric_mean(row[column] / row[column + 2] for row in rows)
-        print(f"{call} calls take {ratio:.2g} times as long as in the other checkout.")
+        print(f"{call} calls take {ratio:.2f} times as long as in the other checkout.")
 
 
 if __name__ == "__main__":
