@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbilevel as jb
-from jaxbilevel.api.inputs import read
+from jaxbilevel.api.inputs import read, solver_tolerance
+from jaxbilevel.follower.check import check
+from jaxbilevel.follower.reply import Approach
 from jaxbilevel.model.flat import Convexity
 from jaxbilevel.model.structure.convexity import is_convex_at
 from tests.models import close
@@ -189,3 +191,25 @@ def test_a_reply_may_not_lean_on_a_row_that_vanishes():
     problem = jb.Problem(jb.Level(lambda x, y: x + y, bounds=(0, 1)), follower)
     solution = jb.solve(problem, 1.0, 1.0)
     assert not solution.success or solution.x > 1e-6 or solution.y > 0.99
+
+
+BESIDE_A_LARGE_ONE = {  # the best reply is y = x, where f is small
+    "curved": jb.Level(lambda x, y: ((y - x) ** 2).sum()),
+    "on a row": jb.Level(lambda x, y: (y[0] - x[0]) ** 2 - y[1], ineq=lambda x, y: y[1] - x[1]),
+    "linear": jb.Level(
+        lambda x, y: y[0] - x[0] - y[1], ineq=lambda x, y: np.array([1.0, -1.0]) * (x - y)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "kind, large, w", [("curved", 1e6, []), ("on a row", 1e6, [1.0]), ("linear", 1e10, [1.0, 1.0])]
+)
+def test_a_large_variables_error_is_no_excuse_for_a_small_one(kind, large, w):
+    problem = jb.Problem(jb.Level(lambda x, y: y[1]), BESIDE_A_LARGE_ONE[kind])
+    x = np.array([large, 1.7])
+    for y, is_reply in ((x, True), (x - [0, 0.5], False)):
+        reading, z = read(problem, x, y, None)
+        found = check(reading.flat, z, np.array(w), solver_tolerance(None), approach=Approach())
+        assert found.failed != is_reply
+        assert jb.verify(problem, x, y).success == is_reply

@@ -29,6 +29,7 @@ _LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely
 _LARGEST_LEVER = 1e5  # of x on the rows' force; more shows a slope in y that is an error in x
 _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
+_CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
 
 
@@ -46,6 +47,13 @@ class Allowance(NamedTuple):
     size: jax.Array  # of f
     row_sizes: jax.Array
     costs: jax.Array  # the size of each entry of the gradient
+    steps: jax.Array  # of each entry of y
+    bare_gap: jax.Array  # the part of `gap` that is allowed whatever the variables' sizes
+    shares: jax.Array  # what each variable adds to that
+
+    def excuses(self, gap: jax.Array, at_fault: jax.Array) -> jax.Array:
+        """A gap that is due to some variables. The error of a large one is no excuse for them."""
+        return ~at_fault.any() | (gap <= self.bare_gap + jnp.where(at_fault, self.shares, 0).sum())
 
 
 class Certificate(NamedTuple):
@@ -101,13 +109,22 @@ def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[ja
     size, error = slope + curve + by_y[0], jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
     plainly = jnp.maximum(_GAP_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
-    plainly += error * slope + error**2 * curve
-    first_order = _GAP_IN_SIZES * error * size
-    gap = jnp.minimum(first_order, plainly) + _ROUNDING * eps * f
+    shares = error * (costs + error * bend) * length
+    first_order, rounding = _GAP_IN_SIZES * error * size, _ROUNDING * eps * f
     by_x, by_y = row_changes(flat, z, values)
     rows = tolerance.rows * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
     rows += _ROUNDING * eps * by_x
-    return values[0], Allowance(gap, rows[1:], first_order, size, (by_x + by_y)[1:], costs)
+    return values[0], Allowance(
+        gap=jnp.minimum(first_order, plainly + shares.sum()) + rounding,
+        rows=rows[1:],
+        first_order=first_order,
+        size=size,
+        row_sizes=(by_x + by_y)[1:],
+        costs=costs,
+        steps=_CLEARLY * error * length,
+        bare_gap=plainly + rounding,
+        shares=shares,
+    )
 
 
 def _gradient(flat: FlatProblem, z: jax.Array) -> jax.Array:
@@ -155,9 +172,10 @@ def certify(
     if solver is None or form.follower_is_linear:
         lower, upper = (side[form.n :] for side in flat.box())
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
-        is_unbalanced = (jnp.abs(residual) > _UNBALANCED * allowed.costs) & (local.gradient != 0)
-        gap = lacking + jnp.abs(residual) @ jnp.where(is_unbalanced, room, length)
-        stationary, improvable, step = gap <= allowed.gap, jnp.asarray(False), jnp.zeros_like(gap)
+        is_unbalanced = _is_unbalanced(local, residual, allowed)
+        gains = jnp.abs(residual) * jnp.where(is_unbalanced, room, length)
+        gap, improvable, step = lacking + gains.sum(), jnp.asarray(False), jnp.zeros_like(lacking)
+        stationary = (gap <= allowed.gap) & _hides_nothing(local, w, gains, is_unbalanced, allowed)
     else:
         scales = local.scales(local.curvature(rounds=3))
         play = _play(local, w, allowed)
@@ -178,6 +196,20 @@ def certify(
         stationary &= _lever(flat, z, w) @ length <= _LARGEST_LEVER * allowed.size
     feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])
     return Certificate(feasible, stationary, convex, gap, improvable, step)
+
+
+def _is_unbalanced(local: Local, force: jax.Array, allowed: Allowance) -> jax.Array:
+    return (jnp.abs(force) > _UNBALANCED * allowed.costs) & (local.gradient != 0)
+
+
+def _hides_nothing(
+    local: Local, w: jax.Array, gains: jax.Array, would_move: jax.Array, allowed: Allowance
+) -> jax.Array:
+    """Test alone the variables that would move, with their `gains`, or that lean on a slack row."""
+    is_slack = local.level.is_inequality & (local.values < -_CLEARLY * allowed.rows)
+    idle = jnp.where(is_slack, w, 0)
+    gap = jnp.abs(jnp.where(would_move, gains, 0).sum()) + idle @ jnp.abs(local.values)
+    return allowed.excuses(gap, would_move | _is_unbalanced(local, local.pull(idle), allowed))
 
 
 def _lever(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
@@ -207,7 +239,8 @@ def _by_newton(
     residual = local.gradient + local.pull(w)
     d, dw = local.factor(solver, scales, play)(residual, 0 * w, 1e-4)
     stepped = jnp.where(level.is_inequality, jnp.maximum(w + dw, 0), w + dw)
-    gap = jnp.abs(stepped) @ jnp.abs(local.values) + jnp.abs(d @ local.hessian(d)) / 2
+    gains = d * local.hessian(d) / 2
+    gap = jnp.abs(stepped) @ jnp.abs(local.values) + jnp.abs(gains.sum())
 
     # Near a kink the Hessian promises a minimum that is not there, so look.
     def lagrangian(y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -217,6 +250,7 @@ def _by_newton(
     end = jnp.clip(y + d, *(side[len(x) :] for side in flat.box()))
     (value, rows), slope = jax.value_and_grad(lagrangian, has_aux=True)(end)
     stationary = (2 * gap <= allowed.gap) & (jnp.abs(slope) @ scales.length <= allowed.first_order)
+    stationary &= _hides_nothing(local, stepped, gains, jnp.abs(d) > allowed.steps, allowed)
     gain = local.objective + stepped @ local.values - value
     improvable = rows_hold(level, rows, allowed.rows) & (gain > 2 * allowed.gap)
     return gap, stationary, improvable, largest(d / scales.length)

@@ -82,10 +82,14 @@ def _by_certificate(
 def compare(flat: FlatProblem, z: jax.Array, reply: BestReply, tolerance: Tolerance) -> Check:
     """Judge the y of z against the best reply at its x."""
     values, allowed = allowance(flat, z, tolerance)
-    phi = flat.follower(jnp.concatenate([z[: flat.form.n], reply.y]), ("objective",))[0]
+    x, y = jnp.split(z, [flat.form.n])
+    differs = jnp.abs(y - reply.y) > allowed.steps
+    points = jnp.stack([jnp.append(x, reply.y), jnp.append(x, jnp.where(differs, y, reply.y))])
+    phi, f_without_errors = jax.vmap(lambda z: flat.follower(z, ("objective",))[0])(points)
     # Replies in different wells drift apart as x moves, so an error in x explains a gap too.
-    gap, leeway = values[0] - phi, allowed.gap + _drift_apart(flat, z, reply.y, tolerance)
-    is_good = rows_hold(flat.form.follower, values[1:], allowed.rows) & (gap <= leeway)
+    gap, drift = values[0] - phi, _drift_apart(flat, z, reply.y, tolerance)
+    is_good = rows_hold(flat.form.follower, values[1:], allowed.rows) & (gap <= allowed.gap + drift)
+    is_good &= allowed.excuses(jnp.fmin(gap, f_without_errors - phi) - drift, differs)
     found = reply.status == Status.SOLVED.value
     passes = is_good & ~reply.undercut
     status = jnp.where(found & ~passes, Status.STEP_LIMIT.value, reply.status).astype(jnp.int32)
