@@ -82,6 +82,11 @@ def test_a_huge_variable_does_not_hide_a_small_ones_gap(far):
     assert not solution.success or solution.y[1] == pytest.approx(solution.x[1], abs=1e-3)
 
 
+def test_a_point_that_fails_its_check_gives_way_to_a_worse_one_that_passes():
+    solution = travel(tracks=1.0, slope=1e-8, cap=1e8, start=5e7)
+    assert solution.success and solution.leader_value == pytest.approx(-0.5, abs=1e-4)
+
+
 # At every size, the best reply is y = (1, 2) times the size.
 FOLLOWERS = {
     "demand": jb.Level(

@@ -166,7 +166,8 @@ def _doubts(flat: FlatProblem, answer: Answer) -> tuple[jax.Array, jax.Array]:
 @stage()
 def _merged(answer: Answer, other: Answer, was_run: Any) -> tuple[jax.Array, Answer]:
     """The descent's end counts if it is certified, and is no worse or else more exact."""
-    ours = jnp.where(answer.tried.agrees, answer.tried.leader_value, jnp.inf).min()
+    stands = answer.tried.agrees & (answer.status == Status.SOLVED.value)
+    ours = jnp.where(stands, answer.tried.leader_value, jnp.inf).min()
     theirs = jnp.where(other.tried.agrees, other.tried.leader_value, jnp.inf).min()
     # Off the true reply, F can be lower by about the square root of the relative gap.
     f = jnp.abs(other.tried.follower_value[0])
