@@ -1,6 +1,6 @@
 """The whole search: rounds until they stop paying, and a last stage that certifies the best."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,8 +52,12 @@ def solve(
     """`given` is None, or the lanes' starts and multipliers along axis 0."""
 
     def attempt(survey: Survey, lead: jax.Array, resuming: jax.Array) -> Attempt:
+        first, placed = rounds.first_starts(
+            survey, knobs, given, lead, resuming, lanes=lanes, waits=exploration.waits
+        )
+
         def one_round(state: Round) -> Round:
-            state = rounds.one_round(survey, knobs, state, exploration)
+            state = rounds.one_round(survey, placed, state, exploration)
             if current_watch().is_drawn and is_live():
                 current_watch().report(best=float(_leading_value(survey, state.search)))
             return state
@@ -63,11 +67,8 @@ def solve(
             found = check(flat, *state.finalist, tolerance, approach=Approach())
             out_of_time = np.bool_(current_watch().ran_out)
             trial = _Trial(state, found, np.False_)
-            return when(found.failed, lambda t: _reopen(survey, knobs, t, out_of_time), trial)
+            return when(found.failed, lambda t: _reopen(survey, placed, t, out_of_time), trial)
 
-        first = rounds.first_starts(
-            survey, knobs, given, lead, resuming, lanes=lanes, waits=exploration.waits
-        )
         trial = blank_like(certify, _Trial(first, None, np.True_))
         trial = loop(lambda trial: trial.unfinished, certify, trial)
         assert trial.check is not None
@@ -140,14 +141,22 @@ def _with_reply(terrain: Terrain, finalist: Lanes, found: Check, tol: Any) -> La
     )
 
 
-@stage()
 def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
-    flat, terrain, finalist, search = (
-        survey.flat,
-        survey.open(),
-        state.finalist,
-        state.search.open(),
+    """What is known already is added here, since a stage would copy it."""
+    attempt = _summed_up(survey, state, found)
+    conditions = attempt.found.conditions._replace(
+        units=survey.units, coefficients=survey.coefficients
     )
+    z, w = state.finalist
+    return attempt._replace(
+        found=attempt.found._replace(z=z, w=w, check=found, conditions=conditions)
+    )
+
+
+@stage()
+def _summed_up(survey: Survey, state: Round, found: Check) -> Attempt:
+    flat, terrain, finalist = survey.flat, survey.open(), state.finalist
+    search, left_out = state.search.open(), cast(Any, None)
     form, units, size = flat.form, terrain.units, len(finalist.z)
     best, records = search.finalist(), search.records
     claim, polished = best.standing.status[0], best.ending[0] == interior.CONVERGED
@@ -167,19 +176,19 @@ def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
     own = np.flatnonzero(form.is_own)
     unique = ~(equal & are_distinct(records.point[own], best.point[own])).any()
     answer = Answer(
-        z=finalist.z,
-        w=finalist.w,
+        z=left_out,
+        w=left_out,
         v=dual.leader * units.leader[0] / units.leader[1:],
         u=dual.follower * units.leader[0] / units.follower[1:],
         status=status.astype(jnp.int32),
-        check=found,
+        check=left_out,
         tried=_tried(terrain, best, records),
         bound=jnp.full((), -jnp.inf, duals.dtype),
         proves_failure=jnp.asarray(False),
         out_of_time=jnp.asarray(False),
         conditions=DenseConditions(
-            units,
-            survey.coefficients,
+            left_out,
+            left_out,
             best.point[:, 0],
             duals,
             cuts,

@@ -46,11 +46,11 @@ _FAR = 1e3  # lengths, and units of F
 @stage()
 def first_starts(
     survey: Survey, knobs: Knobs, given: Any, lead: Any, resuming: Any, lanes: int, waits: bool
-) -> Round:
+) -> tuple[Round, Knobs]:
     """The user's guess and drawn points, or the `given` starts and multipliers along axis 0.
 
     A search that is `resuming` has its first lane start at the `lead`. The first round explores,
-    unless that `waits`.
+    unless that `waits`. The knobs come back on the device, which spares each stage a transfer.
     """
     terrain = survey.open()
     form, units, numbers = terrain.oracle.form, terrain.units, jnp.arange(lanes)
@@ -81,7 +81,7 @@ def first_starts(
         fallback=lane(blank, 0),
         certifications=zero,
     )
-    return Round.of(terrain, search, True, explores=not waits)
+    return Round.of(terrain, search, True, explores=not waits), knobs
 
 
 def one_round(survey: Survey, knobs: Knobs, state: Round, exploration: Exploration) -> Round:
