@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import functools
+import hashlib
 import json
 import multiprocessing
 import os
@@ -28,15 +30,24 @@ def arguments(description, family=None):
     return parser
 
 
+@functools.cache
+def _version():
+    """A digest of all that a result depends on, so that no run resumes other code's results."""
+    folders = Path(bolib.__file__).parents[1], Path(__file__).parent
+    sources = sorted(path for folder in folders for path in folder.rglob("*.py"))
+    setting = f"{machine()} {os.environ.get('XLA_FLAGS')}".encode()
+    return hashlib.sha256(b"".join([setting, *map(Path.read_bytes, sources)])).hexdigest()[:12]
+
+
 def saved(title):
-    path = RESULTS / f"{title}.jsonl"
+    path = RESULTS / f"{title}-{_version()}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
     return dict(map(json.loads, lines))
 
 
 def collect(title, measure, options):
     """`measure(name)` for each chosen problem, saved as it comes, so that a run can resume."""
-    path = RESULTS / f"{title}.jsonl"
+    path = RESULTS / f"{title}-{_version()}.jsonl"
     RESULTS.mkdir(exist_ok=True)
     if options.fresh:
         path.unlink(missing_ok=True)

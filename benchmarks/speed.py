@@ -13,7 +13,7 @@ from benchmarks import harness, peers
 from benchmarks.ipopt import Baseline
 from benchmarks.statement import tilted
 from jaxbilevel import bolib
-from jaxbilevel.api.inputs import PENALTIES
+from jaxbilevel.api.options import PENALTIES
 
 PROBLEMS = {
     "Bard1988Ex1": "quadratic",

@@ -6,7 +6,7 @@ from jaxbilevel.api.results import Reply, Run, Solution, Verification
 from jaxbilevel.api.solve import solve, solve_batch
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import Level, Problem
-from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.stationarity.diagnostics import Diagnosis
 from jaxbilevel.stationarity.iterate import RunStatus
 from jaxbilevel.stationarity.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
@@ -26,6 +26,7 @@ __all__ = [
     "RunStatus",
     "Solution",
     "Status",
+    "Termination",
     "Verification",
     "best_response",
     "diagnose",

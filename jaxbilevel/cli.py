@@ -20,7 +20,7 @@ import numpy as np
 import jaxbilevel as jb
 from jaxbilevel import bolib
 from jaxbilevel.api import report
-from jaxbilevel.api.choice import ENGINES
+from jaxbilevel.engines.table import ENGINES
 from jaxbilevel.model.reading import is_key
 
 _METHODS = {
@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "model", help="a BOLIB name, or a .py file that defines problem, x0, y0 and perhaps params"
     )
-    solve.add_argument("--engine", choices=ENGINES, help="default: by structure and size")
+    solve.add_argument("--engine", choices=list(ENGINES), help="default: by structure and size")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best")
     solve.add_argument("--method", choices=_METHODS, help="the method that explores first")
     solve.add_argument("--starts", type=int, help="the number of lanes (default: 32)")
@@ -187,6 +187,8 @@ def _as_json(solution: jb.Solution) -> dict[str, Any]:
     return fields | {
         "status": report.name(jb.Status(fields["status"])),
         "follower_check": report.name(jb.FollowerCheck(fields["follower_check"])),
+        "termination": report.name(jb.Termination(fields["termination"])),
+        "engine_reason": str(solution.engine_reason),
         "message": solution.message,
     }
 

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.api import inputs, report
+from jaxbilevel.api import report
 from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import solve_batch
+from jaxbilevel.model import inputs
 from jaxbilevel.model.bounds import bounds_at
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.packing import Packing

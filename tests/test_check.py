@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbilevel as jb
-from jaxbilevel.api.inputs import read, solver_tolerance
-from jaxbilevel.follower.check import check
-from jaxbilevel.follower.reply import Approach
+from jaxbilevel.api.options import solver_tolerance
+from jaxbilevel.check import check
+from jaxbilevel.follower.reply import Search
 from jaxbilevel.model.flat import Convexity
+from jaxbilevel.model.inputs import read
 from jaxbilevel.model.structure.convexity import is_convex_at
 from tests.models import close
 
@@ -210,6 +211,6 @@ def test_a_large_variables_error_is_no_excuse_for_a_small_one(kind, large, w):
     x = np.array([large, 1.7])
     for y, is_reply in ((x, True), (x - [0, 0.5], False)):
         reading, z = read(problem, x, y, None)
-        found = check(reading.flat, z, np.array(w), solver_tolerance(None), approach=Approach())
+        found = check(reading.flat, z, np.array(w), solver_tolerance(None), Search())
         assert found.failed != is_reply
         assert jb.verify(problem, x, y).success == is_reply

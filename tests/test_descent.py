@@ -10,10 +10,11 @@ import scipy.sparse as sp
 
 import jaxbilevel as jb
 from benchmarks.models import limits, smooth
-from jaxbilevel.api.inputs import read, solver_tolerance
+from jaxbilevel.api.options import solver_tolerance
+from jaxbilevel.check import check
 from jaxbilevel.follower.algebra import choose_solver
-from jaxbilevel.follower.check import check
-from jaxbilevel.follower.reply import Approach
+from jaxbilevel.follower.reply import Newton
+from jaxbilevel.model.inputs import read
 from jaxbilevel.model.structure.patterns import follower_pattern
 from jaxbilevel.numerics import solvers
 from tests.models import close
@@ -135,8 +136,8 @@ def test_a_saddle_fails_the_local_check(solver):
     solver = solver or solvers.Sparse.of(sp.eye_array(100), follower_pattern(flat, True).rows)
 
     def passes(first):
-        z, approach = np.r_[x, first, y[1:]], Approach(False, solver)
-        return not check(flat, z, np.zeros(98), solver_tolerance(None), approach=approach).failed
+        z, w = np.r_[x, first, y[1:]], np.zeros(98)
+        return not check(flat, z, w, solver_tolerance(None), Newton(solver)).failed
 
     assert passes(1.0) and passes(-1.0) and not passes(0.0)
 

@@ -9,8 +9,11 @@ LAYERS = [
     "plot",
     "bolib",
     "api",
-    "sensitivity",
+    "pipeline",
     "engines",
+    "sensitivity",
+    "reductions",
+    "check",
     "follower",
     "stationarity",
     "model",
@@ -31,4 +34,4 @@ def test_imports():
 def test_no_engine_imports_another():
     for path in ROOT.glob("jaxbilevel/engines/*/*.py"):
         imported = re.findall(r"from jaxbilevel\.engines\.(\w+)", path.read_text(encoding="utf-8"))
-        assert set(imported) <= {path.parent.name, "answer"}, path
+        assert set(imported) <= {path.parent.name, "base"}, path

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxbilevel as jb
 from benchmarks.models import linear
 from jaxbilevel import bolib
-from jaxbilevel.api import batches
 from jaxbilevel.engines.multistart import rounds
 from jaxbilevel.numerics import blas, lanes, staging, watch
+from jaxbilevel.pipeline import batch
 from jaxbilevel.stationarity import runs
 from tests.models import FIRST, FREE, ROOT, close
 
@@ -78,7 +78,7 @@ def test_any_number_of_cores_gives_the_same_answers(monkeypatch):
     xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 301))
     found = []
     for cores in (1, 3):
-        for module in (staging, runs, batches):
+        for module in (staging, runs, batch):
             monkeypatch.setattr(module, "cores", lambda cores=cores: cores)
         swept = jb.sweep(FIRST, xs, ys, method=jb.GaussNewton(max_steps=30))
         found.append((swept.x, swept.steps, jb.solve_batch(FREE, 0.0, 0.0, xs[:7]).x))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbilevel.api import inputs
+from jaxbilevel.api.options import PENALTIES, as_penalties, check_mesh
 from jaxbilevel.api.results import History, Run
+from jaxbilevel.model import inputs
 from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
-from jaxbilevel.model.flatten import check_dense_size, check_positive
+from jaxbilevel.model.flatten import Reading, check_positive, too_large_for_dense
 from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.packing import array_module, as_floats
 from jaxbilevel.model.problem import Problem, PyTree
@@ -20,6 +21,7 @@ from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.devices import on_each_device, unsharded
 from jaxbilevel.numerics.staging import stage
 from jaxbilevel.numerics.watch import watching
+from jaxbilevel.reductions import Folding, reduce
 from jaxbilevel.sensitivity.least_squares import follow_runs
 from jaxbilevel.stationarity import system
 from jaxbilevel.stationarity.diagnostics import Diagnosis, examine_point
@@ -69,7 +71,7 @@ def sweep(
     y0s: PyTree,
     params: PyTree = None,
     *,
-    penalties: Sequence[float] = inputs.PENALTIES,
+    penalties: Sequence[float] = PENALTIES,
     method: Method = _DEFAULT_METHOD,
     feasible_start: bool = False,
     history: bool = False,
@@ -82,12 +84,13 @@ def sweep(
     cores, or with a `mesh` over its devices. `progress` is as in `solve`.
     """
     check_method(method)
-    inputs.check_mesh(mesh)
-    reading, starts = inputs.read_batch(problem, x0s, y0s, params, ("x0s", "y0s"))
-    _check_form(reading.flat.form)
-    penalties = inputs.as_penalties(penalties)
+    check_mesh(mesh)
+    reading, starts = inputs.read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
+    penalties = as_penalties(penalties)
     with watching(None, progress):
-        return _sweep(reading.flat, starts, None, penalties, method, feasible_start, history, mesh)
+        return _sweep(
+            _model(reading), starts, None, penalties, method, feasible_start, history, mesh
+        )
 
 
 @unsharded
@@ -159,14 +162,16 @@ def _read(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
 ) -> tuple[FlatProblem, Any]:
     reading, z = inputs.read(problem, x, y, params, names)
-    _check_form(reading.flat.form)
-    return reading.flat, z
+    return _model(reading), z
 
 
-def _check_form(form: Form) -> None:
-    check_dense_size(form, "the paper's methods")
+def _model(reading: Reading) -> FlatProblem:
+    form = reading.flat.form
+    if reason := too_large_for_dense(form, "the paper's methods"):
+        raise ValueError(reason)
     if form.integer:
         raise ValueError("The paper's methods take no integer variables. Use solve.")
+    return reduce(reading, [Folding()]).flat
 
 
 def _as_penalty(penalty: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxbilevel.api import report
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.model.status import PROVED_MESSAGES, FollowerCheck, Status, Termination
 from jaxbilevel.numerics.staging import is_traced
 from jaxbilevel.stationarity.iterate import RunStatus
 
@@ -33,6 +33,16 @@ class Candidates(NamedTuple):
     agrees: jax.Array
 
 
+@dataclass(frozen=True)
+class Remark:
+    """Text that `str` gives. All are equal, so that results which differ in it are alike to JAX."""
+
+    text: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Solution:
@@ -43,7 +53,7 @@ class Solution:
         y: The follower's, shaped like y0.
         leader_value: F(x, y), with the user's sign.
         follower_value: f(x, y), with the user's sign.
-        violation: The largest violation of a constraint or bound of either level.
+        violation: The largest violation of a constraint, a bound or integrality.
         follower_gap: By how much the best reply at x beats y, in the units of f.
         success: The point is feasible, and y passed the follower check.
         status: A `Status`, as an integer array.
@@ -59,6 +69,10 @@ class Solution:
             is proved to be infeasible or unbounded, as `status` says.
         out_of_time: `time_limit` ended the search.
         notes: On parts of the model that could not be treated exactly.
+        termination: A `Termination`, as an integer array: how the search for x ended.
+        engine_reason: Why that engine was chosen.
+        handed_over: The descent engine finished the search, and found this point.
+        handover_due: It would have tried to in a plain call, but compiled code leaves that out.
     """
 
     x: PyTree
@@ -81,42 +95,56 @@ class Solution:
     proved: Any = False
     out_of_time: Any = False
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+    # And these, what one of format 2 gets.
+    termination: Any = Termination.FINISHED.value
+    engine_reason: Remark = field(default=Remark(), metadata={"static": True})
+    handed_over: Any = False
+    handover_due: Any = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An old pickle's new fields take the shape of its batch. Its sign of F was not kept."""
-        if "bound" not in state:
+        """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
+        if "termination" not in state:
             success = np.asarray(state["success"])
-            state = state | {
+            flags = "proved", "out_of_time", "handed_over", "handover_due"
+            defaults = {name: np.zeros_like(success) for name in flags} | {
                 "follower_check": np.where(success, FollowerCheck.SEARCHED, 0).astype(np.int32),
                 "bound": np.full(success.shape, np.nan),
-                "proved": np.zeros_like(success),
-                "out_of_time": np.zeros_like(success),
+                "termination": np.zeros(success.shape, np.int32),
             }
+            state = defaults | state
         self.__dict__.update(state)
 
     @property
     def message(self) -> str:
         """The cause of the status and its remedy; for a batch, a line for each distinct one."""
-        fields = self.status, self.violated_row, self.follower_check, self.proved, self.out_of_time
-        cases = zip(
-            *(np.ravel(field).tolist() for field in np.broadcast_arrays(*fields)), strict=True
-        )
-        return "\n".join(dict.fromkeys(self._sentences(*case) for case in dict.fromkeys(cases)))
+        fields = np.broadcast_arrays(*(getattr(self, name) for name in _Case._fields))
+        cases = dict.fromkeys(map(_Case, *(np.ravel(field).tolist() for field in fields)))
+        return "\n".join(dict.fromkeys(map(self._sentences, cases)))
 
-    def _sentences(self, status: int, row: int, check: int, proved: bool, out_of_time: bool) -> str:
-        sentences = [Status(status).message]
-        if row >= 0:
-            sentences.append(f"The most violated row is leader {self.leader_rows[row]}.")
-        if check == FollowerCheck.LOCAL:
+    def _sentences(self, case: "_Case") -> str:
+        status, is_solved = Status(case.status), case.status == Status.SOLVED
+        sentences = [PROVED_MESSAGES.get(status, status.message) if case.proved else status.message]
+        if case.violated_row >= 0:
+            sentences.append(
+                f"The most violated row is leader {self.leader_rows[case.violated_row]}."
+            )
+        if case.follower_check == FollowerCheck.LOCAL:
             sentences.append("That check was only a local search.")
-        if proved:
-            sentences.append("This is proved." if status else "The value is proved to be optimal.")
-        elif status == Status.SOLVED and self.engine == "descent":
-            sentences.append("x is a local optimum; global optimality is not proved.")
-        elif status == Status.SOLVED:
-            sentences.append("Global optimality is not proved.")
-        if out_of_time:
+        if case.proved:
+            sentences.append(
+                "The value is proved to be optimal." if is_solved else "This is proved."
+            )
+        elif is_solved:
+            sentences.append(Termination(case.termination).message)
+        if case.out_of_time:
             sentences.append("Time ran out, so this is the best point that was found until then.")
+        if case.handed_over:
+            sentences.append("The search was handed over to the descent engine, which found it.")
+        if case.handover_due:
+            sentences.append(
+                "A hand-over to the descent engine was due, but is left out under jit and in a "
+                "batch: a plain solve may do better."
+            )
         return " ".join([*sentences, *self.notes])
 
     def __repr__(self) -> str:
@@ -133,15 +161,28 @@ class Solution:
             "violation": f"{float(self.violation):.1e}",
             "follower gap": f"{float(self.follower_gap):.1e}",
             "follower check": FollowerCheck(int(self.follower_check)).message,
-            "engine": self.engine,
+            "engine": self.engine + f", as {self.engine_reason}" * bool(str(self.engine_reason)),
         }
-        if self.engine == "linear":
+        if np.isfinite(self.bound) or self.proved:
             rows["bound"] = f"{float(self.bound):.8g} ({'proved' if self.proved else 'not proved'})"
-        else:
+        if agrees.size > 1:
             rows["lanes agreeing"] = f"{agrees.sum()} of {agrees.size}"
         return report.single(
             f"Solution: {report.name(Status(int(self.status)))}", rows, self.message
         )
+
+
+class _Case(NamedTuple):
+    """The fields of one instance on which its message depends."""
+
+    status: int
+    violated_row: int
+    follower_check: int
+    proved: bool
+    termination: int
+    out_of_time: bool
+    handed_over: bool
+    handover_due: bool
 
 
 class History(NamedTuple):
@@ -217,7 +258,7 @@ class Verification(NamedTuple):
     Attributes:
         success: The constraints hold and no better reply was found. It says nothing of whether
             x is good for the leader.
-        violation: The largest violation of a constraint or bound of either level.
+        violation: The largest violation of a constraint, a bound or integrality.
         follower_gap: By how much `best_y` beats y, in the units of f; NaN if no reply was found.
         best_y: The best reply that was found.
     """

@@ -1,20 +1,25 @@
 """`solve` and `solve_batch`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
-from jaxbilevel.api import batches, inputs
-from jaxbilevel.api.finding import frozen, solution_of
-from jaxbilevel.api.preparing import Options, Prepared, Starts, prepare
-from jaxbilevel.api.results import Solution
-from jaxbilevel.engines.dispatch import Task
+from jaxbilevel.api.options import PENALTIES, AnyStarts, as_options, check_mesh, points_of
+from jaxbilevel.api.results import Candidates, Remark, Solution
+from jaxbilevel.model.flat import Form
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
-from jaxbilevel.numerics.devices import on_each_device, unsharded
-from jaxbilevel.numerics.staging import is_transformed
-from jaxbilevel.numerics.watch import watching
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics.devices import unsharded
+from jaxbilevel.numerics.staging import stage
+from jaxbilevel.pipeline.batch import Batch
+from jaxbilevel.pipeline.instance import Found
+from jaxbilevel.pipeline.plan import Plan
+from jaxbilevel.pipeline.run import run
 from jaxbilevel.stationarity.methods import Method
 
 
@@ -25,10 +30,10 @@ def solve(
     y0: PyTree,
     params: PyTree = None,
     *,
-    starts: Starts = None,
+    starts: AnyStarts = None,
     key: Any = None,
     method: Method | None = None,
-    penalties: Sequence[float] = inputs.PENALTIES,
+    penalties: Sequence[float] = PENALTIES,
     tol: float | None = None,
     engine: str | None = None,
     time_limit: float | None = None,
@@ -69,21 +74,8 @@ def solve(
         >>> round(float(jb.solve(problem, 0.0, 0.0).x), 4)
         0.5
     """
-    options = Options(starts, key, method, penalties, tol, engine, time_limit)
-    with watching(None, progress) as watch:
-        prepared = prepare(*inputs.read(problem, x0, y0, params), options, is_transformed())
-        watch.time_limit = time_limit
-        return restored(run(prepared))
-
-
-def run(prepared: Prepared) -> Solution:
-    settings, task, layout = prepared
-
-    def solution(task: Task) -> Solution:
-        batches.check_time_limit(settings, frozen(task))
-        return solution_of(task, settings, layout)
-
-    return on_each_device(solution, task)
+    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress)
+    return _as_solution(*run(problem, x0, y0, params, options))
 
 
 @unsharded
@@ -93,10 +85,10 @@ def solve_batch(
     y0: PyTree,
     params: PyTree,
     *,
-    starts: Starts = None,
+    starts: AnyStarts = None,
     key: Any = None,
     method: Method | None = None,
-    penalties: Sequence[float] = inputs.PENALTIES,
+    penalties: Sequence[float] = PENALTIES,
     tol: float | None = None,
     mesh: Mesh | None = None,
     in_axes: PyTree = 0,
@@ -119,9 +111,56 @@ def solve_batch(
     """
     if params is None:
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
-    inputs.check_mesh(mesh)
-    options = Options(starts, key, method, penalties, tol, engine, time_limit)
-    with watching(None, progress) as watch:
-        batch = batches.prepare_batch(problem, x0, y0, params, in_axes, options)
-        watch.time_limit = time_limit
-        return restored(batches.run(batch, mesh))
+    check_mesh(mesh)
+    warm = None
+    if isinstance(starts, Solution) and np.ndim(starts.status):
+        warm, starts = points_of(starts), None
+    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress)
+    return _as_solution(*run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm)))
+
+
+def _as_solution(found: Found, plan: Plan) -> Solution:
+    solution = _shaped(found, form=plan.inverse.stated)
+    remarks = {
+        "engine": plan.engine.name,
+        "engine_reason": Remark(plan.reason),
+        "notes": plan.notes,
+    }
+    return restored(replace(solution, **remarks))
+
+
+@stage()
+def _shaped(found: Found, form: Form) -> Solution:
+    """Return the result in the user's structures and signs. Leading axes of a batch are kept."""
+    (z, multipliers, F, f), verdict, tried = found.values, found.verdict, found.tried
+    success = verdict.status == Status.SOLVED.value
+    status = jnp.where(tried.agrees, verdict.status[..., None], tried.status)
+    bound = jnp.where(success, jnp.minimum(found.bound, verdict.leader_value), found.bound)
+    return Solution(
+        *form.unpack(z),
+        leader_value=form.leader.sign * F,
+        follower_value=form.follower.sign * f,
+        violation=verdict.violation,
+        follower_gap=found.follower_gap,
+        success=success,
+        status=verdict.status,
+        multipliers=multipliers and form.unpack_multipliers(**multipliers._asdict()),
+        candidates=Candidates(
+            *form.unpack(tried.z),
+            leader_value=form.leader.sign * tried.leader_value,
+            follower_value=form.follower.sign * tried.follower_value,
+            status=status,
+            success=status == Status.SOLVED.value,
+            agrees=tried.agrees & success[..., None],
+        ),
+        differentiable=success & found.regular,
+        violated_row=verdict.violated_row,
+        leader_rows=tuple(map(form.leader.row_label, range(form.leader.rows))),
+        follower_check=verdict.kind,
+        bound=form.leader.sign * bound,
+        proved=verdict.proved,
+        out_of_time=found.out_of_time,
+        termination=found.termination,
+        handed_over=found.handed_over,
+        handover_due=found.handover_due,
+    )

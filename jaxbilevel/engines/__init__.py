@@ -1,1 +1,1 @@
-"""Three ways to find the leader's optimum. Each returns an `Answer`, and none imports another."""
+"""Ways to find the leader's optimum. `table.py` lists them, and none imports another."""

@@ -1,8 +1,10 @@
-"""Choose the linear solver for the follower's Newton steps from its structure."""
+"""Choose how the follower is solved, and the linear solver for its Newton steps."""
 
 import numpy as np
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.follower.reply import FollowerSolver, Newton, Search, Simplex
+from jaxbilevel.model.flat import Convexity, FlatProblem
+from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
 from jaxbilevel.model.structure.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
 
@@ -14,6 +16,30 @@ _MOST_DENSE_ENTRIES = 30_000_000  # over all blocks
 _MOST_SPARSE_ENTRIES = 5_000_000
 _LONGEST_SPARSE_COLUMN = 2000  # the Hessian takes a product for each entry of its longest column
 MOST_VARIABLES = 1_000_000
+LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
+
+
+def follower_solver_for(reading: Reading, flat: FlatProblem, stays_in_jax: bool) -> FollowerSolver:
+    """Return the solver for the follower alone. One that `stays_in_jax` does so if it is small."""
+    form = flat.form
+    may_use_host = not (stays_in_jax and reading.flat.form.unknowns <= MAX_UNKNOWNS)
+    is_large, fits_search = form.m > LARGEST_SMALL, form.unknowns <= MAX_UNKNOWNS
+    if form.follower_is_linear and may_use_host and (is_large or not fits_search):
+        return Simplex()
+    is_curved = form.convexity >= Convexity.WITHIN_BOUNDS and not form.follower_is_linear
+    if not fits_search or (is_curved and is_large):
+        return Newton(linear_solver_for(reading, flat, may_use_host))
+    return Search()
+
+
+def linear_solver_for(reading: Reading, flat: FlatProblem, may_use_host: bool) -> Solver:
+    """Return `choose_solver`'s choice, which is kept unless the zeros in params count."""
+    if any(function.reads_params for function in flat.form.follower.functions if function):
+        return choose_solver(flat, may_use_host)
+    key = choose_solver, flat.form, may_use_host
+    if key not in reading.derived:
+        reading.derived[key] = choose_solver(flat, may_use_host)
+    return reading.derived[key]
 
 
 def choose_solver(flat: FlatProblem, may_use_host: bool = True) -> Solver:

@@ -184,6 +184,7 @@ def _step(
     gives_up = (jammed_steps > _MOST_JAMMED_STEPS) | (state.steps >= goal.most_steps)
     status = jnp.select(
         [
+            jnp.logical_not(solver.goes_on(state.steps)),
             (solved & ~finishes) | fails_finish,
             ~jnp.isfinite(local.objective + largest(local.gradient) + largest(local.values)),
             largest(moved.y) > horizon,
@@ -191,6 +192,7 @@ def _step(
             gives_up & ~exact,
         ],
         [
+            Status.STEP_LIMIT.value,
             Status.SOLVED.value,
             Status.NON_FINITE.value,
             Status.FOLLOWER_UNBOUNDED.value,

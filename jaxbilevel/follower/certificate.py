@@ -6,6 +6,7 @@ change of units alters (Boyd and Vandenberghe, 2004, section 9.5).
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from jaxbilevel.numerics.staging import is_float_array, when
 
 _ROUNDING = 30  # times eps
 _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths
-_GAP_IN_SIZES, _GAP_IN_USER_UNITS = 10, 100  # times the tolerance
+_GAP_IN_SIZES, _IN_USER_UNITS = 10, 100  # times the tolerance
 _SHARE_OF_X = 1e-3  # in a row that reads y: the follower may not lean on an error in x
 _LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely binds y
 _LARGEST_LEVER = 1e5  # of x on the rows' force; more shows a slope in y that is an error in x
@@ -31,6 +32,7 @@ _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
+_TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which convexity is probed
 
 
 class Tolerance(NamedTuple):
@@ -60,6 +62,7 @@ class Certificate(NamedTuple):
     feasible: jax.Array
     stationary: jax.Array  # the gap is small, if the follower is convex
     convex: jax.Array
+    misread: jax.Array  # the rules showed convexity, and the function's values belie it
     gap: jax.Array
     improvable: jax.Array  # the Newton step leads to a clearly better reply
     step: jax.Array  # its size, relative to y
@@ -93,6 +96,29 @@ def row_changes(flat: FlatProblem, z: jax.Array, table: jax.Array) -> jax.Array:
     return changes(table) * jnp.maximum(1, _SHORTEST_FOR_ROWS / lengths)[:, None]
 
 
+def largest_violation(
+    flat: FlatProblem,
+    z: jax.Array,
+    rows: Callable[[jax.Array], jax.Array],
+    tol: jax.Array,
+    share_of_x: float = 1,
+) -> jax.Array:
+    """Return a cap on the violation of `rows` that an error in z may be blamed for.
+
+    A row's size alone would let a big M excuse anything. But a whole number has no error, and an
+    entry near zero cannot be off by much more than itself.
+    """
+    n, loose = flat.form.n, _IN_USER_UNITS * tol
+    lengths = jnp.concatenate([lengths_of(z[:n]), lengths_of(z[n:])])
+    shares = np.where(np.arange(len(z)) < n, share_of_x, 1).astype(z.dtype)
+    shares[list(flat.form.integer)] = 0
+    errors = shares * jnp.minimum(2 * jnp.abs(z), loose * lengths)
+    errors += _ROUNDING * jnp.finfo(z.dtype).eps * jnp.abs(z) * (shares > 0).astype(z.dtype)
+    probes = np.pad(generic_probes(_PROBES, len(z), z.dtype), ((1, 0), (0, 0)))
+    table = jax.vmap(rows)(reflect(z + errors * probes, *flat.box()).at[0].set(z))
+    return loose + finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0)
+
+
 def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
     """The follower's values at z, and how far each may be off."""
     n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
@@ -108,12 +134,16 @@ def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[ja
     slope, curve, f = costs @ length, bend @ length, jnp.abs(values[0, 0])
     size, error = slope + curve + by_y[0], jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
-    plainly = jnp.maximum(_GAP_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
+    plainly = jnp.maximum(_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
     shares = error * (costs + error * bend) * length
     first_order, rounding = _GAP_IN_SIZES * error * size, _ROUNDING * eps * f
     by_x, by_y = row_changes(flat, z, values)
     rows = tolerance.rows * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
     rows += _ROUNDING * eps * by_x
+    if flat.form.follower.ineq or flat.form.follower.eq:
+        rows = jnp.minimum(
+            rows, largest_violation(flat, z, flat.follower, tolerance.rows, _SHARE_OF_X)
+        )
     return values[0], Allowance(
         gap=jnp.minimum(first_order, plainly + shares.sum()) + rounding,
         rows=rows[1:],
@@ -169,6 +199,9 @@ def certify(
     residual, length = local.gradient + local.pull(w), lengths_of(y)
     lacking, convex = jnp.abs(w) @ jnp.abs(local.values), is_convex_at(flat, z, w)
 
+    misread = jnp.asarray(False)
+    if form.convexity > Convexity.UNKNOWN:
+        misread = convex & _dips_below_tangent(flat, z, w, values, residual, allowed)
     if solver is None or form.follower_is_linear:
         lower, upper = (side[form.n :] for side in flat.box())
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
@@ -195,7 +228,27 @@ def certify(
         stationary &= jnp.abs(w) @ allowed.row_sizes <= _LARGEST_FORCE * allowed.size
         stationary &= _lever(flat, z, w) @ length <= _LARGEST_LEVER * allowed.size
     feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])
-    return Certificate(feasible, stationary, convex, gap, improvable, step)
+    return Certificate(feasible, stationary, convex & ~misread, misread, gap, improvable, step)
+
+
+def _dips_below_tangent(
+    flat: FlatProblem,
+    z: jax.Array,
+    w: jax.Array,
+    values: jax.Array,
+    gradient: jax.Array,
+    allowed: Allowance,
+) -> jax.Array:
+    """Probe L(y') >= L(y) + ∇L(y)ᵀ(y' - y), which is all that the bound needs of convexity."""
+    (x, y), weights = jnp.split(z, [flat.form.n]), jnp.append(1, w)
+    steps = np.repeat(_TANGENT_STEPS, 2).astype(z.dtype)
+    directions = np.tile(generic_probes(2, len(y), z.dtype, seed=2), (len(_TANGENT_STEPS), 1))
+    lower, upper = (side[len(x) :] for side in flat.box())
+    points = jnp.clip(y + steps[:, None] * directions * lengths_of(y), lower, upper)
+    there = jax.vmap(lambda y: flat.follower(jnp.concatenate([x, y])))(points)
+    dip = (points - y) @ gradient - (there - values) @ weights
+    sizes = (jnp.abs(there) + jnp.abs(values)) @ jnp.abs(weights) + allowed.size * (1 + steps**2)
+    return (dip > allowed.gap + jnp.finfo(z.dtype).eps ** 0.5 * sizes).any()
 
 
 def _is_unbalanced(local: Local, force: jax.Array, allowed: Allowance) -> jax.Array:

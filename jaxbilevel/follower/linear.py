@@ -21,16 +21,18 @@ _STATUSES = {
 }
 
 
-def solve_linear(flat: FlatProblem, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def solve_linear(
+    flat: FlatProblem, z: jax.Array, tol: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """y, w and a status, at the x of z."""
     form = flat.form
     shapes = [jax.ShapeDtypeStruct((size,), z.dtype) for size in (form.m, form.follower.rows)]
     results = *shapes, jax.ShapeDtypeStruct((), np.int32)
     data = host_level(flat, follower=True, fixed_x=z)
-    return on_host(functools.partial(_reply, form), results, data)
+    return on_host(functools.partial(_reply, form), results, data, tol)
 
 
-def _reply(form: Form, data: HostLevel) -> tuple[Any, Any, Any]:
+def _reply(form: Form, data: HostLevel, tol: np.ndarray) -> tuple[Any, Any, Any]:
     level = form.follower
     objective, rows, lower, upper = level_polynomials(level, data, form.m, x_is_fixed=True)
     general, cost = np.flatnonzero(~level.is_bound), objective.linear.toarray()[0]
@@ -39,8 +41,12 @@ def _reply(form: Form, data: HostLevel) -> tuple[Any, Any, Any]:
     if not np.isfinite(np.r_[cost, matrix.data, limits]).all() or np.isnan([lower, upper]).any():
         return y, w, Status.NON_FINITE.value
     least = np.where(level.is_inequality[general], -np.inf, limits)
-    program = highs.Program(highs.Polyhedron(matrix, least, limits, lower, upper))
-    found = program.minimise(cost)
+    polyhedron = highs.Polyhedron(matrix, least, limits, lower, upper)
+    found = highs.Program(polyhedron).minimise(cost)
+    if found.ending == highs.Ending.INFEASIBLE:  # perhaps only by the rounding of its data
+        found = highs.Program(
+            polyhedron._replace(tolerance=max(highs.TOLERANCE, float(tol)))
+        ).minimise(cost)
     if found.ending == highs.Ending.OPTIMAL:
         y, w[general] = np.clip(found.point, lower, upper), found.row_prices
         w[level.is_bound] = np.maximum(level.outward * found.column_prices[level.bounded], 0)

@@ -6,17 +6,15 @@ search scouts in the units of the distant rows. Those may be loose bounds, with 
 so its answer only says where to search next.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.units import Survey, Terrain, survey
+from jaxbilevel.follower.units import Survey, Terrain
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.numerics.safe import select
-from jaxbilevel.numerics.staging import blank_like, is_live, is_plain, loop, stage
+from jaxbilevel.numerics.staging import pick, stage, when
 
 _MOST_SEARCHES = 6  # and one to scout
 _HORIZON = 1e6  # lengths
@@ -34,11 +32,11 @@ class Attempt(NamedTuple):
     running_off: jax.Array  # it was feasible, and still improving at the edge of its range
     hopeful: jax.Array  # longer units may help, if it lies far out
     doubtful: jax.Array  # a scout is worth sending
-    is_final: jax.Array  # if it is the first
+    needs_review: jax.Array  # it is not the first, or another may follow
 
 
-def is_final(terrain: Terrain, z: jax.Array, doubtful: jax.Array) -> jax.Array:
-    return ~terrain.is_far(z) & ~(doubtful & terrain.remote.any())
+def needs_review(terrain: Terrain, z: jax.Array, doubtful: jax.Array, lead: jax.Array) -> jax.Array:
+    return lead.any() | terrain.is_far(z) | (doubtful & terrain.remote.any())
 
 
 class _Course(NamedTuple):
@@ -58,39 +56,36 @@ class _Kept(NamedTuple):
     attempt: Attempt
 
 
-def search_outwards(
-    flat: FlatProblem,
-    z0: jax.Array,
-    attempt: Callable[[Survey, jax.Array, jax.Array], Attempt],
-    first_free: int = 0,
-) -> tuple[Any, jax.Array]:
-    """What the best attempt found, and whether the objective is unbounded.
+class Rescaling(NamedTuple):
+    """The searches so far. While it is unfinished, search again from `course.lead` and `record`."""
 
-    `attempt` takes a survey, a displacement, and whether to go on from there. Variables before
-    `first_free` stay where they are.
-    """
+    course: _Course
+    kept: _Kept | None
 
-    def advance(state: tuple[_Course, _Kept | None]) -> tuple[_Course, _Kept | None]:
-        course, kept = state
-        surveyed = survey(flat, z0, course.lead)
-        new = _Kept(surveyed._replace(flat=None), attempt(surveyed, course.lead, course.resuming))  # type: ignore[arg-type]
-        if kept is None and is_plain(new) and (not is_live() or new.attempt.is_final):
-            return course._replace(unfinished=np.False_), new  # the usual case compiles no more
-        before, after = (
-            each._replace(attempt=each.attempt._replace(found=None)) for each in (kept or new, new)
-        )
-        course = _steer(flat, course, before, after, first_free=first_free)
-        if kept is None or is_plain(course):
-            return course, new if kept is None or course.keeps_last else kept
-        return course, select(course.keeps_last, new, kept)
+    @classmethod
+    def at(cls, z0: jax.Array) -> "Rescaling":
+        zeros, no = np.zeros(z0.shape, z0.dtype), np.False_
+        return cls(_Course(np.int32(0), np.True_, no, no, zeros, zeros, zeros, no, no), None)
 
-    zeros, no = np.zeros(z0.shape, z0.dtype), np.False_
-    start = _Course(np.int32(0), np.True_, no, no, zeros, zeros, zeros, no, no)
-    first: Any = (start, None)
-    first = blank_like(advance, first)
-    course, kept = loop(lambda state: state[0].unfinished, advance, first, stoppable=True)
-    assert kept is not None
-    return kept.attempt.found, course.unbounded
+    @property
+    def best(self) -> Any:
+        """What the best attempt found."""
+        assert self.kept is not None
+        return self.kept.attempt.found
+
+    def record(self, survey: Survey, attempt: Attempt, first_free: int = 0) -> "Rescaling":
+        """Return the state after an attempt. Variables before `first_free` stay where they are."""
+        new = _Kept(survey._replace(flat=None), attempt)  # type: ignore[arg-type]
+        old = self.kept or new
+
+        def review(_: Rescaling) -> Rescaling:
+            before, after = (k._replace(attempt=k.attempt._replace(found=None)) for k in (old, new))
+            course = _steer(survey.flat, self.course, before, after, first_free=first_free)
+            return Rescaling(course, pick(course.keeps_last, new, old))
+
+        # The usual first attempt is the last, and then compiles no more.
+        ended = Rescaling(self.course._replace(unfinished=np.False_), new)
+        return when(attempt.needs_review, review, ended)
 
 
 @stage()

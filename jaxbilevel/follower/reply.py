@@ -1,7 +1,8 @@
 """The follower's best reply at one x, with no regard to the leader."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +10,20 @@ import numpy as np
 
 from jaxbilevel.follower import audit, barrier
 from jaxbilevel.follower.certificate import Certificate, Tolerance, certify
-from jaxbilevel.follower.outwards import Attempt, is_final, search_outwards
+from jaxbilevel.follower.outwards import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.search import Searched, search
-from jaxbilevel.follower.units import Survey
+from jaxbilevel.follower.units import Survey, survey
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form
 from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.numerics.callbacks import clock_of_call
+from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
-from jaxbilevel.numerics.staging import driver, stage, when
+from jaxbilevel.numerics.staging import loop, stage, when
+from jaxbilevel.numerics.watch import current_watch
 
 _FINAL_ACCURACY = 0.45  # as a power of eps; one more Newton step follows
-
-
-@dataclass(frozen=True)
-class Approach:
-    """How a follower is solved: searched if it is small, else by Newton's method or as an LP."""
-
-    searches: bool = True
-    solver: Solver | None = Dense()  # None for a large linear follower
+_SMALLEST_WATCHED = 2500  # variables; a smaller solve ends before Ctrl-C is worth a callback
 
 
 class BestReply(NamedTuple):
@@ -40,6 +37,7 @@ class BestReply(NamedTuple):
     rivals: jax.Array
     undercut: jax.Array
     needs_newton: jax.Array
+    misread: jax.Array
 
 
 def benefits_from_newton(form: Form) -> bool:
@@ -51,40 +49,84 @@ def final_goal(dtype: Any) -> barrier.Goal:
     return barrier.Goal(mu=0.0, accuracy=float(jnp.finfo(dtype).eps ** _FINAL_ACCURACY), exact=True)
 
 
-@driver
-def best_reply(
-    flat: FlatProblem,
-    z: jax.Array,
-    tolerance: Tolerance,
-    shift: Any,
-    strict: Any,
-    approach: Approach,
-) -> BestReply:
-    """At the x of z, from its y."""
-    solver = approach.solver
+def clock_for(form: Form) -> np.int32 | None:
+    """Return the call's clock, if the follower's loops are to ask it whether they must stop."""
+    is_long = form.m >= _SMALLEST_WATCHED and is_cpu()
+    return clock_of_call() if is_long or current_watch().time_limit is not None else None
 
-    def conclude(ends: Any) -> BestReply:
-        y, w, ending = ends
-        return _concluded(flat, z, y, w, ending, tolerance, approach=approach)
 
-    if solver is None:
+@dataclass(frozen=True)
+class FollowerSolver(ABC):
+    """A way to find the follower's best reply. It holds no numbers."""
+
+    linear_solver: Solver | None = Dense()  # for Newton steps; a linear follower needs none
+    is_global: ClassVar[bool] = False  # it looks beyond the basin of its start
+
+    @abstractmethod
+    def solve(
+        self,
+        flat: FlatProblem,
+        z: jax.Array,
+        tolerance: Tolerance,
+        shift: jax.Array,
+        strict: np.bool_,
+    ) -> BestReply:
+        """Return the best reply at the x of z, starting from its y.
+
+        `shift` seeds any draws. A `strict` search also looks behind constraints that all but hold.
+        """
+
+
+@dataclass(frozen=True)
+class Simplex(FollowerSolver):
+    """HiGHS on the host, for a large linear follower."""
+
+    linear_solver: None = None
+
+    def solve(self, flat: FlatProblem, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
         from jaxbilevel.follower.linear import solve_linear
 
-        return conclude(solve_linear(flat, z))
-    if not approach.searches:
-        return conclude(_by_newton(flat, z, solver=solver))
+        return _concluded(flat, z, *solve_linear(flat, z, tolerance.gap), tolerance, solver=self)
 
-    def attempt(survey: Survey, lead: jax.Array, resuming: jax.Array) -> Attempt:
-        return _searched(survey, z, lead, resuming, shift, tolerance.gap, strict)
 
-    (units, point, found), unbounded = search_outwards(flat, z, attempt, first_free=flat.form.n)
-    reply = _audited(flat, units, point, found, unbounded, tolerance)
+@dataclass(frozen=True)
+class Newton(FollowerSolver):
+    """One barrier solve, for a follower that is convex or too large to search."""
 
-    def polish(reply: BestReply) -> BestReply:
-        ends = _by_newton(flat, _joined(z, reply.y), solver=solver)
-        return _better_certified(reply, conclude(ends))
+    def solve(self, flat: FlatProblem, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+        ends = _by_newton(flat, z, clock_for(flat.form), solver=self.linear_solver)
+        return _concluded(flat, z, *ends, tolerance, solver=self)
 
-    return when(reply.needs_newton, polish, reply) if benefits_from_newton(flat.form) else reply
+
+@dataclass(frozen=True)
+class Search(FollowerSolver):
+    """Local solves from many starts, for a small follower of any kind."""
+
+    is_global = True
+
+    def solve(
+        self,
+        flat: FlatProblem,
+        z: jax.Array,
+        tolerance: Tolerance,
+        shift: jax.Array,
+        strict: np.bool_,
+    ) -> BestReply:
+        def attempt(state: Rescaling) -> Rescaling:
+            lead, resuming = state.course.lead, state.course.resuming
+            surveyed = survey(flat, z, lead)
+            found = _searched(surveyed, z, lead, resuming, shift, tolerance.gap, strict)
+            return state.record(surveyed, found, first_free=flat.form.n)
+
+        def polish(reply: BestReply) -> BestReply:
+            ends = _by_newton(flat, _joined(z, reply.y), None, solver=self.linear_solver)
+            return _better_certified(reply, _concluded(flat, z, *ends, tolerance, solver=self))
+
+        state = loop(
+            lambda state: state.course.unfinished, attempt, Rescaling.at(z), stoppable=True
+        )
+        reply = _audited(flat, *state.best, state.course.unbounded, tolerance)
+        return when(reply.needs_newton, polish, reply) if benefits_from_newton(flat.form) else reply
 
 
 @stage("searching the follower", loops=True)
@@ -108,7 +150,7 @@ def _searched(
         running_off=jnp.asarray(False),
         hopeful=jnp.asarray(True),
         doubtful=~solved | ~terrain.convex,
-        is_final=is_final(terrain, moved, ~solved | ~terrain.convex),
+        needs_review=needs_review(terrain, moved, ~solved | ~terrain.convex, lead),
     )
 
 
@@ -124,7 +166,7 @@ def _audited(
     form, w = flat.form, found.w * units.price
     no = jnp.asarray(False)
     if form.convexity == Convexity.UNKNOWN:
-        certificate = Certificate(no, no, no, 0 * z[-1], no, 0 * z[-1])
+        certificate = Certificate(no, no, no, no, 0 * z[-1], no, 0 * z[-1])
     else:
         certificate = certify(flat, z, w, tolerance, Dense())
     doubtful = certificate.improvable | audit.gains_by_one_variable(flat, units, z, tolerance.gap)
@@ -144,6 +186,7 @@ def _audited(
         undercut=found.undercut,
         needs_newton=certificate.convex
         & ~(certificate.holds & (certificate.step <= tolerance.rows)),
+        misread=certificate.misread,
     )
 
 
@@ -160,10 +203,14 @@ def _joined(z: jax.Array, y: jax.Array) -> jax.Array:
 
 
 @stage("solving the follower", loops=True)
-def _by_newton(flat: FlatProblem, z: jax.Array, solver: Solver) -> tuple[jax.Array, ...]:
+def _by_newton(
+    flat: FlatProblem, z: jax.Array, clock: jax.Array | None, solver: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     x, y = jnp.split(flat.tightened(z), [flat.form.n])
     start = barrier.cold_start(flat, x, y)
-    end, _, status = barrier.minimise(flat, x, start, final_goal(z.dtype), solver)
+    end, _, status = barrier.minimise(
+        flat, x, start, final_goal(z.dtype), replace(solver, clock=clock)
+    )
     return end.y, end.w, status
 
 
@@ -175,10 +222,12 @@ def _concluded(
     w: jax.Array,
     ending: jax.Array,
     tolerance: Tolerance,
-    approach: Approach,
+    solver: FollowerSolver,
 ) -> BestReply:
     point = jnp.concatenate([z[: flat.form.n], y])
-    found = certify(flat, point, w, tolerance, approach.solver, is_only_check=not approach.searches)
+    found = certify(
+        flat, point, w, tolerance, solver.linear_solver, is_only_check=not solver.is_global
+    )
     failure = jnp.where(found.feasible, Status.STEP_LIMIT.value, Status.FOLLOWER_INFEASIBLE.value)
     status = jnp.where(ending == Status.SOLVED.value, failure, ending)
     # A function that flattens out far away looks stationary there.
@@ -186,7 +235,7 @@ def _concluded(
     status = jnp.where(passes, Status.SOLVED.value, status).astype(jnp.int32)
     kind, no = kind_of(status, found.convex, FollowerCheck.LOCAL), jnp.asarray(False)
     w = jnp.where(flat.form.follower.is_inequality, jnp.maximum(w, 0), w)
-    return BestReply(y, w, status, kind, found.gap, jnp.int32(0), no, no)
+    return BestReply(y, w, status, kind, found.gap, jnp.int32(0), no, no, found.misread)
 
 
 @stage()

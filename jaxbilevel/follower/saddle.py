@@ -133,7 +133,11 @@ def _most_bent(
         products=jnp.int32(0),
     )
     return lax.while_loop(
-        lambda state: (state.energy > state.enough) & (state.products < most_products),
+        lambda state: (
+            (state.energy > state.enough)
+            & (state.products < most_products)
+            & solver.goes_on(state.products)
+        ),
         advance,
         start,
     ).found

@@ -1,6 +1,7 @@
 """Space-filling starts at many distances, in the problem's own units."""
 
 import functools
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxbilevel.follower.units import Terrain, reflect
 # Zero stands for the user's own units, in case the problem's were misjudged.
 _RADII = np.array([1, 3, 1, 10, 0.3, 3, 0, 100, 1, 30, 3])
 _WIDE = 30  # from this radius on, a draw also reaches distant rows and fills any box
+_USUAL_MEMORY = 2**35  # bytes
 
 
 @functools.cache
@@ -70,6 +72,24 @@ class Sampler(NamedTuple):
         fills_box = (width >= 0) & (width < _widest(width.dtype))
         fills_box &= (2.5 * radius >= width) | (radius >= _WIDE)
         return jnp.where(fills_box, in_box, point)
+
+
+def check_memory(starts: int, numbers_each: float) -> None:
+    """Refuse so many starts that their numbers could not fit in this machine's memory."""
+    needed = 8.0 * starts * numbers_each
+    if needed > _memory():
+        raise ValueError(
+            f"starts={starts:,} would need about {needed / 2**30:,.0f} GB, and this machine has "
+            f"{_memory() / 2**30:,.0f}. Use fewer, and call solve again with another key for more."
+        )
+
+
+@functools.cache
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # as on Windows
+        return _USUAL_MEMORY
 
 
 def random_shift(key: Any, size: int) -> Any:

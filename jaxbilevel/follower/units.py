@@ -40,7 +40,7 @@ class Terrain(NamedTuple):
     remote: jax.Array  # [2, variables]: the nearest and farthest distance that set no length, or 0
 
     def is_far(self, z: jax.Array) -> jax.Array:
-        """Would longer units suit z better?"""
+        """Say whether longer units would suit z better."""
         return largest(z) > jnp.where(self.remote.any(), _FAR_IF_IN_DOUBT, _FAR)
 
     def is_earned(self, z: jax.Array, earlier: Units) -> jax.Array:

@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.model.flat import FlatProblem, LevelForm
-from jaxbilevel.model.structure.operators import picking
+from jaxbilevel.model.structure.host import Unsupported
+from jaxbilevel.model.structure.operators import MOST_ENTRIES, TooDense, picking
 from jaxbilevel.model.structure.polynomial import Polynomial
+from jaxbilevel.model.traced import Traced
 
 
 class HostLevel(NamedTuple):
@@ -42,7 +44,7 @@ def level_polynomials(
     fixed = level.objective.variable_leaves[0] if x_is_fixed else 0
     nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), None)
     objective, ineq, eq = (
-        function.coefficients(numbers[0], numbers[1], size, fixed) if function else nothing
+        _coefficients(function, numbers, size, fixed) if function else nothing
         for function, numbers in zip(level.functions, data.functions, strict=True)
     )
     limits = np.asarray(data.limits, float)
@@ -54,3 +56,19 @@ def level_polynomials(
     linear.eliminate_zeros()
     rows = Polynomial(np.where(is_open, -1, constant), linear, None)
     return Polynomial(*(level.sign * part for part in objective)), rows, *level.box(limits)
+
+
+def _coefficients(function: Traced, numbers: Any, size: int, fixed: int) -> Polynomial:
+    try:
+        return function.coefficients(numbers[0], numbers[1], size, fixed)
+    except TooDense:
+        raise ValueError(
+            f"The {function.name} is too dense to be solved as a linear or quadratic program: as "
+            f"a matrix it has more than {MOST_ENTRIES:,} entries. Give a sum that many terms "
+            "share a variable and an equality of its own, or split the model."
+        ) from None
+    except Unsupported as error:
+        raise ValueError(
+            f"The {function.name} cannot be written as a matrix, because of its use of {error}. "
+            "Write that part another way, or name another engine."
+        ) from None

@@ -193,10 +193,11 @@ class Convexity(IntEnum):
     ALWAYS = 3
 
 
-class Kinks(NamedTuple):
-    """Variables that stand for kinks. They follow the user's own in x and in y."""
+class Auxiliary(NamedTuple):
+    """Variables that are functions of the others. They follow the original ones in x and in y."""
 
     values: Traced  # of z, the values that they stand for
+    presumptions: Traced  # of z, values that were presumed not to be positive
     own_x: int
     own_y: int
 
@@ -212,7 +213,7 @@ class Form:
     convexity: Convexity = Convexity.UNKNOWN
     blocks: tuple[int, ...] = ()  # for each y, a label that it shares with those that it affects
     is_coupled: bool = True  # the follower's Hessian may be more than a diagonal
-    kinks: Kinks | None = None
+    auxiliary: Auxiliary | None = None
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -224,7 +225,7 @@ class Form:
     @property
     def is_own(self) -> np.ndarray:
         """Which entries of z the user stated."""
-        x, y = (self.kinks.own_x, self.kinks.own_y) if self.kinks else (self.n, self.m)
+        x, y = self.auxiliary[2:] if self.auxiliary else (self.n, self.m)
         return np.concatenate([np.arange(self.n) < x, np.arange(self.m) < y])
 
     @property
@@ -309,7 +310,7 @@ class FlatProblem:
     params: Arrays
     leader_data: LevelData
     follower_data: LevelData
-    kink_data: Arrays = ()
+    auxiliary_data: tuple[Arrays, Arrays] = ((), ())
     # For each leaf of the levels' data: could the caller be differentiating with respect to it?
     moving: tuple[bool, ...] = field(default=(), metadata={"static": True})
     units: Units | None = None
@@ -332,14 +333,15 @@ class FlatProblem:
         return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
 
     def tightened(self, z: jax.Array) -> jax.Array:
-        """z with each variable that stands for a kink at that kink's value."""
-        if self.form.kinks is None:
+        """Return z with each auxiliary variable at the value that it stands for."""
+        if self.form.auxiliary is None:
             return z
-        values = self.form.kinks.values.evaluate(z, self.params, self.kink_data, self.box)
+        data = self.auxiliary_data[0]
+        values = self.form.auxiliary.values.evaluate(z, self.params, data, self.box)
         return jnp.asarray(z).at[np.flatnonzero(~self.form.is_own)].set(values)
 
     def as_reported(self, z: jax.Array) -> jax.Array:
-        """Exactly within the bounds, and with no slack at any kink."""
+        """Return z exactly within its bounds, and with exact auxiliary variables."""
         return self.tightened(jnp.clip(z, *self.box()))
 
     def leader(

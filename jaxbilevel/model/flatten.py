@@ -5,9 +5,10 @@ they close over at that moment. Under a transformation those may be traced, so i
 """
 
 import functools
+import itertools
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,10 +24,11 @@ from jaxbilevel.model.bounds import (
     is_function_of_params,
 )
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form, LevelData, LevelForm
-from jaxbilevel.model.packing import Packing, working_dtype
+from jaxbilevel.model.packing import Packing, concrete, working_dtype
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.structure.convexity import convexity_of
 from jaxbilevel.model.structure.patterns import follower_pattern
+from jaxbilevel.model.structure.ranges import Range, exactly
 from jaxbilevel.model.tracing import trace
 from jaxbilevel.numerics.staging import is_traced, is_transformed
 
@@ -37,11 +39,43 @@ _MOST_SEARCHED_BLOCKWISE = 200  # variables of y
 
 @dataclass
 class Reading:
-    """A flat problem, with a place for what is worked out from it and worth keeping."""
+    """The model as stated, and what holds of its params in every instance of the call.
+
+    In a batch, a leaf of `flat.params` that differs is only a shape, and `stacked` has its numbers.
+    """
 
     flat: FlatProblem
     params: PyTree = None  # as the functions take it
-    derived: dict[Any, Any] = field(default_factory=dict)
+    derived: dict[Any, Any] = field(default_factory=dict)  # kept from call to call
+    stacked: tuple[Any, ...] = ()  # for each leaf, its instances along axis 0, or None
+    is_trusted: bool = True  # what is inferred of it may be used to rewrite it
+
+    def _columns(self) -> list[np.ndarray | None]:
+        """Return each leaf's known numbers, along a leading axis of one or of all instances."""
+        pairs = itertools.zip_longest(self.flat.params, self.stacked)
+        found = [(concrete(leaf if own is None else own), own is None) for leaf, own in pairs]
+        return [a[None] if is_shared and a is not None else a for a, is_shared in found]
+
+    def param_ranges(self) -> list[Range | None]:
+        """Return the range of each leaf over the instances, or None where it is not known."""
+
+        def over(column: np.ndarray) -> Range:
+            is_shared = len(column) == 1 or (column == column[0]).all()
+            return (
+                exactly(column[0])
+                if is_shared
+                else Range(np.fmin.reduce(column) * 1.0, np.fmax.reduce(column) * 1.0)
+            )
+
+        return [None if column is None else over(column) for column in self._columns()]
+
+    def instances(self, flat: FlatProblem) -> Iterator[FlatProblem]:
+        """Yield `flat` with the params of each instance, as far as they are known."""
+        columns = self._columns()
+        for number in range(max((len(c) for c in columns if c is not None), default=1)):
+            pairs = zip(flat.params, columns, strict=True)
+            params = (leaf if c is None else c[number % len(c)] for leaf, c in pairs)
+            yield replace(flat, params=tuple(params))
 
 
 _read: weakref.WeakKeyDictionary[Problem, dict[Any, Reading | Exception]]
@@ -168,14 +202,16 @@ def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[
     return function, found[-1]._replace(values=captured)
 
 
-def check_dense_size(form: Form, what: str) -> None:
-    if form.unknowns > MAX_UNKNOWNS:
-        raise ValueError(
-            f"This model is too large for {what}: it has {form.unknowns} unknowns (variables, "
-            "plus leader constraints, plus twice the follower constraints), and the limit is "
-            f"{MAX_UNKNOWNS}. Call solve without engine, method, penalties and starts, and it "
-            "picks an engine for large models."
-        )
+def too_large_for_dense(form: Form, what: str) -> str | None:
+    """Return why a dense method cannot take the model, or None if it can."""
+    if form.unknowns <= MAX_UNKNOWNS:
+        return None
+    return (
+        f"This model is too large for {what}: it has {form.unknowns} unknowns (variables, "
+        "plus leader constraints, plus twice the follower constraints), and the limit is "
+        f"{MAX_UNKNOWNS}. Call solve without engine, method, penalties and starts, and it "
+        "picks an engine for large models."
+    )
 
 
 @functools.cache
@@ -183,7 +219,7 @@ def _warn_of_float32() -> None:
     warnings.warn(
         "jaxbilevel is computing in float32, JAX's default, with tolerances to match. float64 is "
         "the accurate choice: call jax.config.update('jax_enable_x64', True) at start-up.",
-        stacklevel=6,
+        stacklevel=8,
     )
 
 

@@ -18,6 +18,7 @@ from jaxbilevel.numerics.staging import is_traced
 
 _CALLS = frozenset({"jit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
 _CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_KEYED_ORDERS = 3  # the derivative of a solution reads the follower's third derivatives
 
 
 class Node(NamedTuple):
@@ -44,6 +45,13 @@ class Graph:
     nodes: list[Node] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
     effects: set[int] = field(default_factory=set)  # places of nodes that run even if unread
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Graph":
+        graph = cls()
+        graph.inputs = [graph.new(_aval(v).shape, _aval(v).dtype) for v in jaxpr.invars]
+        graph.outputs = graph.splice(jaxpr, graph.inputs)
+        return graph
 
     def new(self, shape: Sequence[int], dtype: Any) -> int:
         self.types.append((tuple(shape), dtype))
@@ -133,27 +141,31 @@ class Graph:
         return [known[value] for value in (self.outputs if wanted is None else wanted)]
 
     @functools.cached_property
+    def makers(self) -> dict[int, Node]:
+        """The node that computes each value."""
+        return {value: node for node in self.nodes for value in node.outputs}
+
+    @functools.cached_property
     def operations(self) -> frozenset[str]:
         """The names of all primitives, those inside loops and custom rules too."""
         return frozenset(name for node in self.nodes for name in names_in(node))
 
-    def key(self, with_rules: bool = True) -> tuple[Any, ...]:
+    def key(self, order: int = _KEYED_ORDERS) -> tuple[Any, ...]:
+        """Return what identifies the graph, and its custom derivatives up to that `order`."""
         nodes = tuple(
-            (node.primitive, node.inputs, node.outputs, self._params_key(node, with_rules))
+            (node.primitive, node.inputs, node.outputs, self._params_key(node, order))
             for node in self.nodes
         )
         fixed = tuple((value, frozen(number)) for value, number in self.fixed.items())
         return tuple(self.types), tuple(self.inputs), fixed, nodes, tuple(self.outputs)
 
-    def _params_key(self, node: Node, with_rules: bool) -> Any:
+    def _params_key(self, node: Node, order: int) -> Any:
         if node.name not in _CUSTOM:
-            return frozen(node.params, with_rules)
-        primal = frozen(node.params["call_jaxpr"], False)
-        if with_rules and not library_function(node):
-            return primal, self._rule_key(node)
-        return primal, library_function(node)
+            return frozen(node.params, order)
+        primal = frozen(node.params["call_jaxpr"], 0)
+        return primal, library_function(node), order and self._rule_key(node, order)
 
-    def _rule_key(self, node: Node) -> Any:
+    def _rule_key(self, node: Node, order: int) -> Any:
         """A custom rule is a closure, made anew at each trace. What it computes is its identity."""
         fixed_count = node.params["num_consts"]
         varied = [i for i, v in enumerate(node.inputs) if self.is_float(v) and i >= fixed_count]
@@ -168,13 +180,13 @@ class Graph:
 
         shapes = [jax.ShapeDtypeStruct(*self.types[value]) for value in node.inputs]
         try:
-            return frozen(jax.make_jaxpr(pulled_back)(*shapes), False)
+            return frozen(jax.make_jaxpr(pulled_back)(*shapes), order - 1)
         except Exception:  # the user's rule can raise anything; it is then shared with no other
             return object()
 
 
 def library_function(node: Node) -> str | None:
-    """The name of the function behind a custom rule, if it is one of JAX's own."""
+    """Name the function behind a custom rule, if it is JAX's own. The rule may be the user's."""
     jaxpr = node.params["call_jaxpr"]
     source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
     name, _, path = source.replace("\\", "/").partition(" at ")
@@ -192,17 +204,14 @@ def _names_within(params: dict[str, Any]) -> Iterator[str]:
             yield from _names_within(equation.params)
 
 
-def frozen(value: Any, with_rules: bool = True) -> Any:
+def frozen(value: Any, order: int = _KEYED_ORDERS) -> Any:
     """A hashable stand-in that is equal only for parameters that mean the same."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        graph = Graph()
-        graph.inputs = [graph.new(_aval(v).shape, _aval(v).dtype) for v in value.invars]
-        graph.outputs = graph.splice(value, graph.inputs)
-        return graph.key(with_rules)
+        return Graph.of(value).key(order)
     if isinstance(value, dict):
-        return tuple((name, frozen(item, with_rules)) for name, item in value.items())
+        return tuple((name, frozen(item, order)) for name, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(frozen(item, with_rules) for item in value)
+        return tuple(frozen(item, order) for item in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return value.dtype, frozen(jax.random.key_data(value))  # type: ignore[arg-type]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+
 from jaxbilevel.model.problem import PyTree
 
 
@@ -37,3 +39,11 @@ class Multipliers(NamedTuple):
     leader: LevelMultipliers
     follower: LevelMultipliers
     shared: LevelMultipliers
+
+
+class FlatMultipliers(NamedTuple):
+    """The fields of `Multipliers` as vectors, in the order of each level's constraints."""
+
+    w: jax.Array
+    v: jax.Array
+    u: jax.Array

@@ -1,6 +1,7 @@
 """Pytrees to flat vectors and back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Self
@@ -35,11 +36,20 @@ def as_floats(value: Any, name: str) -> Any:
 
 def concrete(value: Any) -> np.ndarray | None:
     """Its numbers, if they can be known now. Under `grad` they can, and under `jit` they cannot."""
+    if isinstance(value, jax.ShapeDtypeStruct):  # it differs over a batch
+        return None
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
-    if is_traced(value) or not isinstance(getattr(value, "dtype", working_dtype()), np.dtype):
+    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+        return None
+    if not isinstance(getattr(value, "dtype", working_dtype()), np.dtype):
         return None
     return np.asarray(value)
+
+
+def joined(arrays: Sequence[Any]) -> Any:
+    """Return the arrays' entries as one vector."""
+    return Packing.of(arrays).pack(arrays)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Points and params as they come, as pytrees of arrays."""
 
 import enum
+import sys
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -119,7 +121,7 @@ def readings(params: PyTree) -> Iterator[PyTree]:
 
 
 def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tuple[Any, ...]]]:
-    """`readings` of the first instance, each with its leaves along axis 0, or None if shared."""
+    """Yield the `readings` of one instance, with its leaves along axis 0, or None if shared."""
     if isinstance(params, list) and in_axes == 0 and _is_number_list(params):
         params = _list_as_array(params)
     for tree in readings(params):
@@ -141,17 +143,15 @@ def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tu
         pairs = zip(leaves, stacked, strict=True)
         yield (
             jax.tree.unflatten(
-                structure, [leaf if own is None else _first(own) for leaf, own in pairs]
+                structure, [leaf if own is None else _one_of(own) for leaf, own in pairs]
             ),
             stacked,
         )
 
 
-def _first(leaf: Any) -> Any:
-    """Only its shape and its signs are read, so one that is spread over devices stays there."""
-    if is_traced(leaf) or is_key(leaf) or not getattr(leaf, "is_fully_addressable", True):
-        return jax.numpy.ones(leaf.shape[1:], leaf.dtype) if not is_key(leaf) else leaf[0]
-    return np.asarray(leaf)[0]
+def _one_of(stacked: Any) -> jax.ShapeDtypeStruct:
+    """Return only an instance's shape, so that no analysis takes one instance for all."""
+    return jax.ShapeDtypeStruct(stacked.shape[1:], stacked.dtype)
 
 
 def _axes_of(tree: PyTree, in_axes: PyTree) -> list[int | None]:
@@ -255,3 +255,20 @@ def _refuse(leaf: Any) -> None:
         f"params must be a pytree of real numbers and arrays, but holds {leaf!r}. "
         "Put its arrays in a dict, or let the functions close over it."
     )
+
+
+def warn_of_misaligned_labels(named: dict[str, PyTree]) -> None:
+    """Warn if two pandas objects hold the same labels in different orders."""
+    if "pandas" not in sys.modules:
+        return
+    seen: dict[frozenset[Any], tuple[str, Any]] = {}
+    for path, leaf in jax.tree.leaves_with_path(named):
+        name = path[0].key + jax.tree_util.keystr(path[1:])
+        for labels in leaf.axes if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes") else ():
+            other_name, other = seen.setdefault(frozenset(labels), (name, labels))
+            if len(other) == len(labels) and not other.equals(labels):
+                warnings.warn(
+                    f"{name} and {other_name} have the same labels in different orders, but "
+                    "their entries are paired by position. Give both one index, with `reindex`.",
+                    stacklevel=5,
+                )

@@ -13,11 +13,40 @@ class Status(IntEnum):
     STEP_LIMIT = 4
     FOLLOWER_INFEASIBLE = 5
     NON_FINITE = 6
+    REFUTED = 7
+    NOT_CONVEX = 8
+    NO_POINT = 9
+    MISREAD = 10
+    NOT_RUN = 11  # these two are only for candidates
+    UNCHECKED = 12
 
     @property
     def message(self) -> str:
         """The cause and the remedy."""
         return _MESSAGES[self]
+
+
+class Termination(IntEnum):
+    """How the search for x ended. Results hold it as a traced integer."""
+
+    FINISHED = 0  # by the engine's own rule, which shows nothing about x
+    CONVERGED = 1  # the gradient is small
+    LOCAL_OPTIMUM = 2  # x passed a test of the second-order conditions
+    STALLED = 3  # no step gained, though the gradient was not small
+    WORK_LIMIT = 4
+
+    @property
+    def message(self) -> str:
+        return (
+            "Global optimality is not proved.",
+            "The descent converged, but x was not shown to be a local optimum. Global optimality "
+            "is not proved.",
+            "x is a local optimum; global optimality is not proved.",
+            "The descent stalled where its gradient is not small, as at a kink or a jump, so x "
+            "need not be even a local optimum.",
+            "The search spent its budget, so x need not be even a local optimum. A longer "
+            "time_limit may find a better one. Global optimality is not proved.",
+        )[self]
 
 
 class FollowerCheck(IntEnum):
@@ -65,5 +94,43 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "A function gave NaN or infinity at the best point, or wherever it was tried. Check params "
         "and the start, and add bounds that keep the variables inside the functions' domain."
+    ),
+    Status.REFUTED: (
+        "At the best x, the check found a better reply than the engine's y. The follower has "
+        "several local minima: try more starts, or the multistart engine."
+    ),
+    Status.NOT_CONVEX: (
+        "With these params the follower's objective is not convex in y, as the linear engine "
+        "needs. Check its sign and `maximize`, or use the multistart engine."
+    ),
+    Status.NO_POINT: (
+        "The search ended before it found a point at which y is optimal; one may still exist. Give "
+        "it a longer time_limit, and bring very large limits and big Ms nearer to the other data."
+    ),
+    Status.MISREAD: (
+        "What was read or presumed of the model's structure does not hold for its functions with "
+        "these numbers, as when a traced weight on a kink is negative. Solve it outside jit and "
+        "vmap, or with the multistart engine."
+    ),
+    Status.NOT_RUN: "This start was not needed, or time ran out before it.",
+    Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",
+}
+# For a failure that is proved, which no other start or option can change.
+PROVED_MESSAGES = {
+    Status.LEADER_UNBOUNDED: (
+        "The leader's objective improves without end. Bound x, cap any price that it earns, or "
+        "check the objective's sign and `maximize`."
+    ),
+    Status.LEADER_INFEASIBLE: (
+        "At no x does a best reply of the follower meet the leader's constraints. If the follower "
+        "must obey one of them, move it to the follower."
+    ),
+    Status.FOLLOWER_UNBOUNDED: (
+        "At no x has the follower a best reply: its objective improves without end. Put bounds on "
+        "y on the follower's level, or check the objective's sign and `maximize`."
+    ),
+    Status.FOLLOWER_INFEASIBLE: (
+        "At no x within its bounds can the follower's constraints be met. Check their signs "
+        "(ineq <= 0), the bounds and the data."
     ),
 }

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,8 @@ from jax import lax
 
 from jaxbilevel.model import modes
 from jaxbilevel.model.graph import Graph, Node, names_in
-from jaxbilevel.model.packing import Packing, concrete, working_dtype
-from jaxbilevel.model.structure import host, polynomial
+from jaxbilevel.model.packing import Packing, concrete, joined, working_dtype
+from jaxbilevel.model.structure import host, kinks, polynomial
 from jaxbilevel.model.structure.degree import degree
 from jaxbilevel.model.structure.expansion import expand
 
@@ -67,7 +67,7 @@ class Traced:
 
     @functools.cached_property
     def expanded(self) -> Graph:
-        return expand(self.graph)
+        return expand(self.graph, self.variables)
 
     @property
     def variables(self) -> list[int]:
@@ -76,6 +76,10 @@ class Traced:
     @property
     def y(self) -> list[int]:
         return self.graph.inputs[self.variable_leaves[0] : sum(self.variable_leaves[:2])]
+
+    @property
+    def multipliers(self) -> list[int]:
+        return self.variables[sum(self.variable_leaves[:2]) :]
 
     @property
     def params(self) -> list[int]:
@@ -97,6 +101,11 @@ class Traced:
     def may_have_kinks(self) -> bool:
         """Or infinite slopes, in any of its inputs."""
         return _may_break(self.expanded, [v for v in self.graph.inputs if self.graph.is_float(v)])
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:
+        """Or jumps, in its variables."""
+        return kinks.may_hold_kinks(self.expanded, self.variables)
 
     @functools.cached_property
     def is_smooth(self) -> bool:
@@ -134,7 +143,7 @@ class Traced:
         """Like `evaluate`. Traced anew, it still shows which operations read x and which y."""
         if modes.is_restricted(self.graph):
             return self.evaluate(jnp.concatenate([a.ravel() for a in leaves]), params, captured)
-        return jnp.asarray(self.output.pack(self.graph.run([*leaves, *params, *captured])))
+        return jnp.asarray(joined(self.graph.run([*leaves, *params, *captured])))
 
     def _plainly(self, point: Any, bounds: Any, *numbers: Any) -> jax.Array:
         if bounds is not None:
@@ -142,7 +151,7 @@ class Traced:
             point = jnp.clip(fixed, *bounds) + (point - fixed)
         apply = modes.mixed_bind if modes.is_mixed(self.graph) else Node.bind
         outputs = self.graph.run([*self.split(point), *numbers], apply)
-        return jnp.asarray(self.output.pack(outputs))
+        return jnp.asarray(joined(outputs))
 
     @functools.cached_property
     def _in_any_mode(self) -> Callable[..., jax.Array]:
@@ -166,15 +175,23 @@ class Traced:
         return [*[None] * len(self.variables), *known, *map(concrete, captured)]
 
     def host_data(
-        self, params: Arrays | None, captured: Arrays, fixed: Sequence[Any] = ()
+        self,
+        params: Arrays | None,
+        captured: Arrays,
+        fixed: Sequence[Any] = (),
+        unknown: Container[int] = (),
     ) -> tuple[list[Any], list[Any]]:
-        """All that `coefficients` needs from JAX. `fixed` are leaves of x that do not vary."""
+        """All that `coefficients` needs from JAX. `fixed` are leaves of x that do not vary.
+
+        The `unknown` values are given as NaN and not computed, since a loop could swallow a NaN.
+        """
         graph, variables = self.expanded, self.variables[len(fixed) :]
         numbers = [*([None] * self.param_leaves if params is None else params), *captured]
         inputs = [*fixed, *[None] * len(variables), *numbers]
         wanted = polynomial.beyond_host(graph, variables)
         with jax.ensure_compile_time_eval():
-            given = graph.run(inputs, host.apply, wanted)
+            found = iter(graph.run(inputs, host.apply, [v for v in wanted if v not in unknown]))
+        given = [np.full(graph.shape(v), np.nan) if v in unknown else next(found) for v in wanted]
         read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
         usable = (v in read and isinstance(graph.types[v][1], np.dtype) for v in graph.inputs)
         return [part if keep else None for part, keep in zip(inputs, usable, strict=True)], given

@@ -3,7 +3,6 @@
 import inspect
 import textwrap
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,14 +12,8 @@ import numpy as np
 from jaxbilevel.model.graph import with_numbers_apart
 from jaxbilevel.model.packing import Packing, working_dtype
 from jaxbilevel.model.reading import restored
-from jaxbilevel.model.structure.host import Unsupported
 from jaxbilevel.model.structure.indices import check_indices
 from jaxbilevel.model.traced import Arrays, Traced
-from jaxbilevel.numerics.staging import is_traced
-
-# An affine function of more operations than this, written entry by entry, compiles faster as a
-# matrix. A large one is better left as it is, since it may be sparse.
-_FEWEST_FOLDED, _LARGEST_FOLDED = 16, 10_000
 
 
 def trace(
@@ -46,41 +39,7 @@ def trace(
     traced = Traced(name, graph, Packing.of(output), counts, len(jax.tree.leaves(params)))
     check_indices(traced.expanded, traced.known_inputs(captured), name)
     traced.check_derivatives()
-    return _folded(traced, captured, variables, params) or (traced, captured)
-
-
-def _folded(
-    traced: Traced, captured: Arrays, variables: dict[str, Packing], params: Any
-) -> tuple[Traced, Arrays] | None:
-    size = sum(packing.size for packing in variables.values())
-    pays = len(traced.graph.nodes) > _FEWEST_FOLDED + 2 * len(traced.graph.inputs)
-    if not (pays and 0 < size * traced.output.size <= _LARGEST_FOLDED and traced.degree == 1):
-        return None
-    if traced.reads_params or traced.can_hang or is_traced(captured):
-        return None
-    try:
-        constant, linear, _ = traced.coefficients(*traced.host_data(None, captured), size)
-    except Unsupported:
-        return None
-    if not np.isfinite(linear.data).all():
-        return None
-    edges = np.cumsum([packing.size for packing in variables.values()])[:-1]
-    matrices = np.split(linear.toarray().astype(working_dtype()), edges, axis=1)
-
-    def affine(*arguments: Any) -> jax.Array:
-        # A block of zeros is left out, so that what does not read y still does not.
-        terms = (
-            matrix @ packing.pack(argument)
-            for matrix, packing, argument in zip(
-                matrices, variables.values(), arguments, strict=False
-            )
-            if matrix.any()
-        )
-        return sum(terms, jnp.asarray(constant.astype(working_dtype())))
-
-    with jax.numpy_rank_promotion("allow"):
-        folded, numbers = trace(affine, traced.name, variables, params)
-    return replace(folded, output=traced.output), numbers
+    return traced, captured
 
 
 def _check_signature(function: Callable[..., Any], name: str, arguments: list[str]) -> None:

@@ -6,20 +6,70 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
-from jaxbilevel.numerics.staging import is_live, is_plain
-from jaxbilevel.numerics.watch import in_background, result_of
+from jaxbilevel.numerics.staging import in_float64, is_live, is_plain
+from jaxbilevel.numerics.watch import current_watch, in_background, is_overdue, result_of, watching
 
 
-def on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """``function(*arguments)``, with results cast to `shapes`. It must not call JAX."""
+def on_host(
+    function: Callable[..., Any], shapes: Any, *arguments: Any, time_limit: float | None = None
+) -> Any:
+    """Return ``function(*arguments)``, cast to `shapes`. The function must not run JAX code.
 
+    Compiled code outlives the call's clock, so there each run has its own, with this `time_limit`.
+    """
+
+    @jax.enable_x64(in_float64())  # the setting is the thread's own
     def cast(*arguments: Any) -> Any:
         results = function(*jax.tree.map(np.asarray, arguments))
         return jax.tree.map(lambda shape, result: np.asarray(result, shape.dtype), shapes, results)
 
+    def timed(*arguments: Any) -> Any:
+        with watching(time_limit, progress=False):
+            return cast(*arguments)
+
     if not is_plain(arguments):
-        return jax.pure_callback(cast, shapes, *arguments, vmap_method="sequential")
+        return _call_back(timed, shapes, arguments)
     if not is_live():
         return shapes
     return result_of(in_background(copy_context().run, cast, *arguments))
+
+
+def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any:
+    """Pass 64-bit numbers as pairs of words, which JAX would round on a thread without x64."""
+    arguments = jax.tree.map(jax.numpy.asarray, arguments)
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(arguments)]
+
+    def on_words(*words: Any) -> Any:
+        leaves = [
+            np.ascontiguousarray(part).view(dtype)[..., 0] if dtype.itemsize == 8 else part
+            for part, dtype in zip(words, dtypes, strict=True)
+        ]
+        return jax.tree.map(
+            lambda a: np.ascontiguousarray(a[..., None]).view(np.uint32) if a.itemsize == 8 else a,
+            function(*structure.unflatten(leaves)),
+        )
+
+    def as_words(leaf: Any) -> Any:
+        return lax.bitcast_convert_type(leaf, np.uint32) if leaf.dtype.itemsize == 8 else leaf
+
+    words, structure = jax.tree.flatten(jax.tree.map(as_words, arguments))
+    types = jax.eval_shape(lambda results: jax.tree.map(as_words, results), shapes)
+    results = jax.pure_callback(on_words, types, *words, vmap_method="sequential")
+    return jax.tree.map(
+        lambda a, like: a if a.dtype == like.dtype else lax.bitcast_convert_type(a, like.dtype),
+        results,
+        shapes,
+    )
+
+
+def clock_of_call() -> np.int32 | None:
+    """Return what `has_to_stop` needs, or None in code that outlives the call."""
+    return np.int32(current_watch().number) if is_plain() else None
+
+
+def has_to_stop(clock: jax.Array, step: jax.Array) -> jax.Array:
+    """Ask from a compiled loop, at this `step`, whether its call was left or is past overtime."""
+    flag = jax.ShapeDtypeStruct((), bool)
+    return jax.pure_callback(lambda number, _: np.bool_(is_overdue(int(number))), flag, clock, step)

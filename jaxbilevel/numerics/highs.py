@@ -8,9 +8,16 @@ import scipy.sparse as sp
 
 from jaxbilevel.numerics.watch import current_watch
 
-_TOLERANCE = 1e-9  # the follower check is far stricter than HiGHS's own default
+TOLERANCE = 1e-9  # the follower check is far stricter than HiGHS's own default
+INFINITE = 1e15  # a limit this far off is taken for none, and HiGHS refuses such a coefficient
+WORK_PER_SECOND = 1e5  # simplex steps on a small LP that one core takes
+# A search whose work cannot be counted, or never reaches a node's end, is cut off after this.
+LONGEST_SEARCH_SECONDS = 10.0
+_GRACE_SECONDS = 2.0  # past the time limit, so that a short one still leaves a first point
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
 _MOST_NODES = 200  # of a mixed-integer program; here it only has to find a good point
+_SMALLEST_WATCHED = 10_000  # entries; a smaller LP ends before Ctrl-C is worth a callback
+_OUTLIER = 1e12  # times the smallest side: an infinite one, which says nothing about units
 
 
 class Ending(enum.Enum):
@@ -26,6 +33,18 @@ class Polyhedron(NamedTuple):
     row_upper: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    tolerance: float = TOLERANCE  # by which a row may fail
+
+    def restricted(self, rows: Any, columns: Any = slice(None)) -> "Polyhedron":
+        matrix = sp.csr_array(self.matrix[rows][:, columns])
+        sides = self.row_lower[rows], self.row_upper[rows], self.lower[columns], self.upper[columns]
+        return Polyhedron(matrix, *sides, self.tolerance)
+
+    def rays(self) -> "Polyhedron":
+        """Return the recession cone, cut off by the unit box."""
+        sides = [np.where(np.isfinite(side), 0, side) for side in self[1:3]]
+        sides += [np.where(np.isfinite(side), 0, np.sign(side)) for side in self[3:5]]
+        return Polyhedron(self.matrix, *sides)  # type: ignore[arg-type]
 
 
 class Optimum(NamedTuple):
@@ -42,9 +61,9 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     This is the least-squares scaling of Curtis and Reid (1972), so a change of units is undone.
     """
-    from scipy.sparse.linalg import lsqr
-
-    entries = sp.hstack([matrix, sp.csr_array(np.nan_to_num(sides, posinf=0, neginf=0)[:, None])])
+    sides = np.abs(np.nan_to_num(sides, posinf=0, neginf=0))
+    sides[sides >= max(INFINITE, _OUTLIER * sides[sides > 0].min(initial=np.inf))] = 0
+    entries = sp.hstack([matrix, sp.csr_array(sides[:, None])])
     entries = entries.tocoo()
     entries.eliminate_zeros()
     (rows, columns), count, height = entries.coords, entries.nnz, matrix.shape[0]
@@ -55,42 +74,61 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     exponents = np.zeros(links.shape[1])
     for _ in range(2 if count else 0):
         weighted = sp.diags_array(weights) @ links @ sp.diags_array(1 / norms)
-        exponents = lsqr(weighted, -weights * logs, atol=1e-6, btol=1e-6, iter_lim=300)[0] / norms
+        exponents = _least_squares(weighted, -weights * logs) / norms
         # Rounding noise and loose bounds say nothing about units.
         weights = 1 / np.maximum(1, np.abs(links @ exponents + logs) / 4) ** 2
     scales = np.exp2(np.round(exponents))
     return scales[:height], scales[height:]
 
 
+def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
+    """Solve by LSQR, which a zero product ends with its latest iterate when the call must stop."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    watch, transposed = current_watch(), matrix.T
+
+    def product(vector: np.ndarray) -> np.ndarray:
+        return transposed @ vector * (watch.overtime_left(_GRACE_SECONDS) > 0)
+
+    operator = LinearOperator(matrix.shape, matrix.__matmul__, product, dtype=float)
+    if watch.overtime_left(_GRACE_SECONDS) <= 0:
+        return np.zeros(matrix.shape[1])
+    return lsqr(operator, target, atol=1e-6, btol=1e-6, iter_lim=300)[0]
+
+
 class Program:
-    """It counts its `work`, in simplex steps weighted by size, which no clock affects."""
+    """It counts its `work`, in simplex steps weighted by size, which no clock affects.
+
+    If HiGHS refuses any of its data, or the call's time is up, every solve ends as FAILED.
+    """
 
     def __init__(
         self, polyhedron: Polyhedron, hessian: Any = None, integer: Any = (), scaled: bool = False
     ) -> None:
         import highspy
 
-        matrix, row_lower, row_upper, lower, upper = polyhedron
+        matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
         self.rows, self.columns = np.ones(len(row_lower)), np.ones(len(lower))
         if not scaled:
             self.rows, self.columns = equilibrate(matrix, row_upper)
         matrix = sp.csc_array(sp.diags_array(self.rows) @ matrix @ sp.diags_array(self.columns))
-        self.size, self.work = len(lower), 0.0
+        self.size, self.work, self.is_refused = len(lower), 0.0, False
         self._weight = 1 + (matrix.nnz + self.size) / 2000
         self._indices = np.arange(self.size, dtype=np.int32)
         self._is_linear = hessian is None or not hessian.nnz
+        self._has_integers, self._bounds_moved, self._bounds_hold = bool(len(integer)), True, True
+        self._is_exact = tolerance <= TOLERANCE  # presolve does not keep to a looser tolerance
         self._highs = highs = highspy.Highs()
-        for name, value in {
-            "output_flag": False,
-            "primal_feasibility_tolerance": _TOLERANCE,
-            "dual_feasibility_tolerance": _TOLERANCE,
-            "small_matrix_value": 1e-12,
-            "mip_max_nodes": _MOST_NODES,
-            "qp_iteration_limit": 1000 + 10 * self.size,
-            "qp_regularization_value": 1e-12,
-            "simplex_iteration_limit": 10_000 + 20 * sum(matrix.shape),
-        }.items():
-            highs.setOptionValue(name, value)
+        self._set(
+            output_flag=False,
+            primal_feasibility_tolerance=float(tolerance),
+            dual_feasibility_tolerance=float(tolerance),
+            small_matrix_value=1e-12,
+            mip_max_nodes=_MOST_NODES,
+            qp_iteration_limit=1000 + 10 * self.size,
+            qp_regularization_value=1e-12,
+            simplex_iteration_limit=10_000 + 20 * sum(matrix.shape),
+        )
         program = highspy.HighsLp()
         program.num_row_, program.num_col_ = matrix.shape
         program.col_cost_ = np.zeros(self.size)
@@ -98,46 +136,52 @@ class Program:
         program.row_lower_, program.row_upper_ = row_lower * self.rows, row_upper * self.rows
         entries = program.a_matrix_
         entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-        highs.passModel(program)
-        if not self._is_linear:
+        self.is_refused = not _is_ok(highs.passModel(program))
+        if not (self.is_refused or self._is_linear):
             half = sp.csc_array(sp.tril(hessian))
-            highs.passHessian(self.size, half.nnz, 1, half.indptr, half.indices, half.data)
-        if len(integer):
-            highs.changeColsIntegrality(
-                len(integer), np.asarray(integer, np.int32), np.ones(len(integer), np.uint8)
-            )
-        self._statuses = {
-            highspy.HighsModelStatus.kOptimal: Ending.OPTIMAL,
-            highspy.HighsModelStatus.kModelEmpty: Ending.OPTIMAL,
-            highspy.HighsModelStatus.kInfeasible: Ending.INFEASIBLE,
-            highspy.HighsModelStatus.kUnbounded: Ending.UNBOUNDED,
-        }
-        self._has_integers, self._bounds_moved = bool(len(integer)), True
+            status = highs.passHessian(self.size, half.nnz, 1, half.indptr, half.indices, half.data)
+            self.is_refused = not _is_ok(status)
+        if not self.is_refused and len(integer):
+            kinds = np.asarray(integer, np.int32), np.ones(len(integer), np.uint8)
+            self.is_refused = not _is_ok(highs.changeColsIntegrality(len(integer), *kinds))
+        if self._has_integers or matrix.nnz >= _SMALLEST_WATCHED:
+            cancelled = current_watch().cancelled
+            for callback in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
+                callback.subscribe(lambda event: event.interrupt(cancelled.is_set()))
+
+    def _set(self, **options: Any) -> None:
+        for name, value in options.items():
+            if not _is_ok(self._highs.setOptionValue(name, value)):
+                raise RuntimeError(f"HiGHS refuses {name}={value}. Upgrade highspy.")
 
     def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        self._highs.changeColsBounds(
-            self.size, self._indices, lower / self.columns, upper / self.columns
-        )
+        sides = lower / self.columns, upper / self.columns
+        self._bounds_hold = _is_ok(self._highs.changeColsBounds(self.size, self._indices, *sides))
         self._bounds_moved = True
 
-    def minimise(self, cost: np.ndarray) -> Optimum:
+    def minimise(self, cost: np.ndarray, presolve: bool = True) -> Optimum:
         highs, cost = self._highs, cost * self.columns
         sizes = np.abs(cost[cost != 0])
         unit = np.exp2(np.round(np.log2(np.median(sizes)))) if sizes.size and self._is_linear else 1
         unit = max(unit, 1e-6 * sizes.max(initial=0)) if self._is_linear else 1
-        highs.changeColsCost(self.size, self._indices, cost / unit)
+        is_usable = self._bounds_hold and not self.is_refused and np.isfinite(cost).all()
+        if not (is_usable and _is_ok(highs.changeColsCost(self.size, self._indices, cost / unit))):
+            self.work += WORK_PER_SECOND / 100
+            return Optimum(Ending.FAILED, 0 * self.columns, 0 * self.rows, 0 * self.columns)
         # The last basis stays feasible under a new cost, and optimal under new bounds.
-        highs.setOptionValue(
-            "simplex_strategy", _DUAL_SIMPLEX if self._bounds_moved else _PRIMAL_SIMPLEX
-        )
-        ending = self._run()
-        if ending == Ending.FAILED and self._is_linear and not current_watch().cancelled.is_set():
-            highs.clearSolver()
-            highs.setOptionValue("presolve", "off")
-            ending = self._run()
-            highs.setOptionValue("presolve", "choose")
+        self._set(simplex_strategy=_DUAL_SIMPLEX if self._bounds_moved else _PRIMAL_SIMPLEX)
+        ending = self._run(presolve and self._is_exact)
+        if (
+            ending == Ending.FAILED
+            and self._is_linear
+            and not self._has_integers
+            and _is_ok(highs.clearSolver())
+        ):
+            ending = self._run(presolve=False)
         self._bounds_moved = ending == Ending.INFEASIBLE
         found = highs.getSolution()
+        if ending == Ending.OPTIMAL and self.size and not found.value_valid:
+            ending = Ending.FAILED
         return Optimum(
             ending,
             np.array(found.col_value) * self.columns if found.value_valid else np.zeros(self.size),
@@ -147,15 +191,37 @@ class Program:
             else 0 * self.columns,
         )
 
-    def _run(self) -> Ending:
-        self._highs.run()
-        info = self._highs.getInfo()
+    def _run(self, presolve: bool) -> Ending:
+        highs, seconds = self._highs, current_watch().overtime_left(_GRACE_SECONDS)
+        if seconds <= 0:
+            return Ending.FAILED
+        if self._has_integers:  # its clock starts afresh, where an LP's goes on
+            seconds = min(seconds, LONGEST_SEARCH_SECONDS)
+        began = highs.getRunTime()
+        limit = seconds if self._has_integers else began + seconds
+        self._set(presolve="choose" if presolve else "off", time_limit=float(limit))
+        has_run = _is_ok(highs.run())
+        info, status = highs.getInfo(), highs.getModelStatus().name
         steps = max(info.simplex_iteration_count, 0) + 10 * max(info.qp_iteration_count, 0)
         self.work += self._weight * (20 + steps) + 2000 * self._has_integers
-        ending = self._statuses.get(self._highs.getModelStatus(), Ending.FAILED)
-        is_feasible = info.primal_solution_status == 2
-        return (
-            Ending.OPTIMAL
-            if self._has_integers and ending == Ending.FAILED and is_feasible
-            else ending
-        )
+        self.work += WORK_PER_SECOND * seconds if status == "kTimeLimit" else 0
+        if (
+            has_run
+            and self._has_integers
+            and status not in _ENDINGS
+            and info.primal_solution_status == 2
+        ):
+            return Ending.OPTIMAL  # a feasible point is all that is asked of it
+        return _ENDINGS.get(status, Ending.FAILED) if has_run else Ending.FAILED
+
+
+_ENDINGS = {
+    "kOptimal": Ending.OPTIMAL,
+    "kModelEmpty": Ending.OPTIMAL,
+    "kInfeasible": Ending.INFEASIBLE,
+    "kUnbounded": Ending.UNBOUNDED,
+}
+
+
+def _is_ok(status: Any) -> bool:
+    return status.name != "kError"

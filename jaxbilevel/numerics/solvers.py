@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.numerics.callbacks import has_to_stop, on_host
+
 Product = Callable[[jax.Array], jax.Array]
 # From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.
 Solve = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
@@ -52,6 +54,11 @@ class Solver:
 
     primal_power: ClassVar[float]
     dual_power: ClassVar[float]
+    clock: jax.Array | None = field(default=None, compare=False, kw_only=True)  # inside a stage
+
+    def goes_on(self, step: jax.Array) -> jax.Array | bool:
+        """Say whether a loop may take another step, as far as the call's clock is concerned."""
+        return self.clock is None or ~has_to_stop(self.clock, step)
 
     def factor(self, system: System) -> Solve:
         raise NotImplementedError
@@ -149,7 +156,11 @@ class ConjugateGradients(Solver):
             first = rhs @ (rhs / diagonal)
             start = _Iterate(0 * rhs, rhs, rhs / diagonal, first, jnp.int32(0))
             return lax.while_loop(
-                lambda s: (s.energy > accuracy**2 * first) & (s.steps < self.most_steps),
+                lambda s: (
+                    (s.energy > accuracy**2 * first)
+                    & (s.steps < self.most_steps)
+                    & self.goes_on(s.steps)
+                ),
                 advance,
                 start,
             ).solution
@@ -252,7 +263,7 @@ class Sparse(Solver):
         def solve(r: jax.Array, t: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
             rhs = -jnp.concatenate([r, jnp.where(is_held, t, 0)])
             shape = jax.ShapeDtypeStruct(rhs.shape, dtype)
-            found = jax.pure_callback(self._on_host, shape, values, rhs, vmap_method="sequential")
+            found = on_host(self._on_host, shape, values, rhs)
             return found[:size], found[size:]
 
         return solve
@@ -268,13 +279,15 @@ class Sparse(Solver):
         if digest != self.digest or not np.array_equal(known, values):
             matrix = self._layout.copy()
             matrix.data = np.append(0, values)[matrix.data.astype(int)]
+            _last_factors.entry = None, None, None
             try:
                 if digest == self.digest:
                     factors.update(matrix, upper=True)
                 else:
                     factors = qdldl.Solver(matrix, upper=True)
             except (RuntimeError, ValueError):  # a zero pivot
-                _last_factors.entry = None, None, None
+                return np.full_like(rhs, np.nan)
+            if not factors.factors()[1].all():  # `update` stops at one in silence
                 return np.full_like(rhs, np.nan)
             _last_factors.entry = self.digest, values.copy(), factors
         return factors.solve(rhs.astype(float)).astype(rhs.dtype)

@@ -14,7 +14,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextvars import ContextVar
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -26,6 +26,7 @@ from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
 from jaxbilevel.numerics.blas import may_deadlock_side_by_side, one_blas_thread
 from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.numerics.safe import select
 from jaxbilevel.numerics.watch import current_watch, in_background, result_of
 
 Arguments = ParamSpec("Arguments")
@@ -73,8 +74,13 @@ def cores() -> int:
 
 
 @functools.cache
-def _compilers(_process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "jaxbilevel-compile")
+def _free_compilers(_process: int) -> threading.Semaphore:
+    return threading.Semaphore(cores())
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    with _free_compilers(os.getpid()):
+        return lowered.compile(options)
 
 
 def _compiler_options(is_brief: bool) -> dict[str, Any]:
@@ -132,7 +138,7 @@ class _Program:
                 not self.loops and sum(math.prod(np.shape(a)) for a in leaves) <= _LARGEST_BRIEF
             )
             options = _compiler_options(is_brief)
-            self.executable = _compilers(os.getpid()).submit(lowered.compile, options)
+            self.executable = in_background(_compile, lowered, options)
         return self.executable
 
     @functools.cached_property
@@ -141,16 +147,17 @@ class _Program:
         return may_deadlock_side_by_side(self.executable.result())
 
     def run(self, leaves: list[Any], label: str | None) -> Any:
-        watch, compiling = current_watch(), self.start_compiling(leaves)
-        if not compiling.done():
-            watch.report("compiling")
-        executable = result_of(compiling)
+        watch = current_watch()
+        if self.executable is None or not self.executable.done():
+            with watch.compiling():
+                result_of(self.start_compiling(leaves))
+        executable = self.start_compiling(leaves).result()
         watch.report(label)
         watch.draw()
         if 0 < self.longest < _LONGEST_UNWATCHED:
             return executable(*leaves)
 
-        @jax.enable_x64(_in_float64())
+        @jax.enable_x64(in_float64())
         @one_blas_thread()
         def finished() -> Any:
             began = time.perf_counter()
@@ -177,7 +184,7 @@ def _make_room() -> None:
             excess -= program.weight
 
 
-def _in_float64() -> bool:
+def in_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
@@ -208,7 +215,7 @@ class _Staged(Generic[Arguments, Result]):
 
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
         setting = (
-            _in_float64(),
+            in_float64(),
             jax.default_backend(),
             jax.default_device.value,
             jax.sharding.get_abstract_mesh(),
@@ -238,10 +245,10 @@ class _Staged(Generic[Arguments, Result]):
     def _drive(self, program: _Program, call: Callable[[], Result]) -> Result:
         # A dry run on shapes starts the likely stages compiling side by side.
         if not program.rehearsed and not _rehearsing.get():
-            current_watch().report("compiling")
             token = _rehearsing.set(True)
             try:
-                call()
+                with current_watch().compiling():
+                    call()
             finally:
                 _rehearsing.reset(token)
             program.rehearsed = True
@@ -267,14 +274,14 @@ def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static: Any) -> list[Any]:
     """A stage's results, as NumPy arrays, for several sets of arguments of one signature."""
     leaves, structure = jax.tree.flatten(jobs[0])
-    watch, in_float64 = current_watch(), _in_float64()
+    watch = current_watch()
     watch.report("compiling")
     program = function._program(structure, leaves, static)
     executable = result_of(program.start_compiling(leaves))
     workers = 1 if program.must_run_alone else min(cores(), len(jobs))
     results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
 
-    @jax.enable_x64(in_float64)
+    @jax.enable_x64(in_float64())
     @one_blas_thread()
     def work() -> None:
         for job in waiting:
@@ -297,12 +304,13 @@ def loop(
     state: State,
     stoppable: bool = False,
 ) -> State:
-    """`step` while `unfinished`, which may only pick a flag out of the state.
+    """Repeat `step` while `unfinished`, which may only pick a flag out of the state.
 
-    A `stoppable` loop also ends, after at least one step, when the call's time is up.
+    Parts of the state may be None until the first step. A `stoppable` loop also ends, after at
+    least one step, when the call's time is up.
     """
     if not is_plain(state):
-        return lax.while_loop(unfinished, step, state)
+        return lax.while_loop(unfinished, step, _without_blanks(step, state))
     if _rehearsing.get():
         return step(state)
     steps = 0
@@ -311,27 +319,65 @@ def loop(
     return state
 
 
-def blank_like(step: Callable[[State], State], state: State) -> State:
-    """`state`, with zeros for fields that are None until the first step, if a loop needs it."""
-    if is_plain(state):
-        return state
+def _without_blanks(step: Callable[[State], State], state: State) -> State:
+    """Return `state` with zeros for the parts that are None until `step` has run."""
+
+    def is_blank(part: Any) -> bool:
+        return part is None
 
     def filled(part: Any, shapes: Any) -> Any:
         return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes) if part is None else part
 
-    return jax.tree.map(filled, state, jax.eval_shape(step, state), is_leaf=lambda x: x is None)
+    if not any(map(is_blank, jax.tree.leaves(state, is_blank))):
+        return state
+    return jax.tree.map(filled, state, jax.eval_shape(step, state), is_leaf=is_blank)
 
 
 def when(flag: Any, step: Callable[[State], State], state: State, likely: bool = False) -> State:
-    """`step` if `flag` is set. A plain call compiles an unlikely step only once it is needed."""
+    """Take `step` if `flag` is set. A plain call compiles an unlikely step only if needed."""
     if isinstance(flag, bool):
         return step(state) if flag else state
     if is_plain((flag, state)):
         return step(state) if (likely if _rehearsing.get() else flag) else state
     # Unlike `lax.cond`, a loop skips the work under `vmap` too, if no instance needs it.
     return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.asarray(False), step(carry[1])), (flag, state)
+        lambda carry: carry[0],
+        lambda carry: (jnp.asarray(False), step(carry[1])),
+        (flag, _without_blanks(step, state)),
     )[1]
+
+
+def outside_compiled_code(
+    flag: Any, step: Callable[[State], State], state: State
+) -> tuple[State, Any]:
+    """Take `step` if `flag` is set, unless that would compile it into a larger program.
+
+    Also returns whether the step was due and left out. The step itself sees concrete numbers.
+    """
+    return (when(flag, step, state), np.False_) if is_plain((flag, state)) else (state, flag)
+
+
+def pick(flag: Any, chosen: Any, other: Any, join: Callable[..., Any] = select) -> Any:
+    """Return `chosen` if `flag` is set and else `other`; if the flag is traced, their `join`."""
+    if not is_plain(flag):
+        return join(flag, chosen, other)
+    return chosen if _rehearsing.get() or flag else other
+
+
+def in_time(flag: Any) -> Any:
+    """Return `flag`, but False once the call's time is up."""
+    return np.False_ if is_live() and flag and current_watch().should_stop() else flag
+
+
+def time_ran_out() -> bool:
+    """Say whether a loop of this call has stopped for lack of time."""
+    return current_watch().ran_out and is_live()
+
+
+def show_best(value: Callable[[], Any]) -> None:
+    """Put `value()` on the progress line, if there is one."""
+    if current_watch().shown and is_live():
+        current_watch().report(best=float(value()))
 
 
 def around(outer: Callable[[State], State], inner: Callable[[State], State], state: State) -> State:

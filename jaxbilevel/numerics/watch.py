@@ -1,9 +1,12 @@
 """The clock and the progress line of a plain call."""
 
+import atexit
+import itertools
 import math
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
@@ -14,6 +17,9 @@ Result = TypeVar("Result")
 
 _SILENT_SECONDS = 2.0  # a call that ends sooner shows nothing
 _TICK_SECONDS = 0.1  # between two looks for Ctrl-C
+# Past the time limit, work that is under way may take this share of it, and these seconds, to end.
+_OVERTIME_SHARE, _OVERTIME_SECONDS = 0.2, 0.25
+_EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
 class Watch:
@@ -23,6 +29,9 @@ class Watch:
         self.time_limit, self.shown = time_limit, shown
         self.began = time.monotonic()
         self.ran_out = False
+        self.was_interrupted = False
+        self.number = next(_numbers) % 2**31  # by which compiled code finds it
+        self._excused = 0.0  # seconds of compiling, which shorten no overtime
         self.cancelled = threading.Event()  # the caller has left, so workers should too
         self._stage, self._figures = "", dict[str, str]()
         self._bar: Any = None
@@ -40,6 +49,30 @@ class Watch:
         """Ask only when there is work left, since a yes is reported as time running out."""
         self.ran_out |= self.seconds_left <= 0
         return self.ran_out or self.cancelled.is_set()
+
+    def overtime_left(self, grace: float = _OVERTIME_SECONDS) -> float:
+        """Return the seconds until even work that is under way must be dropped."""
+        if self.cancelled.is_set():
+            return 0.0
+        return self.seconds_left + self._excused + _OVERTIME_SHARE * (self.time_limit or 0) + grace
+
+    def start_clock(self, time_limit: float | None) -> None:
+        """Set the limit, once the model has been read."""
+        self.time_limit, self._excused = time_limit, time.monotonic() - self.began
+
+    def renew_overtime(self) -> None:
+        """Give the work that finishes an answer an overtime of its own."""
+        self._excused = max(self._excused, -self.seconds_left)
+
+    def restart_clock(self) -> None:
+        self.began, self.ran_out, self._excused = time.monotonic(), False, 0.0
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        self.report("compiling")
+        began = time.monotonic()
+        yield
+        self._excused += time.monotonic() - began
 
     def report(self, stage: str | None = None, **figures: Any) -> None:
         self._stage = stage or self._stage
@@ -76,6 +109,15 @@ class Watch:
 
 
 _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
+_numbers = itertools.count()
+_by_number: weakref.WeakValueDictionary[int, Watch] = weakref.WeakValueDictionary()
+_workers: dict[threading.Thread, Watch] = {}
+
+
+def is_overdue(number: int) -> bool:
+    """Say whether the call with this number has been left, or is past its overtime."""
+    watch = _by_number.get(number)
+    return watch is None or watch.overtime_left() <= 0
 
 
 def current_watch() -> Watch:
@@ -85,9 +127,12 @@ def current_watch() -> Watch:
 @contextmanager
 def watching(time_limit: float | None, progress: bool | None) -> Iterator[Watch]:
     watch = Watch(time_limit, _has_audience() if progress is None else progress)
-    token = _current.set(watch)
+    token, _by_number[watch.number] = _current.set(watch), watch
     try:
         yield watch
+    except (KeyboardInterrupt, SystemExit):
+        watch.was_interrupted = True
+        raise
     finally:
         _current.reset(token)
         watch.close()
@@ -115,6 +160,19 @@ def in_background(function: Any, *arguments: Any) -> Future[Any]:
             future.set_result(function(*arguments))
         except BaseException as error:
             future.set_exception(error)
+        finally:
+            del _workers[thread]
 
-    threading.Thread(target=work, name="jaxbilevel").start()
+    thread = threading.Thread(target=work, name="jaxbilevel", daemon=True)
+    _workers[thread] = current_watch()
+    thread.start()
     return future
+
+
+@atexit.register
+def _wait_for_workers() -> None:
+    """Python must not shut down under native code, but after Ctrl-C nobody wants to wait."""
+    deadline = time.monotonic() + _EXIT_SECONDS
+    for thread, watch in list(_workers.items()):
+        if thread.is_alive():
+            thread.join(max(0, deadline - time.monotonic()) if watch.was_interrupted else None)

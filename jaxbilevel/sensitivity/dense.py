@@ -11,15 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.engines.answer import DenseConditions
+from jaxbilevel.check import Report
 from jaxbilevel.model.flat import FlatProblem, Units
+from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.numerics.staging import stage
 from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.implicit import Linear, attach, pseudo_inverse
 from jaxbilevel.sensitivity.probing import drift_of, is_smooth
 from jaxbilevel.sensitivity.regularity import examine, near_zero
-from jaxbilevel.stationarity.conditions import Rows, expand_conditions, inequality_rows, split_rows
+from jaxbilevel.sensitivity.system import Examined
+from jaxbilevel.stationarity.conditions import (
+    Cuts,
+    Rows,
+    expand_conditions,
+    inequality_rows,
+    split_rows,
+)
 
 
 class Active(NamedTuple):
@@ -28,12 +36,35 @@ class Active(NamedTuple):
     data: Any  # for the inverse
 
 
-class Support(NamedTuple):
-    """All that the derivatives need. It holds no matrix, so a batch can keep one per answer."""
+class DenseConditions(NamedTuple):
+    """The multipliers of `stationarity.conditions` at the answer, in the given units."""
 
+    units: Units
+    coefficients: Any  # of the `Oracle` in them
+    point: jax.Array  # (x, y, w)
+    duals: jax.Array
+    cuts: Cuts
+    is_settled: jax.Array  # the point was polished, and no other one ties with it
+    is_rough: jax.Array  # it is feasible, but no refinement has converged there
+
+    is_brief = True  # type: ignore[misc]
+
+    def examine(self, flat: FlatProblem, report: Report) -> Examined:
+        return _examined(flat, self)
+
+
+class DenseActiveSet(NamedTuple):
     units: Units
     unknowns: jax.Array
     active: Active
+
+    def solution(self, flat: FlatProblem) -> tuple[jax.Array, FlatMultipliers]:
+        units, unknowns, active = self
+        unknowns = attach(lagrangian, _inverse, unknowns, flat.in_units(units), active)
+        z, (w, v, u) = parts(flat, unknowns, len(active.rows))
+        F = units.leader[0]
+        multipliers = w * units.price, v * F / units.leader[1:], u * F / units.follower[1:]
+        return units.origin + units.length * z, FlatMultipliers(*multipliers)
 
 
 def _objective_and_rows(
@@ -71,8 +102,7 @@ def lagrangian(unknowns: jax.Array, flat: FlatProblem, active: Active) -> jax.Ar
 
 
 @stage()
-def support_of(flat: FlatProblem, conditions: DenseConditions) -> tuple[Support, jax.Array]:
-    """Also, whether the answer is a smooth function of the parameters."""
+def _examined(flat: FlatProblem, conditions: DenseConditions) -> Examined:
     units, coefficients, point, duals, cuts, is_settled, _ = conditions
     form, pairs, zero = flat.form, flat.form.follower.inequalities, near_zero(point.dtype)
     oracle, flat = Oracle.of(flat, units, *coefficients), flat.in_units(units)
@@ -103,30 +133,15 @@ def support_of(flat: FlatProblem, conditions: DenseConditions) -> tuple[Support,
         [found.point_scale, found.dual_scale, jnp.full(rivals.size, found.point_scale.max())]
     )
     unknowns = jnp.concatenate([point, duals, rivals.ravel()])
-    support = Support(units, unknowns, Active(found.active, rival_rows, scale))
-    return support, found.regular & is_settled & smooth
+    active_set = DenseActiveSet(units, unknowns, Active(found.active, rival_rows, scale))
+    return Examined(active_set, found.regular & is_settled & smooth, jnp.asarray(False))
 
 
 def _inverse(product: Linear, unknowns: jax.Array, _: Any, active: Active) -> Linear:
     return pseudo_inverse(product, unknowns, active.data)
 
 
-def parts(flat: FlatProblem, unknowns: jax.Array, rows: int) -> tuple[jax.Array, ...]:
-    """z, w, v and u."""
+def parts(flat: FlatProblem, unknowns: jax.Array, rows: int) -> tuple[jax.Array, FlatMultipliers]:
     form = flat.form
     z, w, duals, _ = jnp.split(unknowns, np.cumsum([form.n + form.m, form.follower.rows, rows]))
-    return z, w, *split_rows(form, duals)[:2]
-
-
-def follow(flat: FlatProblem, support: Support) -> tuple[jax.Array, ...]:
-    """z, w, v and u as functions of the parameters."""
-    units, unknowns, active = support
-    unknowns = attach(lagrangian, _inverse, unknowns, flat.in_units(units), active)
-    z, w, v, u = parts(flat, unknowns, len(active.rows))
-    F = units.leader[0]
-    return (
-        units.origin + units.length * z,
-        w * units.price,
-        v * F / units.leader[1:],
-        u * F / units.follower[1:],
-    )
+    return z, FlatMultipliers(w, *split_rows(form, duals)[:2])

@@ -12,7 +12,7 @@ from jaxbilevel.sensitivity.probing import generic
 _STIFFEST = 100  # a variable's curvature, in the problem's units, beyond which it gets its own
 
 
-class ActiveSet(NamedTuple):
+class Regularity(NamedTuple):
     active: jax.Array
     regular: jax.Array
     point_scale: jax.Array  # natural sizes, for the derivative's linear system
@@ -31,7 +31,7 @@ def examine(
     needs_sign: Any,
     unique: np.ndarray,
     drift: jax.Array | None,
-) -> ActiveSet:
+) -> Regularity:
     """Find the active rows of one lane, and test three things.
 
     Every active row that `needs_sign` has a positive multiplier, so the active set is stable.
@@ -68,4 +68,4 @@ def examine(
         shift = jnp.where(active, drift / norm, 0)
         move = jax.scipy.linalg.cho_solve(factor, stiffness * normals.T @ shift)
         regular &= largest(shift - normals @ move) <= eps**0.2 * largest(shift) + eps**0.75
-    return ActiveSet(active, regular, shrink * unit**-0.5, unit**0.5 / norm)
+    return Regularity(active, regular, shrink * unit**-0.5, unit**0.5 / norm)

@@ -1,26 +1,53 @@
 """Derivatives of the linear engine's answer, from its active set, by sparse algebra on the host."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.engines.answer import SparseConditions
+from jaxbilevel.check import Report
 from jaxbilevel.model.flat import FlatProblem, Form
 from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics import highs, sparse
 from jaxbilevel.numerics.callbacks import on_host
 from jaxbilevel.numerics.staging import stage
 from jaxbilevel.sensitivity import dense
 from jaxbilevel.sensitivity.implicit import Linear, attach
 from jaxbilevel.sensitivity.probing import drift_of, is_smooth, moving_leaves
+from jaxbilevel.sensitivity.system import Examined
 from jaxbilevel.stationarity.conditions import cut_count
 from jaxbilevel.stationarity.linear import HostProblem, linear_conditions
 
 _ZERO = 1e-7  # in equilibrated units
+
+
+class SparseConditions(NamedTuple):
+    """The multipliers of `stationarity.conditions` at the answer, in the user's units."""
+
+    point: jax.Array  # (x, y, w), before any auxiliary variable is made exact
+    duals: jax.Array
+    held: jax.Array  # the rows that hold with equality
+    needs_sign: jax.Array  # the rows that the answer could move off
+    is_tied: jax.Array  # another point was seen to be as good
+
+    is_brief = False  # type: ignore[misc]
+
+    def examine(self, flat: FlatProblem, report: Report) -> Examined:
+        moves, no = bool(moving_leaves(flat)), np.False_
+        if not moves and flat.form.unknowns > MAX_UNKNOWNS:  # a long test, for no derivative
+            return Examined(self, no, no)  # type: ignore[arg-type]
+        push, smooth = _push(flat, self) if moves else (None, np.True_)
+        test, flag = functools.partial(_is_regular, flat.form), jax.ShapeDtypeStruct((), bool)
+        return Examined(self, on_host(test, flag, HostProblem.of(flat), self, push, smooth), no)  # type: ignore[arg-type]
+
+    def solution(self, flat: FlatProblem) -> tuple[jax.Array, FlatMultipliers]:
+        unknowns, active = _unknowns(flat, self)
+        unknowns = attach(dense.lagrangian, _inverse, unknowns, flat, active)
+        return dense.parts(flat, unknowns, len(active.rows))
 
 
 def _unknowns(flat: FlatProblem, conditions: SparseConditions) -> tuple[jax.Array, dense.Active]:
@@ -84,13 +111,6 @@ def _inverse(_: Linear, unknowns: jax.Array, flat: FlatProblem, active: dense.Ac
     return lambda rhs: solve(fixed, rhs)
 
 
-def follow(flat: FlatProblem, conditions: SparseConditions) -> tuple[jax.Array, ...]:
-    """z, w, v and u as functions of the parameters."""
-    unknowns, active = _unknowns(flat, conditions)
-    unknowns = attach(dense.lagrangian, _inverse, unknowns, flat, active)
-    return dense.parts(flat, unknowns, len(active.rows))
-
-
 @stage("testing the derivatives")
 def _push(flat: FlatProblem, conditions: SparseConditions) -> tuple[jax.Array, jax.Array]:
     unknowns, active = _unknowns(flat, conditions)
@@ -98,21 +118,13 @@ def _push(flat: FlatProblem, conditions: SparseConditions) -> tuple[jax.Array, j
     return push, is_smooth(flat, *jnp.split(conditions.point, [flat.form.n + flat.form.m]))  # type: ignore[return-value]
 
 
-def support_of(flat: FlatProblem, conditions: SparseConditions) -> tuple[SparseConditions, Any]:
-    """Also, whether the answer is a smooth function of the parameters."""
-    moves = bool(moving_leaves(flat))
-    if not moves and flat.form.unknowns > MAX_UNKNOWNS:  # a long test, for no derivative
-        return conditions, np.False_
-    push, smooth = _push(flat, conditions) if moves else (None, np.True_)
-    test, flag = functools.partial(_is_regular, flat.form), jax.ShapeDtypeStruct((), bool)
-    return conditions, on_host(test, flag, HostProblem.of(flat), conditions, push, smooth)
-
-
 def _is_regular(
     form: Form, data: HostProblem, conditions: SparseConditions, push: Any, smooth: Any
 ) -> bool:
     """The active set stays consistent under a generic change, and pins x and y."""
-    point, duals, held, needs_sign = map(np.asarray, conditions)
+    point, duals, held, needs_sign, is_tied = map(np.asarray, conditions)
+    if is_tied or not np.isfinite(duals).all():
+        return False
     if not (smooth and held.any()) or (push is not None and not np.isfinite(push).all()):
         return False
     system, size = _System(form, data, point), len(point)

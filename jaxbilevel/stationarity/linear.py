@@ -48,6 +48,25 @@ class LinearConditions(NamedTuple):
     def slope(self, u: np.ndarray) -> np.ndarray:
         return self.objective.linear.toarray()[0] + self.objective.hessian @ u
 
+    def values_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return [points, values] of F, G, f and g, and the sum of the sizes of their terms."""
+        blocks, size = self.blocks, self.form.n + self.form.m
+
+        def evaluate(each: Any) -> np.ndarray:
+            u, parts = each(points.T), []
+            for (constant, linear, hessian), rows, own in (
+                (self.objective, blocks.leader, u),
+                (self.follower_objective, blocks.follower, u[:size]),
+            ):
+                parts += [
+                    each(constant) + each(linear) @ own + (own * (each(hessian) @ own)).sum(0) / 2
+                ]
+                parts += [each(self.matrix[rows]) @ u + each(self.constant[rows, None])]
+            return np.vstack(parts).T
+
+        with np.errstate(all="ignore"):
+            return evaluate(lambda part: part), evaluate(abs)
+
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Factors for the rows and the columns that undo the user's units."""
         rows, columns = equilibrate(self.matrix, self.constant)

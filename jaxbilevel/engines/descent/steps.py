@@ -16,7 +16,7 @@ from jaxbilevel.follower import barrier
 from jaxbilevel.follower.certificate import changes, neighbours
 from jaxbilevel.follower.newton import Local, lengths_of
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.status import Status
+from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import quasi_newton
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
@@ -34,10 +34,11 @@ _MOST_REFUSALS = 8  # in a row, which end a stage
 _WARM_STEPS = 80  # of the follower's solver; a trial that needs more is too far
 _FIRST_WEIGHT, _WEIGHT_GROWTH, _LEAST_PROGRESS = 10, 10, 0.25  # of the augmented Lagrangian
 _MOST_UPDATES = 30  # of its multipliers
+_SMALL_GRADIENT = 0.25  # as a power of eps, beside F; rounding in F hides the square root of eps
 _FAR = 1e12  # lengths: the leader is unbounded
 
 
-class Descent(NamedTuple):
+class Progress(NamedTuple):
     best: Evaluation
     trial: jax.Array
     direction: jax.Array
@@ -58,10 +59,11 @@ class Descent(NamedTuple):
     refusals: jax.Array
     updates: jax.Array
     status: jax.Array
+    is_spent: jax.Array  # its budget ended it
     unfinished: jax.Array
 
 
-def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Descent:
+def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Progress:
     form, zero = flat.form, jnp.zeros((), z.dtype)
     x, y = jnp.split(flat.as_reported(z), [form.n])
     start = barrier.cold_start(flat, x, y)
@@ -79,7 +81,7 @@ def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Descent:
         multipliers=rows,
         adjoint=(0 * y, 0 * start.w),
     )
-    return Descent(
+    return Progress(
         best=best,
         trial=x,
         direction=0 * x,
@@ -100,11 +102,12 @@ def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Descent:
         refusals=jnp.int32(0),
         updates=jnp.int32(0),
         status=jnp.int32(Status.SOLVED.value),
+        is_spent=jnp.asarray(False),
         unfinished=jnp.asarray(True),
     )
 
 
-def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Descent) -> Descent:
+def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Progress) -> Progress:
     """After `most` evaluations it only finishes."""
     best = state.best
     found = evaluate(
@@ -121,7 +124,18 @@ def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Descent)
     )
 
 
-def _goal(state: Descent) -> barrier.Goal:
+def termination(flat: FlatProblem, state: Progress) -> jax.Array:
+    """Return the `Termination` of a finished descent, by its projected gradient."""
+    best, (lower, upper) = state.best, (side[: flat.form.n] for side in flat.box())
+    free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
+    gain = largest(jnp.where(free, best.gradient, 0) * jnp.maximum(state.length, jnp.abs(best.x)))
+    scale = jnp.abs(best.merit) + jnp.abs(state.first_merit - best.merit)
+    cases = [state.is_spent, gain > jnp.finfo(gain.dtype).eps ** _SMALL_GRADIENT * scale]
+    ends = [Termination.WORK_LIMIT.value, Termination.STALLED.value]
+    return jnp.select(cases, ends, Termination.CONVERGED.value).astype(jnp.int32)
+
+
+def _goal(state: Progress) -> barrier.Goal:
     """The reply need only be as accurate as the steps on x are small."""
     eps, mu = (
         float(jnp.finfo(state.unit.dtype).eps),
@@ -144,12 +158,12 @@ def _goal(state: Descent) -> barrier.Goal:
     )
 
 
-def _promised(state: Descent) -> jax.Array:
+def _promised(state: Progress) -> jax.Array:
     """The gain of the next trial, to first order."""
     return -state.best.gradient @ (state.share * state.direction)
 
 
-def _is_acceptable(state: Descent, found: Evaluation) -> jax.Array:
+def _is_acceptable(state: Progress, found: Evaluation) -> jax.Array:
     best, moved = state.best, found.x - state.best.x
     slope, rise = best.gradient @ moved, found.merit - best.merit
     # Where rounding hides the gain, the slope still shows it (Hager and Zhang, 2005).
@@ -162,7 +176,7 @@ def _is_acceptable(state: Descent, found: Evaluation) -> jax.Array:
     return usable & ((found.status < best.status) | ((found.status == best.status) & falls))
 
 
-def _accept(flat: FlatProblem, state: Descent, found: Evaluation) -> Descent:
+def _accept(flat: FlatProblem, state: Progress, found: Evaluation) -> Progress:
     best, first = state.best, state.evaluations == 0
     is_new = state.is_fresh | (found.status != best.status)
     moved = found.x - best.x
@@ -191,7 +205,7 @@ def _accept(flat: FlatProblem, state: Descent, found: Evaluation) -> Descent:
     )
 
 
-def _refuse(state: Descent, found: Evaluation) -> Descent:
+def _refuse(state: Progress, found: Evaluation) -> Progress:
     """Go back to the minimum of a parabola through the trial."""
     slope = state.best.gradient @ (found.x - state.best.x)
     vertex = -slope / (2 * (found.merit - state.best.merit - slope))
@@ -201,7 +215,7 @@ def _refuse(state: Descent, found: Evaluation) -> Descent:
     )
 
 
-def _aim(flat: FlatProblem, state: Descent, anew: jax.Array) -> Descent:
+def _aim(flat: FlatProblem, state: Progress, anew: jax.Array) -> Progress:
     best, (lower, upper) = state.best, (side[: flat.form.n] for side in flat.box())
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     length = jnp.maximum(state.length, jnp.where(jnp.isinf(upper - lower), jnp.abs(best.x), 0))
@@ -216,7 +230,7 @@ def _aim(flat: FlatProblem, state: Descent, anew: jax.Array) -> Descent:
     return state._replace(direction=direction, share=share, trial=trial)
 
 
-def _ends_stage(flat: FlatProblem, state: Descent, most: Any) -> jax.Array:
+def _ends_stage(flat: FlatProblem, state: Progress, most: Any) -> jax.Array:
     best, eps = state.best, jnp.finfo(state.unit.dtype).eps
     stalled = jnp.maximum(jnp.asarray(_STALLED, state.unit.dtype)[state.stage], eps**1.3)
     scale = jnp.minimum(jnp.abs(best.merit), jnp.abs(state.first_merit - best.merit))
@@ -241,7 +255,7 @@ def _ends_stage(flat: FlatProblem, state: Descent, most: Any) -> jax.Array:
     )
 
 
-def _has_strayed(flat: FlatProblem, state: Descent) -> jax.Array:
+def _has_strayed(flat: FlatProblem, state: Progress) -> jax.Array:
     """Under too weak a penalty a nonconvex merit falls for ever, away from the leader's rows."""
     is_far = _broken(flat, state.best) > state.least_broken + state.row_sizes
     return is_far.any() & (state.best.status == Status.SOLVED.value)
@@ -251,7 +265,7 @@ def _broken(flat: FlatProblem, at: Evaluation) -> jax.Array:
     return excess(at.values[1:], flat.form.leader.is_inequality)
 
 
-def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Descent) -> Descent:
+def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Progress) -> Progress:
     """Lower the barrier, and update the multipliers of the leader's rows."""
     level, best = flat.form.leader, state.best
     penalty, sizes, violation = state.penalty, state.row_sizes, jnp.zeros_like(best.merit)
@@ -291,5 +305,6 @@ def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Descent) -> Desce
         is_fresh=jnp.asarray(True),
         updates=state.updates + 1,
         status=status.astype(jnp.int32),
+        is_spent=state.is_spent | (state.evaluations >= most),
         unfinished=~done & (best.status == Status.SOLVED.value),
     )

@@ -23,12 +23,9 @@ _REACH = 1e4  # of an LP that a low penalty leaves unbounded
 
 class _Side:
     def __init__(self, program: Program, columns: np.ndarray) -> None:
-        matrix, row_lower, row_upper, lower, upper = program.polyhedron
-        rows = np.diff(matrix[:, columns].indptr) > 0
-        self.columns, self.box = columns, (lower[columns], upper[columns])
-        polyhedron = highs.Polyhedron(
-            matrix[rows][:, columns], row_lower[rows], row_upper[rows], *self.box
-        )
+        rows = np.diff(program.polyhedron.matrix[:, columns].indptr) > 0
+        polyhedron = program.polyhedron.restricted(rows, columns)
+        self.columns, self.box = columns, (polyhedron.lower, polyhedron.upper)
         self.lp = highs.Program(
             polyhedron, integer=np.flatnonzero(program.is_integer[columns]), scaled=True
         )
@@ -62,7 +59,7 @@ class Alternation:
         self.sides = [_Side(program, np.flatnonzero(group)) for group in groups]
         self.blocks = program.block.max() + 1
         self._replies: highs.Program | None = None
-        self._end: np.ndarray | None = None  # of the last descent, if its steps ran out
+        self._end: np.ndarray | None = None  # of the last descent, if its steps or its time ran out
 
     @property
     def work(self) -> float:
@@ -103,7 +100,10 @@ class Alternation:
                 if closed is not None and program.value(u) >= last - ZERO * (1 + abs(last)):
                     break
                 last, closed = program.value(u), u.copy()
-            if current_watch().cancelled.is_set():
+            if closed is not None and current_watch().should_stop():
+                break
+            if current_watch().overtime_left() <= 0:
+                self._end = u
                 break
         else:
             self._end = u
@@ -153,10 +153,7 @@ class Alternation:
 
     def _with_reply(self, u: np.ndarray) -> np.ndarray:
         """The follower's own reply to u's x, with a mark on the multipliers that it needs."""
-        program, (matrix, row_lower, row_upper, lower, upper) = (
-            self.program,
-            self.program.polyhedron,
-        )
+        program, (lower, upper) = self.program, self.program.polyhedron[3:5]
         primal, is_y = program.kind != W, program.kind == Y
         if not is_y.any():
             return u
@@ -164,13 +161,7 @@ class Alternation:
         curvature = sp.csr_array(program.gap_matrix * is_y)[primal][:, primal]
         unit = max(abs(program.gap_matrix[is_y]).max(), np.abs(program.gap_cost[is_y]).max()) or 1
         if self._replies is None:
-            polyhedron = highs.Polyhedron(
-                matrix[rows][:, primal],
-                row_lower[rows],
-                row_upper[rows],
-                lower[primal],
-                upper[primal],
-            )
+            polyhedron = program.polyhedron.restricted(rows, primal)
             self._replies = highs.Program(polyhedron, curvature / unit, scaled=True)
         is_x = program.kind == X
         self._replies.set_bounds(np.where(is_x, u, lower)[primal], np.where(is_x, u, upper)[primal])

@@ -1,4 +1,8 @@
-"""Branch on the pairs, as SOS1 sets in SCIP. That needs no big M, so its bound is a true one."""
+"""Branch on the pairs, as SOS1 sets in SCIP. That needs no big M.
+
+SCIP's verdict on such sets is false for some models whose relaxation is unbounded. Those minimise
+max(F, floor) instead: every relaxation is then bounded, and a bound above the floor is one on F.
+"""
 
 import threading
 from typing import Any
@@ -8,11 +12,13 @@ import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.program import Program, X
 from jaxbilevel.model.structure.operators import from_entries
-from jaxbilevel.numerics.highs import Polyhedron
+from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
 from jaxbilevel.numerics.watch import current_watch
 
 GAP = 2e-5  # at which branching stops; a proof needs 1e-4, after the point is made exact
 _LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
+# In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
+_FINEST_TOLERANCE = 1e-7
 
 
 def tightened(program: Program) -> Polyhedron:
@@ -20,7 +26,7 @@ def tightened(program: Program) -> Polyhedron:
 
     A product with x is a new column above McCormick's planes, which the bounds give.
     """
-    matrix, row_lower, row_upper, lower, upper = program.polyhedron
+    matrix, row_lower, row_upper, lower, upper, tolerance = program.polyhedron
     products = (program.gap_matrix * (program.kind == X)).tocoo()
     products.eliminate_zeros()
     (j, k), size, count = products.coords, len(lower), products.nnz
@@ -66,16 +72,17 @@ def tightened(program: Program) -> Polyhedron:
         np.r_[row_upper, added],
         np.r_[lower, -free],
         np.r_[upper, free],
+        tolerance,
     )
 
 
 class Tree:
     """One search, which can be carried on. Its `work` is counted as that of the LPs in HiGHS."""
 
-    def __init__(self, program: Program, polyhedron: Polyhedron) -> None:
+    def __init__(self, program: Program, polyhedron: Polyhedron, floor: float = -np.inf) -> None:
         import pyscipopt
 
-        self.program, self.work, self._nodes = program, 0.0, 0
+        self.program, self.floor, self.work, self._nodes = program, floor, 0.0, 0
         model = pyscipopt.Model()
         self._model: Any = model
         model.hideOutput()
@@ -84,25 +91,26 @@ class Tree:
                 "limits/gap": GAP,
                 "limits/absgap": 1e-9,
                 "misc/catchctrlc": False,
-                "numerics/feastol": 1e-7,
+                "numerics/feastol": max(_FINEST_TOLERANCE, float(polyhedron.tolerance)),
+                "numerics/dualfeastol": max(_FINEST_TOLERANCE, float(polyhedron.tolerance)),
+                "constraints/nonlinear/tightenlpfeastol": False,
+                "propagating/obbt/dualfeastol": _FINEST_TOLERANCE,
             }
         )
         model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
-        matrix, row_lower, row_upper, lower, upper = polyhedron
+        matrix, row_lower, row_upper, lower, upper, _ = polyhedron
         self._weight = 1 + (matrix.nnz + len(lower)) / 2000
         # A quadratic F adds rounds of cuts and bound tightening that no LP count shows.
         self._weight *= 1 + program.hessian.nnz / 30
-        costs = np.pad(program.cost, (0, len(lower) - len(program.cost)))
         kinds = np.where(np.pad(program.is_integer, (0, len(lower) - len(program.cost))), "I", "C")
         self._columns = columns = [
-            model.addVar(vtype=str(kind), lb=_finite(a), ub=_finite(b), obj=cost)
-            for kind, a, b, cost in zip(kinds, lower, upper, costs, strict=True)
+            model.addVar(vtype=str(kind), lb=_finite(a), ub=_finite(b))
+            for kind, a, b in zip(kinds, lower, upper, strict=True)
         ]
-        model.addObjoffset(program.offset)
         for row, (start, stop) in enumerate(zip(matrix.indptr, matrix.indptr[1:], strict=False)):
             terms = zip(matrix.data[start:stop].tolist(), matrix.indices[start:stop], strict=True)
-            if stop > start:
+            if stop > start and np.isfinite([row_lower[row], row_upper[row]]).any():
                 total = pyscipopt.quicksum(value * columns[column] for value, column in terms)
                 model.addCons(
                     pyscipopt.ExprCons(total, _finite(row_lower[row]), _finite(row_upper[row]))
@@ -113,16 +121,30 @@ class Tree:
                 slack = model.addVar(ub=_finite(upper[column] - lower[column]))
                 model.addCons(float(inward) * (columns[column] - float(bound)) == slack)
             model.addConsSOS1([slack, columns[multiplier]])
-        if program.hessian.nnz:
-            half = sp.triu(program.hessian, 1) + sp.diags_array(program.hessian.diagonal() / 2)
-            half = half.tocoo()
-            terms = zip(half.data.tolist(), *half.coords, strict=True)  # type: ignore[assignment]
-            total = pyscipopt.quicksum(value * columns[i] * columns[j] for value, i, j in terms)  # type: ignore[misc]
-            model.addCons(total <= model.addVar(lb=None, obj=1))
-            model.setParam("constraints/nonlinear/sepafreq", 1)
-            model.setParam("nlp/disable", True)
+        self._set_objective()
         self.work += 20 * len(lower)
         self._counted = 0.0
+
+    def _set_objective(self) -> None:
+        import pyscipopt
+
+        model, program, columns = self._model, self.program, self._columns
+        terms = (float(program.cost[j]) * columns[j] for j in np.flatnonzero(program.cost))
+        objective = pyscipopt.quicksum(terms) + program.offset
+        if program.hessian.nnz:
+            half = sp.triu(program.hessian, 1) + sp.diags_array(program.hessian.diagonal() / 2)
+            entries = zip(half.tocoo().data.tolist(), *half.tocoo().coords, strict=True)
+            above = model.addVar(lb=None)
+            model.addCons(
+                pyscipopt.quicksum(v * columns[i] * columns[j] for v, i, j in entries) <= above
+            )
+            model.setParams({"constraints/nonlinear/sepafreq": 1, "nlp/disable": True})
+            objective += above
+        if np.isfinite(self.floor):
+            above = model.addVar(lb=self.floor)
+            model.addCons(objective <= above)
+            objective = above
+        model.setObjective(objective)
 
     def grow(self, nodes: int, to_beat: float) -> None:
         """By so many nodes, looking only for points below `to_beat`."""
@@ -131,16 +153,20 @@ class Tree:
             model.setObjlimit(to_beat)
         self._nodes += nodes
         model.setParam("limits/totalnodes", self._nodes)
+        model.setParam("limits/time", model.getSolvingTime() + LONGEST_SEARCH_SECONDS)
 
         def interrupt_when_told() -> None:
             while not stopped.wait(0.05):
                 if watch.should_stop():
                     model.interruptSolve()
 
-        guard = threading.Thread(target=interrupt_when_told)
+        guard = threading.Thread(target=interrupt_when_told, daemon=True)
         guard.start()
         try:
             model.optimizeNogil()
+            self.work += (
+                WORK_PER_SECOND * LONGEST_SEARCH_SECONDS * (model.getStatus() == "timelimit")
+            )
             counted = self._weight * (model.getNLPIterations() + 10 * model.getNTotalNodes() + 300)
         except Exception:  # SCIP's LP solver gave up; PySCIPOpt raises nothing narrower
             self._model, counted = None, self._counted + 1e4
@@ -151,7 +177,11 @@ class Tree:
 
     @property
     def is_finished(self) -> bool:
-        return self._model is None or self._model.getStatus() not in ("totalnodelimit", "unknown")
+        return self._model is None or self._model.getStatus() not in (
+            "totalnodelimit",
+            "timelimit",
+            "unknown",
+        )
 
     @property
     def bound(self) -> float:
@@ -162,7 +192,10 @@ class Tree:
         if model.getStatus() == "infeasible":
             return np.inf if model.isInfinity(model.getObjlimit()) else model.getObjlimit()
         bound = model.getDualbound()
-        return -np.inf if model.isInfinity(abs(bound)) else bound
+        is_clear = (
+            bound > self.floor / 2 if np.isfinite(self.floor) else True
+        )  # the floor is negative
+        return bound if is_clear and not model.isInfinity(abs(bound)) else -np.inf
 
     def points(self, most: int = 3) -> list[np.ndarray]:
         """The best first. They hold only to SCIP's tolerance."""

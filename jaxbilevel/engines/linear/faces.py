@@ -1,7 +1,6 @@
 """Close every pair on one side, and solve what is left. Each such point is exactly feasible."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.program import ZERO, Program
 from jaxbilevel.model.structure.polynomial import is_positive_semidefinite
@@ -13,7 +12,7 @@ _REACH = 1e3  # of a linearised step, where the face has no end
 
 
 class Unbounded(Exception):
-    """F falls without end on a face, from the point that is its argument."""
+    """F falls without end on a face."""
 
 
 class Faces:
@@ -40,7 +39,7 @@ class Faces:
         if not program.hessian.nnz:
             found = self._linear.minimise(program.cost)
             if found.ending == Ending.UNBOUNDED:
-                raise Unbounded(self._linear.minimise(0 * u).point)
+                self._check_rays(program.cost, lower, upper)
             return found.point if found.ending == Ending.OPTIMAL else None
         return self._settle_curved(u, lower, upper)
 
@@ -48,16 +47,16 @@ class Faces:
         self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
         """Frank and Wolfe's steps find the active set, and Newton's steps the point on it."""
-        program, point = self.program, None
+        program, point, tolerance = self.program, None, self.program.polyhedron.tolerance
         if self.is_convex:
             face = program.polyhedron._replace(lower=lower, upper=upper)
             quadratic = highs.Program(face, program.hessian, scaled=True)
             found = quadratic.minimise(program.cost)
             self._others += quadratic.work
             u = found.point if found.ending == Ending.OPTIMAL else u
-        if self._holds(u, lower, upper, 1e3 * ZERO):
+        if self._holds(u, lower, upper, 1e4 * tolerance):
             point = self._newton(np.clip(u, lower, upper), lower, upper)
-            point = point if self._holds(point, lower, upper, ZERO / 10) else None
+            point = point if self._holds(point, lower, upper, tolerance) else None
         for _ in range(_MOST_LINEARISATIONS):
             here = u if point is None else point
             vertex = self._vertex(here, lower, upper)
@@ -76,8 +75,8 @@ class Faces:
         program = self.program
         found = self._linear.minimise(program.slope(u))
         if found.ending == Ending.UNBOUNDED:
-            start, reach = self._linear.minimise(0 * u).point, _REACH * (1 + np.abs(u).max())
-            self._check_rays(start, program.slope(u), lower, upper)
+            start = self._check_rays(program.slope(u), lower, upper)
+            reach = _REACH * (1 + np.abs(u).max())
             self._linear.set_bounds(
                 np.maximum(lower, start - reach), np.minimum(upper, start + reach)
             )
@@ -85,17 +84,25 @@ class Faces:
             self._linear.set_bounds(lower, upper)
         return found.point if found.ending == Ending.OPTIMAL else None
 
-    def _check_rays(
-        self, start: np.ndarray, slope: np.ndarray, lower: np.ndarray, upper: np.ndarray
-    ) -> None:
-        """Raise if F falls without end along the steepest direction that the face allows."""
-        program, (matrix, row_lower, row_upper, *_) = self.program, self.program.polyhedron
-        sides = [np.where(np.isfinite(side), 0, side) for side in (row_lower, row_upper)]
-        sides += [np.where(np.isfinite(side), 0, np.sign(side)) for side in (lower, upper)]
-        ray = highs.Program(highs.Polyhedron(matrix, *sides), scaled=True).minimise(slope).point
-        curvature, fall = ray @ (program.hessian @ ray), program.slope(start) @ ray
-        if curvature < -1e-6 or (abs(curvature) < 1e-14 and fall < -1e-6):
-            raise Unbounded(start)
+    def _check_rays(self, slope: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return a point of the face, or raise if F falls without end along its steepest ray."""
+        program, start = self.program, self._linear.minimise(0 * slope)
+        cone = program.polyhedron._replace(lower=lower, upper=upper).rays()
+        ray = highs.Program(cone, scaled=True).minimise(slope).point
+        ray[np.abs(ray) < ZERO**1.5] = 0
+        rows, rounding = cone.matrix @ ray, ZERO * (abs(cone.matrix) @ np.abs(ray))
+        is_ray = ((rows <= cone.row_upper + rounding) & (rows >= cone.row_lower - rounding)).all()
+        is_feasible = start.ending == Ending.OPTIMAL and self._holds(
+            start.point, lower, upper, 10 * program.polyhedron.tolerance
+        )
+        gradient, bent = program.slope(start.point), abs(program.hessian) @ np.abs(ray)
+        curvature, rounding = ray @ (program.hessian @ ray), np.abs(ray) @ bent
+        clearly = max(100 * ZERO, 10 * program.polyhedron.tolerance)
+        falls = gradient @ ray < -clearly * (np.abs(gradient) @ np.abs(ray))
+        is_endless = curvature < -clearly * rounding or (falls and curvature <= 1e-14 * rounding)
+        if is_feasible and is_ray and is_endless:
+            raise Unbounded
+        return start.point
 
     def _holds(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray, tol: float) -> bool:
         matrix, row_lower, row_upper, *_ = self.program.polyhedron
@@ -130,9 +137,8 @@ class Faces:
 
 def feasible_point(polyhedron: highs.Polyhedron, rows: np.ndarray) -> np.ndarray | Ending:
     """A point that meets the chosen rows and all bounds, or else why none was found."""
-    matrix, row_lower, row_upper, lower, upper = polyhedron
-    chosen = highs.Polyhedron(
-        sp.csr_array(matrix[rows]), row_lower[rows], row_upper[rows], lower, upper
-    )
-    found = highs.Program(chosen, scaled=True).minimise(np.zeros(len(lower)))
+    chosen, cost = polyhedron.restricted(rows), np.zeros(len(polyhedron.lower))
+    found = highs.Program(chosen, scaled=True).minimise(cost)
+    if found.ending == Ending.INFEASIBLE:  # a proof will rest on it, and presolve can err
+        found = highs.Program(chosen, scaled=True).minimise(cost, presolve=False)
     return found.point if found.ending == Ending.OPTIMAL else found.ending

@@ -3,21 +3,24 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
-from jaxbilevel.engines.linear.program import ZERO, Program, Units, program_of
+from jaxbilevel.engines.linear.multipliers import leader_multipliers
+from jaxbilevel.engines.linear.program import SLACK, Omissions, Program, Y, program_of
 from jaxbilevel.engines.linear.search import Search
+from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flat import Form
-from jaxbilevel.model.status import Status
+from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.model.structure.polynomial import is_positive_semidefinite
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.watch import current_watch
-from jaxbilevel.stationarity.conditions import inequality_rows, row_counts
+from jaxbilevel.stationarity.conditions import row_counts
 from jaxbilevel.stationarity.linear import HostProblem, LinearConditions, linear_conditions
 
-# In simplex steps on a small LP, of which a core does some 100,000 in a second.
-_DEFAULT_WORK = 3e6
+_DEFAULT_WORK = 30 * highs.WORK_PER_SECOND
 _MOST_PARTS = 32  # independent problems that are searched apart
+_DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
 
 
 class Outcome(NamedTuple):
@@ -25,67 +28,126 @@ class Outcome(NamedTuple):
     duals: Any
     held: Any
     needs_sign: Any
+    is_tied: Any
     status: Any
+    termination: Any
     bound: Any
     proves_failure: Any
     out_of_time: Any
+    # At the point and then at the probes: both levels' values, and the sizes of their terms.
+    values: Any
+    sizes: Any
 
 
-def solve_on_host(form: Form, data: HostProblem, z0: np.ndarray, seed: np.ndarray) -> Outcome:
+class _Found(NamedTuple):
+    status: Status
+    u: np.ndarray | None = None  # in the program's units
+    bound: float = -np.inf
+    proved: bool = False
+    is_tied: bool = False
+    is_spent: bool = False
+
+
+def solve_on_host(
+    form: Form,
+    data: HostProblem,
+    probes: np.ndarray,
+    starts: np.ndarray,
+    seed: np.ndarray,
+    tolerance: Tolerance,
+) -> Outcome:
+    """Search from the first start. The matrices are evaluated at `probes`, for the caller to compare."""
     current_watch().report("reading the model")
+    z0, seed = np.atleast_2d(starts)[0], seed[:2]
     conditions, rows = linear_conditions(form, data), sum(row_counts(form))
-    guess = np.pad(np.nan_to_num(z0.astype(float)), (0, form.follower.rows))
-
-    def failure(
-        status: Status, point: np.ndarray = guess, bound: float = -np.inf, proved: bool = False
-    ) -> Outcome:
-        nothing = np.zeros(rows, bool)
-        return Outcome(
-            point,
-            np.zeros(rows),
-            nothing,
-            nothing,
-            status.value,
-            bound,
-            proved,
-            current_watch().ran_out,
-        )
-
+    point = np.pad(np.nan_to_num(z0.astype(float)), (0, form.follower.rows))
+    multipliers, unit = (np.zeros(rows), *np.zeros((2, rows), bool)), 1.0
+    curvature = conditions.follower_objective.hessian[form.n :, form.n :]
     if not conditions.is_finite or np.isnan([conditions.lower, conditions.upper]).any():
-        return failure(Status.NON_FINITE)
-    if not is_positive_semidefinite(conditions.follower_objective.hessian[form.n :, form.n :]):
-        return failure(Status.STEP_LIMIT)
-    program, units = program_of(conditions)
-    start = np.pad(guess, (0, form.follower.general)) / units.columns
-    start = np.clip(start, program.polyhedron.lower, program.polyhedron.upper)
-    if status := _plain_fault(program):
-        return failure(status, bound=np.inf, proved=True)
-
-    try:
-        u, bound = _search(
-            program, start, np.random.default_rng(seed), units.objective * form.leader.sign
-        )
-    except Unbounded:
-        return failure(Status.LEADER_UNBOUNDED, proved=True)
-    if u is None:
-        has_rows = program.is_leaders.any() or form.integer
-        status = Status.LEADER_INFEASIBLE if has_rows else Status.STEP_LIMIT
-        proved = bool(has_rows) and bound == np.inf
-        point = feasible_point(program.polyhedron, ~program.is_leaders)
-        point = (point * units.columns)[: len(guess)] if isinstance(point, np.ndarray) else guess
-        return failure(status, point, bound * units.objective if has_rows else -np.inf, proved)
-    point = (u * units.columns)[: len(guess)]
-    point[list(form.integer)] = np.round(point[list(form.integer)]) + 0.0
-    duals, held, needs_sign = _multipliers(conditions, program, units, u)
+        found = _Found(Status.NON_FINITE)
+    elif not is_positive_semidefinite(curvature, z0.dtype):
+        found = _Found(Status.NOT_CONVEX)
+    else:
+        finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(z0.dtype).eps))
+        program, units, omissions = program_of(conditions, finest)
+        start = np.pad(point, (0, form.follower.general)) / units.columns
+        start, unit = np.clip(start, *program.polyhedron[3:5]), units.objective
+        found = _solve(program, start, seed, unit * form.leader.sign)
+        if found.bound == np.inf:  # no point that the check would pass may be ruled out
+            program = program._replace(
+                polyhedron=program.polyhedron._replace(tolerance=max(finest, float(tolerance.rows)))
+            )
+            found = _solve(program, start, seed, unit * form.leader.sign)
+        found = _as_far_as_proved(found, conditions, program, omissions)
+        if found.u is not None:
+            point = (found.u * units.columns)[: len(point)]
+        if found.status == Status.SOLVED:
+            point[list(form.integer)] = np.round(point[list(form.integer)]) + 0.0
+            multipliers = leader_multipliers(conditions, program, units, found.u)
     return Outcome(
         point,
-        duals,
-        held,
-        needs_sign,
-        Status.SOLVED.value,
-        bound * units.objective,
-        False,
+        *multipliers,
+        found.is_tied,
+        found.status.value,
+        Termination.WORK_LIMIT.value if found.is_spent else Termination.FINISHED.value,
+        found.bound * unit,
+        found.proved,
         current_watch().ran_out,
+        *conditions.values_at(np.vstack([point.astype(z0.dtype), probes]).astype(float)),
+    )
+
+
+def _solve(program: Program, start: np.ndarray, seed: np.ndarray, unit: float) -> _Found:
+    if status := _plain_fault(program):
+        is_proved = status != Status.NO_POINT
+        return _Found(status, bound=np.inf if is_proved else -np.inf, proved=is_proved)
+    try:
+        found = _search(program, start, np.random.default_rng(seed), unit)
+    except Unbounded:
+        return _Found(Status.LEADER_UNBOUNDED, proved=True)
+    if found.u is not None:
+        return found
+    # With no constraint of the leader's, a follower that has a reply anywhere gives a point.
+    if found.bound < np.inf or not (program.is_leaders.any() or program.is_integer.any()):
+        return found._replace(bound=found.bound if found.bound < np.inf else -np.inf)
+    u = feasible_point(program.polyhedron, ~program.is_leaders)
+    return _Found(Status.LEADER_INFEASIBLE, u if isinstance(u, np.ndarray) else None, np.inf, True)
+
+
+def _as_far_as_proved(
+    found: _Found, conditions: LinearConditions, program: Program, omissions: Omissions
+) -> _Found:
+    """Withdraw the claims that the program's `omissions` could have made false."""
+    if found.status == Status.LEADER_UNBOUNDED:
+        is_sound = not (omissions.is_ill_scaled or omissions.drops_limits)
+    else:
+        is_sound = not (
+            omissions.is_ill_scaled or _may_reach(conditions, program, omissions.far_normals)
+        )
+    if is_sound:
+        return found
+    status = Status.SOLVED if found.status == Status.SOLVED else Status.NO_POINT
+    return found._replace(status=status, bound=-np.inf, proved=False)
+
+
+def _may_reach(conditions: LinearConditions, program: Program, normals: Any) -> bool:
+    """Say whether a best reply could run along a ray, up to a limit that was left out."""
+    if not normals.nnz:
+        return False
+    moves = np.isin(program.kind, (Y, SLACK))
+    rows = ~program.is_leaders & (np.diff(program.polyhedron.matrix[:, moves].indptr) > 0)
+    cone = program.polyhedron.restricted(rows, moves).rays()  # stationarity's rows keep H d = 0
+    if not conditions.follower_objective.hessian[conditions.form.n :, : conditions.form.n].nnz:
+        cost = (program.gap_cost * (program.kind == Y))[moves]
+        matrix = sp.vstack([cone.matrix, sp.csr_array(cost[None] / (np.abs(cost).max() or 1))])
+        cone = highs.Polyhedron(
+            matrix, np.r_[cone.row_lower, -np.inf], np.r_[cone.row_upper, 0], *cone[3:]
+        )
+    probe = (np.random.default_rng(0).uniform(0.5, 1.5, normals.shape[0]) @ normals)[moves]
+    ends = (highs.Program(cone, scaled=True).minimise(sign * probe) for sign in (1, -1))
+    return any(
+        end.ending != highs.Ending.OPTIMAL or abs(probe @ end.point) > 1e-6 * np.abs(probe).max()
+        for end in ends
     )
 
 
@@ -96,6 +158,8 @@ def _plain_fault(program: Program) -> Status | None:
         return Status.LEADER_INFEASIBLE
     if (polyhedron.lower > polyhedron.upper).any():
         return Status.FOLLOWER_INFEASIBLE
+    if highs.Program(polyhedron, scaled=True).is_refused:
+        return Status.NO_POINT
     if feasible_point(polyhedron, followers | True) is not highs.Ending.INFEASIBLE:
         return None
     if feasible_point(polyhedron, followers & ~program.is_stationarity) is highs.Ending.INFEASIBLE:
@@ -105,10 +169,8 @@ def _plain_fault(program: Program) -> Status | None:
     return Status.LEADER_INFEASIBLE
 
 
-def _search(
-    program: Program, start: np.ndarray, rng: np.random.Generator, unit: float
-) -> tuple[Any, float]:
-    """The best point, or None, and a bound. `unit` turns values into the user's, for showing."""
+def _search(program: Program, start: np.ndarray, rng: np.random.Generator, unit: float) -> _Found:
+    """Return the best point, if any, and a bound. `unit` turns values into the user's, for showing."""
     labels, watch = program.components(), current_watch()
     parts = [
         np.flatnonzero(labels % _MOST_PARTS == k) for k in range(min(_MOST_PARTS, labels.max() + 1))
@@ -118,7 +180,7 @@ def _search(
     largest = max(range(len(parts)), key=lambda k: len(parts[k]))
     programs[largest] = programs[largest]._replace(offset=program.offset)
     searches = [Search(each, start[part], rng) for each, part in zip(programs, parts, strict=True)]
-    unbounded: set[Search] = set()
+    unbounded, is_spent = set[Search](), False
     while waiting := [s for s in searches if not s.is_closed and s not in unbounded]:
         value = sum(search.value for search in searches)
         bound = sum(search.bound for search in searches)
@@ -131,7 +193,7 @@ def _search(
             watch.time_limit is None and sum(search.work for search in searches) > _DEFAULT_WORK
         )
         untried = [search for search in waiting if not search.work]
-        if watch.cancelled.is_set() or (not untried and (is_spent or watch.should_stop())):
+        if watch.cancelled.is_set() or ((is_spent or watch.should_stop()) and not untried):
             break
         search = min(waiting, key=lambda search: search.work)
         try:
@@ -139,63 +201,16 @@ def _search(
         except Unbounded:
             unbounded.add(search)
     if any(search.bound == np.inf for search in searches):
-        return None, np.inf
+        return _Found(Status.NO_POINT, bound=np.inf)
     bound = sum(min(search.bound, search.value) for search in searches)
     if any(search.best is None and search not in unbounded for search in searches):
-        return None, bound
+        return _Found(Status.NO_POINT, bound=-np.inf if unbounded else bound, is_spent=is_spent)
     if unbounded:
         raise Unbounded
     u = start.copy()
     for part, search in zip(parts, searches, strict=True):
+        if search.is_closed:
+            search.look_for_ties()
         u[part] = search.best
-    return u, bound
-
-
-def _multipliers(
-    conditions: LinearConditions, program: Program, units: Units, u: np.ndarray
-) -> tuple[Any, ...]:
-    """The leader's multipliers on the conditions' rows, which rows hold, and which may come free.
-
-    They are the prices of the LP in F's slope. It lets both members of a pair move off zero where
-    that gains nothing, since multipliers of that LP show the answer to be stable.
-    """
-    form, blocks, pairs, size = (
-        conditions.form,
-        conditions.blocks,
-        program.pairs,
-        conditions.matrix.shape[1],
-    )
-    point = (u * units.columns)[:size]
-    slope = np.pad(conditions.slope(point), (0, len(u) - size)) * units.columns
-    on_bound = pairs.slacks(u) <= u[pairs.multiplier]
-    biactive = np.maximum(pairs.slacks(u), u[pairs.multiplier]) <= ZERO
-    for fixed in (~biactive, True):
-        lower, upper = program.face(on_bound, fixed)
-        lower[program.is_integer] = upper[program.is_integer] = u[program.is_integer]
-        found = highs.Program(
-            program.polyhedron._replace(lower=lower, upper=upper), scaled=True
-        ).minimise(slope)
-        gain = slope @ (u - found.point)
-        if found.ending == highs.Ending.OPTIMAL and gain <= 1e-7 * (
-            np.abs(slope) @ (1 + np.abs(u))
-        ):
-            break
-
-    values = units.rows * (conditions.matrix @ point + conditions.constant)
-    is_inequality = inequality_rows(form)
-    held = ~is_inequality | (values >= -ZERO * (1 + np.abs(units.rows * conditions.constant)))
-    held[np.r_[blocks.complementarity, blocks.cuts]] = False
-    duals, prices = np.zeros(len(values)), found.column_prices / units.columns
-    duals[units.row_index] = found.row_prices * units.rows[units.row_index]
-    for level, index in ((form.leader, blocks.leader), (form.follower, blocks.follower)):
-        rows = index[level.is_bound]
-        sharers = np.bincount(level.bounded, held[rows], level.variables.size)[level.bounded]
-        force = level.outward * prices[level.offset + level.bounded]
-        duals[rows] = np.where(sharers > 1, np.maximum(force, 0), force)
-    duals[blocks.signs] = -prices[form.n + form.m :][: len(blocks.signs)]
-
-    primal = blocks.follower[: len(blocks.signs)]
-    needs_sign = is_inequality.copy()
-    needs_sign[primal] = needs_sign[blocks.signs] = held[primal] & held[blocks.signs]
-    needs_sign[blocks.leader[form.leader.is_bound]] &= ~program.is_integer[form.leader.bounded]
-    return duals * held, held, needs_sign
+    is_tied = any(search.is_tied for search in searches)
+    return _Found(Status.SOLVED, u, bound, is_tied=is_tied, is_spent=is_spent and bool(waiting))

@@ -12,13 +12,15 @@ import scipy.sparse as sp
 from jaxbilevel.engines.linear.revenue import Identities, linearised
 from jaxbilevel.model.structure.operators import from_entries, picking
 from jaxbilevel.model.structure.sparsity import blocks_of
-from jaxbilevel.numerics.highs import Polyhedron
+from jaxbilevel.numerics.highs import INFINITE, Polyhedron
 from jaxbilevel.numerics.sparse import scaled
+from jaxbilevel.stationarity.conditions import inequality_rows
 from jaxbilevel.stationarity.linear import LinearConditions
 
 X, Y, W, SLACK = range(4)
 ZERO = 1e-8  # what HiGHS's tolerances can leave of one
-_INFINITE = 1e15  # a bound this far off stands for none
+# The solvers' tolerances mean nothing for a larger entry, or a row that spans more than a double.
+_LARGEST_ENTRY, _WIDEST_ROW = 1e9, 1e13
 
 
 class Pairs(NamedTuple):
@@ -70,15 +72,12 @@ class Program(NamedTuple):
 
     def part(self, columns: np.ndarray) -> "Program":
         """Of columns that share no row, pair or product with the others."""
-        matrix, row_lower, row_upper, lower, upper = self.polyhedron
-        matrix, place = matrix[:, columns], np.full(len(lower), -1)
+        matrix, place = self.polyhedron.matrix[:, columns], np.full(len(self.cost), -1)
         rows, place[columns] = np.diff(matrix.indptr) > 0, np.arange(len(columns))
         pairs = Pairs(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
         block = self.block[columns]
         return Program(
-            Polyhedron(
-                matrix[rows], row_lower[rows], row_upper[rows], lower[columns], upper[columns]
-            ),
+            self.polyhedron.restricted(rows, columns),
             0.0,
             self.cost[columns],
             self.hessian[columns][:, columns],
@@ -111,7 +110,15 @@ class Units(NamedTuple):
     row_index: np.ndarray  # of the polyhedron's rows among the conditions'
 
 
-def program_of(conditions: LinearConditions) -> tuple[Program, Units]:
+class Omissions(NamedTuple):
+    """How a program differs from its conditions, which limits what it can prove."""
+
+    is_ill_scaled: bool
+    drops_limits: bool  # some were too far off to keep
+    far_normals: Any  # [limits, columns]: the follower's, whose multipliers were taken for zero
+
+
+def program_of(conditions: LinearConditions, tolerance: float) -> tuple[Program, Units, Omissions]:
     form, level, blocks = conditions.form, conditions.form.follower, conditions.blocks
     rows, columns = conditions.scales()
     n, size, slacks = form.n, form.n + form.m, level.general
@@ -129,10 +136,14 @@ def program_of(conditions: LinearConditions) -> tuple[Program, Units]:
         / columns
     )
     upper = np.r_[conditions.upper, np.full(level.rows + slacks, np.inf)] / columns
-    lower, upper = (
-        np.where(lower < -_INFINITE, -np.inf, lower),
-        np.where(upper > _INFINITE, np.inf, upper),
+    far_lower, far_upper = ((side >= INFINITE) & (side < np.inf) for side in (-lower, upper))
+    lower, upper = np.where(far_lower, -np.inf, lower), np.where(far_upper, np.inf, upper)
+    is_far = (constant <= -INFINITE) & inequality_rows(form)
+    is_far[blocks.follower[level.is_bound]] = np.where(
+        level.outward < 0, far_lower[n + level.bounded], far_upper[n + level.bounded]
     )
+    lower[size + level.rows :][is_far[slack_rows]] = -np.inf  # its slack takes up the whole row
+    constant = np.where(is_far, 0, constant)
 
     column = np.r_[np.flatnonzero(kind == SLACK), n + level.bounded]
     inward = np.r_[np.ones(slacks, int), -level.outward]
@@ -143,13 +154,20 @@ def program_of(conditions: LinearConditions) -> tuple[Program, Units]:
         size + np.arange(len(column)),
     )
     can_bind = np.isfinite(pairs.bound)
-    can_bind[:slacks] &= (np.abs(constant[slack_rows]) < _INFINITE) & (
+    can_bind[:slacks] &= (
         np.diff(matrix[slack_rows][:, n:size].indptr) > 0
     ) | form.reads_multipliers
     upper[pairs.multiplier[~can_bind]] = 0
     pairs = Pairs(*(field[can_bind] for field in pairs))
+    row_upper = np.where(is_open & is_far[index], np.inf, -constant[index])
     polyhedron = Polyhedron(
-        matrix[index], np.where(is_open, -np.inf, -constant[index]), -constant[index], lower, upper
+        matrix[index], np.where(is_open, -np.inf, row_upper), row_upper, lower, upper, tolerance
+    )
+    omissions = Omissions(
+        abs(polyhedron.matrix).data.max(initial=0) > _LARGEST_ENTRY
+        or _has_wide_row(conditions.matrix),
+        bool(is_far.any() or far_lower.any() or far_upper.any()),
+        scaled(1, matrix[blocks.follower[is_far[blocks.follower]]], kind == Y),
     )
 
     identities, block = _identities(conditions, columns, kind, upper)
@@ -190,7 +208,19 @@ def program_of(conditions: LinearConditions) -> tuple[Program, Units]:
         gap_matrix=gap_matrix,
         weight=weight,
     )
-    return program, Units(columns, rows, unit, index)
+    return program, Units(columns, rows, unit, index), omissions
+
+
+def _has_wide_row(matrix: Any) -> bool:
+    """Say whether a big M is so large that rounding may have lost the rest of its row."""
+    rows = abs(sp.csr_array(matrix))
+    rows.eliminate_zeros()
+    large = rows[rows.max(axis=1).toarray() >= _WIDEST_ROW]
+    return any(
+        row.max() >= _WIDEST_ROW * row.min()
+        for row in np.split(large.data, large.indptr[1:-1])
+        if row.size
+    )
 
 
 def _identities(

@@ -68,6 +68,7 @@ def linearised(
 
     linear, added = identities.weighted(weights)
     total = sp.csr_array(hessian + added)
-    total.data[np.abs(total.data) <= _CANCELLED * abs(added).max()] = 0
+    is_touched = added[total.tocoo().coords] != 0 if total.nnz else False
+    total.data[is_touched & (np.abs(total.data) <= _CANCELLED * abs(added).max())] = 0
     total.eliminate_zeros()
     return cost + linear, total, weights

@@ -1,11 +1,14 @@
 """Alternate and branch in turns, each from the other's best point, until the effort is spent."""
 
+import contextlib
+
 import numpy as np
+import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.alternate import Alternation
 from jaxbilevel.engines.linear.branch import GAP, Tree, tightened
-from jaxbilevel.engines.linear.faces import Faces
-from jaxbilevel.engines.linear.program import ZERO, Program
+from jaxbilevel.engines.linear.faces import Faces, Unbounded
+from jaxbilevel.engines.linear.program import ZERO, Program, X, Y
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.watch import current_watch
 
@@ -13,6 +16,9 @@ _FIRST_STARTS = 8
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
 _LARGEST_TIGHTENED = 20_000  # columns of an LP for the bound
 _FREED_PAIRS, _NEARBY_NODES = 40, 300
+_FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
+_SAME_VALUE, _OTHER_POINT = 1e-9, 1e-5  # relatively; together they make a tie
+_MOST_PAIRS_FOR_TIES = 100  # beyond them, a tie is only noticed if the search meets it
 
 
 class Search:
@@ -27,6 +33,8 @@ class Search:
         self._tree: Tree | None = None
         self._polyhedron: highs.Polyhedron | None = None
         self._nodes, self._freed = 50, float(_FREED_PAIRS)
+        self._is_bounded = False  # the relaxation is known to be
+        self._ties: list[np.ndarray] = []
 
     @property
     def work(self) -> float:
@@ -49,6 +57,8 @@ class Search:
     def step(self) -> None:
         if self._starts == 1 and self._polyhedron is None:
             return self._relax()
+        if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
+            self._other_work, self._tree = self._other_work + self._tree.work, None
         tree, alternated = self._tree, self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
         if self._starts < _FIRST_STARTS or (is_large and alternated < 2 * self.improved_at + 1e6):
@@ -66,19 +76,69 @@ class Search:
 
     def _offer(self, u: np.ndarray | None, is_feasible: bool = False) -> bool:
         """Make a point exact, and keep it if it is the best."""
-        if u is None or (
+        if u is None:
+            return False
+        if (
             is_feasible
             and self.program.value(u) >= self._to_beat(1e-7)
             and not self.program.hessian.nnz
         ):
+            self._note_tie(u)
             return False
         u = self.faces.settle(u)
-        if u is None or self.program.value(u) >= self._to_beat(1e-12):
+        if u is None:
+            return False
+        self._note_tie(u)
+        if self.program.value(u) >= self._to_beat(1e-12):
             return False
         if self.program.value(u) < self._to_beat(1e-4):
             self.improved_at = self.work
         self.best, self.value = u, self.program.value(u)
         return True
+
+    def _note_tie(self, u: np.ndarray) -> None:
+        if self.best is not None and self._ties_with_best(u):
+            self._ties = [u, self.best]
+
+    def _ties_with_best(self, u: np.ndarray) -> bool:
+        assert self.best is not None
+        is_primal, size = (
+            np.isin(self.program.kind, (X, Y)),
+            np.abs(self.program.slope(u)) @ np.abs(u),
+        )
+        apart = np.abs(u - self.best) > _OTHER_POINT * (1 + np.abs(self.best))
+        return (
+            abs(self.program.value(u) - self.value) <= _SAME_VALUE * size and apart[is_primal].any()
+        )
+
+    @property
+    def is_tied(self) -> bool:
+        """Say whether another x or y was seen to be as good as the best."""
+        return any(map(self._ties_with_best, self._ties))
+
+    def look_for_ties(self) -> None:
+        """Search a small program for the points as good as the best that lie furthest from it."""
+        program = self.program
+        if self.best is None or len(program.pairs.column) > _MOST_PAIRS_FOR_TIES:
+            return
+        with contextlib.suppress(Unbounded):
+            if program.hessian.nnz:
+                while self._starts < _FIRST_STARTS and not current_watch().should_stop():
+                    self._alternate()
+                return
+            matrix, row_lower, row_upper, *box = program.polyhedron
+            level = program.cost @ self.best + ZERO * (1 + np.abs(program.cost) @ np.abs(self.best))
+            rows = sp.vstack([matrix, sp.csr_array(program.cost[None])], "csr")
+            as_good = highs.Polyhedron(
+                rows, np.r_[row_lower, -np.inf], np.r_[row_upper, level], *box
+            )
+            probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
+            for cost in (probe, -probe):
+                away = program._replace(cost=cost, offset=-float(cost @ self.best))
+                tree = Tree(away, as_good, floor=-_FLOOR_DEPTH)
+                tree.grow(_NEARBY_NODES, -_OTHER_POINT)
+                for point in tree.points(1):
+                    self._offer(point)
 
     def _to_beat(self, margin: float) -> float:
         return np.inf if self.best is None else self.value - margin * abs(self.value) - 1e-12
@@ -99,13 +159,16 @@ class Search:
         if len(program.cost) > _LARGEST_TIGHTENED:
             polyhedron = program.polyhedron
         if not self.faces.is_convex:
-            return
+            is_curved = np.diff(program.hessian.indptr) > 0
+            if not np.isfinite(np.c_[program.polyhedron[3:5]][is_curved]).all():
+                return
         # A convex objective lies above its tangent.
         at = np.zeros(len(program.cost)) if self.best is None else self.best
         relaxation, slope = highs.Program(polyhedron, scaled=True), program.slope(at)
         found = relaxation.minimise(np.pad(slope, (0, len(polyhedron.lower) - len(at))))
         self._other_work += relaxation.work
-        if found.ending == highs.Ending.OPTIMAL:
+        self._is_bounded = found.ending == highs.Ending.OPTIMAL
+        if self._is_bounded and self.faces.is_convex:
             self._raise_bound(program.value(at) + slope @ (found.point[: len(at)] - at))
 
     def _raise_bound(self, bound: float) -> None:
@@ -115,7 +178,9 @@ class Search:
 
     def _branch(self) -> None:
         assert self._polyhedron is not None
-        self._tree = tree = self._tree or Tree(self.program, self._polyhedron)
+        if self._tree is None:
+            self._tree = Tree(self.program, self._polyhedron, self._floor())
+        tree = self._tree
         before = tree.work
         tree.grow(self._nodes, self._to_beat(GAP))
         self._nodes = int(
@@ -125,6 +190,10 @@ class Search:
             if self.program.value(point) < self._to_beat(1e-9) and self._offer(point):
                 self._offer(self.alternation.descend(point), is_feasible=True)
         self._raise_bound(tree.bound)
+
+    def _floor(self) -> float:
+        size = 0 if self.best is None else abs(self.value)
+        return -np.inf if self._is_bounded else -_FLOOR_DEPTH * (1 + size)
 
     def _branch_nearby(self) -> None:
         """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
@@ -137,10 +206,10 @@ class Search:
                 program.block[pairs.multiplier]
             ]
         fixed = distance > np.quantile(distance, min(0.8, self._freed / len(distance)))
-        lower, upper = (side.copy() for side in self._polyhedron[3:])
+        lower, upper = (side.copy() for side in self._polyhedron[3:5])
         lower[: len(self.best)], upper[: len(self.best)] = program.face(slack <= multiplier, fixed)
         freed = program._replace(pairs=type(pairs)(*(field[~fixed] for field in pairs)))
-        tree = Tree(freed, self._polyhedron._replace(lower=lower, upper=upper))
+        tree = Tree(freed, self._polyhedron._replace(lower=lower, upper=upper), self._floor())
         tree.grow(_NEARBY_NODES, self._to_beat(1e-5))
         self._freed *= 1.2 if tree.is_finished else 0.85
         self._nearby_work += tree.work

@@ -11,7 +11,7 @@ from jaxbilevel.model.flat import Form
 from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.stationarity.conditions import Cuts, split_rows
 
-_BINDING = 1e-6  # a cut's multiplier
+BINDING = 1e-6  # a cut's multiplier
 _AT_REST = 1e-7  # the movement of a binding cut's reply, below which the lane is done
 _SAME_POINT = 1e-6
 
@@ -26,7 +26,7 @@ def cut(
     cuts, own = lanes.cuts, lanes.point[form.n : form.n + form.m, None]
     alive = jnp.isfinite(rivals.value) & are_distinct(rivals.y, own)
     followed = Cuts(rivals.y, rivals.w, cuts.enabled & alive)
-    binding = cuts.enabled & (split_rows(form, lanes.duals).cuts > _BINDING)
+    binding = cuts.enabled & (split_rows(form, lanes.duals).cuts > BINDING)
     movement = jnp.maximum(largest(followed.y - cuts.y), largest(followed.w - cuts.w))
     unsettled = (binding & (movement > _AT_REST)).any(axis=0) & lanes.claimed
 

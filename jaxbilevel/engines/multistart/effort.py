@@ -5,6 +5,9 @@ from typing import NamedTuple
 from jaxbilevel.model.flat import Convexity, Form
 from jaxbilevel.stationarity.methods import GaussNewton, Method
 
+MOST_ROUNDS = 10
+MOST_CHECKS = 8  # of finalists that fail, before the search gives up
+MOST_LESSONS = 5  # of those, how many may reopen the search with the reply that beat them
 _USUAL_METHOD = GaussNewton(max_steps=8)
 _MOST_EXPLORED = 48  # unknowns; beyond them the paper's dense system costs more than it gives
 
@@ -44,14 +47,3 @@ def usual_exploration(form: Form) -> Exploration:
     if form.unknowns > _MOST_EXPLORED:
         return Exploration()
     return Exploration(_USUAL_METHOD, waits=form.convexity >= Convexity.WITHIN_BOUNDS)
-
-
-class Plan(NamedTuple):
-    """What the search does. The switches let a benchmark show what each stage adds."""
-
-    rounds: int = 10
-    explore: bool = True
-    restart: bool = True
-    refine: bool = True
-    cut: bool = True
-    certifications: int = 6

@@ -1,81 +1,164 @@
-"""The whole search: rounds until they stop paying, and a last stage that certifies the best."""
+"""The whole search: rounds until they stop paying, in new units if the best lies far out."""
 
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.engines.answer import Answer, DenseConditions, Tried
+from jaxbilevel import reductions
+from jaxbilevel.check import Report
+from jaxbilevel.engines.base import (
+    SAME_VALUE,
+    Answer,
+    Candidate,
+    Engine,
+    Proposal,
+    Request,
+    Task,
+    Tried,
+    rejects_integers,
+)
 from jaxbilevel.engines.multistart import rounds
-from jaxbilevel.engines.multistart.effort import Exploration
-from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, SAME_VALUE, Lanes, Standing
+from jaxbilevel.engines.multistart.cuts import BINDING
+from jaxbilevel.engines.multistart.effort import (
+    MOST_CHECKS,
+    MOST_LESSONS,
+    Exploration,
+    effort_for,
+    usual_exploration,
+)
+from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, Lanes, Standing
 from jaxbilevel.engines.multistart.state import Knobs, Round, Search
-from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.check import Check, check
-from jaxbilevel.follower.outwards import Attempt, is_final, search_outwards
-from jaxbilevel.follower.reply import Approach
+from jaxbilevel.follower import reply
+from jaxbilevel.follower.outwards import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.respond import are_distinct
-from jaxbilevel.follower.units import Survey, Terrain
-from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.follower.starts import check_memory
+from jaxbilevel.follower.units import Survey, Terrain, survey
+from jaxbilevel.model.flat import Form
+from jaxbilevel.model.flatten import MAX_UNKNOWNS, too_large_for_dense
+from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import excess, largest, select
-from jaxbilevel.numerics.staging import blank_like, driver, is_live, loop, stage, when
-from jaxbilevel.numerics.watch import current_watch
-from jaxbilevel.stationarity.conditions import split_rows
+from jaxbilevel.numerics.staging import in_time, loop, show_best, stage, time_ran_out, when
+from jaxbilevel.sensitivity.dense import DenseConditions
+from jaxbilevel.stationarity.conditions import cut_count, split_rows
 
+_MOST_PREFERRED = 64  # unknowns; beyond them another engine, if one suits, tends to be the better
 _CLEAR_GAIN = 1e-4  # of the leader's unit, for a search in longer units to count
 _CLOSE = 1e-6  # of the follower's unit: a gap that the rounds took for a tie
-_BINDING = 1e-6  # a cut's multiplier
+_BACKING_OFF = 10  # the growth of the range of values that a failed check rules out
+_LANE_NUMBERS = 100  # for each unknown, that a lane holds at the least
 
 
-class _Trial(NamedTuple):
-    """The rounds so far, and the check of their finalist."""
+class _State(NamedTuple):
+    rescaling: Rescaling
+    is_between: Any  # the next proposal needs new units and new starts
+    # Of the attempt that is under way. The survey is without its model, which a loop would copy.
+    survey: Survey | None = None
+    knobs: Knobs | None = None
+    round: Round | None = None
 
-    round: Round
-    check: Check | None
-    unfinished: Any
 
+@dataclass(frozen=True)
+class Multistart(Engine[_State]):
+    """Many local solves side by side, with cuts from the follower's other minima."""
 
-@driver
-def solve(
-    flat: FlatProblem,
-    z0: jax.Array,
-    given: Any,
-    knobs: Knobs,
-    tolerance: Tolerance,
-    lanes: int,
-    exploration: Exploration,
-) -> Answer:
-    """`given` is None, or the lanes' starts and multipliers along axis 0."""
+    exploration: Exploration = Exploration()
+    restarts: bool = True
 
-    def attempt(survey: Survey, lead: jax.Array, resuming: jax.Array) -> Attempt:
-        first, placed = rounds.first_starts(
-            survey, knobs, given, lead, resuming, lanes=lanes, waits=exploration.waits
+    name, runs_side_by_side = "multistart", True
+    options = frozenset({"starts", "method", "penalties"})
+
+    @classmethod
+    def rejects(cls, request: Request) -> str | None:
+        too_large = too_large_for_dense(request.reading.flat.form, "the multistart engine")
+        return rejects_integers(cls.name, request) or too_large
+
+    @classmethod
+    def suits(cls, request: Request) -> str | None:
+        if request.options:
+            return f"the call gave {' and '.join(sorted(request.options))}"
+        return "the model is small" if request.flat.form.unknowns <= _MOST_PREFERRED else None
+
+    @classmethod
+    def reductions(cls, form: Form) -> tuple[reductions.Reduction, ...]:
+        return reductions.Folding(), reductions.Epigraph(
+            adds_variables=form.unknowns <= MAX_UNKNOWNS
         )
 
-        def one_round(state: Round) -> Round:
-            state = rounds.one_round(survey, placed, state, exploration)
-            if current_watch().is_drawn and is_live():
-                current_watch().report(best=float(_leading_value(survey, state.search)))
-            return state
+    @classmethod
+    def configure(cls, request: Request) -> Self:
+        form = request.flat.form
+        lanes = request.starts or effort_for(form).lanes
+        # Lanes with cuts are compared pair by pair.
+        check_memory(lanes, _LANE_NUMBERS * form.unknowns + lanes * bool(cut_count(form)))
+        is_usual = request.method is None and not request.has_points
+        exploration = usual_exploration(form) if is_usual else Exploration(request.method)
+        return cls(
+            reply.Search(),
+            lanes,
+            exploration if lanes > 1 else Exploration(),
+            not request.has_points,
+        )
 
-        def certify(trial: _Trial) -> _Trial:
-            state = loop(lambda state: state.unfinished, one_round, trial.round, stoppable=True)
-            found = check(flat, *state.finalist, tolerance, approach=Approach())
-            out_of_time = np.bool_(current_watch().ran_out)
-            trial = _Trial(state, found, np.False_)
-            return when(found.failed, lambda t: _reopen(survey, placed, t, out_of_time), trial)
+    def for_one_start(self) -> Self:
+        return replace(self, starts=1, exploration=Exploration(), restarts=False)
 
-        trial = blank_like(certify, _Trial(first, None, np.True_))
-        trial = loop(lambda trial: trial.unfinished, certify, trial)
-        assert trial.check is not None
-        return _conclude(survey, trial.round, trial.check)
+    def init(self, task: Task) -> _State:
+        return _State(Rescaling.at(task.z0), np.True_)
 
-    answer, unbounded = search_outwards(flat, z0, attempt)
-    return when(unbounded, _as_unbounded, answer)
+    def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
+        def begin(state: _State) -> _State:
+            course, options = (
+                state.rescaling.course,
+                {"lanes": self.starts, "waits": self.exploration.waits},
+            )
+            surveyed = survey(task.flat, task.z0, course.lead)
+            knobs = Knobs(task.shift, task.penalties, task.tolerance.gap, np.bool_(self.restarts))
+            first, knobs = rounds.first_starts(
+                surveyed, knobs, task.given, course.lead, course.resuming, **options
+            )
+            return _State(state.rescaling, np.False_, surveyed._replace(flat=None), knobs, first)
+
+        state = when(state.is_between, begin, state, likely=True)
+        surveyed, knobs, first = _opened(task, state)
+
+        def one_round(last: Round) -> Round:
+            new = rounds.one_round(surveyed, knobs, last, self.exploration)
+            show_best(lambda: _leading_value(surveyed, new.search))
+            return new
+
+        last = loop(lambda last: last.unfinished, one_round, first, stoppable=True)
+        return state._replace(round=last), Proposal(*last.finalist, np.int32(Status.SOLVED))
+
+    def learn(self, task: Task, state: _State, report: Report) -> tuple[_State, Any]:
+        (surveyed, knobs, last), out_of_time = _opened(task, state), np.bool_(time_ran_out())
+
+        def reopen(_: Any) -> tuple[Round, Any]:
+            return _reopen(surveyed, knobs, last, report, out_of_time)
+
+        last, is_over = when(report.failed, reopen, (last, np.True_))
+
+        def end(_: Any) -> tuple[Rescaling, Any]:
+            attempt = _conclude(surveyed, last, report, state.rescaling.course.lead)
+            rescaling = state.rescaling.record(surveyed, attempt)
+            return rescaling, in_time(rescaling.course.unfinished)
+
+        rescaling, unfinished = when(is_over, end, (state.rescaling, np.True_), likely=True)
+        return state._replace(rescaling=rescaling, is_between=is_over, round=last), unfinished
+
+    def answer(self, state: _State, report: Report) -> Answer:
+        candidate, report = state.rescaling.best
+        return Answer(when(state.rescaling.course.unbounded, _as_unbounded, candidate), report)
+
+
+def _opened(task: Task, state: _State) -> tuple[Survey, Knobs, Round]:
+    assert state.survey and state.knobs and state.round
+    return state.survey._replace(flat=task.flat), state.knobs, state.round
 
 
 @stage()
@@ -85,17 +168,22 @@ def _leading_value(survey: Survey, search: Packed[Search]) -> jax.Array:
 
 
 @stage()
-def _reopen(survey: Survey, knobs: Knobs, trial: _Trial, out_of_time: Any) -> _Trial:
-    """After a finalist has failed its check: learn from the better reply, or try the next best."""
-    assert trial.check is not None
-    terrain, form, found, plan = survey.open(), survey.flat.form, trial.check, knobs.plan
-    search = trial.round.search.open()
+def _reopen(
+    survey: Survey, knobs: Knobs, last: Round, found: Report, out_of_time: Any
+) -> tuple[Round, jax.Array]:
+    """Learn from the reply that beat the finalist, or turn to the next best.
+
+    Returns the new round, and whether the search is over instead.
+    """
+    terrain, form, search = survey.open(), survey.flat.form, last.search.open()
     finalist, replied = search.finalist(), _with_reply(terrain, search.finalist(), found, knobs.tol)
     fallback = _demoted(
         search.fallback, ~are_distinct(search.fallback.point, finalist.point), NOTHING
     )
     fallback = select(found.refuted & replied.standing.beats(fallback.standing), replied, fallback)
-    is_same = ~finalist.standing.beats(search.records.standing, SAME_VALUE)
+    # Where points keep failing, as beside a degenerate one, back off further each time.
+    setbacks = jnp.maximum(search.certifications - MOST_LESSONS + 1, 0).astype(found.gap.dtype)
+    is_same = ~finalist.standing.beats(search.records.standing, SAME_VALUE * _BACKING_OFF**setbacks)
     search = search._replace(
         records=_demoted(search.records, is_same, found.status),
         fallback=fallback,
@@ -103,22 +191,21 @@ def _reopen(survey: Survey, knobs: Knobs, trial: _Trial, out_of_time: Any) -> _T
     )
 
     learns = found.refuted | found.undercut | (found.status == Status.FOLLOWER_UNBOUNDED.value)
-    learns &= not form.follower_is_plainly_convex
+    learns &= (search.certifications <= MOST_LESSONS) & (not form.follower_is_plainly_convex)
+    is_lost = found.status == Status.LEADER_INFEASIBLE.value  # so search on, with more patience
+    search = search._replace(was_lost=search.was_lost | is_lost)
     has_others = search.finalist().standing.status[0] <= Status.SOLVED.value
     witness, was_close = (
         replied.point[form.n : form.n + form.m],
         found.gap < _CLOSE * terrain.units.follower[0],
     )
-    search = select(learns, rounds.reopened(search, witness, was_close, plan), search)
-    is_last = (search.certifications >= plan.certifications) | out_of_time
-    has_fallback = (fallback.standing.status[0] < NOTHING) & (
-        search.certifications <= plan.certifications
-    )
+    search = select(learns, rounds.reopened(search, witness, was_close), search)
+    is_last = (search.certifications >= MOST_CHECKS) | out_of_time
+    has_fallback = (fallback.standing.status[0] < NOTHING) & (search.certifications <= MOST_CHECKS)
     # Far out, the last digits of x can refute a runaway. One that keeps coming back stands.
     stands = (finalist.standing.status[0] == RUNAWAY) & (is_last | ~learns)
-    goes_on = jnp.where(is_last, has_fallback, learns | has_others) & ~stands
-    state = select(goes_on, Round.of(terrain, search, learns & ~is_last), trial.round)
-    return _Trial(state, found, goes_on)
+    goes_on = jnp.where(is_last, has_fallback, learns | is_lost | has_others) & ~stands
+    return select(goes_on, Round.of(terrain, search, (learns | is_lost) & ~is_last), last), ~goes_on
 
 
 def _demoted(lanes: Lanes, which: jax.Array, status: Any) -> Lanes:
@@ -126,7 +213,7 @@ def _demoted(lanes: Lanes, which: jax.Array, status: Any) -> Lanes:
     return lanes._replace(standing=lanes.standing._replace(status=worse))
 
 
-def _with_reply(terrain: Terrain, finalist: Lanes, found: Check, tol: Any) -> Lanes:
+def _with_reply(terrain: Terrain, finalist: Lanes, found: Report, tol: Any) -> Lanes:
     """The finalist's x with the best reply that its check found."""
     form, units = terrain.oracle.form, terrain.units
     y = (found.best_y - units.origin[form.n :]) / units.length[form.n :]
@@ -141,33 +228,34 @@ def _with_reply(terrain: Terrain, finalist: Lanes, found: Check, tol: Any) -> La
     )
 
 
-def _conclude(survey: Survey, state: Round, found: Check) -> Attempt:
-    """What is known already is added here, since a stage would copy it."""
-    attempt = _summed_up(survey, state, found)
-    conditions = attempt.found.conditions._replace(
-        units=survey.units, coefficients=survey.coefficients
+def _conclude(survey: Survey, state: Round, found: Report, lead: jax.Array) -> Attempt:
+    """Return the attempt. What is known already is added here, since a stage would copy it."""
+    attempt, (z, w) = _summed_up(survey, state, found, lead), state.finalist
+    known = {"units": survey.units, "coefficients": survey.coefficients}
+    conditions, multipliers = attempt.found.conditions, attempt.found.multipliers
+    candidate = attempt.found._replace(
+        z=z, multipliers=multipliers._replace(w=w), conditions=conditions._replace(**known)
     )
-    z, w = state.finalist
-    return attempt._replace(
-        found=attempt.found._replace(z=z, w=w, check=found, conditions=conditions)
-    )
+    return attempt._replace(found=(candidate, found))
 
 
 @stage()
-def _summed_up(survey: Survey, state: Round, found: Check) -> Attempt:
+def _summed_up(survey: Survey, state: Round, found: Report, lead: jax.Array) -> Attempt:
     flat, terrain, finalist = survey.flat, survey.open(), state.finalist
     search, left_out = state.search.open(), cast(Any, None)
     form, units, size = flat.form, terrain.units, len(finalist.z)
     best, records = search.finalist(), search.records
     claim, polished = best.standing.status[0], best.ending[0] == interior.CONVERGED
     running_off = claim == RUNAWAY
-    status = jnp.where(running_off, Status.LEADER_UNBOUNDED.value, jnp.minimum(claim, max(Status)))
+    status = jnp.where(
+        running_off, Status.LEADER_UNBOUNDED.value, jnp.minimum(claim, Status.NON_FINITE.value)
+    )
     status = jnp.where((claim == Status.SOLVED.value) & found.failed, found.status, status)
 
     duals = jnp.where(polished, best.duals, 0)[:, 0]
     dual = split_rows(form, duals)
     cuts = jax.tree.map(lambda leaf: leaf[..., 0], best.cuts)
-    cuts = cuts._replace(enabled=cuts.enabled & (dual.cuts > _BINDING))
+    cuts = cuts._replace(enabled=cuts.enabled & (dual.cuts > BINDING))
     # A tie that no cut accounts for, or another lane's equal point, could win after any change.
     ties_are_held = (found.kind == FollowerCheck.CERTIFIED.value) | (
         found.rivals == cuts.enabled.sum()
@@ -175,13 +263,12 @@ def _summed_up(survey: Survey, state: Round, found: Check) -> Attempt:
     equal = ~best.standing.beats(records.standing, SAME_VALUE / 100) & records.standing.is_solved
     own = np.flatnonzero(form.is_own)
     unique = ~(equal & are_distinct(records.point[own], best.point[own])).any()
-    answer = Answer(
+    v, u = dual.leader / units.leader[1:], dual.follower / units.follower[1:]
+    candidate = Candidate(
         z=left_out,
-        w=left_out,
-        v=dual.leader * units.leader[0] / units.leader[1:],
-        u=dual.follower * units.leader[0] / units.follower[1:],
+        multipliers=FlatMultipliers(left_out, units.leader[0] * v, units.leader[0] * u),
         status=status.astype(jnp.int32),
-        check=left_out,
+        termination=jnp.int32(Termination.FINISHED.value),
         tried=_tried(terrain, best, records),
         bound=jnp.full((), -jnp.inf, duals.dtype),
         proves_failure=jnp.asarray(False),
@@ -199,7 +286,7 @@ def _summed_up(survey: Survey, state: Round, found: Check) -> Attempt:
     F = flat.leader(finalist.z, finalist.w, ("objective",))[0]
     feasible = running_off | (status == Status.SOLVED.value)
     return Attempt(
-        found=answer,
+        found=candidate,
         z=best.point[:size, 0],
         value=jnp.where(running_off, F, units.leader[0] * best.standing.value[0]),
         clear_gain=_CLEAR_GAIN * units.leader[0],
@@ -208,7 +295,9 @@ def _summed_up(survey: Survey, state: Round, found: Check) -> Attempt:
         running_off=running_off,
         hopeful=(claim <= Status.SOLVED.value) | (status == Status.FOLLOWER_UNBOUNDED.value),
         doubtful=status != Status.SOLVED.value,
-        is_final=is_final(terrain, best.point[:size, 0], status != Status.SOLVED.value),
+        needs_review=needs_review(
+            terrain, best.point[:size, 0], status != Status.SOLVED.value, lead
+        ),
     )
 
 
@@ -217,7 +306,7 @@ def _tried(terrain: Terrain, best: Lanes, records: Lanes) -> Tried:
     status = jnp.where(standing.status == RUNAWAY, Status.LEADER_UNBOUNDED.value, standing.status)
     # A lane that looks better than the answer was never certified.
     unproved = standing.beats(best.standing, SAME_VALUE) | (standing.status == NOTHING)
-    status = jnp.where(unproved, Status.STEP_LIMIT.value, status)
+    status = jnp.where(unproved, Status.UNCHECKED.value, status)
     F = terrain.oracle.leader.values(records.point[: form.leader_inputs])[0]
     return Tried(
         z=units.origin + units.length * records.point[: form.n + form.m].T,
@@ -229,5 +318,5 @@ def _tried(terrain: Terrain, best: Lanes, records: Lanes) -> Tried:
 
 
 @stage()
-def _as_unbounded(answer: Answer) -> Answer:
-    return answer._replace(status=jnp.int32(Status.LEADER_UNBOUNDED.value))
+def _as_unbounded(candidate: Candidate) -> Candidate:
+    return candidate._replace(status=jnp.int32(Status.LEADER_UNBOUNDED.value))

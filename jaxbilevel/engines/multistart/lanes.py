@@ -13,8 +13,7 @@ from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.stationarity.conditions import Cuts, cut_count, row_counts
 
 RUNAWAY = -1  # a feasible point that was still improving; it outranks every solved one
-NOTHING = max(Status) + 1
-SAME_VALUE = 1e-6  # relatively
+NOTHING = Status.NON_FINITE + 1  # below every status that a lane can have
 
 
 class Standing(NamedTuple):
@@ -27,7 +26,7 @@ class Standing(NamedTuple):
     def is_solved(self) -> jax.Array:
         return self.status == Status.SOLVED.value
 
-    def beats(self, other: "Standing", margin: float = 0.0) -> jax.Array:
+    def beats(self, other: "Standing", margin: float | jax.Array = 0.0) -> jax.Array:
         lower = self.value < other.value - margin * (1 + jnp.abs(other.value))
         return (self.status < other.status) | ((self.status == other.status) & lower)
 

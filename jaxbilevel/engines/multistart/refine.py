@@ -50,15 +50,11 @@ def refine(
     tol: Any,
     to_beat: jax.Array,
     effort: Effort,
-    wanted: Any,
 ) -> interior.Outcome:
-    """Refine each lane's (x, y, w), with each product's t times its `leeway`.
-
-    Unless it is `wanted`, the lanes stay where they are.
-    """
+    """Refine each lane's (x, y, w), with each product's t times its `leeway`."""
 
     def one_tile(to_beat: jax.Array, tile: _Tile) -> tuple[jax.Array, interior.Outcome]:
-        end = _refine_tile(terrain, tile, tol, to_beat, effort, wanted, len(tile.mu) < len(mu))
+        end = _refine_tile(terrain, tile, tol, to_beat, effort, len(tile.mu) < len(mu))
         reached = jnp.where(end.status == interior.CONVERGED, end.objective, jnp.inf)
         return jnp.minimum(to_beat, reached.min()), end
 
@@ -72,7 +68,6 @@ def _refine_tile(
     tol: Any,
     to_beat: jax.Array,
     effort: Effort,
-    wanted: Any,
     is_split: bool,
 ) -> interior.Outcome:
     (start, cuts, mu, leeway), oracle = tile, terrain.oracle
@@ -135,8 +130,7 @@ def _refine_tile(
     duals = jnp.zeros((len(relaxation), len(mu)), mu.dtype)
     ending = jnp.full(len(mu), interior.RUNNING, jnp.int32)
     outcome = interior.Outcome(start, duals, blank, blank, blank, ending, blank)
-    first = jnp.where(wanted, 0, 2).astype(jnp.int32)
-    return packed_loop(lambda carry: carry[0] < 2, stage, (first, outcome))[1]
+    return packed_loop(lambda carry: carry[0] < 2, stage, (jnp.int32(0), outcome))[1]
 
 
 def _pins(terrain: Terrain, last: interior.Outcome, wanted: jax.Array) -> jax.Array | None:

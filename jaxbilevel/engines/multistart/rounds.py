@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.engines.base import SAME_VALUE
 from jaxbilevel.engines.multistart import cuts, refine
-from jaxbilevel.engines.multistart.effort import Exploration, Plan, effort_for
+from jaxbilevel.engines.multistart.effort import MOST_ROUNDS, Exploration, effort_for
 from jaxbilevel.engines.multistart.judge import Ruling, judge, meets_conditions
 from jaxbilevel.engines.multistart.lanes import (
     NOTHING,
     RUNAWAY,
-    SAME_VALUE,
     Lanes,
     Standing,
     blank_lanes,
@@ -106,7 +106,7 @@ def explore(survey: Survey, knobs: Knobs, packed: Packed[Search], method: Method
     z = search.current.point[:size, kept:]
     penalties = jnp.resize(knobs.penalties, z.shape[1:])
     moved = iterate(oracle, method, starting_vectors(oracle, z).T, penalties).vector[:, :size].T
-    z = jnp.where(knobs.plan.explore & ~search.held[kept:] & (largest(moved) < _FAR), moved, z)
+    z = jnp.where(~search.held[kept:] & (largest(moved) < _FAR), moved, z)
     lanes = search.current._replace(point=search.current.point.at[:size, kept:].set(z))
     return Packed.of(search._replace(current=lanes))
 
@@ -126,7 +126,7 @@ def respond_and_cut(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Pac
     if rivals is not None and cut_count(form):
         new_cuts, going_on = cuts.cut(form, lanes, ruling, replies, rivals)
         lanes = lanes._replace(cuts=select(lanes.claimed, new_cuts, lanes.cuts))
-        held |= going_on & knobs.plan.cut
+        held |= going_on
 
     own_cuts = select(ruling.refuted, search.current.cuts, lanes.cuts)
     found = _as_ruled(terrain, lanes._replace(cuts=own_cuts), ruling)
@@ -139,14 +139,14 @@ def respond_and_cut(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Pac
         serial=search.serial + 1,
     )
     if not form.follower_is_plainly_convex:
-        search = _if_alarmed(form, knobs.plan, search, found, claimed)
+        search = _if_alarmed(form, search, found, claimed)
     return Packed.of(search)
 
 
-def _if_alarmed(form: Form, plan: Plan, search: Search, found: Lanes, claimed: jax.Array) -> Search:
+def _if_alarmed(form: Form, search: Search, found: Lanes, claimed: jax.Array) -> Search:
     """The first sign of a rugged follower puts every narrow check so far in doubt."""
     size, refuted = form.n + form.m, search.refuted
-    alarmed = ~search.rugged & refuted.any() & (plan.rounds > 1)
+    alarmed = ~search.rugged & refuted.any()
     status = jnp.where(refuted, found.standing.status, NOTHING)
     doubted = found._replace(standing=found.standing._replace(status=status))
     return search._replace(
@@ -179,7 +179,7 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
     lanes, held, effort = search.current, search.held, effort_for(form)
     barriers = jnp.asarray(_FIRST_BARRIERS, lanes.point.dtype)
     mu = barriers[(jnp.arange(len(held)) + search.rounds) % len(barriers)]
-    leeway = jnp.where(knobs.plan.restart & ~held, _leeway(form, search.rounds, len(held)), 1)
+    leeway = jnp.where(knobs.restarts & ~held, _leeway(form, search.rounds, len(held)), 1)
     leading = search.records.best().standing
     # A relaxation can be wider than the leader's feasible set, and then leads all lanes past it.
     mu *= jnp.where(search.was_lost & (jnp.arange(len(held)) % 4 > 0), _WHEN_LOST, 1)
@@ -193,9 +193,8 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
         knobs.tol,
         jnp.where(leading.is_solved, to_beat, jnp.inf)[0],
         effort,
-        wanted=knobs.plan.refine,
     )
-    claimed = (end.infeasibility <= knobs.tol) & knobs.plan.refine
+    claimed = end.infeasibility <= knobs.tol
     lanes = lanes._replace(
         point=end.point,
         duals=end.multipliers,
@@ -208,7 +207,7 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
 
 def _leeway(form: Form, rounds: jax.Array, lanes: int) -> jax.Array:
     """Uneven relaxations [pairs, lanes]. An even one leads most starts to the same active set."""
-    effort, shape = effort_for(form), (Plan().rounds, form.follower.inequalities, lanes)
+    effort, shape = effort_for(form), (MOST_ROUNDS, form.follower.inequalities, lanes)
     exponents = np.random.default_rng(0).uniform(-_UNEVENNESS, _UNEVENNESS, shape)
     exponents[..., :: effort.even_lanes] = 0
     exponents[0] *= not effort.first_round_is_even
@@ -221,7 +220,7 @@ def restart(survey: Survey, knobs: Knobs, packed: Packed[Search], waits: bool) -
 
     An exploration that `waits` is due if few lanes, or none, have reached the first round's best.
     """
-    search, terrain, form, plan = packed.open(), survey.open(), survey.flat.form, knobs.plan
+    search, terrain, form = packed.open(), survey.open(), survey.flat.form
     best, effort = search.records.best(), effort_for(form)
     idle_rounds = jnp.where(
         best.standing.beats(search.leading, SAME_VALUE)[0], 0, search.idle_rounds + 1
@@ -231,9 +230,9 @@ def restart(survey: Survey, knobs: Knobs, packed: Packed[Search], waits: bool) -
     is_unsure = (search.rounds == 0) & ((agreeing < _FEW) | ~best.standing.is_solved[0])
     was_lost = search.was_lost | (best.standing.status[0] == Status.LEADER_INFEASIBLE.value)
     patience = effort.patience + _ROUNDS_IF_LOST * was_lost
-    undecided = (idle_rounds < patience) & ~agreed & plan.restart
+    undecided = (idle_rounds < patience) & ~agreed & knobs.restarts
     is_cutting = search.held.any() & (idle_rounds < effort.patience + _ROUNDS_FOR_CUTS)
-    unfinished = (search.rounds + 1 < plan.rounds) & (is_cutting | undecided)
+    unfinished = (search.rounds + 1 < MOST_ROUNDS) & (is_cutting | undecided)
 
     current = search.current._replace(claimed=jnp.zeros_like(search.held))
     search = search._replace(
@@ -253,18 +252,18 @@ def _new_starts(terrain: Terrain, knobs: Knobs, search: Search, best: Lanes, lan
 
     The last kind closes in on a jump or fork of the follower's reply, and needs no multipliers.
     """
-    form, plan, has_best = terrain.oracle.form, knobs.plan, best.standing.is_solved
+    form, has_best = terrain.oracle.form, best.standing.is_solved
     size, count = form.n + form.m, len(search.held)
     numbers = search.serial * count + jnp.arange(count)
     centre = jnp.where((numbers % 2 == 0) & has_best, best.point[:size], 0)
     drawn = Sampler.over(terrain, knobs.shift).draw(numbers, numbers, centre)
-    z, w = jnp.where(plan.restart, drawn, search.answered[:size]), search.answered[size:]
+    z, w = jnp.where(knobs.restarts, drawn, search.answered[:size]), search.answered[size:]
     if not cut_count(form):
         return lanes._replace(point=jnp.concatenate([z, w]))
 
     distance = jnp.where(search.refuted, largest((lanes.point - best.point)[:size]), jnp.inf)
     refuted = lane(lanes, distance.argmin())
-    between = (numbers % 3 == 0) & has_best & search.refuted.any() & plan.restart & plan.cut
+    between = (numbers % 3 == 0) & has_best & search.refuted.any() & knobs.restarts
     share = (numbers * (3 - 5**0.5) / 2 % 1).astype(z.dtype) ** 2
     z = jnp.where(between, best.point[:size] + share * (refuted.point - best.point)[:size], z)
     uncut = lanes.cuts._replace(enabled=jnp.zeros_like(lanes.cuts.enabled))
@@ -272,7 +271,7 @@ def _new_starts(terrain: Terrain, knobs: Knobs, search: Search, best: Lanes, lan
     return lanes._replace(point=jnp.concatenate([z, w]), cuts=new_cuts)
 
 
-def reopened(search: Search, witness: jax.Array, was_close: jax.Array, plan: Plan) -> Search:
+def reopened(search: Search, witness: jax.Array, was_close: jax.Array) -> Search:
     """Every record is in doubt, so judge them again, with the reply that beat the finalist."""
     records = search.records
     forgotten = records.standing._replace(status=jnp.full_like(records.standing.status, NOTHING))
@@ -283,6 +282,6 @@ def reopened(search: Search, witness: jax.Array, was_close: jax.Array, plan: Pla
         rugged=jnp.asarray(True),
         witness=witness,
         leniency=jnp.where(was_close, _TIGHTENING, 1) * search.leniency,
-        rounds=jnp.minimum(search.rounds, plan.rounds // 2),
+        rounds=jnp.minimum(search.rounds, MOST_ROUNDS // 2),
         leading=lane(forgotten, 0),
     )

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxbilevel.engines.multistart.effort import Plan
-from jaxbilevel.engines.multistart.lanes import SAME_VALUE, Lanes, Standing
+from jaxbilevel.engines.base import SAME_VALUE
+from jaxbilevel.engines.multistart.lanes import Lanes, Standing
 from jaxbilevel.follower.units import Terrain
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import select
@@ -15,15 +15,10 @@ from jaxbilevel.numerics.safe import select
 class Knobs(NamedTuple):
     """What the stages read at run time."""
 
-    shift: Any
-    penalties: Any
-    tol: Any
-    switches: Any  # a `Plan` as one vector
-
-    @property
-    def plan(self) -> Plan:
-        pairs = zip(self.switches, Plan(), strict=True)
-        return Plan(*(value > 0 if isinstance(usual, bool) else value for value, usual in pairs))
+    shift: jax.Array
+    penalties: jax.Array
+    tol: jax.Array
+    restarts: jax.Array  # lanes may leave their starts for drawn ones
 
 
 class Search(NamedTuple):

@@ -23,7 +23,8 @@ class Atom(NamedTuple):
         return self.name == "integer_pow" and self.exponent == 2
 
     def __call__(self, inner: Range) -> Image:
-        return ATOMS[self.name](inner, self.exponent)
+        value, slope, bend = ATOMS[self.name](inner, self.exponent)
+        return Image(value, ranges.signs(slope), ranges.signs(bend))
 
 
 def _rising(name: str, bend: Any, least: float | None = None) -> Callable[[Range, Any], Image]:

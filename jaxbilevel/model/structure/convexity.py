@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxbilevel.model.flat import Convexity, FlatProblem
 from jaxbilevel.model.graph import Node
-from jaxbilevel.model.packing import concrete, working_dtype
+from jaxbilevel.model.packing import concrete, joined, working_dtype
 from jaxbilevel.model.structure import curvature, ranges
 from jaxbilevel.model.structure.curvature import Fact
 from jaxbilevel.model.structure.degree import degrees
@@ -36,23 +36,25 @@ def known_box(flat: FlatProblem) -> Range:
     return Range(*(np.concatenate(side) for side in zip(*sides, strict=True)))
 
 
-def input_facts(
-    function: Traced, box: Range, numbers: Sequence[Any], unknown: Range = ANY, varying: Any = None
-) -> list[Fact]:
-    """`box` holds the variables, of which y or else `varying` vary. A number may be None."""
-    graph, varying = function.graph, function.y if varying is None else varying
-    facts = [
-        curvature.variable(value, Range(*ends)) if value in varying else Fact(Range(*ends))
-        for value, *ends in zip(function.variables, *map(function.split, box), strict=True)
-    ]
-    for value, number in zip(graph.inputs[len(facts) :], numbers, strict=True):
+def input_ranges(
+    function: Traced, box: Range, numbers: Sequence[Any], unknown: Range = ANY
+) -> list[Range]:
+    """Return each input's range. `box` holds the variables; a number may be a range, or None."""
+    graph = function.graph
+    found = [Range(*ends) for ends in zip(*map(function.split, box), strict=True)]
+    for value, number in zip(graph.inputs[len(found) :], numbers, strict=True):
         if number is None:
-            facts.append(
-                Fact(ranges.filled(unknown if graph.is_float(value) else ANY, graph.shape(value)))
-            )
-        else:
-            facts.append(Fact(ranges.exactly(number)))
-    return facts
+            number = ranges.filled(unknown if graph.is_float(value) else ANY, graph.shape(value))
+        found.append(number if isinstance(number, Range) else ranges.exactly(number))
+    return found
+
+
+def input_facts(
+    function: Traced, box: Range, numbers: Sequence[Any], unknown: Range = ANY
+) -> list[Fact]:
+    """Return the `input_ranges` as facts, in which y varies."""
+    pairs = zip(function.graph.inputs, input_ranges(function, box, numbers, unknown), strict=True)
+    return [curvature.variable(v, ends) if v in function.y else Fact(ends) for v, ends in pairs]
 
 
 def _blocks(flat: FlatProblem) -> list[tuple[Traced, Arrays, int]]:
@@ -90,7 +92,7 @@ def convexity_of(flat: FlatProblem) -> Convexity:
 
 def _bends_up(function: Traced, facts: list[Fact], weights: Any, spare_quadratics: bool) -> Any:
     parts = curvature.bends(function.expanded, facts, spare_quadratics)
-    bend = Range(*(function.output.pack(side) for side in zip(*parts, strict=True)))
+    bend = Range(*(joined(side) for side in zip(*parts, strict=True)))
     with np.errstate(invalid="ignore"):
         return (ranges.times(bend, ranges.exactly(weights)).low >= 0).all()
 
@@ -103,16 +105,20 @@ def _is_convex_quadratic(function: Traced, numbers: list[Any], sign: int) -> boo
     inputs = dict(zip(graph.inputs, [*[None] * len(function.variables), *numbers], strict=True))
     unknown = [value for value, number in inputs.items() if number is None]
     reached = graph.dependents(unknown)
-    if not all(graph.is_float(v) for node in graph.nodes for v in node.inputs if v in reached):
+    if not all(
+        graph.is_float(v) for n in graph.nodes for v in n.inputs + n.outputs if v in reached
+    ):
         return False  # a comparison would turn NaN into an answer
     inputs |= {value: np.full(graph.shape(value), np.nan, working_dtype()) for value in unknown}
     values = list(inputs.values())
     size = sum(math.prod(graph.shape(value)) for value in function.y)
     try:
-        data = function.host_data((), tuple(values[len(function.variables) :]), values[:fixed])
-        return is_positive_semidefinite(sign * function.coefficients(*data, size, fixed).hessian)
+        captured = tuple(values[len(function.variables) :])
+        data = function.host_data((), captured, values[:fixed], unknown=reached)
+        hessian = function.coefficients(*data, size, fixed).hessian
     except Unsupported:
         return False
+    return is_positive_semidefinite(sign * hessian, working_dtype())
 
 
 def is_convex_quadratic_now(flat: FlatProblem) -> bool | None:
@@ -177,10 +183,10 @@ def _quadratic_part(function: Traced, point: jax.Array, numbers: Arrays) -> jax.
         is_linear = node.name in (*MOVES, *SUMS, "neg", "sub", "convert_element_type") or (
             is_scaling and not all(known[value] for value in node.inputs)
         )
-        kept = is_linear or known[node.outputs[0]] <= 2
+        kept = is_linear or 0 < known[node.outputs[0]] <= 2
         return node.bind(*(operands if kept else lax.stop_gradient(operands)))
 
-    return function.output.pack(function.expanded.run([*function.split(point), *numbers], apply))
+    return joined(function.expanded.run([*function.split(point), *numbers], apply))
 
 
 def has_no_negative_curvature(hessian: jax.Array) -> jax.Array:

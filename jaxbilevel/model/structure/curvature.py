@@ -3,8 +3,6 @@
 For h = φ(u), h'' = φ''(u) u'² + φ'(u) u''. So signs follow from the ranges of values, which come
 from the bounds. The composition rules are those of Grant, Boyd and Ye (2006). Beyond them, a
 product of two functions of one affine expression is judged by (uv)'' = u''v + 2u'v' + uv''.
-
-Without the φ'' term the same rules give the sign of the response to a rise in one value.
 """
 
 import math
@@ -20,6 +18,8 @@ from jaxbilevel.model.structure import ranges
 from jaxbilevel.model.structure.atoms import ATOMS, Atom
 from jaxbilevel.model.structure.host import MOVES, SUMS, apply, is_on_host
 from jaxbilevel.model.structure.ranges import ANY, FALLING, RISING, ZERO, Range
+
+_LONGEST_SHIFT = 5  # operations between the maximum and its stop_gradient, as in logsumexp
 
 
 class Fact(NamedTuple):
@@ -55,22 +55,28 @@ def bends(graph: Graph, inputs: Sequence[Fact], spare_quadratics: bool = False) 
     return [ranges.filled(_bend(facts[value]), graph.shape(value)) for value in graph.outputs]
 
 
-def responses(
-    graph: Graph, inputs: Sequence[Fact], raised: Node | None = None, loose: Sequence[Node] = ()
-) -> dict[int, Fact]:
-    """Every value's range, and as its `bend` the sign of its change as a node's result rises.
+def value_ranges(
+    graph: Graph, inputs: Sequence[Range], loose: Sequence[Node] = ()
+) -> dict[int, Range]:
+    """Return every value's range.
 
     The results of the `loose` nodes may exceed a maximum, or fall short of a minimum.
     """
     names = {node.outputs: node.name for node in loose}
-    return _Rules(graph, raised=raised, first_order=True, loose=names).run(inputs)
+    facts = _Rules(graph, loose=names).run([Fact(value) for value in inputs])
+    return {value: fact.value for value, fact in facts.items()}
 
 
 def is_shift(graph: Graph, node: Node) -> bool:
     """Is it the largest entry that logsumexp and softmax take out, and that changes nothing?"""
-    return node.name == "stop_gradient" and any(
-        earlier.name == "reduce_max" for earlier in graph.needed_for(node.inputs)[-8:]
-    )
+    if node.name != "stop_gradient":
+        return False
+    makers = [node]
+    for _ in range(_LONGEST_SHIFT):
+        makers = [graph.makers[v] for maker in makers for v in maker.inputs if v in graph.makers]
+        if any(maker.name == "reduce_max" for maker in makers):
+            return True
+    return False
 
 
 def _bend(fact: Fact) -> Range:
@@ -80,8 +86,6 @@ def _bend(fact: Fact) -> Range:
 class _Rules(NamedTuple):
     graph: Graph
     spare_quadratics: bool = False
-    raised: Node | None = None
-    first_order: bool = False
     loose: Mapping[tuple[int, ...], str] = {}
 
     def run(self, inputs: Sequence[Fact]) -> dict[int, Fact]:
@@ -95,9 +99,7 @@ class _Rules(NamedTuple):
                     if node.outputs in self.loose:
                         reach = FALLING if "min" in self.loose[node.outputs] else RISING
                         fact = fact._replace(value=ranges.plus(fact.value, reach))
-                    if node is self.raised:
-                        fact = Fact(fact.value, RISING, math.inf)
-                    elif fact.degree == 1 and fact.base is None:
+                    if fact.degree == 1 and fact.base is None:
                         fact = variable(value, fact.value)
                     facts[value] = fact
         return facts
@@ -117,7 +119,8 @@ class _Rules(NamedTuple):
         results = self._by_rule(node, operands) if self.graph.is_float(node.outputs[0]) else None
         if results is not None:
             return results
-        return [Fact(ANY, ANY if varies else None, math.inf if varies else 0)] * len(node.outputs)
+        # One object for each result, since a product takes the same object for a square.
+        return [Fact(ANY, ANY, math.inf) if varies else Fact(ANY) for _ in node.outputs]
 
     def _by_rule(self, node: Node, operands: list[Fact]) -> list[Fact] | None:
         match node.name:
@@ -160,12 +163,12 @@ class _Rules(NamedTuple):
         found = atom(inner.value)
         if not inner.varies:
             return Fact(found.value)
-        if self.first_order:
-            return Fact(found.value, ranges.times(found.slope, _bend(inner)), math.inf)
         if atom.is_square and inner.degree == 1 and self.spare_quadratics:
             return Fact(found.value, ZERO, 2)
         own = _bend(self._usable(inner))
         bend = ranges.plus(found.bend, ranges.times(found.slope, own))
+        if atom.name == "pow":  # where a convex base dips below zero, the domain falls apart
+            bend = ranges.where((inner.value.low >= 0) | (own.high <= 0), bend, ANY)
         certificate = {"sqrt": inner.root, "log": inner.log}.get(atom.name)
         if atom.name == "log1p":
             certificate = inner.log
@@ -173,7 +176,9 @@ class _Rules(NamedTuple):
             bend = ranges.where(certificate.low >= 0, RISING, bend)
         is_convex = own.low >= 0
         root = (is_convex & (inner.value.low >= 0)) | (is_convex & (own.high <= 0))
-        keeps = atom.name == "abs" and inner.log is not None  # logsumexp takes |Σ exp|
+        log = ranges.where(is_convex, RISING, ANY) if atom.name == "exp" else None
+        if atom.name == "abs" and inner.log is not None:  # logsumexp takes |Σ exp|
+            log = ranges.where(inner.log.low >= 0, inner.log, ANY)
         return Fact(
             value=found.value,
             bend=bend,
@@ -181,7 +186,7 @@ class _Rules(NamedTuple):
             base=inner.base,
             slope=ranges.times(found.slope, inner.slope),
             root=ranges.where(root, RISING, ANY) if atom.is_square else None,
-            log=inner.log if keeps else _if_exponential(atom, is_convex),
+            log=log,
             log_of=inner.multiple_of if atom.name == "log" else None,
         )
 
@@ -193,11 +198,9 @@ class _Rules(NamedTuple):
             return Fact(value)
         bend = ranges.hull(*(_bend(self._usable(operand)) for operand in operands))
         if "axes" in node.params:
-            low, high = ranges.filled(bend, shapes[0])
-            bend = Range(low.min(node.params["axes"]), high.max(node.params["axes"]))
-        if not self.first_order:
-            bend = ranges.plus(bend, FALLING if "min" in node.name else RISING)
-        return Fact(value, bend, math.inf)
+            (low, high), axes = ranges.filled(bend, shapes[0]), node.params["axes"]
+            bend = Range(low.min(axes, initial=0), high.max(axes, initial=0))
+        return Fact(value, ranges.plus(bend, FALLING if "min" in node.name else RISING), math.inf)
 
     def _product(self, left: Fact, right: Fact) -> Fact:
         for factor, other in ((left, right), (right, left)):
@@ -212,8 +215,6 @@ class _Rules(NamedTuple):
         bend = ranges.plus(
             ranges.times(_bend(left), right.value), ranges.times(left.value, _bend(right))
         )
-        if self.first_order:
-            return Fact(value, bend, math.inf)
         for factor, other in ((left, right), (right, left)):
             if (
                 other.log_of is not None
@@ -238,7 +239,7 @@ class _Rules(NamedTuple):
                 return ZERO
             return ranges.dot(node, ranges.filled(a, shapes[0]), ranges.filled(b, shapes[1]))
 
-        if left.varies and right.varies and not self.first_order:
+        if left.varies and right.varies:
             (summed, other_summed), (batch, other_batch) = node.params["dimension_numbers"]
             aligned = (summed, batch) == (other_summed, other_batch)
             if aligned and len(summed) + len(batch) == len(shapes[0]) == len(shapes[1]):
@@ -249,10 +250,7 @@ class _Rules(NamedTuple):
             return Fact(ANY, ANY, math.inf)
         if not right.varies:
             return _mapped(left, lambda part: dot(part, right.value))
-        if not left.varies:
-            return _mapped(right, lambda part: dot(left.value, part))
-        bend = ranges.plus(dot(_bend(left), right.value), dot(left.value, _bend(right)))
-        return Fact(dot(left.value, right.value), bend, math.inf)
+        return _mapped(right, lambda part: dot(left.value, part))
 
     def _rearranged(self, node: Node, operands: list[Fact]) -> list[Fact] | None:
         chosen = (MOVES | SUMS)[node.name]
@@ -268,7 +266,10 @@ class _Rules(NamedTuple):
             parts = list(map(ranges.filled, parts, shapes))
             if all(index.value.is_exact for index in indices):
                 return ranges.through(node, [operand.value.low for operand in operands], parts)
-            whole = ranges.hull(*(Range(part.low.min(), part.high.max()) for part in parts))
+            ends = [Range(p.low.min(initial=np.inf), p.high.max(initial=-np.inf)) for p in parts]
+            fill = node.params.get("fill_value")
+            is_filled = fill is not None and not np.isnan(fill)
+            whole = ranges.hull(*ends, *[ranges.exactly(fill)] * is_filled)
             return [ranges.times(whole, RISING) if node.name in SUMS else whole]
 
         values, nothing = image([part.value for part in data]), [None] * len(node.outputs)
@@ -278,10 +279,6 @@ class _Rules(NamedTuple):
         columns = zip(values, image(list(map(_bend, data))), roots, logs, strict=True)
         degree = _degree_of_sum(data)
         return [Fact(value, bend, degree, root=root, log=log) for value, bend, root, log in columns]
-
-
-def _if_exponential(atom: Atom, is_convex: Any) -> Range | None:
-    return ranges.where(is_convex, RISING, ANY) if atom.name == "exp" else None
 
 
 def _degree_of_sum(terms: Sequence[Fact]) -> float:

@@ -1,35 +1,55 @@
 """A graph rewritten for analysis: loops unrolled, repeats merged, and common spellings unified."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxbilevel.model.graph import Graph, Node, frozen, library_function
+from jaxbilevel.model.structure.decompositions import DECOMPOSITIONS
+from jaxbilevel.numerics.context import solver_settings
 
 MOST_UNROLLED = 60_000  # operations; analysing more takes longer than most solves
+# JAX's own functions with a custom rule: those read through, and those known by their name.
 _INLINED = frozenset({"relu", "relu6", "_logsumexp_impl"})
+_NAMED = frozenset({"logaddexp", "logaddexp2", "xlog1py", "xlogy"})
 
 
-def expand(graph: Graph, most_unrolled: int = MOST_UNROLLED) -> Graph:
-    """An equivalent graph with the same inputs."""
+def expand(
+    graph: Graph, variables: Sequence[int] = (), most_unrolled: int = MOST_UNROLLED
+) -> Graph:
+    """Return an equivalent graph with the same inputs.
+
+    Rare primitives that depend on the inputs `variables` are restated in common ones.
+    """
     result = Graph(list(graph.types), list(graph.inputs), dict(graph.fixed))
     seen: dict[Any, Sequence[int]] = {}
+    varying = set(variables)
 
-    def add(node: Node, effects: Any = None) -> Sequence[int]:
+    def add(node: Node, effects: Any = None, decomposes: bool = True) -> Sequence[int]:
         if node.name == "scan" and len(result.nodes) + _unrolled_size(node) <= most_unrolled:
             return _unroll(result, node, add)
         if node.name == "custom_jvp_call" and (name := library_function(node)):
             if name in _INLINED:
                 return result.splice(node.params["call_jaxpr"], node.inputs, add=add)
-            node = node._replace(name=name)
-        node = _with_integer_power(result, node)
+            node = node._replace(name=name) if name in _NAMED else node
+        node = _named_by_meaning(result, _with_integer_power(result, node))
         if node.name in ("convert_element_type", "copy", "copy_p") and (
             result.types[node.inputs[0]] == result.types[node.outputs[0]]
         ):
             return node.inputs
+        if varying.intersection(node.inputs):
+            if decomposes and (jaxpr := _decomposed(result, node, varying)):
+
+                def add_part(part: Node, _: Any) -> Sequence[int]:
+                    return add(part, decomposes=node.name == "cond")
+
+                return result.splice(jaxpr, node.inputs, add=add_part)
+            varying.update(node.outputs)
         if any("jaxpr" in name or name == "branches" for name in node.params):
             return result.append(node)
         operands = [frozen(result.fixed[v]) if v in result.fixed else v for v in node.inputs]
@@ -47,6 +67,36 @@ def expand(graph: Graph, most_unrolled: int = MOST_UNROLLED) -> Graph:
     return result
 
 
+def _named_by_meaning(graph: Graph, node: Node) -> Node:
+    """Rename a node that only looks like its primitive, so that no rule takes it for that."""
+    if node.name == "scatter" and node.params["update_jaxpr"] is not None:
+        return node._replace(name="at[].apply")
+    if node.name in ("convert_element_type", "conv_general_dilated", "dot_general", "mul"):
+        values = filter(graph.is_float, node.inputs)
+        widest = max((jnp.finfo(graph.types[value][1]).bits for value in values), default=0)
+        result = node.outputs[0]
+        if graph.is_float(result) and jnp.finfo(graph.types[result][1]).bits < widest:
+            return node._replace(name="astype to a narrower float")
+    return node
+
+
+def _decomposed(graph: Graph, node: Node, varying: set[int]) -> Any:
+    """Return the jaxpr of the node's decomposition, or None if it has none."""
+    if node.name not in DECOMPOSITIONS or not all(map(graph.is_float, node.outputs)):
+        return None
+    is_solve = DECOMPOSITIONS[node.name] is DECOMPOSITIONS["triangular_solve"]
+    if varying.intersection(node.inputs[: -1 if is_solve else node.name == "cond"]):
+        return None  # the matrix, or the choice of a branch, varies: nothing affine is left
+    shapes = [jax.ShapeDtypeStruct(*graph.types[value]) for value in node.inputs]
+    try:
+        with solver_settings():
+            jaxpr = jax.make_jaxpr(functools.partial(DECOMPOSITIONS[node.name], node))(*shapes)
+    except NotImplementedError:
+        return None
+    types = [(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
+    return jaxpr if types == [graph.types[value] for value in node.outputs] else None
+
+
 def _with_integer_power(graph: Graph, node: Node) -> Node:
     exponent = graph.fixed.get(node.inputs[-1]) if node.name == "pow" else None
     if node.name == "square":
@@ -62,17 +112,22 @@ def _unrolled_size(node: Node) -> float:
     return size or np.inf
 
 
+def scan_layout(graph: Graph, node: Node) -> tuple[int, int]:
+    """Return how many of a scan's operands are constants of its body, and how many are carried."""
+    # What is scanned over has one more axis outside the body than inside.
+    body = node.params["jaxpr"]
+    unscanned, carries = (
+        sum(len(graph.shape(v)) == a.ndim for v, a in zip(values, avals, strict=True))
+        for values, avals in ((node.inputs, body.in_avals), (node.outputs, body.out_avals))
+    )
+    return unscanned - carries, carries
+
+
 def _unroll(graph: Graph, node: Node, add: Any) -> Sequence[int]:
     body, length = node.params["jaxpr"], node.params["length"]
-    # What is scanned over has one more axis outside the body than inside.
-    scanned = [
-        len(graph.shape(v)) > a.ndim for v, a in zip(node.inputs, body.in_avals, strict=True)
-    ]
-    stacked = [
-        len(graph.shape(v)) > a.ndim for v, a in zip(node.outputs, body.out_avals, strict=True)
-    ]
-    carries, unscanned = stacked.count(False), scanned.count(False)
-    shared, carry = node.inputs[: unscanned - carries], node.inputs[unscanned - carries : unscanned]
+    constants, carries = scan_layout(graph, node)
+    unscanned = constants + carries
+    shared, carry = node.inputs[:constants], node.inputs[constants:unscanned]
 
     def emit(name: str, function: Any, params: Any, inputs: Any, shape: Any) -> int:
         output = graph.new(shape, graph.types[inputs[0]][1])

@@ -34,7 +34,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "and": np.bitwise_and,
     "clamp": lambda low, value, high: np.clip(value, low, high),
     "copy": np.asarray,
-    "div": lambda a, b: a / b if a.dtype.kind == "f" else np.trunc(a / b).astype(a.dtype),
+    "div": lambda a, b: (a - np.fmod(a, b)) // b if a.dtype.kind in "iu" else a / b,
     "eq": np.equal,
     "ge": np.greater_equal,
     "gt": np.greater,
@@ -60,7 +60,7 @@ class Unsupported(Exception):
 
 
 def is_on_host(node: Node) -> bool:
-    return node.name in UFUNCS or node.name in _OTHERS
+    return (node.name in UFUNCS or node.name in _OTHERS) and node.params.get("out_dtype") is None
 
 
 def apply(node: Node, *operands: Any) -> list[Any]:
@@ -150,7 +150,8 @@ def _pad(params: Any, operand: np.ndarray, fill: np.ndarray) -> np.ndarray:
 
 
 def _broadcast(params: Any, operand: np.ndarray) -> np.ndarray:
-    kept = dict(zip(params["broadcast_dimensions"], operand.shape, strict=True))
+    axes = params["broadcast_dimensions"]
+    kept, operand = dict(zip(axes, operand.shape, strict=True)), operand.transpose(np.argsort(axes))
     shape = [kept.get(axis, 1) for axis in range(len(params["shape"]))]
     return np.broadcast_to(operand.reshape(shape), params["shape"])
 
@@ -172,13 +173,22 @@ def as_matrices(params: Any, left: np.ndarray, right: np.ndarray) -> tuple[Any, 
 
 
 def _dot(params: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    left, right, shape = as_matrices(params, left, right)
+    dtype = params["preferred_element_type"] or np.result_type(left, right)
+    left, right, shape = as_matrices(
+        params, left.astype(dtype, copy=False), right.astype(dtype, copy=False)
+    )
     return (left @ right.swapaxes(1, 2)).reshape(shape)
 
 
 def _cumsum(params: Any, operand: np.ndarray) -> np.ndarray:
     flipped = (params["axis"],) if params["reverse"] else ()
-    return np.flip(np.cumsum(np.flip(operand, flipped), params["axis"]), flipped)
+    return np.flip(np.cumsum(np.flip(operand, flipped), params["axis"], operand.dtype), flipped)
+
+
+def _extremes(dtype: np.dtype) -> tuple[Any, Any]:
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min, np.iinfo(dtype).max
+    return (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
 
 
 def _select(_: Any, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
@@ -198,9 +208,9 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "iota": lambda p: np.indices(p["shape"], p["dtype"])[p["dimension"]],
     "pad": _pad,
     "reduce_and": lambda p, a: np.bitwise_and.reduce(a, tuple(p["axes"])),
-    "reduce_max": lambda p, a: a.max(tuple(p["axes"])),
-    "reduce_min": lambda p, a: a.min(tuple(p["axes"])),
-    "reduce_sum": lambda p, a: a.sum(tuple(p["axes"])),
+    "reduce_max": lambda p, a: a.max(tuple(p["axes"]), initial=_extremes(a.dtype)[0]),
+    "reduce_min": lambda p, a: a.min(tuple(p["axes"]), initial=_extremes(a.dtype)[1]),
+    "reduce_sum": lambda p, a: a.sum(tuple(p["axes"]), a.dtype),
     "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"]),
     "rev": lambda p, a: np.flip(a, p["dimensions"]),
     "row": lambda p, a: a[p["index"]],

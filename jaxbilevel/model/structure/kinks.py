@@ -1,6 +1,7 @@
 """Find a function's kinks, and on which side of each an optimiser would want to be."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jax import lax
 
 from jaxbilevel.model.graph import Graph, Node
 from jaxbilevel.model.structure import curvature, ranges
-from jaxbilevel.model.structure.curvature import Fact
+from jaxbilevel.model.structure.monotonicity import monotonicity
 from jaxbilevel.model.structure.ranges import Range
 
 _LIFTABLE = frozenset({"abs", "max", "min", "reduce_max", "reduce_min"})
@@ -48,54 +49,78 @@ def _can_break(graph: Graph, node: Node, varying: set[int]) -> bool:
 
 
 def find_kinks(
-    graph: Graph, variables: Sequence[int], known: list[Fact], presumed: list[Fact], sign: int
-) -> list[Kink]:
-    """Outputs are better when `sign` times them is lower; a sign of zero marks equalities.
+    graph: Graph, variables: Sequence[int], known: list[Range], presumed: list[Range], sign: int
+) -> tuple[list[Kink], dict[int, Range]]:
+    """Return the kinks, and the range that was presumed of each constant on which they rest.
 
-    What is `known` of the inputs says where the kinks are, and what is `presumed` their sides.
+    Outputs are better when `sign` times them is lower; a sign of zero marks equalities. What is
+    `known` of the inputs says where the kinks are, and what is `presumed` their sides.
     """
-    facts, varying = curvature.responses(graph, known), graph.dependents(variables)
-    makers = {value: node for node in graph.nodes for value in node.outputs}
+    values, varying = curvature.value_ranges(graph, known), graph.dependents(variables)
     # What only feeds the shift of a logsumexp changes nothing.
     plain = Graph(graph.types, nodes=[n for n in graph.nodes if not curvature.is_shift(graph, n)])
-    nodes = [_as_extreme(node, makers, facts) for node in graph.nodes]
+    nodes = [_as_extreme(node, graph.makers, values) for node in graph.nodes]
     graph = Graph(graph.types, graph.inputs, graph.fixed, nodes, graph.outputs)
     felt = {node.outputs for node in plain.needed_for(graph.outputs)}
+    not_only_squared = set(graph.outputs).union(
+        *(n.inputs for n in nodes if not (n.name == "integer_pow" and n.params["y"] > 1))
+    )
     found = [
         node
         for node in graph.needed_for(graph.outputs)
         if node.name in NAMES and node.outputs in felt and _can_break(graph, node, varying)
-        if not _is_smooth(graph, node, facts)
+        if not _is_smooth(node, values, node.outputs[0] not in not_only_squared)
     ]
     # Before a cusp or a jump, an extra variable would only stand where Newton's steps fail.
     rough = [node for node in graph.nodes if node.name in ("pow", "sqrt")]
     rough += [node for node in found if node.name == "select_n"]
     before = {node.outputs for node in graph.needed_for([v for r in rough for v in r.inputs])}
-    liftable = [node for node in found if node.name in _LIFTABLE and node.outputs not in before]
+    liftable = {n.outputs: n for n in found if n.name in _LIFTABLE and n.outputs not in before}
+    if not liftable:
+        return [Kink(node, False) for node in found], {}
+
+    loose = list(liftable.values())
+    certain, likely = (curvature.value_ranges(graph, each, loose) for each in (known, presumed))
+    adjoints, weights = monotonicity(graph, likely, [node.outputs[0] for node in loose])
 
     def judged(node: Node) -> Kink:
-        if not any(node is other for other in liftable):
-            return Kink(node, False)
-        changes = curvature.responses(graph, presumed, node, liftable)
-        felt = [changes[value].bend or ranges.ZERO for value in graph.outputs]
-        direction = ranges.exactly(-sign if "min" in node.name else sign)
-        with np.errstate(invalid="ignore"):
-            costs = [ranges.times(change, direction) for change in felt]
-        rises = all(np.all(cost.low >= 0) for cost in costs)
-        falls = all(np.all(cost.high <= 0) for cost in costs)
-        return Kink(node, True, bool(sign) and rises, bool(sign) and falls and not rises)
+        if node.outputs not in liftable or not sign:
+            return Kink(node, node.outputs in liftable)
+        moves = adjoints[node.outputs[0]].reshape(2, -1).any(axis=1)
+        costs, gains = moves[:: -sign if "min" in node.name else sign]
+        return Kink(node, True, not gains, bool(gains and not costs))
 
-    return list(map(judged, found))
+    doubtful = [v for v in weights if not _is_within(certain[v], ranges.signs(likely[v]))]
+    presumptions = {
+        value: likely[value]
+        for node in graph.needed_for(doubtful)
+        if node.outputs[0] in varying
+        for value in node.inputs
+        if value not in varying and not _is_within(certain[value], likely[value])
+    }
+    signs = {value: ranges.signs(likely[value]) for value in doubtful if value not in varying}
+    return list(map(judged, found)), signs | presumptions
 
 
-def _as_extreme(node: Node, makers: dict[int, Node], facts: dict[int, Fact]) -> Node:
+def holds(graph: Graph, inputs: list[Range], presumptions: dict[int, Range]) -> bool:
+    """Say whether inputs in these ranges keep the constants within their presumed ones."""
+    needed = replace(graph, nodes=graph.needed_for(list(presumptions)))
+    values = curvature.value_ranges(needed, inputs)
+    return all(_is_within(values[value], presumed) for value, presumed in presumptions.items())
+
+
+def _is_within(inner: Range, outer: Range) -> bool:
+    return inner is outer or not np.any((inner.low < outer.low) | (inner.high > outer.high))
+
+
+def _as_extreme(node: Node, makers: dict[int, Node], values: dict[int, Range]) -> Node:
     """`where(a > b, a, b)` as a maximum, and `where(a > 0, a, -a)` as an absolute value."""
     test = makers.get(node.inputs[0]) if node.name == "select_n" else None
     if test is None or test.name not in _COMPARISONS:
         return node
 
     def same(a: int, b: Any) -> bool:
-        one, other = facts[a].value, facts[b].value if isinstance(b, int) else Range(b, b)
+        one, other = values[a], values[b] if isinstance(b, int) else Range(b, b)
         return (isinstance(b, int) and a == b) or _equal_constants(one, other)
 
     (larger, smaller), (otherwise, chosen) = (
@@ -118,15 +143,12 @@ def _equal_constants(one: Range, other: Range) -> bool:
     return one.is_exact and other.is_exact and bool(np.all(one.low == other.low))
 
 
-def _is_smooth(graph: Graph, node: Node, facts: dict[int, Fact]) -> bool:
-    """The bounds keep it on one side, or it is only squared, as in a squared hinge."""
+def _is_smooth(node: Node, values: dict[int, Range], is_only_squared: bool) -> bool:
+    """Say whether the bounds keep it on one side, or it is only squared, as a squared hinge is."""
     if node.name not in ("abs", "max", "min"):
         return False
     zero = ranges.exactly(0.0)
-    one, other = (*(facts[value].value for value in node.inputs), zero)[:2]
+    one, other = (*(values[value] for value in node.inputs), zero)[:2]
     if np.all((one.low >= other.high) | (one.high <= other.low)):
         return True
-    readers = [later for later in graph.nodes if node.outputs[0] in later.inputs]
-    is_squared = all(later.name == "integer_pow" and later.params["y"] > 1 for later in readers)
-    at_zero = _equal_constants(one, zero) or _equal_constants(other, zero)
-    return at_zero and is_squared and node.outputs[0] not in graph.outputs
+    return is_only_squared and (_equal_constants(one, zero) or _equal_constants(other, zero))

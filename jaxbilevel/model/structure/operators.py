@@ -80,10 +80,7 @@ def linear_map(graph: Graph, node: Node, known: Sequence[Any], most: int) -> Lin
     if name in SUMS:
         return LinearMap(places, [_summing(node, numbers, result, firsts[-1], most)])
     if name == "gather" and node.params["mode"].name == "FILL_OR_DROP":
-        fill = node.params["fill_value"]
         (moved,) = apply(node._replace(params=node.params | {"fill_value": -1}), *numbers)
-        if fill != 0 and (moved < 0).any():
-            raise Unsupported(name)
         return LinearMap(places, [picking(moved.clip(0), firsts[-1], moved >= 0)])
     return LinearMap(places, [picking(moved, firsts[-1]) for moved in apply(node, *numbers)])
 

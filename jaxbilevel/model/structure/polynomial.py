@@ -122,8 +122,8 @@ class _Algebra:
         return Polynomial(constant + form[0, 0] / 2, linear + form[[0], 1:], form[1:, 1:])
 
 
-def is_positive_semidefinite(matrix: Any) -> bool:
-    """Up to rounding, for a sparse symmetric matrix."""
+def is_positive_semidefinite(matrix: Any, precision: Any = float) -> bool:
+    """Test a sparse symmetric matrix, up to the rounding of data of that `precision`."""
     diagonal = matrix.diagonal()
     curved = diagonal > 0
     if not np.isfinite(matrix.data).all() or abs(matrix[~curved]).sum() > 0:
@@ -133,7 +133,9 @@ def is_positive_semidefinite(matrix: Any) -> bool:
     import qdldl
 
     scale = sp.diags_array(diagonal[curved] ** -0.5)
-    shift = 1e3 * np.finfo(float).eps * sp.eye_array(curved.sum())
+    widest = np.diff(sp.csr_array(matrix).indptr).max()
+    rounding = max(1e3 * np.finfo(float).eps, 10 * widest**0.5 * float(np.finfo(precision).eps))
+    shift = rounding * sp.eye_array(curved.sum())
     try:
         factors = qdldl.Solver(sp.csc_matrix(scale @ matrix[curved][:, curved] @ scale + shift))
     except (RuntimeError, ValueError):

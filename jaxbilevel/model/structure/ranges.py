@@ -59,6 +59,14 @@ def times(left: Range, right: Range) -> Range:
     return hull(*ends)
 
 
+def signs(value: Range) -> Range:
+    """Return the smallest cone that holds the range, since signs must never be added as sizes."""
+    if any(value is cone for cone in (ZERO, RISING, FALLING, ANY)):
+        return value
+    xp = array_module(value)
+    return Range(xp.where(value.low >= 0, 0.0, -np.inf), xp.where(value.high <= 0, 0.0, np.inf))
+
+
 def magnitude(value: Range) -> Range:
     xp = array_module(value)
     nearest = xp.maximum(xp.maximum(value.low, -value.high), 0.0)

@@ -1,0 +1,116 @@
+"""Check the options of the public functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh
+
+from jaxbilevel.api.results import Solution
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.model.flatten import check_positive
+from jaxbilevel.model.packing import array_module, working_dtype
+from jaxbilevel.model.problem import PyTree
+from jaxbilevel.numerics.staging import is_float_array, is_traced
+from jaxbilevel.pipeline.plan import Options, Starts
+from jaxbilevel.stationarity.methods import Method, check_method
+
+PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
+# In float32 and in float64.
+_SOLVER_TOL, _VERIFY_TOL = (1e-6, 1e-9), (1e-5, 1e-7)
+
+AnyStarts = int | tuple[PyTree, PyTree] | Solution | None
+
+
+def as_options(
+    starts: AnyStarts,
+    key: Any,
+    method: Method | None,
+    penalties: Sequence[float],
+    tol: float | None,
+    engine: str | None,
+    time_limit: float | None,
+    progress: bool | None,
+) -> Options:
+    if method is not None:
+        check_method(method)
+    if is_traced(time_limit) or np.asarray(time_limit).ndim:
+        raise TypeError("time_limit must be one plain number of seconds.")
+    if time_limit not in (None, np.inf):
+        check_positive("time_limit", time_limit)
+    given = {
+        "starts": starts is not None,
+        "method": method is not None,
+        "penalties": penalties is not PENALTIES,
+    }
+    return Options(
+        given=frozenset(name for name, is_given in given.items() if is_given),
+        starts=_as_starts(starts),
+        key=key,
+        method=method,
+        penalties=as_penalties(penalties),
+        tolerance=solver_tolerance(tol),
+        engine=engine,
+        time_limit=None if time_limit is None else float(time_limit),
+        progress=progress,
+    )
+
+
+def _as_starts(starts: AnyStarts) -> int | Starts | None:
+    if isinstance(starts, Solution):
+        if np.ndim(starts.status):
+            raise ValueError("starts is a batch of solutions. Pass one, or use solve_batch.")
+        return jax.tree.map(lambda a: a[None] if is_float_array(a) else a, points_of(starts))
+    if isinstance(starts, tuple | list):
+        if len(starts) != 2:
+            raise ValueError(
+                "starts must be a count, a pair (xs, ys) of stacked points, or a Solution."
+            )
+        return Starts(*starts)
+    if starts is not None:
+        check_positive("starts", starts, integer=True)
+    return None if starts is None else int(starts)
+
+
+def points_of(solution: Solution) -> Starts:
+    """Return a solution as starts. One that failed may hold NaN, and is then as good as none."""
+
+    def finite(leaf: Any) -> Any:
+        if not is_float_array(leaf):
+            return leaf
+        xp = array_module(leaf)
+        return xp.where(xp.isfinite(xp.asarray(leaf)), xp.asarray(leaf), 0)
+
+    multipliers = solution.multipliers and solution.multipliers.follower
+    return jax.tree.map(finite, Starts(solution.x, solution.y, multipliers))
+
+
+def as_penalties(penalties: Any) -> Any:
+    check_positive("penalties (each penalty)", penalties)
+    return array_module(penalties).asarray(penalties, working_dtype()).reshape(-1)
+
+
+def _as_tol(tol: Any, defaults: tuple[float, float]) -> Any:
+    dtype = working_dtype()
+    if tol is None:
+        return dtype.type(defaults[dtype == np.float64])
+    check_positive("tol", tol)
+    xp = array_module(tol)
+    return xp.maximum(xp.asarray(tol, dtype), min(defaults[0] / 2, 1e3 * np.finfo(dtype).eps))
+
+
+def solver_tolerance(tol: Any) -> Tolerance:
+    """Rows are met to `tol` in an engine's units, so in the check's they get `verify`'s leeway."""
+    tol = _as_tol(tol, _SOLVER_TOL)
+    return Tolerance(rows=array_module(tol).maximum(tol, _as_tol(None, _VERIFY_TOL)), gap=tol)
+
+
+def verify_tolerance(tol: Any) -> Tolerance:
+    tol = _as_tol(tol, _VERIFY_TOL)
+    return Tolerance(rows=tol, gap=tol / 10)
+
+
+def check_mesh(mesh: Mesh | None) -> None:
+    if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")

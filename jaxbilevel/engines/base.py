@@ -1,0 +1,154 @@
+"""What an engine is, what it is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+
+from jaxbilevel.check import Report
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.reply import FollowerSolver
+from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.reductions import SMOOTHING, Reduction
+from jaxbilevel.sensitivity.system import Conditions
+from jaxbilevel.stationarity.methods import Method
+
+State = TypeVar("State")
+SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are equally good
+
+
+class Request(NamedTuple):
+    """The model and the caller's options, from which an engine is chosen and set up."""
+
+    reading: Reading  # the stated model, and the facts about its params
+    flat: FlatProblem  # the reduced model
+    options: frozenset[str]  # those of "starts", "method" and "penalties" that were given
+    starts: int | None  # how many were asked for, or given
+    has_points: bool  # they were given
+    method: Method | None
+    time_limit: float | None
+    is_named: bool  # the caller chose the engine
+    stays_in_jax: bool  # no host callback may be made
+
+
+class Task(NamedTuple):
+    """The numbers of one instance, in the reduced model's terms."""
+
+    flat: FlatProblem
+    z0: jax.Array
+    given: tuple[jax.Array, jax.Array] | None  # starts and their multipliers w, along axis 0
+    shift: jax.Array  # random bits, for whatever is drawn
+    penalties: jax.Array
+    tolerance: Tolerance
+
+
+class Proposal(NamedTuple):
+    """A point for the check. Without multipliers w, the check solves the follower itself."""
+
+    z: jax.Array
+    w: jax.Array | None
+    status: jax.Array | np.int32  # SOLVED, unless the engine knows better
+
+
+class Tried(NamedTuple):
+    """The best point of each start, along axis 0."""
+
+    z: jax.Array
+    leader_value: jax.Array  # both to be minimised
+    follower_value: jax.Array
+    status: jax.Array
+    agrees: jax.Array  # it reached the candidate's value
+
+
+class Candidate(NamedTuple):
+    """An engine's best point. A `status` of SOLVED is only its claim."""
+
+    z: jax.Array
+    multipliers: FlatMultipliers | None
+    status: jax.Array
+    termination: jax.Array
+    tried: Tried
+    bound: jax.Array  # below F at every feasible point
+    proves_failure: jax.Array  # the model is infeasible or unbounded, as the status says
+    out_of_time: jax.Array  # by a clock of the engine's own
+    conditions: Conditions | None  # what holds it in place; without them it has no derivatives
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal(self.z, self.multipliers and self.multipliers.w, self.status)
+
+
+class Answer(NamedTuple):
+    candidate: Candidate
+    report: Report  # of the check of this very point
+    handed_over: jax.Array | np.bool_ = np.False_  # another engine found it
+    handover_due: jax.Array | np.bool_ = np.False_  # one would have tried, outside compiled code
+
+
+@dataclass(frozen=True)
+class Engine(ABC, Generic[State]):
+    """A search, with the options on which its compiled code depends.
+
+    The class methods say which models it takes and set it up. `engines.driver.search` then calls
+    `propose`, checks the point, and calls `learn`, until that is done. Those methods may only
+    call stages, so that they run alike from Python and inside one compiled program.
+    """
+
+    follower: FollowerSolver  # for the check
+    starts: int = 1
+
+    name: ClassVar[str]
+    options: ClassVar[frozenset[str]] = frozenset()  # those of `Request.options` that it reads
+    on_host: ClassVar[bool] = False  # compiled code reaches it by a callback, with its own clock
+    is_local: ClassVar[bool] = True  # from given starts it stays near them, and so can fail
+    runs_side_by_side: ClassVar[bool] = False  # a batch gains from a copy on each core
+
+    @classmethod
+    @abstractmethod
+    def rejects(cls, request: Request) -> str | None:
+        """Return why it cannot take the model, as an error message, or None if it can."""
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, request: Request) -> str | None:
+        """Return why it is the best choice for the model, or None if it is not."""
+
+    @classmethod
+    def reductions(cls, form: Form) -> tuple[Reduction, ...]:
+        """Return the rewrites that it wants, given the form of the fully reduced model."""
+        return SMOOTHING
+
+    @classmethod
+    @abstractmethod
+    def configure(cls, request: Request) -> Self:
+        """Return the engine for this request."""
+
+    def for_one_start(self) -> Self:
+        """Return the engine for a warm start from one given point."""
+        return replace(self, starts=1)
+
+    def init(self, task: Task) -> State | None:
+        return None
+
+    @abstractmethod
+    def propose(self, task: Task, state: State) -> tuple[State, Proposal]:
+        """Search until there is a point to check."""
+
+    def learn(self, task: Task, state: State, report: Report) -> tuple[State, jax.Array | np.bool_]:
+        """Return the state after the check, and whether to propose again."""
+        return state, np.False_
+
+    def answer(self, state: State, report: Report) -> Answer:
+        """Return the best point with its report. By default the state is the last `Candidate`."""
+        assert isinstance(state, Candidate)
+        return Answer(state, report)
+
+
+def rejects_integers(name: str, request: Request) -> str | None:
+    if not request.flat.form.integer:
+        return None
+    return f"leader integer: only the linear engine takes integer variables, not {name!r}."

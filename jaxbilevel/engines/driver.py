@@ -1,0 +1,42 @@
+"""The one loop of a search: an engine proposes a point, the check judges it, the engine learns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbilevel.check import Report, check, unchecked
+from jaxbilevel.engines.base import Answer, Engine, Proposal, Task
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics.staging import driver, is_live, loop
+from jaxbilevel.numerics.watch import current_watch
+
+
+class _Progress(NamedTuple):
+    state: Any  # the engine's
+    report: Report | None
+    unfinished: Any
+
+
+@driver
+def search(task: Task, engine: Engine[Any]) -> Answer:
+    """Run one engine to its end, and return its best point with the check's report."""
+
+    def iterate(progress: _Progress) -> _Progress:
+        state, proposal = engine.propose(task, progress.state)
+        report = _checked(task, engine, proposal)
+        state, unfinished = engine.learn(task, state, report)
+        return _Progress(state, report, unfinished)
+
+    end = loop(lambda p: p.unfinished, iterate, _Progress(engine.init(task), None, np.True_))
+    assert end.report is not None
+    return engine.answer(end.state, end.report)
+
+
+def _checked(task: Task, engine: Engine[Any], proposal: Proposal) -> Report:
+    if (
+        is_live()
+        and current_watch().overtime_left() <= 0
+        and proposal.status != Status.SOLVED.value
+    ):
+        return unchecked(task.flat, proposal.z)
+    return check(task.flat, proposal.z, proposal.w, task.tolerance, engine.follower)

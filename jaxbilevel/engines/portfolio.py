@@ -1,0 +1,183 @@
+"""The hand-over: the descent engine finishes what the multistart engine resolves poorly."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.check import check, verdict_on
+from jaxbilevel.engines.base import SAME_VALUE, Answer, Candidate, Task, Tried
+from jaxbilevel.engines.descent.engine import Descent
+from jaxbilevel.engines.driver import search
+from jaxbilevel.engines.multistart.engine import Multistart
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.reply import Newton, Search, benefits_from_newton
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.model.structure.convexity import is_convex_at
+from jaxbilevel.numerics.safe import select
+from jaxbilevel.numerics.staging import in_time, outside_compiled_code, pick, stage, when
+from jaxbilevel.sensitivity.dense import DenseConditions
+from jaxbilevel.sensitivity.system import Either
+
+# A curvature below this share of the largest is one that the multistart engine resolves poorly.
+_WEAK_CURVATURE = 0.33  # as a power of eps
+_FEWEST_BEYOND_SAMPLING = 3  # entries of x; with fewer, the restarts alone come close enough
+_MOST_DESCENTS = 3  # each tends to gain a digit of F
+
+
+def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answer:
+    """Return the answer, or a descent's if the search was unpolished or ill-conditioned.
+
+    Compiled code holds every step that it may need, so it has only the likeliest of these.
+    """
+    form, is_due = task.flat.form, np.False_
+    if form.n >= _FEWEST_BEYOND_SAMPLING and not form.follower_is_linear:
+        improve = functools.partial(_improved, task, engine)
+        answer, is_due = outside_compiled_code(_dense(answer).is_rough, improve, answer)
+    if not (
+        isinstance(answer.candidate.conditions, DenseConditions) and benefits_from_newton(form)
+    ):
+        return answer._replace(handover_due=is_due)
+
+    is_wanted, starts = _doubts(task.flat, answer.candidate)
+
+    def descend(_: Answer | None) -> Answer | None:
+        return search(task._replace(given=(starts, None)), engine=Descent(Newton(), starts=2))
+
+    if form.is_coupled:
+        other = when(is_wanted, descend, None)
+    else:
+        other, is_left_out = outside_compiled_code(is_wanted, descend, None)
+        is_due = is_due | is_left_out
+    if other is not None:
+        takes, merged = _merged(answer, other, is_wanted)
+        conditions = pick(takes, other.candidate.conditions, answer.candidate.conditions, Either)
+        answer = merged._replace(candidate=merged.candidate._replace(conditions=conditions))
+    return answer._replace(handover_due=is_due)
+
+
+def _dense(answer: Answer) -> DenseConditions:
+    assert isinstance(answer.candidate.conditions, DenseConditions)
+    return answer.candidate.conditions
+
+
+def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
+    """Alternate descents and local searches from an answer at which no refinement converged.
+
+    Near a degenerate reply the refinement slides onto points that are no replies at all, while a
+    descent on x keeps y a reply throughout. If that cannot finish either, its x is tried with the
+    best reply, and starts one more search.
+    """
+    flat, tolerance = task.flat, task.tolerance
+
+    def better(other: Answer) -> Answer:
+        takes, merged = _better(flat, answer, other, tolerance)
+        candidate = merged.candidate._replace(conditions=other.candidate.conditions)
+        return merged._replace(candidate=candidate) if takes else answer
+
+    for _ in range(_MOST_DESCENTS):
+        conditions, before = answer.candidate.conditions, answer
+        if not in_time(isinstance(conditions, DenseConditions) and conditions.is_rough):
+            break
+        start = np.asarray(answer.candidate.z)[None], None
+        other = search(task._replace(given=start), engine=Descent(Search()))
+        if int(other.candidate.status) == Status.LEADER_UNBOUNDED:  # a local reply is no ground
+            break
+        if other.report.refuted:
+            mended = _with_best_reply(flat, other)
+            answer = better(Answer(mended, check(flat, *mended.proposal[:2], tolerance, Search())))
+        if int(other.candidate.status) != Status.SOLVED or other.report.reply_failed:
+            end = np.asarray(other.candidate.z)
+            given = task.given and (np.broadcast_to(end, task.given[0].shape), task.given[1])
+            other = search(
+                task._replace(z0=end, given=given), engine=replace(engine, restarts=False)
+            )
+        answer = better(other)
+        if answer is before:
+            break
+    return answer
+
+
+@stage()
+def _with_best_reply(flat: FlatProblem, answer: Answer) -> Candidate:
+    """Return a descent's x with the check's best reply, where no derivative can be trusted."""
+    (candidate, report), status = answer[:2], jnp.int32(Status.SOLVED.value)
+    point, w = jnp.concatenate([candidate.z[: flat.form.n], report.best_y]), report.best_w
+    z = flat.as_reported(point)
+    values = flat.leader(z, w, ("objective",)), flat.follower(z, ("objective",))
+    return candidate._replace(
+        z=z,
+        multipliers=candidate.multipliers._replace(w=w),
+        status=status,
+        tried=Tried(z[None], *values, status[None], jnp.ones(1, bool)),
+        conditions=replace(candidate.conditions, z=point, w=w, is_settled=jnp.asarray(False)),
+    )
+
+
+@stage()
+def _better(
+    flat: FlatProblem, answer: Answer, other: Answer, tolerance: Tolerance
+) -> tuple[jax.Array, Answer]:
+    ours, theirs = (
+        verdict_on(flat, *candidate.proposal, report, candidate.bound, tolerance)
+        for candidate, report, *_ in (answer, other)
+    )
+    gain = ours.leader_value - theirs.leader_value
+    takes = (theirs.status == Status.SOLVED.value) & (gain > SAME_VALUE * abs(ours.leader_value))
+    return takes, _taken(takes, answer, other, still_agree=np.False_)
+
+
+@stage()
+def _doubts(flat: FlatProblem, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
+    """Return whether to descend, and two starts: the answer, and the user's guess.
+
+    A convex follower is in doubt if it failed, is ill-conditioned, or left one unpolished lane.
+    """
+    units, (z, w, status) = candidate.conditions.units, candidate.proposal
+    n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
+    hessian = jax.hessian(lambda y: flat.follower(jnp.concatenate([z[:n], y]), ("objective",))[0])
+    scaled = jnp.nan_to_num(units.length[n:, None] * hessian(z[n:]) * units.length[n:])
+    curvatures = jnp.abs((jnp.linalg.eigvalsh if flat.form.is_coupled else jnp.diagonal)(scaled))
+    shares = curvatures / curvatures.max()
+    is_weak = ((shares < eps**_WEAK_CURVATURE) & (shares > 10 * eps)).any()
+    has_failed = (status != Status.SOLVED.value) & (status != Status.NON_FINITE.value)
+    is_lone = candidate.conditions.is_rough & (candidate.tried.agrees.sum() <= 1)
+    return (has_failed | is_weak | is_lone) & is_convex_at(flat, z, w), jnp.stack([z, units.origin])
+
+
+@stage()
+def _merged(answer: Answer, other: Answer, was_run: jax.Array) -> tuple[jax.Array, Answer]:
+    """Take the descent's end if it is certified, and is no worse or else more exact."""
+    searched, descended, gap = answer.candidate, other.candidate, answer.report.gap
+    stands = searched.tried.agrees & (searched.status == Status.SOLVED.value)
+    ours = jnp.where(stands, searched.tried.leader_value, jnp.inf).min()
+    theirs = jnp.where(descended.tried.agrees, descended.tried.leader_value, jnp.inf).min()
+    # Off the true reply, F can be lower by about the square root of the relative gap.
+    f = jnp.abs(descended.tried.follower_value[0])
+    doubt = jnp.minimum(10 * jnp.sqrt(gap / (f + gap)), 1e-3) * jnp.abs(ours)
+    takes = was_run & (descended.status == Status.SOLVED.value)
+    takes &= (other.report.kind == FollowerCheck.CERTIFIED.value) & ~(
+        theirs > ours + jnp.nan_to_num(doubt)
+    )
+    takes &= searched.status != Status.LEADER_UNBOUNDED.value
+    return takes, _taken(takes, answer, other, ours <= theirs + SAME_VALUE * jnp.abs(theirs))
+
+
+def _taken(
+    takes: jax.Array, answer: Answer, other: Answer, still_agree: jax.Array | np.bool_
+) -> Answer:
+    """Return one of the two, without conditions. The other's best point takes the first lane."""
+    ours, theirs = answer.candidate, other.candidate
+    best = jax.tree.map(lambda column: column[theirs.tried.agrees.argmax()], theirs.tried)
+    tried = ours.tried._replace(agrees=ours.tried.agrees & still_agree)
+    tried = jax.tree.map(lambda column, row: column.at[0].set(row), tried, best)
+    return select(
+        takes,
+        other._replace(
+            candidate=theirs._replace(tried=tried, conditions=None), handed_over=np.True_
+        ),
+        answer._replace(candidate=ours._replace(conditions=None)),
+    )

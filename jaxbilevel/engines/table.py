@@ -1,0 +1,71 @@
+"""The engines, and the rule that chooses among them."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxbilevel.engines.base import Answer, Engine, Request, Task
+from jaxbilevel.engines.descent.engine import Descent
+from jaxbilevel.engines.linear.engine import Linear
+from jaxbilevel.engines.multistart.engine import Multistart
+from jaxbilevel.engines.portfolio import hand_over_to_descent
+from jaxbilevel.model.flat import Form
+
+
+class Entry(NamedTuple):
+    engine: type[Engine[Any]]
+    # Lets another engine finish what this one resolves poorly.
+    hand_over: Callable[[Task, Any, Answer], Answer] = lambda task, engine, answer: answer
+
+
+ENGINES = {
+    entry.engine.name: entry
+    for entry in (Entry(Multistart, hand_over_to_descent), Entry(Linear), Entry(Descent))
+}
+
+
+def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
+    """Return the named engine, or else the first that suits the model, or the first that takes it.
+
+    Also returns the reason. A call that stays in JAX passes over an engine that runs on the host.
+    """
+    if name is not None and name not in ENGINES:
+        raise ValueError(
+            f"engine must be None or one of {', '.join(map(repr, ENGINES))}, but is {name!r}."
+        )
+    engines = [ENGINES[each].engine for each in ([name] if name else ENGINES)]
+    rejections = []
+    for engine in engines:
+        if not (reason := "it was named" if name else engine.suits(request)):
+            continue
+        if rejection := engine.rejects(request):
+            rejections.append(rejection)
+        elif engine.on_host and request.stays_in_jax:
+            _warn_once(engine.name, request.flat.form)
+            break
+        else:
+            return engine, reason
+    for engine in engines:
+        if not (engine.rejects(request) or (engine.on_host and request.stays_in_jax)):
+            return engine, "it takes the model, and no other engine that may run here suits it"
+    raise ValueError(rejections[-1])
+
+
+def warn_of_ignored_options(engine: type[Engine[Any]], request: Request) -> None:
+    ignored = sorted(request.options - engine.options)
+    if request.has_points and "starts" in ignored:  # every engine begins at the first of them
+        ignored.remove("starts")
+        ignored += ["all starts but the first"] * (request.starts != 1)
+    if ignored:
+        warnings.warn(f"The {engine.name} engine ignores {' and '.join(ignored)}.", stacklevel=7)
+
+
+@functools.lru_cache(16)
+def _warn_once(name: str, _: Form) -> None:
+    warnings.warn(
+        f"The {name} engine would solve this model much better, but it runs on the host, which a "
+        f"call under jit, vmap, grad or solve_batch does only when asked. Pass engine={name!r}, or "
+        "engine='multistart' to silence this.",
+        stacklevel=8,
+    )

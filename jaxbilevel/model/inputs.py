@@ -1,0 +1,71 @@
+"""Read a problem at the points and params of one call."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbilevel.model.flat import Form
+from jaxbilevel.model.flatten import Reading, flatten
+from jaxbilevel.model.packing import array_module, batch_length, first_of_batch
+from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.reading import as_point, batch_readings, readings, warn_of_misaligned_labels
+
+
+def read(
+    problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str] = ("x0", "y0")
+) -> tuple[Reading, Any]:
+    """Return the stated model, and (x, y) as one vector."""
+    _check_labels(problem, {names[0]: x, names[1]: y, "params": params})
+    x, y = as_point(x, names[0]), as_point(y, names[1])
+    reading = flatten(problem, x, y, readings(params))
+    return reading, join(reading.flat.form, x, y)
+
+
+def read_instances(
+    problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, in_axes: PyTree
+) -> tuple[Reading, Any]:
+    """Return the model that a batch of params shares, and (x0, y0) as one vector."""
+    _check_labels(problem, {"x0": x0, "y0": y0, "params": params})
+    x0, y0, tried = as_point(x0, "x0"), as_point(y0, "y0"), []
+
+    def instances() -> Iterator[PyTree]:
+        for instance, stacked in batch_readings(params, in_axes):
+            tried.append(stacked)
+            yield instance
+
+    reading = flatten(problem, x0, y0, instances())
+    return replace(reading, stacked=tried[-1]), join(reading.flat.form, x0, y0)
+
+
+def _check_labels(problem: Problem, named: dict[str, PyTree]) -> None:
+    if isinstance(problem, Problem):
+        bounds = {
+            "leader bounds": problem.leader.bounds,
+            "follower bounds": problem.follower.bounds,
+        }
+        warn_of_misaligned_labels(named | bounds)
+
+
+def read_points(
+    problem: Problem, xs: PyTree, ys: PyTree, params: PyTree, names: tuple[str, str]
+) -> tuple[Reading, Any]:
+    """Return the stated model, and a batch of points as the rows of a matrix."""
+    xs, ys, count = stacked_points(xs, ys, names)
+    reading = flatten(problem, first_of_batch(xs), first_of_batch(ys), readings(params))
+    return reading, join(reading.flat.form, xs, ys, (count,))
+
+
+def stacked_points(xs: PyTree, ys: PyTree, names: tuple[str, str]) -> tuple[PyTree, PyTree, int]:
+    xs, ys = as_point(xs, names[0]), as_point(ys, names[1])
+    if jax.tree.leaves(xs) and all(leaf.shape == (0,) for leaf in jax.tree.leaves(xs)):
+        count = batch_length({names[1]: ys})
+        xs = jax.tree.map(lambda leaf: np.zeros((count, 0), leaf.dtype), xs)
+    return xs, ys, batch_length(dict(zip(names, (xs, ys), strict=True)))
+
+
+def join(form: Form, x: PyTree, y: PyTree, batch: tuple[int, ...] = ()) -> Any:
+    parts = [form.leader.variables.pack(x, batch), form.follower.variables.pack(y, batch)]
+    return array_module(parts).concatenate(parts, axis=-1)

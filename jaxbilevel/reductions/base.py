@@ -1,0 +1,131 @@
+"""What a reduction is, a chain of them, and the map between the stated and the reduced model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.follower.certificate import changes, neighbours
+from jaxbilevel.model.flat import FlatProblem, Form, LevelForm
+from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.packing import array_module
+from jaxbilevel.numerics.dense import take
+
+
+class Reduced(NamedTuple):
+    flat: FlatProblem
+    notes: tuple[str, ...] = ()  # for the user, on what could not be rewritten
+
+
+class Reduction(Protocol):
+    """A rewrite that keeps the model's solutions.
+
+    It may append variables to x and y, and constraints to a level's ineq and eq. `Inverse` then
+    maps points both ways, and tests the rewrite against the stated functions.
+    """
+
+    def applies(self, flat: FlatProblem) -> bool:
+        """Say, cheaply, whether the model may hold something to rewrite."""
+
+    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
+        """Return the rewritten model. `reading` has the facts about params, and a cache."""
+
+
+def reduce(reading: Reading, chain: Sequence[Reduction]) -> Reduced:
+    """Apply the reductions in turn."""
+    flat, notes = reading.flat, tuple[str, ...]()
+    for reduction in chain:
+        if reading.is_trusted and reduction.applies(flat):
+            flat, more = reduction.apply(flat, reading)
+            flat, notes = replace(flat, params=reading.flat.params), notes + more
+    return Reduced(flat, notes)
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """Maps the last axis of points and multipliers between a reduced model and the stated one."""
+
+    stated: Form
+    reduced: Form
+
+    @property
+    def variables(self) -> np.ndarray:
+        """Where the stated variables stand among the reduced ones."""
+        return np.flatnonzero(self.reduced.is_own)
+
+    @property
+    def leader_rows(self) -> np.ndarray:
+        return _stated_rows(self.stated.leader, self.reduced.leader)
+
+    @property
+    def follower_rows(self) -> np.ndarray:
+        return _stated_rows(self.stated.follower, self.reduced.follower)
+
+    def start(self, z: jax.Array) -> jax.Array:
+        """Return a stated point as a reduced one, with zeros for the auxiliary variables."""
+        return _spread(z, self.variables, self.reduced.n + self.reduced.m)
+
+    def starts(self, z: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.start(z), _spread(w, self.follower_rows, self.reduced.follower.rows)
+
+    def point(self, z: jax.Array) -> jax.Array:
+        return _only(z, self.variables)
+
+    def follower_multipliers(self, w: jax.Array) -> jax.Array:
+        return _only(w, self.follower_rows)
+
+    def multipliers(self, found: FlatMultipliers) -> FlatMultipliers:
+        w, u = map(self.follower_multipliers, (found.w, found.u))
+        return FlatMultipliers(w, _only(found.v, self.leader_rows), u)
+
+    def presumptions_hold(self, reduced: FlatProblem, z: jax.Array) -> jax.Array:
+        """Test the signs of traced data on which the rewrite rests."""
+        if (auxiliary := self.reduced.auxiliary) is None:
+            return jnp.asarray(True)
+        excess = auxiliary.presumptions.evaluate(z, reduced.params, reduced.auxiliary_data[1])
+        return ~(excess > 0).any()
+
+    def agrees(
+        self,
+        stated: FlatProblem,
+        reduced: FlatProblem,
+        z: jax.Array,
+        w: jax.Array | None,
+        tol: jax.Array,
+    ) -> jax.Array:
+        """Compare the two models' values at z and at points nearby; without w, the follower's."""
+        if self.stated == self.reduced:
+            return jnp.asarray(True)
+
+        def values(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            lifted = reduced.tightened(self.start(point))
+            ours = [stated.follower(point)]
+            theirs = [take(reduced.follower(lifted), np.r_[0, 1 + self.follower_rows])]
+            if w is not None:
+                ours.append(stated.leader(point, self.follower_multipliers(w)))
+                theirs.append(take(reduced.leader(lifted, w), np.r_[0, 1 + self.leader_rows]))
+            return jnp.concatenate(ours), jnp.concatenate(theirs)
+
+        ours, theirs = jax.vmap(values)(neighbours(stated, self.point(z)))
+        return ~(jnp.abs(ours - theirs) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()
+
+
+def _stated_rows(stated: LevelForm, reduced: LevelForm) -> np.ndarray:
+    added = reduced.general - stated.general
+    return np.r_[: stated.general, added + stated.general : added + stated.rows].astype(int)
+
+
+def _only(array: jax.Array, places: np.ndarray) -> jax.Array:
+    return jnp.moveaxis(take(jnp.moveaxis(array, -1, 0), places), 0, -1)
+
+
+def _spread(array: jax.Array, places: np.ndarray, size: int) -> jax.Array:
+    if len(places) == size:
+        return array
+    source = np.full(size, len(places))
+    source[places] = np.arange(len(places))
+    return array_module(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)])[..., source]

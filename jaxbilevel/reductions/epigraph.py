@@ -1,0 +1,185 @@
+"""Replace kinks by auxiliary variables and smooth constraints: the epigraph reformulation.
+
+Where a level gains from a lower t = max(a, b), t becomes its variable, with a <= t and b <= t.
+Any other kink that the leader controls also gets (t - a)(t - b) <= 0. A kink that the follower
+would rather enlarge cannot be stated so, and stays as it is.
+
+Which way a level gains depends on the signs of weights. Those not known are presumed not to be
+negative, and `Inverse.presumptions_hold` tests that when they are.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.graph import Node, frozen
+from jaxbilevel.model.packing import concrete
+from jaxbilevel.model.structure import kinks, ranges
+from jaxbilevel.model.structure.convexity import input_ranges, known_box
+from jaxbilevel.model.structure.ranges import ANY, RISING, Range
+from jaxbilevel.model.traced import Arrays
+from jaxbilevel.reductions.base import Reduced
+from jaxbilevel.reductions.substitution import (
+    FOLLOWER,
+    LEADER,
+    Function,
+    Place,
+    Substitution,
+    functions_of,
+    substitute,
+)
+
+_MOST_PRODUCTS = 40  # each is degenerate, and many of them slow a search more than kinks do
+
+
+class _Plan(NamedTuple):
+    substitutions: list[Substitution]
+    left: list[tuple[Place, Node]]
+    presumptions: dict[Place, dict[int, Range]]
+
+    @property
+    def is_best_possible(self) -> bool:
+        """Say whether knowing more numbers could not treat any kink better."""
+        return not self.left and all(each.rule is _bound for each in self.substitutions)
+
+
+@dataclass(frozen=True)
+class Epigraph:
+    """Given a fixed `x`, it treats only the follower. Unless it `adds_variables`, it only notes."""
+
+    x: Any = field(default=None, compare=False)
+    adds_variables: bool = True
+
+    def applies(self, flat: FlatProblem) -> bool:
+        functions = flat.form.leader.functions + flat.form.follower.functions
+        return any(function.has_kinks for function in functions if function)
+
+    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
+        cache = reading.derived.setdefault((Epigraph, self.x is None, flat.form), {})
+        if not cache:
+            functions = functions_of(flat, lambda function: function.has_kinks)
+            if self.x is not None:
+                functions = {place: f for place, f in functions.items() if place[0] == FOLLOWER}
+            cache["plan"] = functions, self._plan(flat, functions, None)
+        functions, plan = cache["plan"]
+        reads_numbers = self.x is not None or any(f.traced.reads_params for f in functions.values())
+        if reads_numbers and not (
+            plan.is_best_possible and self._holds(plan, flat, functions, reading)
+        ):
+            plan = self._plan(flat, functions, reading)
+
+        substitutions, left, presumptions = plan
+        if not self.adds_variables:
+            substitutions, left = [], left + [each[:2] for each in substitutions]
+        names = dict.fromkeys(
+            (functions[p].traced.name, kinks.NAMES[node.name]) for p, node in left
+        )
+        notes = tuple(
+            f"The {name} has a kink or jump, from {kind}, that was not treated exactly: an optimum "
+            "on it can be missed."
+            for name, kind in names
+        )
+        if not substitutions:
+            return Reduced(flat, notes)
+        key = tuple((e.place, e.node.name, e.node.outputs, e.owner, e.rule) for e in substitutions)
+        if (key, frozen(presumptions)) not in cache:
+            cache[key, frozen(presumptions)] = substitute(
+                flat, functions, substitutions, presumptions
+            )
+        return Reduced(cache[key, frozen(presumptions)], notes)
+
+    def _inputs(
+        self, flat: FlatProblem, function: Function, reading: Reading | None, presuming: bool
+    ) -> list[Range]:
+        """Return the ranges of a function's inputs; without a `reading`, for any params and x."""
+        traced, box, n = function.traced, known_box(flat), flat.form.n
+        if self.x is not None:
+            x = concrete(self.x) if reading else None
+            is_x = np.arange(len(box.low)) < n
+            if x is not None:
+                box = Range(*(np.concatenate([x, side[n:]]) for side in box))
+            elif presuming:
+                box = ranges.where(is_x & np.isinf(box.low), RISING, box)
+            else:  # a given x need not keep to the leader's bounds
+                box = ranges.where(is_x, ANY, box)
+        more = 0, traced.size - len(box.low)  # the multipliers
+        box = Range(*(np.pad(s, more, constant_values=e) for s, e in zip(box, ANY, strict=True)))
+        params = reading.param_ranges() if reading else [None] * traced.param_leaves
+        numbers = [*params, *map(concrete, function.captured)]
+        return input_ranges(traced, box, numbers, RISING if presuming else ANY)
+
+    def _holds(
+        self, plan: _Plan, flat: FlatProblem, functions: dict[Place, Function], reading: Reading
+    ) -> bool:
+        return all(
+            kinks.holds(
+                functions[place].graph,
+                self._inputs(flat, functions[place], reading, True),
+                presumed,
+            )
+            for place, presumed in plan.presumptions.items()
+        )
+
+    def _plan(
+        self, flat: FlatProblem, functions: dict[Place, Function], reading: Reading | None
+    ) -> _Plan:
+        plan, products = _Plan([], [], {}), 0
+        for place, function in functions.items():
+            (level, block), (traced, _, graph) = place, function
+            sign = (flat.form.leader, flat.form.follower)[level].sign
+            found, presumed = kinks.find_kinks(
+                graph,
+                traced.variables if self.x is None else traced.y,
+                *(self._inputs(flat, function, reading, presuming) for presuming in (False, True)),
+                sign={"objective": sign, "ineq": 1, "eq": 0}[block],
+            )
+            plan.presumptions.update({place: presumed} if presumed else {})
+            reads_y = graph.dependents(traced.y)
+            reads_prices = graph.dependents(traced.multipliers)
+            for kink in found:
+                node, shape = kink.node, graph.shape(kink.node.outputs[0])
+                owner = level if node.outputs[0] in reads_y else LEADER
+                if node.outputs[0] in reads_prices or not kink.liftable or traced.can_hang:
+                    plan.left.append((place, node))
+                elif kink.is_pressed and owner == level:
+                    plan.substitutions.append(
+                        Substitution(place, node, owner, (shape,), "ineq", _bound)
+                    )
+                elif kink.is_avoided and level == LEADER:
+                    continue
+                elif (
+                    owner == FOLLOWER
+                    or "axes" in node.params
+                    or products + math.prod(shape) > _MOST_PRODUCTS
+                ):
+                    plan.left.append((place, node))
+                else:
+                    plan.substitutions.append(
+                        Substitution(place, node, owner, (shape,), "ineq", _equate)
+                    )
+                    products += math.prod(shape)
+        return plan
+
+
+def _bound(node: Node, variables: list[jax.Array], operands: Arrays) -> tuple[list[Any], list[Any]]:
+    """Keep t above each piece of a maximum, or below each piece of a minimum."""
+    (t,) = variables
+    if "axes" in node.params:
+        gaps = [operands[0] - jnp.expand_dims(t, node.params["axes"])]
+    else:
+        gaps = [piece - t for piece in (operands if operands[1:] else (operands[0], -operands[0]))]
+    return [t], [-gap if "min" in node.name else gap for gap in gaps]
+
+
+def _equate(
+    node: Node, variables: list[jax.Array], operands: Arrays
+) -> tuple[list[Any], list[Any]]:
+    """Also keep t on one of the two pieces."""
+    results, gaps = _bound(node, variables, operands)
+    return results, [*gaps, gaps[0] * gaps[1]]

@@ -1,0 +1,90 @@
+"""Fold an affine function that is written entry by entry into one matrix, which compiles faster."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.model.flat import FlatProblem, LevelData, LevelForm
+from jaxbilevel.model.flatten import Reading, analysed
+from jaxbilevel.model.graph import with_numbers_apart
+from jaxbilevel.model.packing import working_dtype
+from jaxbilevel.model.structure.host import Unsupported
+from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.numerics.staging import is_traced
+from jaxbilevel.reductions.base import Reduced
+
+_FEWEST_OPERATIONS = 16  # beyond those that only unpack the inputs; fewer compile as fast
+_MOST_ENTRIES = 10_000  # of the matrix; a larger function may well be sparse
+
+
+@dataclass(frozen=True)
+class Folding:
+    def applies(self, flat: FlatProblem) -> bool:
+        functions = flat.form.leader.functions + flat.form.follower.functions
+        return any(_pays(function) for function in functions if function)
+
+    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
+        key = self, flat.form
+        if key not in reading.derived:
+            leader, leader_data = _folded_level(flat.form.leader, flat.leader_data)
+            follower, follower_data = _folded_level(flat.form.follower, flat.follower_data)
+            form = replace(flat.form, leader=leader, follower=follower)
+            folded = FlatProblem(form, (), leader_data, follower_data, flat.auxiliary_data)
+            reading.derived[key] = analysed(folded)
+        return Reduced(reading.derived[key])
+
+
+def _pays(function: Traced) -> bool:
+    graph = function.graph
+    return (
+        len(graph.nodes) > _FEWEST_OPERATIONS + 2 * len(graph.inputs)
+        and 0 < function.size * function.output.size <= _MOST_ENTRIES
+        and function.degree == 1
+        and not (function.reads_params or function.can_hang)
+    )
+
+
+def _folded_level(level: LevelForm, data: LevelData) -> tuple[LevelForm, LevelData]:
+    parts = [
+        _folded(function, captured) if function and _pays(function) else (function, captured)
+        for function, captured in zip(level.functions, data.captured, strict=True)
+    ]
+    (objective, ineq, eq), captured = zip(*parts, strict=True)
+    return replace(level, objective=objective, ineq=ineq, eq=eq), data._replace(captured=captured)
+
+
+def _folded(function: Traced, captured: Arrays) -> tuple[Traced, Arrays]:
+    """Return the function as constant + matrix z, or as it is if its numbers are not known."""
+    if is_traced(captured):
+        return function, captured
+    try:
+        constant, linear, _ = function.coefficients(
+            *function.host_data(None, captured), function.size
+        )
+    except Unsupported:
+        return function, captured
+    if not np.isfinite(linear.data).all():
+        return function, captured
+    graph, dtype = function.graph, working_dtype()
+    groups = np.split(np.arange(len(function.variables)), np.cumsum(function.variable_leaves)[:-1])
+    sizes = [sum(np.prod(graph.shape(graph.inputs[i]), dtype=int) for i in g) for g in groups]
+    matrices = np.split(linear.toarray().astype(dtype), np.cumsum(sizes)[:-1], axis=1)
+
+    def affine(*inputs: Any) -> jax.Array:
+        # A block of zeros is left out, so that what does not read y still does not.
+        terms = (
+            matrix @ jnp.concatenate([inputs[i].ravel() for i in group])
+            for matrix, group in zip(matrices, groups, strict=True)
+            if matrix.any()
+        )
+        return sum(terms, jnp.asarray(constant.astype(dtype)))
+
+    types = (graph.types[value] for value in function.variables + function.params)
+    with solver_settings():
+        jaxpr = jax.make_jaxpr(affine)(*(jax.ShapeDtypeStruct(*entry) for entry in types))
+    graph, numbers = with_numbers_apart(jaxpr, dtype)
+    return replace(function, graph=graph), numbers

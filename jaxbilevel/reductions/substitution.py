@@ -1,0 +1,212 @@
+"""Replace operations of a model's functions by auxiliary variables and the constraints on them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.model.flat import Auxiliary, FlatProblem, LevelData, LevelForm
+from jaxbilevel.model.flatten import analysed, multiplier_packing
+from jaxbilevel.model.graph import Graph, Node
+from jaxbilevel.model.multipliers import LevelMultipliers
+from jaxbilevel.model.packing import Packing, joined, working_dtype
+from jaxbilevel.model.structure.expansion import expand
+from jaxbilevel.model.structure.ranges import Range
+from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.model.tracing import trace
+from jaxbilevel.numerics.context import solver_settings
+
+LEADER, FOLLOWER = 0, 1
+BLOCKS = ("objective", "ineq", "eq")
+_MOST_UNROLLED = 3000  # operations of a scan, which must then be compiled one by one
+
+Place = tuple[int, str]  # a level, and one of its `BLOCKS`
+
+
+class Function(NamedTuple):
+    traced: Traced
+    captured: Arrays
+    graph: Graph  # the one whose nodes are substituted
+
+
+class Substitution(NamedTuple):
+    """One node's replacement by variables of the level `owner`."""
+
+    place: Place
+    node: Node
+    owner: int
+    shapes: tuple[tuple[int, ...], ...]  # of the variables
+    block: str  # which takes the new constraints
+    # Of the node, the variables and its operands: its results, and the new constraints.
+    rule: Callable[[Node, list[jax.Array], Arrays], tuple[list[jax.Array], list[jax.Array]]]
+    # Of the node and its operands: the values of the variables.
+    exact: Callable[..., list[jax.Array]] = Node.bind
+
+
+def functions_of(flat: FlatProblem, is_wanted: Callable[[Traced], bool]) -> dict[Place, Function]:
+    """Return the wanted functions, each with its short loops unrolled."""
+    return {
+        place: Function(traced, captured, expand(traced.graph, most_unrolled=_MOST_UNROLLED))
+        for place, (traced, captured) in _stated(flat).items()
+        if is_wanted(traced)
+    }
+
+
+def _stated(flat: FlatProblem) -> dict[Place, tuple[Traced, Arrays]]:
+    levels = (flat.form.leader, flat.leader_data), (flat.form.follower, flat.follower_data)
+    return {
+        (owner, block): (traced, captured)
+        for owner, (level, data) in enumerate(levels)
+        for block, traced, captured in zip(BLOCKS, level.functions, data.captured, strict=True)
+        if traced
+    }
+
+
+def substitute(
+    flat: FlatProblem,
+    functions: dict[Place, Function],
+    substitutions: Sequence[Substitution],
+    presumptions: dict[Place, dict[int, Range]],
+) -> FlatProblem:
+    """Return the model on flat x and y with the new variables, traced as the user's own was.
+
+    `presumptions` are the ranges of values of the graphs on which the substitutions rest.
+    """
+    with solver_settings():
+        return _Builder(flat, functions, substitutions).build(presumptions)
+
+
+class _Builder:
+    def __init__(
+        self, flat: FlatProblem, functions: dict[Place, Function], chosen: Sequence[Substitution]
+    ) -> None:
+        self.flat, self.functions, self.chosen = flat, functions, chosen
+        self.sizes, self.firsts = [flat.form.n, flat.form.m], []
+        for each in chosen:
+            self.firsts.append(self.sizes[each.owner])
+            self.sizes[each.owner] += sum(map(math.prod, each.shapes))
+
+    def _run(self, place: Place, leaves: list[Any], params: Arrays, variables: Any) -> Any:
+        """Return a function's values, and by number each substitution's constraints.
+
+        Without `variables`, the exact values of the new ones stand in place of the constraints.
+        """
+        traced, captured = _stated(self.flat)[place]
+        leaves = leaves[: len(traced.variables)]
+        numbers = {e.node.outputs: i for i, e in enumerate(self.chosen) if e.place == place}
+        if not numbers:
+            return traced.of_leaves(leaves, params, captured), {}
+        graph, found = self.functions[place].graph, {}
+        nodes = [
+            self.chosen[numbers[n.outputs]].node if n.outputs in numbers else n for n in graph.nodes
+        ]
+
+        def apply(node: Node, *operands: Any) -> list[Any]:
+            if node.outputs not in numbers:
+                return node.bind(*operands)
+            number = numbers[node.outputs]
+            each = self.chosen[number]
+            if variables is None:
+                found[number] = each.exact(node, *operands)
+                return node.bind(*operands)
+            packing = Packing(jax.tree.structure([0] * len(each.shapes)), each.shapes)
+            own = packing.unpack(variables[each.owner][self.firsts[number] :][: packing.size])
+            results, found[number] = each.rule(node, own, operands)
+            return results
+
+        arguments = [*leaves, *params, *captured]
+        return joined(replace(graph, nodes=nodes).run(arguments, apply, graph.outputs)), found
+
+    def _leaves(self, x: Any, y: Any, prices: LevelMultipliers | None = None) -> list[Any]:
+        """Return the model's own leaves. Joined into one vector, all would seem to depend on y."""
+        form, level = self.flat.form, self.flat.form.follower
+        leaves = jax.tree.leaves((form.leader.variables.unpack(x), level.variables.unpack(y)))
+        if not form.reads_multipliers:
+            return leaves
+        packing = multiplier_packing(level)
+        if prices is None:
+            parts = [jnp.zeros(packing.size, x.dtype)]
+        else:
+            parts = [prices.ineq[: level.general]] if level.ineq else []
+            parts += [prices.eq[: level.eq.output.size]] if level.eq else []
+            parts += [prices.lower[: form.m], prices.upper[: form.m]]
+        return leaves + jax.tree.leaves(packing.unpack(jnp.concatenate(parts)))
+
+    def _gathered(self, numbers: list[int], leaves: Any, params: Arrays, variables: Any) -> Any:
+        found: dict[int, list[jax.Array]] = {}
+        for place in dict.fromkeys(self.chosen[number].place for number in numbers):
+            found |= self._run(place, leaves, params, variables)[1]
+        return [part for number in numbers for part in found[number]]
+
+    def _trace(self, function: Any, name: str, variables: Any) -> tuple[Traced, Arrays]:
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.flat.params)
+        return trace(function, name, variables, shapes)
+
+    def _level(self, owner: int, variables: dict[str, Packing]) -> tuple[LevelForm, LevelData]:
+        flat, name = self.flat, ("leader", "follower")[owner]
+        level = (flat.form.leader, flat.form.follower)[owner]
+        data = (flat.leader_data, flat.follower_data)[owner]
+
+        def traced(block: str) -> tuple[Traced | None, Arrays]:
+            added = [i for i, e in enumerate(self.chosen) if (e.owner, e.block) == (owner, block)]
+            is_stated = (owner, block) in _stated(flat)
+            if not (is_stated or added):
+                return None, ()
+
+            def function(x: Any, y: Any, *rest: Any) -> jax.Array:
+                leaves, params = self._leaves(x, y, *rest[:-1]), rest[-1]
+                own = [self._run((owner, block), leaves, params, (x, y))[0]] if is_stated else []
+                return joined(own + self._gathered(added, leaves, params, (x, y)))
+
+            return self._trace(function, f"{name} {block}", variables)
+
+        (objective, ineq, eq), captured = zip(*map(traced, BLOCKS), strict=True)
+        own, offset = variables["xy"[owner]], owner * self.sizes[LEADER]
+        level = replace(level, variables=own, offset=offset, objective=objective, ineq=ineq, eq=eq)
+        return level, LevelData(captured, data.bounds)
+
+    def build(self, presumptions: dict[Place, dict[int, Range]]) -> FlatProblem:
+        flat, form = self.flat, self.flat.form
+        variables = {
+            k: Packing.of(np.empty(size)) for k, size in zip("xy", self.sizes, strict=True)
+        }
+        own = form.auxiliary[2:] if form.auxiliary else (form.n, form.m)
+
+        def exact(x: jax.Array, y: jax.Array, params: Arrays) -> jax.Array:
+            z = replace(flat, params=params).tightened(jnp.concatenate([x[: form.n], y[: form.m]]))
+            halves = jnp.split(z, [form.n])
+            leaves, parts = self._leaves(*halves), []
+            for owner, half in enumerate(halves):
+                numbers = [i for i, each in enumerate(self.chosen) if each.owner == owner]
+                parts += [half[own[owner] :], *self._gathered(numbers, leaves, params, None)]
+            return joined(parts)
+
+        def excess(x: jax.Array, y: jax.Array, params: Arrays) -> jax.Array:
+            leaves, parts = self._leaves(x, y), [jnp.zeros(1, working_dtype())]
+            if form.auxiliary:
+                z = jnp.concatenate([x[: form.n], y[: form.m]])
+                parts.append(
+                    form.auxiliary.presumptions.evaluate(z, params, flat.auxiliary_data[1])
+                )
+            for place, wanted in presumptions.items():
+                traced, captured, graph = self.functions[place]
+                inputs = [*leaves[: len(traced.variables)], *params, *captured]
+                values = graph.run(inputs, wanted=list(wanted))
+                for value, (low, high) in zip(values, wanted.values(), strict=True):
+                    parts.append(jnp.maximum(low - value, value - high))
+            return joined(parts)
+
+        (values, presumed), data = zip(
+            *(self._trace(f, f.__name__, variables) for f in (exact, excess)), strict=True
+        )
+        follower, follower_data = self._level(FOLLOWER, variables)
+        if form.reads_multipliers:
+            variables["multipliers"] = multiplier_packing(follower)
+        leader, leader_data = self._level(LEADER, variables)
+        auxiliary = Auxiliary(values, presumed, *own)
+        form = replace(form, leader=leader, follower=follower, auxiliary=auxiliary)
+        return analysed(FlatProblem(form, (), leader_data, follower_data, data))
