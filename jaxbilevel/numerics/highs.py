@@ -18,6 +18,7 @@ _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
 _MOST_NODES = 200  # of a mixed-integer program; here it only has to find a good point
 _SMALLEST_WATCHED = 10_000  # entries; a smaller LP ends before Ctrl-C is worth a callback
 _OUTLIER = 1e12  # times the smallest side: an infinite one, which says nothing about units
+_MOST_REWEIGHTINGS, _LOOSE_WEIGHT = 5, 0.25  # two will do, unless a side has so little weight
 
 
 class Ending(enum.Enum):
@@ -72,7 +73,9 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     norms = np.sqrt(np.maximum(links.sum(axis=0), 1))
     logs, weights = np.log2(np.abs(entries.data)), np.ones(count)
     exponents = np.zeros(links.shape[1])
-    for _ in range(2 if count else 0):
+    for number in range(_MOST_REWEIGHTINGS if count else 0):
+        if number >= 2 and weights[columns == matrix.shape[1]].min(initial=1) > _LOOSE_WEIGHT:
+            break
         weighted = sp.diags_array(weights) @ links @ sp.diags_array(1 / norms)
         exponents = _least_squares(weighted, -weights * logs) / norms
         # Rounding noise and loose bounds say nothing about units.

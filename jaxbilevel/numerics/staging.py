@@ -247,7 +247,7 @@ class _Staged(Generic[Arguments, Result]):
         if not program.rehearsed and not _rehearsing.get():
             token = _rehearsing.set(True)
             try:
-                with current_watch().compiling():
+                with current_watch().compiling(counts=False):
                     call()
             finally:
                 _rehearsing.reset(token)

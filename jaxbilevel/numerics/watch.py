@@ -32,6 +32,7 @@ class Watch:
         self.was_interrupted = False
         self.number = next(_numbers) % 2**31  # by which compiled code finds it
         self._excused = 0.0  # seconds of compiling, which shorten no overtime
+        self._paused = 0.0
         self.cancelled = threading.Event()  # the caller has left, so workers should too
         self._stage, self._figures = "", dict[str, str]()
         self._bar: Any = None
@@ -39,7 +40,7 @@ class Watch:
     @property
     def seconds_left(self) -> float:
         limit = math.inf if self.time_limit is None else self.time_limit
-        return limit - (time.monotonic() - self.began)
+        return limit - (time.monotonic() - self.began - self._paused)
 
     @property
     def is_drawn(self) -> bool:
@@ -58,21 +59,25 @@ class Watch:
 
     def start_clock(self, time_limit: float | None) -> None:
         """Set the limit, once the model has been read."""
-        self.time_limit, self._excused = time_limit, time.monotonic() - self.began
+        self.time_limit, self._excused = time_limit, time.monotonic() - self.began - self._paused
 
     def renew_overtime(self) -> None:
         """Give the work that finishes an answer an overtime of its own."""
         self._excused = max(self._excused, -self.seconds_left)
 
     def restart_clock(self) -> None:
-        self.began, self.ran_out, self._excused = time.monotonic(), False, 0.0
+        self.began, self.ran_out, self._excused, self._paused = time.monotonic(), False, 0.0, 0.0
 
     @contextmanager
-    def compiling(self) -> Iterator[None]:
+    def compiling(self, counts: bool = True) -> Iterator[None]:
+        """Show that the call is compiling. Unless that `counts`, the clock stands still."""
         self.report("compiling")
         began = time.monotonic()
         yield
-        self._excused += time.monotonic() - began
+        if counts:
+            self._excused += time.monotonic() - began
+        else:
+            self._paused += time.monotonic() - began
 
     def report(self, stage: str | None = None, **figures: Any) -> None:
         self._stage = stage or self._stage

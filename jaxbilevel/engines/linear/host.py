@@ -56,7 +56,7 @@ def solve_on_host(
     seed: np.ndarray,
     tolerance: Tolerance,
 ) -> Outcome:
-    """Search from the first start. The matrices are evaluated at `probes`, for the caller to compare."""
+    """Search from the first start. Also evaluate the matrices at `probes`, for a comparison."""
     current_watch().report("reading the model")
     z0, seed = np.atleast_2d(starts)[0], seed[:2]
     conditions, rows = linear_conditions(form, data), sum(row_counts(form))
@@ -170,7 +170,7 @@ def _plain_fault(program: Program) -> Status | None:
 
 
 def _search(program: Program, start: np.ndarray, rng: np.random.Generator, unit: float) -> _Found:
-    """Return the best point, if any, and a bound. `unit` turns values into the user's, for showing."""
+    """Return the best point, if any, and a bound. `unit` makes values the user's, to show."""
     labels, watch = program.components(), current_watch()
     parts = [
         np.flatnonzero(labels % _MOST_PARTS == k) for k in range(min(_MOST_PARTS, labels.max() + 1))
