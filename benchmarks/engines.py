@@ -10,7 +10,7 @@ import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.models import limits, linear, smooth, traffic
 from benchmarks.scale import peak_gigabytes
-from jaxbilevel.numerics.watch import Watch
+from jaxbilevel.runtime.watch import Watch
 
 PEER_SECONDS = 30
 LINEAR = [

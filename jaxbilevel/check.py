@@ -27,7 +27,7 @@ from jaxbilevel.model.flat import Convexity, FlatProblem
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import excess, largest
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.numerics.staging import stage, when
+from jaxbilevel.runtime.staging import stage, when
 
 _PROOF_GAP = 1e-4  # relative, between the value and the bound
 

@@ -17,7 +17,7 @@ from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.reading import as_point, restored
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.runtime.context import solver_settings
 from jaxbilevel.stationarity.iterate import RunStatus
 
 try:

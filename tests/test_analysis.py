@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxbilevel.analysis import curvature, primitives, sparsity
+from jaxbilevel.analysis.polynomial import Unknown
+from jaxbilevel.analysis.ranges import Range
+from jaxbilevel.model.convexity import input_facts, input_ranges
 from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.structure import curvature, host, sparsity
-from jaxbilevel.model.structure.convexity import input_facts, input_ranges
-from jaxbilevel.model.structure.polynomial import Unknown
-from jaxbilevel.model.structure.ranges import Range
 from jaxbilevel.model.tracing import trace
 from tests.expressions import AFFINE, CURVED, KINKS, draw
 from tests.models import close
@@ -53,7 +53,7 @@ def test_values_degrees_and_coefficients():
     polynomials = 0
     for rng, text, traced, captured, function in drawn([AFFINE, AFFINE, AFFINE, KINKS, CURVED], 3):
         y, step = rng.uniform(0.2, 2, (2, 3))
-        (values,) = traced.expanded.run([np.zeros(0), y, *captured], host.apply)
+        (values,) = traced.expanded.interpret([np.zeros(0), y, *captured], primitives.apply)
         np.testing.assert_allclose(values, function(y), 1e-9, 1e-9, err_msg=text)
         if traced.degree <= 4 and np.isfinite(values).all():
             table = [function(y - k * step) for k in range(traced.degree + 2)]
@@ -71,7 +71,7 @@ def test_sparsity_leaves_out_no_dependence():
     for rng, text, traced, captured, function in drawn([AFFINE, KINKS, CURVED], 2):
         try:
             pattern = sparsity.pattern_of(traced.expanded, [None, Unknown(0), *captured], 3)
-        except host.Unsupported:
+        except primitives.Unsupported:
             continue
         y, moves = rng.uniform(0.2, 2, 3), 0.7 * np.eye(3)
         here, moved = function(y), np.array([function(y + move) for move in moves])

@@ -11,9 +11,9 @@ import jaxbilevel as jb
 from jaxbilevel.api.options import solver_tolerance
 from jaxbilevel.check import check
 from jaxbilevel.follower.reply import Search
+from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.flat import Convexity
 from jaxbilevel.model.inputs import read
-from jaxbilevel.model.structure.convexity import is_convex_at
 from tests.models import close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

@@ -7,8 +7,8 @@ import pandas
 import pytest
 
 import jaxbilevel as jb
+from jaxbilevel.analysis import primitives
 from jaxbilevel.model.flat import Convexity
-from jaxbilevel.model.structure import host
 from tests.models import FIRST, FREE, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -28,8 +28,13 @@ def test_a_false_reading_of_convexity_costs_time_and_not_truth(monkeypatch):
     assert solution.follower_value <= problem.follower.objective(solution.x, grid).min() + 1e-6
 
 
+def misread_exp(monkeypatch, function):
+    wrong = primitives.describe("exp")._replace(numpy=lambda _, a: function(a))
+    monkeypatch.setitem(primitives.PRIMITIVES, "exp", wrong)
+
+
 def test_a_false_matrix_gives_no_answer_and_no_proof(monkeypatch):
-    monkeypatch.setitem(host.UFUNCS, "exp", np.expm1)
+    misread_exp(monkeypatch, np.expm1)
     leader = jb.Level(lambda x, y: x * jnp.exp(jnp.ones(())) - 2 * y, bounds=(0, 1))
     problem = jb.Problem(leader, jb.Level(lambda x, y: -y, ineq=lambda x, y: y - x))
     solution = jb.solve(problem, 0.0, 0.0, engine="linear")
@@ -37,7 +42,7 @@ def test_a_false_matrix_gives_no_answer_and_no_proof(monkeypatch):
 
 
 def test_a_false_folding_is_caught_and_undone(monkeypatch):
-    monkeypatch.setitem(host.UFUNCS, "exp", lambda a: -np.exp(a))
+    misread_exp(monkeypatch, lambda a: -np.exp(a))
 
     def cost(x, y):
         return sum(jnp.exp(jnp.zeros(12))[i] * y[i] for i in range(12))

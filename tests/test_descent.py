@@ -15,7 +15,7 @@ from jaxbilevel.check import check
 from jaxbilevel.follower.algebra import choose_solver
 from jaxbilevel.follower.reply import Newton
 from jaxbilevel.model.inputs import read
-from jaxbilevel.model.structure.patterns import follower_pattern
+from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics import solvers
 from tests.models import close
 

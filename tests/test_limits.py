@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 import jaxbilevel as jb
-from jaxbilevel.model.structure import operators
+from jaxbilevel.analysis import operators
 from jaxbilevel.numerics import highs, solvers
-from jaxbilevel.numerics.watch import Watch, watching
+from jaxbilevel.runtime.watch import Watch, watching
 from tests.models import FREE, close, output_of, python
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -112,7 +112,7 @@ threading.Thread(target=work).start()
 def test_the_process_ends_at_ctrl_c():
     script = """
 import signal, threading, time
-from jaxbilevel.numerics.watch import in_background, result_of, watching
+from jaxbilevel.runtime.watch import in_background, result_of, watching
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with watching(None, False):
     work = in_background(time.sleep, 1e4)

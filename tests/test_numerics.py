@@ -7,12 +7,12 @@ import pytest
 
 from jaxbilevel.follower.starts import _strides
 from jaxbilevel.numerics import interior
-from jaxbilevel.numerics.blas import may_deadlock_side_by_side
 from jaxbilevel.numerics.bordered import Bordered, solve_bordered
 from jaxbilevel.numerics.lanes import run_queue
 from jaxbilevel.numerics.newton import damped_solve
-from jaxbilevel.numerics.staging import on_all_cores, stage
 from jaxbilevel.numerics.unrolled import solve_unrolled
+from jaxbilevel.runtime.compat import may_deadlock_side_by_side
+from jaxbilevel.runtime.staging import on_all_cores, stage
 from tests.models import close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxbilevel as jb
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.tracing import trace
-from jaxbilevel.numerics import staging
+from jaxbilevel.runtime import staging
 from tests.models import close, counting
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

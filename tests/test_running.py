@@ -13,8 +13,9 @@ import jaxbilevel as jb
 from benchmarks.models import linear
 from jaxbilevel import bolib
 from jaxbilevel.engines.multistart import rounds
-from jaxbilevel.numerics import blas, lanes, staging, watch
+from jaxbilevel.numerics import lanes
 from jaxbilevel.pipeline import batch
+from jaxbilevel.runtime import blas, staging, watch
 from jaxbilevel.stationarity import runs
 from tests.models import FIRST, FREE, ROOT, close
 

@@ -10,9 +10,9 @@ from jaxbilevel.model.flat import Form
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.devices import unsharded
-from jaxbilevel.numerics.staging import stage
 from jaxbilevel.pipeline import follower
+from jaxbilevel.runtime.devices import unsharded
+from jaxbilevel.runtime.staging import stage
 
 
 @unsharded

@@ -10,10 +10,9 @@ from jax.sharding import AbstractMesh, Mesh
 from jaxbilevel.api.results import Solution
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flatten import check_positive
-from jaxbilevel.model.packing import array_module, working_dtype
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.numerics.staging import is_float_array, is_traced
 from jaxbilevel.pipeline.plan import Options, Starts
+from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
 from jaxbilevel.stationarity.methods import Method, check_method
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)

@@ -14,14 +14,15 @@ from jaxbilevel.model import inputs
 from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
 from jaxbilevel.model.flatten import Reading, check_positive, too_large_for_dense
 from jaxbilevel.model.multipliers import Multipliers
-from jaxbilevel.model.packing import array_module, as_floats
+from jaxbilevel.model.packing import as_floats
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
-from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.numerics.devices import on_each_device, unsharded
-from jaxbilevel.numerics.staging import stage
-from jaxbilevel.numerics.watch import watching
 from jaxbilevel.reductions import Folding, reduce
+from jaxbilevel.runtime.arrays import array_module
+from jaxbilevel.runtime.context import solver_settings
+from jaxbilevel.runtime.devices import on_each_device, unsharded
+from jaxbilevel.runtime.staging import stage
+from jaxbilevel.runtime.watch import watching
 from jaxbilevel.sensitivity.least_squares import follow_runs
 from jaxbilevel.stationarity import system
 from jaxbilevel.stationarity.diagnostics import Diagnosis, examine_point

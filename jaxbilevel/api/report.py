@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.reading import is_key
-from jaxbilevel.numerics.staging import is_traced
+from jaxbilevel.runtime.arrays import is_traced
 
 
 def name(status: IntEnum) -> str:

@@ -11,7 +11,7 @@ from jaxbilevel.api import report
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import PROVED_MESSAGES, FollowerCheck, Status, Termination
-from jaxbilevel.numerics.staging import is_traced
+from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.stationarity.iterate import RunStatus
 
 

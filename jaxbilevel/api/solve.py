@@ -14,12 +14,12 @@ from jaxbilevel.model.flat import Form
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import restored
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.devices import unsharded
-from jaxbilevel.numerics.staging import stage
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.instance import Found
 from jaxbilevel.pipeline.plan import Plan
 from jaxbilevel.pipeline.run import run
+from jaxbilevel.runtime.devices import unsharded
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.stationarity.methods import Method
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxbilevel.check import Report, check, unchecked
 from jaxbilevel.engines.base import Answer, Engine, Proposal, Task
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.staging import driver, is_live, loop
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.staging import driver, is_live, loop
+from jaxbilevel.runtime.watch import current_watch
 
 
 class _Progress(NamedTuple):

@@ -14,11 +14,11 @@ from jaxbilevel.engines.driver import search
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.reply import Newton, Search, benefits_from_newton
+from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.model.structure.convexity import is_convex_at
 from jaxbilevel.numerics.safe import select
-from jaxbilevel.numerics.staging import in_time, outside_compiled_code, pick, stage, when
+from jaxbilevel.runtime.staging import in_time, outside_compiled_code, pick, stage, when
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.sensitivity.system import Either
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxbilevel.follower.reply import FollowerSolver, Newton, Search, Simplex
 from jaxbilevel.model.flat import Convexity, FlatProblem
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
-from jaxbilevel.model.structure.patterns import follower_pattern
+from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
 
 # Measured crossovers, in variables of the largest independent block.

@@ -16,11 +16,12 @@ import numpy as np
 from jaxbilevel.follower.newton import Local, Scales, least_length, lengths_of
 from jaxbilevel.follower.saddle import way_down
 from jaxbilevel.follower.units import reflect
+from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.flat import Convexity, FlatProblem, LevelForm
-from jaxbilevel.model.structure.convexity import is_convex_at
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
-from jaxbilevel.numerics.staging import is_float_array, when
+from jaxbilevel.runtime.arrays import is_float_array
+from jaxbilevel.runtime.staging import when
 
 _ROUNDING = 30  # times eps
 _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths

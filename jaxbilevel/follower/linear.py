@@ -11,7 +11,7 @@ from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomia
 from jaxbilevel.model.flat import FlatProblem, Form
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.callbacks import on_host
+from jaxbilevel.runtime.callbacks import on_host
 
 _STATUSES = {
     highs.Ending.OPTIMAL: Status.SOLVED,

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxbilevel.follower.units import Survey, Terrain
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.numerics.staging import pick, stage, when
+from jaxbilevel.runtime.staging import pick, stage, when
 
 _MOST_SEARCHES = 6  # and one to scout
 _HORIZON = 1e6  # lengths

@@ -15,12 +15,12 @@ from jaxbilevel.follower.search import Searched, search
 from jaxbilevel.follower.units import Survey, survey
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.callbacks import clock_of_call
 from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
-from jaxbilevel.numerics.staging import loop, stage, when
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.callbacks import clock_of_call
+from jaxbilevel.runtime.staging import loop, stage, when
+from jaxbilevel.runtime.watch import current_watch
 
 _FINAL_ACCURACY = 0.45  # as a power of eps; one more Newton step follows
 _SMALLEST_WATCHED = 2500  # variables; a smaller solve ends before Ctrl-C is worth a callback

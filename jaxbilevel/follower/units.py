@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.model.convexity import has_no_negative_curvature
 from jaxbilevel.model.flat import Convexity, FlatProblem, Units
 from jaxbilevel.model.oracle import Oracle
-from jaxbilevel.model.structure.convexity import has_no_negative_curvature
 from jaxbilevel.numerics.safe import finite_or, largest
-from jaxbilevel.numerics.staging import stage
+from jaxbilevel.runtime.staging import stage
 
 _PROBES = 16
 _WEAK = 0.1  # a squared correlation

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbilevel.model.packing import Packing, array_module, as_floats
+from jaxbilevel.model.packing import Packing, as_floats
 from jaxbilevel.model.problem import PyTree, check_pair, is_list_of_pairs, respelt
 from jaxbilevel.model.reading import Module
-from jaxbilevel.numerics.staging import is_traced
+from jaxbilevel.runtime.arrays import array_module, is_traced
 
 
 class Bounds(NamedTuple):

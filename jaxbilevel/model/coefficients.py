@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis.operators import MOST_ENTRIES, TooDense, picking
+from jaxbilevel.analysis.polynomial import Polynomial
+from jaxbilevel.analysis.primitives import Unsupported
 from jaxbilevel.model.flat import FlatProblem, LevelForm
-from jaxbilevel.model.structure.host import Unsupported
-from jaxbilevel.model.structure.operators import MOST_ENTRIES, TooDense, picking
-from jaxbilevel.model.structure.polynomial import Polynomial
 from jaxbilevel.model.traced import Traced
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
-from jaxbilevel.model.packing import Packing, array_module
+from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.numerics.dense import take
-from jaxbilevel.numerics.staging import is_float_array, is_traced
+from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced
 
 _BLOCKS = ("objective", "ineq", "bounds", "eq")
 

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbilevel.analysis.ranges import Range, exactly
 from jaxbilevel.model.bounds import (
     Bounds,
     bounds_at,
@@ -23,14 +24,14 @@ from jaxbilevel.model.bounds import (
     flatten_mask,
     is_function_of_params,
 )
+from jaxbilevel.model.convexity import convexity_of
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form, LevelData, LevelForm
-from jaxbilevel.model.packing import Packing, concrete, working_dtype
+from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.model.problem import Level, Problem, PyTree
-from jaxbilevel.model.structure.convexity import convexity_of
-from jaxbilevel.model.structure.patterns import follower_pattern
-from jaxbilevel.model.structure.ranges import Range, exactly
 from jaxbilevel.model.tracing import trace
-from jaxbilevel.numerics.staging import is_traced, is_transformed
+from jaxbilevel.runtime.arrays import concrete, is_traced, working_dtype
+from jaxbilevel.runtime.compat import is_transformed
 
 MAX_UNKNOWNS = 2500  # of the dense methods, whose time grows with the cube
 _SHAPES_KEPT = 8  # for each problem

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxbilevel.model.flat import Form
 from jaxbilevel.model.flatten import Reading, flatten
-from jaxbilevel.model.packing import array_module, batch_length, first_of_batch
+from jaxbilevel.model.packing import batch_length, first_of_batch
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import as_point, batch_readings, readings, warn_of_misaligned_labels
+from jaxbilevel.runtime.arrays import array_module
 
 
 def read(

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.numerics.staging import is_float_array
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.runtime.arrays import is_float_array
+from jaxbilevel.runtime.compat import lacks_forward_mode
 
 _FORWARD_ONLY, _REVERSE_ONLY = "while", "custom_vjp_call"
 _NEITHER = frozenset({"pure_callback", "io_callback", "ffi_call"})
@@ -83,7 +84,7 @@ def _working_jacobian(
             # Some refusals come only when the code is lowered.
             shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), primals)
             jaxpr = jax.make_jaxpr(jacobian)(*shapes)
-            if "custom_lin" not in str(jaxpr):
+            if not lacks_forward_mode(jaxpr):
                 return jacobian
         except Exception as error:  # each library has its own way to refuse a mode
             failure = error

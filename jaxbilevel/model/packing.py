@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -11,17 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.numerics.staging import is_traced
-
-
-def array_module(tree: PyTree) -> ModuleType:
-    """NumPy where it will do: it can be checked at once, and compiles nothing."""
-    return jnp if is_traced(tree) else np
-
-
-def working_dtype() -> np.dtype:
-    """JAX's default float, in which every solver computes."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
+from jaxbilevel.runtime.arrays import array_module, working_dtype
 
 
 def as_floats(value: Any, name: str) -> Any:
@@ -32,19 +21,6 @@ def as_floats(value: Any, name: str) -> Any:
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} must hold real numbers in a regular shape, but is {value!r}.")
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """Its numbers, if they can be known now. Under `grad` they can, and under `jit` they cannot."""
-    if isinstance(value, jax.ShapeDtypeStruct):  # it differs over a batch
-        return None
-    if is_traced(value):
-        value = jax.lax.stop_gradient(value)
-    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
-        return None
-    if not isinstance(getattr(value, "dtype", working_dtype()), np.dtype):
-        return None
-    return np.asarray(value)
 
 
 def joined(arrays: Sequence[Any]) -> Any:

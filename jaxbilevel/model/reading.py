@@ -10,11 +10,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxbilevel.model.graph import frozen
-from jaxbilevel.model.packing import array_module, as_floats, batch_length, working_dtype
+from jaxbilevel.analysis.graph import frozen
+from jaxbilevel.model.packing import as_floats, batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.sparse import SparseMatrix
-from jaxbilevel.numerics.staging import is_float_array, is_traced
+from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
 
 
 class _Static:

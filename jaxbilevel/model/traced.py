@@ -11,33 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.analysis import kinks, polynomial, primitives
+from jaxbilevel.analysis.degree import degree
+from jaxbilevel.analysis.expansion import expand
+from jaxbilevel.analysis.graph import Graph, Node, names_in
 from jaxbilevel.model import modes
-from jaxbilevel.model.graph import Graph, Node, names_in
-from jaxbilevel.model.packing import Packing, concrete, joined, working_dtype
-from jaxbilevel.model.structure import host, kinks, polynomial
-from jaxbilevel.model.structure.degree import degree
-from jaxbilevel.model.structure.expansion import expand
+from jaxbilevel.model.packing import Packing, joined
+from jaxbilevel.runtime.arrays import concrete, working_dtype
 
 Arrays = tuple[Any, ...]
 
 _LOOPS_AND_CALLS = ("while", "callback", "ffi_call")
-_SMOOTH_INSIDE = frozenset({"logaddexp", "logaddexp2", "xlogy"})
-# A function made only of others is smooth wherever it is finite.
-_KINKED = frozenset(
-    {"abs", "argmax", "argmin", "ceil", "clamp", "cummax", "cummin", "floor", "max", "min", "rem"}
-    | {"reduce_max", "reduce_min", "round", "scatter-max", "scatter-min", "sign", "sort", "top_k"}
-    | {"cond", "eq", "ge", "gt", "le", "lt", "ne", "while", "pure_callback", "reduce_window_max"}
-    | {"atan2", "cbrt", "eigh", "pow", "sqrt", "svd", "custom_vjp_call"}
-)
 
 
 def _may_break(graph: Graph, inputs: list[int]) -> bool:
+    def is_smooth(node: Node) -> bool:
+        names = [node.name] if primitives.describe(node).is_function else names_in(node)
+        are_smooth = (primitives.describe(name).is_smooth for name in names)
+        return all(are_smooth) and all(map(graph.is_float, node.outputs))
+
     varying = graph.dependents(inputs)
-    return any(
-        not (_KINKED.isdisjoint(names_in(node)) and all(map(graph.is_float, node.outputs)))
-        for node in graph.nodes
-        if varying.intersection(node.inputs) and node.name not in _SMOOTH_INSIDE
-    )
+    return not all(is_smooth(node) for node in graph.nodes if varying.intersection(node.inputs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,14 +137,14 @@ class Traced:
         """Like `evaluate`. Traced anew, it still shows which operations read x and which y."""
         if modes.is_restricted(self.graph):
             return self.evaluate(jnp.concatenate([a.ravel() for a in leaves]), params, captured)
-        return jnp.asarray(joined(self.graph.run([*leaves, *params, *captured])))
+        return jnp.asarray(joined(self.graph.interpret([*leaves, *params, *captured])))
 
     def _plainly(self, point: Any, bounds: Any, *numbers: Any) -> jax.Array:
         if bounds is not None:
             fixed = lax.stop_gradient(point)
             point = jnp.clip(fixed, *bounds) + (point - fixed)
         apply = modes.mixed_bind if modes.is_mixed(self.graph) else Node.bind
-        outputs = self.graph.run([*self.split(point), *numbers], apply)
+        outputs = self.graph.interpret([*self.split(point), *numbers], apply)
         return jnp.asarray(joined(outputs))
 
     @functools.cached_property
@@ -190,7 +184,9 @@ class Traced:
         inputs = [*fixed, *[None] * len(variables), *numbers]
         wanted = polynomial.beyond_host(graph, variables)
         with jax.ensure_compile_time_eval():
-            found = iter(graph.run(inputs, host.apply, [v for v in wanted if v not in unknown]))
+            found = iter(
+                graph.interpret(inputs, primitives.apply, [v for v in wanted if v not in unknown])
+            )
         given = [np.full(graph.shape(v), np.nan) if v in unknown else next(found) for v in wanted]
         read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
         usable = (v in read and isinstance(graph.types[v][1], np.dtype) for v in graph.inputs)

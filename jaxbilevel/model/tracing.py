@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.model.graph import with_numbers_apart
-from jaxbilevel.model.packing import Packing, working_dtype
+from jaxbilevel.analysis.graph import with_numbers_apart
+from jaxbilevel.analysis.indices import check_indices
+from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.reading import restored
-from jaxbilevel.model.structure.indices import check_indices
 from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.runtime.arrays import working_dtype
 
 
 def trace(

@@ -1,1 +1,1 @@
-"""Lane-parallel loops and small dense algebra. Nothing here knows of bilevel programs."""
+"""Loops over lanes, linear algebra and general solvers. Nothing here knows of bilevel programs."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.watch import current_watch
 
 TOLERANCE = 1e-9  # the follower check is far stricter than HiGHS's own default
 INFINITE = 1e15  # a limit this far off is taken for none, and HiGHS refuses such a coefficient

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.numerics.callbacks import has_to_stop, on_host
+from jaxbilevel.runtime.callbacks import has_to_stop, on_host
 
 Product = Callable[[jax.Array], jax.Array]
 # From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.

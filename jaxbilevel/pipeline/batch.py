@@ -14,10 +14,7 @@ from jaxbilevel.model.flatten import Reading
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.devices import on_each_device, over_devices
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
-from jaxbilevel.numerics.staging import cores, is_plain, is_traced, on_all_cores, stage, when
-from jaxbilevel.numerics.watch import current_watch
 from jaxbilevel.pipeline.instance import (
     Found,
     Sensitivity,
@@ -28,6 +25,10 @@ from jaxbilevel.pipeline.instance import (
 )
 from jaxbilevel.pipeline.plan import Instance, Plan, Starts, flat_starts
 from jaxbilevel.reductions import Inverse
+from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.devices import on_each_device, over_devices
+from jaxbilevel.runtime.staging import cores, is_plain, on_all_cores, stage, when
+from jaxbilevel.runtime.watch import current_watch
 from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.

@@ -15,14 +15,15 @@ from jaxbilevel.follower.reply import BestReply, FollowerSolver
 from jaxbilevel.follower.starts import random_shift
 from jaxbilevel.model.flat import Convexity, FlatProblem, without_derivatives
 from jaxbilevel.model.flatten import Reading
-from jaxbilevel.model.packing import concrete
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.devices import on_each_device
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.numerics.staging import driver, is_traced, is_transformed, stage
-from jaxbilevel.numerics.watch import watching
 from jaxbilevel.pipeline.plan import or_distrusting
 from jaxbilevel.reductions import Epigraph, Folding, Inverse, RunningTotals, reduce
+from jaxbilevel.runtime.arrays import concrete, is_traced
+from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.devices import on_each_device
+from jaxbilevel.runtime.staging import driver, stage
+from jaxbilevel.runtime.watch import watching
 from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
 

@@ -17,11 +17,12 @@ from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
-from jaxbilevel.numerics.devices import on_each_device
-from jaxbilevel.numerics.staging import driver, is_plain, is_traced, stage, time_ran_out
-from jaxbilevel.numerics.watch import current_watch
 from jaxbilevel.pipeline.plan import Instance, Plan
 from jaxbilevel.reductions import Inverse
+from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.devices import on_each_device
+from jaxbilevel.runtime.staging import driver, is_plain, stage, time_ran_out
+from jaxbilevel.runtime.watch import current_watch
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
 from jaxbilevel.sensitivity.system import ActiveSet, Examined
 

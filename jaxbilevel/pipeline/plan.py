@@ -17,10 +17,11 @@ from jaxbilevel.model import inputs
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form, without_derivatives
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
 from jaxbilevel.model.multipliers import LevelMultipliers
-from jaxbilevel.model.packing import Packing, concrete, first_of_batch, working_dtype
+from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.reductions import Inverse, reduce
+from jaxbilevel.runtime.arrays import concrete, working_dtype
 from jaxbilevel.stationarity.methods import Method
 
 Result = TypeVar("Result")

@@ -5,11 +5,11 @@ import jax
 from jaxbilevel.model import inputs
 from jaxbilevel.model.flatten import Reading
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.numerics.staging import is_transformed
-from jaxbilevel.numerics.watch import watching
 from jaxbilevel.pipeline import batch, instance
 from jaxbilevel.pipeline.instance import Found
 from jaxbilevel.pipeline.plan import Options, Plan, make_plan, or_distrusting
+from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.watch import watching
 
 
 def run(

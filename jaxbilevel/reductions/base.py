@@ -12,8 +12,8 @@ from jaxbilevel.follower.certificate import changes, neighbours
 from jaxbilevel.model.flat import FlatProblem, Form, LevelForm
 from jaxbilevel.model.flatten import Reading
 from jaxbilevel.model.multipliers import FlatMultipliers
-from jaxbilevel.model.packing import array_module
 from jaxbilevel.numerics.dense import take
+from jaxbilevel.runtime.arrays import array_module
 
 
 class Reduced(NamedTuple):

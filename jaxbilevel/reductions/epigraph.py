@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.analysis import kinks, ranges
+from jaxbilevel.analysis.graph import Node, frozen
+from jaxbilevel.analysis.primitives import describe
+from jaxbilevel.analysis.ranges import ANY, RISING, Range
+from jaxbilevel.model.convexity import input_ranges, known_box
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.flatten import Reading
-from jaxbilevel.model.graph import Node, frozen
-from jaxbilevel.model.packing import concrete
-from jaxbilevel.model.structure import kinks, ranges
-from jaxbilevel.model.structure.convexity import input_ranges, known_box
-from jaxbilevel.model.structure.ranges import ANY, RISING, Range
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.reductions.substitution import (
@@ -34,6 +34,7 @@ from jaxbilevel.reductions.substitution import (
     functions_of,
     substitute,
 )
+from jaxbilevel.runtime.arrays import concrete
 
 _MOST_PRODUCTS = 40  # each is degenerate, and many of them slow a search more than kinks do
 
@@ -77,9 +78,7 @@ class Epigraph:
         substitutions, left, presumptions = plan
         if not self.adds_variables:
             substitutions, left = [], left + [each[:2] for each in substitutions]
-        names = dict.fromkeys(
-            (functions[p].traced.name, kinks.NAMES[node.name]) for p, node in left
-        )
+        names = dict.fromkeys((functions[p].traced.name, describe(node).kink) for p, node in left)
         notes = tuple(
             f"The {name} has a kink or jump, from {kind}, that was not treated exactly: an optimum "
             "on it can be missed."

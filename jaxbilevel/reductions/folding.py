@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.analysis.graph import with_numbers_apart
+from jaxbilevel.analysis.primitives import Unsupported
 from jaxbilevel.model.flat import FlatProblem, LevelData, LevelForm
 from jaxbilevel.model.flatten import Reading, analysed
-from jaxbilevel.model.graph import with_numbers_apart
-from jaxbilevel.model.packing import working_dtype
-from jaxbilevel.model.structure.host import Unsupported
 from jaxbilevel.model.traced import Arrays, Traced
-from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.numerics.staging import is_traced
 from jaxbilevel.reductions.base import Reduced
+from jaxbilevel.runtime.arrays import is_traced, working_dtype
+from jaxbilevel.runtime.context import solver_settings
 
 _FEWEST_OPERATIONS = 16  # beyond those that only unpack the inputs; fewer compile as fast
 _MOST_ENTRIES = 10_000  # of the matrix; a larger function may well be sparse

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxbilevel.analysis.expansion import scan_layout
+from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure.expansion import scan_layout
 from jaxbilevel.model.traced import Arrays, Traced
-from jaxbilevel.numerics.staging import is_float_array
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.reductions.substitution import LEADER, Place, Substitution, functions_of, substitute
+from jaxbilevel.runtime.arrays import is_float_array
 
 _SHORTEST = 256  # steps; the triangle of a shorter total is no larger than most other data
 

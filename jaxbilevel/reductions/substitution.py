@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.analysis.expansion import expand
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.ranges import Range
 from jaxbilevel.model.flat import Auxiliary, FlatProblem, LevelData, LevelForm
 from jaxbilevel.model.flatten import analysed, multiplier_packing
-from jaxbilevel.model.graph import Graph, Node
 from jaxbilevel.model.multipliers import LevelMultipliers
-from jaxbilevel.model.packing import Packing, joined, working_dtype
-from jaxbilevel.model.structure.expansion import expand
-from jaxbilevel.model.structure.ranges import Range
+from jaxbilevel.model.packing import Packing, joined
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.model.tracing import trace
-from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.runtime.arrays import working_dtype
+from jaxbilevel.runtime.context import solver_settings
 
 LEADER, FOLLOWER = 0, 1
 BLOCKS = ("objective", "ineq", "eq")
@@ -119,7 +120,7 @@ class _Builder:
             return results
 
         arguments = [*leaves, *params, *captured]
-        return joined(replace(graph, nodes=nodes).run(arguments, apply, graph.outputs)), found
+        return joined(replace(graph, nodes=nodes).interpret(arguments, apply, graph.outputs)), found
 
     def _leaves(self, x: Any, y: Any, prices: LevelMultipliers | None = None) -> list[Any]:
         """Return the model's own leaves. Joined into one vector, all would seem to depend on y."""
@@ -195,7 +196,7 @@ class _Builder:
             for place, wanted in presumptions.items():
                 traced, captured, graph = self.functions[place]
                 inputs = [*leaves[: len(traced.variables)], *params, *captured]
-                values = graph.run(inputs, wanted=list(wanted))
+                values = graph.interpret(inputs, wanted=list(wanted))
                 for value, (low, high) in zip(values, wanted.values(), strict=True):
                     parts.append(jnp.maximum(low - value, value - high))
             return joined(parts)

@@ -15,7 +15,7 @@ from jaxbilevel.check import Report
 from jaxbilevel.model.flat import FlatProblem, Units
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.oracle import Oracle
-from jaxbilevel.numerics.staging import stage
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.implicit import Linear, attach, pseudo_inverse
 from jaxbilevel.sensitivity.probing import drift_of, is_smooth

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbilevel.numerics.context import solver_settings
 from jaxbilevel.numerics.safe import finite_or
+from jaxbilevel.runtime.context import solver_settings
 
 Linear = Callable[[jax.Array], jax.Array]
 Potential = Callable[[jax.Array, Any, Any], jax.Array]

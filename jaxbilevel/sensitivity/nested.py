@@ -14,7 +14,7 @@ from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.numerics.staging import stage
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.implicit import Linear, attach, pseudo_inverse
 from jaxbilevel.sensitivity.probing import drift_of, generic, is_smooth, moving_leaves

@@ -13,8 +13,8 @@ from jaxbilevel.model.flat import FlatProblem, Form
 from jaxbilevel.model.flatten import MAX_UNKNOWNS
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics import highs, sparse
-from jaxbilevel.numerics.callbacks import on_host
-from jaxbilevel.numerics.staging import stage
+from jaxbilevel.runtime.callbacks import on_host
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import dense
 from jaxbilevel.sensitivity.implicit import Linear, attach
 from jaxbilevel.sensitivity.probing import drift_of, is_smooth, moving_leaves

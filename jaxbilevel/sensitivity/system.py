@@ -9,7 +9,7 @@ from jax import lax
 from jaxbilevel.check import Report
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.multipliers import FlatMultipliers
-from jaxbilevel.numerics.staging import when
+from jaxbilevel.runtime.staging import when
 
 
 class ActiveSet(Protocol):

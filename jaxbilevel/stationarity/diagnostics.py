@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.numerics.staging import stage
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.stationarity import system
 
 

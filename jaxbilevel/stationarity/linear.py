@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis.operators import picking
+from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomials
 from jaxbilevel.model.flat import FlatProblem, Form
-from jaxbilevel.model.structure.operators import picking
-from jaxbilevel.model.structure.polynomial import Polynomial
 from jaxbilevel.numerics.highs import equilibrate
 from jaxbilevel.stationarity.conditions import Rows, row_counts
 

@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 
 from jaxbilevel.model.flat import FlatProblem
 from jaxbilevel.model.oracle import Oracle
-from jaxbilevel.numerics.devices import over_devices
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
-from jaxbilevel.numerics.staging import cores, is_plain, on_all_cores, stage
+from jaxbilevel.runtime.devices import over_devices
+from jaxbilevel.runtime.staging import cores, is_plain, on_all_cores, stage
 from jaxbilevel.stationarity.feasible import feasible_starts
 from jaxbilevel.stationarity.iterate import Ends, iterate, iterate_with_history
 from jaxbilevel.stationarity.methods import Method

@@ -32,7 +32,7 @@ from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.numerics.staging import loop, show_best, stage, time_ran_out
+from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out
 from jaxbilevel.sensitivity.nested import NestedConditions
 
 _EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little

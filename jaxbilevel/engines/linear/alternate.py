@@ -8,11 +8,11 @@ Otherwise each pair's smaller member is penalised, in one LP over all columns.
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis.sparsity import blocks_of
 from jaxbilevel.engines.linear.program import SLACK, ZERO, Program, W, X, Y
-from jaxbilevel.model.structure.sparsity import blocks_of
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.highs import Ending
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.watch import current_watch
 
 _GROWTH = 1.6  # of a block's penalty while its gap is open; slower explores more
 _MOST_STEPS = 60

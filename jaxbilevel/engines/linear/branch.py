@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.engines.linear.program import Program, X
-from jaxbilevel.model.structure.operators import from_entries
 from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.watch import current_watch
 
 GAP = 2e-5  # at which branching stops; a proof needs 1e-4, after the point is made exact
 _LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin

@@ -17,9 +17,9 @@ from jaxbilevel.follower.reply import Newton, Simplex
 from jaxbilevel.model.flat import FlatProblem, Form
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.callbacks import on_host
 from jaxbilevel.numerics.solvers import generic_probes
-from jaxbilevel.numerics.staging import stage
+from jaxbilevel.runtime.callbacks import on_host
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.sparse import SparseConditions
 from jaxbilevel.stationarity.conditions import row_counts, split_rows
 from jaxbilevel.stationarity.linear import HostProblem

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxbilevel.analysis.polynomial import is_positive_semidefinite
 from jaxbilevel.engines.linear.program import ZERO, Program
-from jaxbilevel.model.structure.polynomial import is_positive_semidefinite
 from jaxbilevel.numerics import highs, sparse
 from jaxbilevel.numerics.highs import Ending
 

@@ -2,9 +2,9 @@
 
 from jaxbilevel.engines.base import Request
 from jaxbilevel.follower.algebra import LARGEST_SMALL
+from jaxbilevel.model.convexity import is_convex_quadratic_now
 from jaxbilevel.model.flat import Convexity, FlatProblem, Form
-from jaxbilevel.model.structure.convexity import is_convex_quadratic_now
-from jaxbilevel.model.structure.patterns import follower_pattern
+from jaxbilevel.model.patterns import follower_pattern
 
 MOST_UNKNOWNS = 1_000_000  # see docs/engines.md
 # Beyond these the descent engine tends to be the better.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis.polynomial import is_positive_semidefinite
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
 from jaxbilevel.engines.linear.program import SLACK, Omissions, Program, Y, program_of
@@ -12,9 +13,8 @@ from jaxbilevel.engines.linear.search import Search
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flat import Form
 from jaxbilevel.model.status import Status, Termination
-from jaxbilevel.model.structure.polynomial import is_positive_semidefinite
 from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.watch import current_watch
 from jaxbilevel.stationarity.conditions import row_counts
 from jaxbilevel.stationarity.linear import HostProblem, LinearConditions, linear_conditions
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbilevel.engines.linear.program import ZERO, Program, Units
 from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.watch import current_watch
 from jaxbilevel.stationarity.conditions import inequality_rows
 from jaxbilevel.stationarity.linear import LinearConditions
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis.operators import from_entries, picking
+from jaxbilevel.analysis.sparsity import blocks_of
 from jaxbilevel.engines.linear.revenue import Identities, linearised
-from jaxbilevel.model.structure.operators import from_entries, picking
-from jaxbilevel.model.structure.sparsity import blocks_of
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
 from jaxbilevel.numerics.sparse import scaled
 from jaxbilevel.stationarity.conditions import inequality_rows

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from jaxbilevel.model.structure.operators import from_entries
+from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.numerics.sparse import scaled
 
 _CANCELLED = 1e-9  # of a product's size; data such as a shift matrix is only so exact

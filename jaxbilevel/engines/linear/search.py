@@ -10,7 +10,7 @@ from jaxbilevel.engines.linear.branch import GAP, Tree, tightened
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
 from jaxbilevel.engines.linear.program import ZERO, Program, X, Y
 from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.watch import current_watch
+from jaxbilevel.runtime.watch import current_watch
 
 _FIRST_STARTS = 8
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort

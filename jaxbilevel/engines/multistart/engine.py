@@ -43,7 +43,7 @@ from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import excess, largest, select
-from jaxbilevel.numerics.staging import in_time, loop, show_best, stage, time_ran_out, when
+from jaxbilevel.runtime.staging import in_time, loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.stationarity.conditions import cut_count, split_rows
 

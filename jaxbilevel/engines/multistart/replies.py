@@ -11,7 +11,7 @@ from jaxbilevel.follower.respond import Replies
 from jaxbilevel.follower.starts import Sampler
 from jaxbilevel.follower.units import Terrain
 from jaxbilevel.numerics.safe import finite_or
-from jaxbilevel.numerics.staging import when
+from jaxbilevel.runtime.staging import when
 from jaxbilevel.stationarity.conditions import cut_count
 
 

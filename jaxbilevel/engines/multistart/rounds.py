@@ -28,7 +28,7 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import finite_or, largest, select
-from jaxbilevel.numerics.staging import around, stage, when
+from jaxbilevel.runtime.staging import around, stage, when
 from jaxbilevel.stationarity.conditions import cut_count
 from jaxbilevel.stationarity.iterate import iterate
 from jaxbilevel.stationarity.methods import Method

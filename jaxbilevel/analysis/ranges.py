@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.model.graph import Node
-from jaxbilevel.model.packing import array_module, working_dtype
-from jaxbilevel.model.structure.host import MOVES, SUMS, apply
+from jaxbilevel.analysis.graph import Node
+from jaxbilevel.analysis.primitives import apply, describe
+from jaxbilevel.runtime.arrays import array_module, working_dtype
 
 
 class Range(NamedTuple):
@@ -91,7 +91,7 @@ def through(node: Node, operands: Sequence[Any], data: Sequence[Range]) -> list[
     ends = []
     for side in (0, 1):
         arguments = list(operands)
-        arguments[(MOVES | SUMS)[node.name]] = [part[side] for part in data]
+        arguments[describe(node).data] = [part[side] for part in data]
         ends.append(apply(node, *arguments))
     return [Range(*pair) for pair in zip(*ends, strict=True)]
 

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from jaxbilevel.numerics.staging import is_traced
+from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.compat import CALLS, CUSTOM_RULES, MARKS, library_function
 
-_CALLS = frozenset({"jit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
-_CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _KEYED_ORDERS = 3  # the derivative of a solution reads the follower's third derivatives
 
 
@@ -90,9 +89,9 @@ class Graph:
         for equation in jaxpr.eqns:
             name, inputs = equation.primitive.name, tuple(map(read, equation.invars))
             results: Sequence[int]
-            if name == "pvary":  # a mark inside `shard_map`, which changes no number
+            if name in MARKS:
                 results = inputs
-            elif name in _CALLS:
+            elif name in CALLS:
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 results = self.splice(inner, inputs, constant, add)
             else:
@@ -127,18 +126,36 @@ class Graph:
                 reached.update(node.outputs)
         return reached
 
-    def run(
+    def interpret(
         self,
         arguments: Sequence[Any],
-        apply: Callable[..., Sequence[Any]] = Node.bind,
+        rule: Callable[..., Sequence[Any]] = Node.bind,
         wanted: Sequence[int] | None = None,
+        constant: Callable[[Any], Any] = lambda number: number,
     ) -> list[Any]:
-        """The outputs, or the `wanted` values, with ``apply(node, *operands)`` for each node."""
-        known = self.fixed | dict(zip(self.inputs, arguments, strict=True))
-        for node in self.nodes if wanted is None else self.needed_for(wanted):
-            results = apply(node, *(known[value] for value in node.inputs))
+        """Evaluate the graph in some domain, and return the outputs or the `wanted` values.
+
+        This is the one interpreter. A domain, such as degrees or intervals, is the `arguments`,
+        the image of a `constant`, and a ``rule(node, *operands)`` that returns a node's results.
+        """
+        nodes = self.nodes if wanted is None else self.needed_for(wanted)
+        wanted = self.outputs if wanted is None else wanted
+        known = {value: constant(number) for value, number in self.fixed.items()}
+        known.update(zip(self.inputs, arguments, strict=True))
+        last_readers = {value: node for node in nodes for value in node.inputs}
+        last_readers.update(dict.fromkeys(wanted))
+        for node in nodes:
+            results = rule(node, *(known[value] for value in node.inputs))
             known.update(zip(node.outputs, results, strict=True))
-        return [known[value] for value in (self.outputs if wanted is None else wanted)]
+            for value in node.inputs:  # sparse matrices can be large
+                if last_readers[value] is node:
+                    known.pop(value, None)
+        return [known[value] for value in wanted]
+
+    def interpret_all(self, arguments: Sequence[Any], rule: Any, constant: Any) -> dict[int, Any]:
+        """Return what `interpret` finds for every value."""
+        values = [*self.inputs, *self.fixed, *self.makers]
+        return dict(zip(values, self.interpret(arguments, rule, values, constant), strict=True))
 
     @functools.cached_property
     def makers(self) -> dict[int, Node]:
@@ -160,10 +177,10 @@ class Graph:
         return tuple(self.types), tuple(self.inputs), fixed, nodes, tuple(self.outputs)
 
     def _params_key(self, node: Node, order: int) -> Any:
-        if node.name not in _CUSTOM:
+        if node.name not in CUSTOM_RULES:
             return frozen(node.params, order)
         primal = frozen(node.params["call_jaxpr"], 0)
-        return primal, library_function(node), order and self._rule_key(node, order)
+        return primal, library_function(node.params), order and self._rule_key(node, order)
 
     def _rule_key(self, node: Node, order: int) -> Any:
         """A custom rule is a closure, made anew at each trace. What it computes is its identity."""
@@ -183,14 +200,6 @@ class Graph:
             return frozen(jax.make_jaxpr(pulled_back)(*shapes), order - 1)
         except Exception:  # the user's rule can raise anything; it is then shared with no other
             return object()
-
-
-def library_function(node: Node) -> str | None:
-    """Name the function behind a custom rule, if it is JAX's own. The rule may be the user's."""
-    jaxpr = node.params["call_jaxpr"]
-    source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
-    name, _, path = source.replace("\\", "/").partition(" at ")
-    return name if "/jax/_src/" in path else None
 
 
 def names_in(node: Node) -> set[str]:

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.packing import array_module
-from jaxbilevel.model.structure import ranges
-from jaxbilevel.model.structure.atoms import ATOMS, Atom
-from jaxbilevel.model.structure.host import MOVES, SUMS, apply, is_on_host
-from jaxbilevel.model.structure.ranges import ANY, FALLING, RISING, ZERO, Range
+from jaxbilevel.analysis import ranges
+from jaxbilevel.analysis.atoms import ATOMS, Atom
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.primitives import apply, describe, is_on_host
+from jaxbilevel.analysis.ranges import ANY, FALLING, RISING, ZERO, Range
+from jaxbilevel.runtime.arrays import array_module
 
 _LONGEST_SHIFT = 5  # operations between the maximum and its stop_gradient, as in logsumexp
 
@@ -89,20 +89,18 @@ class _Rules(NamedTuple):
     loose: Mapping[tuple[int, ...], str] = {}
 
     def run(self, inputs: Sequence[Fact]) -> dict[int, Fact]:
-        graph = self.graph
-        facts = {value: Fact(ranges.exactly(number)) for value, number in graph.fixed.items()}
-        facts.update(zip(graph.inputs, inputs, strict=True))
         with np.errstate(all="ignore"):
-            for node in graph.nodes:
-                results = self._results(node, [facts[value] for value in node.inputs])
-                for value, fact in zip(node.outputs, results, strict=True):
-                    if node.outputs in self.loose:
-                        reach = FALLING if "min" in self.loose[node.outputs] else RISING
-                        fact = fact._replace(value=ranges.plus(fact.value, reach))
-                    if fact.degree == 1 and fact.base is None:
-                        fact = variable(value, fact.value)
-                    facts[value] = fact
-        return facts
+            return self.graph.interpret_all(inputs, self._rule, lambda a: Fact(ranges.exactly(a)))
+
+    def _rule(self, node: Node, *operands: Fact) -> list[Fact]:
+        facts = self._results(node, list(operands))
+        if node.outputs in self.loose:
+            reach = FALLING if "min" in self.loose[node.outputs] else RISING
+            facts = [fact._replace(value=ranges.plus(fact.value, reach)) for fact in facts]
+        return [
+            variable(value, fact.value) if fact.degree == 1 and fact.base is None else fact
+            for value, fact in zip(node.outputs, facts, strict=True)
+        ]
 
     def _results(self, node: Node, operands: list[Fact]) -> list[Fact]:
         varies = any(operand.varies for operand in operands)
@@ -149,7 +147,7 @@ class _Rules(NamedTuple):
             case "pow" if not operands[0].varies:
                 exponent = _scaled(operands[1], Atom("log")(operands[0].value).value)
                 return [self._through(Atom("exp"), exponent)]
-        if node.name in MOVES or node.name in SUMS:
+        if describe(node).data:
             return self._rearranged(node, operands)
         if node.name not in ATOMS:
             return None
@@ -253,7 +251,7 @@ class _Rules(NamedTuple):
         return _mapped(right, lambda part: dot(left.value, part))
 
     def _rearranged(self, node: Node, operands: list[Fact]) -> list[Fact] | None:
-        chosen = (MOVES | SUMS)[node.name]
+        chosen = describe(node).data
         data, places = operands[chosen], range(len(operands))[chosen]
         indices = [operand for place, operand in enumerate(operands) if place not in places]
         if any(index.varies for index in indices):
@@ -270,7 +268,7 @@ class _Rules(NamedTuple):
             fill = node.params.get("fill_value")
             is_filled = fill is not None and not np.isnan(fill)
             whole = ranges.hull(*ends, *[ranges.exactly(fill)] * is_filled)
-            return [ranges.times(whole, RISING) if node.name in SUMS else whole]
+            return [ranges.times(whole, RISING) if describe(node).sums else whole]
 
         values, nothing = image([part.value for part in data]), [None] * len(node.outputs)
         if not any(part.varies for part in data):

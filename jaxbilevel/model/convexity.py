@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.analysis import curvature, ranges
+from jaxbilevel.analysis.curvature import Fact
+from jaxbilevel.analysis.degree import degrees
+from jaxbilevel.analysis.graph import Node
+from jaxbilevel.analysis.polynomial import is_positive_semidefinite
+from jaxbilevel.analysis.primitives import Unsupported, describe
+from jaxbilevel.analysis.ranges import ANY, Range
 from jaxbilevel.model.flat import Convexity, FlatProblem
-from jaxbilevel.model.graph import Node
-from jaxbilevel.model.packing import concrete, joined, working_dtype
-from jaxbilevel.model.structure import curvature, ranges
-from jaxbilevel.model.structure.curvature import Fact
-from jaxbilevel.model.structure.degree import degrees
-from jaxbilevel.model.structure.host import MOVES, SUMS, Unsupported
-from jaxbilevel.model.structure.polynomial import is_positive_semidefinite
-from jaxbilevel.model.structure.ranges import ANY, Range
+from jaxbilevel.model.packing import joined
 from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.runtime.arrays import concrete, working_dtype
 
 _LARGEST_TESTED = 3000  # variables of a dense Hessian
 _TYPICAL = 0.5  # stands for a weight that is not known yet
@@ -180,13 +181,15 @@ def _quadratic_part(function: Traced, point: jax.Array, numbers: Arrays) -> jax.
         is_scaling = node.name in ("mul", "dot_general") or (
             node.name == "div" and not known[node.inputs[1]]
         )
-        is_linear = node.name in (*MOVES, *SUMS, "neg", "sub", "convert_element_type") or (
-            is_scaling and not all(known[value] for value in node.inputs)
+        is_linear = (
+            describe(node).data
+            or node.name in ("neg", "sub", "convert_element_type")
+            or (is_scaling and not all(known[value] for value in node.inputs))
         )
         kept = is_linear or 0 < known[node.outputs[0]] <= 2
         return node.bind(*(operands if kept else lax.stop_gradient(operands)))
 
-    return joined(function.expanded.run([*function.split(point), *numbers], apply))
+    return joined(function.expanded.interpret([*function.split(point), *numbers], apply))
 
 
 def has_no_negative_curvature(hessian: jax.Array) -> jax.Array:

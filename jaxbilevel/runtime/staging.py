@@ -22,12 +22,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
-from jaxbilevel.numerics.blas import may_deadlock_side_by_side, one_blas_thread
-from jaxbilevel.numerics.context import solver_settings
-from jaxbilevel.numerics.safe import select
-from jaxbilevel.numerics.watch import current_watch, in_background, result_of
+from jaxbilevel.runtime.arrays import in_float64, is_traced
+from jaxbilevel.runtime.blas import one_blas_thread
+from jaxbilevel.runtime.compat import (
+    compiler_options,
+    eval_context,
+    is_transformed,
+    may_deadlock_side_by_side,
+)
+from jaxbilevel.runtime.context import solver_settings
+from jaxbilevel.runtime.watch import current_watch, in_background, result_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -39,24 +45,7 @@ _LEAST_WEIGHT = 100  # equations that even an empty program counts for
 _LARGEST_BRIEF = 3000  # numbers in a stage's arguments
 _LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
 
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
 _rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
-
-
-def is_float_array(leaf: Any) -> bool:
-    return hasattr(leaf, "shape") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-
-
-def is_traced(tree: Any) -> bool:
-    if isinstance(tree, np.ndarray):
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_transformed() -> bool:
-    """Is any JAX transformation under way?"""
-    return get_opaque_trace_state() != _EAGER
 
 
 def is_plain(tree: Any = None) -> bool:
@@ -81,19 +70,6 @@ def _free_compilers(_process: int) -> threading.Semaphore:
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     with _free_compilers(os.getpid()):
         return lowered.compile(options)
-
-
-def _compiler_options(is_brief: bool) -> dict[str, Any]:
-    """On a CPU these halve the time to compile many small kernels, which run as fast."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-    if jax.__version_info__[:2] == (0, 10):  # later versions have only the new emitters
-        options = {"xla_cpu_use_fusion_emitters": False}
-    if is_brief:
-        options["xla_backend_optimization_level"] = 0
-    chosen_by_user = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if name not in chosen_by_user}
 
 
 def _count_equations(jaxpr: Any) -> int:
@@ -129,7 +105,7 @@ class _Program:
 
     def start_compiling(self, leaves: list[Any]) -> Future[Any]:
         if self.executable is None:
-            with jax.core.eval_context():
+            with eval_context():
                 lowered = self.trace(leaves).lower()
             self.shapes = jax.tree.map(
                 lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype), lowered.out_info
@@ -137,7 +113,7 @@ class _Program:
             is_brief = (
                 not self.loops and sum(math.prod(np.shape(a)) for a in leaves) <= _LARGEST_BRIEF
             )
-            options = _compiler_options(is_brief)
+            options = compiler_options(is_brief)
             self.executable = in_background(_compile, lowered, options)
         return self.executable
 
@@ -182,10 +158,6 @@ def _make_room() -> None:
             del _programs[key]
             program.jitted.clear_cache()
             excess -= program.weight
-
-
-def in_float64() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def _signature(leaves: list[Any]) -> tuple[Any, ...]:
@@ -357,10 +329,11 @@ def outside_compiled_code(
     return (when(flag, step, state), np.False_) if is_plain((flag, state)) else (state, flag)
 
 
-def pick(flag: Any, chosen: Any, other: Any, join: Callable[..., Any] = select) -> Any:
+def pick(flag: Any, chosen: Any, other: Any, join: Callable[..., Any] | None = None) -> Any:
     """Return `chosen` if `flag` is set and else `other`; if the flag is traced, their `join`."""
     if not is_plain(flag):
-        return join(flag, chosen, other)
+        where = functools.partial(jnp.where, flag)
+        return join(flag, chosen, other) if join else jax.tree.map(where, chosen, other)
     return chosen if _rehearsing.get() or flag else other
 
 

@@ -8,17 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure import operators
-from jaxbilevel.model.structure.host import MOVES, UFUNCS, Unsupported, apply, is_on_host
-from jaxbilevel.model.structure.polynomial import Unknown
+from jaxbilevel.analysis import operators
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.polynomial import Unknown
+from jaxbilevel.analysis.primitives import Unsupported, apply, describe, is_on_host
 
 # Entries of one pattern. A function with more gains nothing from being treated as sparse.
 _MOST_ENTRIES = 4_000_000
-_ELEMENTWISE = frozenset(UFUNCS).union(
-    ["asin", "asinh", "atan", "atan2", "atanh", "cbrt", "convert_element_type", "erf", "erfc"],
-    ["integer_pow", "lgamma", "logistic", "rsqrt", "select_n", "xlog1py", "xlogy"],
-)
 
 
 class Pattern(NamedTuple):
@@ -74,7 +70,7 @@ def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
             for value, operand in zip(node.inputs, operands, strict=True)
             if sp.issparse(operand)
         )
-        if node.name not in MOVES:
+        if not describe(node).data or describe(node).sums:
             lefts.append(result)
             rights.append(result)
         return [result]
@@ -85,14 +81,14 @@ def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
         else content
         for value, content in zip(graph.inputs, inputs, strict=True)
     ]
-    reads = joined(graph.outputs, graph.run(arguments, follow))
+    reads = joined(graph.outputs, graph.interpret(arguments, follow))
     return Pattern(reads, sp.vstack(lefts, "csr"), sp.vstack(rights, "csr"))
 
 
 def _reach(graph: Graph, node: Node, operand: int) -> Any:
     """Which entries of an operand each entry of a nonlinear result reads."""
     entries, result = operators.numbered(graph.shape(operand)), graph.shape(node.outputs[0])
-    if node.name in _ELEMENTWISE:
+    if describe(node).is_elementwise:
         return operators.picking(np.broadcast_to(entries, result), entries.size)
     if not node.name.startswith("reduce_") or "axes" not in node.params:
         raise Unsupported(node.name)

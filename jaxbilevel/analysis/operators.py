@@ -7,15 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure.host import (
-    MOVES,
-    SUMS,
-    Unsupported,
-    apply,
-    as_matrices,
-    window_places,
-)
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.host import as_matrices, window_places
+from jaxbilevel.analysis.primitives import Unsupported, apply, describe
 
 MOST_ENTRIES = 30_000_000  # of one sparse matrix, which then takes some 0.4 GB
 
@@ -70,14 +64,14 @@ def linear_map(graph: Graph, node: Node, known: Sequence[Any], most: int) -> Lin
         return LinearMap(unknown, [_spread(shapes[unknown[0]], result, weights)])
     if len(unknown) == 1 and name == "dot_general":
         return LinearMap(unknown, [_dot(node, known, shapes, unknown[0], most)])
-    places = range(len(known))[(MOVES | SUMS).get(name, slice(0))]
+    places = range(len(known))[describe(node).data or slice(0)]
     if not set(unknown) <= set(places):
         return None
     firsts = np.cumsum([0, *(math.prod(shapes[place]) for place in places)])
     numbers = list(known)
     for place, first in zip(places, firsts, strict=False):
         numbers[place] = numbered(shapes[place], first)
-    if name in SUMS:
+    if describe(node).sums:
         return LinearMap(places, [_summing(node, numbers, result, firsts[-1], most)])
     if name == "gather" and node.params["mode"].name == "FILL_OR_DROP":
         (moved,) = apply(node._replace(params=node.params | {"fill_value": -1}), *numbers)

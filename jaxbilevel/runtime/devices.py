@@ -13,7 +13,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbilevel.numerics.staging import is_float_array, is_plain, is_traced
+from jaxbilevel.runtime.arrays import is_float_array, is_traced
+from jaxbilevel.runtime.compat import eval_jaxpr, varying_axes
+from jaxbilevel.runtime.staging import is_plain
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -99,7 +101,10 @@ def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
     nothing varied, which changes no number, and its results are then marked as varying.
     """
     axes = {
-        axis for leaf in jax.tree.leaves(arguments) if is_traced(leaf) for axis in _varying(leaf)
+        axis
+        for leaf in jax.tree.leaves(arguments)
+        if is_traced(leaf)
+        for axis in varying_axes(leaf)
     }
     if not axes:
         return function(*arguments)
@@ -108,19 +113,15 @@ def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
     return flat(*leaves)
 
 
-def _varying(array: Any) -> frozenset[Any]:
-    return jax.typeof(array).manual_axis_type.varying
-
-
 def _as_one_call(function: Callable[..., Any], axes: set[Any]) -> Callable[..., Any]:
     def marked(array: Any) -> Any:
-        return lax.pcast(array, tuple(axes - _varying(array)), to="varying")
+        return lax.pcast(array, tuple(axes - varying_axes(array)), to="varying")
 
     @jax.custom_jvp
     def call(*leaves: Any) -> Any:
         shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves]
         jaxpr, results = jax.make_jaxpr(jax.jit(function), return_shape=True)(*shapes)
-        outputs = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *leaves)
+        outputs = eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *leaves)
         return jax.tree.unflatten(jax.tree.structure(results), map(marked, outputs))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:

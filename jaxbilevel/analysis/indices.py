@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure.host import apply, is_on_host
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.primitives import apply, is_on_host
 
 _INDEXING = frozenset({"dynamic_slice", "gather", "scatter", "scatter-add"})
 
@@ -32,7 +32,7 @@ def check_indices(graph: Graph, inputs: Sequence[Any], name: str) -> None:
             return apply(node, *operands)
         return [None] * len(node.outputs)
 
-    graph.run(inputs, follow)
+    graph.interpret(inputs, follow)
 
 
 def _indices(graph: Graph, node: Node, operands: Sequence[Any]) -> list[tuple[np.ndarray, int]]:

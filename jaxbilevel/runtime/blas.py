@@ -6,15 +6,9 @@ factorisation then takes ten times as long, and its rounding depends on the numb
 
 import contextlib
 import functools
-import math
-import re
 import threading
 from collections.abc import Iterator
 from typing import Any
-
-import jax
-
-_RESULT_OF_LAPACK = re.compile(r' = \(?\w+\[([\d,]+)\].* custom_call_target="lapack_')
 
 _lock = threading.Lock()
 _restore = contextlib.ExitStack()
@@ -44,13 +38,3 @@ def one_blas_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _restore.close()
-
-
-def may_deadlock_side_by_side(executable: Any) -> bool:
-    """Before JAX 0.12, LAPACK shares a batch of matrices among XLA's threads, and one of them waits
-    for the rest. With a copy of the program on every core, all can wait for ever.
-    """
-    if jax.__version_info__ >= (0, 12):
-        return False
-    shapes = _RESULT_OF_LAPACK.findall(executable.as_text())
-    return any(math.prod(map(int, shape.split(",")[:-2])) > 1 for shape in shapes)

@@ -7,22 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure import curvature, ranges
-from jaxbilevel.model.structure.monotonicity import monotonicity
-from jaxbilevel.model.structure.ranges import Range
+from jaxbilevel.analysis import curvature, ranges
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.monotonicity import monotonicity
+from jaxbilevel.analysis.primitives import describe
+from jaxbilevel.analysis.ranges import Range
 
-_LIFTABLE = frozenset({"abs", "max", "min", "reduce_max", "reduce_min"})
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-# The others, by the names under which users know them.
-_UNTREATED = (
-    {"select_n": "where", "clamp": "clamp", "cond": "cond", "rem": "remainder"}
-    | {name: name for name in ("argmax", "argmin", "ceil", "floor", "round", "sign", "sort")}
-    | {"top_k": "top_k", "cummax": "cummax", "cummin": "cummin", "scatter-max": "segment_max"}
-    | {"convert_element_type": "a comparison", "scatter-min": "segment_min"}
-)
-NAMES = _UNTREATED | {"abs": "abs", "max": "maximum", "min": "minimum"}
-NAMES |= {"reduce_max": "max", "reduce_min": "min"}
 
 
 class Kink(NamedTuple):
@@ -37,7 +28,7 @@ class Kink(NamedTuple):
 
 def may_hold_kinks(graph: Graph, variables: Sequence[int]) -> bool:
     varying = graph.dependents(variables)
-    return any(node.name in NAMES and _can_break(graph, node, varying) for node in graph.nodes)
+    return any(describe(node).kink and _can_break(graph, node, varying) for node in graph.nodes)
 
 
 def _can_break(graph: Graph, node: Node, varying: set[int]) -> bool:
@@ -68,14 +59,14 @@ def find_kinks(
     found = [
         node
         for node in graph.needed_for(graph.outputs)
-        if node.name in NAMES and node.outputs in felt and _can_break(graph, node, varying)
+        if describe(node).kink and node.outputs in felt and _can_break(graph, node, varying)
         if not _is_smooth(node, values, node.outputs[0] not in not_only_squared)
     ]
     # Before a cusp or a jump, an extra variable would only stand where Newton's steps fail.
     rough = [node for node in graph.nodes if node.name in ("pow", "sqrt")]
     rough += [node for node in found if node.name == "select_n"]
     before = {node.outputs for node in graph.needed_for([v for r in rough for v in r.inputs])}
-    liftable = {n.outputs: n for n in found if n.name in _LIFTABLE and n.outputs not in before}
+    liftable = {n.outputs: n for n in found if describe(n).has_epigraph and n.outputs not in before}
     if not liftable:
         return [Kink(node, False) for node in found], {}
 

@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.graph import Graph, Node, frozen, library_function
-from jaxbilevel.model.structure.decompositions import DECOMPOSITIONS
-from jaxbilevel.numerics.context import solver_settings
+from jaxbilevel.analysis.graph import Graph, Node, frozen
+from jaxbilevel.analysis.primitives import PRIMITIVES, describe
+from jaxbilevel.runtime.compat import TRANSPARENT_FUNCTIONS, library_function
+from jaxbilevel.runtime.context import solver_settings
 
 MOST_UNROLLED = 60_000  # operations; analysing more takes longer than most solves
-# JAX's own functions with a custom rule: those read through, and those known by their name.
-_INLINED = frozenset({"relu", "relu6", "_logsumexp_impl"})
-_NAMED = frozenset({"logaddexp", "logaddexp2", "xlog1py", "xlogy"})
 
 
 def expand(
@@ -33,10 +31,11 @@ def expand(
     def add(node: Node, effects: Any = None, decomposes: bool = True) -> Sequence[int]:
         if node.name == "scan" and len(result.nodes) + _unrolled_size(node) <= most_unrolled:
             return _unroll(result, node, add)
-        if node.name == "custom_jvp_call" and (name := library_function(node)):
-            if name in _INLINED:
+        if node.name == "custom_jvp_call" and (name := library_function(node.params)):
+            if name in TRANSPARENT_FUNCTIONS:
                 return result.splice(node.params["call_jaxpr"], node.inputs, add=add)
-            node = node._replace(name=name) if name in _NAMED else node
+            if name in PRIMITIVES and PRIMITIVES[name].is_function:
+                node = node._replace(name=name)
         node = _named_by_meaning(result, _with_integer_power(result, node))
         if node.name in ("convert_element_type", "copy", "copy_p") and (
             result.types[node.inputs[0]] == result.types[node.outputs[0]]
@@ -82,15 +81,15 @@ def _named_by_meaning(graph: Graph, node: Node) -> Node:
 
 def _decomposed(graph: Graph, node: Node, varying: set[int]) -> Any:
     """Return the jaxpr of the node's decomposition, or None if it has none."""
-    if node.name not in DECOMPOSITIONS or not all(map(graph.is_float, node.outputs)):
+    decomposition = describe(node).decomposition
+    if decomposition is None or not all(map(graph.is_float, node.outputs)):
         return None
-    is_solve = DECOMPOSITIONS[node.name] is DECOMPOSITIONS["triangular_solve"]
-    if varying.intersection(node.inputs[: -1 if is_solve else node.name == "cond"]):
-        return None  # the matrix, or the choice of a branch, varies: nothing affine is left
+    if varying.intersection(node.inputs[decomposition.fixed]):
+        return None
     shapes = [jax.ShapeDtypeStruct(*graph.types[value]) for value in node.inputs]
     try:
         with solver_settings():
-            jaxpr = jax.make_jaxpr(functools.partial(DECOMPOSITIONS[node.name], node))(*shapes)
+            jaxpr = jax.make_jaxpr(functools.partial(decomposition.function, node))(*shapes)
     except NotImplementedError:
         return None
     types = [(aval.shape, aval.dtype) for aval in jaxpr.out_avals]

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.analysis import sparsity
+from jaxbilevel.analysis.polynomial import Unknown
+from jaxbilevel.analysis.primitives import Unsupported
 from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.structure import sparsity
-from jaxbilevel.model.structure.host import Unsupported
-from jaxbilevel.model.structure.polynomial import Unknown
 
 
 class FollowerPattern(NamedTuple):

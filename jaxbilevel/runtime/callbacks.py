@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxbilevel.numerics.staging import in_float64, is_live, is_plain
-from jaxbilevel.numerics.watch import current_watch, in_background, is_overdue, result_of, watching
+from jaxbilevel.runtime.arrays import in_float64
+from jaxbilevel.runtime.staging import is_live, is_plain
+from jaxbilevel.runtime.watch import current_watch, in_background, is_overdue, result_of, watching
 
 
 def on_host(

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxbilevel.model.packing import array_module
-from jaxbilevel.model.structure import ranges
-from jaxbilevel.model.structure.ranges import ANY, FALLING, RISING, Range
+from jaxbilevel.analysis import ranges
+from jaxbilevel.analysis.ranges import ANY, FALLING, RISING, Range
+from jaxbilevel.runtime.arrays import array_module
 
 
 class Image(NamedTuple):

@@ -1,11 +1,11 @@
 """Rarer affine primitives, restated in the common ones that the analyses know.
 
-Each entry of `DECOMPOSITIONS` takes a node and its operands, and returns the node's results. It
+Each function takes a node and its operands, and returns the node's results. It
 raises `NotImplementedError` for a form of the primitive that is better left as it is.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,22 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.graph import Node
+from jaxbilevel.analysis.graph import Node
 
 _LARGEST_INVERTED = 1000  # entries of a right-hand side; the inverse has the square of that
 _MOST_WINDOW_ENTRIES = 30_000_000  # of all windows of a convolution, which are copied
 
 
-def _scatter_sub(node: Node, operand: jax.Array, indices: jax.Array, updates: jax.Array) -> Any:
+def scatter_sub(node: Node, operand: jax.Array, indices: jax.Array, updates: jax.Array) -> Any:
     numbers, mode = node.params["dimension_numbers"], node.params["mode"]
     return [lax.scatter_add(operand, indices, -updates, numbers, mode=mode)]
 
 
-def _scatter_mul(node: Node, operand: jax.Array, indices: jax.Array, updates: jax.Array) -> Any:
+def scatter_mul(node: Node, operand: jax.Array, indices: jax.Array, updates: jax.Array) -> Any:
     return [operand * node.bind(jnp.ones_like(operand), indices, updates)[0]]
 
 
-def _gather(node: Node, operand: jax.Array, indices: jax.Array) -> Any:
+def gather(node: Node, operand: jax.Array, indices: jax.Array) -> Any:
     """Split a fill value off as a constant, since a linear map can only fill with zeros."""
     if node.params["mode"].name != "FILL_OR_DROP" or node.params["fill_value"] == 0:
         raise NotImplementedError
@@ -61,7 +61,7 @@ def _windows(
     ]
 
 
-def _convolution(node: Node, image: jax.Array, kernel: jax.Array) -> Any:
+def convolution(node: Node, image: jax.Array, kernel: jax.Array) -> Any:
     params, groups = node.params, node.params["feature_group_count"]
     if params["batch_group_count"] != 1:
         raise NotImplementedError
@@ -79,12 +79,12 @@ def _convolution(node: Node, image: jax.Array, kernel: jax.Array) -> Any:
     return [result.transpose(np.argsort(result_axes))]
 
 
-def _window_sum(node: Node, array: jax.Array) -> Any:
+def window_sum(node: Node, array: jax.Array) -> Any:
     names = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
     return [_windows(array, *(node.params[name] for name in names)).sum(axis=-1)]
 
 
-def _linear_solve(node: Node, *operands: jax.Array) -> Any:
+def linear_solve(node: Node, *operands: jax.Array) -> Any:
     """Multiply the right-hand side, which comes last, by the inverse."""
     *matrices, side = operands
     if len(node.outputs) > 1 or not 0 < side.size <= _LARGEST_INVERTED:
@@ -94,22 +94,10 @@ def _linear_solve(node: Node, *operands: jax.Array) -> Any:
     return [jnp.tensordot(side.ravel(), inverse, 1, precision="highest")]
 
 
-def _cond(node: Node, index: jax.Array, *operands: jax.Array) -> Any:
+def cond(node: Node, index: jax.Array, *operands: jax.Array) -> Any:
     branches = [jax.extend.core.jaxpr_as_fun(branch) for branch in node.params["branches"]]
     if platforms := node.params.get("branches_platforms"):
         fits = [names is None or jax.default_backend() in names for names in platforms]
         return branches[fits.index(True)](*operands)
     cases = zip(*(branch(*operands) for branch in branches), strict=True)
     return [lax.select_n(index, *results) for results in cases]
-
-
-DECOMPOSITIONS: dict[str, Callable[..., Sequence[jax.Array]]] = {
-    "cond": _cond,
-    "conv_general_dilated": _convolution,
-    "custom_linear_solve": _linear_solve,
-    "gather": _gather,
-    "reduce_window_sum": _window_sum,
-    "scatter-mul": _scatter_mul,
-    "scatter-sub": _scatter_sub,
-    "triangular_solve": _linear_solve,
-}

@@ -1,20 +1,19 @@
 """An upper bound on the polynomial degree of each value of an expanded graph."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure.host import MOVES, SUMS
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.primitives import describe
 
 
 def degrees(graph: Graph, variables: Sequence[int]) -> dict[int, float]:
     """In the inputs `variables`; infinite unless the value is plainly a polynomial."""
-    known: dict[int, float] = defaultdict(int, dict.fromkeys(variables, 1))
-    for node in graph.nodes:
-        result = _result_degree(graph, node, [known[value] for value in node.inputs])
-        known.update(dict.fromkeys(node.outputs, result))
-    return known
+
+    def rule(node: Node, *operands: float) -> list[float]:
+        return [_result_degree(graph, node, operands)] * len(node.outputs)
+
+    return graph.interpret_all([int(v in variables) for v in graph.inputs], rule, lambda _: 0)
 
 
 def degree(graph: Graph, variables: Sequence[int]) -> float:
@@ -22,10 +21,10 @@ def degree(graph: Graph, variables: Sequence[int]) -> float:
     return max((known[value] for value in graph.outputs), default=0)
 
 
-def _result_degree(graph: Graph, node: Node, operands: list[float]) -> float:
+def _result_degree(graph: Graph, node: Node, operands: Sequence[float]) -> float:
     name, highest = node.name, max(operands, default=0)
     # Indices and conditions can only vary through an operation of infinite degree.
-    if highest == 0 or name in MOVES or name in SUMS or name in ("neg", "sub"):
+    if highest == 0 or describe(node).data or name in ("neg", "sub"):
         return highest
     if name in ("mul", "dot_general"):
         return sum(operands)

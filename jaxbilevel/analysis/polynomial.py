@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure import operators
-from jaxbilevel.model.structure.host import Unsupported, apply, is_on_host
+from jaxbilevel.analysis import operators
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.primitives import Unsupported, apply, is_on_host
 
 
 class Polynomial(NamedTuple):
@@ -48,22 +48,19 @@ def coefficients(
 ) -> Polynomial:
     """Of the joined outputs, over `size` variables. Each input is an array or an `Unknown`."""
     algebra = _Algebra(graph, size)
-    known = graph.fixed | given
-    for value, content in zip(graph.inputs, inputs, strict=True):
-        if isinstance(content, Unknown):
-            columns = operators.numbered(graph.shape(value), 1 + content.first)
-            content = operators.picking(columns, 1 + size)
-        known[value] = content
-    last_reader = {value: node for node in graph.nodes for value in node.inputs}
-    for node in graph.nodes:
-        if given.keys() & node.outputs or any(_is_key(graph, v) for v in node.outputs):
-            continue
-        results = algebra.apply(node, [known[value] for value in node.inputs])
-        known.update(zip(node.outputs, results, strict=True))
-        for value in set(node.inputs).difference(graph.outputs):
-            if last_reader[value] is node:
-                del known[value]
-    return algebra.collect([known[value] for value in graph.outputs])
+    arguments = [
+        operators.picking(operators.numbered(graph.shape(value), 1 + content.first), 1 + size)
+        if isinstance(content, Unknown)
+        else content
+        for value, content in zip(graph.inputs, inputs, strict=True)
+    ]
+
+    def rule(node: Node, *operands: Any) -> Sequence[Any]:
+        if given.keys() & node.outputs or any(_is_key(graph, value) for value in node.outputs):
+            return [given.get(value) for value in node.outputs]
+        return algebra.apply(node, list(operands))
+
+    return algebra.collect(graph.interpret(arguments, rule))
 
 
 class _Algebra:

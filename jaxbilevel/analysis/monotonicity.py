@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbilevel.model.graph import Graph, Node
-from jaxbilevel.model.structure import operators, ranges
-from jaxbilevel.model.structure.atoms import ATOMS, Atom
-from jaxbilevel.model.structure.curvature import is_shift
-from jaxbilevel.model.structure.host import MOVES, SUMS, as_matrices
-from jaxbilevel.model.structure.ranges import ANY, FALLING, RISING, Range
-
-_INCREASING = frozenset({"add", "add_any", "convert_element_type", "logaddexp", "max", "min"})
+from jaxbilevel.analysis import operators, ranges
+from jaxbilevel.analysis.atoms import ATOMS, Atom
+from jaxbilevel.analysis.curvature import is_shift
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.host import as_matrices
+from jaxbilevel.analysis.primitives import describe
+from jaxbilevel.analysis.ranges import ANY, FALLING, RISING, Range
 
 
 class Monotonicity(NamedTuple):
@@ -38,7 +37,7 @@ def monotonicity(graph: Graph, values: Mapping[int, Range], of: Sequence[int]) -
             continue
         places = [place for place, value in enumerate(node.inputs) if value in reached]
         with np.errstate(all="ignore"):
-            if node.name not in _INCREASING and node.name in MOVES | SUMS:
+            if describe(node).data and not describe(node).is_increasing:
                 parts = _through_linear_map(graph, node, values, results, places)
             elif node.name == "dot_general":
                 parts = [_through_dot(graph, node, values, results[0], place) for place in places]
@@ -81,7 +80,7 @@ def _through_entries(
 def _derivative(node: Node, operands: list[Range], place: int) -> tuple[Range, list[int]] | None:
     """Return the sign of an elementwise derivative, and the operands whose signs decide it."""
     name = node.name
-    if name in _INCREASING or (name, place) == ("sub", 0):
+    if describe(node).is_increasing or (name, place) == ("sub", 0):
         return RISING, []
     if name in ("neg", "sub"):
         return FALLING, []
@@ -122,7 +121,7 @@ def _through_linear_map(
     places: list[int],
 ) -> list[np.ndarray]:
     """Return the adjoints of the operands at `places`, under a move or a sum."""
-    data = range(len(node.inputs))[(MOVES | SUMS)[node.name]]
+    data = range(len(node.inputs))[describe(node).data]
     operands = [None if place in data else values[v] for place, v in enumerate(node.inputs)]
     shapes = [graph.shape(value) for value in node.inputs]
     if node.name == "cumsum" or not all(index is None or index.is_exact for index in operands):

@@ -1,0 +1,1 @@
+"""Graphs of traced functions, and their degree, curvature, sparsity, coefficients and kinks."""

@@ -1,1 +1,0 @@
-"""What the traced operations show: degree, convexity, sparsity, coefficients and kinks."""

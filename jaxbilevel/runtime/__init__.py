@@ -1,0 +1,1 @@
+"""How code is compiled, run, watched and stopped. Nothing here knows of optimisation."""

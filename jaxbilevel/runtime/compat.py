@@ -1,0 +1,71 @@
+"""All that leans on JAX's internals, or on its version. Look here first when JAX changes."""
+
+import math
+import os
+import re
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+Tracer = jax.core.Tracer
+eval_context, eval_jaxpr = jax.core.eval_context, jax.core.eval_jaxpr
+
+# Primitives that only call a jaxpr, that carry a custom rule, and that change no number.
+CALLS = frozenset({"jit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+MARKS = frozenset({"pvary"})
+# JAX's own functions with a custom rule, whose bodies the analyses read through.
+TRANSPARENT_FUNCTIONS = frozenset({"relu", "relu6", "_logsumexp_impl"})
+
+_RESULT_OF_LAPACK = re.compile(r' = \(?\w+\[([\d,]+)\].* custom_call_target="lapack_')
+
+with eval_context():
+    _EAGER = get_opaque_trace_state()
+
+
+def is_transformed() -> bool:
+    """Say whether any JAX transformation is under way."""
+    return get_opaque_trace_state() != _EAGER
+
+
+def library_function(params: dict[str, Any]) -> str | None:
+    """Name the function behind a custom rule, if it is JAX's own. The rule may be the user's."""
+    jaxpr = params["call_jaxpr"]
+    source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
+    name, _, path = source.replace("\\", "/").partition(" at ")
+    return name if "/jax/_src/" in path else None
+
+
+def lacks_forward_mode(jaxpr: Any) -> bool:
+    """Say whether a jaxpr holds the JVP of a `custom_vjp`, which is refused only when lowered."""
+    return "custom_lin" in str(jaxpr)
+
+
+def varying_axes(array: jax.Array) -> frozenset[Any]:
+    """Return the mesh axes over which an array varies inside `shard_map`."""
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def compiler_options(is_brief: bool) -> dict[str, Any]:
+    """Return options that halve a CPU's time to compile many small kernels, which run as fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__[:2] == (0, 10):  # later versions have only the new emitters
+        options = {"xla_cpu_use_fusion_emitters": False}
+    if is_brief:
+        options["xla_backend_optimization_level"] = 0
+    chosen_by_user = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in chosen_by_user}
+
+
+def may_deadlock_side_by_side(executable: Any) -> bool:
+    """Say whether copies of a program on every core could wait for each other for ever.
+
+    Before JAX 0.12, LAPACK shares a batch of matrices among XLA's threads, and one waits for all.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return False
+    shapes = _RESULT_OF_LAPACK.findall(executable.as_text())
+    return any(math.prod(map(int, shape.split(",")[:-2])) > 1 for shape in shapes)
