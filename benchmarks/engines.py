@@ -10,7 +10,7 @@ import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.models import limits, linear, smooth, traffic
 from benchmarks.scale import peak_gigabytes
-from jaxbilevel.runtime.watch import Watch
+from jaxbilevel.runtime.monitor import Monitor
 
 PEER_SECONDS = 30
 LINEAR = [
@@ -59,17 +59,17 @@ def _solved(model):
 
 def _seconds_to_reach(model, value):
     """Until the progress line first shows `value`, to 1e-4; also the result of the whole call."""
-    sign, reached, report = -1 if model.problem.leader.maximize else 1, [], Watch.report
+    sign, reached, report = -1 if model.problem.leader.maximize else 1, [], Monitor.report
 
-    def listen(watch, stage=None, **figures):
+    def listen(monitor, stage=None, **figures):
         best = figures.get("best", np.nan)
         if np.isfinite(best) and not sign * (best - value) > 1e-4 * abs(value):
-            reached.append(time.monotonic() - watch.began)
-        report(watch, stage, **figures)
+            reached.append(time.monotonic() - monitor.began)
+        report(monitor, stage, **figures)
 
-    Watch.report = listen
+    Monitor.report = listen
     result = _solved(model)
-    Watch.report = report
+    Monitor.report = report
     return reached[0] if reached else "never", result
 
 

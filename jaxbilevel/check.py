@@ -1,8 +1,8 @@
 """Judge a point. Every success rests on this file, and on no engine's word.
 
-`check` asks whether y is the follower's best reply at x, and the leader's rows hold. A convex
-follower's gap is bounded at the point itself, and any other follower is solved afresh. `verdict_on`
-has the last word, from the functions as the user stated them.
+`check` asks whether y is the follower's best reply at x, and the leader's constraints hold. A
+convex follower's gap is bounded at the point itself, and any other follower is solved afresh.
+`verdict_on` has the last word, from the functions as the user stated them.
 """
 
 from typing import NamedTuple
@@ -16,14 +16,14 @@ from jaxbilevel.follower.certificate import (
     allowance,
     certify,
     changes,
+    constraint_changes,
+    constraints_hold,
     largest_violation,
     neighbours,
-    row_changes,
-    rows_hold,
 )
-from jaxbilevel.follower.reply import BestReply, FollowerSolver, kind_of
-from jaxbilevel.follower.starts import random_shift
-from jaxbilevel.model.flat import Convexity, FlatProblem
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver, kind_of
+from jaxbilevel.follower.starts import random_seed
+from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import excess, largest
 from jaxbilevel.numerics.solvers import Solver
@@ -41,11 +41,11 @@ class Report(NamedTuple):
     best_y: jax.Array
     best_w: jax.Array
     refuted: jax.Array  # best_y is a reply, and y is not
-    rivals: jax.Array  # how many other replies tie
-    undercut: jax.Array  # a row that is all but met hides a better reply
+    competitors: jax.Array  # how many other replies tie
+    undercut: jax.Array  # a constraint that is all but met hides a better reply
     misread: jax.Array  # the follower was taken for convex, and is not
     reply_failed: jax.Array  # y was not shown to be optimal
-    failed: jax.Array  # that, or a row of the leader's is broken
+    failed: jax.Array  # that, or a constraint of the leader's is broken
 
 
 class Verdict(NamedTuple):
@@ -72,85 +72,87 @@ def status_unless_misread(status: jax.Array, agrees: jax.Array, is_exact: jax.Ar
 
 
 def check(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
     w: jax.Array | None,
     tolerance: Tolerance,
     solver: FollowerSolver,
-    shift: jax.Array | None = None,
+    seed: jax.Array | None = None,
     accuracy: Tolerance | None = None,
 ) -> Report:
     """Test that y is optimal at x: by the multipliers w if they will do, and else by `solver`.
 
-    `shift` seeds the solver, and `accuracy` is what it is asked for, if not the `tolerance`.
+    `seed` seeds the solver, and `accuracy` is what it is asked for, if not the `tolerance`.
     """
-    form = flat.form
-    seed = random_shift(None, form.n + form.m) if shift is None else shift
+    structure = model.structure
+    seed = random_seed(None, structure.n + structure.m) if seed is None else seed
 
     def by_solving(_: Report | None) -> Report:
         # An optimiser's own point is drawn to where a constraint all but hides a better reply.
-        reply = solver.solve(flat, z, accuracy or tolerance, seed, np.bool_(w is not None))
-        return _by_comparison(flat, z, reply.w if w is None else w, reply, tolerance)
+        reply = solver.solve(model, z, accuracy or tolerance, seed, np.bool_(w is not None))
+        return _by_comparison(model, z, reply.w if w is None else w, reply, tolerance)
 
-    if w is None or (solver.is_global and form.convexity == Convexity.UNKNOWN):
+    if w is None or (solver.is_global and structure.convexity == Convexity.UNKNOWN):
         return by_solving(None)
     report = _by_certificate(
-        flat, z, w, tolerance, solver=solver.linear_solver, local=not solver.is_global
+        model, z, w, tolerance, solver=solver.linear_solver, local=not solver.is_global
     )
-    if not solver.is_global or form.follower_is_plainly_convex:
+    if not solver.is_global or structure.follower_kkt_is_exact:
         return report
     return when(report.reply_failed, by_solving, report)
 
 
-def unchecked(flat: FlatProblem, z: jax.Array) -> Report:
+def unchecked(model: Model, z: jax.Array) -> Report:
     """Return the report on a point that failed, and for whose check no time is left."""
-    y, no = np.asarray(z)[flat.form.n :], np.False_
+    y, no = np.asarray(z)[model.structure.n :], np.False_
     codes = np.int32(Status.STEP_LIMIT), np.int32(FollowerCheck.NONE)
-    w = np.zeros(flat.form.follower.rows, y.dtype)
+    w = np.zeros(model.structure.follower.num_constraints, y.dtype)
     return Report(*codes, y.dtype.type(np.nan), y, w, no, np.int32(0), no, no, np.True_, np.True_)  # type: ignore[arg-type]
 
 
 @stage("checking the follower")
 def _by_certificate(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
     w: jax.Array,
     tolerance: Tolerance,
     solver: Solver | None,
     local: bool,
 ) -> Report:
-    found = certify(flat, z, w, tolerance, solver, is_only_check=local)
+    found = certify(model, z, w, tolerance, solver, is_only_check=local)
     passes = found.feasible & found.stationary & (found.convex | local) & ~found.misread
     status = jnp.where(passes, Status.SOLVED.value, Status.STEP_LIMIT.value).astype(jnp.int32)
     report = Report(
         status=status,
         kind=kind_of(status, found.convex, FollowerCheck.LOCAL),
         gap=found.gap,
-        best_y=z[flat.form.n :],
+        best_y=z[model.structure.n :],
         best_w=w,
         refuted=jnp.asarray(False),
-        rivals=jnp.int32(0),
+        competitors=jnp.int32(0),
         undercut=jnp.asarray(False),
         misread=found.misread,
         reply_failed=~passes,
         failed=~passes,
     )
-    return _with_leader_rows(flat, z, w, report, tolerance)
+    return _with_leader_constraints(model, z, w, report, tolerance)
 
 
 @stage()
 def _by_comparison(
-    flat: FlatProblem, z: jax.Array, w: jax.Array, reply: BestReply, tolerance: Tolerance
+    model: Model, z: jax.Array, w: jax.Array, reply: BestReply, tolerance: Tolerance
 ) -> Report:
     """Judge the y of z against the best reply at its x."""
-    values, allowed = allowance(flat, z, tolerance)
-    x, y = jnp.split(z, [flat.form.n])
+    values, allowed = allowance(model, z, tolerance)
+    x, y = jnp.split(z, [model.structure.n])
     differs = jnp.abs(y - reply.y) > allowed.steps
     points = jnp.stack([jnp.append(x, reply.y), jnp.append(x, jnp.where(differs, y, reply.y))])
-    phi, f_without_errors = jax.vmap(lambda z: flat.follower(z, ("objective",))[0])(points)
-    # Replies in different wells drift apart as x moves, so an error in x explains a gap too.
-    gap, drift = values[0] - phi, _drift_apart(flat, z, reply.y, tolerance)
-    is_good = rows_hold(flat.form.follower, values[1:], allowed.rows) & (gap <= allowed.gap + drift)
+    phi, f_without_errors = jax.vmap(lambda z: model.follower(z, ("objective",))[0])(points)
+    # Replies in different local minima drift apart as x moves, so an error in x explains a gap too.
+    gap, drift = values[0] - phi, _drift_apart(model, z, reply.y, tolerance)
+    is_good = constraints_hold(model.structure.follower, values[1:], allowed.violation) & (
+        gap <= allowed.gap + drift
+    )
     is_good &= allowed.excuses(jnp.fmin(gap, f_without_errors - phi) - drift, differs)
     found = reply.status == Status.SOLVED.value
     passes = is_good & ~reply.undercut & ~reply.misread
@@ -163,56 +165,60 @@ def _by_comparison(
         best_y=reply.y,
         best_w=reply.w,
         refuted=found & ~is_good,
-        rivals=reply.rivals,
+        competitors=reply.competitors,
         undercut=reply.undercut,
         misread=reply.misread,
         reply_failed=~(found & passes),
         failed=~(found & passes),
     )
-    return _with_leader_rows(flat, z, w, report, tolerance)
+    return _with_leader_constraints(model, z, w, report, tolerance)
 
 
-def _with_leader_rows(
-    flat: FlatProblem, z: jax.Array, w: jax.Array, report: Report, tolerance: Tolerance
+def _with_leader_constraints(
+    model: Model, z: jax.Array, w: jax.Array, report: Report, tolerance: Tolerance
 ) -> Report:
-    """Add the leader's rows to a report, so that an engine can learn of a broken one in time."""
-    if not (flat.form.leader.ineq or flat.form.leader.eq):
+    """Add the leader's constraints to a report, so that an engine can learn of a broken one in
+    time.
+    """
+    if not (model.structure.leader.ineq or model.structure.leader.eq):
         return report
-    is_broken = (_leader_table(flat, z, w, tolerance)[1].max() > tolerance.rows) & ~report.failed
+    is_broken = (
+        _leader_table(model, z, w, tolerance)[1].max() > tolerance.feasibility
+    ) & ~report.failed
     status = jnp.where(is_broken, Status.LEADER_INFEASIBLE.value, report.status)
     return report._replace(status=status, failed=report.failed | is_broken)
 
 
 def _leader_table(
-    flat: FlatProblem, z: jax.Array, w: jax.Array, tolerance: Tolerance
+    model: Model, z: jax.Array, w: jax.Array, tolerance: Tolerance
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the leader's values at the `neighbours`, and each row's violation over its size."""
-    form, table = flat.form, jax.vmap(flat.leader, (0, None))(neighbours(flat, z), w)
-    sizes = row_changes(flat, z, table).sum(axis=0)
-    if form.leader.ineq or form.leader.eq:
-        cap = largest_violation(flat, z, lambda z: flat.leader(z, w), tolerance.rows)
-        sizes = jnp.minimum(sizes, cap / tolerance.rows)
-    if form.reads_multipliers:
-        sizes += jnp.abs(flat.leader(z, 2 * w) - table[0])
-    broken = excess(table[0, 1:], form.leader.is_inequality)
+    """Return the leader's values at the `neighbours`, and each constraint's violation over its
+    size.
+    """
+    structure, table = model.structure, jax.vmap(model.leader, (0, None))(neighbours(model, z), w)
+    sizes = constraint_changes(model, z, table).sum(axis=0)
+    if structure.leader.ineq or structure.leader.eq:
+        cap = largest_violation(model, z, lambda z: model.leader(z, w), tolerance.feasibility)
+        sizes = jnp.minimum(sizes, cap / tolerance.feasibility)
+    if structure.reads_multipliers:
+        sizes += jnp.abs(model.leader(z, 2 * w) - table[0])
+    broken = excess(table[0, 1:], structure.leader.is_inequality)
     return table, jnp.append(jnp.where(broken > 0, broken / sizes[1:], 0), 0)
 
 
-def _drift_apart(
-    flat: FlatProblem, z: jax.Array, other: jax.Array, tolerance: Tolerance
-) -> jax.Array:
-    x, y = jnp.split(z, [flat.form.n])
+def _drift_apart(model: Model, z: jax.Array, other: jax.Array, tolerance: Tolerance) -> jax.Array:
+    x, y = jnp.split(z, [model.structure.n])
 
     def f(x: jax.Array, y: jax.Array) -> jax.Array:
-        return flat.follower(jnp.concatenate([x, y]), ("objective",))[0]
+        return model.follower(jnp.concatenate([x, y]), ("objective",))[0]
 
-    slopes = jax.grad(lambda x: f(x, y) - f(x, other))(x)
-    apart = tolerance.gap * jnp.nan_to_num(jnp.abs(slopes), posinf=0) @ (1 + jnp.abs(x))
+    jacobian = jax.grad(lambda x: f(x, y) - f(x, other))(x)
+    apart = tolerance.gap * jnp.nan_to_num(jnp.abs(jacobian), posinf=0) @ (1 + jnp.abs(x))
     return jnp.minimum(10 * apart, 100 * tolerance.gap * (1 + jnp.abs(f(x, y))))
 
 
 def verdict_on(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
     w: jax.Array,
     claim: jax.Array,
@@ -220,13 +226,15 @@ def verdict_on(
     bound: jax.Array,
     tolerance: Tolerance,
 ) -> Verdict:
-    """Grant an engine's `claim` of success only if the report and the leader's rows bear it out."""
-    form, (table, worst) = flat.form, _leader_table(flat, z, w, tolerance)
-    leader, follower = table[0], flat.follower(z)
-    broken = excess(leader[1:], form.leader.is_inequality)
-    x = z[np.array(form.integer, int)]
+    """Grant an engine's `claim` of success only if the report and the leader's constraints bear it
+    out.
+    """
+    structure, (table, worst) = model.structure, _leader_table(model, z, w, tolerance)
+    leader, follower = table[0], model.follower(z)
+    broken = excess(leader[1:], structure.leader.is_inequality)
+    x = z[np.array(structure.integer, int)]
     fractions = jnp.abs(x - jnp.round(x))
-    feasible = (worst.max() <= tolerance.rows) & (fractions <= tolerance.rows).all()
+    feasible = (worst.max() <= tolerance.feasibility) & (fractions <= tolerance.feasibility).all()
     is_claimed = claim == Status.SOLVED.value
     cases = {
         Status.MISREAD: report.misread,
@@ -240,7 +248,7 @@ def verdict_on(
     success, F = status == Status.SOLVED.value, leader[0]
     allowed = _PROOF_GAP * jnp.abs(F) + tolerance.gap * changes(table[:, :1]).sum()
     is_infeasible = (status == Status.LEADER_INFEASIBLE.value) & (worst.max() > 0)
-    violations = [broken, fractions, excess(follower[1:], form.follower.is_inequality)]
+    violations = [broken, fractions, excess(follower[1:], structure.follower.is_inequality)]
     return Verdict(
         status=status,
         kind=jnp.where(success, report.kind, FollowerCheck.NONE.value),

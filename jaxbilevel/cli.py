@@ -21,7 +21,7 @@ import jaxbilevel as jb
 from jaxbilevel import bolib
 from jaxbilevel.api import report
 from jaxbilevel.engines.table import ENGINES
-from jaxbilevel.model.reading import is_key
+from jaxbilevel.model.params import is_key
 
 _METHODS = {
     "gauss-newton": jb.GaussNewton,
@@ -145,7 +145,7 @@ def _load(model: str) -> tuple[Any, Any, Any, Any]:
 
 
 def _explain(error: BaseException, model: str) -> str:
-    """The error, with the line of the user's file that led to it."""
+    """Return the error, with the line of the user's file that led to it."""
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == model]
     place = f"{model}, line {lines[-1]}" if lines else model
@@ -159,7 +159,7 @@ def _explain(error: BaseException, model: str) -> str:
 
 
 def _check_plot(x0: Any, path: Path) -> None:
-    """Before the solve, so that no one waits for a picture that cannot be drawn."""
+    """Refuse a picture that cannot be drawn, before anyone waits for the solve."""
     from jaxbilevel import plot
 
     plot.check_one_leader_variable(x0)
@@ -194,7 +194,7 @@ def _as_json(solution: jb.Solution) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """Lists, dicts and numbers; JSON has no NaN or infinity, so they become null."""
+    """Return lists, dicts and numbers; JSON has no NaN or infinity, so they become null."""
     if hasattr(value, "_asdict"):
         return _plain(value._asdict())
     if isinstance(value, dict):

@@ -12,10 +12,10 @@ from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import solve_batch
 from jaxbilevel.model import inputs
 from jaxbilevel.model.bounds import bounds_at
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.params import as_point, restored
 from jaxbilevel.model.problem import Level, Problem, PyTree
-from jaxbilevel.model.reading import as_point, restored
 from jaxbilevel.model.status import Status
 from jaxbilevel.runtime.context import solver_settings
 from jaxbilevel.stationarity.iterate import RunStatus
@@ -44,7 +44,7 @@ def landscape(
     points: int = 161,
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
-    """For one leader variable: the follower's optimistic reply, and the leader's value along it.
+    """Plot the follower's optimistic reply to one leader variable, and the leader's value there.
 
     Lines are dotted where the reply breaks a leader constraint, and end where it jumps. With one
     follower variable, the follower's feasible region is shaded.
@@ -57,13 +57,13 @@ def landscape(
     if np.ndim(solution.status):
         raise ValueError("solution is a batch. Pick one with jax.tree.map(lambda a: a[i], batch).")
     check_one_leader_variable(solution.x)
-    reading, z = inputs.read(problem, solution.x, solution.y, params, ("x", "y"))
-    flat, params = reading.flat, restored(reading.params)
-    leader, follower = flat.form.leader.variables, flat.form.follower.variables
+    facts, z = inputs.read(problem, solution.x, solution.y, params, ("x", "y"))
+    model, params = facts.model, restored(facts.params)
+    leader, follower = model.structure.leader.variables, model.structure.follower.variables
     lanes = jax.device_get(solution.candidates)
     lane_x = leader.pack(lanes.x, lanes.success.shape)[lanes.success, 0]
     lane_y = follower.pack(lanes.y, lanes.success.shape)[lanes.success]
-    lower, upper = (float(side[0]) for side in flat.box())
+    lower, upper = (float(side[0]) for side in model.box())
     xs = np.linspace(*(span or _span(z[0], lane_x, lower, upper)), points)
 
     ends = jax.device_get(
@@ -93,7 +93,7 @@ def landscape(
         if solution.success:
             ax.plot([z[0]] * len(best), best, "*", color="C3", markersize=13, label="solution")
     if follower.size == 1:
-        _shade_feasible(axes[0], flat, xs)
+        _shade_feasible(axes[0], model, xs)
     axes[0].set(xlabel="x", ylabel="y", title="The follower's reply")
     axes[1].set(xlabel="x", ylabel="F(x, y(x))", title="The leader's value")
     for ax in axes:
@@ -114,7 +114,7 @@ def _span(x: float, others: np.ndarray, lower: float, upper: float) -> tuple[flo
 
 
 def _pinned(problem: Problem, packing: Packing, params: PyTree) -> Problem:
-    """The problem with x as its parameter; unlike `best_response`, it favours the leader."""
+    """Return the problem with x as its parameter; unlike `best_response`, it favours the leader."""
     on_device = jax.tree.map(lambda a: jax.numpy.asarray(a) if hasattr(a, "shape") else a, params)
     given = () if params is None else (on_device,)
 
@@ -145,15 +145,15 @@ def _draw_curve(
     ax.plot(gaps, np.insert(np.where(allowed, values, np.nan), jumps, np.nan), colour, label=label)
 
 
-def _shade_feasible(ax: Axes, flat: FlatProblem, xs: np.ndarray) -> None:
-    level = flat.form.follower
-    if level.rows == 0 or level.rows > level.inequalities:
+def _shade_feasible(ax: Axes, model: Model, xs: np.ndarray) -> None:
+    level = model.structure.follower
+    if level.num_constraints == 0 or level.num_constraints > level.num_inequalities:
         return
     low, high = ax.get_ylim()
     ys = np.linspace(low - 0.3 * (high - low), high + 0.3 * (high - low), 300)
     grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     with solver_settings():
-        worst = jax.jit(jax.vmap(lambda z: flat.follower(z)[1:].max()))(grid)
+        worst = jax.jit(jax.vmap(lambda z: model.follower(z)[1:].max()))(grid)
     worst = np.nan_to_num(np.reshape(worst, (len(ys), len(xs))), nan=1.0)
     if worst.min() < 0:
         ax.contourf(xs, ys, worst, [worst.min(), 0], colors="0.9", zorder=0)
@@ -161,7 +161,7 @@ def _shade_feasible(ax: Axes, flat: FlatProblem, xs: np.ndarray) -> None:
 
 
 def convergence(runs: Run, *, ax: Axes | None = None) -> Axes:
-    """The residual at each step of a run or a sweep, made with ``history=True``."""
+    """Plot the residual at each step of a run or a sweep, made with ``history=True``."""
     if runs.history is None:
         raise ValueError("runs has no history. Pass history=True to find_stationary or sweep.")
     ax = ax or pyplot.subplots(layout="constrained")[1]
@@ -178,7 +178,7 @@ def convergence(runs: Run, *, ax: Axes | None = None) -> Axes:
 
 
 def outcomes(runs: Run, *, ax: Axes | None = None) -> Axes:
-    """How each run of a sweep ended, by penalty and start."""
+    """Plot how each run of a sweep ended, by penalty and start."""
     status = np.asarray(runs.status)
     if status.ndim != 2:
         raise ValueError("runs must be the result of one sweep, with axes [penalty, start].")

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from jaxbilevel.analysis import curvature, primitives, sparsity
+from jaxbilevel.analysis.intervals import Interval
 from jaxbilevel.analysis.polynomial import Unknown
-from jaxbilevel.analysis.ranges import Range
-from jaxbilevel.model.convexity import input_facts, input_ranges
+from jaxbilevel.model.convexity import input_attributes, input_intervals
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.tracing import trace
 from tests.expressions import AFFINE, CURVED, KINKS, draw
@@ -90,9 +90,11 @@ def test_ranges_and_curvatures_hold_on_chords():
     curved = 0
     for rng, text, traced, captured, function in drawn([AFFINE, KINKS, CURVED, CURVED], 3):
         low, high = BOXES[rng.integers(len(BOXES))]
-        box, graph = Range(np.full(3, low * 1.0), np.full(3, high * 1.0)), traced.expanded
-        (bend,) = curvature.bends(graph, input_facts(traced, box, captured))
-        reach = curvature.value_ranges(graph, input_ranges(traced, box, captured))[graph.outputs[0]]
+        box, graph = Interval(np.full(3, low * 1.0), np.full(3, high * 1.0)), traced.expanded
+        (bend,) = curvature.curvatures(graph, input_attributes(traced, box, captured))
+        reach = curvature.value_intervals(graph, input_intervals(traced, box, captured))[
+            graph.outputs[0]
+        ]
         ends = rng.uniform(low, high, (2, 64, 3))
         a, b, middle = (function(points, many=True) for points in (*ends, ends.mean(axis=0)))
         noise = 1e-9 * (1 + np.abs(a) + np.abs(b))
@@ -116,5 +118,7 @@ def test_ranges_and_curvatures_hold_on_chords():
 )
 def test_signs_are_not_added_as_sizes_and_a_domain_has_no_hole(function):
     traced, captured, _ = read(function)
-    box = Range(np.full(3, 0.01), np.full(3, 9.0))
-    assert (curvature.bends(traced.expanded, input_facts(traced, box, captured))[0].low < 0).all()
+    box = Interval(np.full(3, 0.01), np.full(3, 9.0))
+    assert (
+        curvature.curvatures(traced.expanded, input_attributes(traced, box, captured))[0].low < 0
+    ).all()

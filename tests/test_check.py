@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 import jaxbilevel as jb
 from jaxbilevel.api.options import solver_tolerance
 from jaxbilevel.check import check
-from jaxbilevel.follower.reply import Search
+from jaxbilevel.follower.solvers import Search
 from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.flat import Convexity
 from jaxbilevel.model.inputs import read
+from jaxbilevel.model.model import Convexity
 from tests.models import close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -49,8 +49,8 @@ NOT_CONVEX = {
 def test_convexity_is_read_off_the_operations(name):
     follower = jb.Level((CONVEX | NOT_CONVEX)[name], bounds=(0, None))
     reading, z = read(jb.Problem(jb.Level(lambda x, y: x), follower), 1.0, np.ones(3), None)
-    assert (reading.flat.form.convexity == Convexity.ALWAYS) == (name in CONVEX)
-    assert bool(is_convex_at(reading.flat, jnp.asarray(z), jnp.zeros(3))) == (name in CONVEX)
+    assert (reading.model.structure.convexity == Convexity.ALWAYS) == (name in CONVEX)
+    assert bool(is_convex_at(reading.model, jnp.asarray(z), jnp.zeros(3))) == (name in CONVEX)
 
 
 def training(x, w, data):
@@ -211,6 +211,6 @@ def test_a_large_variables_error_is_no_excuse_for_a_small_one(kind, large, w):
     x = np.array([large, 1.7])
     for y, is_reply in ((x, True), (x - [0, 0.5], False)):
         reading, z = read(problem, x, y, None)
-        found = check(reading.flat, z, np.array(w), solver_tolerance(None), Search())
+        found = check(reading.model, z, np.array(w), solver_tolerance(None), Search())
         assert found.failed != is_reply
         assert jb.verify(problem, x, y).success == is_reply

@@ -8,7 +8,7 @@ import pytest
 
 import jaxbilevel as jb
 from jaxbilevel.analysis import primitives
-from jaxbilevel.model.flat import Convexity
+from jaxbilevel.model.model import Convexity
 from tests.models import FIRST, FREE, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -159,7 +159,7 @@ def test_verify_counts_a_fraction_and_warns_of_a_local_look():
     close(jb.verify(whole, 1.5, 0.0).violation, 0.5)
     wells = jb.Level(lambda x, y: (y[0] ** 2 - 1) ** 2 + y[1:] @ y[1:])
     with pytest.warns(UserWarning, match="only locally"):
-        assert jb.verify(jb.Problem(whole.follower, wells), 0.0, np.eye(2600)[0]).success
+        assert jb.verify(jb.Problem(jb.Level(lambda x, y: x), wells), 0.0, np.eye(2600)[0]).success
 
 
 def test_labels_in_another_order_get_a_warning():

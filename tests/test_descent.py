@@ -12,8 +12,8 @@ import jaxbilevel as jb
 from benchmarks.models import limits, smooth
 from jaxbilevel.api.options import solver_tolerance
 from jaxbilevel.check import check
-from jaxbilevel.follower.algebra import choose_solver
-from jaxbilevel.follower.reply import Newton
+from jaxbilevel.follower.selection import choose_solver
+from jaxbilevel.follower.solvers import Newton
 from jaxbilevel.model.inputs import read
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics import solvers
@@ -33,7 +33,7 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 )
 def test_each_solver_is_chosen_for_its_kind_and_reaches_the_optimum(model, solver, value):
     model = model[0](*model[1:], 0)
-    assert isinstance(choose_solver(read(model.problem, model.x0, model.y0, None)[0].flat), solver)
+    assert isinstance(choose_solver(read(model.problem, model.x0, model.y0, None)[0].model), solver)
     solution = jb.solve(model.problem, model.x0, model.y0)
     assert solution.engine == "descent" and solution.follower_check == jb.FollowerCheck.CERTIFIED
     assert "local optimum" in solution.message and solution.bound == -np.inf
@@ -132,7 +132,7 @@ def wells(m, coupling=0.0, **rows):
 )
 def test_a_saddle_fails_the_local_check(solver):
     problem, x, y = wells(100, eq=lambda x, y: y[1:-1] - y[2:])
-    flat = read(problem, x, y, None)[0].flat
+    flat = read(problem, x, y, None)[0].model
     solver = solver or solvers.Sparse.of(sp.eye_array(100), follower_pattern(flat, True).rows)
 
     def passes(first):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import jaxbilevel as jb
 from jaxbilevel.analysis import operators
 from jaxbilevel.numerics import highs, solvers
-from jaxbilevel.runtime.watch import Watch, watching
+from jaxbilevel.runtime.monitor import Monitor, monitoring
 from tests.models import FREE, close, output_of, python
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -24,14 +24,16 @@ def knapsacks():
 
 def test_highs_stops_when_the_call_is_left_or_overdue(monkeypatch):
     polyhedron, cost = knapsacks()
-    with watching(None, False) as watch:
+    with monitoring(None, False) as monitor:
         program = highs.Program(polyhedron)
         assert program.minimise(cost).ending == highs.Ending.OPTIMAL
         program = highs.Program(polyhedron)
-        watch.cancelled.set()
-        monkeypatch.setattr(Watch, "overtime_left", lambda *_: np.inf)  # only the callback is left
+        monitor.cancelled.set()
+        monkeypatch.setattr(
+            Monitor, "overtime_left", lambda *_: np.inf
+        )  # only the callback is left
         assert program.minimise(cost).ending == highs.Ending.FAILED
-    monkeypatch.setattr(Watch, "overtime_left", lambda *_: 1e-6)
+    monkeypatch.setattr(Monitor, "overtime_left", lambda *_: 1e-6)
     assert highs.Program(polyhedron).minimise(cost).ending == highs.Ending.FAILED
 
 
@@ -50,7 +52,7 @@ def test_an_overdue_call_leaves_the_followers_solve(monkeypatch):
     follower = jb.Level(lambda x, y: (jnp.exp(y) - x * y).sum())
     problem = jb.Problem(jb.Level(lambda x, y: (y - 1) @ (y - 1), bounds=(1, 9)), follower)
     assert jb.solve(problem, 2.0, np.zeros(2), engine="descent", time_limit=1e6).success
-    monkeypatch.setattr(Watch, "overtime_left", lambda *_: 0.0)
+    monkeypatch.setattr(Monitor, "overtime_left", lambda *_: 0.0)
     left = jb.solve(problem, 2.0, np.zeros(2), engine="descent", time_limit=1e-6)
     assert left.out_of_time and left.status == jb.Status.STEP_LIMIT and np.isnan(left.follower_gap)
 
@@ -112,9 +114,9 @@ threading.Thread(target=work).start()
 def test_the_process_ends_at_ctrl_c():
     script = """
 import signal, threading, time
-from jaxbilevel.runtime.watch import in_background, result_of, watching
+from jaxbilevel.runtime.monitor import in_background, result_of, monitoring
 signal.signal(signal.SIGINT, signal.default_int_handler)
-with watching(None, False):
+with monitoring(None, False):
     work = in_background(time.sleep, 1e4)
     print(flush=True)
     result_of(work)

@@ -69,7 +69,7 @@ def descend(powers, heights, **limits):
         hessian = powers * (powers - 1) * y ** (powers - 2) + 2 * dual
         return values, jnp.stack([powers * y ** (powers - 1), 2 * y]), hessian[None]
 
-    program = interior.Program(expand, np.array([[True]]), np.array([False]))
+    program = interior.NonlinearProgram(expand, np.array([[True]]), np.array([False]))
     start, limits = jnp.ones((1, len(powers))), interior.Limits(1e-9, 100, 1e9, **limits)
     status = np.asarray(interior.minimise(program, start, 1e-3, limits).status)
     jax.effects_barrier()

@@ -26,19 +26,22 @@ OUTPUTS = {
 
 def reduced(problem, x, y, params=None):
     reading, z = inputs.read(problem, x, y, params)
-    flat = reductions.reduce(reading, reductions.ALL).flat
-    inverse = reductions.Inverse(reading.flat.form, flat.form)
-    return reading.flat, flat, inverse, flat.tightened(inverse.start(z))
+    flat = reductions.reduce(reading, reductions.ALL).model
+    inverse = reductions.Inverse(reading.model.structure, flat.structure)
+    return reading.model, flat, inverse, flat.completed(inverse.start(z))
 
 
 def assert_same(stated, flat, inverse, z):
     """The stated values are among the reduced ones, and the added rows hold."""
-    w = jnp.ones(flat.form.follower.rows)
+    w = jnp.ones(flat.structure.follower.num_constraints)
     sides = (
         (stated.leader(inverse.point(z), inverse.follower_multipliers(w)), flat.leader(z, w)),
         (stated.follower(inverse.point(z)), flat.follower(z)),
     )
-    levels = (inverse.leader_rows, flat.form.leader), (inverse.follower_rows, flat.form.follower)
+    levels = (
+        (inverse.leader_rows, flat.structure.leader),
+        (inverse.follower_rows, flat.structure.follower),
+    )
     for (ours, theirs), (rows, level) in zip(sides, levels, strict=True):
         close(np.asarray(theirs)[np.r_[0, 1 + rows]], ours, 1e-9)
         broken = np.where(level.is_inequality, theirs[1:], np.abs(theirs[1:]))
@@ -54,8 +57,10 @@ def test_a_folded_function_keeps_its_values_and_its_shape(shape):
 
     problem = jb.Problem(jb.Level(lambda x, y: x, eq=rows), jb.Level(lambda x, y: y @ y, ineq=rows))
     stated, flat, inverse, z = reduced(problem, 0.7, np.array([0.2, -1, 3]))
-    assert len(flat.form.follower.ineq.graph.nodes) < len(stated.form.follower.ineq.graph.nodes)
-    assert flat.form.follower.ineq.output == stated.form.follower.ineq.output
+    assert len(flat.structure.follower.ineq.graph.nodes) < len(
+        stated.structure.follower.ineq.graph.nodes
+    )
+    assert flat.structure.follower.ineq.output == stated.structure.follower.ineq.output
     assert_same(stated, flat, inverse, z)
 
 
@@ -75,7 +80,7 @@ def test_an_epigraph_is_exact_and_never_gains_from_slack():
         assert_same(stated, flat, inverse, z)
         assert inverse.presumptions_hold(flat, z)
         # Any values of the follower's new variables that meet their rows make all else no better.
-        is_new = ~flat.form.is_own & (np.arange(len(z)) >= flat.form.n)
+        is_new = ~flat.structure.is_original & (np.arange(len(z)) >= flat.structure.n)
         moves = (
             rng.choice([-1, 1], (200, len(z)))
             * rng.exponential(size=(200, len(z)))
@@ -114,7 +119,7 @@ def test_a_running_total_has_linear_size(rows):
     stated, flat, inverse, z = reduced(problem, *np.random.default_rng(0).normal(size=(2, 900)))
     assert_same(stated, flat, inverse, z)
     for function, captured in zip(
-        flat.form.follower.functions, flat.follower_data.captured, strict=True
+        flat.structure.follower.functions, flat.follower_data.captured, strict=True
     ):
         assert function.coefficients(*function.host_data((), captured), len(z)).linear.nnz < 9000
 
@@ -127,9 +132,9 @@ def test_kinks_are_planned_once_unless_a_presumed_sign_fails(monkeypatch):
     fee = jb.Level(lambda x, y, p: p["fee"] * jnp.abs(y - p["aim"]).sum())
     problem = jb.Problem(jb.Level(lambda x, y, p: x), fee)
     for aim in (-1.0, 2.0):
-        assert reduced(problem, 0.0, np.zeros(2), {"fee": 3.0, "aim": aim})[1].form.m == 4
+        assert reduced(problem, 0.0, np.zeros(2), {"fee": 3.0, "aim": aim})[1].structure.m == 4
     assert len(plans) == 1
-    assert reduced(problem, 0.0, np.zeros(2), {"fee": -3.0, "aim": 0.0})[1].form.m == 2
+    assert reduced(problem, 0.0, np.zeros(2), {"fee": -3.0, "aim": 0.0})[1].structure.m == 2
 
     def holds(fee):
         _, flat, inverse, z = reduced(problem, 0.0, np.zeros(2), {"fee": fee, "aim": -1.0})

@@ -15,7 +15,7 @@ from jaxbilevel import bolib
 from jaxbilevel.engines.multistart import rounds
 from jaxbilevel.numerics import lanes
 from jaxbilevel.pipeline import batch
-from jaxbilevel.runtime import blas, staging, watch
+from jaxbilevel.runtime import blas, monitor, staging
 from jaxbilevel.stationarity import runs
 from tests.models import FIRST, FREE, ROOT, close
 
@@ -42,10 +42,10 @@ def test_ctrl_c_ends_a_search_that_would_go_on(default_promotion):
 
 
 def test_progress_is_shown_only_when_asked_or_watched(monkeypatch, capsys):
-    monkeypatch.setattr(watch, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(monitor, "_SILENT_SECONDS", 0)
     jb.solve(FIRST, 6, 4)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(watch, "_TICK_SECONDS", 0)
+    monkeypatch.setattr(monitor, "_TICK_SECONDS", 0)
     jb.solve(FIRST, 6, 4, progress=True)
     assert "best 5" in capsys.readouterr().err
 

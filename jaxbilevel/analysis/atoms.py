@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxbilevel.analysis import ranges
-from jaxbilevel.analysis.ranges import ANY, FALLING, RISING, Range
+from jaxbilevel.analysis import intervals
+from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, Interval
 from jaxbilevel.runtime.arrays import array_module
 
 
 class Image(NamedTuple):
-    value: Range
-    slope: Range  # only the signs of these two count
-    bend: Range
+    value: Interval
+    derivative: Interval  # only the signs of these two count
+    curvature: Interval
 
 
 class Atom(NamedTuple):
@@ -22,64 +22,79 @@ class Atom(NamedTuple):
     def is_square(self) -> bool:
         return self.name == "integer_pow" and self.exponent == 2
 
-    def __call__(self, inner: Range) -> Image:
-        value, slope, bend = ATOMS[self.name](inner, self.exponent)
-        return Image(value, ranges.signs(slope), ranges.signs(bend))
+    def __call__(self, inner: Interval) -> Image:
+        value, derivative, curvature = ATOMS[self.name](inner, self.exponent)
+        return Image(value, intervals.signs(derivative), intervals.signs(curvature))
 
 
-def _rising(name: str, bend: Any, least: float | None = None) -> Callable[[Range, Any], Image]:
-    """`bend` is a range, or gives one. Below `least` the function is undefined."""
+def _rising(
+    name: str, curvature: Any, least: float | None = None
+) -> Callable[[Interval, Any], Image]:
+    """Return an increasing atom whose `curvature` is a range or gives one, defined above `least`."""
 
-    def image(inner: Range, _: Any) -> Image:
+    def image(inner: Interval, _: Any) -> Image:
         xp = array_module(inner)
         ends = inner if least is None else [xp.maximum(end, least) for end in inner]
-        value = Range(*map(getattr(xp, name), ends))
-        return Image(value, RISING, bend if isinstance(bend, Range) else bend(inner))
+        value = Interval(*map(getattr(xp, name), ends))
+        return Image(
+            value, NONNEGATIVE, curvature if isinstance(curvature, Interval) else curvature(inner)
+        )
 
     return image
 
 
-def _integer_power(inner: Range, exponent: int) -> Image:
+def _integer_power(inner: Interval, exponent: int) -> Image:
     if exponent < 0:
-        slope, bend = (FALLING, inner) if exponent % 2 else (ranges.negative(inner), RISING)
-        value = ranges.reciprocal(_integer_power(inner, -exponent).value)
-        return Image(value, *(ranges.where(_one_sign(inner), part, ANY) for part in (slope, bend)))
+        derivative, curvature = (
+            (NONPOSITIVE, inner) if exponent % 2 else (intervals.negative(inner), NONNEGATIVE)
+        )
+        value = intervals.reciprocal(_integer_power(inner, -exponent).value)
+        return Image(
+            value,
+            *(intervals.where(_one_sign(inner), part, ANY) for part in (derivative, curvature)),
+        )
     if exponent % 2 == 0:
-        return Image(Range(*(end**exponent for end in ranges.magnitude(inner))), inner, RISING)
-    return Image(Range(*(end**exponent for end in inner)), RISING, inner)
+        return Image(
+            Interval(*(end**exponent for end in intervals.magnitude(inner))), inner, NONNEGATIVE
+        )
+    return Image(Interval(*(end**exponent for end in inner)), NONNEGATIVE, inner)
 
 
-def _one_sign(inner: Range) -> Any:
+def _one_sign(inner: Interval) -> Any:
     return (inner.low >= 0) | (inner.high <= 0)
 
 
-def _power(inner: Range, exponent: Range) -> Image:
+def _power(inner: Interval, exponent: Interval) -> Image:
     xp = array_module((inner, exponent))
     # A fraction makes it undefined below zero; with a whole exponent that side is unknown.
     is_fraction = (exponent.low == exponent.high) & (exponent.low != xp.round(exponent.low))
     known = is_fraction | (inner.low >= 0)
-    bend = ranges.times(exponent, ranges.plus(exponent, ranges.exactly(-1.0)))
-    return Image(*(ranges.where(known, part, ANY) for part in (RISING, exponent, bend)))
-
-
-def _absolute(inner: Range, _: Any) -> Image:
+    curvature = intervals.times(exponent, intervals.plus(exponent, intervals.exactly(-1.0)))
     return Image(
-        ranges.magnitude(inner), inner, ranges.where(_one_sign(inner), ranges.ZERO, RISING)
+        *(intervals.where(known, part, ANY) for part in (NONNEGATIVE, exponent, curvature))
     )
 
 
-ATOMS: dict[str, Callable[[Range, Any], Image]] = {
+def _absolute(inner: Interval, _: Any) -> Image:
+    return Image(
+        intervals.magnitude(inner),
+        inner,
+        intervals.where(_one_sign(inner), intervals.ZERO, NONNEGATIVE),
+    )
+
+
+ATOMS: dict[str, Callable[[Interval, Any], Image]] = {
     "abs": _absolute,
-    "cosh": lambda inner, _: Image(RISING, inner, RISING),
-    "exp": _rising("exp", RISING),
-    "exp2": _rising("exp2", RISING),
-    "expm1": _rising("expm1", RISING),
+    "cosh": lambda inner, _: Image(NONNEGATIVE, inner, NONNEGATIVE),
+    "exp": _rising("exp", NONNEGATIVE),
+    "exp2": _rising("exp2", NONNEGATIVE),
+    "expm1": _rising("expm1", NONNEGATIVE),
     "integer_pow": _integer_power,
-    "log": _rising("log", FALLING, 0.0),
-    "log1p": _rising("log1p", FALLING, -1.0),
-    "logistic": lambda inner, _: Image(Range(0.0, 1.0), RISING, ranges.negative(inner)),
+    "log": _rising("log", NONPOSITIVE, 0.0),
+    "log1p": _rising("log1p", NONPOSITIVE, -1.0),
+    "logistic": lambda inner, _: Image(Interval(0.0, 1.0), NONNEGATIVE, intervals.negative(inner)),
     "pow": _power,
-    "rsqrt": lambda inner, _: Image(RISING, FALLING, RISING),
-    "sqrt": _rising("sqrt", FALLING, 0.0),
-    "tanh": _rising("tanh", ranges.negative),
+    "rsqrt": lambda inner, _: Image(NONNEGATIVE, NONPOSITIVE, NONNEGATIVE),
+    "sqrt": _rising("sqrt", NONPOSITIVE, 0.0),
+    "tanh": _rising("tanh", intervals.negative),
 }

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxbilevel.analysis.graph import Node
 
@@ -95,7 +96,7 @@ def linear_solve(node: Node, *operands: jax.Array) -> Any:
 
 
 def cond(node: Node, index: jax.Array, *operands: jax.Array) -> Any:
-    branches = [jax.extend.core.jaxpr_as_fun(branch) for branch in node.params["branches"]]
+    branches = [jaxpr_as_fun(branch) for branch in node.params["branches"]]
     if platforms := node.params.get("branches_platforms"):
         fits = [names is None or jax.default_backend() in names for names in platforms]
         return branches[fits.index(True)](*operands)

@@ -8,7 +8,7 @@ from jaxbilevel.analysis.primitives import describe
 
 
 def degrees(graph: Graph, variables: Sequence[int]) -> dict[int, float]:
-    """In the inputs `variables`; infinite unless the value is plainly a polynomial."""
+    """Return each value's degree in the inputs `variables`; infinite unless it is a polynomial."""
 
     def rule(node: Node, *operands: float) -> list[float]:
         return [_result_degree(graph, node, operands)] * len(node.outputs)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis.graph import Graph, Node, frozen
+from jaxbilevel.analysis.graph import Graph, Node, hashable
 from jaxbilevel.analysis.primitives import PRIMITIVES, describe
 from jaxbilevel.runtime.compat import TRANSPARENT_FUNCTIONS, library_function
 from jaxbilevel.runtime.context import solver_settings
@@ -51,8 +51,8 @@ def expand(
             varying.update(node.outputs)
         if any("jaxpr" in name or name == "branches" for name in node.params):
             return result.append(node)
-        operands = [frozen(result.fixed[v]) if v in result.fixed else v for v in node.inputs]
-        key = node.name, tuple(operands), frozen(node.params)
+        operands = [hashable(result.fixed[v]) if v in result.fixed else v for v in node.inputs]
+        key = node.name, tuple(operands), hashable(node.params)
         if key not in seen:
             seen[key] = result.append(node)
         return seen[key]

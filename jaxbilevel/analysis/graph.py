@@ -1,4 +1,4 @@
-"""A traced function as a flat list of operations, with its numbers kept apart from its form.
+"""A traced function as a flat list of operations, with its numbers kept apart from its structure.
 
 Two graphs are equal when they compute the same thing from their inputs, so that compiled code can
 be shared by functions that differ only in their numbers.
@@ -40,7 +40,7 @@ class Node(NamedTuple):
 class Graph:
     types: list[Any] = field(default_factory=list)  # each value's shape and dtype
     inputs: list[int] = field(default_factory=list)
-    fixed: dict[int, Any] = field(default_factory=dict)  # constants that are part of the form
+    fixed: dict[int, Any] = field(default_factory=dict)  # constants that are part of the structure
     nodes: list[Node] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
     effects: set[int] = field(default_factory=set)  # places of nodes that run even if unread
@@ -108,7 +108,7 @@ class Graph:
         return node.outputs
 
     def needed_for(self, values: Sequence[int], places: Any = ()) -> list[Node]:
-        """The nodes that `values`, and the nodes at `places`, depend on."""
+        """Return the nodes that `values`, and the nodes at `places`, depend on."""
         wanted, kept = set(values), []
         for place, node in reversed(list(enumerate(self.nodes))):
             if place in places or wanted.intersection(node.outputs):
@@ -142,7 +142,9 @@ class Graph:
         wanted = self.outputs if wanted is None else wanted
         known = {value: constant(number) for value, number in self.fixed.items()}
         known.update(zip(self.inputs, arguments, strict=True))
-        last_readers = {value: node for node in nodes for value in node.inputs}
+        last_readers: dict[int, Node | None] = {
+            value: node for node in nodes for value in node.inputs
+        }
         last_readers.update(dict.fromkeys(wanted))
         for node in nodes:
             results = rule(node, *(known[value] for value in node.inputs))
@@ -173,31 +175,31 @@ class Graph:
             (node.primitive, node.inputs, node.outputs, self._params_key(node, order))
             for node in self.nodes
         )
-        fixed = tuple((value, frozen(number)) for value, number in self.fixed.items())
+        fixed = tuple((value, hashable(number)) for value, number in self.fixed.items())
         return tuple(self.types), tuple(self.inputs), fixed, nodes, tuple(self.outputs)
 
     def _params_key(self, node: Node, order: int) -> Any:
         if node.name not in CUSTOM_RULES:
-            return frozen(node.params, order)
-        primal = frozen(node.params["call_jaxpr"], 0)
+            return hashable(node.params, order)
+        primal = hashable(node.params["call_jaxpr"], 0)
         return primal, library_function(node.params), order and self._rule_key(node, order)
 
     def _rule_key(self, node: Node, order: int) -> Any:
-        """A custom rule is a closure, made anew at each trace. What it computes is its identity."""
+        """Return what a custom rule computes, since the rule is a closure made anew at each trace."""
         fixed_count = node.params["num_consts"]
         varied = [i for i, v in enumerate(node.inputs) if self.is_float(v) and i >= fixed_count]
 
-        def pulled_back(*operands: Any) -> Any:
+        def cotangents(*operands: Any) -> Any:
             def floats(chosen: dict[int, Any]) -> list[Any]:
                 results = node.bind(*(chosen.get(i, operand) for i, operand in enumerate(operands)))
                 return [r for r, v in zip(results, node.outputs, strict=True) if self.is_float(v)]
 
-            results, pull_back = jax.vjp(floats, {i: operands[i] for i in varied})
-            return pull_back(results)
+            results, vjp = jax.vjp(floats, {i: operands[i] for i in varied})
+            return vjp(results)
 
         shapes = [jax.ShapeDtypeStruct(*self.types[value]) for value in node.inputs]
         try:
-            return frozen(jax.make_jaxpr(pulled_back)(*shapes), order - 1)
+            return hashable(jax.make_jaxpr(cotangents)(*shapes), order - 1)
         except Exception:  # the user's rule can raise anything; it is then shared with no other
             return object()
 
@@ -213,17 +215,17 @@ def _names_within(params: dict[str, Any]) -> Iterator[str]:
             yield from _names_within(equation.params)
 
 
-def frozen(value: Any, order: int = _KEYED_ORDERS) -> Any:
-    """A hashable stand-in that is equal only for parameters that mean the same."""
+def hashable(value: Any, order: int = _KEYED_ORDERS) -> Any:
+    """Return a hashable stand-in that is equal only for parameters that mean the same."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return Graph.of(value).key(order)
     if isinstance(value, dict):
-        return tuple((name, frozen(item, order)) for name, item in value.items())
+        return tuple((name, hashable(item, order)) for name, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(frozen(item, order) for item in value)
+        return tuple(hashable(item, order) for item in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return value.dtype, frozen(jax.random.key_data(value))  # type: ignore[arg-type]
+            return value.dtype, hashable(jax.random.key_data(value))  # type: ignore[arg-type]
         return value.shape, value.dtype, np.asarray(value).tobytes()
     try:
         hash(value)
@@ -233,12 +235,12 @@ def frozen(value: Any, order: int = _KEYED_ORDERS) -> Any:
 
 
 def as_stored(number: Any, dtype: Any) -> Any:
-    """A copy that later changes to the user's array cannot reach."""
+    """Return a copy that later changes to the user's array cannot reach."""
     return number if isinstance(number, jax.Array) else np.array(number, dtype)
 
 
 def with_numbers_apart(jaxpr: Any, dtype: Any) -> tuple[Graph, tuple[Any, ...]]:
-    """The graph, whose inputs are the jaxpr's and then the numbers that it closed over.
+    """Return the graph, whose inputs are the jaxpr's and then the numbers that it closed over.
 
     Those are a vector of all plain floats, and each array or traced value.
     """
@@ -284,5 +286,5 @@ class _Unstack:
 
 
 def _aval(atom: Any) -> Any:
-    """With the shape and dtype that JAX's annotations leave out."""
+    """Return the atom's type, with the shape and dtype that JAX's annotations leave out."""
     return atom.aval

@@ -12,7 +12,7 @@ _INDEXING = frozenset({"dynamic_slice", "gather", "scatter", "scatter-add"})
 
 
 def check_indices(graph: Graph, inputs: Sequence[Any], name: str) -> None:
-    """`inputs` holds each input's numbers, or None."""
+    """Refuse a known index that is out of range. `inputs` holds each input's numbers, or None."""
     if _INDEXING.isdisjoint(node.name for node in graph.nodes):
         return
 
@@ -36,7 +36,7 @@ def check_indices(graph: Graph, inputs: Sequence[Any], name: str) -> None:
 
 
 def _indices(graph: Graph, node: Node, operands: Sequence[Any]) -> list[tuple[np.ndarray, int]]:
-    """Those of plain indexing. A window, or a mode such as "fill", may overhang on purpose."""
+    """Return the indices of plain indexing. A window, or a mode such as "fill", may overhang."""
     shape = graph.shape(node.inputs[0])
     if node.name == "dynamic_slice":
         axes = zip(operands[1:], shape, node.params["slice_sizes"], strict=True)
@@ -52,7 +52,7 @@ def _indices(graph: Graph, node: Node, operands: Sequence[Any]) -> list[tuple[np
 
 
 def _is_masked(graph: Graph, node: Node, index: np.ndarray) -> bool:
-    """A shifted or padded array of indices, whose overhang a `where` or a mask then discards."""
+    """Say whether a `where` or a mask discards the overhang of shifted or padded indices."""
     reached = graph.dependents(node.outputs)
     readers = [later for later in graph.nodes if reached.intersection(later.inputs)]
     if any(later.name == "select_n" for later in readers):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import curvature, ranges
+from jaxbilevel.analysis import curvature, intervals
 from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.intervals import Interval
 from jaxbilevel.analysis.monotonicity import monotonicity
 from jaxbilevel.analysis.primitives import describe
-from jaxbilevel.analysis.ranges import Range
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
@@ -20,9 +20,9 @@ class Kink(NamedTuple):
     """`node` is the kink as a maximum, minimum or absolute value, where it is one."""
 
     node: Node
-    liftable: bool
+    has_epigraph: bool
     # The outputs gain, or stay, when a maximum falls or a minimum rises: a bound on it is tight.
-    is_pressed: bool = False
+    is_monotone: bool = False
     is_avoided: bool = False  # they lose: no optimum lies on the kink
 
 
@@ -40,14 +40,18 @@ def _can_break(graph: Graph, node: Node, varying: set[int]) -> bool:
 
 
 def find_kinks(
-    graph: Graph, variables: Sequence[int], known: list[Range], presumed: list[Range], sign: int
-) -> tuple[list[Kink], dict[int, Range]]:
+    graph: Graph,
+    variables: Sequence[int],
+    known: list[Interval],
+    presumed: list[Interval],
+    sign: int,
+) -> tuple[list[Kink], dict[int, Interval]]:
     """Return the kinks, and the range that was presumed of each constant on which they rest.
 
     Outputs are better when `sign` times them is lower; a sign of zero marks equalities. What is
     `known` of the inputs says where the kinks are, and what is `presumed` their sides.
     """
-    values, varying = curvature.value_ranges(graph, known), graph.dependents(variables)
+    values, varying = curvature.value_intervals(graph, known), graph.dependents(variables)
     # What only feeds the shift of a logsumexp changes nothing.
     plain = Graph(graph.types, nodes=[n for n in graph.nodes if not curvature.is_shift(graph, n)])
     nodes = [_as_extreme(node, graph.makers, values) for node in graph.nodes]
@@ -66,22 +70,24 @@ def find_kinks(
     rough = [node for node in graph.nodes if node.name in ("pow", "sqrt")]
     rough += [node for node in found if node.name == "select_n"]
     before = {node.outputs for node in graph.needed_for([v for r in rough for v in r.inputs])}
-    liftable = {n.outputs: n for n in found if describe(n).has_epigraph and n.outputs not in before}
-    if not liftable:
+    has_epigraph = {
+        n.outputs: n for n in found if describe(n).has_epigraph and n.outputs not in before
+    }
+    if not has_epigraph:
         return [Kink(node, False) for node in found], {}
 
-    loose = list(liftable.values())
-    certain, likely = (curvature.value_ranges(graph, each, loose) for each in (known, presumed))
+    loose = list(has_epigraph.values())
+    certain, likely = (curvature.value_intervals(graph, each, loose) for each in (known, presumed))
     adjoints, weights = monotonicity(graph, likely, [node.outputs[0] for node in loose])
 
     def judged(node: Node) -> Kink:
-        if node.outputs not in liftable or not sign:
-            return Kink(node, node.outputs in liftable)
+        if node.outputs not in has_epigraph or not sign:
+            return Kink(node, node.outputs in has_epigraph)
         moves = adjoints[node.outputs[0]].reshape(2, -1).any(axis=1)
         costs, gains = moves[:: -sign if "min" in node.name else sign]
         return Kink(node, True, not gains, bool(gains and not costs))
 
-    doubtful = [v for v in weights if not _is_within(certain[v], ranges.signs(likely[v]))]
+    doubtful = [v for v in weights if not _is_within(certain[v], intervals.signs(likely[v]))]
     presumptions = {
         value: likely[value]
         for node in graph.needed_for(doubtful)
@@ -89,29 +95,29 @@ def find_kinks(
         for value in node.inputs
         if value not in varying and not _is_within(certain[value], likely[value])
     }
-    signs = {value: ranges.signs(likely[value]) for value in doubtful if value not in varying}
+    signs = {value: intervals.signs(likely[value]) for value in doubtful if value not in varying}
     return list(map(judged, found)), signs | presumptions
 
 
-def holds(graph: Graph, inputs: list[Range], presumptions: dict[int, Range]) -> bool:
+def holds(graph: Graph, inputs: list[Interval], presumptions: dict[int, Interval]) -> bool:
     """Say whether inputs in these ranges keep the constants within their presumed ones."""
     needed = replace(graph, nodes=graph.needed_for(list(presumptions)))
-    values = curvature.value_ranges(needed, inputs)
+    values = curvature.value_intervals(needed, inputs)
     return all(_is_within(values[value], presumed) for value, presumed in presumptions.items())
 
 
-def _is_within(inner: Range, outer: Range) -> bool:
+def _is_within(inner: Interval, outer: Interval) -> bool:
     return inner is outer or not np.any((inner.low < outer.low) | (inner.high > outer.high))
 
 
-def _as_extreme(node: Node, makers: dict[int, Node], values: dict[int, Range]) -> Node:
-    """`where(a > b, a, b)` as a maximum, and `where(a > 0, a, -a)` as an absolute value."""
+def _as_extreme(node: Node, makers: dict[int, Node], values: dict[int, Interval]) -> Node:
+    """Restate `where(a > b, a, b)` as a maximum, and `where(a > 0, a, -a)` as `abs`."""
     test = makers.get(node.inputs[0]) if node.name == "select_n" else None
     if test is None or test.name not in _COMPARISONS:
         return node
 
     def same(a: int, b: Any) -> bool:
-        one, other = values[a], values[b] if isinstance(b, int) else Range(b, b)
+        one, other = values[a], values[b] if isinstance(b, int) else Interval(b, b)
         return (isinstance(b, int) and a == b) or _equal_constants(one, other)
 
     (larger, smaller), (otherwise, chosen) = (
@@ -130,15 +136,15 @@ def _as_extreme(node: Node, makers: dict[int, Node], values: dict[int, Range]) -
     return node
 
 
-def _equal_constants(one: Range, other: Range) -> bool:
+def _equal_constants(one: Interval, other: Interval) -> bool:
     return one.is_exact and other.is_exact and bool(np.all(one.low == other.low))
 
 
-def _is_smooth(node: Node, values: dict[int, Range], is_only_squared: bool) -> bool:
+def _is_smooth(node: Node, values: dict[int, Interval], is_only_squared: bool) -> bool:
     """Say whether the bounds keep it on one side, or it is only squared, as a squared hinge is."""
     if node.name not in ("abs", "max", "min"):
         return False
-    zero = ranges.exactly(0.0)
+    zero = intervals.exactly(0.0)
     one, other = (*(values[value] for value in node.inputs), zero)[:2]
     if np.all((one.low >= other.high) | (one.high <= other.low)):
         return True

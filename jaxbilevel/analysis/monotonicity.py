@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis import operators, ranges
+from jaxbilevel.analysis import intervals, operators
 from jaxbilevel.analysis.atoms import ATOMS, Atom
 from jaxbilevel.analysis.curvature import is_shift
 from jaxbilevel.analysis.graph import Graph, Node
-from jaxbilevel.analysis.host import as_matrices
-from jaxbilevel.analysis.primitives import describe
-from jaxbilevel.analysis.ranges import ANY, FALLING, RISING, Range
+from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, Interval
+from jaxbilevel.analysis.kernels import as_matrices
+from jaxbilevel.analysis.primitives import data_of, describe
 
 
 class Monotonicity(NamedTuple):
@@ -24,7 +24,7 @@ class Monotonicity(NamedTuple):
     weights: set[int]  # the values whose signs this rests on
 
 
-def monotonicity(graph: Graph, values: Mapping[int, Range], of: Sequence[int]) -> Monotonicity:
+def monotonicity(graph: Graph, values: Mapping[int, Interval], of: Sequence[int]) -> Monotonicity:
     """Return the adjoints of the values `of`, given the range of every value."""
     reached = graph.dependents(of)
     adjoints = {value: np.zeros((2, *graph.shape(value)), bool) for value in reached}
@@ -56,7 +56,7 @@ def _everywhere(adjoint: np.ndarray, rank: int) -> np.ndarray:
 def _through_entries(
     graph: Graph,
     node: Node,
-    values: Mapping[int, Range],
+    values: Mapping[int, Interval],
     results: list[np.ndarray],
     place: int,
     weights: set[int],
@@ -70,39 +70,41 @@ def _through_entries(
         return np.True_  # type: ignore[return-value]
     derivative, read = found
     weights.update(node.inputs[other] for other in read)
-    low, high = ranges.filled(derivative, adjoint.shape[1:])
+    low, high = intervals.filled(derivative, adjoint.shape[1:])
     adjoint = adjoint & ~(high <= 0) | adjoint[::-1] & ~(low >= 0)
     if not shape:
         return _everywhere(adjoint, 0)
     return adjoint.any(axis=tuple(a + 1 for a, n in enumerate(shape) if n == 1), keepdims=True)
 
 
-def _derivative(node: Node, operands: list[Range], place: int) -> tuple[Range, list[int]] | None:
+def _derivative(
+    node: Node, operands: list[Interval], place: int
+) -> tuple[Interval, list[int]] | None:
     """Return the sign of an elementwise derivative, and the operands whose signs decide it."""
     name = node.name
     if describe(node).is_increasing or (name, place) == ("sub", 0):
-        return RISING, []
+        return NONNEGATIVE, []
     if name in ("neg", "sub"):
-        return FALLING, []
+        return NONPOSITIVE, []
     if name == "mul" or (name, place) == ("div", 0):
         return operands[1 - place], [1 - place]
     if name == "div":
         inverse = Atom("integer_pow", -1)(operands[1])
-        return ranges.times(operands[0], inverse.slope), [0, 1]
+        return intervals.times(operands[0], inverse.derivative), [0, 1]
     if (name, place) == ("pow", 1):
         return Atom("log")(operands[0]).value, [0]
     if name not in ATOMS:
         return None
     atom = Atom(name, operands[1] if name == "pow" else node.params.get("y"))
-    holds_everywhere = name != "pow" and atom(ANY).slope is RISING
-    return atom(operands[0]).slope, [] if holds_everywhere else list(range(len(operands)))
+    holds_everywhere = name != "pow" and atom(ANY).derivative is NONNEGATIVE
+    return atom(operands[0]).derivative, [] if holds_everywhere else list(range(len(operands)))
 
 
 def _through_dot(
-    graph: Graph, node: Node, values: Mapping[int, Range], adjoint: np.ndarray, place: int
+    graph: Graph, node: Node, values: Mapping[int, Interval], adjoint: np.ndarray, place: int
 ) -> np.ndarray:
     shapes = [graph.shape(value) for value in node.inputs]
-    low, high = ranges.filled(values[node.inputs[1 - place]], shapes[1 - place])
+    low, high = intervals.filled(values[node.inputs[1 - place]], shapes[1 - place])
     found = np.zeros((2, math.prod(shapes[place])), bool)
     for may_be, signs in ((~(high <= 0), adjoint), (~(low >= 0), adjoint[::-1])):
         operands = [operators.numbered(shapes[place]), may_be][:: -1 if place else 1]
@@ -116,12 +118,12 @@ def _through_dot(
 def _through_linear_map(
     graph: Graph,
     node: Node,
-    values: Mapping[int, Range],
+    values: Mapping[int, Interval],
     results: list[np.ndarray],
     places: list[int],
 ) -> list[np.ndarray]:
     """Return the adjoints of the operands at `places`, under a move or a sum."""
-    data = range(len(node.inputs))[describe(node).data]
+    data = range(len(node.inputs))[data_of(node)]
     operands = [None if place in data else values[v] for place, v in enumerate(node.inputs)]
     shapes = [graph.shape(value) for value in node.inputs]
     if node.name == "cumsum" or not all(index is None or index.is_exact for index in operands):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.graph import Graph, Node
-from jaxbilevel.analysis.host import as_matrices, window_places
+from jaxbilevel.analysis.kernels import as_matrices, window_places
 from jaxbilevel.analysis.primitives import Unsupported, apply, describe
 
 MOST_ENTRIES = 30_000_000  # of one sparse matrix, which then takes some 0.4 GB
@@ -48,7 +48,7 @@ def checked_product(left: Any, right: Any, most: int = MOST_ENTRIES) -> Any:
 
 
 def linear_map(graph: Graph, node: Node, known: Sequence[Any], most: int) -> LinearMap | None:
-    """The node as a linear map of the operands that are None in `known`, if it is one."""
+    """Return the node as a linear map of the operands that are None in `known`, if it is one."""
     name, shapes = node.name, [graph.shape(value) for value in node.inputs]
     result = graph.shape(node.outputs[0])
     unknown = [place for place, operand in enumerate(known) if operand is None]
@@ -116,7 +116,7 @@ def _dot(node: Node, known: Sequence[Any], shapes: Any, unknown: int, most: int)
 
 
 def factor_pairs(graph: Graph, node: Node, most: int) -> tuple[np.ndarray, np.ndarray, Any]:
-    """For a product: which entries of its operands multiply, and the matrix that sums them."""
+    """Return which entries of a product's operands multiply, and the matrix that sums them."""
     shapes, result = [graph.shape(value) for value in node.inputs], graph.shape(node.outputs[0])
     size = math.prod(result)
     if node.name != "dot_general":

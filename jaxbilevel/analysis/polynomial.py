@@ -31,7 +31,7 @@ class Unknown(NamedTuple):
 
 
 def beyond_host(graph: Graph, variables: Sequence[int]) -> list[int]:
-    """The constants that NumPy cannot compute, and so must be given to `coefficients`."""
+    """Return the constants that NumPy cannot compute, and so must be given to `coefficients`."""
     varying = graph.dependents(variables)
     nodes = [node for node in graph.nodes if not varying.intersection(node.inputs)]
     in_jax = {value for node in nodes if not is_on_host(node) for value in node.outputs}
@@ -46,7 +46,7 @@ def _is_key(graph: Graph, value: int) -> bool:
 def coefficients(
     graph: Graph, inputs: Sequence[Any], given: dict[int, Any], size: int
 ) -> Polynomial:
-    """Of the joined outputs, over `size` variables. Each input is an array or an `Unknown`."""
+    """Return the joined outputs over `size` variables. Each input is an array or an `Unknown`."""
     algebra = _Algebra(graph, size)
     arguments = [
         operators.picking(operators.numbered(graph.shape(value), 1 + content.first), 1 + size)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis import decompositions, host
+from jaxbilevel.analysis import decompositions, kernels
 from jaxbilevel.analysis.graph import Node
 from jaxbilevel.runtime.arrays import is_traced
 
@@ -73,23 +73,23 @@ _INDEXED = slice(0, 3, 2)  # the operand and the updates of a scatter
 
 PRIMITIVES: dict[str, Primitive] = {
     # Moves.
-    "broadcast_in_dim": _move(host.broadcast),
+    "broadcast_in_dim": _move(kernels.broadcast),
     "concatenate": _move(lambda p, *parts: np.concatenate(parts, p["dimension"])),
     "copy": _move(lambda _, a: a),
     "dynamic_slice": _move(
-        lambda p, a, *at: a[host.window(a.shape, at, p["slice_sizes"])], slice(1)
+        lambda p, a, *at: a[kernels.window(a.shape, at, p["slice_sizes"])], slice(1)
     ),
-    "dynamic_update_slice": _move(host.update, slice(2)),
-    "gather": _move(host.gather, slice(1), decomposition=Decomposition(decompositions.gather)),
-    "pad": _move(host.pad),
+    "dynamic_update_slice": _move(kernels.update, slice(2)),
+    "gather": _move(kernels.gather, slice(1), decomposition=Decomposition(decompositions.gather)),
+    "pad": _move(kernels.pad),
     "reshape": _move(
         lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"])
     ),
     "rev": _move(lambda p, a: np.flip(a, p["dimensions"])),
     "row": _move(lambda p, a: a[p["index"]]),  # of an unrolled scan
-    "scatter": _move(functools.partial(host.scatter, adds=False), _INDEXED),
-    "select_n": _move(host.select, slice(1, None), is_elementwise=True, kink="where"),
-    "slice": _move(host.sliced),
+    "scatter": _move(functools.partial(kernels.scatter, adds=False), _INDEXED),
+    "select_n": _move(kernels.select, slice(1, None), is_elementwise=True, kink="where"),
+    "slice": _move(kernels.sliced),
     "split": _move(lambda p, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"])),
     "squeeze": _move(lambda p, a: a.squeeze(tuple(p["dimensions"]))),
     "stack": _move(lambda p, *parts: np.stack(parts, p["axis"])),
@@ -99,14 +99,14 @@ PRIMITIVES: dict[str, Primitive] = {
     # Sums and products.
     "add": _ADD,
     "add_any": _ADD,
-    "cumsum": _move(host.cumsum, sums=True),
+    "cumsum": _move(kernels.cumsum, sums=True),
     "reduce_sum": _move(lambda p, a: a.sum(tuple(p["axes"]), a.dtype), sums=True),
-    "scatter-add": _move(functools.partial(host.scatter, adds=True), _INDEXED, sums=True),
+    "scatter-add": _move(functools.partial(kernels.scatter, adds=True), _INDEXED, sums=True),
     "neg": _entrywise(np.negative),
     "sub": _entrywise(np.subtract),
     "mul": _entrywise(np.multiply),
     "div": _entrywise(lambda a, b: (a - np.fmod(a, b)) // b if a.dtype.kind in "iu" else a / b),
-    "dot_general": Primitive(host.dot),
+    "dot_general": Primitive(kernels.dot),
     "integer_pow": Primitive(lambda p, a: a ** p["y"], is_elementwise=True),
     "convert_element_type": Primitive(
         lambda p, a: a.astype(p["new_dtype"]),
@@ -135,12 +135,12 @@ PRIMITIVES: dict[str, Primitive] = {
     "max": _entrywise(np.maximum, is_increasing=True, has_epigraph=True, **_kink("maximum")),
     "min": _entrywise(np.minimum, is_increasing=True, has_epigraph=True, **_kink("minimum")),
     "reduce_max": Primitive(
-        lambda p, a: a.max(tuple(p["axes"]), initial=host.extremes(a.dtype)[0]),
+        lambda p, a: a.max(tuple(p["axes"]), initial=kernels.extremes(a.dtype)[0]),
         has_epigraph=True,
         **_kink("max"),
     ),
     "reduce_min": Primitive(
-        lambda p, a: a.min(tuple(p["axes"]), initial=host.extremes(a.dtype)[1]),
+        lambda p, a: a.min(tuple(p["axes"]), initial=kernels.extremes(a.dtype)[1]),
         has_epigraph=True,
         **_kink("min"),
     ),
@@ -164,6 +164,11 @@ _OPAQUE = Primitive()
 
 def describe(node: Node | str) -> Primitive:
     return PRIMITIVES.get(node if isinstance(node, str) else node.name, _OPAQUE)
+
+
+def data_of(node: Node) -> slice:
+    """Return which operands of a move or a sum are its data, and not indices."""
+    return describe(node).data or _NONE
 
 
 def is_on_host(node: Node) -> bool:

@@ -26,7 +26,10 @@ class Pattern(NamedTuple):
 
 
 def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
-    """Each input is an `Unknown` part of y, an array whose zeros count, or None for any other."""
+    """Return the sparsity pattern of the graph's first and second derivatives in y.
+
+    Each input is an `Unknown` part of y, an array whose zeros count, or None for any other.
+    """
     nothing = sp.csr_array((0, size))
     lefts, rights = [nothing], [nothing]
 
@@ -86,7 +89,7 @@ def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
 
 
 def _reach(graph: Graph, node: Node, operand: int) -> Any:
-    """Which entries of an operand each entry of a nonlinear result reads."""
+    """Return which entries of an operand each entry of a nonlinear result reads."""
     entries, result = operators.numbered(graph.shape(operand)), graph.shape(node.outputs[0])
     if describe(node).is_elementwise:
         return operators.picking(np.broadcast_to(entries, result), entries.size)
@@ -97,13 +100,13 @@ def _reach(graph: Graph, node: Node, operand: int) -> Any:
 
 
 def blocks_of(groups: Any) -> np.ndarray:
-    """A label for each column, equal for columns that are linked through shared rows."""
+    """Return a label for each column, equal for columns that are linked through shared rows."""
     links = sp.block_array([[None, groups.T], [groups, None]], format="csr")
     labels = connected_components(links, directed=False)[1][: groups.shape[1]]
     return np.unique(labels, return_inverse=True)[1]
 
 
 def linked_groups(pattern: Pattern) -> Any:
-    """Rows of variables that meet in the Hessian."""
+    """Return rows of variables that meet in the Hessian."""
     meets = (np.diff(pattern.left.indptr) > 0) & (np.diff(pattern.right.indptr) > 0)
     return (pattern.left + pattern.right)[meets]

@@ -6,9 +6,9 @@ from typing import Any
 from jaxbilevel.api.options import solver_tolerance, verify_tolerance
 from jaxbilevel.api.results import Reply, Verification
 from jaxbilevel.model import inputs
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.model import Structure
+from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.model.reading import restored
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline import follower
 from jaxbilevel.runtime.devices import unsharded
@@ -33,9 +33,9 @@ def best_response(
     The leader plays no part, so among tied replies any one may be returned. The answer is
     differentiable with respect to x too. `key` and `tol` are as in `solve`.
     """
-    reading, z = inputs.read(problem, x, y0, params, ("x", "y0"))
-    response = follower.respond(reading, z, key, solver_tolerance(tol))
-    return restored(_as_reply(response, form=reading.flat.form))
+    facts, z = inputs.read(problem, x, y0, params, ("x", "y0"))
+    response = follower.respond(facts, z, key, solver_tolerance(tol))
+    return restored(_as_reply(response, structure=facts.model.structure))
 
 
 @unsharded
@@ -55,21 +55,21 @@ def verify(
     `tol` applies to both questions, relative to the functions' sizes at the point: 1e-7, or 1e-5
     in float32. A leader who reads multipliers is given those of the best reply found.
     """
-    reading, z = inputs.read(problem, x, y, params, ("x", "y"))
+    facts, z = inputs.read(problem, x, y, params, ("x", "y"))
     tolerances = verify_tolerance(tol), solver_tolerance(None)
-    verified, is_local = follower.verify(reading, z, key, *tolerances)
+    verified, is_local = follower.verify(facts, z, key, *tolerances)
     if is_local:
         warnings.warn(
             "verify looks only locally here, since the follower is not known to be convex and is "
             "too large to search. Another basin may hold a better reply.",
             stacklevel=3,
         )
-    return restored(_as_verification(verified, form=reading.flat.form))
+    return restored(_as_verification(verified, structure=facts.model.structure))
 
 
 @stage()
-def _as_reply(response: follower.Response, form: Form) -> Reply:
-    (y, w, value), level = response.values, form.follower
+def _as_reply(response: follower.Response, structure: Structure) -> Reply:
+    (y, w, value), level = response.values, structure.follower
     success = response.status == Status.SOLVED.value
     return Reply(
         y=level.variables.unpack(y),
@@ -82,13 +82,13 @@ def _as_reply(response: follower.Response, form: Form) -> Reply:
 
 
 @stage()
-def _as_verification(verified: follower.Verified, form: Form) -> Verification:
+def _as_verification(verified: follower.Verified, structure: Structure) -> Verification:
     verdict = verified.verdict
     return Verification(
         success=verdict.status == Status.SOLVED.value,
         violation=verdict.violation,
         follower_gap=verified.gap,
-        leader_value=form.leader.sign * verdict.leader_value,
-        follower_value=form.follower.sign * verdict.follower_value,
-        best_y=form.follower.variables.unpack(verified.best_y),
+        leader_value=structure.leader.sign * verdict.leader_value,
+        follower_value=structure.follower.sign * verdict.follower_value,
+        best_y=structure.follower.variables.unpack(verified.best_y),
     )

@@ -100,14 +100,16 @@ def _as_tol(tol: Any, defaults: tuple[float, float]) -> Any:
 
 
 def solver_tolerance(tol: Any) -> Tolerance:
-    """Rows are met to `tol` in an engine's units, so in the check's they get `verify`'s leeway."""
+    """Return the tolerance of `solve`, which the check applies with `verify`'s leeway."""
     tol = _as_tol(tol, _SOLVER_TOL)
-    return Tolerance(rows=array_module(tol).maximum(tol, _as_tol(None, _VERIFY_TOL)), gap=tol)
+    return Tolerance(
+        feasibility=array_module(tol).maximum(tol, _as_tol(None, _VERIFY_TOL)), gap=tol
+    )
 
 
 def verify_tolerance(tol: Any) -> Tolerance:
     tol = _as_tol(tol, _VERIFY_TOL)
-    return Tolerance(rows=tol, gap=tol / 10)
+    return Tolerance(feasibility=tol, gap=tol / 10)
 
 
 def check_mesh(mesh: Mesh | None) -> None:

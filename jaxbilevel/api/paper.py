@@ -11,18 +11,18 @@ from jax.sharding import Mesh
 from jaxbilevel.api.options import PENALTIES, as_penalties, check_mesh
 from jaxbilevel.api.results import History, Run
 from jaxbilevel.model import inputs
-from jaxbilevel.model.flat import FlatProblem, Form, without_derivatives
-from jaxbilevel.model.flatten import Reading, check_positive, too_large_for_dense
+from jaxbilevel.model.flatten import Facts, check_positive, too_large_for_dense
+from jaxbilevel.model.model import Model, Structure, without_derivatives
 from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.packing import as_floats
+from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.model.reading import restored
 from jaxbilevel.reductions import Folding, reduce
 from jaxbilevel.runtime.arrays import array_module
 from jaxbilevel.runtime.context import solver_settings
 from jaxbilevel.runtime.devices import on_each_device, unsharded
+from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
-from jaxbilevel.runtime.watch import watching
 from jaxbilevel.sensitivity.least_squares import follow_runs
 from jaxbilevel.stationarity import system
 from jaxbilevel.stationarity.diagnostics import Diagnosis, examine_point
@@ -58,10 +58,10 @@ def find_stationary(
         history: Keep every iterate.
     """
     check_method(method)
-    flat, z0 = _read(problem, x0, y0, params, ("x0", "y0"))
-    given = None if multipliers is None else _flat_multipliers(flat.form, multipliers)[None]
+    model, z0 = _read(problem, x0, y0, params, ("x0", "y0"))
+    given = None if multipliers is None else _flat_multipliers(model.structure, multipliers)[None]
     return _sweep(
-        flat, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None
+        model, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None
     )
 
 
@@ -79,19 +79,17 @@ def sweep(
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Run:
-    """`find_stationary` for every penalty and every start along axis 0.
+    """Run `find_stationary` for every penalty and every start along axis 0.
 
     Every field of the result has the leading axes [penalty, start]. The runs are split over the
     cores, or with a `mesh` over its devices. `progress` is as in `solve`.
     """
     check_method(method)
     check_mesh(mesh)
-    reading, starts = inputs.read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
+    facts, starts = inputs.read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
     penalties = as_penalties(penalties)
-    with watching(None, progress):
-        return _sweep(
-            _model(reading), starts, None, penalties, method, feasible_start, history, mesh
-        )
+    with monitoring(None, progress):
+        return _sweep(_model(facts), starts, None, penalties, method, feasible_start, history, mesh)
 
 
 @unsharded
@@ -105,7 +103,7 @@ def residual(
     penalty: float = 1.0,
     smoothing: float = 0.0,
 ) -> jax.Array:
-    """Υ^λ_μ: ∇L^λ, ∇_y ℒ, and the Fischer-Burmeister rows of (u, g), (v, G) and (w, g).
+    """Return Υ^λ_μ: ∇L^λ, ∇_y ℒ, and the Fischer-Burmeister rows of (u, g), (v, G) and (w, g).
 
     `multipliers` is a `Multipliers`, or the vector (u, v, w). Within each level the rows are
     ineq, finite lower bounds, finite upper bounds, eq.
@@ -128,7 +126,7 @@ def residual_jacobian(
     penalty: float = 1.0,
     smoothing: float = 0.0,
 ) -> jax.Array:
-    """The Jacobian of `residual` with respect to (x, y, u, v, w)."""
+    """Return the Jacobian of `residual` with respect to (x, y, u, v, w)."""
     return _jacobian(
         *_at_point(problem, x, y, multipliers, params),
         _as_penalty(penalty),
@@ -154,25 +152,25 @@ def diagnose(
             "jax.tree.map(lambda a: a[penalty, start], runs)."
         )
     check_positive("tol", tol)
-    flat, vector = _at_point(problem, run.x, run.y, run.multipliers, params)
+    model, vector = _at_point(problem, run.x, run.y, run.multipliers, params)
     with solver_settings():
-        return examine_point(flat, vector, float(run.penalty), smoothing, tol)
+        return examine_point(model, vector, float(run.penalty), smoothing, tol)
 
 
 def _read(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
-) -> tuple[FlatProblem, Any]:
-    reading, z = inputs.read(problem, x, y, params, names)
-    return _model(reading), z
+) -> tuple[Model, Any]:
+    facts, z = inputs.read(problem, x, y, params, names)
+    return _model(facts), z
 
 
-def _model(reading: Reading) -> FlatProblem:
-    form = reading.flat.form
-    if reason := too_large_for_dense(form, "the paper's methods"):
+def _model(facts: Facts) -> Model:
+    structure = facts.model.structure
+    if reason := too_large_for_dense(structure, "the paper's methods"):
         raise ValueError(reason)
-    if form.integer:
+    if structure.integer:
         raise ValueError("The paper's methods take no integer variables. Use solve.")
-    return reduce(reading, [Folding()]).flat
+    return reduce(facts, [Folding()]).model
 
 
 def _as_penalty(penalty: Any) -> Any:
@@ -182,10 +180,13 @@ def _as_penalty(penalty: Any) -> Any:
     return as_floats(penalty, "penalty")
 
 
-def _flat_multipliers(form: Form, multipliers: Multipliers | Any) -> Any:
+def _flat_multipliers(structure: Structure, multipliers: Multipliers | Any) -> Any:
     if isinstance(multipliers, Multipliers):
-        return form.pack_multipliers(multipliers)
-    vector, size = as_floats(multipliers, "multipliers"), form.unknowns - form.n - form.m
+        return structure.pack_multipliers(multipliers)
+    vector, size = (
+        as_floats(multipliers, "multipliers"),
+        structure.unknowns - structure.n - structure.m,
+    )
     if vector.shape != (size,):
         raise ValueError(
             f"multipliers must be (u, v, w) of length {size}, not shape {vector.shape}."
@@ -195,17 +196,17 @@ def _flat_multipliers(form: Form, multipliers: Multipliers | Any) -> Any:
 
 def _at_point(
     problem: Problem, x: PyTree, y: PyTree, multipliers: Multipliers | Any, params: PyTree
-) -> tuple[FlatProblem, Any]:
-    flat, z = _read(problem, x, y, params, ("x", "y"))
-    parts = [z, _flat_multipliers(flat.form, multipliers)]
-    return flat, array_module(parts).concatenate(parts)
+) -> tuple[Model, Any]:
+    model, z = _read(problem, x, y, params, ("x", "y"))
+    parts = [z, _flat_multipliers(model.structure, multipliers)]
+    return model, array_module(parts).concatenate(parts)
 
 
 _residual, _jacobian = stage()(system.residual), stage()(system.jacobian)
 
 
 def _sweep(
-    flat: FlatProblem,
+    model: Model,
     starts: Any,
     multipliers: Any,
     penalties: Any,
@@ -214,38 +215,40 @@ def _sweep(
     history: bool,
     mesh: Mesh | None,
 ) -> Run:
-    """Every start with every penalty; a scalar penalty stands for one run with no leading axes."""
+    """Run every start with every penalty. A scalar penalty gives one run, with no leading axes."""
 
-    def run(flat: FlatProblem, starts: Any, multipliers: Any, penalties: Any) -> Run:
+    def run(model: Model, starts: Any, multipliers: Any, penalties: Any) -> Run:
         starts, multipliers, fixed = without_derivatives((starts, multipliers, penalties))
         ends, path = run_all(
-            flat.frozen(), starts, multipliers, fixed, method, feasible_start, history, mesh
+            model.frozen(), starts, multipliers, fixed, method, feasible_start, history, mesh
         )
-        return _as_runs(flat, ends, path, penalties)
+        return _as_runs(model, ends, path, penalties)
 
-    return restored(on_each_device(run, flat, starts, multipliers, penalties))
+    return restored(on_each_device(run, model, starts, multipliers, penalties))
 
 
 @stage()
-def _as_runs(flat: FlatProblem, ends: Ends, path: Ends | None, penalties: jax.Array) -> Run:
-    form, count = flat.form, len(ends.status) // penalties.size
+def _as_runs(model: Model, ends: Ends, path: Ends | None, penalties: jax.Array) -> Run:
+    structure, count = model.structure, len(ends.status) // penalties.size
     each_penalty = jnp.repeat(penalties, count)
-    vectors, F, f, smooth = follow_runs(flat, ends, each_penalty)
-    z, u, v, w = system.split(form, vectors, axis=1)
-    x, y = form.unpack(z)
+    vectors, F, f, smooth = follow_runs(model, ends, each_penalty)
+    z, u, v, w = system.split(structure, vectors, axis=1)
+    x, y = structure.unpack(z)
     runs = Run(
         x=x,
         y=y,
-        multipliers=form.unpack_multipliers(u, v, w),
-        leader_value=form.leader.sign * F,
-        follower_value=form.follower.sign * f,
+        multipliers=structure.unpack_multipliers(u, v, w),
+        leader_value=structure.leader.sign * F,
+        follower_value=structure.follower.sign * f,
         residual_norm=ends.residual_norm,
         steps=ends.steps,
         status=ends.status,
         penalty=each_penalty,
         differentiable=ends.regular & smooth,
         history=path
-        and History(*form.unpack(path.vector[..., : form.n + form.m]), path.residual_norm),
+        and History(
+            *structure.unpack(path.vector[..., : structure.n + structure.m]), path.residual_norm
+        ),
     )
     shape = (len(penalties), count) if penalties.ndim else ()
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.model.reading import is_key
+from jaxbilevel.model.params import is_key
 from jaxbilevel.runtime.arrays import is_traced
 
 

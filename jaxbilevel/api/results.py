@@ -83,7 +83,7 @@ class Solution:
     follower_gap: jax.Array
     success: jax.Array
     status: jax.Array
-    multipliers: Multipliers
+    multipliers: Multipliers | None
     candidates: Candidates
     differentiable: jax.Array
     violated_row: jax.Array

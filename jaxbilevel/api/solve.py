@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from jaxbilevel.api.options import PENALTIES, AnyStarts, as_options, check_mesh, points_of
 from jaxbilevel.api.results import Candidates, Remark, Solution
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.model import Structure
+from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.model.reading import restored
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.instance import Found
@@ -96,7 +96,7 @@ def solve_batch(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """`solve` for every parameter set in `params`, with the other arguments shared.
+    """Run `solve` for every parameter set in `params`, with the other arguments shared.
 
     Unlike ``jax.vmap(solve)`` it works tile by tile, so memory is bounded and a slow instance
     holds up only its own tile. The instances are split over the cores.
@@ -120,44 +120,44 @@ def solve_batch(
 
 
 def _as_solution(found: Found, plan: Plan) -> Solution:
-    solution = _shaped(found, form=plan.inverse.stated)
-    remarks = {
-        "engine": plan.engine.name,
-        "engine_reason": Remark(plan.reason),
-        "notes": plan.notes,
-    }
-    return restored(replace(solution, **remarks))
+    solution = _shaped(found, structure=plan.inverse.stated)
+    reason = Remark(plan.reason)
+    return restored(
+        replace(solution, engine=plan.engine.name, engine_reason=reason, notes=plan.notes)
+    )
 
 
 @stage()
-def _shaped(found: Found, form: Form) -> Solution:
+def _shaped(found: Found, structure: Structure) -> Solution:
     """Return the result in the user's structures and signs. Leading axes of a batch are kept."""
     (z, multipliers, F, f), verdict, tried = found.values, found.verdict, found.tried
     success = verdict.status == Status.SOLVED.value
     status = jnp.where(tried.agrees, verdict.status[..., None], tried.status)
     bound = jnp.where(success, jnp.minimum(found.bound, verdict.leader_value), found.bound)
     return Solution(
-        *form.unpack(z),
-        leader_value=form.leader.sign * F,
-        follower_value=form.follower.sign * f,
+        *structure.unpack(z),
+        leader_value=structure.leader.sign * F,
+        follower_value=structure.follower.sign * f,
         violation=verdict.violation,
         follower_gap=found.follower_gap,
         success=success,
         status=verdict.status,
-        multipliers=multipliers and form.unpack_multipliers(**multipliers._asdict()),
+        multipliers=multipliers and structure.unpack_multipliers(**multipliers._asdict()),
         candidates=Candidates(
-            *form.unpack(tried.z),
-            leader_value=form.leader.sign * tried.leader_value,
-            follower_value=form.follower.sign * tried.follower_value,
+            *structure.unpack(tried.z),
+            leader_value=structure.leader.sign * tried.leader_value,
+            follower_value=structure.follower.sign * tried.follower_value,
             status=status,
             success=status == Status.SOLVED.value,
             agrees=tried.agrees & success[..., None],
         ),
         differentiable=success & found.regular,
         violated_row=verdict.violated_row,
-        leader_rows=tuple(map(form.leader.row_label, range(form.leader.rows))),
+        leader_rows=tuple(
+            map(structure.leader.constraint_label, range(structure.leader.num_constraints))
+        ),
         follower_check=verdict.kind,
-        bound=form.leader.sign * bound,
+        bound=structure.leader.sign * bound,
         proved=verdict.proved,
         out_of_time=found.out_of_time,
         termination=found.termination,

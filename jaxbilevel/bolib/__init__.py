@@ -39,7 +39,7 @@ def _table() -> dict[str, dict[str, str]]:
 
 
 def names(family: str | None = None) -> list[str]:
-    """The names of all problems, or of one family; "paper" has the 124 of Fliege et al."""
+    """Return the names of all problems, or of one family; "paper" has the 124 of Fliege et al."""
     if family is not None and family not in FAMILIES:
         raise ValueError(f"family must be one of {', '.join(FAMILIES)}, not {family!r}.")
     return [name for name, row in _table().items() if family in (None, row["family"])]
@@ -47,7 +47,7 @@ def names(family: str | None = None) -> list[str]:
 
 @functools.cache
 def get(name: str) -> Example:
-    """One problem. The same object comes back each time, so its compiled code is reused."""
+    """Return one problem. The same object comes back each time, so its compiled code is reused."""
     if name not in _table():
         by_lower = {known.lower(): known for known in _table()}
         close = [by_lower[match] for match in difflib.get_close_matches(name.lower(), by_lower)]

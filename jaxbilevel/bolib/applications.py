@@ -11,12 +11,12 @@ from jaxbilevel.model.problem import Level, Problem
 
 
 def _region(y: Any) -> jax.Array:
-    """Three sides of a region, each at its own one of the three points in y."""
+    """Return three sides of a region, each at its own one of the three points in y."""
     return rows(-y[0] - y[1] ** 2, y[2] / 4 + y[3] - 0.75, -y[5] - 1)
 
 
 def _design_centring(area: Function, in_body: Function, bounds: Any = None) -> Problem:
-    """The largest body in the region. The follower finds its worst point for each side."""
+    """Return the largest body in the region. The follower finds its worst point for each side."""
     return Problem(
         leader=Level(lambda x, y: -area(x, y), ineq=lambda x, y: _region(y), bounds=bounds),
         follower=Level(
@@ -59,7 +59,7 @@ def DesignCentringP4() -> Problem:
 
 
 def _network_design(price: float) -> Problem:
-    """The leader buys capacity x; the follower's flows y are a user equilibrium."""
+    """Return a problem whose leader buys capacity x, and whose flows y are a user equilibrium."""
     free_time, congestion = np.array([50.0, 0, 10, 0, 50]), np.array([1.0, 10, 1, 10, 1])
     balance = affine(None, [[1, 0, 1, 0, 1], [0, 1, -1, 0, -1], [-1, 0, -1, 1, 0]], [-6, 0, 0])
     return Problem(
@@ -84,7 +84,7 @@ def NetworkDesignP2() -> Problem:
 
 
 def robust_portfolio(assets: int, radius: Any = lambda shares: 1.5) -> Problem:
-    """x holds the shares and then the guaranteed return; y is the worst return of each asset."""
+    """Return a problem in which x is the shares and the guarantee, and y the worst returns."""
     number = np.arange(1, assets + 1)
     mean = 1.15 + 0.05 * number / assets
     spread = 0.05 / (3 * assets) * np.sqrt(2 * assets * (assets + 1) * number)
@@ -111,7 +111,7 @@ def RobustPortfolioP2() -> Problem:
 
 
 def _tolls(tolled: Any, cost: Any, balance: Function, bounds: Any, weight: float = 1) -> Problem:
-    """`tolled` [tolls, arcs] says how much of each flow pays each toll."""
+    """Return a toll problem. `tolled` [tolls, arcs] says how much of each flow pays each toll."""
     tolled, cost = np.array(tolled, float), np.array(cost, float)
     return Problem(
         leader=Level(lambda x, y: -x @ tolled @ y, bounds=bounds),
@@ -140,7 +140,7 @@ def TollSettingP1() -> Problem:
 
 
 def _two_commodities(volume: float) -> Problem:
-    """Three tolled arcs carry both commodities; twelve more flows enter and leave the nodes."""
+    """Return a problem with two commodities on three tolled arcs, and twelve more flows."""
     volumes = np.diag([1, volume])
     sources = np.hstack([np.zeros((4, 6)), np.kron(np.eye(4), np.ones(3))])
     by_node = np.eye(6)[[0, 3, 1, 4, 2, 5]]

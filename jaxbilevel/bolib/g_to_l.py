@@ -103,7 +103,7 @@ def KleniatiAdjiman2014Ex3() -> Problem:
 
 
 def KleniatiAdjiman2014Ex4() -> Problem:
-    """Mitsos and Barton's example 3.28, with one of its three follower rows."""
+    """Return Mitsos and Barton's example 3.28, with one of its three follower rows."""
     source = MitsosBarton2006Ex328()
     follower = replace(source.follower, ineq=lambda x, y: x[0] - y[2] ** 2 - 0.2)
     return replace(source, follower=follower)
@@ -156,7 +156,7 @@ def LucchettiEtal1987() -> Problem:
 
 
 def _cusp(t: Any) -> jax.Array:
-    """The real part of exp(-t^0.4), which BOLIB takes also where t is negative."""
+    """Return the real part of exp(-t^0.4), which BOLIB takes also where t is negative."""
     power, angle = jnp.abs(t) ** 0.4, 0.4 * np.pi
     return jnp.where(
         t >= 0, jnp.exp(-power), jnp.exp(-np.cos(angle) * power) * jnp.cos(np.sin(angle) * power)
@@ -202,7 +202,7 @@ def LuDebSinha2016c() -> Problem:
 
 
 def _three_curves(shape: Any, point: Any) -> jax.Array:
-    """A region of the plane that a parameter reshapes."""
+    """Return a region of the plane that a parameter reshapes."""
     a, b = point
     return rows(
         b - shape * (a - 2) ** 2,

@@ -222,7 +222,7 @@ def Outrata1990Ex1e() -> Problem:
 def _outrata_second(
     curvature: Any, growth: Any, ineq: Function, upper: float | None = None
 ) -> Problem:
-    """The follower's Hessian is diag(curvature + growth x)."""
+    """Return Outrata's problem whose follower has the Hessian diag(curvature + growth x)."""
     diagonal = affine(np.array(growth)[:, None], None, curvature)
     return Problem(
         leader=Level(_distance_to_target, bounds=(0, upper)),

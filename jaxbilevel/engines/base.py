@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxbilevel.check import Report
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.reply import FollowerSolver
-from jaxbilevel.model.flat import FlatProblem, Form
-from jaxbilevel.model.flatten import Reading
+from jaxbilevel.follower.solvers import FollowerSolver
+from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.reductions import SMOOTHING, Reduction
 from jaxbilevel.sensitivity.system import Conditions
@@ -24,8 +24,8 @@ SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are
 class Request(NamedTuple):
     """The model and the caller's options, from which an engine is chosen and set up."""
 
-    reading: Reading  # the stated model, and the facts about its params
-    flat: FlatProblem  # the reduced model
+    facts: Facts  # the stated model, and the facts about its params
+    model: Model  # the reduced model
     options: frozenset[str]  # those of "starts", "method" and "penalties" that were given
     starts: int | None  # how many were asked for, or given
     has_points: bool  # they were given
@@ -38,10 +38,10 @@ class Request(NamedTuple):
 class Task(NamedTuple):
     """The numbers of one instance, in the reduced model's terms."""
 
-    flat: FlatProblem
+    model: Model
     z0: jax.Array
-    given: tuple[jax.Array, jax.Array] | None  # starts and their multipliers w, along axis 0
-    shift: jax.Array  # random bits, for whatever is drawn
+    given: tuple[jax.Array, jax.Array | None] | None  # starts and their multipliers w, along axis 0
+    seed: jax.Array  # random bits, for whatever is drawn
     penalties: jax.Array
     tolerance: Tolerance
 
@@ -118,8 +118,8 @@ class Engine(ABC, Generic[State]):
         """Return why it is the best choice for the model, or None if it is not."""
 
     @classmethod
-    def reductions(cls, form: Form) -> tuple[Reduction, ...]:
-        """Return the rewrites that it wants, given the form of the fully reduced model."""
+    def reductions(cls, structure: Structure) -> tuple[Reduction, ...]:
+        """Return the rewrites that it wants, given the structure of the fully reduced model."""
         return SMOOTHING
 
     @classmethod
@@ -149,6 +149,6 @@ class Engine(ABC, Generic[State]):
 
 
 def rejects_integers(name: str, request: Request) -> str | None:
-    if not request.flat.form.integer:
+    if not request.model.structure.integer:
         return None
     return f"leader integer: only the linear engine takes integer variables, not {name!r}."

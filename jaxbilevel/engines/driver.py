@@ -7,8 +7,8 @@ import numpy as np
 from jaxbilevel.check import Report, check, unchecked
 from jaxbilevel.engines.base import Answer, Engine, Proposal, Task
 from jaxbilevel.model.status import Status
-from jaxbilevel.runtime.staging import driver, is_live, loop
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.staging import driver, is_concrete, loop
 
 
 class _Progress(NamedTuple):
@@ -34,9 +34,9 @@ def search(task: Task, engine: Engine[Any]) -> Answer:
 
 def _checked(task: Task, engine: Engine[Any], proposal: Proposal) -> Report:
     if (
-        is_live()
-        and current_watch().overtime_left() <= 0
+        is_concrete()
+        and current_monitor().overtime_left() <= 0
         and proposal.status != Status.SOLVED.value
     ):
-        return unchecked(task.flat, proposal.z)
-    return check(task.flat, proposal.z, proposal.w, task.tolerance, engine.follower)
+        return unchecked(task.model, proposal.z)
+    return check(task.model, proposal.z, proposal.w, task.tolerance, engine.follower)

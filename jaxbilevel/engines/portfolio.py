@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,14 @@ from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.driver import search
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.reply import Newton, Search, benefits_from_newton
+from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import select
 from jaxbilevel.runtime.staging import in_time, outside_compiled_code, pick, stage, when
 from jaxbilevel.sensitivity.dense import DenseConditions
+from jaxbilevel.sensitivity.nested import NestedConditions
 from jaxbilevel.sensitivity.system import Either
 
 # A curvature below this share of the largest is one that the multistart engine resolves poorly.
@@ -33,21 +35,21 @@ def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answ
 
     Compiled code holds every step that it may need, so it has only the likeliest of these.
     """
-    form, is_due = task.flat.form, np.False_
-    if form.n >= _FEWEST_BEYOND_SAMPLING and not form.follower_is_linear:
+    structure, is_due = task.model.structure, np.False_
+    if structure.n >= _FEWEST_BEYOND_SAMPLING and not structure.follower_is_linear:
         improve = functools.partial(_improved, task, engine)
-        answer, is_due = outside_compiled_code(_dense(answer).is_rough, improve, answer)
+        answer, is_due = outside_compiled_code(_dense(answer.candidate).is_rough, improve, answer)
     if not (
-        isinstance(answer.candidate.conditions, DenseConditions) and benefits_from_newton(form)
+        isinstance(answer.candidate.conditions, DenseConditions) and benefits_from_newton(structure)
     ):
         return answer._replace(handover_due=is_due)
 
-    is_wanted, starts = _doubts(task.flat, answer.candidate)
+    is_wanted, starts = _doubts(task.model, answer.candidate)
 
     def descend(_: Answer | None) -> Answer | None:
         return search(task._replace(given=(starts, None)), engine=Descent(Newton(), starts=2))
 
-    if form.is_coupled:
+    if structure.is_coupled:
         other = when(is_wanted, descend, None)
     else:
         other, is_left_out = outside_compiled_code(is_wanted, descend, None)
@@ -59,9 +61,14 @@ def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answ
     return answer._replace(handover_due=is_due)
 
 
-def _dense(answer: Answer) -> DenseConditions:
-    assert isinstance(answer.candidate.conditions, DenseConditions)
-    return answer.candidate.conditions
+def _dense(candidate: Candidate) -> DenseConditions:
+    assert isinstance(candidate.conditions, DenseConditions)
+    return candidate.conditions
+
+
+def _multipliers(candidate: Candidate) -> jax.Array:
+    assert candidate.multipliers
+    return candidate.multipliers.w
 
 
 def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
@@ -71,10 +78,10 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
     descent on x keeps y a reply throughout. If that cannot finish either, its x is tried with the
     best reply, and starts one more search.
     """
-    flat, tolerance = task.flat, task.tolerance
+    model, tolerance = task.model, task.tolerance
 
     def better(other: Answer) -> Answer:
-        takes, merged = _better(flat, answer, other, tolerance)
+        takes, merged = _better(model, answer, other, tolerance)
         candidate = merged.candidate._replace(conditions=other.candidate.conditions)
         return merged._replace(candidate=candidate) if takes else answer
 
@@ -82,16 +89,16 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
         conditions, before = answer.candidate.conditions, answer
         if not in_time(isinstance(conditions, DenseConditions) and conditions.is_rough):
             break
-        start = np.asarray(answer.candidate.z)[None], None
+        start: Any = np.asarray(answer.candidate.z)[None], None
         other = search(task._replace(given=start), engine=Descent(Search()))
         if int(other.candidate.status) == Status.LEADER_UNBOUNDED:  # a local reply is no ground
             break
         if other.report.refuted:
-            mended = _with_best_reply(flat, other)
-            answer = better(Answer(mended, check(flat, *mended.proposal[:2], tolerance, Search())))
+            mended = _with_best_reply(model, other)
+            answer = better(Answer(mended, check(model, *mended.proposal[:2], tolerance, Search())))
         if int(other.candidate.status) != Status.SOLVED or other.report.reply_failed:
-            end = np.asarray(other.candidate.z)
-            given = task.given and (np.broadcast_to(end, task.given[0].shape), task.given[1])
+            end: Any = np.asarray(other.candidate.z)
+            given: Any = task.given and (np.broadcast_to(end, task.given[0].shape), task.given[1])
             other = search(
                 task._replace(z0=end, given=given), engine=replace(engine, restarts=False)
             )
@@ -102,12 +109,13 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
 
 
 @stage()
-def _with_best_reply(flat: FlatProblem, answer: Answer) -> Candidate:
+def _with_best_reply(model: Model, answer: Answer) -> Candidate:
     """Return a descent's x with the check's best reply, where no derivative can be trusted."""
     (candidate, report), status = answer[:2], jnp.int32(Status.SOLVED.value)
-    point, w = jnp.concatenate([candidate.z[: flat.form.n], report.best_y]), report.best_w
-    z = flat.as_reported(point)
-    values = flat.leader(z, w, ("objective",)), flat.follower(z, ("objective",))
+    point, w = jnp.concatenate([candidate.z[: model.structure.n], report.best_y]), report.best_w
+    z = model.projected(point)
+    values = model.leader(z, w, ("objective",)), model.follower(z, ("objective",))
+    assert candidate.multipliers and isinstance(candidate.conditions, NestedConditions)
     return candidate._replace(
         z=z,
         multipliers=candidate.multipliers._replace(w=w),
@@ -119,11 +127,11 @@ def _with_best_reply(flat: FlatProblem, answer: Answer) -> Candidate:
 
 @stage()
 def _better(
-    flat: FlatProblem, answer: Answer, other: Answer, tolerance: Tolerance
+    model: Model, answer: Answer, other: Answer, tolerance: Tolerance
 ) -> tuple[jax.Array, Answer]:
     ours, theirs = (
-        verdict_on(flat, *candidate.proposal, report, candidate.bound, tolerance)
-        for candidate, report, *_ in (answer, other)
+        verdict_on(model, each.z, _multipliers(each), each.status, report, each.bound, tolerance)
+        for each, report, *_ in (answer, other)
     )
     gain = ours.leader_value - theirs.leader_value
     takes = (theirs.status == Status.SOLVED.value) & (gain > SAME_VALUE * abs(ours.leader_value))
@@ -131,21 +139,28 @@ def _better(
 
 
 @stage()
-def _doubts(flat: FlatProblem, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
+def _doubts(model: Model, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
     """Return whether to descend, and two starts: the answer, and the user's guess.
 
     A convex follower is in doubt if it failed, is ill-conditioned, or left one unpolished lane.
     """
-    units, (z, w, status) = candidate.conditions.units, candidate.proposal
-    n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
-    hessian = jax.hessian(lambda y: flat.follower(jnp.concatenate([z[:n], y]), ("objective",))[0])
-    scaled = jnp.nan_to_num(units.length[n:, None] * hessian(z[n:]) * units.length[n:])
-    curvatures = jnp.abs((jnp.linalg.eigvalsh if flat.form.is_coupled else jnp.diagonal)(scaled))
+    z, w, status = candidate.z, _multipliers(candidate), candidate.status
+    scaling = _dense(candidate).scaling
+    n, eps = model.structure.n, float(jnp.finfo(z.dtype).eps)
+    hessian = jax.hessian(lambda y: model.follower(jnp.concatenate([z[:n], y]), ("objective",))[0])
+    scaled = jnp.nan_to_num(
+        scaling.variable_scale[n:, None] * hessian(z[n:]) * scaling.variable_scale[n:]
+    )
+    curvatures = jnp.abs(
+        (jnp.linalg.eigvalsh if model.structure.is_coupled else jnp.diagonal)(scaled)
+    )
     shares = curvatures / curvatures.max()
     is_weak = ((shares < eps**_WEAK_CURVATURE) & (shares > 10 * eps)).any()
     has_failed = (status != Status.SOLVED.value) & (status != Status.NON_FINITE.value)
-    is_lone = candidate.conditions.is_rough & (candidate.tried.agrees.sum() <= 1)
-    return (has_failed | is_weak | is_lone) & is_convex_at(flat, z, w), jnp.stack([z, units.origin])
+    is_lone = _dense(candidate).is_rough & (candidate.tried.agrees.sum() <= 1)
+    return (has_failed | is_weak | is_lone) & is_convex_at(model, z, w), jnp.stack(
+        [z, scaling.origin]
+    )
 
 
 @stage()

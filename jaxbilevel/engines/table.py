@@ -10,7 +10,7 @@ from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.linear.engine import Linear
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.portfolio import hand_over_to_descent
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.model import Structure
 
 
 class Entry(NamedTuple):
@@ -42,7 +42,7 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
         if rejection := engine.rejects(request):
             rejections.append(rejection)
         elif engine.on_host and request.stays_in_jax:
-            _warn_once(engine.name, request.flat.form)
+            _warn_once(engine.name, request.model.structure)
             break
         else:
             return engine, reason
@@ -62,7 +62,7 @@ def warn_of_ignored_options(engine: type[Engine[Any]], request: Request) -> None
 
 
 @functools.lru_cache(16)
-def _warn_once(name: str, _: Form) -> None:
+def _warn_once(name: str, _: Structure) -> None:
     warnings.warn(
         f"The {name} engine would solve this model much better, but it runs on the host, which a "
         f"call under jit, vmap, grad or solve_batch does only when asked. Pass engine={name!r}, or "

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbilevel.follower import saddle
-from jaxbilevel.follower.newton import Local, Scales, lengths_of
-from jaxbilevel.model.flat import Convexity, FlatProblem
+from jaxbilevel.follower.newton import Linearisation, Scales, variable_scales
+from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.numerics.solvers import Solver
@@ -24,10 +24,11 @@ _RUNNING = -1
 _TO_BOUNDARY = 0.995
 _FASTEST_FALL = 0.05  # of μ in one step; faster saves steps, and jams more often
 _CENTRED = 0.05  # the relative change of slacks and multipliers in a step that ends a solve
-_LOOSENING = 1e-3  # of a row that may have no interior, in units of μ and of its size
-_REACH = 1e3  # sizes of a row, beyond which the barrier stops pushing, as IPOPT's does
+_LOOSENING = 1e-3  # of a constraint that may have no interior, in units of μ and of its size
+_REACH = 1e3  # sizes of a constraint, beyond which the barrier stops pushing, as IPOPT's does
 _ARMIJO, _MOST_HALVINGS = 1e-3, 30
-_JAMMED, _MOST_JAMMED_STEPS = 1e-4, 12  # a step length, and how many such in a row end a solve
+# A step length, and how many such in a row end a solve.
+_JAMMED, _MOST_JAMMED_STEPS = 1e-4, 12
 _FIRST_DAMPING, _DAMPING_CHANGE = 1e-6, 10
 _PASSING_PRODUCTS = 30  # to look for a saddle, where the reply is only a trial
 _FAR = 1e13  # times the start: f has no minimum
@@ -40,7 +41,7 @@ class Iterate(NamedTuple):
     slack: jax.Array
     w: jax.Array
     curvature: jax.Array
-    reach: jax.Array  # of each row
+    reach: jax.Array  # of each constraint
     unit: jax.Array  # of f, for each variable
     is_exact: jax.Array  # it lies on the active set, and not on the path
 
@@ -65,27 +66,33 @@ class _State(NamedTuple):
     status: jax.Array
 
 
-def cold_start(flat: FlatProblem, x: jax.Array, y: jax.Array) -> Iterate:
-    level, (lower, upper) = flat.form.follower, (side[len(x) :] for side in flat.box())
+def cold_start(model: Model, x: jax.Array, y: jax.Array) -> Iterate:
+    level, (lower, upper) = model.structure.follower, (side[len(x) :] for side in model.box())
     y = jnp.clip(y, lower, upper)
-    margin = jnp.minimum(0.3 * lengths_of(y), (upper - lower) / 4)
+    margin = jnp.minimum(0.3 * variable_scales(y), (upper - lower) / 4)
     y = jnp.clip(y, lower + margin, upper - margin)
-    local = Local.at(flat, x, y, jnp.zeros(level.rows, y.dtype))
+    local = Linearisation.at(model, x, y, jnp.zeros(level.num_constraints, y.dtype))
     curvature = local.curvature(rounds=5)
     scales = local.scales(curvature)
-    size = jnp.where(scales.row + jnp.abs(local.values) > 0, scales.row + jnp.abs(local.values), 1)
+    size = jnp.where(
+        scales.constraint_scale + jnp.abs(local.values) > 0,
+        scales.constraint_scale + jnp.abs(local.values),
+        1,
+    )
     inside = level.is_bound & (local.values < 0)
     slack = jnp.where(inside, -local.values, jnp.maximum(-local.values, 0.1 * size))
-    w = jnp.where(level.is_inequality, scales.unit / slack, 0)
+    w = jnp.where(level.is_inequality, scales.objective_scale / slack, 0)
     slack = jnp.where(level.is_inequality, slack, 1)
-    return Iterate(y, slack, w, curvature, _REACH * size, scales.unit, jnp.asarray(False))
+    return Iterate(
+        y, slack, w, curvature, _REACH * size, scales.objective_scale, jnp.asarray(False)
+    )
 
 
 def minimise(
-    flat: FlatProblem, x: jax.Array, start: Iterate, goal: Goal, solver: Solver
+    model: Model, x: jax.Array, start: Iterate, goal: Goal, solver: Solver
 ) -> tuple[Iterate, Iterate, jax.Array]:
-    """The last iterate, the last one on the path, and a `Status`."""
-    zero, level = jnp.zeros((), x.dtype), flat.form.follower
+    """Solve the follower. Return the last iterate, the last one on the path, and a `Status`."""
+    zero, level = jnp.zeros((), x.dtype), model.structure.follower
     state = _State(
         iterate=start,
         on_path=start,
@@ -100,7 +107,7 @@ def minimise(
     horizon = _FAR * (1 + largest(start.y))
     state = lax.while_loop(
         lambda state: state.status == _RUNNING,
-        lambda state: _step(flat, x, goal, solver, horizon, state),
+        lambda state: _step(model, x, goal, solver, horizon, state),
         state,
     )
     return state.iterate, state.on_path, state.status
@@ -110,12 +117,12 @@ def _mean_product(is_inequality: Any, slack: jax.Array, w: jax.Array) -> jax.Arr
     return jnp.where(is_inequality, slack * w, 0).sum() / max(1, is_inequality.sum())
 
 
-def active_rows(local: Local, scales: Scales, w: jax.Array) -> jax.Array:
-    """Those that a multiplier holds more firmly than their slack frees them."""
-    return ~local.level.is_inequality | (w * scales.compliance + local.values > 0)
+def active_constraints(local: Linearisation, scales: Scales, w: jax.Array) -> jax.Array:
+    """Mark the constraints that a multiplier holds more firmly than their slack frees them."""
+    return ~local.level.is_inequality | (w * scales.schur_diagonal + local.values > 0)
 
 
-def path_play(local: Local, iterate: Iterate) -> jax.Array:
+def path_regularisation(local: Linearisation, iterate: Iterate) -> jax.Array:
     return jnp.where(local.level.is_inequality, iterate.slack / iterate.w, 0)
 
 
@@ -123,56 +130,60 @@ class _Move(NamedTuple):
     y: jax.Array
     slack: jax.Array
     w: jax.Array
-    energy: jax.Array  # the square of the Newton decrement
+    squared_decrement: jax.Array  # the square of the Newton decrement
     loosening: jax.Array
 
 
 def _step(
-    flat: FlatProblem, x: jax.Array, goal: Goal, solver: Solver, horizon: Any, state: _State
+    model: Model, x: jax.Array, goal: Goal, solver: Solver, horizon: Any, state: _State
 ) -> _State:
     now, exact = state.iterate, state.exact_steps >= 0
-    eps, inequality = float(jnp.finfo(x.dtype).eps), flat.form.follower.is_inequality
-    local = Local.at(flat, x, now.y, now.w)
+    eps, inequality = float(jnp.finfo(x.dtype).eps), model.structure.follower.is_inequality
+    local = Linearisation.at(model, x, now.y, now.w)
     scales = local.scales(now.curvature)
-    target = jnp.maximum(goal.mu, jnp.maximum(goal.relative_mu, eps**0.8) * scales.unit)
+    target = jnp.maximum(goal.mu, jnp.maximum(goal.relative_mu, eps**0.8) * scales.objective_scale)
     mu = jnp.maximum(state.mu, target)
-    move = _newton_move(flat, local, scales, solver, state, mu)
+    move = _newton_move(model, local, scales, solver, state, mu)
 
-    is_finite = jnp.isfinite(move.energy + largest(move.y) + largest(move.w))
-    is_small = move.energy <= goal.accuracy**2 * (scales.stiffness @ scales.length**2)
+    is_finite = jnp.isfinite(move.squared_decrement + largest(move.y) + largest(move.w))
+    is_small = move.squared_decrement <= goal.accuracy**2 * (
+        scales.hessian_diagonal @ scales.variable_scale**2
+    )
     shrinking = jnp.where(
         inequality & ~exact, -jnp.stack([move.slack / now.slack, move.w / now.w]), 0
     )
     fastest = shrinking.max(axis=1, initial=_TO_BOUNDARY)
     # A whole step must be exactly one, which a compiled a / a need not be.
     longest, dual_length = jnp.where(fastest > _TO_BOUNDARY, _TO_BOUNDARY / fastest, 1)
-    length = _line_search(flat, x, local, scales, now, move, mu, longest, is_small | exact)
+    length = _line_search(model, x, local, scales, now, move, mu, longest, is_small | exact)
     length = jnp.where(is_finite, length, 0)
     moved = now._replace(
-        y=_within_bounds(flat, now.y + length * move.y),
+        y=_within_bounds(model, now.y + length * move.y),
         slack=now.slack + length * move.slack,
         w=now.w + dual_length * move.w,
-        unit=scales.unit,
+        unit=scales.objective_scale,
         is_exact=exact,
     )
     moved = select(length > 0, moved, now)
 
-    # Rows that do not read y are left to the check.
-    missed = excess(local.values - move.loosening, inequality) / scales.row
-    infeasibility = largest(jnp.where(scales.row > 0, missed, 0))
+    # Constraints that do not read y are left to the check.
+    missed = excess(local.values - move.loosening, inequality) / scales.constraint_scale
+    infeasibility = largest(jnp.where(scales.constraint_scale > 0, missed, 0))
     settled = is_small & (length >= 1) & (infeasibility <= goal.accuracy) & (state.damping < 1)
     on_target = (mu <= jnp.where(goal.mu > 0, 1, 2) * target) & (
         largest(shrinking, axis=(0, 1)) <= _CENTRED
     )
     on_target |= not inequality.any()
     finishes = settled & on_target & ~exact & goal.exact & bool(inequality.any())
-    keeps_sign = (~inequality | (moved.w * scales.compliance >= -goal.accuracy * scales.row)).all()
+    keeps_sign = (
+        ~inequality | (moved.w * scales.schur_diagonal >= -goal.accuracy * scales.constraint_scale)
+    ).all()
     fails_finish = exact & ((length < 1) | (state.exact_steps >= _MOST_EXACT_STEPS))
     solved = jnp.where(exact, settled & keeps_sign & (state.exact_steps > 0), settled & on_target)
 
     fall = jnp.maximum(_FASTEST_FALL, (1 - jnp.minimum(length, dual_length)) ** 2)
     # Far from the path, a small μ would jam the next steps against the boundary.
-    lowest = jnp.minimum(10 * mu, _FASTEST_FALL * move.energy / max(1, inequality.sum()))
+    lowest = jnp.minimum(10 * mu, _FASTEST_FALL * move.squared_decrement / max(1, inequality.sum()))
     mu = jnp.maximum(fall * _mean_product(inequality, moved.slack, moved.w), jnp.nan_to_num(lowest))
     is_poor = length < 0.1 * longest
     damping = jnp.where(
@@ -201,7 +212,9 @@ def _step(
         ],
         _RUNNING,
     )
-    relative_move = jnp.sqrt(move.energy / (scales.stiffness @ scales.length**2))
+    relative_move = jnp.sqrt(
+        move.squared_decrement / (scales.hessian_diagonal @ scales.variable_scale**2)
+    )
     after = _State(
         iterate=select(fails_finish & ~solved, state.on_path, moved),
         on_path=select(exact, state.on_path, moved),
@@ -213,25 +226,23 @@ def _step(
         jammed_steps=jammed_steps,
         status=status.astype(jnp.int32),
     )
-    if flat.form.convexity > Convexity.UNKNOWN:
+    if model.structure.convexity > Convexity.UNKNOWN:
         return after
     # Where the matrix needs much damping, a saddle is never found settled.
     is_resting = is_small & (length >= 1) & ~exact & (on_target | (state.damping >= 1)) & ~gives_up
-    return when(is_resting, lambda after: _off_saddle(flat, x, goal, solver, after), after)
+    return when(is_resting, lambda after: _off_saddle(model, x, goal, solver, after), after)
 
 
-def _off_saddle(
-    flat: FlatProblem, x: jax.Array, goal: Goal, solver: Solver, state: _State
-) -> _State:
+def _off_saddle(model: Model, x: jax.Array, goal: Goal, solver: Solver, state: _State) -> _State:
     """Go on from a point further down, if the one at rest is no minimum."""
     now, eps = state.on_path, float(jnp.finfo(x.dtype).eps)
-    local = Local.at(flat, x, now.y, now.w)
-    scales, play = local.scales(now.curvature), path_play(local, now)
+    local = Linearisation.at(model, x, now.y, now.w)
+    scales, regularisation = local.scales(now.curvature), path_regularisation(local, now)
     products = jnp.where(goal.exact, saddle.MOST_PRODUCTS, _PASSING_PRODUCTS)
-    way = saddle.way_down(flat, x, now.w, local, scales, play, solver, products)
-    size = scales.stiffness @ scales.length**2
+    way = saddle.escape_saddle(model, x, now.w, local, scales, regularisation, solver, products)
+    size = scales.hessian_diagonal @ scales.variable_scale**2
     noise = goal.accuracy**2 * size + 100 * eps * (size + jnp.abs(local.objective))
-    slack = jnp.where(local.level.is_inequality & ~way.is_held, -way.rows, now.slack)
+    slack = jnp.where(local.level.is_inequality & ~way.is_active, -way.constraints, now.slack)
     slack = jnp.where(slack > 0, slack, now.slack)
     moved = now._replace(y=way.y, slack=slack, w=now.w * now.slack / slack)
     going_on = state._replace(
@@ -240,41 +251,53 @@ def _off_saddle(
     return select(way.gain > noise, going_on, state)
 
 
-def _within_bounds(flat: FlatProblem, y: jax.Array) -> jax.Array:
-    return jnp.clip(y, *(side[flat.form.n :] for side in flat.box()))
+def _within_bounds(model: Model, y: jax.Array) -> jax.Array:
+    return jnp.clip(y, *(side[model.structure.n :] for side in model.box()))
 
 
 def _newton_move(
-    flat: FlatProblem, local: Local, scales: Scales, solver: Solver, state: _State, mu: jax.Array
+    model: Model, local: Linearisation, scales: Scales, solver: Solver, state: _State, mu: jax.Array
 ) -> _Move:
     now, exact, level = state.iterate, state.exact_steps >= 0, local.level
-    lower, upper = (side[flat.form.n :][level.bounded] for side in flat.box())
-    may_pinch = jnp.concatenate([jnp.ones(level.general, bool), lower >= upper])
-    may_pinch = jnp.pad(may_pinch, (0, level.rows - level.inequalities)) & ~exact
-    loosening = jnp.where(may_pinch, _LOOSENING * jnp.minimum(mu / scales.unit, 1) * scales.row, 0)
-    rows, active = local.values - loosening, active_rows(local, scales, now.w)
+    lower, upper = (side[model.structure.n :][level.bounded] for side in model.box())
+    may_pinch = jnp.concatenate([jnp.ones(level.num_general, bool), lower >= upper])
+    may_pinch = jnp.pad(may_pinch, (0, level.num_constraints - level.num_inequalities)) & ~exact
+    loosening = jnp.where(
+        may_pinch,
+        _LOOSENING * jnp.minimum(mu / scales.objective_scale, 1) * scales.constraint_scale,
+        0,
+    )
+    constraints, active = local.values - loosening, active_constraints(local, scales, now.w)
     w = jnp.where(exact & ~active, 0, now.w)
-    pressure = w - jnp.where(level.is_inequality & ~exact, mu / now.reach, 0)
+    shifted_w = w - jnp.where(level.is_inequality & ~exact, mu / now.reach, 0)
 
-    play = jnp.where(exact, jnp.where(active, 0, jnp.inf), path_play(local, now))
-    target = rows + jnp.where(level.is_inequality & ~exact, mu / now.w, 0)
+    regularisation = jnp.where(
+        exact, jnp.where(active, 0, jnp.inf), path_regularisation(local, now)
+    )
+    target = constraints + jnp.where(level.is_inequality & ~exact, mu / now.w, 0)
     # On the active set nothing else holds a reply that is not unique.
     damping = jnp.maximum(state.damping, exact * jnp.finfo(mu.dtype).eps ** 0.6)
-    solve = local.factor(solver, scales, play, damping)
-    d, dw = solve(local.gradient + local.pull(pressure), target, state.forcing)
+    solve = local.factor(solver, scales, regularisation, damping)
+    d, dw = solve(local.gradient + local.vjp(shifted_w), target, state.forcing)
     ds = jnp.where(level.is_inequality & ~exact, (mu - now.slack * dw) / now.w - now.slack, 0)
     # Rounding in a bound's multiplier must not part its slack from its variable.
-    ds = jnp.where(level.is_bound & ~exact, -rows - now.slack - local.rows(d), ds)
-    curvature = -d @ (local.gradient + local.pull(pressure + dw))
-    energy = jnp.abs(curvature) + jnp.where(level.is_inequality, ds**2 * now.w / now.slack, 0).sum()
-    is_indefinite = curvature < -energy / 2 - jnp.finfo(mu.dtype).eps * scales.unit * len(d)
-    return _Move(d, ds, w - now.w + dw, jnp.where(is_indefinite, jnp.nan, energy), loosening)
+    ds = jnp.where(level.is_bound & ~exact, -constraints - now.slack - local.jvp(d), ds)
+    curvature = -d @ (local.gradient + local.vjp(shifted_w + dw))
+    squared_decrement = (
+        jnp.abs(curvature) + jnp.where(level.is_inequality, ds**2 * now.w / now.slack, 0).sum()
+    )
+    is_indefinite = curvature < -squared_decrement / 2 - jnp.finfo(
+        mu.dtype
+    ).eps * scales.objective_scale * len(d)
+    return _Move(
+        d, ds, w - now.w + dw, jnp.where(is_indefinite, jnp.nan, squared_decrement), loosening
+    )
 
 
 def _line_search(
-    flat: FlatProblem,
+    model: Model,
     x: jax.Array,
-    local: Local,
+    local: Linearisation,
     scales: Scales,
     now: Iterate,
     move: _Move,
@@ -282,28 +305,30 @@ def _line_search(
     longest: jax.Array,
     lenient: jax.Array,
 ) -> jax.Array:
-    """Halve the step until the barrier function, with a penalty on the rows, falls."""
+    """Halve the step until the barrier function, with a penalty on the constraints, falls."""
     inequality, eps = local.level.is_inequality, float(jnp.finfo(mu.dtype).eps)
-    penalty = jnp.where(scales.row > 0, 2 * jnp.abs(now.w + move.w), 0)
+    penalty = jnp.where(scales.constraint_scale > 0, 2 * jnp.abs(now.w + move.w), 0)
 
-    def merit(objective: jax.Array, rows: jax.Array, slack: jax.Array) -> jax.Array:
+    def merit(objective: jax.Array, constraints: jax.Array, slack: jax.Array) -> jax.Array:
         barrier = jnp.where(
             inequality, (slack - now.slack) / now.reach - jnp.log(slack / now.slack), 0
         )
-        missing = jnp.abs(rows - move.loosening + jnp.where(inequality, slack, 0))
+        missing = jnp.abs(constraints - move.loosening + jnp.where(inequality, slack, 0))
         return objective + mu * barrier.sum() + penalty @ missing
 
     sizes = (
-        jnp.abs(local.objective) + jnp.abs(local.gradient) @ scales.length + penalty @ scales.row
+        jnp.abs(local.objective)
+        + jnp.abs(local.gradient) @ scales.variable_scale
+        + penalty @ scales.constraint_scale
     )
     allowed = merit(local.objective, local.values, now.slack) + 100 * eps * sizes
 
     def try_half(carry: Any) -> Any:
         length = carry[0] / 2
-        y = _within_bounds(flat, now.y + length * move.y)
-        values = flat.follower(jnp.concatenate([x, y]))
+        y = _within_bounds(model, now.y + length * move.y)
+        values = model.follower(jnp.concatenate([x, y]))
         found = merit(values[0], values[1:], now.slack + length * move.slack)
-        falls = found <= allowed - _ARMIJO * length * move.energy
+        falls = found <= allowed - _ARMIJO * length * move.squared_decrement
         return length, jnp.isfinite(found) & (lenient | falls)
 
     length, found = lax.while_loop(

@@ -7,17 +7,17 @@ change of units alters (Boyd and Vandenberghe, 2004, section 9.5).
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.newton import Local, Scales, least_length, lengths_of
-from jaxbilevel.follower.saddle import way_down
-from jaxbilevel.follower.units import reflect
+from jaxbilevel.follower.newton import Linearisation, Scales, least_scale, variable_scales
+from jaxbilevel.follower.saddle import escape_saddle
+from jaxbilevel.follower.scaling import reflect
 from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.flat import Convexity, FlatProblem, LevelForm
+from jaxbilevel.model.model import Convexity, LevelStructure, Model
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
 from jaxbilevel.runtime.arrays import is_float_array
@@ -26,9 +26,11 @@ from jaxbilevel.runtime.staging import when
 _ROUNDING = 30  # times eps
 _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths
 _GAP_IN_SIZES, _IN_USER_UNITS = 10, 100  # times the tolerance
-_SHARE_OF_X = 1e-3  # in a row that reads y: the follower may not lean on an error in x
-_LARGEST_FORCE = 1e3  # of the rows, over f's size; more shows a row that barely binds y
-_LARGEST_LEVER = 1e5  # of x on the rows' force; more shows a slope in y that is an error in x
+_SHARE_OF_X = 1e-3  # in a constraint that reads y: the follower may not lean on an error in x
+# Of the constraints, over f's size; more shows a constraint that barely binds y.
+_LARGEST_MULTIPLIER = 1e3
+# Of x on the constraints' force; more shows a gradient in y that is an error in x.
+_LARGEST_LEVER = 1e5
 _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
@@ -37,25 +39,25 @@ _TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which co
 
 
 class Tolerance(NamedTuple):
-    rows: Any
-    gap: Any
+    feasibility: jax.Array  # of a constraint, beside its size
+    gap: jax.Array
 
 
 class Allowance(NamedTuple):
     """What an error of the tolerance in the point would explain."""
 
     gap: jax.Array
-    rows: jax.Array
-    first_order: jax.Array  # for a slope times a length
+    violation: jax.Array
+    first_order: jax.Array  # for a gradient times a length
     size: jax.Array  # of f
-    row_sizes: jax.Array
+    constraint_sizes: jax.Array
     costs: jax.Array  # the size of each entry of the gradient
     steps: jax.Array  # of each entry of y
     bare_gap: jax.Array  # the part of `gap` that is allowed whatever the variables' sizes
     shares: jax.Array  # what each variable adds to that
 
     def excuses(self, gap: jax.Array, at_fault: jax.Array) -> jax.Array:
-        """A gap that is due to some variables. The error of a large one is no excuse for them."""
+        """Say whether the errors of the variables `at_fault`, and of no others, explain a gap."""
         return ~at_fault.any() | (gap <= self.bare_gap + jnp.where(at_fault, self.shares, 0).sum())
 
 
@@ -73,17 +75,17 @@ class Certificate(NamedTuple):
         return self.feasible & self.stationary & self.convex
 
 
-def neighbours(flat: FlatProblem, z: jax.Array) -> jax.Array:
-    """z, then points a little way off in x, and then as many in y."""
-    n = flat.form.n
-    length = jnp.concatenate([lengths_of(z[:n]), lengths_of(z[n:])])
+def neighbours(model: Model, z: jax.Array) -> jax.Array:
+    """Return z, then points a little way off in x, and then as many in y."""
+    n = model.structure.n
+    length = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
     is_x, probes = np.arange(len(z)) < n, generic_probes(_PROBES, len(z), z.dtype)
     steps = _NEARBY * length * np.concatenate([0 * probes[:1], probes * is_x, probes * ~is_x])
-    return jnp.where(steps == 0, z, reflect(z + steps, *flat.box()))
+    return jnp.where(steps == 0, z, reflect(z + steps, *model.box()))
 
 
 def changes(table: jax.Array) -> jax.Array:
-    """From values at the `neighbours`, their change over a length of x, and over one of y.
+    """Return the change of values at the `neighbours` over a length of x, and over one of y.
 
     Unlike a derivative, this has a size at a flat point, and a finite one at a cusp.
     """
@@ -91,66 +93,67 @@ def changes(table: jax.Array) -> jax.Array:
     return differences.reshape(2, _PROBES, table.shape[1]).max(axis=1) / _NEARBY
 
 
-def row_changes(flat: FlatProblem, z: jax.Array, table: jax.Array) -> jax.Array:
-    """Like `changes`. A point near zero need not mean small units, so rows get a longer length."""
-    lengths = jnp.stack([least_length(part) for part in jnp.split(z, [flat.form.n])])
+def constraint_changes(model: Model, z: jax.Array, table: jax.Array) -> jax.Array:
+    """Return `changes` over a longer length, since a point near zero need not mean small units."""
+    lengths = jnp.stack([least_scale(part) for part in jnp.split(z, [model.structure.n])])
     return changes(table) * jnp.maximum(1, _SHORTEST_FOR_ROWS / lengths)[:, None]
 
 
 def largest_violation(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
-    rows: Callable[[jax.Array], jax.Array],
+    constraints: Callable[[jax.Array], jax.Array],
     tol: jax.Array,
     share_of_x: float = 1,
 ) -> jax.Array:
-    """Return a cap on the violation of `rows` that an error in z may be blamed for.
+    """Return a cap on the violation of `constraints` that an error in z may be blamed for.
 
-    A row's size alone would let a big M excuse anything. But a whole number has no error, and an
-    entry near zero cannot be off by much more than itself.
+    A constraint's size alone would let a big M excuse anything. But a whole number has no error,
+    and an entry near zero cannot be off by much more than itself.
     """
-    n, loose = flat.form.n, _IN_USER_UNITS * tol
-    lengths = jnp.concatenate([lengths_of(z[:n]), lengths_of(z[n:])])
+    n, loose = model.structure.n, _IN_USER_UNITS * tol
+    lengths = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
     shares = np.where(np.arange(len(z)) < n, share_of_x, 1).astype(z.dtype)
-    shares[list(flat.form.integer)] = 0
+    shares[list(model.structure.integer)] = 0
     errors = shares * jnp.minimum(2 * jnp.abs(z), loose * lengths)
     errors += _ROUNDING * jnp.finfo(z.dtype).eps * jnp.abs(z) * (shares > 0).astype(z.dtype)
     probes = np.pad(generic_probes(_PROBES, len(z), z.dtype), ((1, 0), (0, 0)))
-    table = jax.vmap(rows)(reflect(z + errors * probes, *flat.box()).at[0].set(z))
+    table = jax.vmap(constraints)(reflect(z + errors * probes, *model.box()).at[0].set(z))
     return loose + finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0)
 
 
-def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
-    """The follower's values at z, and how far each may be off."""
-    n, eps = flat.form.n, float(jnp.finfo(z.dtype).eps)
-    points, length = neighbours(flat, z), lengths_of(z[n:])
-    values = jax.vmap(flat.follower)(points)
-    gradients = jax.vmap(_gradient, (None, 0))(flat, points)
-    (by_x, by_y), (drift, bend) = changes(values), changes(gradients)
-    if flat.form.follower_is_linear:  # a cost can be the small difference of two data
-        by_data = finite_or(jnp.abs(_gradient(_nudged(flat), z) - gradients[0]), 0) / _NEARBY
+def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
+    """Return the follower's values at z, and how far each may be off."""
+    n, eps = model.structure.n, float(jnp.finfo(z.dtype).eps)
+    points, length = neighbours(model, z), variable_scales(z[n:])
+    values = jax.vmap(model.follower)(points)
+    gradients = jax.vmap(_gradient, (None, 0))(model, points)
+    (by_x, by_y), (drift, curvature) = changes(values), changes(gradients)
+    if model.structure.follower_is_linear:  # a cost can be the small difference of two data
+        by_data = finite_or(jnp.abs(_gradient(_nudged(model), z) - gradients[0]), 0) / _NEARBY
         drift += _SHARE_OF_X * by_data
     nearby = finite_or(jnp.abs(gradients[1:]), 0).max(axis=0)
     costs = jnp.fmin(jnp.abs(gradients[0]), nearby) + drift
-    slope, curve, f = costs @ length, bend @ length, jnp.abs(values[0, 0])
-    size, error = slope + curve + by_y[0], jnp.maximum(tolerance.gap, 100 * eps)
+    linear_part, curve, f = costs @ length, curvature @ length, jnp.abs(values[0, 0])
+    size, error = linear_part + curve + by_y[0], jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
     plainly = jnp.maximum(_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
-    shares = error * (costs + error * bend) * length
+    shares = error * (costs + error * curvature) * length
     first_order, rounding = _GAP_IN_SIZES * error * size, _ROUNDING * eps * f
-    by_x, by_y = row_changes(flat, z, values)
-    rows = tolerance.rows * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
-    rows += _ROUNDING * eps * by_x
-    if flat.form.follower.ineq or flat.form.follower.eq:
-        rows = jnp.minimum(
-            rows, largest_violation(flat, z, flat.follower, tolerance.rows, _SHARE_OF_X)
+    by_x, by_y = constraint_changes(model, z, values)
+    constraints = tolerance.feasibility * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
+    constraints += _ROUNDING * eps * by_x
+    if model.structure.follower.ineq or model.structure.follower.eq:
+        constraints = jnp.minimum(
+            constraints,
+            largest_violation(model, z, model.follower, tolerance.feasibility, _SHARE_OF_X),
         )
     return values[0], Allowance(
         gap=jnp.minimum(first_order, plainly + shares.sum()) + rounding,
-        rows=rows[1:],
+        violation=constraints[1:],
         first_order=first_order,
         size=size,
-        row_sizes=(by_x + by_y)[1:],
+        constraint_sizes=(by_x + by_y)[1:],
         costs=costs,
         steps=_CLEARLY * error * length,
         bare_gap=plainly + rounding,
@@ -158,53 +161,57 @@ def allowance(flat: FlatProblem, z: jax.Array, tolerance: Tolerance) -> tuple[ja
     )
 
 
-def _gradient(flat: FlatProblem, z: jax.Array) -> jax.Array:
-    return jax.grad(lambda z: flat.follower(z, ("objective",))[0])(z)[flat.form.n :]
+def _gradient(model: Model, z: jax.Array) -> jax.Array:
+    return jax.grad(lambda z: model.follower(z, ("objective",))[0])(z)[model.structure.n :]
 
 
-def _nudged(flat: FlatProblem) -> FlatProblem:
-    """With other numbers nearby. A large array is scaled as a whole, so no constant is as large."""
-    leaves, structure = jax.tree.flatten(flat)
+def _nudged(model: Model) -> Model:
+    """Return the model with other numbers nearby. A large array is scaled as a whole."""
+    leaves, treedef = jax.tree.flatten(model)
     for place, leaf in enumerate(leaves):
         if is_float_array(leaf):
             shape = leaf.shape if leaf.size <= _LARGEST_NUDGED else ()
             noise = generic_probes(1, math.prod(shape), leaf.dtype, place).reshape(shape)
             leaves[place] = leaf * (1 + _NEARBY * noise)
-    return jax.tree.unflatten(structure, leaves)
+    return jax.tree.unflatten(treedef, leaves)
 
 
-def rows_hold(level: LevelForm, rows: jax.Array, allowed: jax.Array) -> jax.Array:
-    return (excess(rows, level.is_inequality) <= allowed).all()
+def constraints_hold(
+    level: LevelStructure, constraints: jax.Array, allowed: jax.Array
+) -> jax.Array:
+    return (excess(constraints, level.is_inequality) <= allowed).all()
 
 
 def certify(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
-    prices: jax.Array,
+    multipliers: jax.Array,
     tolerance: Tolerance,
     solver: Solver | None,
     is_only_check: bool = False,
 ) -> Certificate:
-    """A linear follower needs no `solver`.
+    """Bound the follower's gap at z, and probe its convexity. A linear one needs no `solver`.
 
     If this `is_only_check` of a follower that is not convex, a saddle does not count as stationary.
     """
-    form, level = flat.form, flat.form.follower
-    x, y = jnp.split(z, [form.n])
-    values, allowed = allowance(flat, z, tolerance)
-    # Any multipliers give a bound. Noise in those of distant rows would only spoil it.
-    is_distant = values[1:] < -allowed.row_sizes
-    w = jnp.where(level.is_inequality, jnp.where(is_distant, 0, jnp.maximum(prices, 0)), prices)
-    w = jnp.where((allowed.size == 0) & (not form.reads_multipliers), 0, w)
-    local = Local.at(flat, x, y, w)
-    residual, length = local.gradient + local.pull(w), lengths_of(y)
-    lacking, convex = jnp.abs(w) @ jnp.abs(local.values), is_convex_at(flat, z, w)
+    structure, level = model.structure, model.structure.follower
+    x, y = jnp.split(z, [structure.n])
+    values, allowed = allowance(model, z, tolerance)
+    # Any multipliers give a bound. Noise in those of distant constraints would only spoil it.
+    is_distant = values[1:] < -allowed.constraint_sizes
+    w = jnp.where(
+        level.is_inequality, jnp.where(is_distant, 0, jnp.maximum(multipliers, 0)), multipliers
+    )
+    w = jnp.where((allowed.size == 0) & (not structure.reads_multipliers), 0, w)
+    local = Linearisation.at(model, x, y, w)
+    residual, length = local.gradient + local.vjp(w), variable_scales(y)
+    lacking, convex = jnp.abs(w) @ jnp.abs(local.values), is_convex_at(model, z, w)
 
     misread = jnp.asarray(False)
-    if form.convexity > Convexity.UNKNOWN:
-        misread = convex & _dips_below_tangent(flat, z, w, values, residual, allowed)
-    if solver is None or form.follower_is_linear:
-        lower, upper = (side[form.n :] for side in flat.box())
+    if structure.convexity > Convexity.UNKNOWN:
+        misread = convex & _dips_below_tangent(model, z, w, values, residual, allowed)
+    if solver is None or structure.follower_is_linear:
+        lower, upper = (side[structure.n :] for side in model.box())
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
         is_unbalanced = _is_unbalanced(local, residual, allowed)
         gains = jnp.abs(residual) * jnp.where(is_unbalanced, room, length)
@@ -212,28 +219,31 @@ def certify(
         stationary = (gap <= allowed.gap) & _hides_nothing(local, w, gains, is_unbalanced, allowed)
     else:
         scales = local.scales(local.curvature(rounds=3))
-        play = _play(local, w, allowed)
+        regularisation = _regularisation(local, w, allowed)
         gap, stationary, improvable, step = _by_newton(
-            flat, x, w, local, scales, play, allowed, solver
+            model, x, w, local, scales, regularisation, allowed, solver
         )
 
         def is_minimum(_: jax.Array) -> jax.Array:
-            return way_down(flat, x, w, local, scales, play, solver).gain <= allowed.gap
+            return (
+                escape_saddle(model, x, w, local, scales, regularisation, solver).gain
+                <= allowed.gap
+            )
 
-        if is_only_check and form.convexity < Convexity.WITHIN_BOUNDS:
+        if is_only_check and structure.convexity < Convexity.WITHIN_BOUNDS:
             stationary = when(stationary & ~convex, is_minimum, stationary)
-    if form.reads_multipliers:
-        dropped = jnp.abs(prices - w) @ allowed.row_sizes
+    if structure.reads_multipliers:
+        dropped = jnp.abs(multipliers - w) @ allowed.constraint_sizes
         stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
-    if not form.follower_rows_are_affine:
-        stationary &= jnp.abs(w) @ allowed.row_sizes <= _LARGEST_FORCE * allowed.size
-        stationary &= _lever(flat, z, w) @ length <= _LARGEST_LEVER * allowed.size
-    feasible = rows_hold(level, values[1:], allowed.rows) & jnp.isfinite(values[0])
+    if not structure.follower_constraints_are_affine:
+        stationary &= jnp.abs(w) @ allowed.constraint_sizes <= _LARGEST_MULTIPLIER * allowed.size
+        stationary &= _lever(model, z, w) @ length <= _LARGEST_LEVER * allowed.size
+    feasible = constraints_hold(level, values[1:], allowed.violation) & jnp.isfinite(values[0])
     return Certificate(feasible, stationary, convex & ~misread, misread, gap, improvable, step)
 
 
 def _dips_below_tangent(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
     w: jax.Array,
     values: jax.Array,
@@ -241,70 +251,74 @@ def _dips_below_tangent(
     allowed: Allowance,
 ) -> jax.Array:
     """Probe L(y') >= L(y) + ∇L(y)ᵀ(y' - y), which is all that the bound needs of convexity."""
-    (x, y), weights = jnp.split(z, [flat.form.n]), jnp.append(1, w)
+    (x, y), weights = jnp.split(z, [model.structure.n]), jnp.append(1, w)
     steps = np.repeat(_TANGENT_STEPS, 2).astype(z.dtype)
     directions = np.tile(generic_probes(2, len(y), z.dtype, seed=2), (len(_TANGENT_STEPS), 1))
-    lower, upper = (side[len(x) :] for side in flat.box())
-    points = jnp.clip(y + steps[:, None] * directions * lengths_of(y), lower, upper)
-    there = jax.vmap(lambda y: flat.follower(jnp.concatenate([x, y])))(points)
+    lower, upper = (side[len(x) :] for side in model.box())
+    points = jnp.clip(y + steps[:, None] * directions * variable_scales(y), lower, upper)
+    there = jax.vmap(lambda y: model.follower(jnp.concatenate([x, y])))(points)
     dip = (points - y) @ gradient - (there - values) @ weights
     sizes = (jnp.abs(there) + jnp.abs(values)) @ jnp.abs(weights) + allowed.size * (1 + steps**2)
     return (dip > allowed.gap + jnp.finfo(z.dtype).eps ** 0.5 * sizes).any()
 
 
-def _is_unbalanced(local: Local, force: jax.Array, allowed: Allowance) -> jax.Array:
-    return (jnp.abs(force) > _UNBALANCED * allowed.costs) & (local.gradient != 0)
+def _is_unbalanced(local: Linearisation, residual: jax.Array, allowed: Allowance) -> jax.Array:
+    return (jnp.abs(residual) > _UNBALANCED * allowed.costs) & (local.gradient != 0)
 
 
 def _hides_nothing(
-    local: Local, w: jax.Array, gains: jax.Array, would_move: jax.Array, allowed: Allowance
+    local: Linearisation, w: jax.Array, gains: jax.Array, would_move: jax.Array, allowed: Allowance
 ) -> jax.Array:
-    """Test alone the variables that would move, with their `gains`, or that lean on a slack row."""
-    is_slack = local.level.is_inequality & (local.values < -_CLEARLY * allowed.rows)
+    """Test alone the variables that would move, with their `gains`, or that lean on a slack
+    constraint.
+    """
+    is_slack = local.level.is_inequality & (local.values < -_CLEARLY * allowed.violation)
     idle = jnp.where(is_slack, w, 0)
     gap = jnp.abs(jnp.where(would_move, gains, 0).sum()) + idle @ jnp.abs(local.values)
-    return allowed.excuses(gap, would_move | _is_unbalanced(local, local.pull(idle), allowed))
+    return allowed.excuses(gap, would_move | _is_unbalanced(local, local.vjp(idle), allowed))
 
 
-def _lever(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
-    """How the rows' force on y changes with x. A row such as x y <= 0 lets go of y at x = 0."""
-    force = jax.vmap(jax.grad(lambda z: w @ flat.follower(z)[1:]))(neighbours(flat, z))
-    return row_changes(flat, z, force[:, flat.form.n :])[0]
+def _lever(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
+    """Return how Jᵀw changes with x. A constraint such as x y <= 0 lets go of y at x = 0."""
+    residual = jax.vmap(jax.grad(lambda z: w @ model.follower(z)[1:]))(neighbours(model, z))
+    return constraint_changes(model, z, residual[:, model.structure.n :])[0]
 
 
-def _play(local: Local, w: jax.Array, allowed: Allowance) -> jax.Array:
-    """Slack rows yield as the barrier of the allowed gap would let them, to bound flat ways."""
+def _regularisation(local: Linearisation, w: jax.Array, allowed: Allowance) -> jax.Array:
+    """Return s/w, with w at least what the barrier of the allowed gap would give a slack row."""
     level = local.level
-    slack, mu = jnp.maximum(-local.values, 0), allowed.gap / (10 * max(1, level.inequalities))
+    slack, mu = jnp.maximum(-local.values, 0), allowed.gap / (10 * max(1, level.num_inequalities))
     return jnp.where(level.is_inequality, jnp.nan_to_num(slack / jnp.maximum(w, mu / slack)), 0)
 
 
 def _by_newton(
-    flat: FlatProblem,
+    model: Model,
     x: jax.Array,
     w: jax.Array,
-    local: Local,
+    local: Linearisation,
     scales: Scales,
-    play: jax.Array,
+    regularisation: jax.Array,
     allowed: Allowance,
     solver: Solver,
 ) -> tuple[jax.Array, ...]:
     level, y = local.level, local.y
-    residual = local.gradient + local.pull(w)
-    d, dw = local.factor(solver, scales, play)(residual, 0 * w, 1e-4)
+    residual = local.gradient + local.vjp(w)
+    d, dw = local.factor(solver, scales, regularisation)(residual, 0 * w, 1e-4)
     stepped = jnp.where(level.is_inequality, jnp.maximum(w + dw, 0), w + dw)
     gains = d * local.hessian(d) / 2
     gap = jnp.abs(stepped) @ jnp.abs(local.values) + jnp.abs(gains.sum())
 
     # Near a kink the Hessian promises a minimum that is not there, so look.
     def lagrangian(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = flat.follower(jnp.concatenate([x, y]))
+        values = model.follower(jnp.concatenate([x, y]))
         return values[0] + stepped @ values[1:], values[1:]
 
-    end = jnp.clip(y + d, *(side[len(x) :] for side in flat.box()))
-    (value, rows), slope = jax.value_and_grad(lagrangian, has_aux=True)(end)
-    stationary = (2 * gap <= allowed.gap) & (jnp.abs(slope) @ scales.length <= allowed.first_order)
+    end = jnp.clip(y + d, *(side[len(x) :] for side in model.box()))
+    (value, constraints), linear_part = jax.value_and_grad(lagrangian, has_aux=True)(end)
+    stationary = (2 * gap <= allowed.gap) & (
+        jnp.abs(linear_part) @ scales.variable_scale <= allowed.first_order
+    )
     stationary &= _hides_nothing(local, stepped, gains, jnp.abs(d) > allowed.steps, allowed)
     gain = local.objective + stepped @ local.values - value
-    improvable = rows_hold(level, rows, allowed.rows) & (gain > 2 * allowed.gap)
-    return gap, stationary, improvable, largest(d / scales.length)
+    improvable = constraints_hold(level, constraints, allowed.violation) & (gain > 2 * allowed.gap)
+    return gap, stationary, improvable, largest(d / scales.variable_scale)

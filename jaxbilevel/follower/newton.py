@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.flat import FlatProblem, LevelForm
+from jaxbilevel.model.model import LevelStructure, Model
 from jaxbilevel.numerics.safe import finite_or, largest, select
 from jaxbilevel.numerics.solvers import Product, Solve, Solver, System, generic_probes
 
@@ -18,13 +18,13 @@ _CURVATURE_SHARE = 0.01  # of the barrier's unit, since a whole length is a long
 _MOST_REFINEMENTS, _SLOWEST_REFINEMENT = 40, 0.9
 
 
-def lengths_of(point: jax.Array) -> jax.Array:
-    """A typical change of each entry: its own size, plus the least length."""
-    return jnp.abs(point) + least_length(point)
+def variable_scales(point: jax.Array) -> jax.Array:
+    """Return a typical change of each entry: its own size, plus the least length."""
+    return jnp.abs(point) + least_scale(point)
 
 
-def least_length(point: jax.Array) -> jax.Array:
-    """One of the user's units. Less where all entries are small, but for more than rounding."""
+def least_scale(point: jax.Array) -> jax.Array:
+    """Return one of the user's units, or less where all entries are clearly smaller."""
     size = largest(point)
     is_zero = size < jnp.finfo(point.dtype).eps ** 0.45
     return jnp.where(is_zero, 1, jnp.clip(size, _SHORTEST_LENGTH, 1))
@@ -33,64 +33,72 @@ def least_length(point: jax.Array) -> jax.Array:
 class Scales(NamedTuple):
     """The sizes that regularisation and tolerances are relative to."""
 
-    length: jax.Array  # of each variable
-    stiffness: jax.Array  # its curvature, or what its slope amounts to
-    unit: jax.Array  # of f, for each variable
-    compliance: jax.Array  # of each row: how far it moves under a unit multiplier
-    row: jax.Array  # its change over the lengths
+    variable_scale: jax.Array  # of each variable
+    hessian_diagonal: jax.Array  # its curvature, or what its gradient amounts to
+    objective_scale: jax.Array  # of f, for each variable
+    schur_diagonal: jax.Array  # of each constraint: how far it moves under a unit multiplier
+    constraint_scale: jax.Array  # its change over the lengths
 
 
-class Local(NamedTuple):
-    """Rows are all of the level's. `general` marks those that are no bounds."""
+class Linearisation(NamedTuple):
+    """Constraints are all of the level's. `general` marks those that are no bounds."""
 
-    level: LevelForm
+    level: LevelStructure
     y: jax.Array
     objective: jax.Array
-    values: jax.Array  # of the rows
+    values: jax.Array  # of the constraints
     gradient: jax.Array
     hessian: Product  # of the Lagrangian
-    general_rows: Product
-    general_pull: Product
-    bound_slopes: jax.Array
+    general_jvp: Product
+    general_vjp: Product
+    bound_gradients: jax.Array
 
     @classmethod
-    def at(cls, flat: FlatProblem, x: jax.Array, y: jax.Array, w: jax.Array) -> Self:
-        level = flat.form.follower
+    def at(cls, model: Model, x: jax.Array, y: jax.Array, w: jax.Array) -> Self:
+        level = model.structure.follower
 
         def block(*names: str) -> Callable[[jax.Array], jax.Array]:
-            return lambda y: flat.follower(jnp.concatenate([x, y]), names)
+            return lambda y: model.follower(jnp.concatenate([x, y]), names)
 
         def general(y: jax.Array) -> jax.Array:
             return block("ineq", "eq")(y) if level.ineq or level.eq else y[:0]
 
-        def slopes(y: jax.Array) -> tuple[jax.Array, Any]:
+        def gradients(y: jax.Array) -> tuple[jax.Array, Any]:
             objective, gradient = jax.value_and_grad(lambda y: block("objective")(y)[0])(y)
-            if flat.form.follower_is_polyhedral:
+            if model.structure.follower_is_polyhedral:
                 return gradient, (objective, gradient)
-            pulled = jax.vjp(general, y)[1](w[~level.is_bound])[0]
-            return gradient + pulled, (objective, gradient)
+            constraint_term = jax.vjp(general, y)[1](w[~level.is_bound])[0]
+            return gradient + constraint_term, (objective, gradient)
 
-        _, hessian, (objective, gradient) = jax.linearize(slopes, y, has_aux=True)
+        _, hessian, (objective, gradient) = jax.linearize(gradients, y, has_aux=True)
         values, rows = jax.linearize(general, y)
-        pull = jax.linear_transpose(rows, y)
-        limits = level.limits(flat.params, flat.follower_data)
-        bound_slopes = jnp.where(jnp.isinf(limits), 0, level.outward).astype(y.dtype)
+        vjp = jax.linear_transpose(rows, y)
+        limits = level.limits(model.params, model.follower_data)
+        bound_gradients = jnp.where(jnp.isinf(limits), 0, level.outward).astype(y.dtype)
         bounds = block("bounds")(y) if level.is_bound.any() else y[:0]
         values = _joined(level, values, bounds)
         return cls(
-            level, y, objective, values, gradient, hessian, rows, lambda u: pull(u)[0], bound_slopes
+            level,
+            y,
+            objective,
+            values,
+            gradient,
+            hessian,
+            rows,
+            lambda u: vjp(u)[0],
+            bound_gradients,
         )
 
-    def rows(self, direction: jax.Array) -> jax.Array:
-        bounds = self.bound_slopes * direction[self.level.bounded]
-        return _joined(self.level, self.general_rows(direction), bounds)
+    def jvp(self, direction: jax.Array) -> jax.Array:
+        bounds = self.bound_gradients * direction[self.level.bounded]
+        return _joined(self.level, self.general_jvp(direction), bounds)
 
-    def pull(self, weights: jax.Array) -> jax.Array:
+    def vjp(self, weights: jax.Array) -> jax.Array:
         general, bounds = self._parted(weights)
-        return self.general_pull(general) + self._on_variables(self.bound_slopes * bounds)
+        return self.general_vjp(general) + self._on_variables(self.bound_gradients * bounds)
 
     def _parted(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ineq, bounds, eq = jnp.split(rows, [self.level.general, self.level.inequalities])
+        ineq, bounds, eq = jnp.split(rows, [self.level.num_general, self.level.num_inequalities])
         return jnp.concatenate([ineq, eq]), bounds
 
     def _on_variables(self, bounds: jax.Array) -> jax.Array:
@@ -105,60 +113,74 @@ class Local(NamedTuple):
         )  # type: ignore[return-value]
 
     def curvature(self, last: jax.Array | None = None, rounds: int = 1) -> jax.Array:
-        """The Hessian's diagonal, roughly, by Bradley and Murray's matrix-free equilibration."""
+        """Return the Hessian's diagonal, roughly, by Bradley and Murray's matrix-free
+        equilibration.
+        """
         probes = generic_probes(_PROBES, len(self.y), self.y.dtype)
 
         def improve(_: int, known: jax.Array) -> jax.Array:
-            root = jnp.sqrt(self._stiffness(known)[0])
+            root = jnp.sqrt(self._hessian_diagonal(known)[0])
             images = jax.vmap(self.hessian)(probes / root)
             return finite_or(root * jnp.sqrt((images**2).mean(axis=0)), 0)
 
         first = jnp.zeros_like(self.y) if last is None else last
         return improve(0, first) if rounds == 1 else lax.fori_loop(0, rounds, improve, first)
 
-    def _stiffness(self, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
-        length, eps = lengths_of(self.y), jnp.finfo(self.y.dtype).eps
-        slope, bend = (jnp.abs(self.gradient) * length).mean(), (curvature * length**2).mean()
-        unit = slope + _CURVATURE_SHARE * bend
+    def _hessian_diagonal(self, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
+        length, eps = variable_scales(self.y), jnp.finfo(self.y.dtype).eps
+        linear_part, curved_part = (
+            (jnp.abs(self.gradient) * length).mean(),
+            (curvature * length**2).mean(),
+        )
+        unit = linear_part + _CURVATURE_SHARE * curved_part
         unit = jnp.where(unit > 0, unit, 1)
         # A variable with no curvature of its own is as stiff as the barrier makes it.
-        flat = jnp.where(curvature > 0, slope + eps * unit, unit) / length**2
-        return curvature + flat, unit
+        floor = jnp.where(curvature > 0, linear_part + eps * unit, unit) / length**2
+        return curvature + floor, unit
 
     def scales(self, curvature: jax.Array) -> Scales:
-        length, (stiffness, unit) = lengths_of(self.y), self._stiffness(curvature)
-        probes = generic_probes(_PROBES // 2, len(self.y), self.y.dtype)
-        steps = jnp.concatenate([probes * lax.rsqrt(stiffness), probes * length])
-        compliance, square = (
-            part.mean(axis=0) for part in jnp.split(jax.vmap(self.rows)(steps) ** 2, 2)
+        length, (hessian_diagonal, unit) = (
+            variable_scales(self.y),
+            self._hessian_diagonal(curvature),
         )
-        return Scales(length, stiffness, unit, compliance, jnp.sqrt(square))
+        probes = generic_probes(_PROBES // 2, len(self.y), self.y.dtype)
+        steps = jnp.concatenate([probes * lax.rsqrt(hessian_diagonal), probes * length])
+        schur_diagonal, square = (
+            part.mean(axis=0) for part in jnp.split(jax.vmap(self.jvp)(steps) ** 2, 2)
+        )
+        return Scales(length, hessian_diagonal, unit, schur_diagonal, jnp.sqrt(square))
 
-    def factor(self, solver: Solver, scales: Scales, play: jax.Array, damping: Any = 0.0) -> Solve:
-        """Each row yields by `play` times its multiplier's change; an infinite one is dropped."""
+    def factor(
+        self, solver: Solver, scales: Scales, regularisation: jax.Array, damping: Any = 0.0
+    ) -> Solve:
+        """Factor Newton's equations, and return their solver.
+
+        Each constraint yields by `regularisation` times its multiplier's change; an infinite one is
+        dropped.
+        """
         eps = float(jnp.finfo(self.y.dtype).eps)
         # A bound is on the diagonal, where it can be as stiff as it likes.
         floor = np.where(self.level.is_bound, eps, eps**solver.dual_power).astype(self.y.dtype)
-        play = play + floor * scales.compliance
-        general, bounds = self._parted(jnp.where(play > 0, 1 / play, 0))
-        shift = (eps**solver.primal_power + damping) * scales.stiffness
-        diagonal = shift + self._on_variables(self.bound_slopes**2 * bounds)
+        regularisation = regularisation + floor * scales.schur_diagonal
+        general, bounds = self._parted(jnp.where(regularisation > 0, 1 / regularisation, 0))
+        shift = (eps**solver.primal_power + damping) * scales.hessian_diagonal
+        diagonal = shift + self._on_variables(self.bound_gradients**2 * bounds)
         inner = solver.factor(
             System(
                 self.hessian,
-                self.general_rows,
-                self.general_pull,
+                self.general_jvp,
+                self.general_vjp,
                 diagonal,
                 general,
-                scales.stiffness,
+                scales.hessian_diagonal,
             )
         )
 
         def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
             general_target, bound_target = self._parted(t)
-            pushed = self._on_variables(self.bound_slopes * bounds * bound_target)
+            pushed = self._on_variables(self.bound_gradients * bounds * bound_target)
             d, change = inner(r + pushed, general_target, accuracy)
-            moved = self.bound_slopes * d[self.level.bounded]
+            moved = self.bound_gradients * d[self.level.bounded]
             return d, _joined(self.level, change, bounds * (moved + bound_target))
 
         return solve
@@ -167,23 +189,23 @@ class Local(NamedTuple):
         self,
         solve: Solve,
         scales: Scales,
-        play: jax.Array,
+        regularisation: jax.Array,
         r: jax.Array,
         t: jax.Array,
         tol: Any,
         guess: Any = None,
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Refine away the regularisation. Also returns what is left of the residual, relatively."""
-        held = jnp.isfinite(play) & (scales.compliance > 0)
-        play, t = jnp.where(held, play, 0), jnp.where(held, t, 0)
-        weights = jnp.where(held, 1 / (scales.compliance + play), 0)
+        held = jnp.isfinite(regularisation) & (scales.schur_diagonal > 0)
+        regularisation, t = jnp.where(held, regularisation, 0), jnp.where(held, t, 0)
+        weights = jnp.where(held, 1 / (scales.schur_diagonal + regularisation), 0)
 
         def norm(r: jax.Array, t: jax.Array) -> jax.Array:
-            return jnp.sqrt(r @ (r / scales.stiffness) + t @ (t * weights))
+            return jnp.sqrt(r @ (r / scales.hessian_diagonal) + t @ (t * weights))
 
         def left_over(d: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return r + self.hessian(d) + self.pull(v), jnp.where(
-                held, t + self.rows(d) - play * v, 0
+            return r + self.hessian(d) + self.vjp(v), jnp.where(
+                held, t + self.jvp(d) - regularisation * v, 0
             )
 
         def refine(state: Any) -> Any:
@@ -208,5 +230,5 @@ class Local(NamedTuple):
         return d, v, norm(left_r, left_t) / jnp.maximum(norm(r, t), jnp.finfo(r.dtype).tiny)
 
 
-def _joined(level: LevelForm, general: jax.Array, bounds: jax.Array) -> jax.Array:
-    return jnp.concatenate([general[: level.general], bounds, general[level.general :]])
+def _joined(level: LevelStructure, general: jax.Array, bounds: jax.Array) -> jax.Array:
+    return jnp.concatenate([general[: level.num_general], bounds, general[level.num_general :]])

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.follower.newton import Local, Scales
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.follower.newton import Linearisation, Scales
+from jaxbilevel.model.model import Model
 from jaxbilevel.numerics.safe import finite_or, largest
 from jaxbilevel.numerics.solvers import Diagonal, Solver, generic_probes
 
@@ -21,74 +21,83 @@ MOST_PRODUCTS = 500  # with the Hessian; a weaker bend in a worse-conditioned fo
 _LEAST_SHARE = 1e-6  # of the average: what a random vector can be trusted to hold of any direction
 _SHARPER = 4  # after one bend is found, look for one that is so many times stronger
 _STEPS = np.outer([1, -1], 4.0 ** -np.arange(1, 9)).ravel()  # lengths
-_GIVE = 1e-3  # of a held row's compliance, since a straight step leaves a curved row
-_KEPT_SLACK = 0.1  # of a row that is not held
+# Of a held constraint's Schur diagonal, since a straight step leaves a curved constraint.
+_LEAST_REGULARISATION = 1e-3
+_KEPT_SLACK = 0.1  # of a constraint that is not held
 
 
-class WayDown(NamedTuple):
-    gain: jax.Array  # beyond what the slope explains, so a convex function shows none
+class Escape(NamedTuple):
+    gain: jax.Array  # beyond what the gradient explains, so a convex function shows none
     y: jax.Array
-    rows: jax.Array  # at that y
-    is_held: jax.Array
+    constraints: jax.Array  # at that y
+    is_active: jax.Array
 
 
-def way_down(
-    flat: FlatProblem,
+def escape_saddle(
+    model: Model,
     x: jax.Array,
     w: jax.Array,
-    local: Local,
+    local: Linearisation,
     scales: Scales,
-    play: jax.Array,
+    regularisation: jax.Array,
     solver: Solver,
     most_products: Any = MOST_PRODUCTS,
-) -> WayDown:
-    """A short move that lowers the Lagrangian, while each row yields by its `play`."""
-    level, is_held = local.level, play < scales.compliance
-    direction = _most_bent(local, scales, play, solver, most_products)
+) -> Escape:
+    """Return a short move that lowers the Lagrangian, while each constraint yields by its
+    `regularisation`.
+    """
+    level, is_active = local.level, regularisation < scales.schur_diagonal
+    direction = _most_negative_curvature(local, scales, regularisation, solver, most_products)
     # A function need not be defined beyond a bound.
-    holds = jnp.zeros(len(direction), bool).at[level.bounded].max(is_held[level.is_bound])
+    holds = jnp.zeros(len(direction), bool).at[level.bounded].max(is_active[level.is_bound])
     direction = jnp.where(holds, 0, direction)
-    direction = finite_or(direction / largest(direction / scales.length), 0)
-    slope = (local.gradient + local.pull(w)) @ direction
-    springs = finite_or(1 / (play + _GIVE * scales.compliance), 0)
+    direction = finite_or(direction / largest(direction / scales.variable_scale), 0)
+    directional = (local.gradient + local.vjp(w)) @ direction
+    springs = finite_or(1 / (regularisation + _LEAST_REGULARISATION * scales.schur_diagonal), 0)
 
     def after(step: jax.Array) -> tuple[jax.Array, jax.Array]:
-        y = jnp.clip(local.y + step * direction, *(side[len(x) :] for side in flat.box()))
-        return y, flat.follower(jnp.concatenate([x, y]))
+        y = jnp.clip(local.y + step * direction, *(side[len(x) :] for side in model.box()))
+        return y, model.follower(jnp.concatenate([x, y]))
 
     def gain_of(step: jax.Array) -> jax.Array:
         _, values = after(step)
         moved = values[1:] - local.values
         rise = values[0] - local.objective + (w + springs * moved / 2) @ moved
-        stays_inside = (is_held | (moved <= (1 - _KEPT_SLACK) * jnp.abs(local.values))).all()
-        return jnp.where(stays_inside, finite_or(jnp.minimum(0, step * slope) - rise, 0), 0)
+        stays_inside = (is_active | (moved <= (1 - _KEPT_SLACK) * jnp.abs(local.values))).all()
+        return jnp.where(stays_inside, finite_or(jnp.minimum(0, step * directional) - rise, 0), 0)
 
     steps = jnp.asarray(_STEPS, x.dtype)
     gains = lax.map(gain_of, steps)
     y, values = after(steps[gains.argmax()])
-    return WayDown(gains.max(), y, values[1:], is_held)
+    return Escape(gains.max(), y, values[1:], is_active)
 
 
 class _Probe(NamedTuple):
-    shift: jax.Array  # of the Hessian, in stiffnesses
+    shift: jax.Array  # of the Hessian, in units of its diagonal
     found: jax.Array
-    has_bent: jax.Array
+    has_found: jax.Array
     residual: jax.Array
     direction: jax.Array
     image: jax.Array  # of the direction, under the preconditioning matrix
-    energy: jax.Array
+    residual_norm: jax.Array
     enough: jax.Array  # the energy at which no bend can be left
     products: jax.Array
 
 
-def _most_bent(
-    local: Local, scales: Scales, play: jax.Array, solver: Solver, most_products: Any
+def _most_negative_curvature(
+    local: Linearisation,
+    scales: Scales,
+    regularisation: jax.Array,
+    solver: Solver,
+    most_products: Any,
 ) -> jax.Array:
-    """A direction along the held rows that bends down most, roughly; or else a flat one."""
-    stiffness, size, dtype = scales.stiffness, len(local.y), local.y.dtype
-    # Newton's matrix with the stiffness for a Hessian is definite, and keeps to the rows.
+    """Return a direction along the held constraints that bends down most, roughly; or else a flat
+    one.
+    """
+    hessian_diagonal, size, dtype = scales.hessian_diagonal, len(local.y), local.y.dtype
+    # Newton's matrix with the stiffness for a Hessian is definite, and keeps to the constraints.
     solve = local._replace(hessian=jnp.zeros_like).factor(
-        Diagonal() if local.level.is_bound.all() else solver, scales, play, damping=1.0
+        Diagonal() if local.level.is_bound.all() else solver, scales, regularisation, damping=1.0
     )
     accuracy = float(jnp.finfo(dtype).eps) ** 0.5
 
@@ -97,44 +106,48 @@ def _most_bent(
 
     def advance(state: _Probe) -> _Probe:
         d = state.direction
-        image = state.image + local.hessian(d) + (state.shift - 1) * stiffness * d
-        bend, square = d @ image, d @ (stiffness * d)
-        bends_up, length = bend > 0, state.energy / bend
+        image = state.image + local.hessian(d) + (state.shift - 1) * hessian_diagonal * d
+        curvature, square = d @ image, d @ (hessian_diagonal * d)
+        is_positive, length = curvature > 0, state.residual_norm / curvature
         # At a bend, start again from it, under a shift that only a sharper one can overcome.
         residual = jnp.where(
-            bends_up, state.residual - length * image, stiffness * d / jnp.sqrt(square)
+            is_positive, state.residual - length * image, hessian_diagonal * d / jnp.sqrt(square)
         )
         downhill = precondition(residual)
-        energy = residual @ downhill
-        memory = jnp.where(bends_up, energy / state.energy, 0)
+        residual_norm = residual @ downhill
+        memory = jnp.where(is_positive, residual_norm / state.residual_norm, 0)
         return _Probe(
-            shift=jnp.where(bends_up, state.shift, _SHARPER * (state.shift - bend / square)),
-            found=jnp.where(bends_up, state.found + jnp.where(state.has_bent, 0, length) * d, d),
-            has_bent=state.has_bent | ~bends_up,
+            shift=jnp.where(
+                is_positive, state.shift, _SHARPER * (state.shift - curvature / square)
+            ),
+            found=jnp.where(
+                is_positive, state.found + jnp.where(state.has_found, 0, length) * d, d
+            ),
+            has_found=state.has_found | ~is_positive,
             residual=residual,
             direction=downhill + memory * d,
             image=residual + memory * state.image,
-            energy=energy,
-            enough=jnp.where(bends_up, state.enough, _LEAST_SHARE / size * energy),
+            residual_norm=residual_norm,
+            enough=jnp.where(is_positive, state.enough, _LEAST_SHARE / size * residual_norm),
             products=state.products + 1,
         )
 
-    rhs = generic_probes(1, size, dtype, seed=1)[0] * jnp.sqrt(stiffness)
+    rhs = generic_probes(1, size, dtype, seed=1)[0] * jnp.sqrt(hessian_diagonal)
     first = precondition(rhs)
     start = _Probe(
         shift=jnp.asarray(accuracy, dtype),
         found=jnp.zeros_like(rhs),
-        has_bent=jnp.asarray(False),
+        has_found=jnp.asarray(False),
         residual=rhs,
         direction=first,
         image=rhs,
-        energy=rhs @ first,
+        residual_norm=rhs @ first,
         enough=_LEAST_SHARE / size * (rhs @ first),
         products=jnp.int32(0),
     )
     return lax.while_loop(
         lambda state: (
-            (state.energy > state.enough)
+            (state.residual_norm > state.enough)
             & (state.products < most_products)
             & solver.goes_on(state.products)
         ),

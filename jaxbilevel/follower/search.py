@@ -12,23 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower import respond
-from jaxbilevel.follower.respond import Replies
+from jaxbilevel.follower import local_solve
+from jaxbilevel.follower.local_solve import Replies
+from jaxbilevel.follower.scaling import ScaledProblem, reflect
 from jaxbilevel.follower.starts import Sampler
-from jaxbilevel.follower.units import Terrain, reflect
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import finite_or, select
 
 _MOST_ROUNDS = 200
-_AGREEING_CHAINS = (2, 4)  # on a tame follower and on a rugged one
-_RUGGED_SHARE = 0.25  # of a round's lanes: so many different wells make a follower rugged
+_AGREEING_CHAINS = (2, 4)  # on a unimodal follower and on a multimodal one
+# Of a round's lanes: so many different local minima make a follower multimodal.
+_MULTIMODAL_SHARE = 0.25
 _CLEAR_GAIN, _SAME_DEPTH = 1e-7, 1e-5  # in the unit of f
 _SCANNED = 1024  # values of single variables that a round tries, over all variables
 _AT_REST = 0.25  # of a round's lanes
-_RIVALS = 3  # tied replies that are kept
+_COMPETITORS = 3  # tied replies that are kept
 _SHORTEST_HOP, _LONGEST_HOP = 0.01, 3
 
 
@@ -36,8 +37,8 @@ class Searched(NamedTuple):
     y: jax.Array
     w: jax.Array
     status: jax.Array
-    rivals: jax.Array  # how many other replies are as good, counted up to `_RIVALS`
-    undercut: jax.Array  # a row that is all but met hides a better reply
+    competitors: jax.Array  # how many other replies are as good, counted up to `_RIVALS`
+    undercut: jax.Array  # a constraint that is all but met hides a better reply
 
 
 class _State(NamedTuple):
@@ -50,90 +51,106 @@ class _State(NamedTuple):
     idle_rounds: jax.Array
     lowest_end: jax.Array  # the best y at which a chain has ended, and then its value
     agreeing: jax.Array  # chains that ended there
-    rugged: jax.Array
+    multimodal: jax.Array
     loose_value: jax.Array
     any_finite: jax.Array
 
 
-def _lanes(form: Form) -> int:
-    return 8 if form.follower_is_plainly_convex else min(32, 512 // form.m + 4)
+def _lanes(structure: Structure) -> int:
+    return 8 if structure.follower_kkt_is_exact else min(32, 512 // structure.m + 4)
 
 
-def search(terrain: Terrain, z: jax.Array, shift: jax.Array, tol: Any, strict: Any) -> Searched:
-    """From the x and y of z, in the terrain's units. `strict` also looks for an undercut."""
-    form, zero = terrain.oracle.form, jnp.zeros((), z.dtype)
-    x, y = jnp.split(z[:, None], [form.n])
-    sampler = Sampler.over(terrain, shift).after(form.n)
+def search(scaled: ScaledProblem, z: jax.Array, seed: jax.Array, tol: Any, strict: Any) -> Searched:
+    """Search for the best reply from z, in scaled units. `strict` also looks for an undercut."""
+    structure, zero = scaled.derivatives.structure, jnp.zeros((), z.dtype)
+    x, y = jnp.split(z[:, None], [structure.n])
+    sampler = Sampler.over(scaled, seed).after(structure.n)
     state = _State(
         rounds=jnp.int32(0),
-        leaders=respond.no_replies(terrain.oracle, 1 + _RIVALS),
-        last=respond.no_replies(terrain.oracle, _lanes(form)),
+        leaders=local_solve.no_replies(scaled.derivatives, 1 + _COMPETITORS),
+        last=local_solve.no_replies(scaled.derivatives, _lanes(structure)),
         chain=y,
         chain_value=zero + jnp.inf,
         chain_rounds=jnp.int32(0),
         idle_rounds=jnp.int32(0),
-        lowest_end=jnp.full((form.m + 1, 1), jnp.inf, z.dtype),
-        agreeing=jnp.int32(-1),  # the chain from the given y is no independent witness
-        rugged=jnp.asarray(False),
+        lowest_end=jnp.full((structure.m + 1, 1), jnp.inf, z.dtype),
+        agreeing=jnp.int32(-1),  # the chain from the given y is no independent counterexample
+        multimodal=jnp.asarray(False),
         loose_value=zero + jnp.inf,
         any_finite=jnp.asarray(False),
     )
 
     def has_settled(state: _State) -> jax.Array:
-        agreed = state.agreeing >= jnp.where(state.rugged, *_AGREEING_CHAINS[::-1])
-        diverged = Replies.of(state.leaders, form.m).ending[0] == interior.DIVERGED
-        return jnp.where(terrain.convex, state.rounds > strict, agreed | diverged)
+        agreed = state.agreeing >= jnp.where(state.multimodal, *_AGREEING_CHAINS[::-1])
+        diverged = Replies.of(state.leaders, structure.m).ending[0] == interior.DIVERGED
+        return jnp.where(scaled.convex, state.rounds > strict, agreed | diverged)
 
     state = packed_loop(
         lambda state: ~has_settled(state) & (state.rounds < _MOST_ROUNDS),
-        lambda state: _round(terrain, sampler, x, y, tol, strict, state),
+        lambda state: _round(scaled, sampler, x, y, tol, strict, state),
         state,
     )
-    return _conclude(terrain, x, tol, state, has_settled(state))
+    return _conclude(scaled, x, tol, state, has_settled(state))
 
 
 def _round(
-    terrain: Terrain, sampler: Sampler, x: Any, y: jax.Array, tol: Any, strict: Any, state: _State
+    scaled: ScaledProblem,
+    sampler: Sampler,
+    x: Any,
+    y: jax.Array,
+    tol: Any,
+    strict: Any,
+    state: _State,
 ) -> _State:
-    oracle, form, lanes = terrain.oracle, terrain.oracle.form, state.last.shape[1]
+    derivatives, structure, lanes = (
+        scaled.derivatives,
+        scaled.derivatives.structure,
+        state.last.shape[1],
+    )
     lane, xs = jnp.arange(lanes), jnp.tile(x, (1, lanes))
     slots = state.rounds * lanes + lane
     given = jnp.where((state.rounds == 0) & (lane == 0), y, jnp.nan)
-    if not form.follower_is_plainly_convex:
-        hops = _hops(terrain, sampler, x, state, slots)
-        # A tame follower is better served by fresh starts, which can find a narrow basin.
-        hopping = (state.chain_rounds > 0) & (lane < jnp.where(state.rugged, 0.75, 0.25) * lanes)
-        given = jnp.where(hopping & ~terrain.convex, hops, given)
-    start = respond.choose_start(oracle, sampler, xs, given, y, slots)
-    roams = form.follower_is_linear | ((slots % 3 == 0) & jnp.isnan(given[0]))
-    loose = strict & (state.rounds == 1) & (lane % 2 == 1) & (form.follower.inequalities > 0)
-    mu = jnp.where(roams, respond.ROAMING, respond.STAYING).astype(y.dtype)
-    found = respond.descend(oracle, xs, start, mu, tol, loose)
+    if not structure.follower_kkt_is_exact:
+        hops = _hops(scaled, sampler, x, state, slots)
+        # A unimodal follower is better served by fresh starts, which can find a narrow basin.
+        hopping = (state.chain_rounds > 0) & (
+            lane < jnp.where(state.multimodal, 0.75, 0.25) * lanes
+        )
+        given = jnp.where(hopping & ~scaled.convex, hops, given)
+    start = local_solve.choose_start(derivatives, sampler, xs, given, y, slots)
+    roams = structure.follower_is_linear | ((slots % 3 == 0) & jnp.isnan(given[0]))
+    loose = (
+        strict & (state.rounds == 1) & (lane % 2 == 1) & (structure.follower.num_inequalities > 0)
+    )
+    mu = jnp.where(roams, local_solve.ROAMING, local_solve.STAYING).astype(y.dtype)
+    found = local_solve.descend(derivatives, xs, start, mu, tol, loose)
     loose_value = jnp.where(loose, found.value, jnp.inf).min()
     found = found._replace(value=jnp.where(loose, jnp.inf, found.value))
-    return _follow_chain(form, state, found)._replace(
+    return _follow_chain(structure, state, found)._replace(
         rounds=state.rounds + 1,
-        leaders=_leaders(form, jnp.concatenate([state.leaders, found.table()], axis=1), tol),
+        leaders=_leaders(structure, jnp.concatenate([state.leaders, found.table()], axis=1), tol),
         last=found.table(),
         loose_value=jnp.minimum(state.loose_value, loose_value),
         any_finite=state.any_finite | (found.ending != interior.NOT_FINITE).any(),
     )
 
 
-def _hops(terrain: Terrain, sampler: Sampler, x: Any, state: _State, slots: jax.Array) -> jax.Array:
-    """Starts near the chain's reply: crossings first, and then moves of a few variables."""
-    m, here = terrain.oracle.form.m, state.chain
+def _hops(
+    scaled: ScaledProblem, sampler: Sampler, x: Any, state: _State, slots: jax.Array
+) -> jax.Array:
+    """Return starts near the chain's reply: crossings first, and then moves of a few variables."""
+    m, here = scaled.derivatives.structure.m, state.chain
     others = Replies.of(state.last, m).y
     step, chance, spread = (sampler.uniform(prime * slots) for prime in (7919, 104729, 1299709))
     radius = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** ((1 + spread[0]) / 2)
-    # The way from one well to another is a good guess at the way to a third.
+    # The way from one local minimum to another is a good guess at the way to a third.
     moves = jnp.where(slots % 2 == 0, radius * step, (others - here) * jnp.abs(step[0]))
     chosen = (chance <= chance.min(axis=0)) | (chance < jnp.where(slots % 8 < 2, 1, 3 / m - 1))
     hops = reflect(
         here + jnp.where(chosen, moves, 0), sampler.lower[:, None], sampler.upper[:, None]
     )
 
-    labels = np.array(terrain.oracle.form.blocks, int)
+    labels = np.array(scaled.derivatives.structure.blocks, int)
     groups = [np.eye(m, dtype=bool)]
     if 1 < len(set(labels)) < m:
         groups.append(labels[:, None] == np.unique(labels))
@@ -143,7 +160,7 @@ def _hops(terrain: Terrain, sampler: Sampler, x: Any, state: _State, slots: jax.
     crossings = []
     for masks in groups:  # [variables, groups]
         points = jnp.where(masks[:, None], donors[..., None], here[..., None])
-        score = finite_or(respond.scores(terrain.oracle, x, points), jnp.inf)
+        score = finite_or(local_solve.scores(scaled.derivatives, x, points), jnp.inf)
         best = donors[:, score.argmin(axis=0)]
         crossings.append(jnp.where(masks, best, 0).sum(axis=1))
         # Where variables interact, the best single exchange may be all that helps.
@@ -152,23 +169,24 @@ def _hops(terrain: Terrain, sampler: Sampler, x: Any, state: _State, slots: jax.
     return jnp.concatenate([jnp.stack(crossings, axis=1), hops[:, len(crossings) :]], axis=1)
 
 
-def _follow_chain(form: Form, state: _State, found: Replies) -> _State:
+def _follow_chain(structure: Structure, state: _State, found: Replies) -> _State:
     best, value = found.y[:, found.value.argmin(), None], found.value.min()
     improves = value < state.chain_value - _CLEAR_GAIN * (1 + jnp.abs(value))
     chain, value = select(improves, (best, value), (state.chain, state.chain_value))
     idle_rounds = jnp.where(improves, 0, state.idle_rounds + 1)
 
-    # Replies are in one well if they are as deep, as in a flat valley, or as near, as at a cusp.
+    # Replies are in one local minimum if they are as deep, as in a flat valley, or as near, as at a
+    # cusp.
     depth = _SAME_DEPTH * (1 + jnp.abs(value))
     same = jnp.abs(found.value[:, None] - found.value) <= depth
-    same |= ~respond.are_distinct(found.y[..., None], found.y[:, None])
+    same |= ~local_solve.are_distinct(found.y[..., None], found.y[:, None])
     is_new = found.has_settled & ~(same & np.tri(len(same), k=-1, dtype=bool)).any(axis=1)
-    rugged = state.rugged | (is_new.mean() > _RUGGED_SHARE)
+    multimodal = state.multimodal | (is_new.mean() > _MULTIMODAL_SHARE)
 
-    ends = idle_rounds >= jnp.where(rugged, 2 + min(form.m, 16) // 2, 1)
+    ends = idle_rounds >= jnp.where(multimodal, 2 + min(structure.m, 16) // 2, 1)
     end, lowest = jnp.append(chain, value[None, None], axis=0), state.lowest_end[-1, 0]
     agrees = (value == lowest) | (jnp.abs(value - lowest) <= depth)
-    agrees |= ~respond.are_distinct(chain, state.lowest_end[:-1])[0]
+    agrees |= ~local_solve.are_distinct(chain, state.lowest_end[:-1])[0]
     counts = ends & (state.agreeing >= 0)
     agreeing = jnp.where(
         agrees | ~counts, state.agreeing + 1, jnp.where(value < lowest, 1, state.agreeing)
@@ -180,17 +198,17 @@ def _follow_chain(form: Form, state: _State, found: Replies) -> _State:
         idle_rounds=jnp.where(ends, 0, idle_rounds),
         lowest_end=jnp.where(counts & (value < lowest), end, state.lowest_end),
         agreeing=jnp.where(ends, agreeing, state.agreeing),
-        rugged=rugged,
+        multimodal=multimodal,
     )
 
 
-def _leaders(form: Form, table: jax.Array, tol: Any) -> jax.Array:
-    """Of replies that tie, one that converged comes first, and then the earliest."""
-    replies = Replies.of(table, form.m)
+def _leaders(structure: Structure, table: jax.Array, tol: Any) -> jax.Array:
+    """Pick among replies that tie: one that converged comes first, and then the earliest."""
+    replies = Replies.of(table, structure.m)
     unconverged = jnp.where(replies.ending == interior.CONVERGED, 0, 2 - replies.has_settled)
     handicap = unconverged / 2 + np.linspace(0, 0.4, table.shape[1], dtype=table.dtype)
     lowest = replies.value.argmin()
-    leeway = 10 * tol * replies.steepness[lowest]
+    leeway = 10 * tol * replies.derivative_scale[lowest]
     leeway += 30 * jnp.finfo(table.dtype).eps * finite_or(jnp.abs(replies.value[lowest]), 0)
     rank = jnp.maximum(replies.value - replies.value[lowest], leeway / 2) + leeway * handicap / 2
     rank = jnp.where(replies.ending == interior.NOT_FINITE, jnp.inf, finite_or(rank, 1e30))
@@ -199,22 +217,26 @@ def _leaders(form: Form, table: jax.Array, tol: Any) -> jax.Array:
         chosen = table[:, rank.argmin()]
         chosen = chosen.at[-3].set(jnp.where(jnp.isfinite(rank.min()), chosen[-3], jnp.inf))
         return jnp.where(
-            respond.are_distinct(replies.y, chosen[: form.m, None]), rank, jnp.inf
+            local_solve.are_distinct(replies.y, chosen[: structure.m, None]), rank, jnp.inf
         ), chosen
 
-    return jax.lax.scan(next_best, rank, length=1 + _RIVALS)[1].T
+    return jax.lax.scan(next_best, rank, length=1 + _COMPETITORS)[1].T
 
 
-def _conclude(terrain: Terrain, x: Any, tol: Any, state: _State, settled: jax.Array) -> Searched:
-    found = Replies.of(state.leaders, terrain.oracle.form.m)
-    _, drift = respond.drift_of(
-        terrain.oracle, jnp.concatenate([jnp.tile(x, 1 + _RIVALS), found.y])
+def _conclude(
+    scaled: ScaledProblem, x: Any, tol: Any, state: _State, settled: jax.Array
+) -> Searched:
+    found = Replies.of(state.leaders, scaled.derivatives.structure.m)
+    _, drift = local_solve.drift_of(
+        scaled.derivatives, jnp.concatenate([jnp.tile(x, 1 + _COMPETITORS), found.y])
     )
     phi = found.value[0]
-    leeway = respond.tie_leeway(x, found.y, phi, found.steepness[0], drift - drift[0], tol)
+    leeway = local_solve.tie_leeway(
+        x, found.y, phi, found.derivative_scale[0], drift - drift[0], tol
+    )
     # Where no multipliers exist no solve converges, but they all come to rest at one point.
-    last = Replies.of(state.last, terrain.oracle.form.m)
-    beside = ~respond.are_distinct(last.y, found.y[:, :1]) & (
+    last = Replies.of(state.last, scaled.derivatives.structure.m)
+    beside = ~local_solve.are_distinct(last.y, found.y[:, :1]) & (
         jnp.abs(last.value - phi) <= leeway[0]
     )
     at_rest = found.has_settled[0] | (beside.mean() >= _AT_REST)
@@ -237,6 +259,6 @@ def _conclude(terrain: Terrain, x: Any, tol: Any, state: _State, settled: jax.Ar
         y=found.y[:, 0],
         w=found.w[:, 0],
         status=status.astype(jnp.int32),
-        rivals=(found.value - phi <= leeway)[1:].sum(dtype=jnp.int32),
+        competitors=(found.value - phi <= leeway)[1:].sum(dtype=jnp.int32),
         undercut=state.loose_value < phi - leeway[0],
     )

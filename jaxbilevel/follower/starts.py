@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.units import Terrain, reflect
+from jaxbilevel.follower.scaling import ScaledProblem, reflect
 
 # Zero stands for the user's own units, in case the problem's were misjudged.
 _RADII = np.array([1, 3, 1, 10, 0.3, 3, 0, 100, 1, 30, 3])
-_WIDE = 30  # from this radius on, a draw also reaches distant rows and fills any box
+_WIDE = 30  # from this radius on, a draw also reaches distant constraints and fills any box
 _USUAL_MEMORY = 2**35  # bytes
 
 
 @functools.cache
 def _strides(count: int) -> np.ndarray:
-    """Square roots of primes as fractions of 2³²: multiples of them fill a cube evenly."""
+    """Return square roots of primes as fractions of 2³²: multiples of them fill a cube evenly."""
     sieve = np.ones(int(2 * count * np.log(count + 2)) + 12, bool)  # beyond the last prime needed
     sieve[:2] = False
     for number in range(2, int(len(sieve) ** 0.5) + 1):
@@ -27,37 +27,37 @@ def _strides(count: int) -> np.ndarray:
 
 
 def _widest(dtype: Any) -> float:
-    """Further out than this, rounding would swamp a point's finer detail."""
+    """Return further out than this, rounding would swamp a point's finer detail."""
     return float(jnp.finfo(dtype).eps ** -0.45)
 
 
 class Sampler(NamedTuple):
     """Numbered points of a shifted Kronecker sequence. Unlike a generator, it compiles at once."""
 
-    shift: jax.Array  # random bits, one word for each variable
+    seed: jax.Array  # random bits, one word for each variable
     lower: jax.Array
     upper: jax.Array
     user_radius: jax.Array
     remote_radius: jax.Array
 
     @classmethod
-    def over(cls, terrain: Terrain, shift: jax.Array) -> "Sampler":
-        origin, length = terrain.units.origin, terrain.units.length
-        remote = jnp.where(terrain.remote[0] < _widest(length.dtype), 2 * terrain.remote[0], 0)
-        return cls(shift, terrain.lower, terrain.upper, 3 * (1 + jnp.abs(origin)) / length, remote)
+    def over(cls, scaled: ScaledProblem, seed: jax.Array) -> "Sampler":
+        origin, length = scaled.scaling.origin, scaled.scaling.variable_scale
+        remote = jnp.where(scaled.remote[0] < _widest(length.dtype), 2 * scaled.remote[0], 0)
+        return cls(seed, scaled.lower, scaled.upper, 3 * (1 + jnp.abs(origin)) / length, remote)
 
     def after(self, count: int) -> "Sampler":
-        """The sampler of all but the first `count` variables."""
+        """Return the sampler of all but the first `count` variables."""
         return Sampler(*(field[count:] for field in self))
 
     def uniform(self, numbers: jax.Array) -> jax.Array:
-        """Points [variables, *numbers.shape] between -1 and 1."""
+        """Return points [variables, *numbers.shape] between -1 and 1."""
         expand = (slice(None),) + (None,) * numbers.ndim
-        words = self.shift[expand] + _strides(len(self.shift))[expand] * numbers.astype(jnp.uint32)
+        words = self.seed[expand] + _strides(len(self.seed))[expand] * numbers.astype(jnp.uint32)
         return words.astype(self.lower.dtype) * 2.0**-31 - 1
 
     def draw(self, numbers: jax.Array, kinds: jax.Array, centre: jax.Array) -> jax.Array:
-        """Points [variables, *numbers.shape] around `centre`; `kinds` picks their distances."""
+        """Return points [variables, *numbers.shape] around `centre`; `kinds` picks their distances."""
         expand = (slice(None),) + (None,) * numbers.ndim
         _, lower, upper, user_radius, remote_radius = (field[expand] for field in self)
         unit = self.uniform(numbers)
@@ -92,10 +92,10 @@ def _memory() -> float:
         return _USUAL_MEMORY
 
 
-def random_shift(key: Any, size: int) -> Any:
-    """The random bits that place the drawn starts."""
+def random_seed(key: Any, size: int) -> Any:
+    """Return the random bits that place the drawn starts."""
     if key is None or isinstance(key, int | np.integer):
-        return _seeded_shift(abs(int(key or 0)), size)
+        return _bits_of(abs(int(key or 0)), size)
     try:
         return jax.random.bits(key, (size,), jnp.uint32)
     except (TypeError, ValueError) as error:
@@ -105,5 +105,5 @@ def random_shift(key: Any, size: int) -> Any:
 
 
 @functools.lru_cache(64)
-def _seeded_shift(seed: int, size: int) -> np.ndarray:
-    return np.random.default_rng(seed).integers(0, 2**32, size, np.uint32)
+def _bits_of(number: int, size: int) -> np.ndarray:
+    return np.random.default_rng(number).integers(0, 2**32, size, np.uint32)

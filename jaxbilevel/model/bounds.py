@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.packing import Packing, as_floats
+from jaxbilevel.model.params import Module
 from jaxbilevel.model.problem import PyTree, check_pair, is_list_of_pairs, respelt
-from jaxbilevel.model.reading import Module
 from jaxbilevel.runtime.arrays import array_module, is_traced
 
 
@@ -54,7 +54,7 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
 
 
 def fingerprint(bounds: Any) -> tuple[Any, ...]:
-    """Differs once a number in `bounds` has been changed in place."""
+    """Return a key that differs once a number in `bounds` has been changed in place."""
 
     def mark(leaf: Any) -> Any:
         if hasattr(leaf, "lb"):
@@ -63,8 +63,8 @@ def fingerprint(bounds: Any) -> tuple[Any, ...]:
             return id(leaf)
         return np.asarray(leaf).tobytes()
 
-    leaves, structure = jax.tree.flatten(bounds)
-    return structure, *map(mark, leaves)
+    leaves, treedef = jax.tree.flatten(bounds)
+    return treedef, *map(mark, leaves)
 
 
 def is_function_of_params(bounds: Any) -> bool:
@@ -84,7 +84,7 @@ def bounds_at(bounds: Any, params: PyTree) -> Any:
 
 
 def flatten_mask(mask: PyTree, point: PyTree, name: str) -> tuple[int, ...]:
-    """The entries of `point` for which a bool, or a pytree of them, is set."""
+    """Return the entries of `point` for which a bool, or a pytree of them, is set."""
     flags = Packing.of(point).pack(_spread(mask, point, 0, name))
     if is_traced(flags) or not np.isin(flags, (0, 1)).all():
         raise ValueError(f"{name} must be a bool, or fixed bools shaped like the variables.")
@@ -102,7 +102,7 @@ def _as_pair(bounds: Any, packing: Packing, level: str) -> Any:
 
 
 def _reads_two_ways(bounds: Any) -> bool:
-    """Is it spelt as SciPy's pairs are, and would it make sense as those?"""
+    """Say whether it is spelt as SciPy's pairs are, and would make sense as those."""
     if not is_list_of_pairs(bounds) or bounds[0][1] == bounds[1][0] is not None:
         return False
     in_our_spelling = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
@@ -110,7 +110,7 @@ def _reads_two_ways(bounds: Any) -> bool:
 
 
 def _spread(bound: PyTree, point: PyTree, open_end: float, name: str) -> list[Any]:
-    """One array for each leaf of `point`; a bound higher up the tree covers all below it."""
+    """Return one array for each leaf of `point`; a bound higher up the tree covers all below it."""
     if hasattr(point, "shape"):
         filled = jax.tree.map(
             lambda entry: open_end if entry is None else entry, bound, is_leaf=lambda e: e is None
@@ -127,16 +127,16 @@ def _spread(bound: PyTree, point: PyTree, open_end: float, name: str) -> list[An
             ) from None
     if isinstance(point, Module):
         bound, point = point.matching(bound), point.arrays
-    children, structure = _children(point)
+    children, treedef = _children(point)
     if bound is None or np.isscalar(bound) or hasattr(bound, "shape"):
         parts = [bound] * len(children)
     else:
         parts, bound_structure = _children(bound)
         sequences = isinstance(bound, list | tuple) and isinstance(point, list | tuple)
-        if bound_structure != structure and not (sequences and len(parts) == len(children)):
+        if bound_structure != treedef and not (sequences and len(parts) == len(children)):
             raise ValueError(
                 f"{name} have the structure {bound_structure}, but the variables have "
-                f"{structure}. Match it, with None where a variable is free."
+                f"{treedef}. Match it, with None where a variable is free."
             )
     pairs = zip(parts, children, strict=True)
     return [leaf for part, child in pairs for leaf in _spread(part, child, open_end, name)]

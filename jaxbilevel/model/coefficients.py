@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxbilevel.analysis.operators import MOST_ENTRIES, TooDense, picking
 from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.analysis.primitives import Unsupported
-from jaxbilevel.model.flat import FlatProblem, LevelForm
+from jaxbilevel.model.model import LevelStructure, Model
 from jaxbilevel.model.traced import Traced
 
 
@@ -18,12 +18,12 @@ class HostLevel(NamedTuple):
     limits: Any  # of the bounds
 
 
-def host_level(flat: FlatProblem, follower: bool, fixed_x: Any = None) -> HostLevel:
-    """`fixed_x` begins with the numbers of x, where only y is to vary."""
+def host_level(model: Model, follower: bool, fixed_x: Any = None) -> HostLevel:
+    """Return what NumPy needs to read a level. With `fixed_x`, only y is to vary."""
     level, data = (
-        (flat.form.follower, flat.follower_data)
+        (model.structure.follower, model.follower_data)
         if follower
-        else (flat.form.leader, flat.leader_data)
+        else (model.structure.leader, model.leader_data)
     )
     if isinstance(fixed_x, jax.ShapeDtypeStruct):  # a dry run
         return HostLevel([], None)
@@ -31,16 +31,16 @@ def host_level(flat: FlatProblem, follower: bool, fixed_x: Any = None) -> HostLe
     if fixed_x is not None:
         fixed = level.objective.split(fixed_x)[: level.objective.variable_leaves[0]]
     functions = [
-        function and function.host_data(flat.params, captured, fixed)
+        function and function.host_data(model.params, captured, fixed)
         for function, captured in zip(level.functions, data.captured, strict=True)
     ]
-    return HostLevel(functions, level.limits(flat.params, data))
+    return HostLevel(functions, level.limits(model.params, data))
 
 
 def level_polynomials(
-    level: LevelForm, data: HostLevel, size: int, x_is_fixed: bool = False
+    level: LevelStructure, data: HostLevel, size: int, x_is_fixed: bool = False
 ) -> tuple[Polynomial, Polynomial, np.ndarray, np.ndarray]:
-    """The objective to minimise, all rows in their order, and the lower and upper bounds."""
+    """Return the objective to minimise, all rows in their order, and the lower and upper bounds."""
     fixed = level.objective.variable_leaves[0] if x_is_fixed else 0
     nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), None)
     objective, ineq, eq = (

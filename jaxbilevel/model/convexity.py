@@ -1,4 +1,4 @@
-"""Is the follower's problem convex? Asked once of its form, and again of its numbers."""
+"""Is the follower's problem convex? Asked once of its structure, and again of its numbers."""
 
 import math
 from collections.abc import Sequence
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import curvature, ranges
-from jaxbilevel.analysis.curvature import Fact
+from jaxbilevel.analysis import curvature, intervals
+from jaxbilevel.analysis.curvature import DCPAttributes
 from jaxbilevel.analysis.degree import degrees
 from jaxbilevel.analysis.graph import Node
+from jaxbilevel.analysis.intervals import ANY, Interval
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
 from jaxbilevel.analysis.primitives import Unsupported, describe
-from jaxbilevel.analysis.ranges import ANY, Range
-from jaxbilevel.model.flat import Convexity, FlatProblem
+from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.packing import joined
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.runtime.arrays import concrete, working_dtype
@@ -25,81 +25,87 @@ _LARGEST_TESTED = 3000  # variables of a dense Hessian
 _TYPICAL = 0.5  # stands for a weight that is not known yet
 
 
-def known_box(flat: FlatProblem) -> Range:
-    """The bounds on z, as far as they are known without params."""
+def known_box(model: Model) -> Interval:
+    """Return the bounds on z, as far as they are known without params."""
     sides = []
     for level, data in (
-        (flat.form.leader, flat.leader_data),
-        (flat.form.follower, flat.follower_data),
+        (model.structure.leader, model.leader_data),
+        (model.structure.follower, model.follower_data),
     ):
         limits = None if level.bounds else concrete(data.bounds)
         sides.append(level.box(level.outward * np.inf if limits is None else limits))
-    return Range(*(np.concatenate(side) for side in zip(*sides, strict=True)))
+    return Interval(*(np.concatenate(side) for side in zip(*sides, strict=True)))
 
 
-def input_ranges(
-    function: Traced, box: Range, numbers: Sequence[Any], unknown: Range = ANY
-) -> list[Range]:
+def input_intervals(
+    function: Traced, box: Interval, numbers: Sequence[Any], unknown: Interval = ANY
+) -> list[Interval]:
     """Return each input's range. `box` holds the variables; a number may be a range, or None."""
     graph = function.graph
-    found = [Range(*ends) for ends in zip(*map(function.split, box), strict=True)]
+    found = [Interval(*ends) for ends in zip(*map(function.split, box), strict=True)]
     for value, number in zip(graph.inputs[len(found) :], numbers, strict=True):
         if number is None:
-            number = ranges.filled(unknown if graph.is_float(value) else ANY, graph.shape(value))
-        found.append(number if isinstance(number, Range) else ranges.exactly(number))
+            number = intervals.filled(unknown if graph.is_float(value) else ANY, graph.shape(value))
+        found.append(number if isinstance(number, Interval) else intervals.exactly(number))
     return found
 
 
-def input_facts(
-    function: Traced, box: Range, numbers: Sequence[Any], unknown: Range = ANY
-) -> list[Fact]:
+def input_attributes(
+    function: Traced, box: Interval, numbers: Sequence[Any], unknown: Interval = ANY
+) -> list[DCPAttributes]:
     """Return the `input_ranges` as facts, in which y varies."""
-    pairs = zip(function.graph.inputs, input_ranges(function, box, numbers, unknown), strict=True)
-    return [curvature.variable(v, ends) if v in function.y else Fact(ends) for v, ends in pairs]
+    pairs = zip(
+        function.graph.inputs, input_intervals(function, box, numbers, unknown), strict=True
+    )
+    return [
+        curvature.variable(v, ends) if v in function.y else DCPAttributes(ends) for v, ends in pairs
+    ]
 
 
-def _blocks(flat: FlatProblem) -> list[tuple[Traced, Arrays, int]]:
-    """The functions that are curved in y, with their numbers and their places in the level."""
-    parts = zip(flat.form.follower.functions, flat.follower_data.captured, strict=True)
+def _blocks(model: Model) -> list[tuple[Traced, Arrays, int]]:
+    """Return the functions that are curved in y, with their numbers and their places in the level."""
+    parts = zip(model.structure.follower.functions, model.follower_data.captured, strict=True)
     return [(f, data, i) for i, (f, data) in enumerate(parts) if f and f.degree_in_y > 1]
 
 
-def convexity_of(flat: FlatProblem) -> Convexity:
-    """What holds for all params."""
-    form, box = flat.form, known_box(flat)
-    is_x = np.arange(form.n + form.m) < form.n
+def convexity_of(model: Model) -> Convexity:
+    """Return what is known of the follower's convexity for all params."""
+    structure, box = model.structure, known_box(model)
+    is_x = np.arange(structure.n + structure.m) < structure.n
     typical_x = np.clip(_TYPICAL, *box)
-    anywhere = ranges.where(is_x, ANY, box)
-    typical = ranges.where(is_x, Range(typical_x, typical_x), box)
+    anywhere = intervals.where(is_x, ANY, box)
+    typical = intervals.where(is_x, Interval(typical_x, typical_x), box)
     found = Convexity.ALWAYS
-    for function, captured, place in _blocks(flat):
+    for function, captured, place in _blocks(model):
         numbers = function.known_inputs(captured)[len(function.variables) :]
-        sign = (form.follower.sign, 1, 0)[place]  # an equality's multiplier can have either
+        sign = (structure.follower.sign, 1, 0)[place]  # an equality's multiplier can have either
 
-        def passes(box: Range, unknown: Range, spare: bool, f: Any = function) -> bool:
-            facts = input_facts(f, box, numbers, unknown)  # noqa: B023
-            return bool(_bends_up(f, facts, sign or np.nan, spare))  # noqa: B023
+        def passes(box: Interval, unknown: Interval, spare: bool, f: Any = function) -> bool:
+            attributes = input_attributes(f, box, numbers, unknown)  # noqa: B023
+            return bool(_is_convex(f, attributes, sign or np.nan, spare))  # noqa: B023
 
         if passes(anywhere, ANY, False) or (sign and _is_convex_quadratic(function, numbers, sign)):
             continue
         if passes(box, ANY, False):
             found = min(found, Convexity.WITHIN_BOUNDS)
-        elif any(passes(typical, Range(_TYPICAL, _TYPICAL), spare) for spare in (False, True)):
+        elif any(passes(typical, Interval(_TYPICAL, _TYPICAL), spare) for spare in (False, True)):
             found = min(found, Convexity.POSSIBLE)
         else:
             return Convexity.UNKNOWN
     return found
 
 
-def _bends_up(function: Traced, facts: list[Fact], weights: Any, spare_quadratics: bool) -> Any:
-    parts = curvature.bends(function.expanded, facts, spare_quadratics)
-    bend = Range(*(joined(side) for side in zip(*parts, strict=True)))
+def _is_convex(
+    function: Traced, attributes: list[DCPAttributes], weights: Any, spare_quadratics: bool
+) -> Any:
+    parts = curvature.curvatures(function.expanded, attributes, spare_quadratics)
+    signs = Interval(*(joined(side) for side in zip(*parts, strict=True)))
     with np.errstate(invalid="ignore"):
-        return (ranges.times(bend, ranges.exactly(weights)).low >= 0).all()
+        return (intervals.times(signs, intervals.exactly(weights)).low >= 0).all()
 
 
 def _is_convex_quadratic(function: Traced, numbers: list[Any], sign: int) -> bool:
-    """With NaN for x and all else that is unknown, a finite Hessian holds for any of them."""
+    """Test a quadratic with NaN for all that is unknown, so a finite Hessian holds for any x."""
     graph, fixed = function.expanded, function.variable_leaves[0]
     if function.degree_in_y > 2 or function.output.size > 1:
         return False
@@ -122,12 +128,12 @@ def _is_convex_quadratic(function: Traced, numbers: list[Any], sign: int) -> boo
     return is_positive_semidefinite(sign * hessian, working_dtype())
 
 
-def is_convex_quadratic_now(flat: FlatProblem) -> bool | None:
-    """Of a quadratic objective, with the present params; None if they are traced."""
-    level = flat.form.follower
-    if flat.form.convexity >= Convexity.WITHIN_BOUNDS:
+def is_convex_quadratic_now(model: Model) -> bool | None:
+    """Say whether a quadratic objective is convex at the present params; None if they are traced."""
+    level = model.structure.follower
+    if model.structure.convexity >= Convexity.WITHIN_BOUNDS:
         return True
-    numbers = level.objective.known_inputs(flat.follower_data.captured[0], flat.params)
+    numbers = level.objective.known_inputs(model.follower_data.captured[0], model.params)
     numbers = numbers[len(level.objective.variables) :]
     if _is_convex_quadratic(level.objective, numbers, level.sign):
         return True
@@ -135,46 +141,46 @@ def is_convex_quadratic_now(flat: FlatProblem) -> bool | None:
     return False if is_known else None
 
 
-def is_convex_at(flat: FlatProblem, z: jax.Array, w: jax.Array) -> jax.Array:
-    """Is the follower's Lagrangian with the multipliers w convex in y, at this x?
+def is_convex_at(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
+    """Say whether the follower's Lagrangian with the multipliers w is convex in y, at this x.
 
     That is all that makes a point which meets the optimality conditions a global minimum.
     """
-    form, level = flat.form, flat.form.follower
-    if form.convexity in (Convexity.UNKNOWN, Convexity.ALWAYS):
-        return jnp.asarray(form.convexity == Convexity.ALWAYS)
-    lower, upper = flat.box()
-    box = ranges.where(np.arange(len(z)) < form.n, Range(z, z), Range(lower, upper))
-    weights = level.sign, w[: level.general], w[level.inequalities :]
+    structure, level = model.structure, model.structure.follower
+    if structure.convexity in (Convexity.UNKNOWN, Convexity.ALWAYS):
+        return jnp.asarray(structure.convexity == Convexity.ALWAYS)
+    lower, upper = model.box()
+    box = intervals.where(np.arange(len(z)) < structure.n, Interval(z, z), Interval(lower, upper))
+    weights = level.sign, w[: level.num_general], w[level.num_inequalities :]
 
-    def bends_up(function: Traced, captured: Arrays, place: int, spare: bool) -> Any:
-        facts = input_facts(function, box, [*flat.params, *captured])
+    def is_convex(function: Traced, captured: Arrays, place: int, spare: bool) -> Any:
+        attributes = input_attributes(function, box, [*model.params, *captured])
         for i, leaf in enumerate(function.split(z)[: function.variable_leaves[0]]):
-            facts[i] = Fact(ranges.exactly(leaf))
-        return _bends_up(function, facts, weights[place], spare)
+            attributes[i] = DCPAttributes(intervals.exactly(leaf))
+        return _is_convex(function, attributes, weights[place], spare)
 
-    def all_bend_up(spare: bool) -> jax.Array:
-        return jnp.stack([bends_up(*block, spare) for block in _blocks(flat)]).all()
+    def all_convex(spare: bool) -> jax.Array:
+        return jnp.stack([is_convex(*block, spare) for block in _blocks(model)]).all()
 
-    convex = all_bend_up(False)
-    if form.convexity == Convexity.WITHIN_BOUNDS or form.m > _LARGEST_TESTED:
+    convex = all_convex(False)
+    if structure.convexity == Convexity.WITHIN_BOUNDS or structure.m > _LARGEST_TESTED:
         return convex
 
     def quadratic_part(y: jax.Array) -> Any:
-        point = jnp.concatenate([z[: form.n], y])
+        point = jnp.concatenate([z[: structure.n], y])
         return sum(
-            (weights[place] * _quadratic_part(function, point, (*flat.params, *captured))).sum()
-            for function, captured, place in _blocks(flat)
+            (weights[place] * _quadratic_part(function, point, (*model.params, *captured))).sum()
+            for function, captured, place in _blocks(model)
         )
 
     def by_hessian() -> jax.Array:
-        return has_no_negative_curvature(jax.hessian(quadratic_part)(z[form.n :]))
+        return has_no_negative_curvature(jax.hessian(quadratic_part)(z[structure.n :]))
 
-    return convex | lax.cond(~convex & all_bend_up(True), by_hessian, lambda: jnp.asarray(False))
+    return convex | lax.cond(~convex & all_convex(True), by_hessian, lambda: jnp.asarray(False))
 
 
 def _quadratic_part(function: Traced, point: jax.Array, numbers: Arrays) -> jax.Array:
-    """The function, with no derivative through what is more than quadratic."""
+    """Return the function, with no derivative through what is more than quadratic."""
     known = degrees(function.expanded, function.y)
 
     def apply(node: Node, *operands: Any) -> list[Any]:

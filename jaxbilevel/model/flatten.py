@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.analysis.ranges import Range, exactly
+from jaxbilevel.analysis.intervals import Interval, exactly
 from jaxbilevel.model.bounds import (
     Bounds,
     bounds_at,
@@ -25,7 +25,7 @@ from jaxbilevel.model.bounds import (
     is_function_of_params,
 )
 from jaxbilevel.model.convexity import convexity_of
-from jaxbilevel.model.flat import Convexity, FlatProblem, Form, LevelData, LevelForm
+from jaxbilevel.model.model import Convexity, LevelData, LevelStructure, Model, Structure
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.model.problem import Level, Problem, PyTree
@@ -39,52 +39,53 @@ _MOST_SEARCHED_BLOCKWISE = 200  # variables of y
 
 
 @dataclass
-class Reading:
+class Facts:
     """The model as stated, and what holds of its params in every instance of the call.
 
-    In a batch, a leaf of `flat.params` that differs is only a shape, and `stacked` has its numbers.
+    In a batch, a leaf of `model.params` that differs is only a shape, and `stacked` has its
+    numbers.
     """
 
-    flat: FlatProblem
+    model: Model
     params: PyTree = None  # as the functions take it
-    derived: dict[Any, Any] = field(default_factory=dict)  # kept from call to call
+    cache: dict[Any, Any] = field(default_factory=dict)  # kept from call to call
     stacked: tuple[Any, ...] = ()  # for each leaf, its instances along axis 0, or None
     is_trusted: bool = True  # what is inferred of it may be used to rewrite it
 
     def _columns(self) -> list[np.ndarray | None]:
         """Return each leaf's known numbers, along a leading axis of one or of all instances."""
-        pairs = itertools.zip_longest(self.flat.params, self.stacked)
+        pairs = itertools.zip_longest(self.model.params, self.stacked)
         found = [(concrete(leaf if own is None else own), own is None) for leaf, own in pairs]
         return [a[None] if is_shared and a is not None else a for a, is_shared in found]
 
-    def param_ranges(self) -> list[Range | None]:
+    def param_intervals(self) -> list[Interval | None]:
         """Return the range of each leaf over the instances, or None where it is not known."""
 
-        def over(column: np.ndarray) -> Range:
+        def over(column: np.ndarray) -> Interval:
             is_shared = len(column) == 1 or (column == column[0]).all()
             return (
                 exactly(column[0])
                 if is_shared
-                else Range(np.fmin.reduce(column) * 1.0, np.fmax.reduce(column) * 1.0)
+                else Interval(np.fmin.reduce(column) * 1.0, np.fmax.reduce(column) * 1.0)
             )
 
         return [None if column is None else over(column) for column in self._columns()]
 
-    def instances(self, flat: FlatProblem) -> Iterator[FlatProblem]:
-        """Yield `flat` with the params of each instance, as far as they are known."""
+    def instances(self, model: Model) -> Iterator[Model]:
+        """Yield `model` with the params of each instance, as far as they are known."""
         columns = self._columns()
         for number in range(max((len(c) for c in columns if c is not None), default=1)):
-            pairs = zip(flat.params, columns, strict=True)
+            pairs = zip(model.params, columns, strict=True)
             params = (leaf if c is None else c[number % len(c)] for leaf, c in pairs)
-            yield replace(flat, params=tuple(params))
+            yield replace(model, params=tuple(params))
 
 
-_read: weakref.WeakKeyDictionary[Problem, dict[Any, Reading | Exception]]
+_read: weakref.WeakKeyDictionary[Problem, dict[Any, Facts | Exception]]
 _read = weakref.WeakKeyDictionary()
 
 
-def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Reading:
-    """For points like x and y, and the first of the `readings` of params that fits."""
+def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Facts:
+    """Trace the problem for points like x and y, and the first of the `choices` of params to fit."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
     if Packing.of(y).size == 0:
@@ -96,23 +97,23 @@ def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -
     limits = fingerprint((problem.leader.bounds, problem.follower.bounds))
     failures = []
     for params in choices:
-        leaves, structure = jax.tree.flatten(params)
+        leaves, treedef = jax.tree.flatten(params)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = Packing.of(x), Packing.of(y), structure, types, limits, working_dtype()
+        key = Packing.of(x), Packing.of(y), treedef, types, limits, working_dtype()
         if key not in known:
             bounds = _fixed_bounds(problem, x, y)
             try:
                 shapes = jax.tree.unflatten(
-                    structure, [jax.ShapeDtypeStruct(*entry) for entry in types]
+                    treedef, [jax.ShapeDtypeStruct(*entry) for entry in types]
                 )
-                known[key] = Reading(_flatten(problem, x, y, shapes, bounds))
+                known[key] = Facts(_flatten(problem, x, y, shapes, bounds))
             except (TypeError, ValueError) as error:
                 known[key] = error
         found = known[key]
-        if isinstance(found, Reading):
+        if isinstance(found, Facts):
             for stale in list(known)[:-_SHAPES_KEPT]:
                 del known[stale]
-            return Reading(replace(found.flat, params=tuple(leaves)), params, found.derived)
+            return Facts(replace(found.model, params=tuple(leaves)), params, found.cache)
         failures.append(found)
     known.clear()
     # A complaint about a list, which a later reading got past, would mislead.
@@ -130,32 +131,32 @@ def _fixed_bounds(problem: Problem, x: PyTree, y: PyTree) -> dict[str, Bounds]:
 
 def _flatten(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, bounds: dict[str, Bounds]
-) -> FlatProblem:
+) -> Model:
     variables = {"x": Packing.of(x), "y": Packing.of(y)}
     follower = _flatten_level(problem.follower, "follower", y, variables, params, bounds)
     if problem.leader.reads_multipliers:
         variables["multipliers"] = multiplier_packing(follower[0])
     leader = _flatten_level(problem.leader, "leader", x, variables, params, bounds)
     integer = flatten_mask(problem.leader.integer, x, "leader integer")
-    form = Form(leader[0], follower[0], problem.leader.reads_multipliers, integer)
-    return analysed(FlatProblem(form, (), leader[1], follower[1]))
+    structure = Structure(leader[0], follower[0], problem.leader.reads_multipliers, integer)
+    return analysed(Model(structure, (), leader[1], follower[1]))
 
 
-def multiplier_packing(follower: LevelForm) -> Packing:
-    w = jax.ShapeDtypeStruct((follower.rows,), working_dtype())
+def multiplier_packing(follower: LevelStructure) -> Packing:
+    w = jax.ShapeDtypeStruct((follower.num_constraints,), working_dtype())
     return Packing.of(jax.eval_shape(follower.unpack_multipliers, w))
 
 
-def analysed(flat: FlatProblem) -> FlatProblem:
-    """With the follower's structure in its form, and its numbers on the device."""
-    form = replace(flat.form, convexity=convexity_of(flat))
-    is_analysed = 1 < form.m <= _MOST_SEARCHED_BLOCKWISE and not form.follower_is_linear
-    if is_analysed and (pattern := follower_pattern(flat, with_params=False)):
-        blocks = tuple(pattern.blocks.tolist()) if form.convexity < Convexity.ALWAYS else ()
-        form = replace(form, blocks=blocks, is_coupled=pattern.is_coupled)
-    moving = tuple(map(is_traced, jax.tree.leaves((flat.leader_data, flat.follower_data))))
-    flat = replace(flat, form=form, moving=moving if any(moving) else ())
-    return flat if is_transformed() else jax.device_put(flat)
+def analysed(model: Model) -> Model:
+    """Return the model with its convexity and sparsity, and with its numbers on the device."""
+    structure = replace(model.structure, convexity=convexity_of(model))
+    is_analysed = 1 < structure.m <= _MOST_SEARCHED_BLOCKWISE and not structure.follower_is_linear
+    if is_analysed and (pattern := follower_pattern(model, with_params=False)):
+        blocks = tuple(pattern.blocks.tolist()) if structure.convexity < Convexity.ALWAYS else ()
+        structure = replace(structure, blocks=blocks, is_coupled=pattern.is_coupled)
+    moving = tuple(map(is_traced, jax.tree.leaves((model.leader_data, model.follower_data))))
+    model = replace(model, structure=structure, moving=moving if any(moving) else ())
+    return model if is_transformed() else jax.device_put(model)
 
 
 def _flatten_level(
@@ -165,7 +166,7 @@ def _flatten_level(
     variables: dict[str, Packing],
     params: PyTree,
     known_bounds: dict[str, Bounds],
-) -> tuple[LevelForm, LevelData]:
+) -> tuple[LevelStructure, LevelData]:
     objective, in_objective = trace(level.objective, f"{name} objective", variables, params)
     (ineq, in_ineq), (eq, in_eq) = (
         (None, ()) if function is None else trace(function, label, variables, params)
@@ -175,7 +176,7 @@ def _flatten_level(
         function, bounds = None, known_bounds.get(name) or flatten_bounds(None, own, name)
     else:
         function, bounds = _trace_bounds(level.bounds, name, own, params)
-    form = LevelForm(
+    structure = LevelStructure(
         variables=Packing.of(own),
         offset=0 if name == "leader" else variables["x"].size,
         objective=objective,
@@ -186,11 +187,11 @@ def _flatten_level(
         sign=-1 if level.maximize else 1,
         bounds=function,
     )
-    return form, LevelData((in_objective, in_ineq, in_eq), bounds.values)
+    return structure, LevelData((in_objective, in_ineq, in_eq), bounds.values)
 
 
 def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[Any, Bounds]:
-    """Bounds that are a function of params. Their `values` are what that closes over."""
+    """Trace bounds that are a function of params. Their `values` are what that closes over."""
     if params is None:
         raise TypeError(f"{name} bounds are a function of params, but no params was given.")
     found = []
@@ -203,12 +204,12 @@ def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[
     return function, found[-1]._replace(values=captured)
 
 
-def too_large_for_dense(form: Form, what: str) -> str | None:
+def too_large_for_dense(structure: Structure, what: str) -> str | None:
     """Return why a dense method cannot take the model, or None if it can."""
-    if form.unknowns <= MAX_UNKNOWNS:
+    if structure.unknowns <= MAX_UNKNOWNS:
         return None
     return (
-        f"This model is too large for {what}: it has {form.unknowns} unknowns (variables, "
+        f"This model is too large for {what}: it has {structure.unknowns} unknowns (variables, "
         "plus leader constraints, plus twice the follower constraints), and the limit is "
         f"{MAX_UNKNOWNS}. Call solve without engine, method, penalties and starts, and it "
         "picks an engine for large models."

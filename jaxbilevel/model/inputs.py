@@ -7,27 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.model.flat import Form
-from jaxbilevel.model.flatten import Reading, flatten
+from jaxbilevel.model.flatten import Facts, flatten
+from jaxbilevel.model.model import Structure
 from jaxbilevel.model.packing import batch_length, first_of_batch
+from jaxbilevel.model.params import as_point, batch_readings, readings, warn_of_misaligned_labels
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.model.reading import as_point, batch_readings, readings, warn_of_misaligned_labels
 from jaxbilevel.runtime.arrays import array_module
 
 
 def read(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str] = ("x0", "y0")
-) -> tuple[Reading, Any]:
+) -> tuple[Facts, Any]:
     """Return the stated model, and (x, y) as one vector."""
     _check_labels(problem, {names[0]: x, names[1]: y, "params": params})
     x, y = as_point(x, names[0]), as_point(y, names[1])
-    reading = flatten(problem, x, y, readings(params))
-    return reading, join(reading.flat.form, x, y)
+    facts = flatten(problem, x, y, readings(params))
+    return facts, join(facts.model.structure, x, y)
 
 
 def read_instances(
     problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, in_axes: PyTree
-) -> tuple[Reading, Any]:
+) -> tuple[Facts, Any]:
     """Return the model that a batch of params shares, and (x0, y0) as one vector."""
     _check_labels(problem, {"x0": x0, "y0": y0, "params": params})
     x0, y0, tried = as_point(x0, "x0"), as_point(y0, "y0"), []
@@ -37,8 +37,8 @@ def read_instances(
             tried.append(stacked)
             yield instance
 
-    reading = flatten(problem, x0, y0, instances())
-    return replace(reading, stacked=tried[-1]), join(reading.flat.form, x0, y0)
+    facts = flatten(problem, x0, y0, instances())
+    return replace(facts, stacked=tried[-1]), join(facts.model.structure, x0, y0)
 
 
 def _check_labels(problem: Problem, named: dict[str, PyTree]) -> None:
@@ -52,11 +52,11 @@ def _check_labels(problem: Problem, named: dict[str, PyTree]) -> None:
 
 def read_points(
     problem: Problem, xs: PyTree, ys: PyTree, params: PyTree, names: tuple[str, str]
-) -> tuple[Reading, Any]:
+) -> tuple[Facts, Any]:
     """Return the stated model, and a batch of points as the rows of a matrix."""
     xs, ys, count = stacked_points(xs, ys, names)
-    reading = flatten(problem, first_of_batch(xs), first_of_batch(ys), readings(params))
-    return reading, join(reading.flat.form, xs, ys, (count,))
+    facts = flatten(problem, first_of_batch(xs), first_of_batch(ys), readings(params))
+    return facts, join(facts.model.structure, xs, ys, (count,))
 
 
 def stacked_points(xs: PyTree, ys: PyTree, names: tuple[str, str]) -> tuple[PyTree, PyTree, int]:
@@ -67,6 +67,6 @@ def stacked_points(xs: PyTree, ys: PyTree, names: tuple[str, str]) -> tuple[PyTr
     return xs, ys, batch_length(dict(zip(names, (xs, ys), strict=True)))
 
 
-def join(form: Form, x: PyTree, y: PyTree, batch: tuple[int, ...] = ()) -> Any:
-    parts = [form.leader.variables.pack(x, batch), form.follower.variables.pack(y, batch)]
+def join(structure: Structure, x: PyTree, y: PyTree, batch: tuple[int, ...] = ()) -> Any:
+    parts = [structure.leader.variables.pack(x, batch), structure.follower.variables.pack(y, batch)]
     return array_module(parts).concatenate(parts, axis=-1)

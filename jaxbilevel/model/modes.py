@@ -31,14 +31,14 @@ def is_mixed(graph: Graph) -> bool:
 
 
 def mixed_bind(node: Node, *operands: Any) -> list[Any]:
-    """Gives each loop a reverse mode, so that the whole function has one."""
+    """Apply a node, with a reverse mode for a loop, so that the whole function has one."""
     if node.name != _FORWARD_ONLY:
         return node.bind(*operands)
     return in_any_mode(node.bind, "a while_loop")(*operands)
 
 
 def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Callable[..., Any]:
-    """`function` of arrays, differentiated only with respect to those that a call varies."""
+    """Return `function` of arrays, differentiated only with respect to those that a call varies."""
     # A solver is traced in dozens of places, and each would trace it and its Jacobians again.
     function, jacobians = jax.jit(function), {}
     wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))

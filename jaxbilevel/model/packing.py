@@ -45,7 +45,7 @@ class Packing:
         return sum(math.prod(shape) for shape in self.shapes)
 
     def pack(self, tree: PyTree, batch: tuple[int, ...] = ()) -> Any:
-        """One vector, after the leading `batch` axes."""
+        """Return one vector, after the leading `batch` axes."""
         xp = array_module(tree)
         pieces = [
             xp.reshape(xp.asarray(leaf, working_dtype()), (*batch, math.prod(shape)))
@@ -54,7 +54,7 @@ class Packing:
         return xp.concatenate(pieces, axis=-1) if pieces else np.zeros((*batch, 0), working_dtype())
 
     def unpack(self, vector: Any) -> PyTree:
-        """The pytree; leading axes of `vector` lead in every leaf."""
+        """Return the pytree; leading axes of `vector` lead in every leaf."""
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -67,7 +67,7 @@ class Packing:
         return self.treedef.unflatten(leaves)
 
     def label(self, index: int) -> str:
-        """How a user would index entry `index` of the vector, such as ``['flow'][2]``."""
+        """Return how a user would index entry `index` of the vector, such as ``['flow'][2]``."""
         numbered = self.treedef.unflatten(range(len(self.shapes)))
         for (path, _), shape in zip(jax.tree.leaves_with_path(numbered), self.shapes, strict=True):
             if index < math.prod(shape):
@@ -78,7 +78,7 @@ class Packing:
 
 
 def batch_length(trees: dict[str, PyTree]) -> int:
-    """The length of the leading axis that all leaves of the named pytrees must share."""
+    """Return the length of the leading axis that all leaves of the named pytrees must share."""
     lengths = {
         name: sorted({np.shape(leaf)[0] if np.ndim(leaf) else 0 for leaf in jax.tree.leaves(tree)})
         for name, tree in trees.items()

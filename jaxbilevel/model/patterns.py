@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxbilevel.analysis import sparsity
 from jaxbilevel.analysis.polynomial import Unknown
 from jaxbilevel.analysis.primitives import Unsupported
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.model import Model
 
 
 class FollowerPattern(NamedTuple):
@@ -20,20 +20,20 @@ class FollowerPattern(NamedTuple):
     is_coupled: bool  # the Hessian has entries off its diagonal
 
 
-def follower_pattern(flat: FlatProblem, with_params: bool) -> FollowerPattern | None:
-    """None if it is dense, or cannot be told. Zeros in known data count."""
-    form, patterns = flat.form, []
+def follower_pattern(model: Model, with_params: bool) -> FollowerPattern | None:
+    """Return the follower's sparsity, or None if it is dense or unknown. Known zeros count."""
+    structure, patterns = model.structure, []
     for function, captured in zip(
-        form.follower.functions, flat.follower_data.captured, strict=True
+        structure.follower.functions, model.follower_data.captured, strict=True
     ):
         if function is None:
             continue
-        inputs, first = function.known_inputs(captured, flat.params if with_params else None), 0
+        inputs, first = function.known_inputs(captured, model.params if with_params else None), 0
         for place, value in enumerate(function.y, function.variable_leaves[0]):
             inputs[place] = Unknown(first)
             first += math.prod(function.graph.shape(value))
         try:
-            patterns.append(sparsity.pattern_of(function.expanded, inputs, form.m))
+            patterns.append(sparsity.pattern_of(function.expanded, inputs, structure.m))
         except Unsupported:
             return None
     reads, left, right = (sp.vstack(parts, "csr") for parts in zip(*patterns, strict=True))

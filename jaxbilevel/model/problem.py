@@ -103,7 +103,7 @@ def is_list_of_pairs(bounds: Any) -> bool:
 
 
 def respelt(pairs: Any) -> str:
-    """SciPy's pairs in our spelling."""
+    """Return SciPy's pairs in our spelling."""
     sides = [
         [None if end is None else float(end) for end in side] for side in zip(*pairs, strict=True)
     ]

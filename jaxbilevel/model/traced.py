@@ -93,7 +93,7 @@ class Traced:
 
     @functools.cached_property
     def may_have_kinks(self) -> bool:
-        """Or infinite slopes, in any of its inputs."""
+        """Or infinite gradients, in any of its inputs."""
         return _may_break(self.expanded, [v for v in self.graph.inputs if self.graph.is_float(v)])
 
     @functools.cached_property
@@ -111,14 +111,17 @@ class Traced:
         return any(name.endswith(_LOOPS_AND_CALLS) for name in self.graph.operations)
 
     def split(self, point: Any) -> list[Any]:
-        """The variables' leaves."""
+        """Return the variables' leaves."""
         shapes = [self.graph.shape(value) for value in self.variables]
         return Packing(jax.tree.structure([0] * len(shapes)), tuple(shapes)).unpack(point)
 
     def evaluate(
         self, point: Any, params: Arrays, captured: Arrays, box: Callable[[], Any] | None = None
     ) -> jax.Array:
-        """A function that could hang is called only within `box()`, and never at NaN."""
+        """Return the values.
+
+        A function that could hang is called only within `box()`, never at NaN.
+        """
         point = point[: self.size]
         if box is None or not self.can_hang:
             return self._in_any_mode(point, None, *params, *captured)
@@ -134,7 +137,7 @@ class Traced:
         return jnp.where(finite.all(), values + jnp.where(beyond.any(), rise, 0), jnp.nan)
 
     def of_leaves(self, leaves: list[Any], params: Arrays, captured: Arrays) -> jax.Array:
-        """Like `evaluate`. Traced anew, it still shows which operations read x and which y."""
+        """Evaluate on leaves, so that a new trace still shows which operations read x and which y."""
         if modes.is_restricted(self.graph):
             return self.evaluate(jnp.concatenate([a.ravel() for a in leaves]), params, captured)
         return jnp.asarray(joined(self.graph.interpret([*leaves, *params, *captured])))
@@ -164,7 +167,7 @@ class Traced:
         return sum(math.prod(self.graph.shape(value)) for value in self.variables)
 
     def known_inputs(self, captured: Arrays, params: Arrays | None = None) -> list[Any]:
-        """Each input's numbers, or None where they are not known now."""
+        """Return each input's numbers, or None where they are not known now."""
         known = [None] * self.param_leaves if params is None else list(map(concrete, params))
         return [*[None] * len(self.variables), *known, *map(concrete, captured)]
 
@@ -175,7 +178,7 @@ class Traced:
         fixed: Sequence[Any] = (),
         unknown: Container[int] = (),
     ) -> tuple[list[Any], list[Any]]:
-        """All that `coefficients` needs from JAX. `fixed` are leaves of x that do not vary.
+        """Return all that `coefficients` needs from JAX. `fixed` are leaves of x that do not vary.
 
         The `unknown` values are given as NaN and not computed, since a loop could swallow a NaN.
         """
@@ -195,7 +198,7 @@ class Traced:
     def coefficients(
         self, inputs: Sequence[Any], given: Sequence[Any], size: int, fixed: int = 0
     ) -> polynomial.Polynomial:
-        """In NumPy alone, over all variables but the first `fixed` leaves."""
+        """Return the polynomial in all variables but the first `fixed` leaves, by NumPy alone."""
         graph, variables, first = self.expanded, self.variables[fixed:], 0
         inputs = [None if part is None else np.asarray(part) for part in inputs]
         for place, value in enumerate(variables, fixed):

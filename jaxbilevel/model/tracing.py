@@ -12,7 +12,7 @@ import numpy as np
 from jaxbilevel.analysis.graph import with_numbers_apart
 from jaxbilevel.analysis.indices import check_indices
 from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.reading import restored
+from jaxbilevel.model.params import restored
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.runtime.arrays import working_dtype
 
@@ -86,7 +86,7 @@ def _call(function: Callable[..., Any], name: str, arguments: dict[str, Any]) ->
 
 
 def _received(arguments: dict[str, Any], error: Exception) -> str:
-    """What the function was given, as the place to look."""
+    """Return what the function was given, as the place to look."""
 
     def outline(tree: Any) -> str:
         text = str(jax.tree.map(lambda leaf: f"array{list(leaf.shape)}", tree)).replace("'", "")

@@ -32,7 +32,7 @@ class Bordered(NamedTuple):
 def solve_dense(
     matrix: jax.Array, constant: jax.Array, damping: Any = None
 ) -> tuple[jax.Array, jax.Array]:
-    """Like `solve_bordered`, for ‖matrix p + constant‖² with no structure."""
+    """Return what `solve_bordered` does, for ‖matrix p + constant‖² with no structure."""
     table = jnp.concatenate([matrix, constant[:, None]], axis=1)
     normal = gram(table, table)
     p, shares = _solve_reduced(normal, normal, damping)
@@ -40,7 +40,7 @@ def solve_dense(
 
 
 def solve_bordered(system: Bordered, damping: Any = None) -> tuple[jax.Array, jax.Array]:
-    """(p, q), and the least pivot as a share of its column's squared length.
+    """Return (p, q), and the least pivot as a share of its column's squared length.
 
     `damping` is added to the normal matrix's diagonal.
     """
@@ -96,7 +96,7 @@ def _solve_reduced(
 
 
 def added_damping(lengths: jax.Array, damping: Any) -> Any:
-    """Damping that rounding cannot undo."""
+    """Return damping that rounding cannot undo."""
     return (
         0 if damping is None else jnp.maximum(damping, 100 * jnp.finfo(lengths.dtype).eps * lengths)
     )

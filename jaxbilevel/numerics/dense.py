@@ -27,7 +27,7 @@ def _by_platform(small: bool, elementwise: Callable, library: Callable, *argumen
 
 
 def take(array: jax.Array, index: Any) -> jax.Array:
-    """Rows by a constant index; a slice where that will do, since it costs no kernel."""
+    """Return rows by a constant index; a slice where that will do, since it costs no kernel."""
     start = int(index[0]) if len(index) else 0
     if np.array_equal(index, np.arange(start, start + len(index))):
         return array[start : start + len(index)]
@@ -35,18 +35,21 @@ def take(array: jax.Array, index: Any) -> jax.Array:
 
 
 def identity(size: int) -> np.ndarray:
-    """A mask of the diagonal that broadcasts over lanes."""
+    """Return a mask of the diagonal that broadcasts over lanes."""
     return np.eye(size, dtype=bool)[:, :, None]
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
-    """The diagonals [n, lanes] of [n, n or more, lanes]."""
+    """Return the diagonals [n, lanes] of [n, n or more, lanes]."""
     rows, columns, lanes = matrix.shape
     return lax.slice_in_dim(matrix.reshape(rows * columns, lanes), 0, None, columns + 1)
 
 
 def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
-    """The sum of products. Written out, a short one is several times faster than a reduction."""
+    """Return the sum of products.
+
+    Written out, a short one is several times faster than a reduction.
+    """
     length = left.shape[axis]
     if not 0 < length <= _LONGEST_UNROLLED:
         if left.ndim == right.ndim == 3 and left.shape[2] == right.shape[2] == 1 and axis in (0, 1):
@@ -58,14 +61,17 @@ def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
 
 
 def product(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
-    """One matrix times every lane's vector. A library call costs more than a short product."""
+    """Return one matrix times every lane's vector.
+
+    A library call costs more than a short product.
+    """
     if len(vectors) > _LONGEST_INLINED:
         return matrix @ vectors
     return dot(matrix[..., None], vectors[None], axis=1)
 
 
 def gram(left: jax.Array, right: jax.Array) -> jax.Array:
-    """leftᵀ right, for two arrays of shape [rows, columns, lanes]."""
+    """Return leftᵀ right, for two arrays of shape [rows, columns, lanes]."""
 
     def unrolled(left: jax.Array, right: jax.Array) -> jax.Array:
         return dot(left[:, :, None], right[:, None])
@@ -106,7 +112,7 @@ def _eliminate(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _cholesky(table: jax.Array) -> jax.Array:
-    """One lane's solution and pivots, stacked."""
+    """Return one lane's solution and pivots, stacked."""
     factor = lax.linalg.cholesky(table[:, :-1], symmetrize_input=False)
     solution = jax.scipy.linalg.cho_solve((factor, True), table[:, -1])
     return jnp.stack([solution, jnp.diagonal(factor) ** 2])
@@ -118,7 +124,7 @@ def _all_at_once(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _lane_by_lane(table: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A batched call could skip no lane, and would keep a batch of instances to one core."""
+    """Solve each lane in turn. A batched call could skip none, and would keep to one core."""
     size, _, lanes = table.shape
 
     def one_lane(lane: jax.Array, is_wanted: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
 
 TOLERANCE = 1e-9  # the follower check is far stricter than HiGHS's own default
 INFINITE = 1e15  # a limit this far off is taken for none, and HiGHS refuses such a coefficient
@@ -49,16 +49,17 @@ class Polyhedron(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Prices are the rates at which the cost falls as a row or a variable is allowed to rise."""
+    """A multiplier is the rate at which the cost falls as its row or variable may rise."""
 
     ending: Ending
     point: np.ndarray
-    row_prices: np.ndarray
-    column_prices: np.ndarray
+    row_multipliers: np.ndarray
+    column_multipliers: np.ndarray
 
 
 def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of two for rows and columns that bring entries near one, and with them the `sides`.
+    """Return powers of two for rows and columns that bring entries near one, and with them the
+    `sides`.
 
     This is the least-squares scaling of Curtis and Reid (1972), so a change of units is undone.
     """
@@ -88,13 +89,13 @@ def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
     """Solve by LSQR, which a zero product ends with its latest iterate when the call must stop."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    watch, transposed = current_watch(), matrix.T
+    monitor, transposed = current_monitor(), matrix.T
 
     def product(vector: np.ndarray) -> np.ndarray:
-        return transposed @ vector * (watch.overtime_left(_GRACE_SECONDS) > 0)
+        return transposed @ vector * (monitor.overtime_left(_GRACE_SECONDS) > 0)
 
     operator = LinearOperator(matrix.shape, matrix.__matmul__, product, dtype=float)
-    if watch.overtime_left(_GRACE_SECONDS) <= 0:
+    if monitor.overtime_left(_GRACE_SECONDS) <= 0:
         return np.zeros(matrix.shape[1])
     return lsqr(operator, target, atol=1e-6, btol=1e-6, iter_lim=300)[0]
 
@@ -148,7 +149,7 @@ class Program:
             kinds = np.asarray(integer, np.int32), np.ones(len(integer), np.uint8)
             self.is_refused = not _is_ok(highs.changeColsIntegrality(len(integer), *kinds))
         if self._has_integers or matrix.nnz >= _SMALLEST_WATCHED:
-            cancelled = current_watch().cancelled
+            cancelled = current_monitor().cancelled
             for callback in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
                 callback.subscribe(lambda event: event.interrupt(cancelled.is_set()))
 
@@ -195,7 +196,7 @@ class Program:
         )
 
     def _run(self, presolve: bool) -> Ending:
-        highs, seconds = self._highs, current_watch().overtime_left(_GRACE_SECONDS)
+        highs, seconds = self._highs, current_monitor().overtime_left(_GRACE_SECONDS)
         if seconds <= 0:
             return Ending.FAILED
         if self._has_integers:  # its clock starts afresh, where an LP's goes on

@@ -1,9 +1,9 @@
 """A regularised primal-dual interior-point method for many small programs at once.
 
-It is built for degenerate programs. Inequalities are loosened in step with the barrier parameter
-μ and the multipliers are regularised, so no interior or constraint qualification is needed. Rows
-are measured by their distance from holding, and the objective against its own derivatives, so
-neither has a scale that matters. Variables should be of order one.
+It is built for degenerate programs. Inequalities are loosened in step with the barrier parameter μ
+and the multipliers are regularised, so no interior or constraint qualification is needed.
+Constraints are measured by their distance from holding, and the objective against its own
+derivatives, so neither has a scale that matters. Variables should be of order one.
 
 One flat loop evaluates the derivatives at one place in the compiled code: a rejected trial point
 costs an iteration, and needs no line-search loop of its own.
@@ -37,9 +37,9 @@ _LEAST_PROGRESS = 0.1  # in infeasibility, between two looks
 _ROUNDING = 30  # times eps: the error of one evaluation
 _LOOSENING = 1e-2  # of an ordinary inequality, in units of μ and of distance
 _FIRST_SLACK = 0.1  # times √μ: further from the boundary is safer, and forgets the start
-_UNIT_LAG = 100  # the objective's unit follows its steepness down, this far behind
+_UNIT_LAG = 100  # the objective's unit follows its derivative scale down, this far behind
 
-# Accepting it. The rules are lenient: on degenerate rows a strict one refuses every step.
+# Accepting it. The rules are lenient: on degenerate constraints a strict one refuses every step.
 _NEARLY_FEASIBLE = 0.1  # times μ
 _TOLERATED_RESIDUAL = 0.5  # up to which a step may trade feasibility for descent
 _FAR_RESIDUAL = 0.9  # distances saturate at one
@@ -63,18 +63,20 @@ _FINAL_MU = 1e-3  # times tol
 _NEGLIGIBLE_MOVE = 0.01  # times tol
 _SHRINKING = 0.9  # flat minima converge linearly, so go on while steps shrink this fast
 _SHORTEST_STEP = 1e-9
-# A lane with all of these is pressing against rows that cannot be met.
+# A lane with all of these is pressing against constraints that cannot be met.
 _PRESSING_DUALS, _PRESSING_ERROR, _PRESSING_CROWDING, _PRESSING_STEPS = 1e3, 1e-4, 100, 6
 
 
-class Program(NamedTuple):
+class NonlinearProgram(NamedTuple):
     """Minimise ``values[0]`` subject to ``values[1:]`` being ``<= 0`` or ``== 0``."""
 
-    # Of points and the rows' multipliers: values, their slopes, and the Lagrangian's Hessian.
+    # Of points and the constraints' multipliers: values, their gradients, and the Lagrangian's
+    # Hessian.
     expand: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
-    is_inequality: Any  # [rows, 1], or [rows, lanes]
-    is_bound: np.ndarray  # the row reads one variable
-    relaxation: Any = None  # [rows, lanes]: a row may exceed zero by this multiple of μ
+    is_inequality: Any  # [constraints, 1], or [constraints, lanes]
+    is_bound: np.ndarray  # the constraint reads one variable
+    # [constraints, lanes]: a constraint may exceed zero by this multiple of μ.
+    relaxation: Any = None
 
 
 class Limits(NamedTuple):
@@ -93,9 +95,9 @@ class Outcome(NamedTuple):
     multipliers: jax.Array
     objective: jax.Array
     infeasibility: jax.Array  # as a distance, less what rounding explains
-    steepness: jax.Array  # the size of the objective's derivatives
+    derivative_scale: jax.Array  # the size of the objective's derivatives
     status: jax.Array
-    unearned: jax.Array  # what the objective gains from rows that do not quite hold
+    unearned: jax.Array  # what the objective gains from constraints that do not quite hold
 
 
 class _State(NamedTuple):
@@ -103,7 +105,7 @@ class _State(NamedTuple):
 
     iterate: jax.Array  # point, slacks, multipliers
     direction: jax.Array
-    norm: jax.Array  # of each row
+    norm: jax.Array  # of each constraint
     length: jax.Array  # of the trial step along the direction
     mu: jax.Array
     unit: jax.Array  # the objective's scale
@@ -112,7 +114,7 @@ class _State(NamedTuple):
     merit: jax.Array
     residual: jax.Array
     infeasibility: jax.Array
-    steepness: jax.Array
+    derivative_scale: jax.Array
     trust: jax.Array
     unearned: jax.Array
     status: jax.Array
@@ -121,7 +123,11 @@ class _State(NamedTuple):
 
 
 def minimise(
-    program: Program, start: jax.Array, mu: Any, limits: Limits, duals: jax.Array | None = None
+    program: NonlinearProgram,
+    start: jax.Array,
+    mu: Any,
+    limits: Limits,
+    duals: jax.Array | None = None,
 ) -> Outcome:
     """Descend from each lane's `start` [variables, lanes] with a first barrier parameter `mu`.
 
@@ -144,7 +150,7 @@ def minimise(
         merit=zeros,
         residual=zeros,
         infeasibility=zeros + jnp.inf,
-        steepness=zeros,
+        derivative_scale=zeros,
         trust=zeros,
         unearned=zeros,
         status=jnp.full(lanes, RUNNING, jnp.int32),
@@ -165,14 +171,14 @@ def minimise(
         multipliers=state.iterate[size + rows :],
         objective=state.objective,
         infeasibility=state.infeasibility,
-        steepness=state.steepness,
+        derivative_scale=state.derivative_scale,
         status=state.status,
         unearned=state.unearned,
     )
 
 
 def _unfinished(limits: Limits, state: _State, reviewed: Any) -> jax.Array:
-    """Is any lane worth waiting for? `reviewed` is the infeasibility at the last review."""
+    """Say whether a lane is worth waiting for. `reviewed` is the last review's infeasibility."""
     running = state.status == RUNNING
     if limits.spare is not None:
         straggling = (state.steps >= _FEWEST_SPARE_STEPS) & (running.mean() <= _STRAGGLERS)
@@ -201,22 +207,22 @@ class _Trial(NamedTuple):
     gradient: jax.Array
     jacobian: jax.Array
     hessian: jax.Array
-    norm: jax.Array  # of each row
-    loosening: jax.Array  # of each row, over μ
-    steepness: jax.Array
+    norm: jax.Array  # of each constraint
+    loosening: jax.Array  # of each constraint, over μ
+    derivative_scale: jax.Array
     unit: jax.Array
     extent: jax.Array  # of the point
     movement: jax.Array  # of the full step that led here
     noise: jax.Array  # the distance that rounding explains
     root_mu: jax.Array
     log_slacks: jax.Array
-    residual: jax.Array  # the sum of the rows' distances from their slacks
+    residual: jax.Array  # the sum of the constraints' distances from their slacks
     residual_in_last_norms: jax.Array
     primal_error: jax.Array  # the largest such distance
     infeasibility: jax.Array
     dual_size: jax.Array
     largest_product: jax.Array  # of a slack and its multiplier
-    lagrangian_slope: jax.Array
+    lagrangian_gradient: jax.Array
     unearned: jax.Array
 
 
@@ -235,13 +241,14 @@ class _Direction(NamedTuple):
     is_finite: jax.Array
 
 
-def _step(program: Program, limits: Limits, state: _State) -> _State:
+def _step(program: NonlinearProgram, limits: Limits, state: _State) -> _State:
     trial = _measure(program, state)
     live = _is_acceptable(state, trial) & (state.status == RUNNING)
     live, *fields = in_one_kernel(live, *_lower_barrier(limits, state, trial))
     barrier = _Barrier(*fields)
     direction = _find_direction(program, limits, state, trial, barrier.mu, live)
-    # Under a relaxation a lower μ moves the rows, so the next residual compares with nothing.
+    # Under a relaxation a lower μ moves the constraints, so the next residual compares with
+    # nothing.
     rows_moved = barrier.solved & (program.relaxation is not None)
     advanced = _State(
         iterate=jnp.concatenate([trial.point, trial.slack, trial.dual]),
@@ -255,7 +262,7 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
         merit=trial.objective - barrier.mu * trial.unit * trial.log_slacks,
         residual=jnp.where(rows_moved, jnp.inf, trial.residual),
         infeasibility=trial.infeasibility,
-        steepness=jnp.minimum(trial.steepness, trial.unit),
+        derivative_scale=jnp.minimum(trial.derivative_scale, trial.unit),
         trust=direction.trust,
         unearned=trial.unearned,
         status=_status(limits, state, trial, barrier, direction),
@@ -265,26 +272,26 @@ def _step(program: Program, limits: Limits, state: _State) -> _State:
     return select(live, advanced, _shortened(state, trial))._replace(steps=state.steps + 1)
 
 
-def _measure(program: Program, state: _State) -> _Trial:
+def _measure(program: NonlinearProgram, state: _State) -> _Trial:
     eps, inequality = float(jnp.finfo(state.mu.dtype).eps), program.is_inequality
     size, first = len(state.iterate) - 2 * len(inequality), state.steps == 0
     relaxation = 0 if program.relaxation is None else program.relaxation
 
     trial = state.iterate + state.length * state.direction
     point, slack, dual = jnp.split(trial, [size, size + len(inequality)])
-    values, slopes, hessian = program.expand(point, dual)
-    rows, norms = values[1:], largest(slopes, axis=1)
+    values, derivatives, hessian = program.expand(point, dual)
+    rows, norms = values[1:], largest(derivatives, axis=1)
     norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(rows)), eps**2 + state.mu * relaxation)
-    steepness = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
-    unit = jnp.where(first, steepness, jnp.minimum(state.unit, _UNIT_LAG * steepness))
+    derivative_scale = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
+    unit = jnp.where(first, derivative_scale, jnp.minimum(state.unit, _UNIT_LAG * derivative_scale))
     unit = jnp.where(unit > eps**2, unit, jnp.where(first, 1, state.unit))
     movement = jnp.where(first, 1, largest(state.direction[:size]))
-    steepness, unit, extent, movement, root_mu = in_one_kernel(
-        steepness, unit, largest(point), movement, jnp.sqrt(state.mu)
+    derivative_scale, unit, extent, movement, root_mu = in_one_kernel(
+        derivative_scale, unit, largest(point), movement, jnp.sqrt(state.mu)
     )
     noise = _ROUNDING * eps * (1 + extent)
 
-    # Slacks start off the boundary, and never lag behind a row that has moved inside.
+    # Slacks start off the boundary, and never lag behind a constraint that has moved inside.
     loosening = jnp.where(inequality, _LOOSENING * norm + relaxation, 0)
     off_boundary = root_mu * _FIRST_SLACK * norm + state.mu * loosening
     centre = state.mu * unit / jnp.maximum(dual, eps**2)
@@ -310,12 +317,12 @@ def _measure(program: Program, state: _State) -> _Trial:
         dual=dual,
         objective=values[0],
         rows=rows,
-        gradient=slopes[0],
-        jacobian=slopes[1:],
+        gradient=derivatives[0],
+        jacobian=derivatives[1:],
         hessian=hessian,
         norm=norm,
         loosening=loosening,
-        steepness=steepness,
+        derivative_scale=derivative_scale,
         unit=unit,
         extent=extent,
         movement=movement,
@@ -329,12 +336,12 @@ def _measure(program: Program, state: _State) -> _Trial:
         dual_size=dual_size,
         largest_product=largest_product,
         unearned=unearned,
-        lagrangian_slope=largest(slopes[0] + dot(slopes[1:], dual[:, None])),
+        lagrangian_gradient=largest(derivatives[0] + dot(derivatives[1:], dual[:, None])),
     )
 
 
 def _is_acceptable(state: _State, trial: _Trial) -> jax.Array:
-    """It descends, or it comes nearer to the rows, or refusing has stopped helping."""
+    """Say whether a trial descends or nears the constraints, or refusing has stopped helping."""
     eps = float(jnp.finfo(state.mu.dtype).eps)
     merit = trial.objective - state.mu * state.unit * trial.log_slacks
     rounding = 100 * eps * (jnp.abs(state.merit) + state.unit * (1 + trial.extent))
@@ -345,21 +352,23 @@ def _is_acceptable(state: _State, trial: _Trial) -> jax.Array:
     negligible = _NEARLY_FEASIBLE * state.mu / (1 + _NEARLY_FEASIBLE * trial.dual_size)
     was_infeasible = state.residual > jnp.maximum(negligible, 10 * trial.noise)
     wanted = (1 - _LEAST_DECREASE * state.length) * state.residual
-    # Far from a row its distance stays at one, and only the last norms show any progress.
+    # Far from a constraint its distance stays at one, and only the last norms show any progress.
     nearer = (was_infeasible & (trial.residual <= wanted)) | (
         (state.residual > _FAR_RESIDUAL) & (trial.residual_in_last_norms <= wanted)
     )
     futile = (trial.residual > 10 * trial.noise) & (
         (state.length < _SHORTEST_REFUSED) | (trial.movement < _LEAST_DECREASE * trial.primal_error)
     )
-    total = trial.objective + trial.steepness + trial.primal_error + trial.lagrangian_slope
+    total = (
+        trial.objective + trial.derivative_scale + trial.primal_error + trial.lagrangian_gradient
+    )
     return jnp.isfinite(total) & ((state.steps == 0) | descends | nearer | futile)
 
 
 def _lower_barrier(limits: Limits, state: _State, trial: _Trial) -> _Barrier:
-    """μ falls, superlinearly, once its own problem is nearly solved."""
+    """Lower μ, superlinearly, once its own problem is nearly solved."""
     eps = float(jnp.finfo(state.mu.dtype).eps)
-    dual_error = trial.lagrangian_slope / trial.unit / (1 + _DUAL_WEIGHT * trial.dual_size)
+    dual_error = trial.lagrangian_gradient / trial.unit / (1 + _DUAL_WEIGHT * trial.dual_size)
     allowed = jnp.maximum(_CENTRED * state.mu, state.tol / _CENTRED + trial.noise)
     at_rest = (trial.movement <= allowed / _CENTRED) & (state.trust > allowed)
     stationary = (dual_error <= jnp.maximum(allowed, _CENTRED * state.tol)) | at_rest
@@ -370,21 +379,26 @@ def _lower_barrier(limits: Limits, state: _State, trial: _Trial) -> _Barrier:
 
 
 def _find_direction(
-    program: Program, limits: Limits, state: _State, trial: _Trial, mu: jax.Array, live: jax.Array
+    program: NonlinearProgram,
+    limits: Limits,
+    state: _State,
+    trial: _Trial,
+    mu: jax.Array,
+    live: jax.Array,
 ) -> _Direction:
-    """Newton's, with slacks and multipliers eliminated, cut short by the boundary and by trust."""
+    """Return Newton's direction, cut short by the boundary and by the trust region."""
     eps, inequality = float(jnp.finfo(mu.dtype).eps), program.is_inequality
     slack, dual, jacobian, barrier = trial.slack, trial.dual, trial.jacobian, mu * trial.unit
-    give = eps**0.5 * trial.norm**2 / (trial.unit * (1 + _DUAL_WEIGHT * trial.dual_size))
-    stiffness, target = in_one_kernel(
-        1 / (give + jnp.where(inequality, slack / dual, 0)),
+    regularisation = eps**0.5 * trial.norm**2 / (trial.unit * (1 + _DUAL_WEIGHT * trial.dual_size))
+    constraint_weight, target = in_one_kernel(
+        1 / (regularisation + jnp.where(inequality, slack / dual, 0)),
         trial.rows - mu * trial.loosening + jnp.where(inequality, barrier / dual, 0),
     )
-    rhs = -trial.gradient - dot(jacobian, (dual + stiffness * target)[:, None])
-    matrix = trial.hessian + weighted_gram(jacobian, stiffness, program.is_bound)
+    rhs = -trial.gradient - dot(jacobian, (dual + constraint_weight * target)[:, None])
+    matrix = trial.hessian + weighted_gram(jacobian, constraint_weight, program.is_bound)
     least_damping = mu / (1 + trial.extent)
     move, damping = damped_solve(matrix, rhs, trial.unit, least_damping, state.damping, live)
-    dual_move = stiffness * (target + dot(jacobian, move[None], axis=1))
+    dual_move = constraint_weight * (target + dot(jacobian, move[None], axis=1))
     slack_move = jnp.where(inequality, (barrier - slack * dual_move) / dual - slack, 0)
     dual_move, slack_move = in_one_kernel(dual_move, slack_move)
 
@@ -411,7 +425,7 @@ def _find_direction(
 def _status(
     limits: Limits, state: _State, trial: _Trial, barrier: _Barrier, direction: _Direction
 ) -> jax.Array:
-    """Of a lane whose trial was accepted."""
+    """Return the status of a lane whose trial was accepted."""
     polished = (direction.movement <= _NEGLIGIBLE_MOVE * state.tol + trial.noise) | (
         direction.movement > _SHRINKING * trial.movement
     )
@@ -432,7 +446,7 @@ def _status(
 
 
 def _shortened(state: _State, trial: _Trial) -> _State:
-    """A lane whose trial was refused, or that had finished before."""
+    """Return the state of a lane whose trial was refused, or that had finished before."""
     exhausted = state.length * trial.movement < _NEGLIGIBLE_MOVE * state.tol
     failure = jnp.where(state.steps == 0, NOT_FINITE, jnp.where(exhausted, STALLED, RUNNING))
     status = jnp.where(state.status == RUNNING, failure, state.status).astype(jnp.int32)

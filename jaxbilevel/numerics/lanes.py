@@ -26,7 +26,7 @@ def is_cpu() -> bool:
 
 
 def tile_width(entries_per_lane: int) -> int:
-    """How many lanes to iterate at once on this platform."""
+    """Return how many lanes to iterate at once on this platform."""
     if is_cpu():
         # An odd multiple of 8: with a power of two, rows would compete for the same cache lines.
         fitting = min(_CPU_TILE, 2**17 // entries_per_lane)
@@ -40,7 +40,7 @@ def tile_by_tile(
     lanes: Any,
     entries_per_lane: int,
 ) -> Any:
-    """`function` of a carry and a tile of `lanes`, for as many tiles as a CPU's cache asks for."""
+    """Apply `function` to a carry and each tile of `lanes`, in tiles that fit a CPU's cache."""
     total = jax.tree.leaves(lanes)[0].shape[-1]
     count = -(-total // max(1, _CACHED_ENTRIES // entries_per_lane))
     if count == 1 or not is_cpu():
@@ -56,7 +56,7 @@ def tile_by_tile(
 
 
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`vmap` over the last axis of every argument and result."""
+    """Return `vmap` over the last axis of every argument and result."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
@@ -110,7 +110,7 @@ def _kind(array: Any) -> Any:
 
 
 def _groups(types: tuple[Any, ...]) -> list[tuple[int, list[tuple[int, int]]]]:
-    """Each table's width, and the index and the number of rows of each leaf in it."""
+    """Return each table's width, and the index and the number of rows of each leaf in it."""
     by_width: dict[int, list[tuple[int, int]]] = {}
     for index, (shape, _) in sorted(enumerate(types), key=lambda entry: math.prod(entry[1][0])):
         width = max(1, shape[-1]) if shape else 1
@@ -125,7 +125,7 @@ def _groups(types: tuple[Any, ...]) -> list[tuple[int, list[tuple[int, int]]]]:
 def packed_loop(
     unfinished: Callable[[State], jax.Array], step: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop` on a `Packed` state."""
+    """Run `lax.while_loop` on a `Packed` state."""
     return lax.while_loop(
         lambda packed: unfinished(packed.open()),
         lambda packed: Packed.of(step(packed.open()), packed),

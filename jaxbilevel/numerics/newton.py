@@ -14,7 +14,7 @@ _DAMPING_GROWTH, _DAMPING_DECAY = 10, 5  # after a failed attempt, and from one 
 
 
 def weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
-    """Jᵀ diag(weights) J, to which bound rows add only a diagonal."""
+    """Return Jᵀ diag(weights) J, to which bound rows add only a diagonal."""
     weighted = jacobian * weights[:, None]
     if is_bound.sum() < _FEWEST_BOUNDS_SPLIT:
         return gram(weighted, jacobian)

@@ -34,7 +34,7 @@ def free_entries(x: jax.Array, gradient: jax.Array, lower: Any, upper: Any) -> j
 def direction(
     memory: Memory, gradient: jax.Array, free: jax.Array, length: jax.Array, first_step: Any
 ) -> jax.Array:
-    """On the free entries, in units of `length`. With no memory, the largest moves `first_step`.
+    """Return the L-BFGS direction on the free entries. With no memory it is `first_step` long.
 
     The two loops of the recursion are two triangular solves (Byrd, Nocedal and Schnabel, 1994).
     """

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 
 def largest(values: jax.Array, axis: int | tuple[int, ...] = 0) -> jax.Array:
-    """The largest magnitude: zero for no entries, infinite if one is NaN."""
+    """Return the largest magnitude: zero for no entries, infinite if one is NaN."""
     return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)).max(axis=axis, initial=0)
 
 
@@ -16,13 +16,13 @@ def finite_or(values: jax.Array, fallback: Any) -> jax.Array:
 
 
 def excess(rows: jax.Array, is_inequality: Any) -> jax.Array:
-    """How far each row (axis 0) is from holding: zero if it holds, NaN if it is NaN."""
+    """Return how far each row (axis 0) is from holding: zero if it holds, NaN if it is NaN."""
     mask = is_inequality.reshape((-1,) + (1,) * (rows.ndim - 1))
     return jnp.where(mask & (rows < 0), 0, jnp.abs(rows))
 
 
 def select(condition: jax.Array, chosen: Any, other: Any) -> Any:
-    """`where` over two pytrees; `condition` matches the trailing axes of every leaf."""
+    """Apply `where` to two pytrees; `condition` matches the trailing axes of every leaf."""
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(condition, jnp.shape(a)), a, b), chosen, other
     )

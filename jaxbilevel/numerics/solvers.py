@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.runtime.callbacks import has_to_stop, on_host
+from jaxbilevel.runtime.callbacks import Clock, has_to_stop, on_host
 
 Product = Callable[[jax.Array], jax.Array]
 # From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.
@@ -29,21 +29,21 @@ _PROBES_AT_ONCE = 256  # each takes the memory of one evaluation of the function
 
 class System(NamedTuple):
     hessian: Product
-    rows: Product  # J
-    pull: Product  # Jᵀ
+    jvp: Product  # J
+    vjp: Product  # Jᵀ
     diagonal: jax.Array
-    stiffness: jax.Array
+    constraint_weight: jax.Array
     scale: jax.Array  # an estimate of H's diagonal, never zero
 
     def reduced(self, direction: jax.Array) -> jax.Array:
-        """The product with H + diag + Jᵀ diag(stiffness) J."""
-        springs = self.pull(self.stiffness * self.rows(direction))
+        """Return the product with H + diag + Jᵀ diag(stiffness) J."""
+        springs = self.vjp(self.constraint_weight * self.jvp(direction))
         return self.hessian(direction) + self.diagonal * direction + springs
 
     def solved_by(self, inverse: Callable[[jax.Array, Any], jax.Array]) -> Solve:
         def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
-            d = inverse(-r - self.pull(self.stiffness * t), accuracy)
-            return d, self.stiffness * (self.rows(d) + t)
+            d = inverse(-r - self.vjp(self.constraint_weight * t), accuracy)
+            return d, self.constraint_weight * (self.jvp(d) + t)
 
         return solve
 
@@ -54,7 +54,7 @@ class Solver:
 
     primal_power: ClassVar[float]
     dual_power: ClassVar[float]
-    clock: jax.Array | None = field(default=None, compare=False, kw_only=True)  # inside a stage
+    clock: Clock | None = field(default=None, compare=False, kw_only=True)  # inside a stage
 
     def goes_on(self, step: jax.Array) -> jax.Array | bool:
         """Say whether a loop may take another step, as far as the call's clock is concerned."""
@@ -71,7 +71,7 @@ def _products(product: Product, probes: Any) -> jax.Array:
 
 
 def _by_colour(product: Product, colours: np.ndarray, dtype: Any) -> jax.Array:
-    """The product with the indicator of each colour."""
+    """Return the product with the indicator of each colour."""
     return _products(lambda c: product((colours == c).astype(dtype)), jnp.arange(colours.max() + 1))
 
 
@@ -124,7 +124,7 @@ class _Iterate(NamedTuple):
     solution: jax.Array
     residual: jax.Array
     direction: jax.Array
-    energy: jax.Array  # of the residual, in the preconditioner's norm
+    residual_norm: jax.Array  # of the residual, in the preconditioner's norm
     steps: jax.Array
 
 
@@ -137,27 +137,27 @@ class ConjugateGradients(Solver):
     primal_power, dual_power = 0.8, 0.25  # stiffer rows would take more steps
 
     def factor(self, system: System) -> Solve:
-        probes = generic_probes(4, len(system.stiffness), system.scale.dtype)
-        springs = jax.vmap(system.pull)(probes * jnp.sqrt(system.stiffness))
+        probes = generic_probes(4, len(system.constraint_weight), system.scale.dtype)
+        springs = jax.vmap(system.vjp)(probes * jnp.sqrt(system.constraint_weight))
         diagonal = system.scale + system.diagonal + (springs**2).mean(axis=0)
 
         def advance(state: _Iterate) -> _Iterate:
             image = system.reduced(state.direction)
             curvature = state.direction @ image
-            bends_up = curvature > 0
-            length = jnp.where(bends_up, state.energy / curvature, state.steps == 0)
+            is_positive = curvature > 0
+            length = jnp.where(is_positive, state.residual_norm / curvature, state.steps == 0)
             residual = state.residual - length * image
-            energy = jnp.where(bends_up, residual @ (residual / diagonal), 0)
-            direction = residual / diagonal + energy / state.energy * state.direction
+            residual_norm = jnp.where(is_positive, residual @ (residual / diagonal), 0)
+            direction = residual / diagonal + residual_norm / state.residual_norm * state.direction
             solution = state.solution + length * state.direction
-            return _Iterate(solution, residual, direction, energy, state.steps + 1)
+            return _Iterate(solution, residual, direction, residual_norm, state.steps + 1)
 
         def inverse(rhs: jax.Array, accuracy: Any) -> jax.Array:
             first = rhs @ (rhs / diagonal)
             start = _Iterate(0 * rhs, rhs, rhs / diagonal, first, jnp.int32(0))
             return lax.while_loop(
                 lambda s: (
-                    (s.energy > accuracy**2 * first)
+                    (s.residual_norm > accuracy**2 * first)
                     & (s.steps < self.most_steps)
                     & self.goes_on(s.steps)
                 ),
@@ -169,13 +169,13 @@ class ConjugateGradients(Solver):
 
 
 def generic_probes(count: int, size: int, dtype: Any, seed: int = 0) -> np.ndarray:
-    """Random signs, with sizes near one that differ, so that no two entries cancel."""
+    """Return random signs, with sizes near one that differ, so that no two entries cancel."""
     rng = np.random.default_rng(seed)
     return (rng.choice([-1, 1], (count, size)) * rng.uniform(0.7, 1.3, (count, size))).astype(dtype)
 
 
 def _colours(pattern: Any) -> np.ndarray:
-    """Greedily, so that columns which share a row differ."""
+    """Colour the columns greedily, so that those which share a row differ."""
     columns = pattern.tocsc()
     colours, used = np.zeros(pattern.shape[1], int), [0] * pattern.shape[0]
     starts, all_rows = columns.indptr.tolist(), columns.indices.tolist()
@@ -253,15 +253,15 @@ class Sparse(Solver):
         if self.rows.nnz:
             (k, column), colours = self.rows.coords, _colours(self.rows)
             if colours.max() <= (by_rows := _colours(self.rows.T)).max():
-                entries = _by_colour(system.rows, colours, dtype)[colours[column], k]
+                entries = _by_colour(system.jvp, colours, dtype)[colours[column], k]
             else:
-                entries = _by_colour(system.pull, by_rows, dtype)[by_rows[k], column]
-            parts.append(jnp.where(system.stiffness[k] > 0, entries, 0))
-        is_held = system.stiffness > 0
-        values = jnp.concatenate([*parts, jnp.where(is_held, -1 / system.stiffness, -1)])
+                entries = _by_colour(system.vjp, by_rows, dtype)[by_rows[k], column]
+            parts.append(jnp.where(system.constraint_weight[k] > 0, entries, 0))
+        is_active = system.constraint_weight > 0
+        values = jnp.concatenate([*parts, jnp.where(is_active, -1 / system.constraint_weight, -1)])
 
         def solve(r: jax.Array, t: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
-            rhs = -jnp.concatenate([r, jnp.where(is_held, t, 0)])
+            rhs = -jnp.concatenate([r, jnp.where(is_active, t, 0)])
             shape = jax.ShapeDtypeStruct(rhs.shape, dtype)
             found = on_host(self._on_host, shape, values, rhs)
             return found[:size], found[size:]

@@ -12,7 +12,7 @@ _REFINEMENTS = 3
 
 
 def pseudo_inverse(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Of a symmetric matrix M. The real part of (M + iδ)⁻¹ is M (M² + δ²)⁻¹, which tends to it."""
+    """Return the product with a symmetric M's pseudo-inverse, as the real part of (M + iδ)⁻¹."""
     used = np.flatnonzero(abs(matrix).sum(axis=0))
     inner = sp.csc_array(matrix)[used][:, used]
     factors = (
@@ -35,7 +35,7 @@ def saddle(hessian: Any, rows: Any) -> Any:
 
 
 def scaled(rows: Any, matrix: Any, columns: Any) -> Any:
-    """The matrix with its rows and columns multiplied by those factors."""
+    """Return the matrix with its rows and columns multiplied by those factors."""
     rows, columns = (
         np.broadcast_to(1.0 * f, size)
         for f, size in zip((rows, columns), matrix.shape, strict=True)

@@ -16,7 +16,7 @@ from jaxbilevel.numerics.bordered import Bordered, added_damping
 
 
 def solve_unrolled(system: Bordered, damping: Any = None) -> tuple[jax.Array, jax.Array]:
-    """Like `solve_bordered`."""
+    """Return what `solve_bordered` does, in straight-line code."""
     A, B, a, S, d, s, pattern = system
     count, size = len(d), A.shape[1]
     order = np.argsort(pattern.sum(axis=0), kind="stable")  # sparse columns first, for less fill

@@ -1,4 +1,4 @@
-"""Many instances of one problem: over the cores in a plain call, else in one compiled loop."""
+"""Many instances of one problem: over the cores in an eager call, else in one compiled loop."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbilevel.model.flat import FlatProblem, without_derivatives
-from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.model import Model, without_derivatives
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
@@ -27,8 +27,8 @@ from jaxbilevel.pipeline.plan import Instance, Plan, Starts, flat_starts
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device, over_devices
-from jaxbilevel.runtime.staging import cores, is_plain, on_all_cores, stage, when
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.staging import cores, is_eager, on_all_cores, stage, when
 from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
@@ -50,40 +50,40 @@ class _Own(NamedTuple):
     warm: tuple[jax.Array, jax.Array] | None
 
 
-def solve(shared: Instance, plan: Plan, reading: Reading, batch: Batch) -> Found:
+def solve(shared: Instance, plan: Plan, facts: Facts, batch: Batch) -> Found:
     """Return `instance.solve` of every instance, along axis 0."""
     warm = batch.warm and plan.inverse.starts(*flat_starts(plan.inverse.stated, batch.warm))
-    batch_length({"params": reading.stacked} | ({"starts": warm} if warm else {}))
-    pairs = zip(shared.task.flat.params, reading.stacked, strict=True)
-    flat = replace(shared.task.flat, params=tuple(a if own is None else None for a, own in pairs))
+    batch_length({"params": facts.stacked} | ({"starts": warm} if warm else {}))
+    pairs = zip(shared.task.model.params, facts.stacked, strict=True)
+    model = replace(shared.task.model, params=tuple(a if own is None else None for a, own in pairs))
 
     def solved(shared: Instance, own: _Own) -> Found:
-        flat, fixed = shared.task.flat, (shared.frozen(), without_derivatives(own))
+        model, fixed = shared.task.model, (shared.frozen(), without_derivatives(own))
         check_time_limit(plan, fixed)
-        found = _find_all(*fixed, flat.moving, plan, batch.mesh)
-        if is_traced((flat, own.params)) and found.sensitivity is not None:
+        found = _find_all(*fixed, model.moving, plan, batch.mesh)
+        if is_traced((model, own.params)) and found.sensitivity is not None:
             parts = own.params, found.values, found.sensitivity
-            values = _differentiate_all(flat, parts, inverse=plan.inverse, mesh=batch.mesh)
+            values = _differentiate_all(model, parts, inverse=plan.inverse, mesh=batch.mesh)
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
-    shared = shared._replace(task=shared.task._replace(flat=flat))
-    return on_each_device(solved, shared, _Own(reading.stacked, warm))
+    shared = shared._replace(task=shared.task._replace(model=model))
+    return on_each_device(solved, shared, _Own(facts.stacked, warm))
 
 
 def _find_all(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
-    watch, count = current_watch(), len(jax.tree.leaves(own)[0])
-    if not is_plain((shared, own)) or (watch.time_limit is None and (mesh or not is_cpu())):
+    monitor, count = current_monitor(), len(jax.tree.leaves(own)[0])
+    if not is_eager((shared, own)) or (monitor.time_limit is None and (mesh or not is_cpu())):
         return _find_in_a_loop(shared, own, moving=moving, plan=plan, mesh=mesh)
     own = jax.tree.map(np.asarray, own)
-    if plan.engine.runs_side_by_side and watch.time_limit is None:
+    if plan.engine.runs_side_by_side and monitor.time_limit is None:
         return _find_on_all_cores(shared, own, moving, plan)
     parts = []
     for number in range(count):
-        watch.restart_clock()
-        watch.report(instance=f"{number + 1} of {count}")
+        monitor.restart_clock()
+        monitor.report(instance=f"{number + 1} of {count}")
         parts.append(_find_one(shared, _rows(own, number), moving, plan))
     if parts[0].sensitivity is not None:
         active_sets = of_one_kind([part.sensitivity.active_set for part in parts])  # type: ignore[union-attr]
@@ -94,9 +94,9 @@ def _find_all(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
-def _with_params(flat: FlatProblem, own: tuple[Any, ...]) -> FlatProblem:
-    pairs = zip(own, flat.params, strict=True)
-    return replace(flat, params=tuple(shared if leaf is None else leaf for leaf, shared in pairs))
+def _with_params(model: Model, own: tuple[Any, ...]) -> Model:
+    pairs = zip(own, model.params, strict=True)
+    return replace(model, params=tuple(shared if leaf is None else leaf for leaf, shared in pairs))
 
 
 def _find_on_all_cores(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
@@ -155,7 +155,7 @@ def _find_share(
 
 def _first_try(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Search from the instance's warm start alone, or in full if it has none."""
-    task = shared.task._replace(flat=_with_params(shared.task.flat, own.params))
+    task = shared.task._replace(model=_with_params(shared.task.model, own.params))
     if own.warm is not None:
         task = task._replace(given=_rows(own.warm, None))
         plan = replace(plan, engine=plan.engine.for_one_start())
@@ -174,9 +174,9 @@ def _find_one(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan)
     return when(found.verdict.status != Status.SOLVED.value, afresh, found)
 
 
-def _tile(flat: FlatProblem, lanes: int) -> int | None:
+def _tile(model: Model, lanes: int) -> int | None:
     # One instance's lanes already fill a CPU's vector units.
-    return None if is_cpu() else tile_width(4 * lanes * flat.form.unknowns**2)
+    return None if is_cpu() else tile_width(4 * lanes * model.structure.unknowns**2)
 
 
 @stage("solving", loops=True)
@@ -184,7 +184,7 @@ def _find_in_a_loop(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
     def find_all(shared: Instance, own: _Own) -> Found:
-        tile = _tile(shared.task.flat, plan.engine.starts)
+        tile = _tile(shared.task.model, plan.engine.starts)
         return lax.map(lambda one: _find_one(shared, one, moving, plan), own, batch_size=tile)
 
     return over_devices(find_all, shared, own, mesh)
@@ -192,18 +192,18 @@ def _find_in_a_loop(
 
 @stage()
 def _differentiate_all(
-    flat: FlatProblem,
+    model: Model,
     instances: tuple[tuple[Any, ...], Values, Sensitivity],
     inverse: Inverse,
     mesh: Mesh | None,
 ) -> Values:
-    def differentiate_all(flat: FlatProblem, instances: Any) -> Values:
+    def differentiate_all(model: Model, instances: Any) -> Values:
         # Reverse mode would otherwise keep every instance's matrices.
         @jax.checkpoint
         def differentiate_one(one: Any) -> Values:
             params, values, sensitivity = one
-            return differentiate(_with_params(flat, params), values, sensitivity, inverse)
+            return differentiate(_with_params(model, params), values, sensitivity, inverse)
 
-        return lax.map(differentiate_one, instances, batch_size=_tile(flat, 1))
+        return lax.map(differentiate_one, instances, batch_size=_tile(model, 1))
 
-    return over_devices(differentiate_all, flat, instances, mesh)
+    return over_devices(differentiate_all, model, instances, mesh)

@@ -14,15 +14,15 @@ from jaxbilevel.engines.base import Answer, Tried
 from jaxbilevel.engines.driver import search
 from jaxbilevel.engines.table import ENGINES
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.pipeline.plan import Instance, Plan
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device
-from jaxbilevel.runtime.staging import driver, is_plain, stage, time_ran_out
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.staging import driver, is_eager, stage, time_ran_out
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
 from jaxbilevel.sensitivity.system import ActiveSet, Examined
 
@@ -64,11 +64,11 @@ def solve(instance: Instance, plan: Plan) -> Found:
     """Return what `find` finds, with derivatives if any are being taken."""
 
     def solved(instance: Instance) -> Found:
-        flat, fixed = instance.task.flat, instance.frozen()
+        model, fixed = instance.task.model, instance.frozen()
         check_time_limit(plan, fixed)
-        found = find(fixed, moving=flat.moving, plan=plan)
-        if is_traced(flat) and found.sensitivity is not None:
-            values = _differentiated(flat, found.values, found.sensitivity, inverse=plan.inverse)
+        found = find(fixed, moving=model.moving, plan=plan)
+        if is_traced(model) and found.sensitivity is not None:
+            values = _differentiated(model, found.values, found.sensitivity, inverse=plan.inverse)
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
@@ -76,7 +76,7 @@ def solve(instance: Instance, plan: Plan) -> Found:
 
 
 def check_time_limit(plan: Plan, numbers: object) -> None:
-    if current_watch().time_limit is not None and not (plan.engine.on_host or is_plain(numbers)):
+    if current_monitor().time_limit is not None and not (plan.engine.on_host or is_eager(numbers)):
         raise ValueError(
             f"time_limit cannot be kept under jit, vmap or scan by the {plan.engine.name} engine, "
             "whose compiled code sees no clock. Leave it out, or make a plain call."
@@ -89,22 +89,22 @@ def find(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     (stated, task), engine = instance, plan.engine
     answer = search(task, engine=engine)
     answer = ENGINES[engine.name].hand_over(task, engine, answer)
-    flat, conditions = task.flat.with_moving(moving), answer.candidate.conditions
+    model, conditions = task.model.with_moving(moving), answer.candidate.conditions
     examined = (
         None
         if conditions is None or conditions.is_brief
-        else conditions.examine(flat, answer.report)
+        else conditions.examine(model, answer.report)
     )
     out_of_time = np.bool_(time_ran_out())
     return _checked(
-        stated, flat, answer, examined, task.tolerance, out_of_time, inverse=plan.inverse
+        stated, model, answer, examined, task.tolerance, out_of_time, inverse=plan.inverse
     )
 
 
 @stage("checking the answer")
 def _checked(
-    stated: FlatProblem,
-    flat: FlatProblem,
+    stated: Model,
+    model: Model,
     answer: Answer,
     examined: Examined | None,
     tolerance: Tolerance,
@@ -112,15 +112,15 @@ def _checked(
     inverse: Inverse,
 ) -> Found:
     """Map the answer back, and judge it by the functions as the user stated them."""
-    (candidate, report), stated = answer[:2], replace(stated, params=flat.params)
+    (candidate, report), stated = answer[:2], replace(stated, params=model.params)
     if examined is None and candidate.conditions is not None:  # a small solve is mostly dispatch
-        examined = candidate.conditions.examine(flat, report)
+        examined = candidate.conditions.examine(model, report)
     w = candidate.multipliers.w if candidate.multipliers else report.best_w
     z, agrees = (
         inverse.point(candidate.z),
-        inverse.agrees(stated, flat, candidate.z, w, tolerance.rows),
+        inverse.agrees(stated, model, candidate.z, w, tolerance.feasibility),
     )
-    is_exact = agrees & inverse.presumptions_hold(flat, candidate.z)
+    is_exact = agrees & inverse.presumptions_hold(model, candidate.z)
     bound = jnp.where(is_exact & ~report.misread, candidate.bound, -jnp.inf)
     verdict = verdict_on(
         stated, z, inverse.follower_multipliers(w), candidate.status, report, bound, tolerance
@@ -148,19 +148,21 @@ def _checked(
 
 
 def differentiate(
-    flat: FlatProblem, values: Values, sensitivity: Sensitivity, inverse: Inverse
+    model: Model, values: Values, sensitivity: Sensitivity, inverse: Inverse
 ) -> Values:
     """Return the same values as functions of the model's numbers; constant unless it was solved."""
-    return with_derivatives(functools.partial(_implicit_values, inverse), values, flat, sensitivity)
+    return with_derivatives(
+        functools.partial(_implicit_values, inverse), values, model, sensitivity
+    )
 
 
 _differentiated = stage()(differentiate)
 
 
-def _implicit_values(inverse: Inverse, flat: FlatProblem, sensitivity: Sensitivity) -> Values:
+def _implicit_values(inverse: Inverse, model: Model, sensitivity: Sensitivity) -> Values:
     reported, active_set, is_solved = sensitivity
-    flat = only_if(is_solved, flat)
-    z, multipliers = active_set.solution(flat)
-    z = flat.tightened(reported + (z - lax.stop_gradient(z)))
-    F, f = flat.leader(z, multipliers.w, ("objective",))[0], flat.follower(z, ("objective",))[0]
+    model = only_if(is_solved, model)
+    z, multipliers = active_set.solution(model)
+    z = model.completed(reported + (z - lax.stop_gradient(z)))
+    F, f = model.leader(z, multipliers.w, ("objective",))[0], model.follower(z, ("objective",))[0]
     return only_if(is_solved, Values(inverse.point(z), inverse.multipliers(multipliers), F, f))

@@ -12,10 +12,10 @@ from jaxbilevel import reductions
 from jaxbilevel.engines import table
 from jaxbilevel.engines.base import Engine, Request, Task
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.starts import random_shift
+from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model import inputs
-from jaxbilevel.model.flat import Convexity, FlatProblem, Form, without_derivatives
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
+from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
+from jaxbilevel.model.model import Convexity, Model, Structure, without_derivatives
 from jaxbilevel.model.multipliers import LevelMultipliers
 from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
@@ -62,77 +62,85 @@ class Plan:
 class Instance(NamedTuple):
     """The numbers of one instance."""
 
-    stated: FlatProblem  # without its params, which are the task's
+    stated: Model  # without its params, which are the task's
     task: Task
 
     def frozen(self) -> "Instance":
         """Return it without derivatives, and so the same whatever is differentiated."""
-        task = self.task._replace(flat=self.task.flat.with_moving(()))
+        task = self.task._replace(model=self.task.model.with_moving(()))
         return without_derivatives(Instance(self.stated.with_moving(()), task))
 
 
 def make_plan(
-    reading: Reading, z0: jax.Array, options: Options, is_compiled: bool
+    facts: Facts, z0: jax.Array, options: Options, is_compiled: bool
 ) -> tuple[Plan, Instance]:
     """Return the plan and its numbers. If the call `is_compiled`, a small model stays in JAX."""
-    stated, (flat, notes) = reading.flat, reduce(reading, reductions.ALL)
-    given = flat_starts(stated.form, options.starts) if isinstance(options.starts, Starts) else None
-    is_named, is_small = options.engine is not None, stated.form.unknowns <= MAX_UNKNOWNS
+    stated, (model, notes) = facts.model, reduce(facts, reductions.ALL)
+    given = (
+        flat_starts(stated.structure, options.starts)
+        if isinstance(options.starts, Starts)
+        else None
+    )
+    is_named, is_small = options.engine is not None, stated.structure.unknowns <= MAX_UNKNOWNS
     request = Request(
-        reading=reading,
-        flat=flat,
+        facts=facts,
+        model=model,
         options=options.given,
         starts=options.starts if given is None else len(given[0]),  # type: ignore[arg-type]
         has_points=given is not None,
         method=options.method,
         time_limit=options.time_limit,
         is_named=is_named,
-        stays_in_jax=is_compiled and is_small and not (is_named or stated.form.integer),
+        stays_in_jax=is_compiled and is_small and not (is_named or stated.structure.integer),
     )
     kind, reason = table.choose(request, options.engine)
     table.warn_of_ignored_options(kind, request)
     if any(
-        each not in kind.reductions(flat.form) and each.applies(stated) for each in reductions.ALL
+        each not in kind.reductions(model.structure) and each.applies(stated)
+        for each in reductions.ALL
     ):
-        flat, notes = reduce(reading, kind.reductions(flat.form))
-    engine, inverse = kind.configure(request._replace(flat=flat)), Inverse(stated.form, flat.form)
+        model, notes = reduce(facts, kind.reductions(model.structure))
+    engine, inverse = (
+        kind.configure(request._replace(model=model)),
+        Inverse(stated.structure, model.structure),
+    )
     task = Task(
-        flat=flat,
+        model=model,
         z0=inverse.start(z0),
         given=given and inverse.starts(*given),
-        shift=random_shift(options.key, flat.form.n + flat.form.m),
+        seed=random_seed(options.key, model.structure.n + model.structure.m),
         penalties=options.penalties,
         tolerance=options.tolerance,
     )
     return Plan(engine, inverse, reason, notes), Instance(replace(stated, params=()), task)
 
 
-def flat_starts(form: Form, starts: Starts) -> tuple[jax.Array, jax.Array]:
+def flat_starts(structure: Structure, starts: Starts) -> tuple[jax.Array, jax.Array]:
     """Return the points and the follower's multipliers, or zeros, as the rows of two matrices."""
     xs, ys, count = inputs.stacked_points(starts.xs, starts.ys, ("starts[0]", "starts[1]"))
     shapes = [Packing.of(first_of_batch(part)).shapes for part in (xs, ys)]
-    if shapes != [form.leader.variables.shapes, form.follower.variables.shapes]:
+    if shapes != [structure.leader.variables.shapes, structure.follower.variables.shapes]:
         raise ValueError("starts must hold points shaped like x0 and y0, stacked along axis 0.")
-    w: Any = np.zeros((count, form.follower.rows), working_dtype())
+    w: Any = np.zeros((count, structure.follower.num_constraints), working_dtype())
     if starts.multipliers is not None:
         with contextlib.suppress(TypeError, ValueError):  # it solved a model with other rows
-            w = form.follower.pack_multipliers(starts.multipliers, (count,))
-    return inputs.join(form, xs, ys, (count,)), w
+            w = structure.follower.pack_multipliers(starts.multipliers, (count,))
+    return inputs.join(structure, xs, ys, (count,)), w
 
 
-def or_distrusting(
-    attempt: Callable[[Reading], tuple[jax.Array, Result]], reading: Reading
-) -> Result:
+def or_distrusting(attempt: Callable[[Facts], tuple[jax.Array, Result]], facts: Facts) -> Result:
     """Return the result of an attempt, which also gives its status.
 
     If that shows the model to have been misread, it is made again with no rewrite and no
     convexity, so that a slip in a rule costs time and not truth. Compiled code cannot do that.
     """
-    status, result = attempt(reading)
+    status, result = attempt(facts)
     if not np.any(concrete(status) == Status.MISREAD.value):
         return result
-    form = replace(reading.flat.form, convexity=Convexity.UNKNOWN)
+    structure = replace(facts.model.structure, convexity=Convexity.UNKNOWN)
     try:
-        return attempt(replace(reading, flat=replace(reading.flat, form=form), is_trusted=False))[1]
+        return attempt(
+            replace(facts, model=replace(facts.model, structure=structure), is_trusted=False)
+        )[1]
     except ValueError:  # the engine takes the model only as it was read
         return result

@@ -3,13 +3,13 @@
 import jax
 
 from jaxbilevel.model import inputs
-from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.flatten import Facts
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.pipeline import batch, instance
 from jaxbilevel.pipeline.instance import Found
 from jaxbilevel.pipeline.plan import Options, Plan, make_plan, or_distrusting
 from jaxbilevel.runtime.compat import is_transformed
-from jaxbilevel.runtime.watch import watching
+from jaxbilevel.runtime.monitor import monitoring
 
 
 def run(
@@ -22,18 +22,18 @@ def run(
 ) -> tuple[Found, Plan]:
     """Solve one instance, or `many`, under one clock and one progress line."""
 
-    def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Plan]]:
+    def attempt(facts: Facts) -> tuple[jax.Array, tuple[Found, Plan]]:
         # Reduce the model, and choose an engine.
-        plan, numbers = make_plan(reading, z0, options, bool(many) or is_transformed())
-        watch.start_clock(options.time_limit)
+        plan, numbers = make_plan(facts, z0, options, bool(many) or is_transformed())
+        monitor.start_clock(options.time_limit)
         # Search, map back and check in `instance.find`; then `instance.differentiate`.
-        found = batch.solve(numbers, plan, reading, many) if many else instance.solve(numbers, plan)
+        found = batch.solve(numbers, plan, facts, many) if many else instance.solve(numbers, plan)
         return found.verdict.status, (found, plan)
 
-    with watching(None, options.progress) as watch:
+    with monitoring(None, options.progress) as monitor:
         # Trace the functions, and analyse their structure.
         if many:
-            reading, z0 = inputs.read_instances(problem, x0, y0, params, many.in_axes)
+            facts, z0 = inputs.read_instances(problem, x0, y0, params, many.in_axes)
         else:
-            reading, z0 = inputs.read(problem, x0, y0, params)
-        return or_distrusting(attempt, reading)
+            facts, z0 = inputs.read(problem, x0, y0, params)
+        return or_distrusting(attempt, facts)

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.follower.certificate import changes, neighbours
-from jaxbilevel.model.flat import FlatProblem, Form, LevelForm
-from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.model import LevelStructure, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics.dense import take
 from jaxbilevel.runtime.arrays import array_module
 
 
 class Reduced(NamedTuple):
-    flat: FlatProblem
+    model: Model
     notes: tuple[str, ...] = ()  # for the user, on what could not be rewritten
 
 
@@ -28,34 +28,34 @@ class Reduction(Protocol):
     maps points both ways, and tests the rewrite against the stated functions.
     """
 
-    def applies(self, flat: FlatProblem) -> bool:
+    def applies(self, model: Model) -> bool:
         """Say, cheaply, whether the model may hold something to rewrite."""
 
-    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
-        """Return the rewritten model. `reading` has the facts about params, and a cache."""
+    def apply(self, model: Model, facts: Facts) -> Reduced:
+        """Return the rewritten model. `facts` has the facts about params, and a cache."""
 
 
-def reduce(reading: Reading, chain: Sequence[Reduction]) -> Reduced:
+def reduce(facts: Facts, chain: Sequence[Reduction]) -> Reduced:
     """Apply the reductions in turn."""
-    flat, notes = reading.flat, tuple[str, ...]()
+    model, notes = facts.model, tuple[str, ...]()
     for reduction in chain:
-        if reading.is_trusted and reduction.applies(flat):
-            flat, more = reduction.apply(flat, reading)
-            flat, notes = replace(flat, params=reading.flat.params), notes + more
-    return Reduced(flat, notes)
+        if facts.is_trusted and reduction.applies(model):
+            model, more = reduction.apply(model, facts)
+            model, notes = replace(model, params=facts.model.params), notes + more
+    return Reduced(model, notes)
 
 
 @dataclass(frozen=True)
 class Inverse:
     """Maps the last axis of points and multipliers between a reduced model and the stated one."""
 
-    stated: Form
-    reduced: Form
+    stated: Structure
+    reduced: Structure
 
     @property
     def variables(self) -> np.ndarray:
         """Where the stated variables stand among the reduced ones."""
-        return np.flatnonzero(self.reduced.is_own)
+        return np.flatnonzero(self.reduced.is_original)
 
     @property
     def leader_rows(self) -> np.ndarray:
@@ -70,7 +70,7 @@ class Inverse:
         return _spread(z, self.variables, self.reduced.n + self.reduced.m)
 
     def starts(self, z: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.start(z), _spread(w, self.follower_rows, self.reduced.follower.rows)
+        return self.start(z), _spread(w, self.follower_rows, self.reduced.follower.num_constraints)
 
     def point(self, z: jax.Array) -> jax.Array:
         return _only(z, self.variables)
@@ -82,7 +82,7 @@ class Inverse:
         w, u = map(self.follower_multipliers, (found.w, found.u))
         return FlatMultipliers(w, _only(found.v, self.leader_rows), u)
 
-    def presumptions_hold(self, reduced: FlatProblem, z: jax.Array) -> jax.Array:
+    def presumptions_hold(self, reduced: Model, z: jax.Array) -> jax.Array:
         """Test the signs of traced data on which the rewrite rests."""
         if (auxiliary := self.reduced.auxiliary) is None:
             return jnp.asarray(True)
@@ -91,8 +91,8 @@ class Inverse:
 
     def agrees(
         self,
-        stated: FlatProblem,
-        reduced: FlatProblem,
+        stated: Model,
+        reduced: Model,
         z: jax.Array,
         w: jax.Array | None,
         tol: jax.Array,
@@ -102,7 +102,7 @@ class Inverse:
             return jnp.asarray(True)
 
         def values(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            lifted = reduced.tightened(self.start(point))
+            lifted = reduced.completed(self.start(point))
             ours = [stated.follower(point)]
             theirs = [take(reduced.follower(lifted), np.r_[0, 1 + self.follower_rows])]
             if w is not None:
@@ -114,9 +114,11 @@ class Inverse:
         return ~(jnp.abs(ours - theirs) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()
 
 
-def _stated_rows(stated: LevelForm, reduced: LevelForm) -> np.ndarray:
-    added = reduced.general - stated.general
-    return np.r_[: stated.general, added + stated.general : added + stated.rows].astype(int)
+def _stated_rows(stated: LevelStructure, reduced: LevelStructure) -> np.ndarray:
+    added = reduced.num_general - stated.num_general
+    return np.r_[
+        : stated.num_general, added + stated.num_general : added + stated.num_constraints
+    ].astype(int)
 
 
 def _only(array: jax.Array, places: np.ndarray) -> jax.Array:

@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.analysis import kinks, ranges
-from jaxbilevel.analysis.graph import Node, frozen
+from jaxbilevel.analysis import intervals, kinks
+from jaxbilevel.analysis.graph import Node, hashable
+from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, Interval
 from jaxbilevel.analysis.primitives import describe
-from jaxbilevel.analysis.ranges import ANY, RISING, Range
-from jaxbilevel.model.convexity import input_ranges, known_box
-from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.flatten import Reading
+from jaxbilevel.model.convexity import input_intervals, known_box
+from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.reductions.substitution import (
@@ -42,7 +42,7 @@ _MOST_PRODUCTS = 40  # each is degenerate, and many of them slow a search more t
 class _Plan(NamedTuple):
     substitutions: list[Substitution]
     left: list[tuple[Place, Node]]
-    presumptions: dict[Place, dict[int, Range]]
+    presumptions: dict[Place, dict[int, Interval]]
 
     @property
     def is_best_possible(self) -> bool:
@@ -57,23 +57,23 @@ class Epigraph:
     x: Any = field(default=None, compare=False)
     adds_variables: bool = True
 
-    def applies(self, flat: FlatProblem) -> bool:
-        functions = flat.form.leader.functions + flat.form.follower.functions
+    def applies(self, model: Model) -> bool:
+        functions = model.structure.leader.functions + model.structure.follower.functions
         return any(function.has_kinks for function in functions if function)
 
-    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
-        cache = reading.derived.setdefault((Epigraph, self.x is None, flat.form), {})
+    def apply(self, model: Model, facts: Facts) -> Reduced:
+        cache = facts.cache.setdefault((Epigraph, self.x is None, model.structure), {})
         if not cache:
-            functions = functions_of(flat, lambda function: function.has_kinks)
+            functions = functions_of(model, lambda function: function.has_kinks)
             if self.x is not None:
                 functions = {place: f for place, f in functions.items() if place[0] == FOLLOWER}
-            cache["plan"] = functions, self._plan(flat, functions, None)
+            cache["plan"] = functions, self._plan(model, functions, None)
         functions, plan = cache["plan"]
         reads_numbers = self.x is not None or any(f.traced.reads_params for f in functions.values())
         if reads_numbers and not (
-            plan.is_best_possible and self._holds(plan, flat, functions, reading)
+            plan.is_best_possible and self._holds(plan, model, functions, facts)
         ):
-            plan = self._plan(flat, functions, reading)
+            plan = self._plan(model, functions, facts)
 
         substitutions, left, presumptions = plan
         if not self.adds_variables:
@@ -85,68 +85,67 @@ class Epigraph:
             for name, kind in names
         )
         if not substitutions:
-            return Reduced(flat, notes)
+            return Reduced(model, notes)
         key = tuple((e.place, e.node.name, e.node.outputs, e.owner, e.rule) for e in substitutions)
-        if (key, frozen(presumptions)) not in cache:
-            cache[key, frozen(presumptions)] = substitute(
-                flat, functions, substitutions, presumptions
+        if (key, hashable(presumptions)) not in cache:
+            cache[key, hashable(presumptions)] = substitute(
+                model, functions, substitutions, presumptions
             )
-        return Reduced(cache[key, frozen(presumptions)], notes)
+        return Reduced(cache[key, hashable(presumptions)], notes)
 
     def _inputs(
-        self, flat: FlatProblem, function: Function, reading: Reading | None, presuming: bool
-    ) -> list[Range]:
-        """Return the ranges of a function's inputs; without a `reading`, for any params and x."""
-        traced, box, n = function.traced, known_box(flat), flat.form.n
+        self, model: Model, function: Function, facts: Facts | None, presuming: bool
+    ) -> list[Interval]:
+        """Return the ranges of a function's inputs; without a `facts`, for any params and x."""
+        traced, box, n = function.traced, known_box(model), model.structure.n
         if self.x is not None:
-            x = concrete(self.x) if reading else None
+            x = concrete(self.x) if facts else None
             is_x = np.arange(len(box.low)) < n
             if x is not None:
-                box = Range(*(np.concatenate([x, side[n:]]) for side in box))
+                box = Interval(*(np.concatenate([x, side[n:]]) for side in box))
             elif presuming:
-                box = ranges.where(is_x & np.isinf(box.low), RISING, box)
+                box = intervals.where(is_x & np.isinf(box.low), NONNEGATIVE, box)
             else:  # a given x need not keep to the leader's bounds
-                box = ranges.where(is_x, ANY, box)
+                box = intervals.where(is_x, ANY, box)
         more = 0, traced.size - len(box.low)  # the multipliers
-        box = Range(*(np.pad(s, more, constant_values=e) for s, e in zip(box, ANY, strict=True)))
-        params = reading.param_ranges() if reading else [None] * traced.param_leaves
+        box = Interval(*(np.pad(s, more, constant_values=e) for s, e in zip(box, ANY, strict=True)))
+        params = facts.param_intervals() if facts else [None] * traced.param_leaves
         numbers = [*params, *map(concrete, function.captured)]
-        return input_ranges(traced, box, numbers, RISING if presuming else ANY)
+        return input_intervals(traced, box, numbers, NONNEGATIVE if presuming else ANY)
 
     def _holds(
-        self, plan: _Plan, flat: FlatProblem, functions: dict[Place, Function], reading: Reading
+        self, plan: _Plan, model: Model, functions: dict[Place, Function], facts: Facts
     ) -> bool:
         return all(
             kinks.holds(
                 functions[place].graph,
-                self._inputs(flat, functions[place], reading, True),
+                self._inputs(model, functions[place], facts, True),
                 presumed,
             )
             for place, presumed in plan.presumptions.items()
         )
 
-    def _plan(
-        self, flat: FlatProblem, functions: dict[Place, Function], reading: Reading | None
-    ) -> _Plan:
+    def _plan(self, model: Model, functions: dict[Place, Function], facts: Facts | None) -> _Plan:
         plan, products = _Plan([], [], {}), 0
         for place, function in functions.items():
             (level, block), (traced, _, graph) = place, function
-            sign = (flat.form.leader, flat.form.follower)[level].sign
+            sign = (model.structure.leader, model.structure.follower)[level].sign
             found, presumed = kinks.find_kinks(
                 graph,
                 traced.variables if self.x is None else traced.y,
-                *(self._inputs(flat, function, reading, presuming) for presuming in (False, True)),
+                self._inputs(model, function, facts, presuming=False),
+                self._inputs(model, function, facts, presuming=True),
                 sign={"objective": sign, "ineq": 1, "eq": 0}[block],
             )
             plan.presumptions.update({place: presumed} if presumed else {})
             reads_y = graph.dependents(traced.y)
-            reads_prices = graph.dependents(traced.multipliers)
+            reads_multipliers = graph.dependents(traced.multipliers)
             for kink in found:
                 node, shape = kink.node, graph.shape(kink.node.outputs[0])
                 owner = level if node.outputs[0] in reads_y else LEADER
-                if node.outputs[0] in reads_prices or not kink.liftable or traced.can_hang:
+                if node.outputs[0] in reads_multipliers or not kink.has_epigraph or traced.can_hang:
                     plan.left.append((place, node))
-                elif kink.is_pressed and owner == level:
+                elif kink.is_monotone and owner == level:
                     plan.substitutions.append(
                         Substitution(place, node, owner, (shape,), "ineq", _bound)
                     )
@@ -179,6 +178,6 @@ def _bound(node: Node, variables: list[jax.Array], operands: Arrays) -> tuple[li
 def _equate(
     node: Node, variables: list[jax.Array], operands: Arrays
 ) -> tuple[list[Any], list[Any]]:
-    """Also keep t on one of the two pieces."""
+    """Keep t above each piece, and also on one of the two."""
     results, gaps = _bound(node, variables, operands)
     return results, [*gaps, gaps[0] * gaps[1]]

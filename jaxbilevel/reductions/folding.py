@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxbilevel.analysis.graph import with_numbers_apart
 from jaxbilevel.analysis.primitives import Unsupported
-from jaxbilevel.model.flat import FlatProblem, LevelData, LevelForm
-from jaxbilevel.model.flatten import Reading, analysed
+from jaxbilevel.model.flatten import Facts, analysed
+from jaxbilevel.model.model import LevelData, LevelStructure, Model
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.runtime.arrays import is_traced, working_dtype
@@ -22,19 +22,19 @@ _MOST_ENTRIES = 10_000  # of the matrix; a larger function may well be sparse
 
 @dataclass(frozen=True)
 class Folding:
-    def applies(self, flat: FlatProblem) -> bool:
-        functions = flat.form.leader.functions + flat.form.follower.functions
+    def applies(self, model: Model) -> bool:
+        functions = model.structure.leader.functions + model.structure.follower.functions
         return any(_pays(function) for function in functions if function)
 
-    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
-        key = self, flat.form
-        if key not in reading.derived:
-            leader, leader_data = _folded_level(flat.form.leader, flat.leader_data)
-            follower, follower_data = _folded_level(flat.form.follower, flat.follower_data)
-            form = replace(flat.form, leader=leader, follower=follower)
-            folded = FlatProblem(form, (), leader_data, follower_data, flat.auxiliary_data)
-            reading.derived[key] = analysed(folded)
-        return Reduced(reading.derived[key])
+    def apply(self, model: Model, facts: Facts) -> Reduced:
+        key = self, model.structure
+        if key not in facts.cache:
+            leader, leader_data = _folded_level(model.structure.leader, model.leader_data)
+            follower, follower_data = _folded_level(model.structure.follower, model.follower_data)
+            structure = replace(model.structure, leader=leader, follower=follower)
+            folded = Model(structure, (), leader_data, follower_data, model.auxiliary_data)
+            facts.cache[key] = analysed(folded)
+        return Reduced(facts.cache[key])
 
 
 def _pays(function: Traced) -> bool:
@@ -47,7 +47,7 @@ def _pays(function: Traced) -> bool:
     )
 
 
-def _folded_level(level: LevelForm, data: LevelData) -> tuple[LevelForm, LevelData]:
+def _folded_level(level: LevelStructure, data: LevelData) -> tuple[LevelStructure, LevelData]:
     parts = [
         _folded(function, captured) if function and _pays(function) else (function, captured)
         for function, captured in zip(level.functions, data.captured, strict=True)

@@ -14,8 +14,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxbilevel.analysis.expansion import scan_layout
 from jaxbilevel.analysis.graph import Graph, Node
-from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
+from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.reductions.substitution import LEADER, Place, Substitution, functions_of, substitute
@@ -30,33 +30,38 @@ class RunningTotals:
 
     x_is_fixed: bool = False
 
-    def applies(self, flat: FlatProblem) -> bool:
-        functions = flat.form.leader.functions + flat.form.follower.functions
-        is_large = flat.form.unknowns > MAX_UNKNOWNS  # or else the whole model may as well be dense
+    def applies(self, model: Model) -> bool:
+        functions = model.structure.leader.functions + model.structure.follower.functions
+        # Or else the whole model may as well be dense.
+        is_large = model.structure.unknowns > MAX_UNKNOWNS
         return is_large and any(_has_total(function) for function in functions if function)
 
-    def apply(self, flat: FlatProblem, reading: Reading) -> Reduced:
-        key = self, flat.form
-        if key not in reading.derived:
-            reading.derived[key] = self._rewritten(flat)
-        return Reduced(reading.derived[key] or flat)
+    def apply(self, model: Model, facts: Facts) -> Reduced:
+        key = self, model.structure
+        if key not in facts.cache:
+            facts.cache[key] = self._rewritten(model)
+        return Reduced(facts.cache[key] or model)
 
-    def _rewritten(self, flat: FlatProblem) -> FlatProblem | None:
-        functions, substitutions = functions_of(flat, _has_total), []
+    def _rewritten(self, model: Model) -> Model | None:
+        functions, substitutions = functions_of(model, _has_total), []
         for place, (traced, _, graph) in functions.items():
             varying, reads_y = graph.dependents(traced.variables), graph.dependents(traced.y)
-            reads_prices = graph.dependents(traced.multipliers)
+            reads_multipliers = graph.dependents(traced.multipliers)
             for node in graph.nodes:
                 result = node.outputs[0]
                 owner = place[0] if result in reads_y else LEADER
-                if not _is_total(graph, node) or result not in varying or result in reads_prices:
+                if (
+                    not _is_total(graph, node)
+                    or result not in varying
+                    or result in reads_multipliers
+                ):
                     continue
                 if not (self.x_is_fixed and owner == LEADER):
                     substitutions.append(_substitution(graph, node, place, owner))
         if not substitutions:
             return None
-        rewritten = substitute(flat, functions, substitutions, {})
-        levels = (rewritten.form.leader, rewritten.form.follower)[self.x_is_fixed :]
+        rewritten = substitute(model, functions, substitutions, {})
+        levels = (rewritten.structure.leader, rewritten.structure.follower)[self.x_is_fixed :]
         degrees = [
             (function.degree_in_y if self.x_is_fixed else function.degree, most)
             for level in levels

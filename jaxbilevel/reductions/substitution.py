@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxbilevel.analysis.expansion import expand
 from jaxbilevel.analysis.graph import Graph, Node
-from jaxbilevel.analysis.ranges import Range
-from jaxbilevel.model.flat import Auxiliary, FlatProblem, LevelData, LevelForm
+from jaxbilevel.analysis.intervals import Interval
 from jaxbilevel.model.flatten import analysed, multiplier_packing
+from jaxbilevel.model.model import Auxiliary, LevelData, LevelStructure, Model
 from jaxbilevel.model.multipliers import LevelMultipliers
 from jaxbilevel.model.packing import Packing, joined
 from jaxbilevel.model.traced import Arrays, Traced
@@ -48,17 +48,20 @@ class Substitution(NamedTuple):
     exact: Callable[..., list[jax.Array]] = Node.bind
 
 
-def functions_of(flat: FlatProblem, is_wanted: Callable[[Traced], bool]) -> dict[Place, Function]:
+def functions_of(model: Model, is_wanted: Callable[[Traced], bool]) -> dict[Place, Function]:
     """Return the wanted functions, each with its short loops unrolled."""
     return {
         place: Function(traced, captured, expand(traced.graph, most_unrolled=_MOST_UNROLLED))
-        for place, (traced, captured) in _stated(flat).items()
+        for place, (traced, captured) in _stated(model).items()
         if is_wanted(traced)
     }
 
 
-def _stated(flat: FlatProblem) -> dict[Place, tuple[Traced, Arrays]]:
-    levels = (flat.form.leader, flat.leader_data), (flat.form.follower, flat.follower_data)
+def _stated(model: Model) -> dict[Place, tuple[Traced, Arrays]]:
+    levels = (
+        (model.structure.leader, model.leader_data),
+        (model.structure.follower, model.follower_data),
+    )
     return {
         (owner, block): (traced, captured)
         for owner, (level, data) in enumerate(levels)
@@ -68,25 +71,25 @@ def _stated(flat: FlatProblem) -> dict[Place, tuple[Traced, Arrays]]:
 
 
 def substitute(
-    flat: FlatProblem,
+    model: Model,
     functions: dict[Place, Function],
     substitutions: Sequence[Substitution],
-    presumptions: dict[Place, dict[int, Range]],
-) -> FlatProblem:
+    presumptions: dict[Place, dict[int, Interval]],
+) -> Model:
     """Return the model on flat x and y with the new variables, traced as the user's own was.
 
     `presumptions` are the ranges of values of the graphs on which the substitutions rest.
     """
     with solver_settings():
-        return _Builder(flat, functions, substitutions).build(presumptions)
+        return _Builder(model, functions, substitutions).build(presumptions)
 
 
 class _Builder:
     def __init__(
-        self, flat: FlatProblem, functions: dict[Place, Function], chosen: Sequence[Substitution]
+        self, model: Model, functions: dict[Place, Function], chosen: Sequence[Substitution]
     ) -> None:
-        self.flat, self.functions, self.chosen = flat, functions, chosen
-        self.sizes, self.firsts = [flat.form.n, flat.form.m], []
+        self.model, self.functions, self.chosen = model, functions, chosen
+        self.sizes, self.firsts = [model.structure.n, model.structure.m], []
         for each in chosen:
             self.firsts.append(self.sizes[each.owner])
             self.sizes[each.owner] += sum(map(math.prod, each.shapes))
@@ -96,7 +99,7 @@ class _Builder:
 
         Without `variables`, the exact values of the new ones stand in place of the constraints.
         """
-        traced, captured = _stated(self.flat)[place]
+        traced, captured = _stated(self.model)[place]
         leaves = leaves[: len(traced.variables)]
         numbers = {e.node.outputs: i for i, e in enumerate(self.chosen) if e.place == place}
         if not numbers:
@@ -122,19 +125,19 @@ class _Builder:
         arguments = [*leaves, *params, *captured]
         return joined(replace(graph, nodes=nodes).interpret(arguments, apply, graph.outputs)), found
 
-    def _leaves(self, x: Any, y: Any, prices: LevelMultipliers | None = None) -> list[Any]:
+    def _leaves(self, x: Any, y: Any, multipliers: LevelMultipliers | None = None) -> list[Any]:
         """Return the model's own leaves. Joined into one vector, all would seem to depend on y."""
-        form, level = self.flat.form, self.flat.form.follower
-        leaves = jax.tree.leaves((form.leader.variables.unpack(x), level.variables.unpack(y)))
-        if not form.reads_multipliers:
+        structure, level = self.model.structure, self.model.structure.follower
+        leaves = jax.tree.leaves((structure.leader.variables.unpack(x), level.variables.unpack(y)))
+        if not structure.reads_multipliers:
             return leaves
         packing = multiplier_packing(level)
-        if prices is None:
+        if multipliers is None:
             parts = [jnp.zeros(packing.size, x.dtype)]
         else:
-            parts = [prices.ineq[: level.general]] if level.ineq else []
-            parts += [prices.eq[: level.eq.output.size]] if level.eq else []
-            parts += [prices.lower[: form.m], prices.upper[: form.m]]
+            parts = [multipliers.ineq[: level.num_general]] if level.ineq else []
+            parts += [multipliers.eq[: level.eq.output.size]] if level.eq else []
+            parts += [multipliers.lower[: structure.m], multipliers.upper[: structure.m]]
         return leaves + jax.tree.leaves(packing.unpack(jnp.concatenate(parts)))
 
     def _gathered(self, numbers: list[int], leaves: Any, params: Arrays, variables: Any) -> Any:
@@ -144,17 +147,17 @@ class _Builder:
         return [part for number in numbers for part in found[number]]
 
     def _trace(self, function: Any, name: str, variables: Any) -> tuple[Traced, Arrays]:
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.flat.params)
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.model.params)
         return trace(function, name, variables, shapes)
 
-    def _level(self, owner: int, variables: dict[str, Packing]) -> tuple[LevelForm, LevelData]:
-        flat, name = self.flat, ("leader", "follower")[owner]
-        level = (flat.form.leader, flat.form.follower)[owner]
-        data = (flat.leader_data, flat.follower_data)[owner]
+    def _level(self, owner: int, variables: dict[str, Packing]) -> tuple[LevelStructure, LevelData]:
+        model, name = self.model, ("leader", "follower")[owner]
+        level = (model.structure.leader, model.structure.follower)[owner]
+        data = (model.leader_data, model.follower_data)[owner]
 
         def traced(block: str) -> tuple[Traced | None, Arrays]:
             added = [i for i, e in enumerate(self.chosen) if (e.owner, e.block) == (owner, block)]
-            is_stated = (owner, block) in _stated(flat)
+            is_stated = (owner, block) in _stated(model)
             if not (is_stated or added):
                 return None, ()
 
@@ -170,17 +173,19 @@ class _Builder:
         level = replace(level, variables=own, offset=offset, objective=objective, ineq=ineq, eq=eq)
         return level, LevelData(captured, data.bounds)
 
-    def build(self, presumptions: dict[Place, dict[int, Range]]) -> FlatProblem:
-        flat, form = self.flat, self.flat.form
+    def build(self, presumptions: dict[Place, dict[int, Interval]]) -> Model:
+        model, structure = self.model, self.model.structure
         variables = {
             k: Packing.of(np.empty(size)) for k, size in zip("xy", self.sizes, strict=True)
         }
-        own = form.auxiliary[2:] if form.auxiliary else (form.n, form.m)
+        own = structure.auxiliary[2:] if structure.auxiliary else (structure.n, structure.m)
 
         def exact(x: jax.Array, y: jax.Array, params: Arrays) -> jax.Array:
-            z = replace(flat, params=params).tightened(jnp.concatenate([x[: form.n], y[: form.m]]))
-            halves = jnp.split(z, [form.n])
-            leaves, parts = self._leaves(*halves), []
+            z = replace(model, params=params).completed(
+                jnp.concatenate([x[: structure.n], y[: structure.m]])
+            )
+            halves = jnp.split(z, [structure.n])
+            leaves, parts = self._leaves(halves[0], halves[1]), []
             for owner, half in enumerate(halves):
                 numbers = [i for i, each in enumerate(self.chosen) if each.owner == owner]
                 parts += [half[own[owner] :], *self._gathered(numbers, leaves, params, None)]
@@ -188,10 +193,10 @@ class _Builder:
 
         def excess(x: jax.Array, y: jax.Array, params: Arrays) -> jax.Array:
             leaves, parts = self._leaves(x, y), [jnp.zeros(1, working_dtype())]
-            if form.auxiliary:
-                z = jnp.concatenate([x[: form.n], y[: form.m]])
+            if structure.auxiliary:
+                z = jnp.concatenate([x[: structure.n], y[: structure.m]])
                 parts.append(
-                    form.auxiliary.presumptions.evaluate(z, params, flat.auxiliary_data[1])
+                    structure.auxiliary.presumptions.evaluate(z, params, model.auxiliary_data[1])
                 )
             for place, wanted in presumptions.items():
                 traced, captured, graph = self.functions[place]
@@ -205,9 +210,9 @@ class _Builder:
             *(self._trace(f, f.__name__, variables) for f in (exact, excess)), strict=True
         )
         follower, follower_data = self._level(FOLLOWER, variables)
-        if form.reads_multipliers:
+        if structure.reads_multipliers:
             variables["multipliers"] = multiplier_packing(follower)
         leader, leader_data = self._level(LEADER, variables)
         auxiliary = Auxiliary(values, presumed, *own)
-        form = replace(form, leader=leader, follower=follower, auxiliary=auxiliary)
-        return analysed(FlatProblem(form, (), leader_data, follower_data, data))
+        structure = replace(structure, leader=leader, follower=follower, auxiliary=auxiliary)
+        return analysed(Model(structure, (), leader_data, follower_data, data))

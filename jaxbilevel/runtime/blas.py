@@ -25,7 +25,7 @@ def _libraries() -> Any:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the process's, so the last call to leave restores it."""
+    """Keep BLAS to one thread. The setting is the process's, so the last call restores it."""
     global _users
     with _lock:
         if not _users:

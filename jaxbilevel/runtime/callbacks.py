@@ -9,8 +9,14 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.runtime.arrays import in_float64
-from jaxbilevel.runtime.staging import is_live, is_plain
-from jaxbilevel.runtime.watch import current_watch, in_background, is_overdue, result_of, watching
+from jaxbilevel.runtime.monitor import (
+    current_monitor,
+    in_background,
+    is_overdue,
+    monitoring,
+    result_of,
+)
+from jaxbilevel.runtime.staging import is_concrete, is_eager
 
 
 def on_host(
@@ -27,12 +33,12 @@ def on_host(
         return jax.tree.map(lambda shape, result: np.asarray(result, shape.dtype), shapes, results)
 
     def timed(*arguments: Any) -> Any:
-        with watching(time_limit, progress=False):
+        with monitoring(time_limit, progress=False):
             return cast(*arguments)
 
-    if not is_plain(arguments):
+    if not is_eager(arguments):
         return _call_back(timed, shapes, arguments)
-    if not is_live():
+    if not is_concrete():
         return shapes
     return result_of(in_background(copy_context().run, cast, *arguments))
 
@@ -49,7 +55,7 @@ def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any
         ]
         return jax.tree.map(
             lambda a: np.ascontiguousarray(a[..., None]).view(np.uint32) if a.itemsize == 8 else a,
-            function(*structure.unflatten(leaves)),
+            function(*jax.tree.unflatten(structure, leaves)),
         )
 
     def as_words(leaf: Any) -> Any:
@@ -65,12 +71,15 @@ def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any
     )
 
 
+Clock = jax.Array | np.int32  # the number of a call
+
+
 def clock_of_call() -> np.int32 | None:
     """Return what `has_to_stop` needs, or None in code that outlives the call."""
-    return np.int32(current_watch().number) if is_plain() else None
+    return np.int32(current_monitor().number) if is_eager() else None
 
 
-def has_to_stop(clock: jax.Array, step: jax.Array) -> jax.Array:
+def has_to_stop(clock: Clock, step: jax.Array) -> jax.Array:
     """Ask from a compiled loop, at this `step`, whether its call was left or is past overtime."""
     flag = jax.ShapeDtypeStruct((), bool)
     return jax.pure_callback(lambda number, _: np.bool_(is_overdue(int(number))), flag, clock, step)

@@ -8,7 +8,7 @@ import jax
 
 @contextmanager
 def solver_settings() -> Iterator[None]:
-    """Local to a call: per-lane values broadcast freely, and GPUs may not round products."""
+    """Let values broadcast freely, and keep GPUs from rounding products, within a call."""
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

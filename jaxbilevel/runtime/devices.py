@@ -15,14 +15,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbilevel.runtime.arrays import is_float_array, is_traced
 from jaxbilevel.runtime.compat import eval_jaxpr, varying_axes
-from jaxbilevel.runtime.staging import is_plain
+from jaxbilevel.runtime.staging import is_eager
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 def over_devices(function: Callable[[Any, Any], Any], shared: Any, batch: Any, mesh: Any) -> Any:
-    """``function(shared, batch)``, with axis 0 of `batch` and of the result split over `mesh`."""
+    """Return ``function(shared, batch)``, with axis 0 of `batch` and of the result split over
+    `mesh`.
+    """
     if mesh is None:
         return function(shared, batch)
     ambient = jax.sharding.get_abstract_mesh()
@@ -57,7 +59,7 @@ def unsharded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(given) if is_traced(a)]
         meshes = [mesh for mesh in meshes if mesh.explicit_axes]
         with contextlib.ExitStack() as stack:
-            leaves_mesh = not ambient.empty and is_plain(given)
+            leaves_mesh = not ambient.empty and is_eager(given)
             if leaves_mesh:
                 stack.enter_context(jax.set_mesh(None))
             elif meshes and ambient.empty:
@@ -95,7 +97,7 @@ def _whole(leaf: Any) -> Any:
 
 
 def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(*arguments)``, also inside a `shard_map` that tracks which values vary.
+    """Return ``function(*arguments)``, also inside a `shard_map` that tracks which values vary.
 
     There every loop would have to declare it for every constant. So the function is traced as if
     nothing varied, which changes no number, and its results are then marked as varying.
@@ -125,7 +127,7 @@ def _as_one_call(function: Callable[..., Any], axes: set[Any]) -> Callable[..., 
         return jax.tree.unflatten(jax.tree.structure(results), map(marked, outputs))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        """By the Jacobian, so that no tangent passes through the mark."""
+        """Differentiate by the Jacobian, so that no tangent passes through the mark."""
         varied = [
             i
             for i, t in enumerate(tangents)

@@ -1,6 +1,6 @@
 """Compiled stages, and drivers that run them either from Python or as one program.
 
-In a plain call a driver is ordinary Python: a stage is compiled only if it is reached, and the
+In an eager call a driver is ordinary Python: a stage is compiled only if it is reached, and the
 call can be watched and stopped between stages. Under a transformation the same driver is traced
 whole, with its loops as `lax.while_loop`. So a driver does no arithmetic of its own.
 
@@ -33,7 +33,7 @@ from jaxbilevel.runtime.compat import (
     may_deadlock_side_by_side,
 )
 from jaxbilevel.runtime.context import solver_settings
-from jaxbilevel.runtime.watch import current_watch, in_background, result_of
+from jaxbilevel.runtime.monitor import current_monitor, in_background, result_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,17 +45,17 @@ _LEAST_WEIGHT = 100  # equations that even an empty program counts for
 _LARGEST_BRIEF = 3000  # numbers in a stage's arguments
 _LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
 
-_rehearsing: ContextVar[bool] = ContextVar("rehearsing", default=False)
+_is_dry_run: ContextVar[bool] = ContextVar("rehearsing", default=False)
 
 
-def is_plain(tree: Any = None) -> bool:
-    """Can work on `tree` run now? It can under `grad`, once the derivatives are stopped."""
+def is_eager(tree: Any = None) -> bool:
+    """Say whether work on `tree` can run now. It can under `grad`, once derivatives are stopped."""
     return not is_transformed() or not (is_traced(tree) or is_traced(jax.device_put(np.int32(0))))
 
 
-def is_live() -> bool:
-    """Does the calling driver hold real numbers?"""
-    return not _rehearsing.get() and is_plain()
+def is_concrete() -> bool:
+    """Say whether the calling driver holds real numbers."""
+    return not _is_dry_run.get() and is_eager()
 
 
 def cores() -> int:
@@ -93,7 +93,7 @@ class _Program:
         self.executable: Future[Any] | None = None
         self.shapes: Any = None
         self.longest = 0.0  # seconds, of a run that was watched
-        self.rehearsed = False
+        self.has_run_dry = False
         self.last_used = 0
 
     def trace(self, leaves: list[Any]) -> Any:
@@ -123,13 +123,13 @@ class _Program:
         return may_deadlock_side_by_side(self.executable.result())
 
     def run(self, leaves: list[Any], label: str | None) -> Any:
-        watch = current_watch()
+        monitor = current_monitor()
         if self.executable is None or not self.executable.done():
-            with watch.compiling():
+            with monitor.compiling():
                 result_of(self.start_compiling(leaves))
         executable = self.start_compiling(leaves).result()
-        watch.report(label)
-        watch.draw()
+        monitor.report(label)
+        monitor.draw()
         if 0 < self.longest < _LONGEST_UNWATCHED:
             return executable(*leaves)
 
@@ -203,27 +203,27 @@ class _Staged(Generic[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         program = self._program(structure, leaves, static)
-        if not is_plain(leaves):
+        if not is_eager(leaves):
             if program.weight == _LEAST_WEIGHT:
                 program.trace(leaves)
             return program.jitted(*leaves)
         if self.drives:
             return self._drive(program, functools.partial(self.function, *arguments, **static))
-        if _rehearsing.get():
+        if _is_dry_run.get():
             program.start_compiling(leaves)
             return program.shapes
         return program.run(leaves, self.label)
 
     def _drive(self, program: _Program, call: Callable[[], Result]) -> Result:
         # A dry run on shapes starts the likely stages compiling side by side.
-        if not program.rehearsed and not _rehearsing.get():
-            token = _rehearsing.set(True)
+        if not program.has_run_dry and not _is_dry_run.get():
+            token = _is_dry_run.set(True)
             try:
-                with current_watch().compiling(counts=False):
+                with current_monitor().compiling(counts=False):
                     call()
             finally:
-                _rehearsing.reset(token)
-            program.rehearsed = True
+                _is_dry_run.reset(token)
+            program.has_run_dry = True
         with one_blas_thread():
             return call()
 
@@ -244,10 +244,10 @@ def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 
 def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static: Any) -> list[Any]:
-    """A stage's results, as NumPy arrays, for several sets of arguments of one signature."""
+    """Return a stage's results, as NumPy arrays, for several sets of arguments of one signature."""
     leaves, structure = jax.tree.flatten(jobs[0])
-    watch = current_watch()
-    watch.report("compiling")
+    monitor = current_monitor()
+    monitor.report("compiling")
     program = function._program(structure, leaves, static)
     executable = result_of(program.start_compiling(leaves))
     workers = 1 if program.must_run_alone else min(cores(), len(jobs))
@@ -259,7 +259,7 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
         for job in waiting:
             if abandoned.is_set():
                 return
-            watch.report(f"{unit}, {100 * job // len(jobs)}% done")
+            monitor.report(f"{unit}, {100 * job // len(jobs)}% done")
             results[job] = jax.tree.map(np.asarray, executable(*jax.tree.leaves(jobs[job])))
 
     try:
@@ -281,12 +281,12 @@ def loop(
     Parts of the state may be None until the first step. A `stoppable` loop also ends, after at
     least one step, when the call's time is up.
     """
-    if not is_plain(state):
+    if not is_eager(state):
         return lax.while_loop(unfinished, step, _without_blanks(step, state))
-    if _rehearsing.get():
+    if _is_dry_run.get():
         return step(state)
     steps = 0
-    while unfinished(state) and not (stoppable and steps and current_watch().should_stop()):
+    while unfinished(state) and not (stoppable and steps and current_monitor().should_stop()):
         state, steps = step(state), steps + 1
     return state
 
@@ -306,11 +306,11 @@ def _without_blanks(step: Callable[[State], State], state: State) -> State:
 
 
 def when(flag: Any, step: Callable[[State], State], state: State, likely: bool = False) -> State:
-    """Take `step` if `flag` is set. A plain call compiles an unlikely step only if needed."""
+    """Take `step` if `flag` is set. An eager call compiles an unlikely step only if needed."""
     if isinstance(flag, bool):
         return step(state) if flag else state
-    if is_plain((flag, state)):
-        return step(state) if (likely if _rehearsing.get() else flag) else state
+    if is_eager((flag, state)):
+        return step(state) if (likely if _is_dry_run.get() else flag) else state
     # Unlike `lax.cond`, a loop skips the work under `vmap` too, if no instance needs it.
     return lax.while_loop(
         lambda carry: carry[0],
@@ -326,35 +326,35 @@ def outside_compiled_code(
 
     Also returns whether the step was due and left out. The step itself sees concrete numbers.
     """
-    return (when(flag, step, state), np.False_) if is_plain((flag, state)) else (state, flag)
+    return (when(flag, step, state), np.False_) if is_eager((flag, state)) else (state, flag)
 
 
 def pick(flag: Any, chosen: Any, other: Any, join: Callable[..., Any] | None = None) -> Any:
     """Return `chosen` if `flag` is set and else `other`; if the flag is traced, their `join`."""
-    if not is_plain(flag):
+    if not is_eager(flag):
         where = functools.partial(jnp.where, flag)
         return join(flag, chosen, other) if join else jax.tree.map(where, chosen, other)
-    return chosen if _rehearsing.get() or flag else other
+    return chosen if _is_dry_run.get() or flag else other
 
 
 def in_time(flag: Any) -> Any:
     """Return `flag`, but False once the call's time is up."""
-    return np.False_ if is_live() and flag and current_watch().should_stop() else flag
+    return np.False_ if is_concrete() and flag and current_monitor().should_stop() else flag
 
 
 def time_ran_out() -> bool:
     """Say whether a loop of this call has stopped for lack of time."""
-    return current_watch().ran_out and is_live()
+    return current_monitor().ran_out and is_concrete()
 
 
 def show_best(value: Callable[[], Any]) -> None:
     """Put `value()` on the progress line, if there is one."""
-    if current_watch().shown and is_live():
-        current_watch().report(best=float(value()))
+    if current_monitor().shown and is_concrete():
+        current_monitor().report(best=float(value()))
 
 
 def around(outer: Callable[[State], State], inner: Callable[[State], State], state: State) -> State:
-    """`outer`, `inner` and `outer` again, with one copy of `outer` in the compiled code."""
-    if is_plain(state):
+    """Take `outer`, `inner` and `outer` again, with one copy of `outer` in the compiled code."""
+    if is_eager(state):
         return outer(inner(outer(state)))
     return lax.fori_loop(0, 2, lambda i, state: when(i == 0, inner, outer(state)), state)

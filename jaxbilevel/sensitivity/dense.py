@@ -1,8 +1,9 @@
 """Derivatives of a bilevel solution, from its optimality conditions on the active set.
 
-The unknowns are (x, y, w), the multipliers of `stationarity.conditions`, and each rival reply
-with its own multipliers. A binding cut reads f(x, y) = L(x, rival), so stationarity in the rival
-makes it follow the follower's other minimiser: that is what holds an optimum at a jump.
+The unknowns are (x, y, w), the multipliers of `stationarity.kkt_reformulation`, and each competing
+reply with its own multipliers. A binding cut reads f(x, y) = L(x, competitor), so stationarity in
+the competitor makes it follow the follower's other minimiser: that is what holds an optimum at a
+jump.
 """
 
 from typing import Any, NamedTuple
@@ -12,128 +13,155 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import Report
-from jaxbilevel.model.flat import FlatProblem, Units
+from jaxbilevel.model.derivatives import DenseDerivatives
+from jaxbilevel.model.model import Model, Scaling
 from jaxbilevel.model.multipliers import FlatMultipliers
-from jaxbilevel.model.oracle import Oracle
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
-from jaxbilevel.sensitivity.implicit import Linear, attach, pseudo_inverse
-from jaxbilevel.sensitivity.probing import drift_of, is_smooth
+from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implicit_jvp
+from jaxbilevel.sensitivity.probing import generic_derivative, is_smooth
 from jaxbilevel.sensitivity.regularity import examine, near_zero
 from jaxbilevel.sensitivity.system import Examined
-from jaxbilevel.stationarity.conditions import (
-    Cuts,
-    Rows,
+from jaxbilevel.stationarity.kkt_reformulation import (
+    ConstraintBlocks,
+    ValueFunctionCuts,
     expand_conditions,
-    inequality_rows,
-    split_rows,
+    inequality_mask,
+    split_constraints,
 )
 
 
 class Active(NamedTuple):
-    rows: jax.Array
-    rival_rows: jax.Array  # [cuts, follower rows]
+    constraints: jax.Array
+    competitor_active: jax.Array  # [cuts, follower constraints]
     data: Any  # for the inverse
 
 
 class DenseConditions(NamedTuple):
-    """The multipliers of `stationarity.conditions` at the answer, in the given units."""
+    """The multipliers of `stationarity.kkt_reformulation` at the answer, in the given units."""
 
-    units: Units
-    coefficients: Any  # of the `Oracle` in them
+    scaling: Scaling
+    coefficients: Any  # of the `DenseDerivatives` in them
     point: jax.Array  # (x, y, w)
     duals: jax.Array
-    cuts: Cuts
+    cuts: ValueFunctionCuts
     is_settled: jax.Array  # the point was polished, and no other one ties with it
     is_rough: jax.Array  # it is feasible, but no refinement has converged there
 
-    is_brief = True  # type: ignore[misc]
+    @property
+    def is_brief(self) -> bool:
+        return True
 
-    def examine(self, flat: FlatProblem, report: Report) -> Examined:
-        return _examined(flat, self)
+    def examine(self, model: Model, report: Report) -> Examined:
+        return _examined(model, self)
 
 
 class DenseActiveSet(NamedTuple):
-    units: Units
+    scaling: Scaling
     unknowns: jax.Array
     active: Active
 
-    def solution(self, flat: FlatProblem) -> tuple[jax.Array, FlatMultipliers]:
-        units, unknowns, active = self
-        unknowns = attach(lagrangian, _inverse, unknowns, flat.in_units(units), active)
-        z, (w, v, u) = parts(flat, unknowns, len(active.rows))
-        F = units.leader[0]
-        multipliers = w * units.price, v * F / units.leader[1:], u * F / units.follower[1:]
-        return units.origin + units.length * z, FlatMultipliers(*multipliers)
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
+        scaling, unknowns, active = self
+        unknowns = with_implicit_jvp(
+            lagrangian, _inverse, unknowns, model.with_scaling(scaling), active
+        )
+        z, (w, v, u) = parts(model, unknowns, len(active.constraints))
+        F = scaling.leader[0]
+        multipliers = (
+            w * scaling.multiplier_scale,
+            v * F / scaling.leader[1:],
+            u * F / scaling.follower[1:],
+        )
+        return scaling.origin + scaling.variable_scale * z, FlatMultipliers(*multipliers)
 
 
 def _objective_and_rows(
-    flat: FlatProblem, point: jax.Array, rivals: jax.Array, rival_rows: jax.Array
+    model: Model, point: jax.Array, competitors: jax.Array, competitor_active: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    form, pairs = flat.form, flat.form.follower.inequalities
-    z, w = jnp.split(point, [form.n + form.m])
-    leader = flat.leader(z, w)
-    values, pull_back = jax.vjp(flat.follower, z)
-    gradient = pull_back(jnp.concatenate([jnp.ones(1, z.dtype), w]))[0]
-    rival_values = jnp.zeros(0, z.dtype)
-    if len(rivals):
-        rival_values = jax.vmap(follower.lagrangian, (0, None, 0))(
-            rivals, (flat, z[: form.n]), rival_rows
+    structure, pairs = model.structure, model.structure.follower.num_inequalities
+    z, w = jnp.split(point, [structure.n + structure.m])
+    leader = model.leader(z, w)
+    values, vjp = jax.vjp(model.follower, z)
+    gradient = vjp(jnp.concatenate([jnp.ones(1, z.dtype), w]))[0]
+    competitor_values = jnp.zeros(0, z.dtype)
+    if len(competitors):
+        competitor_values = jax.vmap(follower.lagrangian, (0, None, 0))(
+            competitors, (model, z[: structure.n]), competitor_active
         )
-    rows = Rows(
+    constraints = ConstraintBlocks(
         leader=leader[1:],
         follower=values[1:],
         signs=-w[:pairs],
         complementarity=jnp.zeros(pairs, z.dtype),
-        stationarity=gradient[form.n :],
-        cuts=values[0] - rival_values,
+        stationarity=gradient[structure.n :],
+        cuts=values[0] - competitor_values,
     )
-    return leader[0], jnp.concatenate(rows)
+    return leader[0], jnp.concatenate(constraints)
 
 
-def lagrangian(unknowns: jax.Array, flat: FlatProblem, active: Active) -> jax.Array:
-    form = flat.form
-    size = form.m + form.follower.rows
-    point, duals, rivals = jnp.split(unknowns, np.cumsum([form.n + size, len(active.rows)]))
-    F, rows = _objective_and_rows(
-        flat, point, rivals.reshape(len(active.rival_rows), size), active.rival_rows
+def lagrangian(unknowns: jax.Array, model: Model, active: Active) -> jax.Array:
+    structure = model.structure
+    size = structure.m + structure.follower.num_constraints
+    point, duals, competitors = jnp.split(
+        unknowns, np.cumsum([structure.n + size, len(active.constraints)])
     )
-    return F + jnp.where(active.rows, duals * rows, 0).sum()
+    F, constraints = _objective_and_rows(
+        model,
+        point,
+        competitors.reshape(len(active.competitor_active), size),
+        active.competitor_active,
+    )
+    return F + jnp.where(active.constraints, duals * constraints, 0).sum()
 
 
 @stage()
-def _examined(flat: FlatProblem, conditions: DenseConditions) -> Examined:
-    units, coefficients, point, duals, cuts, is_settled, _ = conditions
-    form, pairs, zero = flat.form, flat.form.follower.inequalities, near_zero(point.dtype)
-    oracle, flat = Oracle.of(flat, units, *coefficients), flat.in_units(units)
+def _examined(model: Model, conditions: DenseConditions) -> Examined:
+    scaling, coefficients, point, duals, cuts, is_settled, _ = conditions
+    structure, pairs, zero = (
+        model.structure,
+        model.structure.follower.num_inequalities,
+        near_zero(point.dtype),
+    )
+    derivatives, model = (
+        DenseDerivatives.of(model, scaling, *coefficients),
+        model.with_scaling(scaling),
+    )
     one_lane = jax.tree.map(lambda a: a[..., None], (cuts, point, duals))
     expansion = jax.tree.map(
-        lambda a: a[..., 0], expand_conditions(oracle, one_lane[0], False, *one_lane[1:])
+        lambda a: a[..., 0], expand_conditions(derivatives, one_lane[0], False, *one_lane[1:])
     )
 
-    # A rival that does not bind stands at y, where the functions are sure to be finite.
-    rivals = jnp.where(cuts.enabled[:, None], jnp.concatenate([cuts.y, cuts.w]).T, point[form.n :])
-    rival_rows = (rivals[:, form.m :] > zero) | ~form.follower.is_inequality
+    # A competitor that does not bind stands at y, where the functions are sure to be finite.
+    competitors = jnp.where(
+        cuts.enabled[:, None], jnp.concatenate([cuts.y, cuts.w]).T, point[structure.n :]
+    )
+    competitor_active = (competitors[:, structure.m :] > zero) | ~structure.follower.is_inequality
 
     # Where only one of wᵢ and gᵢ is zero it must stay so, and its multiplier can have any sign.
-    rows, is_inequality = split_rows(form, expansion[0][1:]), inequality_rows(form)
-    biactive = (rows.follower[:pairs] > -zero) & (rows.signs > -zero)
-    needs_sign = split_rows(form, is_inequality)._replace(
-        follower=jnp.pad(biactive, (0, form.follower.rows - pairs)), signs=biactive
+    constraints, is_inequality = (
+        split_constraints(structure, expansion[0][1:]),
+        inequality_mask(structure),
     )
-    drift = drift_of(lambda flat: _objective_and_rows(flat, point, rivals, rival_rows)[1], flat)
-    unique = np.pad(form.is_own, (0, form.follower.rows))
+    biactive = (constraints.follower[:pairs] > -zero) & (constraints.signs > -zero)
+    needs_sign = split_constraints(structure, is_inequality)._replace(
+        follower=jnp.pad(biactive, (0, structure.follower.num_constraints - pairs)), signs=biactive
+    )
+    drift = generic_derivative(
+        lambda model: _objective_and_rows(model, point, competitors, competitor_active)[1], model
+    )
+    unique = np.pad(structure.is_original, (0, structure.follower.num_constraints))
     found = examine(expansion, duals, is_inequality, jnp.concatenate(needs_sign), unique, drift)
-    z, w = jnp.split(point, [form.n + form.m])
-    smooth = is_smooth(flat, z, w)
-    for rival in rivals:
-        smooth &= is_smooth(flat, jnp.concatenate([z[: form.n], rival[: form.m]]))
+    z, w = jnp.split(point, [structure.n + structure.m])
+    smooth = is_smooth(model, z, w)
+    for competitor in competitors:
+        smooth &= is_smooth(model, jnp.concatenate([z[: structure.n], competitor[: structure.m]]))
 
     scale = jnp.concatenate(
-        [found.point_scale, found.dual_scale, jnp.full(rivals.size, found.point_scale.max())]
+        [found.point_scale, found.dual_scale, jnp.full(competitors.size, found.point_scale.max())]
     )
-    unknowns = jnp.concatenate([point, duals, rivals.ravel()])
-    active_set = DenseActiveSet(units, unknowns, Active(found.active, rival_rows, scale))
+    unknowns = jnp.concatenate([point, duals, competitors.ravel()])
+    active_set = DenseActiveSet(scaling, unknowns, Active(found.active, competitor_active, scale))
     return Examined(active_set, found.regular & is_settled & smooth, jnp.asarray(False))
 
 
@@ -141,7 +169,10 @@ def _inverse(product: Linear, unknowns: jax.Array, _: Any, active: Active) -> Li
     return pseudo_inverse(product, unknowns, active.data)
 
 
-def parts(flat: FlatProblem, unknowns: jax.Array, rows: int) -> tuple[jax.Array, FlatMultipliers]:
-    form = flat.form
-    z, w, duals, _ = jnp.split(unknowns, np.cumsum([form.n + form.m, form.follower.rows, rows]))
-    return z, FlatMultipliers(w, *split_rows(form, duals)[:2])
+def parts(model: Model, unknowns: jax.Array, constraints: int) -> tuple[jax.Array, FlatMultipliers]:
+    structure = model.structure
+    z, w, duals, _ = jnp.split(
+        unknowns,
+        np.cumsum([structure.n + structure.m, structure.follower.num_constraints, constraints]),
+    )
+    return z, FlatMultipliers(w, *split_constraints(structure, duals)[:2])

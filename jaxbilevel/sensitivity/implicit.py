@@ -19,7 +19,10 @@ Inverse = Callable[[Linear, jax.Array, Any, Any], Linear]
 
 
 def only_if(ok: jax.Array, tree: Any) -> Any:
-    """The same values, with zero derivatives unless `ok`. It stops NaN in both directions."""
+    """Return the same values, with zero derivatives unless `ok`.
+
+    It stops NaN in both directions.
+    """
 
     def gate(leaf: Any) -> Any:
         if not jax.dtypes.issubdtype(leaf.dtype, jnp.floating):
@@ -30,17 +33,17 @@ def only_if(ok: jax.Array, tree: Any) -> Any:
 
 
 def _jvp_where_varied(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
-    """A constant gets no tangent at all, since zero times an infinite slope would be NaN."""
-    leaves, structure = jax.tree.flatten(primals)
+    """Return the JVP with no tangent for a constant, since zero times infinity would be NaN."""
+    leaves, treedef = jax.tree.flatten(primals)
     varied = {
         place: tangent
-        for place, tangent in enumerate(structure.flatten_up_to(tangents))  # type: ignore[attr-defined]
+        for place, tangent in enumerate(treedef.flatten_up_to(tangents))  # type: ignore[attr-defined]
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
     def of_varied(chosen: dict[int, Any]) -> Any:
         return function(
-            jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+            jax.tree.unflatten(treedef, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
 
     return jax.jvp(of_varied, ({place: leaves[place] for place in varied},), (varied,))[1]
@@ -50,7 +53,9 @@ def _jvp_where_varied(function: Callable[[Any], Any], primals: Any, tangents: An
 def with_derivatives(
     function: Callable[[Any, Any], Any], values: Any, inputs: Any, fixed: Any
 ) -> Any:
-    """`values`, with the derivatives of ``function(inputs, fixed)``, which runs only for those."""
+    """Return `values`, with the derivatives of ``function(inputs, fixed)``, which runs only for
+    those.
+    """
     return values
 
 
@@ -64,10 +69,10 @@ def _with_derivatives_jvp(function: Any, primals: Any, tangents: Any) -> tuple[A
 with_derivatives.defjvp(_with_derivatives_jvp, symbolic_zeros=True)
 
 
-def attach(
+def with_implicit_jvp(
     potential: Potential, inverse: Inverse, point: jax.Array, inputs: Any, fixed: Any
 ) -> jax.Array:
-    """`point`, with derivatives that keep ``potential(point, inputs, fixed)`` stationary.
+    """Return `point`, with derivatives that keep ``potential(point, inputs, fixed)`` stationary.
 
     Along directions in which the point is not determined, it stays where it is.
     """
@@ -105,7 +110,7 @@ _stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
 
 
 def pseudo_inverse(product: Linear, point: jax.Array, scale: jax.Array | None = None) -> Linear:
-    """`scale` gives each entry's natural size; without it the Hessian's diagonal is used."""
+    """Return the pseudo-inverse of a Hessian, scaled by `scale` or else by its diagonal."""
     hessian = finite_or(jax.vmap(product)(jnp.eye(len(point), dtype=point.dtype)), 0)
     eps = float(jnp.finfo(hessian.dtype).eps)
     cutoff = eps**0.6

@@ -4,33 +4,34 @@ from typing import Any
 
 import jax
 
-from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.sensitivity.implicit import Linear, attach, only_if, pseudo_inverse
+from jaxbilevel.model.model import Model
+from jaxbilevel.sensitivity.implicit import Linear, only_if, pseudo_inverse, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import is_smooth
 from jaxbilevel.stationarity.iterate import Ends, RunStatus
 from jaxbilevel.stationarity.system import residual, split
 
 
 def _half_square(vector: jax.Array, inputs: Any, _: None) -> jax.Array:
-    flat, penalty = inputs
-    return (residual(flat, vector, penalty, 0.0) ** 2).sum() / 2
+    model, penalty = inputs
+    return (residual(model, vector, penalty, 0.0) ** 2).sum() / 2
 
 
 def _inverse(product: Linear, vector: jax.Array, *_: Any) -> Linear:
     return pseudo_inverse(product, vector)
 
 
-def follow_runs(flat: FlatProblem, ends: Ends, penalties: jax.Array) -> tuple[jax.Array, ...]:
-    """Each run's vector, F and f as functions of the parameters, and whether all is smooth there.
+def follow_runs(model: Model, ends: Ends, penalties: jax.Array) -> tuple[jax.Array, ...]:
+    """Return each run's vector, F and f as functions of the parameters, and whether all is smooth
+    there.
 
     The residual is often not zero, so this takes the full Hessian of ½‖Υ‖², not JᵀJ.
     """
 
     def follow(vector: jax.Array, penalty: jax.Array, ok: jax.Array) -> tuple[jax.Array, ...]:
-        inputs = only_if(ok, (flat, penalty))
-        vector = attach(_half_square, _inverse, vector, inputs, None)
-        z, _, _, w = split(flat.form, vector)
+        inputs = only_if(ok, (model, penalty))
+        vector = with_implicit_jvp(_half_square, _inverse, vector, inputs, None)
+        z, _, _, w = split(model.structure, vector)
         values = inputs[0].leader(z, w)[0], inputs[0].follower(z)[0]
-        return *only_if(ok, (vector, *values)), is_smooth(flat, z, w)
+        return *only_if(ok, (vector, *values)), is_smooth(model, z, w)
 
     return jax.vmap(follow)(ends.vector, penalties, ends.status <= RunStatus.STALLED.value)

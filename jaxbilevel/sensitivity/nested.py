@@ -9,19 +9,19 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.check import Report
-from jaxbilevel.follower.newton import lengths_of
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.follower.newton import variable_scales
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
-from jaxbilevel.sensitivity.implicit import Linear, attach, pseudo_inverse
-from jaxbilevel.sensitivity.probing import drift_of, generic, is_smooth, moving_leaves
+from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implicit_jvp
+from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth, moving_leaves
 from jaxbilevel.sensitivity.regularity import near_zero
 from jaxbilevel.sensitivity.system import Examined
 
-_LARGEST_DENSE = 500  # entries of x and leader rows; beyond it the Hessian is never formed
+_LARGEST_DENSE = 500  # entries of x and leader constraints; beyond it the Hessian is never formed
 _LARGEST_IDLY_TESTED = 20  # entries of x, where there is nothing to differentiate with respect to
 _KRYLOV_VECTORS, _MOST_RESTARTS = 100, 5
 
@@ -39,56 +39,64 @@ class NestedConditions:
 
     is_brief: ClassVar[bool] = False
 
-    def examine(self, flat: FlatProblem, report: Report) -> Examined:
-        return _examined(flat, self, report.failed, report.rivals)
+    def examine(self, model: Model, report: Report) -> Examined:
+        return _examined(model, self, report.failed, report.competitors)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NestedActiveSet:
-    point: jax.Array  # x over its lengths, and then the multipliers of the leader's other rows
+    # X over its lengths, and then the multipliers of the leader's other constraints.
+    point: jax.Array
     length: jax.Array
     on_lower: jax.Array
     on_upper: jax.Array
-    active: jax.Array  # of those other rows
+    active: jax.Array  # of those other constraints
     row_scale: jax.Array
     reply: follower.ReplyActiveSet
 
-    def solution(self, flat: FlatProblem) -> tuple[jax.Array, FlatMultipliers]:
-        level, point = flat.form.leader, self.point
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
+        level, point = model.structure.leader, self.point
         if len(point):
-            point = attach(_potential, _inverse, point, flat, self)
-        x, v = _opened(flat, point, self)
-        shift = jnp.zeros(flat.form.follower.rows, x.dtype)
-        (slope, u), (y, w) = jax.grad(_lagrangian, (1, 3), has_aux=True)(flat, x, v, shift, self)
+            point = with_implicit_jvp(_potential, _inverse, point, model, self)
+        x, v = _opened(model, point, self)
+        shift = jnp.zeros(model.structure.follower.num_constraints, x.dtype)
+        (stationarity, u), (y, w) = jax.grad(_lagrangian, (1, 3), has_aux=True)(
+            model, x, v, shift, self
+        )
         sides = (self.on_lower, level.lower_index), (self.on_upper, level.upper_index)
         on_bound = jnp.concatenate([on[np.array(index, int)] for on, index in sides])
-        pressure = jnp.where(on_bound, -level.outward * slope[level.bounded], 0)
-        v = jnp.concatenate([v[: level.general], pressure, v[level.general :]])
+        bound_multipliers = jnp.where(on_bound, -level.outward * stationarity[level.bounded], 0)
+        v = jnp.concatenate([v[: level.num_general], bound_multipliers, v[level.num_general :]])
         return jnp.concatenate([x, y]), FlatMultipliers(w, v, u)
 
 
-def _general(flat: FlatProblem) -> np.ndarray:
-    return np.flatnonzero(~flat.form.leader.is_bound)
+def _general(model: Model) -> np.ndarray:
+    return np.flatnonzero(~model.structure.leader.is_bound)
 
 
-def _lagrangian(flat: FlatProblem, x: Any, v: Any, shift: Any, support: NestedActiveSet) -> Any:
-    y, w = follower.follow(flat, x, support.reply, shift)
-    values = flat.leader(jnp.concatenate([x, y]), w)
-    return values[0] + jnp.where(support.active, v * values[1:][_general(flat)], 0).sum(), (y, w)
+def _lagrangian(model: Model, x: Any, v: Any, shift: Any, active_set: NestedActiveSet) -> Any:
+    y, w = follower.implicit_reply(model, x, active_set.reply, shift)
+    values = model.leader(jnp.concatenate([x, y]), w)
+    return values[0] + jnp.where(active_set.active, v * values[1:][_general(model)], 0).sum(), (
+        y,
+        w,
+    )
 
 
 def _opened(
-    flat: FlatProblem, point: jax.Array, support: NestedActiveSet
+    model: Model, point: jax.Array, active_set: NestedActiveSet
 ) -> tuple[jax.Array, jax.Array]:
-    x, v = jnp.split(point, [flat.form.n])
-    lower, upper = (side[: flat.form.n] for side in flat.box())
-    x = jnp.where(support.on_lower, lower, jnp.where(support.on_upper, upper, support.length * x))
-    return x, v * support.row_scale
+    x, v = jnp.split(point, [model.structure.n])
+    lower, upper = (side[: model.structure.n] for side in model.box())
+    x = jnp.where(
+        active_set.on_lower, lower, jnp.where(active_set.on_upper, upper, active_set.length * x)
+    )
+    return x, v * active_set.row_scale
 
 
-def _potential(point: jax.Array, flat: FlatProblem, support: NestedActiveSet) -> jax.Array:
-    return _lagrangian(flat, *_opened(flat, point, support), 0.0, support)[0]
+def _potential(point: jax.Array, model: Model, active_set: NestedActiveSet) -> jax.Array:
+    return _lagrangian(model, *_opened(model, point, active_set), 0.0, active_set)[0]
 
 
 def _inverse(product: Linear, point: jax.Array, *_: Any) -> Linear:
@@ -107,77 +115,86 @@ def _inverse(product: Linear, point: jax.Array, *_: Any) -> Linear:
 
 @stage("testing the derivatives", loops=True)
 def _examined(
-    flat: FlatProblem, conditions: NestedConditions, failed: jax.Array, rivals: jax.Array
+    model: Model, conditions: NestedConditions, failed: jax.Array, competitors: jax.Array
 ) -> Examined:
-    """Skip the work for a point that has failed, which gets no derivatives anyway."""
-    examined = jax.jit(lambda: _examined_answer(flat, conditions, rivals))
+    """Test the regularity, unless the point has failed and so gets no derivatives anyway."""
+    examined = jax.jit(lambda: _examined_answer(model, conditions, competitors))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examined.eval_shape())
     return lax.cond(failed, lambda: blank, examined)
 
 
-def _examined_answer(flat: FlatProblem, answer: NestedConditions, rivals: jax.Array) -> Examined:
-    form, general, zero = flat.form, _general(flat), near_zero(answer.z.dtype)
-    (x, y), v = jnp.split(answer.z, [form.n]), answer.v[general]
-    reply, stable = follower.support_of(flat, x, y, answer.w, answer.solver)
-    length, no = lengths_of(x), jnp.asarray(False)
-    lower, upper = (side[: form.n] for side in flat.box())
-    z, steps = answer.z, generic(answer.z) * lengths_of(answer.z)
-    values, sizes = jax.jvp(lambda z: flat.leader(z, answer.w), (z,), (steps,))
-    rows, sizes = values[1:][general], jnp.abs(sizes[1:][general])
-    is_inequality = form.leader.is_inequality[general]
+def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Array) -> Examined:
+    structure, general, zero = model.structure, _general(model), near_zero(answer.z.dtype)
+    (x, y), v = jnp.split(answer.z, [structure.n]), answer.v[general]
+    reply, stable = follower.active_set_of(model, x, y, answer.w, answer.solver)
+    length, no = variable_scales(x), jnp.asarray(False)
+    lower, upper = (side[: structure.n] for side in model.box())
+    z, steps = answer.z, generic(answer.z) * variable_scales(answer.z)
+    values, sizes = jax.jvp(lambda z: model.leader(z, answer.w), (z,), (steps,))
+    constraints, sizes = values[1:][general], jnp.abs(sizes[1:][general])
+    is_inequality = structure.leader.is_inequality[general]
     active = ~is_inequality | (v > 0)
     row_scale = jnp.where(v == 0, 1, jnp.abs(v))
     point = jnp.concatenate([x / length, v / row_scale])
-    support = NestedActiveSet(
+    active_set = NestedActiveSet(
         point, length, x <= lower, (x >= upper) & (x > lower), active, row_scale, reply
     )
-    if form.n > _LARGEST_IDLY_TESTED and not moving_leaves(flat):
-        return Examined(support, no, no)
+    if structure.n > _LARGEST_IDLY_TESTED and not moving_leaves(model):
+        return Examined(active_set, no, no)
 
     near_bound = (jnp.minimum(x - lower, upper - x) < zero * length) & (x > lower) & (x < upper)
-    stable &= ~near_bound.any() & (active | (rows < -zero * sizes)).all() & answer.is_settled
-    stable &= rivals == 0  # a reply that ties could win after any change
-    stable &= follower.is_regular(flat, x, reply) & is_smooth(flat, z, answer.w)
+    stable &= ~near_bound.any() & (active | (constraints < -zero * sizes)).all() & answer.is_settled
+    stable &= competitors == 0  # a reply that ties could win after any change
+    stable &= follower.is_regular(model, x, reply) & is_smooth(model, z, answer.w)
     if len(point):
-        stable = lax.cond(stable, lambda: _is_strict(flat, answer.v, support), lambda: no)
-    return Examined(support, stable, stable & (len(point) <= _LARGEST_DENSE))
+        stable = lax.cond(stable, lambda: _is_strict(model, answer.v, active_set), lambda: no)
+    return Examined(active_set, stable, stable & (len(point) <= _LARGEST_DENSE))
 
 
-def _is_strict(flat: FlatProblem, v: jax.Array, support: NestedActiveSet) -> jax.Array:
-    """Test that x is a stationary minimum, its equations are regular, and its rows all press."""
-    form, point, zero = flat.form, support.point, near_zero(v.dtype)
-    level, gradient, is_minimum = form.leader, jax.grad(_potential), jnp.asarray(True)
-    slope, product = jax.linearize(lambda point: gradient(point, flat, support), point)
+def _is_strict(model: Model, v: jax.Array, active_set: NestedActiveSet) -> jax.Array:
+    """Test that x is a stationary minimum, its equations are regular, and its constraints all
+    press.
+    """
+    structure, point, zero = model.structure, active_set.point, near_zero(v.dtype)
+    level, gradient, is_minimum = structure.leader, jax.grad(_potential), jnp.asarray(True)
+    stationarity, product = jax.linearize(lambda point: gradient(point, model, active_set), point)
     if len(point) <= _LARGEST_DENSE:
         matrix = jax.vmap(product)(jnp.eye(len(point), dtype=point.dtype))
-        product, is_minimum = matrix.__matmul__, _curves_up(matrix, form.n, zero)
+        product, is_minimum = matrix.__matmul__, _curves_up(matrix, structure.n, zero)
     free = jnp.concatenate(
-        [~(support.on_lower | support.on_upper) & form.is_own[: form.n], support.active]
+        [
+            ~(active_set.on_lower | active_set.on_upper) & structure.is_original[: structure.n],
+            active_set.active,
+        ]
     )
-    is_x = np.arange(len(point)) < form.n
-    force, solve = jnp.where(free & is_x, generic(point) - 1, 0), _inverse(product, point)
-    drift = drift_of(lambda flat: gradient(point, flat, support), flat)
-    sides = jnp.stack([slope, force, 0 * force if drift is None else drift])
+    is_x = np.arange(len(point)) < structure.n
+    perturbation, solve = jnp.where(free & is_x, generic(point) - 1, 0), _inverse(product, point)
+    drift = generic_derivative(lambda model: gradient(point, model, active_set), model)
+    sides = jnp.stack([stationarity, perturbation, 0 * perturbation if drift is None else drift])
     moves = jax.vmap(solve)(sides)
     left = largest(jax.vmap(product)(moves[1:]) - sides[1:], axis=1)
     regular = (left <= 100 * zero * largest(sides[1:], axis=1)).all() & (
-        force @ moves[1] >= -zero * largest(moves[1])
+        perturbation @ moves[1] >= -zero * largest(moves[1])
     )
     stationary = largest(jnp.where(is_x, moves[0], 0)) <= 100 * zero
 
     # Pressures are measured against the curvature, as the distance that they would move x.
-    stiffness = largest(product(force)) + largest(v[level.is_bound] * support.length[level.bounded])
-    lower, upper = (side[: form.n] for side in flat.box())
-    pressure = jnp.zeros_like(lower).at[level.bounded].add(v[level.is_bound]) * support.length
-    on_bound = (support.on_lower | support.on_upper) & (lower < upper)
-    presses = (~on_bound | (pressure > zero * stiffness)).all()
+    curvature = largest(product(perturbation)) + largest(
+        v[level.is_bound] * active_set.length[level.bounded]
+    )
+    lower, upper = (side[: structure.n] for side in model.box())
+    bound_multipliers = (
+        jnp.zeros_like(lower).at[level.bounded].add(v[level.is_bound]) * active_set.length
+    )
+    on_bound = (active_set.on_lower | active_set.on_upper) & (lower < upper)
+    presses = (~on_bound | (bound_multipliers > zero * curvature)).all()
     pushes = largest(product(jnp.where(free & ~is_x, jnp.ones_like(point), 0)))
     return (
         regular
         & stationary
         & is_minimum
         & presses
-        & (~support.active.any() | (pushes > zero * stiffness))
+        & (~active_set.active.any() | (pushes > zero * curvature))
     )
 
 

@@ -20,7 +20,7 @@ class Regularity(NamedTuple):
 
 
 def near_zero(dtype: Any) -> float:
-    """Slacks and multipliers below this, in the problem's units, count as zero."""
+    """Return the size, in the problem's units, below which a slack or a multiplier is zero."""
     return float(jnp.finfo(dtype).eps ** 0.42)
 
 
@@ -32,31 +32,32 @@ def examine(
     unique: np.ndarray,
     drift: jax.Array | None,
 ) -> Regularity:
-    """Find the active rows of one lane, and test three things.
+    """Find the active constraints of one lane, and test three things.
 
-    Every active row that `needs_sign` has a positive multiplier, so the active set is stable.
-    The minimum is strict in the `unique` variables; the others may be undetermined. And
-    redundant active rows stay consistent as the parameters move them by `drift`.
+    Every active constraint that `needs_sign` has a positive multiplier, so the active set is
+    stable. The minimum is strict in the `unique` variables; the others may be undetermined. And
+    redundant active constraints stay consistent as the parameters move them by `drift`.
     """
-    values, slopes, hessian = expansion
+    values, jacobian, hessian = expansion
     # One very stiff variable, such as a tiny share under an entropy, must not hide the others.
     shrink = jnp.minimum(1, jnp.sqrt(_STIFFEST / jnp.abs(jnp.diagonal(hessian))))
-    slopes, hessian = slopes * shrink, shrink[:, None] * hessian * shrink
+    jacobian, hessian = jacobian * shrink, shrink[:, None] * hessian * shrink
     eps, zero = float(jnp.finfo(values.dtype).eps), near_zero(values.dtype)
-    norm = jnp.maximum(largest(slopes[1:], axis=1), zero)
-    unit = jnp.maximum(jnp.maximum(largest(slopes[0]), largest(hessian, axis=(0, 1))), zero)
+    norm = jnp.maximum(largest(jacobian[1:], axis=1), zero)
+    unit = jnp.maximum(jnp.maximum(largest(jacobian[0]), largest(hessian, axis=(0, 1))), zero)
     active = ~is_inequality | (values[1:] > -zero * norm)
-    force = duals * norm / unit
-    stable = jnp.where(active & needs_sign, force > zero, True).all()
-    # An active row with no gradient, or an enormous multiplier, fails constraint qualification.
-    qualified = (largest(force) < 0.01 / zero) & ~(active & (norm <= zero)).any()
+    scaled_duals = duals * norm / unit
+    stable = jnp.where(active & needs_sign, scaled_duals > zero, True).all()
+    # An active constraint with no gradient, or an enormous multiplier, fails constraint
+    # qualification.
+    qualified = (largest(scaled_duals) < 0.01 / zero) & ~(active & (norm <= zero)).any()
 
-    # Stiff springs on the active rows: a free direction shows as an enormous displacement.
-    normals = jnp.where(active[:, None], slopes[1:] / norm[:, None], 0)
-    stiffness, floor = eps**-0.4, eps**0.53
+    # Stiff springs on the active constraints: a free direction shows as an enormous displacement.
+    normals = jnp.where(active[:, None], jacobian[1:] / norm[:, None], 0)
+    penalty, floor = eps**-0.4, eps**0.53
     matrix = (
         hessian / unit
-        + stiffness * normals.T @ normals
+        + penalty * normals.T @ normals
         + floor * np.eye(len(hessian), dtype=values.dtype)
     )
     factor = jax.scipy.linalg.cho_factor(matrix)
@@ -66,6 +67,6 @@ def examine(
     regular = stable & qualified & strict
     if drift is not None:
         shift = jnp.where(active, drift / norm, 0)
-        move = jax.scipy.linalg.cho_solve(factor, stiffness * normals.T @ shift)
+        move = jax.scipy.linalg.cho_solve(factor, penalty * normals.T @ shift)
         regular &= largest(shift - normals @ move) <= eps**0.2 * largest(shift) + eps**0.75
     return Regularity(active, regular, shrink * unit**-0.5, unit**0.5 / norm)

@@ -1,13 +1,13 @@
 """What holds an answer in place, and the derivatives that follow from it."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import lax
 
 from jaxbilevel.check import Report
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.runtime.staging import when
 
@@ -15,7 +15,7 @@ from jaxbilevel.runtime.staging import when
 class ActiveSet(Protocol):
     """A pytree with all that the derivatives need. It holds no matrix, so a batch can keep many."""
 
-    def solution(self, flat: FlatProblem) -> tuple[jax.Array, FlatMultipliers]:
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
         """Return z and the multipliers as functions of the model's numbers."""
 
 
@@ -28,9 +28,11 @@ class Examined(NamedTuple):
 class Conditions(Protocol):
     """A pytree with the optimality conditions that an engine's answer meets."""
 
-    is_brief: ClassVar[bool]  # `examine` has no loop and no host call, and can join another stage
+    @property
+    def is_brief(self) -> bool:
+        """Say whether `examine` has no loop and no host call, and so can join another stage."""
 
-    def examine(self, flat: FlatProblem, report: Report) -> Examined:
+    def examine(self, model: Model, report: Report) -> Examined:
         """Find the active set, and test whether its derivatives can be trusted."""
 
 
@@ -41,19 +43,21 @@ class Either(NamedTuple):
     first: Conditions | ActiveSet
     second: Conditions | ActiveSet
 
-    is_brief = False  # type: ignore[misc]
+    @property
+    def is_brief(self) -> bool:
+        return False
 
-    def examine(self, flat: FlatProblem, report: Report) -> Examined:
-        second = self.second.examine(flat, report)  # type: ignore[union-attr]
+    def examine(self, model: Model, report: Report) -> Examined:
+        second = self.second.examine(model, report)  # type: ignore[union-attr]
         first = when(
             self.is_first,
-            lambda _: self.first.examine(flat, report),  # type: ignore[union-attr]
+            lambda _: self.first.examine(model, report),  # type: ignore[union-attr]
             second._replace(active_set=None),  # type: ignore[arg-type]
         )
         return first._replace(active_set=Either(self.is_first, first.active_set, second.active_set))
 
-    def solution(self, flat: FlatProblem) -> tuple[jax.Array, FlatMultipliers]:
-        return lax.cond(self.is_first, self.first.solution, self.second.solution, flat)  # type: ignore[union-attr]
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
+        return lax.cond(self.is_first, self.first.solution, self.second.solution, model)  # type: ignore[union-attr]
 
 
 def of_one_kind(active_sets: list[ActiveSet]) -> list[ActiveSet]:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.model.model import Model
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.stationarity import system
 
@@ -81,55 +81,55 @@ class Diagnosis:
 
 
 @stage()
-def _measure(flat: FlatProblem, vector: jax.Array, penalty: Any, smoothing: Any) -> Any:
-    z, _, _, w = system.split(flat.form, vector)
-    residual = system.residual(flat, vector, penalty, 0.0)
+def _measure(model: Model, vector: jax.Array, penalty: Any, smoothing: Any) -> Any:
+    z, _, _, w = system.split(model.structure, vector)
+    residual = system.residual(model, vector, penalty, 0.0)
     return (
         residual,
-        system.jacobian(flat, vector, penalty, smoothing),
-        jax.hessian(lambda v: residual @ system.residual(flat, v, penalty, smoothing))(vector),
-        (flat.leader(z, w), jax.jacfwd(flat.leader)(z, w)),
-        (flat.follower(z), jax.jacfwd(flat.follower)(z)),
+        system.jacobian(model, vector, penalty, smoothing),
+        jax.hessian(lambda v: residual @ system.residual(model, v, penalty, smoothing))(vector),
+        (model.leader(z, w), jax.jacfwd(model.leader)(z, w)),
+        (model.follower(z), jax.jacfwd(model.follower)(z)),
     )
 
 
 def examine_point(
-    flat: FlatProblem, vector: Any, penalty: float, smoothing: float, tol: float
+    model: Model, vector: Any, penalty: float, smoothing: float, tol: float
 ) -> Diagnosis:
-    form, size = flat.form, flat.form.n + flat.form.m
+    structure, size = model.structure, model.structure.n + model.structure.m
     residual, J, T, leader, follower = jax.tree.map(
-        np.asarray, _measure(flat, vector, penalty, smoothing)
+        np.asarray, _measure(model, vector, penalty, smoothing)
     )
     if not (np.isfinite(J).all() and np.isfinite(T).all()):
         raise ValueError(
             "run ended where the derivatives are not finite, so there is nothing to diagnose."
         )
     (G, grad_G), (g, grad_g) = ((values[1:], slopes[1:]) for values, slopes in (leader, follower))
-    _, u, v, w = map(np.asarray, system.split(form, vector))
+    _, u, v, w = map(np.asarray, system.split(structure, vector))
 
     biactive = tuple(
-        f"{symbol} and {name} {level.row_label(int(row))}"
+        f"{symbol} and {name} {level.constraint_label(int(row))}"
         for symbol, name, level, multiplier, rows in (
-            ("u", "follower", form.follower, u, g),
-            ("v", "leader", form.leader, v, G),
-            ("w", "follower", form.follower, w, g),
+            ("u", "follower", structure.follower, u, g),
+            ("v", "leader", structure.leader, v, G),
+            ("w", "follower", structure.follower, w, g),
         )
         for row in np.flatnonzero(
             level.is_inequality & (np.abs(multiplier) <= tol) & (np.abs(rows) <= tol)
         )
     )
-    active_g = grad_g[(np.abs(g) <= tol) | ~form.follower.is_inequality]
-    active_G = grad_G[(np.abs(G) <= tol) | ~form.leader.is_inequality]
+    active_g = grad_g[(np.abs(g) <= tol) | ~structure.follower.is_inequality]
+    active_G = grad_G[(np.abs(G) <= tol) | ~structure.leader.is_inequality]
     eigenvalues = np.linalg.eigvalsh(J[:size, :size])
     singular_values = np.linalg.svd(J, compute_uv=False)
     normal = np.abs(J.T @ J)
-    pairs = form.follower.inequalities
+    pairs = structure.follower.num_inequalities
     with np.errstate(all="ignore"):
         return Diagnosis(
             penalty=penalty,
             residual_norm=float(np.linalg.norm(residual)),
             biactive_pairs=biactive,
-            follower_licq=_independent(active_g[:, form.n :], tol),
+            follower_licq=_independent(active_g[:, structure.n :], tol),
             leader_licq=_independent(np.concatenate([active_g, active_G]), tol),
             hessian_eigenvalues=eigenvalues,
             positive_definite=bool(
@@ -137,11 +137,11 @@ def examine_point(
             ),
             penalty_bound=_penalty_bound(u[:pairs], w[:pairs], g[:pairs], smoothing),
             nonzero_rows=bool(
-                np.concatenate([J[: size + form.m, :size], grad_g, grad_G]).any(axis=0).all()
+                np.concatenate([J[: size + structure.m, :size], grad_g, grad_G]).any(axis=0).all()
             ),
             diagonally_dominant=bool((2 * np.diag(normal) > normal.sum(axis=1)).all()),
             rank=int(np.linalg.matrix_rank(J)),
-            unknowns=form.unknowns,
+            unknowns=structure.unknowns,
             condition=float(singular_values[0] / singular_values[-1]),
             rate_bound=float(np.linalg.norm(T, 2) / singular_values[-1] ** 2),
         )
@@ -153,7 +153,7 @@ def _independent(gradients: np.ndarray, tol: float) -> bool:
 
 def _penalty_bound(u: np.ndarray, w: np.ndarray, g: np.ndarray, smoothing: float) -> float:
     def one_minus_share(part: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """1 - part/√(part² + other² + 2μ), without the cancellation that would swamp μ."""
+        """Return 1 - part/√(part² + other² + 2μ), without the cancellation that would swamp μ."""
         rest = other**2 + 2 * smoothing
         radius = np.sqrt(part**2 + rest)
         return np.where(part > 0, rest / (radius + part), radius - part) / radius

@@ -5,43 +5,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.dense import identity
 from jaxbilevel.numerics.lanes import tile_width
 from jaxbilevel.numerics.safe import excess, largest
 
 
-def feasible_starts(oracle: Oracle, starts: jax.Array) -> jax.Array:
+def feasible_starts(derivatives: DenseDerivatives, starts: jax.Array) -> jax.Array:
     """Move each infeasible start [runs, n + m] to a near feasible point, if one is found."""
-    form, size = oracle.form, starts.shape[1]
-    is_inequality = np.concatenate([form.leader.is_inequality, form.follower.is_inequality])
+    structure, size = derivatives.structure, starts.shape[1]
+    is_inequality = np.concatenate(
+        [structure.leader.is_inequality, structure.follower.is_inequality]
+    )
     tol = float(jnp.finfo(starts.dtype).eps ** 0.5)
 
     def project(start: jax.Array) -> jax.Array:
         start = start[:, None]
-        no_prices, no_objective = (
-            jnp.zeros((form.follower.rows, 1), start.dtype),
+        no_multipliers, no_objective = (
+            jnp.zeros((structure.follower.num_constraints, 1), start.dtype),
             jnp.zeros_like(start[:1]),
         )
 
         def expand(z: jax.Array, duals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             v, u = (
                 jnp.concatenate([no_objective, part])
-                for part in jnp.split(duals, [form.leader.rows])
+                for part in jnp.split(duals, [structure.leader.num_constraints])
             )
-            leader = oracle.leader.expand(oracle.leader_point(z, no_prices), [v])
-            follower = oracle.follower.expand(z, [u])
+            leader = derivatives.leader.expand(derivatives.leader_point(z, no_multipliers), [v])
+            follower = derivatives.follower.expand(z, [u])
             distance = ((z - start) ** 2).sum(axis=0, keepdims=True) / 2
             return (
                 jnp.concatenate([distance, leader.values[1:], follower.values[1:]]),
-                jnp.concatenate([(z - start)[None], leader.slopes[1:, :size], follower.slopes[1:]]),
+                jnp.concatenate(
+                    [(z - start)[None], leader.jacobian[1:, :size], follower.jacobian[1:]]
+                ),
                 leader.hessians[0][:size, :size] + follower.hessians[0] + identity(size),
             )
 
-        program = interior.Program(expand, is_inequality[:, None], np.zeros_like(is_inequality))
+        program = interior.NonlinearProgram(
+            expand, is_inequality[:, None], np.zeros_like(is_inequality)
+        )
         end = interior.minimise(program, start, 0.1, interior.Limits(tol, 100, 1 / tol))
         violation = largest(excess(expand(start, end.multipliers)[0][1:], is_inequality))
         return jnp.where((violation > 0) & (end.infeasibility <= tol), end.point, start)[:, 0]
 
-    return lax.map(project, starts, batch_size=tile_width(form.unknowns**2))
+    return lax.map(project, starts, batch_size=tile_width(structure.unknowns**2))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.lanes import run_queue, tile_width
 from jaxbilevel.numerics.safe import largest, select
@@ -76,9 +76,9 @@ def _start(method: Method, vector: jax.Array, penalty: jax.Array) -> _State:
     )
 
 
-def _step(oracle: Oracle, method: Method, state: _State) -> _State:
+def _step(derivatives: DenseDerivatives, method: Method, state: _State) -> _State:
     eps = float(jnp.finfo(state.trial.dtype).eps)
-    system = linearise(oracle, state.trial, state.penalty, state.smoothing)
+    system = linearise(derivatives, state.trial, state.penalty, state.smoothing)
     direction, independence = method.step(system, state.damping)
     norm = jnp.sqrt(dot(system.gradients, system.gradients) + dot(system.pairs, system.pairs))
     steps, first = state.steps + 1, state.steps < 0
@@ -139,27 +139,29 @@ def _ends(results: jax.Array) -> Ends:
     )
 
 
-def iterate(oracle: Oracle, method: Method, vectors: jax.Array, penalties: jax.Array) -> Ends:
+def iterate(
+    derivatives: DenseDerivatives, method: Method, vectors: jax.Array, penalties: jax.Array
+) -> Ends:
     """Run `method` from each of `vectors` [runs, unknowns] with its own penalty."""
     results = run_queue(
         start=lambda jobs: _start(method, vectors[jobs].T, penalties[jobs]),
-        step=lambda state: _step(oracle, method, state),
+        step=lambda state: _step(derivatives, method, state),
         running=lambda state: state.status == _RUNNING,
         result=_result,
         total=len(vectors),
-        width=tile_width(oracle.form.unknowns**2),
+        width=tile_width(derivatives.structure.unknowns**2),
     )
     return _ends(results)
 
 
 def iterate_with_history(
-    oracle: Oracle, method: Method, vectors: jax.Array, penalties: jax.Array
+    derivatives: DenseDerivatives, method: Method, vectors: jax.Array, penalties: jax.Array
 ) -> tuple[Ends, Ends]:
-    """Like `iterate`, and also every iterate [runs, max_steps + 1, ...], NaN after the last."""
+    """Return what `iterate` does, and every iterate [runs, max_steps + 1, ...], padded with NaN."""
 
     def advance(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
         state, history = carry
-        following = _step(oracle, method, state)
+        following = _step(derivatives, method, state)
         row = jnp.where(state.status == _RUNNING, _result(following), jnp.nan)
         return following, history.at[following.steps.max()].set(row)
 

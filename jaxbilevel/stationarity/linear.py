@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from jaxbilevel.analysis.operators import picking
 from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomials
-from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.numerics.highs import equilibrate
-from jaxbilevel.stationarity.conditions import Rows, row_counts
+from jaxbilevel.stationarity.kkt_reformulation import ConstraintBlocks, constraint_counts
 
 
 class HostProblem(NamedTuple):
@@ -18,14 +18,14 @@ class HostProblem(NamedTuple):
     follower: HostLevel
 
     @classmethod
-    def of(cls, flat: FlatProblem) -> "HostProblem":
-        return cls(host_level(flat, follower=False), host_level(flat, follower=True))
+    def of(cls, model: Model) -> "HostProblem":
+        return cls(host_level(model, follower=False), host_level(model, follower=True))
 
 
 class LinearConditions(NamedTuple):
-    """Over u = (x, y, w). The rows are matrix u + constant, in the order of `Rows`."""
+    """Over u = (x, y, w). The rows are matrix u + constant, in the order of `ConstraintBlocks`."""
 
-    form: Form
+    structure: Structure
     objective: Polynomial
     follower_objective: Polynomial  # over (x, y)
     matrix: Any
@@ -34,9 +34,13 @@ class LinearConditions(NamedTuple):
     upper: np.ndarray
 
     @property
-    def blocks(self) -> Rows:
+    def blocks(self) -> ConstraintBlocks:
         """The indices of each block of rows."""
-        return Rows(*np.split(np.arange(len(self.constant)), np.cumsum(row_counts(self.form))[:-1]))
+        return ConstraintBlocks(
+            *np.split(
+                np.arange(len(self.constant)), np.cumsum(constraint_counts(self.structure))[:-1]
+            )
+        )
 
     @property
     def is_finite(self) -> bool:
@@ -45,12 +49,12 @@ class LinearConditions(NamedTuple):
             parts += [constant, linear.data, hessian.data]
         return all(np.isfinite(part).all() for part in parts)
 
-    def slope(self, u: np.ndarray) -> np.ndarray:
+    def gradient(self, u: np.ndarray) -> np.ndarray:
         return self.objective.linear.toarray()[0] + self.objective.hessian @ u
 
     def values_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return [points, values] of F, G, f and g, and the sum of the sizes of their terms."""
-        blocks, size = self.blocks, self.form.n + self.form.m
+        blocks, size = self.blocks, self.structure.n + self.structure.m
 
         def evaluate(each: Any) -> np.ndarray:
             u, parts = each(points.T), []
@@ -68,46 +72,52 @@ class LinearConditions(NamedTuple):
             return evaluate(lambda part: part), evaluate(abs)
 
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Factors for the rows and the columns that undo the user's units."""
+        """Return factors for the rows and the columns that undo the user's units."""
         rows, columns = equilibrate(self.matrix, self.constant)
-        columns[list(self.form.integer)] = 1
+        columns[list(self.structure.integer)] = 1
         return rows, columns
 
 
-def linear_conditions(form: Form, data: HostProblem) -> LinearConditions:
-    size, rows, pairs = form.n + form.m, form.follower.rows, form.follower.inequalities
-    f, g, y_lower, y_upper = level_polynomials(form.follower, data.follower, size)
-    spread = _leader_inputs(form)
-    F, G, x_lower, x_upper = level_polynomials(form.leader, data.leader, spread.shape[0])
-    counts = row_counts(form)
+def linear_conditions(structure: Structure, data: HostProblem) -> LinearConditions:
+    size, rows, pairs = (
+        structure.n + structure.m,
+        structure.follower.num_constraints,
+        structure.follower.num_inequalities,
+    )
+    f, g, y_lower, y_upper = level_polynomials(structure.follower, data.follower, size)
+    spread = _leader_inputs(structure)
+    F, G, x_lower, x_upper = level_polynomials(structure.leader, data.leader, spread.shape[0])
+    counts = constraint_counts(structure)
     matrix = sp.vstack(
-        Rows(
+        ConstraintBlocks(
             leader=G.linear @ spread,
             follower=sp.hstack([g.linear, sp.csr_array((rows, rows))]),
             signs=picking(size + np.arange(pairs), size + rows, -1),
             complementarity=sp.csr_array((pairs, size + rows)),
-            stationarity=sp.hstack([f.hessian[form.n :], g.linear[:, form.n :].T]),
+            stationarity=sp.hstack([f.hessian[structure.n :], g.linear[:, structure.n :].T]),
             cuts=sp.csr_array((counts.cuts, size + rows)),
         ),
         "csr",
     )
-    cost = f.linear.toarray()[0, form.n :]
+    cost = f.linear.toarray()[0, structure.n :]
     constant = np.r_[G.constant, g.constant, np.zeros(2 * pairs), cost, np.zeros(counts.cuts)]
     F = Polynomial(F.constant, F.linear @ spread, sp.csr_array(spread.T @ F.hessian @ spread))
     box = np.r_[x_lower, y_lower].astype(float), np.r_[x_upper, y_upper].astype(float)
-    return LinearConditions(form, F, f, matrix, constant, *box)
+    return LinearConditions(structure, F, f, matrix, constant, *box)
 
 
-def _leader_inputs(form: Form) -> Any:
-    """From (x, y, w) to what the leader's functions take: multipliers come shaped like y."""
-    level, size = form.follower, form.n + form.m
+def _leader_inputs(structure: Structure) -> Any:
+    """Return the map from (x, y, w) to the leader's inputs, with multipliers shaped like y."""
+    level, size = structure.follower, structure.n + structure.m
     sources = [np.arange(size)]
-    if form.reads_multipliers:
-        w = size + np.arange(level.rows)
+    if structure.reads_multipliers:
+        w = size + np.arange(level.num_constraints)
         lower, upper = level.box(w[level.is_bound].astype(float))
-        sources += [w[: level.general], w[level.inequalities :], lower, upper]
+        sources += [w[: level.num_general], w[level.num_inequalities :], lower, upper]
     source = np.concatenate(sources)
     is_read = np.isfinite(source)
-    matrix = picking(np.where(is_read, source, 0).astype(int), size + level.rows, is_read)
+    matrix = picking(
+        np.where(is_read, source, 0).astype(int), size + level.num_constraints, is_read
+    )
     matrix.eliminate_zeros()
     return matrix

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbilevel.model.flat import FlatProblem
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.model.derivatives import DenseDerivatives
+from jaxbilevel.model.model import Model
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
 from jaxbilevel.runtime.devices import over_devices
-from jaxbilevel.runtime.staging import cores, is_plain, on_all_cores, stage
+from jaxbilevel.runtime.staging import cores, is_eager, on_all_cores, stage
 from jaxbilevel.stationarity.feasible import feasible_starts
 from jaxbilevel.stationarity.iterate import Ends, iterate, iterate_with_history
 from jaxbilevel.stationarity.methods import Method
@@ -24,7 +24,7 @@ _SMALLEST_SHARE, _LARGEST_SHARE = 2, 128
 
 
 def run_all(
-    flat: FlatProblem,
+    model: Model,
     starts: Any,
     multipliers: Any,
     penalties: Any,
@@ -33,20 +33,22 @@ def run_all(
     history: bool,
     mesh: Mesh | None,
 ) -> tuple[Ends, Ends | None]:
-    """The ends, by penalty and then by start along one axis, and the paths if they are wanted."""
+    """Return the ends, by penalty and then by start along one axis, and the paths if they are
+    wanted.
+    """
     tol, method = float(method.tol), replace(method, tol=1.0)  # a new tol compiles nothing
     if feasible_start:
-        starts = _feasible(flat, starts)
+        starts = _feasible(model, starts)
     static: Any = {"method": method, "history": history, "mesh": mesh}
-    tiles = len(starts) * penalties.size // tile_width(flat.form.unknowns**2)
+    tiles = len(starts) * penalties.size // tile_width(model.structure.unknowns**2)
     shares = min(len(starts), tiles // _SMALLEST_SHARE, max(cores(), tiles // _LARGEST_SHARE))
-    arguments = flat, starts, multipliers, penalties, tol
-    if shares < 2 or mesh is not None or history or not (is_cpu() and is_plain(arguments)):
+    arguments = model, starts, multipliers, penalties, tol
+    if shares < 2 or mesh is not None or history or not (is_cpu() and is_eager(arguments)):
         return _run(*arguments, **static)
 
     size, starts = -(-len(starts) // shares), np.asarray(starts)
     padded = starts[np.minimum(np.arange(shares * size), len(starts) - 1)]
-    jobs = [(flat, part, None, penalties, tol) for part in np.split(padded, shares)]
+    jobs = [(model, part, None, penalties, tol) for part in np.split(padded, shares)]
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         table = np.concatenate([p.reshape(penalties.size, size, *p.shape[1:]) for p in parts], 1)
@@ -56,13 +58,13 @@ def run_all(
 
 
 @stage("finding feasible starts", loops=True)
-def _feasible(flat: FlatProblem, starts: jax.Array) -> jax.Array:
-    return feasible_starts(Oracle.at(flat, jnp.zeros_like(starts[0])), starts)
+def _feasible(model: Model, starts: jax.Array) -> jax.Array:
+    return feasible_starts(DenseDerivatives.at(model, jnp.zeros_like(starts[0])), starts)
 
 
 @stage("sweeping", loops=True)
 def _run(
-    flat: FlatProblem,
+    model: Model,
     starts: jax.Array,
     multipliers: jax.Array | None,
     penalties: jax.Array,
@@ -72,15 +74,19 @@ def _run(
     mesh: Mesh | None,
 ) -> tuple[Ends, Ends | None]:
     if multipliers is None:
-        vectors = starting_vectors(Oracle.at(flat, jnp.zeros_like(starts[0])), starts.T).T
+        vectors = starting_vectors(
+            DenseDerivatives.at(model, jnp.zeros_like(starts[0])), starts.T
+        ).T
     else:
         vectors = jnp.concatenate([starts, multipliers], axis=1)
     lanes = jnp.tile(vectors, (penalties.size, 1)), jnp.repeat(penalties, len(starts))
-    return over_devices(functools.partial(_run_lanes, method, history), (flat, tol), lanes, mesh)
+    return over_devices(functools.partial(_run_lanes, method, history), (model, tol), lanes, mesh)
 
 
 def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> tuple[Ends, Ends | None]:
-    flat, tol = shared
-    oracle = Oracle.at(flat, jnp.zeros(flat.form.n + flat.form.m, lanes[0].dtype))
-    arguments: Any = oracle, replace(method, tol=tol), *lanes
+    model, tol = shared
+    derivatives = DenseDerivatives.at(
+        model, jnp.zeros(model.structure.n + model.structure.m, lanes[0].dtype)
+    )
+    arguments: Any = derivatives, replace(method, tol=tol), *lanes
     return iterate_with_history(*arguments) if history else (iterate(*arguments), None)

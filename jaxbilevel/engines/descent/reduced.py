@@ -7,15 +7,15 @@ import jax.numpy as jnp
 
 from jaxbilevel.follower import barrier
 from jaxbilevel.follower.barrier import Goal, Iterate
-from jaxbilevel.follower.newton import Local
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.follower.newton import Linearisation
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.numerics.solvers import Solver
 
 
 class Penalty(NamedTuple):
-    """An augmented Lagrangian of the leader's rows, other than its bounds."""
+    """An augmented Lagrangian of the leader's constraints, other than its bounds."""
 
     multipliers: jax.Array
     weights: jax.Array
@@ -28,7 +28,7 @@ class Evaluation(NamedTuple):
     reply: Iterate
     on_path: Iterate  # to start the next solve from
     status: jax.Array
-    values: jax.Array  # F and the leader's rows
+    values: jax.Array  # F and the leader's constraints
     merit: jax.Array
     gradient: jax.Array
     multipliers: jax.Array  # the next estimate of the leader's
@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    flat: FlatProblem,
+    model: Model,
     x: jax.Array,
     start: Iterate,
     guess: Any,
@@ -44,12 +44,12 @@ def evaluate(
     penalty: Penalty,
     solver: Solver,
 ) -> Evaluation:
-    """`guess` is the last adjoint."""
-    leader, follower = flat.form.leader, flat.form.follower
-    reply, on_path, status = barrier.minimise(flat, x, start, goal, solver)
+    """Return the leader's merit and its hypergradient at x. `guess` is the last adjoint."""
+    leader, follower = model.structure.leader, model.structure.follower
+    reply, on_path, status = barrier.minimise(model, x, start, goal, solver)
 
     def merit(x: jax.Array, y: jax.Array, w: jax.Array) -> tuple[jax.Array, Any]:
-        values = flat.leader(jnp.concatenate([x, y]), w)
+        values = model.leader(jnp.concatenate([x, y]), w)
         shifted = penalty.multipliers + penalty.weights * values[1:]
         estimate = jnp.where(leader.is_bound | (leader.is_inequality & (shifted < 0)), 0, shifted)
         added = (estimate**2 - penalty.multipliers**2) / (2 * penalty.weights)
@@ -60,23 +60,29 @@ def evaluate(
     )(x, reply.y, reply.w)
 
     # The reply's equations are symmetric, so one solve with Newton's own matrix gives dF/dx.
-    local = Local.at(flat, x, reply.y, reply.w)
+    local = Linearisation.at(model, x, reply.y, reply.w)
     scales = local.scales(reply.curvature)
-    on_active_set = jnp.where(barrier.active_rows(local, scales, reply.w), 0, jnp.inf)
-    play = jnp.where(reply.is_exact, on_active_set, barrier.path_play(local, reply))
-    solve = local.factor(solver, scales, play)
-    d, dw, _ = local.solve_exactly(solve, scales, play, by_y, by_w, 10 * goal.accuracy, guess)
+    on_active_set = jnp.where(barrier.active_constraints(local, scales, reply.w), 0, jnp.inf)
+    regularisation = jnp.where(
+        reply.is_exact, on_active_set, barrier.path_regularisation(local, reply)
+    )
+    solve = local.factor(solver, scales, regularisation)
+    d, dw, _ = local.solve_exactly(
+        solve, scales, regularisation, by_y, by_w, 10 * goal.accuracy, guess
+    )
 
     def pushed(x: jax.Array) -> jax.Array:
-        rows, change = jax.jvp(lambda y: flat.follower(jnp.concatenate([x, y])), (reply.y,), (d,))
-        return change[0] + reply.w @ change[1:] + dw @ rows[1:]
+        constraints, change = jax.jvp(
+            lambda y: model.follower(jnp.concatenate([x, y])), (reply.y,), (d,)
+        )
+        return change[0] + reply.w @ change[1:] + dw @ constraints[1:]
 
     gradient = by_x + jax.grad(pushed)(x)
     if follower.ineq or follower.eq:
 
         def violation(x: jax.Array) -> jax.Array:
             broken = excess(
-                flat.follower(jnp.concatenate([x, reply.y]))[1:], follower.is_inequality
+                model.follower(jnp.concatenate([x, reply.y]))[1:], follower.is_inequality
             )
             return broken @ broken
 

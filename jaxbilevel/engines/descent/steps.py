@@ -14,8 +14,8 @@ from jax import lax
 from jaxbilevel.engines.descent.reduced import Evaluation, Penalty, evaluate
 from jaxbilevel.follower import barrier
 from jaxbilevel.follower.certificate import changes, neighbours
-from jaxbilevel.follower.newton import Local, lengths_of
-from jaxbilevel.model.flat import FlatProblem
+from jaxbilevel.follower.newton import Linearisation, variable_scales
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import quasi_newton
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
@@ -29,7 +29,7 @@ _LAST = len(BARRIERS) - 1
 _WINDOW = 0.7  # the weight of the latest step in the recent gain
 _FIRST_STEP = 0.1  # lengths
 _LONGEST_STEP = 3  # lengths
-_ARMIJO, _FLAT_SLOPE = 1e-4, 0.9
+_ARMIJO, _WOLFE = 1e-4, 0.9
 _MOST_REFUSALS = 8  # in a row, which end a stage
 _WARM_STEPS = 80  # of the follower's solver; a trial that needs more is too far
 _FIRST_WEIGHT, _WEIGHT_GROWTH, _LEAST_PROGRESS = 10, 10, 0.25  # of the augmented Lagrangian
@@ -46,12 +46,12 @@ class Progress(NamedTuple):
     memory: quasi_newton.Memory
     penalty: Penalty
     length: jax.Array  # of each entry of x
-    needs_weights: jax.Array  # for the leader's rows, which are set at the first reply
+    needs_weights: jax.Array  # for the leader's constraints, which are set at the first reply
     unit: jax.Array  # of f, for the barrier
     first_merit: jax.Array
     recent_gain: jax.Array
     last_violation: jax.Array
-    row_sizes: jax.Array  # the change of each of the leader's rows over a length
+    constraint_sizes: jax.Array  # the change of each of the leader's constraints over a length
     least_broken: jax.Array  # and the least by which it has failed within this stage
     stage: jax.Array
     is_fresh: jax.Array  # the merit has changed, so the next trial is `best` again
@@ -63,22 +63,22 @@ class Progress(NamedTuple):
     unfinished: jax.Array
 
 
-def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Progress:
-    form, zero = flat.form, jnp.zeros((), z.dtype)
-    x, y = jnp.split(flat.as_reported(z), [form.n])
-    start = barrier.cold_start(flat, x, y)
-    lower, upper = (side[: form.n] for side in flat.box())
-    width, rows = upper - lower, jnp.zeros(form.leader.rows, z.dtype)
-    length = jnp.where(width > 0, jnp.minimum(width, 10 * lengths_of(x)), 1)
+def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
+    structure, zero = model.structure, jnp.zeros((), z.dtype)
+    x, y = jnp.split(model.projected(z), [structure.n])
+    start = barrier.cold_start(model, x, y)
+    lower, upper = (side[: structure.n] for side in model.box())
+    width, constraints = upper - lower, jnp.zeros(structure.leader.num_constraints, z.dtype)
+    length = jnp.where(width > 0, jnp.minimum(width, 10 * variable_scales(x)), 1)
     best = Evaluation(
         x=x,
         reply=start,
         on_path=start,
         status=jnp.int32(Status.STEP_LIMIT.value),
-        values=jnp.zeros(1 + form.leader.rows, z.dtype),
+        values=jnp.zeros(1 + structure.leader.num_constraints, z.dtype),
         merit=zero,
         gradient=0 * x,
-        multipliers=rows,
+        multipliers=constraints,
         adjoint=(0 * y, 0 * start.w),
     )
     return Progress(
@@ -87,16 +87,16 @@ def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Progress:
         direction=0 * x,
         share=zero + 1,
         memory=quasi_newton.Memory.empty(x),
-        penalty=Penalty(rows, rows + 1),
-        length=jnp.where(jnp.isfinite(width), length, lengths_of(x)),
-        needs_weights=jnp.asarray(bool(form.leader.ineq or form.leader.eq)),
+        penalty=Penalty(constraints, constraints + 1),
+        length=jnp.where(jnp.isfinite(width), length, variable_scales(x)),
+        needs_weights=jnp.asarray(bool(structure.leader.ineq or structure.leader.eq)),
         unit=zero,
         first_merit=zero,
         recent_gain=zero + jnp.inf,
         last_violation=zero + jnp.inf,
-        row_sizes=rows + jnp.inf,
-        least_broken=rows + jnp.inf,
-        stage=jnp.int32(first_stage if form.follower.inequalities else _LAST - 1),
+        constraint_sizes=constraints + jnp.inf,
+        least_broken=constraints + jnp.inf,
+        stage=jnp.int32(first_stage if structure.follower.num_inequalities else _LAST - 1),
         is_fresh=jnp.asarray(True),
         evaluations=jnp.int32(0),
         refusals=jnp.int32(0),
@@ -107,26 +107,26 @@ def begin(flat: FlatProblem, z: jax.Array, first_stage: Any) -> Progress:
     )
 
 
-def step(flat: FlatProblem, tol: Any, most: Any, solver: Solver, state: Progress) -> Progress:
-    """After `most` evaluations it only finishes."""
+def step(model: Model, tol: Any, most: Any, solver: Solver, state: Progress) -> Progress:
+    """Take one step of the descent. After `most` evaluations it only finishes."""
     best = state.best
     found = evaluate(
-        flat, state.trial, best.on_path, best.adjoint, _goal(state), state.penalty, solver
+        model, state.trial, best.on_path, best.adjoint, _goal(state), state.penalty, solver
     )
     accepted = state.is_fresh | _is_acceptable(state, found)
-    state = select(accepted, _accept(flat, state, found), _refuse(state, found))
+    state = select(accepted, _accept(model, state, found), _refuse(state, found))
     state = state._replace(evaluations=state.evaluations + 1)
-    state = _aim(flat, state, accepted)
+    state = _aim(model, state, accepted)
     return lax.cond(
-        _ends_stage(flat, state, most),
-        lambda: _next_stage(flat, tol, most, state),
+        _ends_stage(model, state, most),
+        lambda: _next_stage(model, tol, most, state),
         lambda: state,
     )
 
 
-def termination(flat: FlatProblem, state: Progress) -> jax.Array:
+def termination(model: Model, state: Progress) -> jax.Array:
     """Return the `Termination` of a finished descent, by its projected gradient."""
-    best, (lower, upper) = state.best, (side[: flat.form.n] for side in flat.box())
+    best, (lower, upper) = state.best, (side[: model.structure.n] for side in model.box())
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     gain = largest(jnp.where(free, best.gradient, 0) * jnp.maximum(state.length, jnp.abs(best.x)))
     scale = jnp.abs(best.merit) + jnp.abs(state.first_merit - best.merit)
@@ -136,7 +136,7 @@ def termination(flat: FlatProblem, state: Progress) -> jax.Array:
 
 
 def _goal(state: Progress) -> barrier.Goal:
-    """The reply need only be as accurate as the steps on x are small."""
+    """Return the accuracy of the next reply, which is higher as the steps on x get smaller."""
     eps, mu = (
         float(jnp.finfo(state.unit.dtype).eps),
         jnp.asarray(BARRIERS, state.unit.dtype)[state.stage],
@@ -159,16 +159,16 @@ def _goal(state: Progress) -> barrier.Goal:
 
 
 def _promised(state: Progress) -> jax.Array:
-    """The gain of the next trial, to first order."""
+    """Return the gain of the next trial, to first order."""
     return -state.best.gradient @ (state.share * state.direction)
 
 
 def _is_acceptable(state: Progress, found: Evaluation) -> jax.Array:
     best, moved = state.best, found.x - state.best.x
     slope, rise = best.gradient @ moved, found.merit - best.merit
-    # Where rounding hides the gain, the slope still shows it (Hager and Zhang, 2005).
+    # Where rounding hides the gain, the gradient still shows it (Hager and Zhang, 2005).
     noise = jnp.finfo(rise.dtype).eps ** 0.75 * (jnp.abs(best.merit) + jnp.abs(state.first_merit))
-    flattens = (rise <= noise) & (jnp.abs(found.gradient @ moved) <= -_FLAT_SLOPE * slope)
+    flattens = (rise <= noise) & (jnp.abs(found.gradient @ moved) <= -_WOLFE * slope)
     falls = (slope < 0) & ((rise <= _ARMIJO * slope) | flattens)
     usable = (found.status == Status.SOLVED.value) | (
         found.status == Status.FOLLOWER_INFEASIBLE.value
@@ -176,7 +176,7 @@ def _is_acceptable(state: Progress, found: Evaluation) -> jax.Array:
     return usable & ((found.status < best.status) | ((found.status == best.status) & falls))
 
 
-def _accept(flat: FlatProblem, state: Progress, found: Evaluation) -> Progress:
+def _accept(model: Model, state: Progress, found: Evaluation) -> Progress:
     best, first = state.best, state.evaluations == 0
     is_new = state.is_fresh | (found.status != best.status)
     moved = found.x - best.x
@@ -189,14 +189,14 @@ def _accept(flat: FlatProblem, state: Progress, found: Evaluation) -> Progress:
     )
     reply = found.on_path
     reply = reply._replace(
-        curvature=Local.at(flat, found.x, reply.y, reply.w).curvature(reply.curvature)
+        curvature=Linearisation.at(model, found.x, reply.y, reply.w).curvature(reply.curvature)
     )
     # A follower that failed leaves nothing to start from.
     reply = select(found.status == Status.SOLVED.value, reply, best.on_path)
     return state._replace(
         best=found._replace(on_path=reply),
         memory=memory,
-        least_broken=jnp.fmin(state.least_broken, _broken(flat, found)),
+        least_broken=jnp.fmin(state.least_broken, _broken(model, found)),
         unit=jnp.where(first | (found.status != best.status), found.reply.unit, state.unit),
         first_merit=jnp.where(found.status != best.status, found.merit, state.first_merit),
         recent_gain=jnp.where(is_new, jnp.inf, recent),
@@ -215,8 +215,8 @@ def _refuse(state: Progress, found: Evaluation) -> Progress:
     )
 
 
-def _aim(flat: FlatProblem, state: Progress, anew: jax.Array) -> Progress:
-    best, (lower, upper) = state.best, (side[: flat.form.n] for side in flat.box())
+def _aim(model: Model, state: Progress, anew: jax.Array) -> Progress:
+    best, (lower, upper) = state.best, (side[: model.structure.n] for side in model.box())
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     length = jnp.maximum(state.length, jnp.where(jnp.isinf(upper - lower), jnp.abs(best.x), 0))
     # Where the merit does not bend, only ever longer steps get anywhere.
@@ -230,7 +230,7 @@ def _aim(flat: FlatProblem, state: Progress, anew: jax.Array) -> Progress:
     return state._replace(direction=direction, share=share, trial=trial)
 
 
-def _ends_stage(flat: FlatProblem, state: Progress, most: Any) -> jax.Array:
+def _ends_stage(model: Model, state: Progress, most: Any) -> jax.Array:
     best, eps = state.best, jnp.finfo(state.unit.dtype).eps
     stalled = jnp.maximum(jnp.asarray(_STALLED, state.unit.dtype)[state.stage], eps**1.3)
     scale = jnp.minimum(jnp.abs(best.merit), jnp.abs(state.first_merit - best.merit))
@@ -247,7 +247,7 @@ def _ends_stage(flat: FlatProblem, state: Progress, most: Any) -> jax.Array:
             <= stalled * scale
         )
         | (state.refusals >= _MOST_REFUSALS)
-        | _has_strayed(flat, state)
+        | _has_strayed(model, state)
         | ~(moves & has_reply)
         | (state.evaluations >= most)
         | (largest(best.x / state.length) > _FAR)
@@ -255,40 +255,40 @@ def _ends_stage(flat: FlatProblem, state: Progress, most: Any) -> jax.Array:
     )
 
 
-def _has_strayed(flat: FlatProblem, state: Progress) -> jax.Array:
-    """Under too weak a penalty a nonconvex merit falls for ever, away from the leader's rows."""
-    is_far = _broken(flat, state.best) > state.least_broken + state.row_sizes
+def _has_strayed(model: Model, state: Progress) -> jax.Array:
+    """Say whether the merit falls away from the leader's constraints, under too weak a penalty."""
+    is_far = _broken(model, state.best) > state.least_broken + state.constraint_sizes
     return is_far.any() & (state.best.status == Status.SOLVED.value)
 
 
-def _broken(flat: FlatProblem, at: Evaluation) -> jax.Array:
-    return excess(at.values[1:], flat.form.leader.is_inequality)
+def _broken(model: Model, at: Evaluation) -> jax.Array:
+    return excess(at.values[1:], model.structure.leader.is_inequality)
 
 
-def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Progress) -> Progress:
-    """Lower the barrier, and update the multipliers of the leader's rows."""
-    level, best = flat.form.leader, state.best
-    penalty, sizes, violation = state.penalty, state.row_sizes, jnp.zeros_like(best.merit)
+def _next_stage(model: Model, tol: Any, most: Any, state: Progress) -> Progress:
+    """Lower the barrier, and update the multipliers of the leader's constraints."""
+    level, best = model.structure.leader, state.best
+    penalty, sizes, violation = state.penalty, state.constraint_sizes, jnp.zeros_like(best.merit)
     if level.ineq or level.eq:
-        points = neighbours(flat, jnp.concatenate([best.x, best.reply.y]))
-        measured = changes(jax.vmap(flat.leader, (0, None))(points, best.reply.w)).sum(axis=0)
+        points = neighbours(model, jnp.concatenate([best.x, best.reply.y]))
+        measured = changes(jax.vmap(model.leader, (0, None))(points, best.reply.w)).sum(axis=0)
         measured = jnp.where(
             measured > 0, measured, jnp.where(best.values == 0, 1, jnp.abs(best.values))
         )
         sizes = measured[1:]
         change = jnp.abs(best.multipliers - penalty.multipliers) / penalty.weights
-        violation = largest(jnp.maximum(change, _broken(flat, best)) / sizes)
+        violation = largest(jnp.maximum(change, _broken(model, best)) / sizes)
         is_slow = (violation > _LEAST_PROGRESS * state.last_violation) & (violation > tol)
         updated = Penalty(best.multipliers, penalty.weights * jnp.where(is_slow, _WEIGHT_GROWTH, 1))
         stiffer = Penalty(penalty.multipliers, _WEIGHT_GROWTH * penalty.weights)
-        updated = select(_has_strayed(flat, state), stiffer, updated)
+        updated = select(_has_strayed(model, state), stiffer, updated)
         initial = Penalty(0 * sizes, _FIRST_WEIGHT * measured[0] / sizes**2)
         penalty = select(state.needs_weights, initial, updated)
     runs_off = largest(best.x / state.length) > _FAR
     is_spent = (state.evaluations >= most) | runs_off | (best.status != Status.SOLVED.value)
     rows_settled = (violation <= 10 * tol) | (state.updates >= _MOST_UPDATES)
     done = (state.stage == _LAST) & (rows_settled | is_spent) & ~state.needs_weights
-    # The barrier waits for the rows, since both converge faster while it smooths.
+    # The barrier waits for the constraints, since both converge faster while it smooths.
     waits = state.needs_weights | (
         ~rows_settled & (violation > jnp.asarray(BARRIERS, violation.dtype)[state.stage] ** 0.5)
     )
@@ -297,8 +297,8 @@ def _next_stage(flat: FlatProblem, tol: Any, most: Any, state: Progress) -> Prog
     return state._replace(
         trial=best.x,
         penalty=penalty,
-        row_sizes=sizes,
-        least_broken=_broken(flat, best),
+        constraint_sizes=sizes,
+        least_broken=_broken(model, best),
         needs_weights=jnp.asarray(False),
         last_violation=jnp.where(state.needs_weights, jnp.inf, violation),
         stage=stage.astype(jnp.int32),

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.sparsity import blocks_of
-from jaxbilevel.engines.linear.program import SLACK, ZERO, Program, W, X, Y
+from jaxbilevel.engines.linear.program import LPCC, SLACK, ZERO, W, X, Y
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.highs import Ending
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
 
 _GROWTH = 1.6  # of a block's penalty while its gap is open; slower explores more
 _MOST_STEPS = 60
@@ -22,7 +22,7 @@ _REACH = 1e4  # of an LP that a low penalty leaves unbounded
 
 
 class _Side:
-    def __init__(self, program: Program, columns: np.ndarray) -> None:
+    def __init__(self, program: LPCC, columns: np.ndarray) -> None:
         rows = np.diff(program.polyhedron.matrix[:, columns].indptr) > 0
         polyhedron = program.polyhedron.restricted(rows, columns)
         self.columns, self.box = columns, (polyhedron.lower, polyhedron.upper)
@@ -43,7 +43,7 @@ class _Side:
 
 
 class Alternation:
-    def __init__(self, program: Program, rng: np.random.Generator) -> None:
+    def __init__(self, program: LPCC, rng: np.random.Generator) -> None:
         self.program, self.rng, kind = program, rng, program.kind
         labels = blocks_of(abs(program.polyhedron.matrix))
         primal = np.isin(labels, labels[(kind == Y) | (kind == SLACK)])
@@ -68,7 +68,7 @@ class Alternation:
         )
 
     def draw(self, best: np.ndarray) -> np.ndarray:
-        """A start: `best` with some of x moved, or with all of it drawn afresh."""
+        """Return a start: `best` with some of x moved, or with all of it drawn afresh."""
         rng, u, x = self.rng, best.copy(), self.x
         lower, upper = self.program.polyhedron.lower[x], self.program.polyhedron.upper[x]
         sizes = np.abs(best[x])
@@ -82,65 +82,73 @@ class Alternation:
         return u
 
     def descend(self, start: np.ndarray) -> np.ndarray | None:
-        """A point at which every pair is closed, if one is reached."""
+        """Return a point at which every pair is closed, if one is reached."""
         program, u, pairs = self.program, start.copy(), self.program.pairs
         if not self.is_split:
             u = self._with_reply(u)
-        penalty, last, closed, self._end = self._first_penalties(u), np.inf, None, None
+        penalty, last, complementary, self._end = self._first_penalties(u), np.inf, None, None
         for _ in range(_MOST_STEPS):
             for side in self.sides:
-                pull = (
-                    self._gap_slope(u, penalty) if self.is_split else self._pair_slope(u, penalty)
+                penalty_gradient = (
+                    self._gap_gradient(u, penalty)
+                    if self.is_split
+                    else self._pair_gradient(u, penalty)
                 )
-                if not side.minimise(u, program.slope(u) + pull):
-                    return closed
-            is_open = np.bincount(program.block[pairs.multiplier], pairs.open(u), self.blocks) > 0
+                if not side.minimise(u, program.gradient(u) + penalty_gradient):
+                    return complementary
+            is_open = (
+                np.bincount(program.block[pairs.multiplier], pairs.violated(u), self.blocks) > 0
+            )
             penalty[is_open] *= _GROWTH if self.is_split else _GROWTH**2
             if not is_open.any():
-                if closed is not None and program.value(u) >= last - ZERO * (1 + abs(last)):
+                if complementary is not None and program.value(u) >= last - ZERO * (1 + abs(last)):
                     break
-                last, closed = program.value(u), u.copy()
-            if closed is not None and current_watch().should_stop():
+                last, complementary = program.value(u), u.copy()
+            if complementary is not None and current_monitor().should_stop():
                 break
-            if current_watch().overtime_left() <= 0:
+            if current_monitor().overtime_left() <= 0:
                 self._end = u
                 break
         else:
             self._end = u
-        return closed
+        return complementary
 
     def unfinished_with_reply(self) -> np.ndarray | None:
-        """Among thousands of followers, each move of x reopens a few pairs. A reply closes them."""
+        """Return the last descent's unfinished end with the follower's reply, which closes its
+        pairs.
+        """
         return None if self._end is None else self._with_reply(self._end)
 
     def _first_penalties(self, u: np.ndarray) -> np.ndarray:
-        """Near each block's weight in F."""
+        """Return a first penalty for each block, near its weight in F."""
         program, own = self.program, self.program.block >= 0
 
         def sums(values: np.ndarray) -> np.ndarray:
             return np.bincount(program.block[own], np.abs(values[own]), self.blocks)
 
-        gap_slope = program.gap_cost + program.gap_matrix @ u
-        felt = np.abs(program.slope(u)) + abs(program.hessian) @ np.ones(len(u))
+        gap_gradient = program.gap_cost + program.gap_matrix @ u
+        felt = np.abs(program.gradient(u)) + abs(program.hessian) @ np.ones(len(u))
         if not self.is_split:
             level = felt[felt > 0].mean() if felt.any() else 1
             return level * 10 ** self.rng.uniform(-1.5, 1) * np.ones(self.blocks)
         is_read = felt > 0
-        ratio = sums(felt) / np.maximum(sums(gap_slope * is_read), ZERO * sums(gap_slope) + 1e-300)
-        overall = felt.sum() / max(np.abs(gap_slope).sum(), 1e-300) or 1
-        ratio = np.where((ratio > 0) & (sums(gap_slope * is_read) > 0), ratio, overall)
+        ratio = sums(felt) / np.maximum(
+            sums(gap_gradient * is_read), ZERO * sums(gap_gradient) + 1e-300
+        )
+        overall = felt.sum() / max(np.abs(gap_gradient).sum(), 1e-300) or 1
+        ratio = np.where((ratio > 0) & (sums(gap_gradient * is_read) > 0), ratio, overall)
         weight = np.zeros(self.blocks)
         np.maximum.at(weight, program.block[own], program.weight[own])
         spread = np.exp(self.rng.normal(0, 0.5, self.blocks) + self.rng.uniform(-1.2, 1.2))
         return np.where(weight > 0, weight, ratio) * spread
 
-    def _gap_slope(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    def _gap_gradient(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         program, rates = self.program, np.append(penalty, 0)[self.program.block]
         return (
             rates * (program.gap_cost + program.gap_matrix @ u) + (rates * u) @ program.gap_matrix
         )
 
-    def _pair_slope(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    def _pair_gradient(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         pairs = self.program.pairs
         noise = ZERO * self.rng.normal(
             size=len(pairs.column)
@@ -152,7 +160,7 @@ class Alternation:
         return np.bincount(columns, rates, len(u))
 
     def _with_reply(self, u: np.ndarray) -> np.ndarray:
-        """The follower's own reply to u's x, with a mark on the multipliers that it needs."""
+        """Return the follower's own reply to u's x, with a mark on the multipliers that it needs."""
         program, (lower, upper) = self.program, self.program.polyhedron[3:5]
         primal, is_y = program.kind != W, program.kind == Y
         if not is_y.any():

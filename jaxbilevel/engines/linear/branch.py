@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.operators import from_entries
-from jaxbilevel.engines.linear.program import Program, X
+from jaxbilevel.engines.linear.program import LPCC, X
 from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
 
 GAP = 2e-5  # at which branching stops; a proof needs 1e-4, after the point is made exact
 _LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
@@ -21,8 +21,8 @@ _LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
 _FINEST_TOLERANCE = 1e-7
 
 
-def tightened(program: Program) -> Polyhedron:
-    """With a row for each block that says its gap is not positive, and the columns that it needs.
+def with_duality_cuts(program: LPCC) -> Polyhedron:
+    """Return the polyhedron with a row for each block that says its duality gap is not positive.
 
     A product with x is a new column above McCormick's planes, which the bounds give.
     """
@@ -79,7 +79,7 @@ def tightened(program: Program) -> Polyhedron:
 class Tree:
     """One search, which can be carried on. Its `work` is counted as that of the LPs in HiGHS."""
 
-    def __init__(self, program: Program, polyhedron: Polyhedron, floor: float = -np.inf) -> None:
+    def __init__(self, program: LPCC, polyhedron: Polyhedron, floor: float = -np.inf) -> None:
         import pyscipopt
 
         self.program, self.floor, self.work, self._nodes = program, floor, 0.0, 0
@@ -147,8 +147,8 @@ class Tree:
         model.setObjective(objective)
 
     def grow(self, nodes: int, to_beat: float) -> None:
-        """By so many nodes, looking only for points below `to_beat`."""
-        model, watch, stopped = self._model, current_watch(), threading.Event()
+        """Search so many more nodes, looking only for points below `to_beat`."""
+        model, monitor, stopped = self._model, current_monitor(), threading.Event()
         if np.isfinite(to_beat) and to_beat < model.getObjlimit():
             model.setObjlimit(to_beat)
         self._nodes += nodes
@@ -157,7 +157,7 @@ class Tree:
 
         def interrupt_when_told() -> None:
             while not stopped.wait(0.05):
-                if watch.should_stop():
+                if monitor.should_stop():
                     model.interruptSolve()
 
         guard = threading.Thread(target=interrupt_when_told, daemon=True)
@@ -198,7 +198,7 @@ class Tree:
         return bound if is_clear and not model.isInfinity(abs(bound)) else -np.inf
 
     def points(self, most: int = 3) -> list[np.ndarray]:
-        """The best first. They hold only to SCIP's tolerance."""
+        """Return the points found, the best first. They hold only to SCIP's tolerance."""
         columns = self._columns[: len(self.program.cost)]
         found = self._model.getSols()[:most] if self._model else []
         return [np.array([self._model.getSolVal(point, c) for c in columns]) for point in found]

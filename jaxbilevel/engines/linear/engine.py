@@ -11,17 +11,17 @@ import numpy as np
 from jaxbilevel import reductions
 from jaxbilevel.engines.base import Candidate, Engine, Proposal, Request, Task, Tried
 from jaxbilevel.engines.linear import fit
-from jaxbilevel.engines.linear.host import Outcome, solve_on_host
-from jaxbilevel.follower.algebra import linear_solver_for
-from jaxbilevel.follower.reply import Newton, Simplex
-from jaxbilevel.model.flat import FlatProblem, Form
+from jaxbilevel.engines.linear.host import HostResult, solve_on_host
+from jaxbilevel.follower.selection import linear_solver_for
+from jaxbilevel.follower.solvers import Newton, Simplex
+from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.sparse import SparseConditions
-from jaxbilevel.stationarity.conditions import row_counts, split_rows
+from jaxbilevel.stationarity.kkt_reformulation import constraint_counts, split_constraints
 from jaxbilevel.stationarity.linear import HostProblem
 
 _PROBE_SIZES = np.array([[0.1], [1], [100]])  # of the points at which the matrices are tested
@@ -39,60 +39,69 @@ class Linear(Engine[Candidate]):
     suits = staticmethod(fit.preference)
 
     @classmethod
-    def reductions(cls, form: Form) -> tuple[reductions.Reduction, ...]:
+    def reductions(cls, structure: Structure) -> tuple[reductions.Reduction, ...]:
         return reductions.ALL
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        fit.check_size(request.flat.form)
-        if request.flat.form.follower_is_linear:
+        fit.check_size(request.model.structure)
+        if request.model.structure.follower_is_linear:
             return cls(Simplex(), time_limit=request.time_limit)
         return cls(
-            Newton(linear_solver_for(request.reading, request.flat, True)),
+            Newton(linear_solver_for(request.facts, request.model, True)),
             time_limit=request.time_limit,
         )
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
-        flat, form, dtype = task.flat, task.flat.form, task.z0.dtype
-        rows, size = sum(row_counts(form)), form.n + form.m + form.follower.rows
-        values = (1 + len(_PROBE_SIZES), 2 + form.leader.rows + form.follower.rows), dtype
-        types = [((size,), dtype), ((rows,), dtype), ((rows,), bool), ((rows,), bool)]
+        model, structure, dtype = task.model, task.model.structure, task.z0.dtype
+        rows, levels = sum(constraint_counts(structure)), (structure.leader, structure.follower)
+        size = structure.n + structure.m + structure.follower.num_constraints
+        values = (1 + len(_PROBE_SIZES), sum(1 + level.num_constraints for level in levels)), dtype
+        types: list[Any] = [((size,), dtype), ((rows,), dtype), ((rows,), bool), ((rows,), bool)]
         types += [((), kind) for kind in (bool, np.int32, np.int32, dtype, bool, bool)]
-        shapes = Outcome(*(jax.ShapeDtypeStruct(*entry) for entry in (*types, values, values)))
+        shapes = HostResult(*(jax.ShapeDtypeStruct(*entry) for entry in (*types, values, values)))
         starts = task.z0 if task.given is None else task.given[0]
-        arguments = HostProblem.of(flat), _probes(form, dtype), starts, task.shift, task.tolerance
-        function = functools.partial(solve_on_host, form)
+        arguments = (
+            HostProblem.of(model),
+            _probes(structure, dtype),
+            starts,
+            task.seed,
+            task.tolerance,
+        )
+        function = functools.partial(solve_on_host, structure)
         outcome = on_host(function, shapes, *arguments, time_limit=self.time_limit)
-        candidate = _as_candidate(flat, outcome)
+        candidate = _as_candidate(model, outcome)
         return candidate, candidate.proposal
 
 
-def _probes(form: Form, dtype: Any) -> np.ndarray:
-    size = form.n + form.m + form.follower.rows
+def _probes(structure: Structure, dtype: Any) -> np.ndarray:
+    size = structure.n + structure.m + structure.follower.num_constraints
     return (_PROBE_SIZES * generic_probes(len(_PROBE_SIZES), size, float)).astype(dtype)
 
 
 @stage()
-def _as_candidate(flat: FlatProblem, outcome: Outcome) -> Candidate:
+def _as_candidate(model: Model, outcome: HostResult) -> Candidate:
     """Return the host's answer, with no claim left if its matrices are not the functions'."""
-    form, dtype = flat.form, outcome.point.dtype
+    structure, dtype = model.structure, outcome.point.dtype
 
     def evaluate(point: jax.Array) -> jax.Array:
-        z, w = jnp.split(point, [form.n + form.m])
-        return jnp.concatenate([flat.leader(z, w), flat.follower(z)])
+        z, w = jnp.split(point, [structure.n + structure.m])
+        return jnp.concatenate([model.leader(z, w), model.follower(z)])
 
-    errors = jax.vmap(evaluate)(jnp.vstack([outcome.point, _probes(form, dtype)])) - outcome.values
+    errors = (
+        jax.vmap(evaluate)(jnp.vstack([outcome.point, _probes(structure, dtype)])) - outcome.values
+    )
     # Terms that cancel, as in (x + c) - c, round by more than their sum shows at one point.
     sizes = outcome.sizes + outcome.sizes[-1]
     misread = (jnp.abs(errors) > jnp.finfo(dtype).eps ** _MISMATCH * sizes).any()
     status = jnp.where(misread, Status.MISREAD.value, outcome.status)
 
-    z, w = jnp.split(outcome.point, [form.n + form.m])
-    z, w = flat.as_reported(z), jnp.where(form.follower.is_inequality, jnp.maximum(w, 0), w)
-    values = flat.leader(z, w, ("objective",)), flat.follower(z, ("objective",))
+    z, w = jnp.split(outcome.point, [structure.n + structure.m])
+    z, w = model.projected(z), jnp.where(structure.follower.is_inequality, jnp.maximum(w, 0), w)
+    values = model.leader(z, w, ("objective",)), model.follower(z, ("objective",))
     return Candidate(
         z=z,
-        multipliers=FlatMultipliers(w, *split_rows(form, outcome.duals)[:2]),
+        multipliers=FlatMultipliers(w, *split_constraints(structure, outcome.duals)[:2]),
         status=status,
         termination=outcome.termination,
         tried=Tried(z[None], *values, status[None], status[None] == Status.SOLVED.value),

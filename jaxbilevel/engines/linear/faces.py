@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
-from jaxbilevel.engines.linear.program import ZERO, Program
+from jaxbilevel.engines.linear.program import LPCC, ZERO
 from jaxbilevel.numerics import highs, sparse
 from jaxbilevel.numerics.highs import Ending
 
@@ -16,7 +16,7 @@ class Unbounded(Exception):
 
 
 class Faces:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LPCC) -> None:
         self.program, self.integers = program, np.flatnonzero(program.is_integer)
         self.is_convex = is_positive_semidefinite(program.hessian)
         self._linear = highs.Program(program.polyhedron, scaled=True)
@@ -26,8 +26,8 @@ class Faces:
     def work(self) -> float:
         return self._linear.work + self._others
 
-    def settle(self, u: np.ndarray) -> np.ndarray | None:
-        """The best point on the face nearest to u, with its whole numbers; None if empty."""
+    def polish(self, u: np.ndarray) -> np.ndarray | None:
+        """Return the best point on the face nearest to u, with its whole numbers; None if empty."""
         program, pairs = self.program, self.program.pairs
         lower, upper = program.face(
             pairs.slacks(u) <= np.maximum(u[pairs.multiplier], ZERO * (u[pairs.multiplier] > 0))
@@ -41,12 +41,12 @@ class Faces:
             if found.ending == Ending.UNBOUNDED:
                 self._check_rays(program.cost, lower, upper)
             return found.point if found.ending == Ending.OPTIMAL else None
-        return self._settle_curved(u, lower, upper)
+        return self._polish_curved(u, lower, upper)
 
-    def _settle_curved(
+    def _polish_curved(
         self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
-        """Frank and Wolfe's steps find the active set, and Newton's steps the point on it."""
+        """Polish by Frank and Wolfe's steps, which find the active set, and then by Newton's."""
         program, point, tolerance = self.program, None, self.program.polyhedron.tolerance
         if self.is_convex:
             face = program.polyhedron._replace(lower=lower, upper=upper)
@@ -63,42 +63,47 @@ class Faces:
             if vertex is None:
                 return point
             if point is not None:
-                step, slope = vertex - point, program.slope(point)
-                if slope @ step >= -1e-10 * (1 + np.abs(slope) @ np.abs(point)):
+                step, gradient = vertex - point, program.gradient(point)
+                if gradient @ step >= -1e-10 * (1 + np.abs(gradient) @ np.abs(point)):
                     break
                 curvature = step @ (program.hessian @ step)
-                vertex = point + step * (min(1, -slope @ step / curvature) if curvature > 0 else 1)
+                vertex = point + step * (
+                    min(1, -gradient @ step / curvature) if curvature > 0 else 1
+                )
             point = self._newton(vertex, lower, upper)
         return point
 
     def _vertex(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
         program = self.program
-        found = self._linear.minimise(program.slope(u))
+        found = self._linear.minimise(program.gradient(u))
         if found.ending == Ending.UNBOUNDED:
-            start = self._check_rays(program.slope(u), lower, upper)
+            start = self._check_rays(program.gradient(u), lower, upper)
             reach = _REACH * (1 + np.abs(u).max())
             self._linear.set_bounds(
                 np.maximum(lower, start - reach), np.minimum(upper, start + reach)
             )
-            found = self._linear.minimise(program.slope(u))
+            found = self._linear.minimise(program.gradient(u))
             self._linear.set_bounds(lower, upper)
         return found.point if found.ending == Ending.OPTIMAL else None
 
-    def _check_rays(self, slope: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    def _check_rays(self, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return a point of the face, or raise if F falls without end along its steepest ray."""
-        program, start = self.program, self._linear.minimise(0 * slope)
+        program, start = self.program, self._linear.minimise(0 * gradient)
         cone = program.polyhedron._replace(lower=lower, upper=upper).rays()
-        ray = highs.Program(cone, scaled=True).minimise(slope).point
+        ray = highs.Program(cone, scaled=True).minimise(gradient).point
         ray[np.abs(ray) < ZERO**1.5] = 0
         rows, rounding = cone.matrix @ ray, ZERO * (abs(cone.matrix) @ np.abs(ray))
         is_ray = ((rows <= cone.row_upper + rounding) & (rows >= cone.row_lower - rounding)).all()
         is_feasible = start.ending == Ending.OPTIMAL and self._holds(
             start.point, lower, upper, 10 * program.polyhedron.tolerance
         )
-        gradient, bent = program.slope(start.point), abs(program.hessian) @ np.abs(ray)
-        curvature, rounding = ray @ (program.hessian @ ray), np.abs(ray) @ bent
+        at_start, absolute_product = (
+            program.gradient(start.point),
+            abs(program.hessian) @ np.abs(ray),
+        )
+        curvature, rounding = ray @ (program.hessian @ ray), np.abs(ray) @ absolute_product
         clearly = max(100 * ZERO, 10 * program.polyhedron.tolerance)
-        falls = gradient @ ray < -clearly * (np.abs(gradient) @ np.abs(ray))
+        falls = at_start @ ray < -clearly * (np.abs(at_start) @ np.abs(ray))
         is_endless = curvature < -clearly * rounding or (falls and curvature <= 1e-14 * rounding)
         if is_feasible and is_ray and is_endless:
             raise Unbounded
@@ -111,7 +116,7 @@ class Faces:
         return bool(beyond.max() <= tol * (1 + np.abs(u).max()))
 
     def _newton(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """To the stationary point on u's active set, which grows when a step is blocked."""
+        """Return the stationary point on u's active set, which grows when a step is blocked."""
         program, (matrix, row_lower, row_upper, *_) = self.program, self.program.polyhedron
         for _ in range(_MOST_NEWTON_STEPS):
             u = np.where(u - lower <= ZERO, lower, np.where(upper - u <= ZERO, upper, u))
@@ -123,8 +128,13 @@ class Faces:
             step, repair = np.zeros((2, len(u)))
             repair[free] = solve(np.r_[np.zeros(free.sum()), room[held]])[: free.sum()]
             u = u + repair
-            step[free] = solve(np.r_[-program.slope(u)[free], np.zeros(held.sum())])[: free.sum()]
-            if program.slope(u) @ step >= 0 or np.abs(rows @ step[free]).max(initial=0) > ZERO / 10:
+            step[free] = solve(np.r_[-program.gradient(u)[free], np.zeros(held.sum())])[
+                : free.sum()
+            ]
+            if (
+                program.gradient(u) @ step >= 0
+                or np.abs(rows @ step[free]).max(initial=0) > ZERO / 10
+            ):
                 break
             rises = np.r_[step, -step, np.where(held, 0, matrix @ step)]
             rooms = np.r_[upper - u, u - lower, row_upper - matrix @ u]
@@ -136,7 +146,7 @@ class Faces:
 
 
 def feasible_point(polyhedron: highs.Polyhedron, rows: np.ndarray) -> np.ndarray | Ending:
-    """A point that meets the chosen rows and all bounds, or else why none was found."""
+    """Return a point that meets the chosen rows and all bounds, or else why none was found."""
     chosen, cost = polyhedron.restricted(rows), np.zeros(len(polyhedron.lower))
     found = highs.Program(chosen, scaled=True).minimise(cost)
     if found.ending == Ending.INFEASIBLE:  # a proof will rest on it, and presolve can err

@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
-from jaxbilevel.engines.linear.program import SLACK, Omissions, Program, Y, program_of
-from jaxbilevel.engines.linear.search import Search
+from jaxbilevel.engines.linear.program import LPCC, SLACK, Omissions, Y, program_of
+from jaxbilevel.engines.linear.search import PartSearch
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
-from jaxbilevel.runtime.watch import current_watch
-from jaxbilevel.stationarity.conditions import row_counts
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.stationarity.kkt_reformulation import constraint_counts
 from jaxbilevel.stationarity.linear import HostProblem, LinearConditions, linear_conditions
 
 _DEFAULT_WORK = 30 * highs.WORK_PER_SECOND
@@ -23,10 +23,10 @@ _MOST_PARTS = 32  # independent problems that are searched apart
 _DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
 
 
-class Outcome(NamedTuple):
+class HostResult(NamedTuple):
     point: Any  # (x, y, w)
     duals: Any
-    held: Any
+    active: Any
     needs_sign: Any
     is_tied: Any
     status: Any
@@ -49,55 +49,60 @@ class _Found(NamedTuple):
 
 
 def solve_on_host(
-    form: Form,
+    structure: Structure,
     data: HostProblem,
     probes: np.ndarray,
     starts: np.ndarray,
     seed: np.ndarray,
     tolerance: Tolerance,
-) -> Outcome:
+) -> HostResult:
     """Search from the first start. Also evaluate the matrices at `probes`, for a comparison."""
-    current_watch().report("reading the model")
+    current_monitor().report("reading the model")
     z0, seed = np.atleast_2d(starts)[0], seed[:2]
-    conditions, rows = linear_conditions(form, data), sum(row_counts(form))
-    point = np.pad(np.nan_to_num(z0.astype(float)), (0, form.follower.rows))
+    conditions, rows = linear_conditions(structure, data), sum(constraint_counts(structure))
+    point = np.pad(np.nan_to_num(z0.astype(float)), (0, structure.follower.num_constraints))
     multipliers, unit = (np.zeros(rows), *np.zeros((2, rows), bool)), 1.0
-    curvature = conditions.follower_objective.hessian[form.n :, form.n :]
+    curvature = conditions.follower_objective.hessian[structure.n :, structure.n :]
     if not conditions.is_finite or np.isnan([conditions.lower, conditions.upper]).any():
         found = _Found(Status.NON_FINITE)
     elif not is_positive_semidefinite(curvature, z0.dtype):
         found = _Found(Status.NOT_CONVEX)
     else:
         finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(z0.dtype).eps))
-        program, units, omissions = program_of(conditions, finest)
-        start = np.pad(point, (0, form.follower.general)) / units.columns
-        start, unit = np.clip(start, *program.polyhedron[3:5]), units.objective
-        found = _solve(program, start, seed, unit * form.leader.sign)
+        program, scaling, omissions = program_of(conditions, finest)
+        start = np.pad(point, (0, structure.follower.num_general)) / scaling.columns
+        start, unit = np.clip(start, *program.polyhedron[3:5]), scaling.objective
+        found = _solve(program, start, seed, unit * structure.leader.sign)
         if found.bound == np.inf:  # no point that the check would pass may be ruled out
             program = program._replace(
-                polyhedron=program.polyhedron._replace(tolerance=max(finest, float(tolerance.rows)))
+                polyhedron=program.polyhedron._replace(
+                    tolerance=max(finest, float(tolerance.feasibility))
+                )
             )
-            found = _solve(program, start, seed, unit * form.leader.sign)
+            found = _solve(program, start, seed, unit * structure.leader.sign)
         found = _as_far_as_proved(found, conditions, program, omissions)
         if found.u is not None:
-            point = (found.u * units.columns)[: len(point)]
-        if found.status == Status.SOLVED:
-            point[list(form.integer)] = np.round(point[list(form.integer)]) + 0.0
-            multipliers = leader_multipliers(conditions, program, units, found.u)
-    return Outcome(
+            point = (found.u * scaling.columns)[: len(point)]
+        if found.u is not None and found.status == Status.SOLVED:
+            point[list(structure.integer)] = np.round(point[list(structure.integer)]) + 0.0
+            multipliers = leader_multipliers(conditions, program, scaling, found.u)
+    duals, active, needs_sign = multipliers
+    return HostResult(
         point,
-        *multipliers,
+        duals,
+        active,
+        needs_sign,
         found.is_tied,
         found.status.value,
         Termination.WORK_LIMIT.value if found.is_spent else Termination.FINISHED.value,
         found.bound * unit,
         found.proved,
-        current_watch().ran_out,
+        current_monitor().ran_out,
         *conditions.values_at(np.vstack([point.astype(z0.dtype), probes]).astype(float)),
     )
 
 
-def _solve(program: Program, start: np.ndarray, seed: np.ndarray, unit: float) -> _Found:
+def _solve(program: LPCC, start: np.ndarray, seed: np.ndarray, unit: float) -> _Found:
     if status := _plain_fault(program):
         is_proved = status != Status.NO_POINT
         return _Found(status, bound=np.inf if is_proved else -np.inf, proved=is_proved)
@@ -115,7 +120,7 @@ def _solve(program: Program, start: np.ndarray, seed: np.ndarray, unit: float) -
 
 
 def _as_far_as_proved(
-    found: _Found, conditions: LinearConditions, program: Program, omissions: Omissions
+    found: _Found, conditions: LinearConditions, program: LPCC, omissions: Omissions
 ) -> _Found:
     """Withdraw the claims that the program's `omissions` could have made false."""
     if found.status == Status.LEADER_UNBOUNDED:
@@ -130,14 +135,16 @@ def _as_far_as_proved(
     return found._replace(status=status, bound=-np.inf, proved=False)
 
 
-def _may_reach(conditions: LinearConditions, program: Program, normals: Any) -> bool:
+def _may_reach(conditions: LinearConditions, program: LPCC, normals: Any) -> bool:
     """Say whether a best reply could run along a ray, up to a limit that was left out."""
     if not normals.nnz:
         return False
     moves = np.isin(program.kind, (Y, SLACK))
     rows = ~program.is_leaders & (np.diff(program.polyhedron.matrix[:, moves].indptr) > 0)
     cone = program.polyhedron.restricted(rows, moves).rays()  # stationarity's rows keep H d = 0
-    if not conditions.follower_objective.hessian[conditions.form.n :, : conditions.form.n].nnz:
+    if not conditions.follower_objective.hessian[
+        conditions.structure.n :, : conditions.structure.n
+    ].nnz:
         cost = (program.gap_cost * (program.kind == Y))[moves]
         matrix = sp.vstack([cone.matrix, sp.csr_array(cost[None] / (np.abs(cost).max() or 1))])
         cone = highs.Polyhedron(
@@ -151,8 +158,8 @@ def _may_reach(conditions: LinearConditions, program: Program, normals: Any) -> 
     )
 
 
-def _plain_fault(program: Program) -> Status | None:
-    """Rows that cannot hold, whatever the pairs do."""
+def _plain_fault(program: LPCC) -> Status | None:
+    """Return the status of rows that cannot hold, whatever the pairs do, or None."""
     polyhedron, followers = program.polyhedron, ~program.is_leaders
     if (polyhedron.lower > polyhedron.upper)[program.block < 0].any():
         return Status.LEADER_INFEASIBLE
@@ -169,9 +176,9 @@ def _plain_fault(program: Program) -> Status | None:
     return Status.LEADER_INFEASIBLE
 
 
-def _search(program: Program, start: np.ndarray, rng: np.random.Generator, unit: float) -> _Found:
+def _search(program: LPCC, start: np.ndarray, rng: np.random.Generator, unit: float) -> _Found:
     """Return the best point, if any, and a bound. `unit` makes values the user's, to show."""
-    labels, watch = program.components(), current_watch()
+    labels, monitor = program.components(), current_monitor()
     parts = [
         np.flatnonzero(labels % _MOST_PARTS == k) for k in range(min(_MOST_PARTS, labels.max() + 1))
     ]
@@ -179,21 +186,23 @@ def _search(program: Program, start: np.ndarray, rng: np.random.Generator, unit:
     # The gap that counts is relative to the whole value, so the largest part bears the offset.
     largest = max(range(len(parts)), key=lambda k: len(parts[k]))
     programs[largest] = programs[largest]._replace(offset=program.offset)
-    searches = [Search(each, start[part], rng) for each, part in zip(programs, parts, strict=True)]
-    unbounded, is_spent = set[Search](), False
+    searches = [
+        PartSearch(each, start[part], rng) for each, part in zip(programs, parts, strict=True)
+    ]
+    unbounded, is_spent = set[PartSearch](), False
     while waiting := [s for s in searches if not s.is_closed and s not in unbounded]:
         value = sum(search.value for search in searches)
         bound = sum(search.bound for search in searches)
-        watch.report("alternating and branching", best=unit * value, bound=unit * bound)
+        monitor.report("alternating and branching", best=unit * value, bound=unit * bound)
         if unbounded:  # the others need only be feasible
             waiting = [search for search in waiting if search.best is None]
         if not waiting or any(search.bound == np.inf for search in searches):
             break
         is_spent = (
-            watch.time_limit is None and sum(search.work for search in searches) > _DEFAULT_WORK
+            monitor.time_limit is None and sum(search.work for search in searches) > _DEFAULT_WORK
         )
         untried = [search for search in waiting if not search.work]
-        if watch.cancelled.is_set() or ((is_spent or watch.should_stop()) and not untried):
+        if monitor.cancelled.is_set() or ((is_spent or monitor.should_stop()) and not untried):
             break
         search = min(waiting, key=lambda search: search.work)
         try:

@@ -14,7 +14,7 @@ from jaxbilevel.analysis.sparsity import blocks_of
 from jaxbilevel.engines.linear.revenue import Identities, linearised
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
 from jaxbilevel.numerics.sparse import scaled
-from jaxbilevel.stationarity.conditions import inequality_rows
+from jaxbilevel.stationarity.kkt_reformulation import inequality_mask
 from jaxbilevel.stationarity.linear import LinearConditions
 
 X, Y, W, SLACK = range(4)
@@ -23,7 +23,7 @@ ZERO = 1e-8  # what HiGHS's tolerances can leave of one
 _LARGEST_ENTRY, _WIDEST_ROW = 1e9, 1e13
 
 
-class Pairs(NamedTuple):
+class Complementarity(NamedTuple):
     column: np.ndarray
     bound: np.ndarray
     inward: np.ndarray  # 1 for a lower bound, -1 for an upper one
@@ -32,18 +32,18 @@ class Pairs(NamedTuple):
     def slacks(self, u: np.ndarray) -> np.ndarray:
         return self.inward * (u[self.column] - self.bound)
 
-    def open(self, u: np.ndarray) -> np.ndarray:
+    def violated(self, u: np.ndarray) -> np.ndarray:
         return np.minimum(self.slacks(u), u[self.multiplier]) > ZERO
 
 
-class Program(NamedTuple):
+class LPCC(NamedTuple):
     """Minimise offset + cost u + ½ uᵀ hessian u."""
 
     polyhedron: Polyhedron
     offset: float
     cost: np.ndarray
     hessian: Any
-    pairs: Pairs
+    pairs: Complementarity
     kind: np.ndarray  # of each column
     is_integer: np.ndarray
     block: np.ndarray  # each column's independent follower; -1 for x
@@ -57,11 +57,11 @@ class Program(NamedTuple):
     def value(self, u: np.ndarray) -> float:
         return float(self.offset + u @ (self.cost + self.hessian @ u / 2))
 
-    def slope(self, u: np.ndarray) -> np.ndarray:
+    def gradient(self, u: np.ndarray) -> np.ndarray:
         return self.cost + self.hessian @ u
 
     def face(self, on_bound: np.ndarray, fixed: Any = True) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds that close each `fixed` pair, on its primal side if `on_bound`."""
+        """Return the bounds that close each `fixed` pair, on its primal side if `on_bound`."""
         lower, upper, pairs = self.polyhedron.lower.copy(), self.polyhedron.upper.copy(), self.pairs
         primal = on_bound & fixed
         upper[pairs.multiplier[~on_bound & fixed]] = 0
@@ -70,13 +70,13 @@ class Program(NamedTuple):
             side[pairs.column[chosen]] = pairs.bound[chosen]
         return lower, upper
 
-    def part(self, columns: np.ndarray) -> "Program":
-        """Of columns that share no row, pair or product with the others."""
+    def part(self, columns: np.ndarray) -> "LPCC":
+        """Return the program on columns that share no row, pair or product with the others."""
         matrix, place = self.polyhedron.matrix[:, columns], np.full(len(self.cost), -1)
         rows, place[columns] = np.diff(matrix.indptr) > 0, np.arange(len(columns))
-        pairs = Pairs(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
+        pairs = Complementarity(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
         block = self.block[columns]
-        return Program(
+        return LPCC(
             self.polyhedron.restricted(rows, columns),
             0.0,
             self.cost[columns],
@@ -93,7 +93,7 @@ class Program(NamedTuple):
         )
 
     def components(self) -> np.ndarray:
-        """A label for each column, equal within a problem that is independent of the rest."""
+        """Return a label for each column, equal within a problem that is independent of the rest."""
         size = len(self.cost)
         own = np.flatnonzero(self.block >= 0)
         together = from_entries(1, self.block[own], own, (self.block.max() + 1, size))
@@ -101,7 +101,7 @@ class Program(NamedTuple):
         return blocks_of(sp.vstack([abs(self.polyhedron.matrix), together, products], "csr"))
 
 
-class Units(NamedTuple):
+class Equilibration(NamedTuple):
     """From a program back to the conditions."""
 
     columns: np.ndarray
@@ -118,36 +118,43 @@ class Omissions(NamedTuple):
     far_normals: Any  # [limits, columns]: the follower's, whose multipliers were taken for zero
 
 
-def program_of(conditions: LinearConditions, tolerance: float) -> tuple[Program, Units, Omissions]:
-    form, level, blocks = conditions.form, conditions.form.follower, conditions.blocks
+def program_of(
+    conditions: LinearConditions, tolerance: float
+) -> tuple[LPCC, Equilibration, Omissions]:
+    structure, level, blocks = (
+        conditions.structure,
+        conditions.structure.follower,
+        conditions.blocks,
+    )
     rows, columns = conditions.scales()
-    n, size, slacks = form.n, form.n + form.m, level.general
+    n, size, slacks = structure.n, structure.n + structure.m, level.num_general
     columns = np.r_[columns, 1 / rows[blocks.follower[:slacks]]]
-    kind = np.repeat([X, Y, W, SLACK], [n, form.m, level.rows, slacks])
+    kind = np.repeat([X, Y, W, SLACK], [n, structure.m, level.num_constraints, slacks])
     slack_rows = blocks.follower[:slacks]
     with_slacks = sp.hstack([conditions.matrix, picking(slack_rows, len(rows)).T], "csr")
     matrix, constant = scaled(rows, with_slacks, columns), rows * conditions.constant
 
-    leaders = blocks.leader[~form.leader.is_bound]
+    leaders = blocks.leader[~structure.leader.is_bound]
     index = np.r_[leaders, blocks.follower[~level.is_bound], blocks.stationarity]
-    is_open = np.isin(index, blocks.leader[: form.leader.general])
+    is_open = np.isin(index, blocks.leader[: structure.leader.num_general])
     lower = (
         np.r_[conditions.lower, np.where(level.is_inequality, 0, -np.inf), np.zeros(slacks)]
         / columns
     )
-    upper = np.r_[conditions.upper, np.full(level.rows + slacks, np.inf)] / columns
+    upper = np.r_[conditions.upper, np.full(level.num_constraints + slacks, np.inf)] / columns
     far_lower, far_upper = ((side >= INFINITE) & (side < np.inf) for side in (-lower, upper))
     lower, upper = np.where(far_lower, -np.inf, lower), np.where(far_upper, np.inf, upper)
-    is_far = (constant <= -INFINITE) & inequality_rows(form)
+    is_far = (constant <= -INFINITE) & inequality_mask(structure)
     is_far[blocks.follower[level.is_bound]] = np.where(
         level.outward < 0, far_lower[n + level.bounded], far_upper[n + level.bounded]
     )
-    lower[size + level.rows :][is_far[slack_rows]] = -np.inf  # its slack takes up the whole row
+    # Its slack takes up the whole row.
+    lower[size + level.num_constraints :][is_far[slack_rows]] = -np.inf
     constant = np.where(is_far, 0, constant)
 
     column = np.r_[np.flatnonzero(kind == SLACK), n + level.bounded]
     inward = np.r_[np.ones(slacks, int), -level.outward]
-    pairs = Pairs(
+    pairs = Complementarity(
         column,
         np.where(inward > 0, lower[column], upper[column]),
         inward,
@@ -156,9 +163,9 @@ def program_of(conditions: LinearConditions, tolerance: float) -> tuple[Program,
     can_bind = np.isfinite(pairs.bound)
     can_bind[:slacks] &= (
         np.diff(matrix[slack_rows][:, n:size].indptr) > 0
-    ) | form.reads_multipliers
+    ) | structure.reads_multipliers
     upper[pairs.multiplier[~can_bind]] = 0
-    pairs = Pairs(*(field[can_bind] for field in pairs))
+    pairs = Complementarity(*(field[can_bind] for field in pairs))
     row_upper = np.where(is_open & is_far[index], np.inf, -constant[index])
     polyhedron = Polyhedron(
         matrix[index], np.where(is_open, -np.inf, row_upper), row_upper, lower, upper, tolerance
@@ -193,14 +200,14 @@ def program_of(conditions: LinearConditions, tolerance: float) -> tuple[Program,
     gap_matrix.eliminate_zeros()
     weight = np.zeros(len(kind))
     weight[identities.factor] = np.abs(weights) / unit
-    program = Program(
+    program = LPCC(
         polyhedron=polyhedron,
         offset=float(conditions.objective.constant[0]) / unit,
         cost=cost / unit,
         hessian=hessian / unit,
         pairs=pairs,
         kind=kind,
-        is_integer=np.isin(np.arange(len(kind)), form.integer),
+        is_integer=np.isin(np.arange(len(kind)), structure.integer),
         block=block,
         is_leaders=np.arange(len(index)) < len(leaders),
         is_stationarity=np.isin(index, blocks.stationarity),
@@ -208,7 +215,7 @@ def program_of(conditions: LinearConditions, tolerance: float) -> tuple[Program,
         gap_matrix=gap_matrix,
         weight=weight,
     )
-    return program, Units(columns, rows, unit, index), omissions
+    return program, Equilibration(columns, rows, unit, index), omissions
 
 
 def _has_wide_row(matrix: Any) -> bool:
@@ -226,20 +233,20 @@ def _has_wide_row(matrix: Any) -> bool:
 def _identities(
     conditions: LinearConditions, columns: np.ndarray, kind: np.ndarray, upper: np.ndarray
 ) -> tuple[Identities, np.ndarray]:
-    """In the units of f, and signed so that their sum is the gap. Also each column's block."""
-    form, blocks = conditions.form, conditions.blocks
+    """Return the duality identities, whose sum is the gap in f, and each column's block."""
+    structure, blocks = conditions.structure, conditions.blocks
     index, factor = (
         np.r_[blocks.stationarity, blocks.follower],
         np.flatnonzero((kind == Y) | (kind == W)),
     )
     signs = np.where(kind[factor] == Y, 1, -1) * columns[factor]
     matrix = sp.hstack(
-        [conditions.matrix[index], sp.csr_array((len(index), form.follower.general))]
+        [conditions.matrix[index], sp.csr_array((len(index), structure.follower.num_general))]
     )
     matrix = scaled(signs, matrix, columns)
     block = np.full(len(kind), -1)
     block[factor] = blocks_of(abs(matrix[:, factor]) + sp.eye_array(len(factor)))
-    block[kind == SLACK] = block[kind == W][: form.follower.general]
+    block[kind == SLACK] = block[kind == W][: structure.follower.num_general]
     is_zero = (kind[factor] == W) & (upper[factor] == 0)
     constant = np.where(is_zero, 0, signs * conditions.constant[index])
     return Identities(factor, matrix, constant, block[factor]), block

@@ -26,7 +26,7 @@ class Identities(NamedTuple):
     block: np.ndarray
 
     def weighted(self, weights: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The linear term and the Hessian of their weighted sum."""
+        """Return the linear term and the Hessian of their weighted sum."""
         size = self.matrix.shape[1]
         place = from_entries(weights, self.factor, np.arange(len(weights)), (size, len(weights)))
         half = place @ self.matrix
@@ -36,7 +36,7 @@ class Identities(NamedTuple):
 def linearised(
     cost: np.ndarray, hessian: Any, identities: Identities, is_y: np.ndarray
 ) -> tuple[Any, ...]:
-    """The new cost and Hessian, and the weights of the identities that gave them."""
+    """Return the new cost and Hessian, and the weights of the identities that gave them."""
     size, count = len(cost), len(identities.factor)
     terms, wanted = identities.matrix.tocoo(), sp.triu(hessian, 1).tocoo()
     ends = np.r_[identities.factor[terms.row], wanted.row], np.r_[terms.col, wanted.col]

@@ -6,25 +6,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.alternate import Alternation
-from jaxbilevel.engines.linear.branch import GAP, Tree, tightened
+from jaxbilevel.engines.linear.branch import GAP, Tree, with_duality_cuts
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
-from jaxbilevel.engines.linear.program import ZERO, Program, X, Y
+from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
-from jaxbilevel.runtime.watch import current_watch
+from jaxbilevel.runtime.monitor import current_monitor
 
 _FIRST_STARTS = 8
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
-_LARGEST_TIGHTENED = 20_000  # columns of an LP for the bound
+_LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
 _FREED_PAIRS, _NEARBY_NODES = 40, 300
 _FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
 _SAME_VALUE, _OTHER_POINT = 1e-9, 1e-5  # relatively; together they make a tie
 _MOST_PAIRS_FOR_TIES = 100  # beyond them, a tie is only noticed if the search meets it
 
 
-class Search:
+class PartSearch:
     """Of one program. `step` does a little of whichever method has had less than its share."""
 
-    def __init__(self, program: Program, start: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(self, program: LPCC, start: np.ndarray, rng: np.random.Generator) -> None:
         self.program, self.start, self.rng = program, start, rng
         self.alternation, self.faces = Alternation(program, rng), Faces(program)
         self.best: np.ndarray | None = None
@@ -51,7 +51,7 @@ class Search:
     def can_branch(self) -> bool:
         return (
             len(self.program.pairs.column) <= _LARGEST_BRANCHED
-            or current_watch().time_limit is not None
+            or current_monitor().time_limit is not None
         )
 
     def step(self) -> None:
@@ -85,7 +85,7 @@ class Search:
         ):
             self._note_tie(u)
             return False
-        u = self.faces.settle(u)
+        u = self.faces.polish(u)
         if u is None:
             return False
         self._note_tie(u)
@@ -104,7 +104,7 @@ class Search:
         assert self.best is not None
         is_primal, size = (
             np.isin(self.program.kind, (X, Y)),
-            np.abs(self.program.slope(u)) @ np.abs(u),
+            np.abs(self.program.gradient(u)) @ np.abs(u),
         )
         apart = np.abs(u - self.best) > _OTHER_POINT * (1 + np.abs(self.best))
         return (
@@ -123,14 +123,14 @@ class Search:
             return
         with contextlib.suppress(Unbounded):
             if program.hessian.nnz:
-                while self._starts < _FIRST_STARTS and not current_watch().should_stop():
+                while self._starts < _FIRST_STARTS and not current_monitor().should_stop():
                     self._alternate()
                 return
-            matrix, row_lower, row_upper, *box = program.polyhedron
+            matrix, row_lower, row_upper, *_ = program.polyhedron
             level = program.cost @ self.best + ZERO * (1 + np.abs(program.cost) @ np.abs(self.best))
             rows = sp.vstack([matrix, sp.csr_array(program.cost[None])], "csr")
-            as_good = highs.Polyhedron(
-                rows, np.r_[row_lower, -np.inf], np.r_[row_upper, level], *box
+            as_good = program.polyhedron._replace(
+                matrix=rows, row_lower=np.r_[row_lower, -np.inf], row_upper=np.r_[row_upper, level]
             )
             probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
             for cost in (probe, -probe):
@@ -153,10 +153,10 @@ class Search:
             self._offer(self.alternation.unfinished_with_reply())
 
     def _relax(self) -> None:
-        """A first bound, from the polyhedron without its pairs."""
+        """Find a first bound, from the polyhedron without its pairs."""
         program = self.program
-        self._polyhedron = polyhedron = tightened(program)
-        if len(program.cost) > _LARGEST_TIGHTENED:
+        self._polyhedron = polyhedron = with_duality_cuts(program)
+        if len(program.cost) > _LARGEST_WITH_CUTS:
             polyhedron = program.polyhedron
         if not self.faces.is_convex:
             is_curved = np.diff(program.hessian.indptr) > 0
@@ -164,12 +164,12 @@ class Search:
                 return
         # A convex objective lies above its tangent.
         at = np.zeros(len(program.cost)) if self.best is None else self.best
-        relaxation, slope = highs.Program(polyhedron, scaled=True), program.slope(at)
-        found = relaxation.minimise(np.pad(slope, (0, len(polyhedron.lower) - len(at))))
+        relaxation, gradient = highs.Program(polyhedron, scaled=True), program.gradient(at)
+        found = relaxation.minimise(np.pad(gradient, (0, len(polyhedron.lower) - len(at))))
         self._other_work += relaxation.work
         self._is_bounded = found.ending == highs.Ending.OPTIMAL
         if self._is_bounded and self.faces.is_convex:
-            self._raise_bound(program.value(at) + slope @ (found.point[: len(at)] - at))
+            self._raise_bound(program.value(at) + gradient @ (found.point[: len(at)] - at))
 
     def _raise_bound(self, bound: float) -> None:
         # A bound above a feasible point shows that rounding has misled the solver.

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxbilevel.model.flat import Convexity, Form
+from jaxbilevel.model.model import Convexity, Structure
 from jaxbilevel.stationarity.methods import GaussNewton, Method
 
 MOST_ROUNDS = 10
-MOST_CHECKS = 8  # of finalists that fail, before the search gives up
+MOST_CHECKS = 8  # of incumbents that fail, before the search gives up
 MOST_LESSONS = 5  # of those, how many may reopen the search with the reply that beat them
 _USUAL_METHOD = GaussNewton(max_steps=8)
 _MOST_EXPLORED = 48  # unknowns; beyond them the paper's dense system costs more than it gives
@@ -22,9 +22,9 @@ class Effort(NamedTuple):
     fewest_replies: int  # local solves of the follower in one pass, over all lanes
 
 
-def effort_for(form: Form) -> Effort:
-    size = form.n + form.m
-    with_multipliers = size + form.follower.rows
+def effort_for(structure: Structure) -> Effort:
+    size = structure.n + structure.m
+    with_multipliers = size + structure.follower.num_constraints
     return Effort(
         lanes=32 if with_multipliers <= 80 else 8 if with_multipliers <= 200 else 4,
         # Larger problems hide better solutions in smaller basins; the largest cannot afford them.
@@ -33,7 +33,7 @@ def effort_for(form: Form) -> Effort:
         extra_steps=min(30, size // 4),
         even_lanes=4 if size <= 50 else 1,
         first_round_is_even=size < 5,
-        fewest_replies=min(16, 512 // form.m + 1),
+        fewest_replies=min(16, 512 // structure.m + 1),
     )
 
 
@@ -42,8 +42,8 @@ class Exploration(NamedTuple):
     waits: bool = False  # for a first round that leaves doubt; only then is it compiled
 
 
-def usual_exploration(form: Form) -> Exploration:
-    """A convex follower's conditions are exact, so refining alone mostly finds what there is."""
-    if form.unknowns > _MOST_EXPLORED:
+def usual_exploration(structure: Structure) -> Exploration:
+    """Return the default exploration, which waits if a convex follower may make it needless."""
+    if structure.unknowns > _MOST_EXPLORED:
         return Exploration()
-    return Exploration(_USUAL_METHOD, waits=form.convexity >= Convexity.WITHIN_BOUNDS)
+    return Exploration(_USUAL_METHOD, waits=structure.convexity >= Convexity.WITHIN_BOUNDS)

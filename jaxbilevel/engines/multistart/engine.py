@@ -29,15 +29,15 @@ from jaxbilevel.engines.multistart.effort import (
     effort_for,
     usual_exploration,
 )
-from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, Lanes, Standing
-from jaxbilevel.engines.multistart.state import Knobs, Round, Search
-from jaxbilevel.follower import reply
-from jaxbilevel.follower.outwards import Attempt, Rescaling, needs_review
-from jaxbilevel.follower.respond import are_distinct
+from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, Lanes, Rank
+from jaxbilevel.engines.multistart.state import Round, SearchState, Settings
+from jaxbilevel.follower import solvers
+from jaxbilevel.follower.local_solve import are_distinct
+from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
+from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, estimate_scaling
 from jaxbilevel.follower.starts import check_memory
-from jaxbilevel.follower.units import Survey, Terrain, survey
-from jaxbilevel.model.flat import Form
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, too_large_for_dense
+from jaxbilevel.model.model import Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics import interior
@@ -45,7 +45,7 @@ from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.runtime.staging import in_time, loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.dense import DenseConditions
-from jaxbilevel.stationarity.conditions import cut_count, split_rows
+from jaxbilevel.stationarity.kkt_reformulation import cut_count, split_constraints
 
 _MOST_PREFERRED = 64  # unknowns; beyond them another engine, if one suits, tends to be the better
 _CLEAR_GAIN = 1e-4  # of the leader's unit, for a search in longer units to count
@@ -57,9 +57,10 @@ _LANE_NUMBERS = 100  # for each unknown, that a lane holds at the least
 class _State(NamedTuple):
     rescaling: Rescaling
     is_between: Any  # the next proposal needs new units and new starts
-    # Of the attempt that is under way. The survey is without its model, which a loop would copy.
-    survey: Survey | None = None
-    knobs: Knobs | None = None
+    # Of the attempt that is under way. The scaled problem is without its model, which a loop would
+    # copy.
+    arrays: ScaledArrays | None = None
+    settings: Settings | None = None
     round: Round | None = None
 
 
@@ -75,31 +76,31 @@ class Multistart(Engine[_State]):
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
-        too_large = too_large_for_dense(request.reading.flat.form, "the multistart engine")
+        too_large = too_large_for_dense(request.facts.model.structure, "the multistart engine")
         return rejects_integers(cls.name, request) or too_large
 
     @classmethod
     def suits(cls, request: Request) -> str | None:
         if request.options:
             return f"the call gave {' and '.join(sorted(request.options))}"
-        return "the model is small" if request.flat.form.unknowns <= _MOST_PREFERRED else None
+        return "the model is small" if request.model.structure.unknowns <= _MOST_PREFERRED else None
 
     @classmethod
-    def reductions(cls, form: Form) -> tuple[reductions.Reduction, ...]:
+    def reductions(cls, structure: Structure) -> tuple[reductions.Reduction, ...]:
         return reductions.Folding(), reductions.Epigraph(
-            adds_variables=form.unknowns <= MAX_UNKNOWNS
+            adds_variables=structure.unknowns <= MAX_UNKNOWNS
         )
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        form = request.flat.form
-        lanes = request.starts or effort_for(form).lanes
+        structure = request.model.structure
+        lanes = request.starts or effort_for(structure).lanes
         # Lanes with cuts are compared pair by pair.
-        check_memory(lanes, _LANE_NUMBERS * form.unknowns + lanes * bool(cut_count(form)))
+        check_memory(lanes, _LANE_NUMBERS * structure.unknowns + lanes * bool(cut_count(structure)))
         is_usual = request.method is None and not request.has_points
-        exploration = usual_exploration(form) if is_usual else Exploration(request.method)
+        exploration = usual_exploration(structure) if is_usual else Exploration(request.method)
         return cls(
-            reply.Search(),
+            solvers.Search(),
             lanes,
             exploration if lanes > 1 else Exploration(),
             not request.has_points,
@@ -113,125 +114,140 @@ class Multistart(Engine[_State]):
 
     def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
         def begin(state: _State) -> _State:
-            course, options = (
-                state.rescaling.course,
-                {"lanes": self.starts, "waits": self.exploration.waits},
+            schedule = state.rescaling.schedule
+            arrays = estimate_scaling(task.model, task.z0, schedule.displacement)
+            settings = Settings(
+                task.seed, task.penalties, task.tolerance.gap, np.bool_(self.restarts)
             )
-            surveyed = survey(task.flat, task.z0, course.lead)
-            knobs = Knobs(task.shift, task.penalties, task.tolerance.gap, np.bool_(self.restarts))
-            first, knobs = rounds.first_starts(
-                surveyed, knobs, task.given, course.lead, course.resuming, **options
+            first, settings = rounds.first_starts(
+                arrays,
+                settings,
+                task.given,
+                schedule.displacement,
+                schedule.resuming,
+                lanes=self.starts,
+                waits=self.exploration.waits,
             )
-            return _State(state.rescaling, np.False_, surveyed._replace(flat=None), knobs, first)
+            bare = arrays._replace(model=cast(Any, None))
+            return _State(state.rescaling, np.False_, bare, settings, first)
 
         state = when(state.is_between, begin, state, likely=True)
-        surveyed, knobs, first = _opened(task, state)
+        arrays, settings, first = _opened(task, state)
 
         def one_round(last: Round) -> Round:
-            new = rounds.one_round(surveyed, knobs, last, self.exploration)
-            show_best(lambda: _leading_value(surveyed, new.search))
+            new = rounds.one_round(arrays, settings, last, self.exploration)
+            show_best(lambda: _leading_value(arrays, new.search))
             return new
 
         last = loop(lambda last: last.unfinished, one_round, first, stoppable=True)
-        return state._replace(round=last), Proposal(*last.finalist, np.int32(Status.SOLVED))
+        return state._replace(round=last), Proposal(*last.incumbent, np.int32(Status.SOLVED))
 
     def learn(self, task: Task, state: _State, report: Report) -> tuple[_State, Any]:
-        (surveyed, knobs, last), out_of_time = _opened(task, state), np.bool_(time_ran_out())
+        (arrays, settings, last), out_of_time = _opened(task, state), np.bool_(time_ran_out())
 
         def reopen(_: Any) -> tuple[Round, Any]:
-            return _reopen(surveyed, knobs, last, report, out_of_time)
+            return _reopen(arrays, settings, last, report, out_of_time)
 
         last, is_over = when(report.failed, reopen, (last, np.True_))
 
         def end(_: Any) -> tuple[Rescaling, Any]:
-            attempt = _conclude(surveyed, last, report, state.rescaling.course.lead)
-            rescaling = state.rescaling.record(surveyed, attempt)
-            return rescaling, in_time(rescaling.course.unfinished)
+            attempt = _conclude(arrays, last, report, state.rescaling.schedule.displacement)
+            rescaling = state.rescaling.record(arrays, attempt)
+            return rescaling, in_time(rescaling.schedule.unfinished)
 
         rescaling, unfinished = when(is_over, end, (state.rescaling, np.True_), likely=True)
         return state._replace(rescaling=rescaling, is_between=is_over, round=last), unfinished
 
     def answer(self, state: _State, report: Report) -> Answer:
         candidate, report = state.rescaling.best
-        return Answer(when(state.rescaling.course.unbounded, _as_unbounded, candidate), report)
+        return Answer(when(state.rescaling.schedule.unbounded, _as_unbounded, candidate), report)
 
 
-def _opened(task: Task, state: _State) -> tuple[Survey, Knobs, Round]:
-    assert state.survey and state.knobs and state.round
-    return state.survey._replace(flat=task.flat), state.knobs, state.round
+def _opened(task: Task, state: _State) -> tuple[ScaledArrays, Settings, Round]:
+    assert state.arrays and state.settings and state.round
+    return state.arrays._replace(model=task.model), state.settings, state.round
 
 
 @stage()
-def _leading_value(survey: Survey, search: Packed[Search]) -> jax.Array:
-    best, sign = search.open().leading, survey.flat.form.leader.sign
-    return jnp.where(best.is_solved, sign * survey.open().units.leader[0] * best.value, jnp.nan)[0]
+def _leading_value(arrays: ScaledArrays, search: Packed[SearchState]) -> jax.Array:
+    best, sign = search.open().leading, arrays.model.structure.leader.sign
+    return jnp.where(best.is_solved, sign * arrays.open().scaling.leader[0] * best.value, jnp.nan)[
+        0
+    ]
 
 
 @stage()
 def _reopen(
-    survey: Survey, knobs: Knobs, last: Round, found: Report, out_of_time: Any
+    arrays: ScaledArrays, settings: Settings, last: Round, found: Report, out_of_time: Any
 ) -> tuple[Round, jax.Array]:
-    """Learn from the reply that beat the finalist, or turn to the next best.
+    """Learn from the reply that beat the incumbent, or turn to the next best.
 
     Returns the new round, and whether the search is over instead.
     """
-    terrain, form, search = survey.open(), survey.flat.form, last.search.open()
-    finalist, replied = search.finalist(), _with_reply(terrain, search.finalist(), found, knobs.tol)
-    fallback = _demoted(
-        search.fallback, ~are_distinct(search.fallback.point, finalist.point), NOTHING
+    scaled, structure, search = arrays.open(), arrays.model.structure, last.search.open()
+    incumbent, replied = (
+        search.incumbent(),
+        _with_reply(scaled, search.incumbent(), found, settings.tol),
     )
-    fallback = select(found.refuted & replied.standing.beats(fallback.standing), replied, fallback)
+    fallback = _demoted(
+        search.fallback, ~are_distinct(search.fallback.point, incumbent.point), NOTHING
+    )
+    fallback = select(found.refuted & replied.rank.beats(fallback.rank), replied, fallback)
     # Where points keep failing, as beside a degenerate one, back off further each time.
     setbacks = jnp.maximum(search.certifications - MOST_LESSONS + 1, 0).astype(found.gap.dtype)
-    is_same = ~finalist.standing.beats(search.records.standing, SAME_VALUE * _BACKING_OFF**setbacks)
+    is_same = ~incumbent.rank.beats(search.best_per_start.rank, SAME_VALUE * _BACKING_OFF**setbacks)
     search = search._replace(
-        records=_demoted(search.records, is_same, found.status),
+        best_per_start=_demoted(search.best_per_start, is_same, found.status),
         fallback=fallback,
         certifications=search.certifications + 1,
     )
 
     learns = found.refuted | found.undercut | (found.status == Status.FOLLOWER_UNBOUNDED.value)
-    learns &= (search.certifications <= MOST_LESSONS) & (not form.follower_is_plainly_convex)
+    learns &= (search.certifications <= MOST_LESSONS) & (not structure.follower_kkt_is_exact)
     is_lost = found.status == Status.LEADER_INFEASIBLE.value  # so search on, with more patience
     search = search._replace(was_lost=search.was_lost | is_lost)
-    has_others = search.finalist().standing.status[0] <= Status.SOLVED.value
-    witness, was_close = (
-        replied.point[form.n : form.n + form.m],
-        found.gap < _CLOSE * terrain.units.follower[0],
+    has_others = search.incumbent().rank.status[0] <= Status.SOLVED.value
+    counterexample, was_close = (
+        replied.point[structure.n : structure.n + structure.m],
+        found.gap < _CLOSE * scaled.scaling.follower[0],
     )
-    search = select(learns, rounds.reopened(search, witness, was_close), search)
+    search = select(learns, rounds.reopened(search, counterexample, was_close), search)
     is_last = (search.certifications >= MOST_CHECKS) | out_of_time
-    has_fallback = (fallback.standing.status[0] < NOTHING) & (search.certifications <= MOST_CHECKS)
+    has_fallback = (fallback.rank.status[0] < NOTHING) & (search.certifications <= MOST_CHECKS)
     # Far out, the last digits of x can refute a runaway. One that keeps coming back stands.
-    stands = (finalist.standing.status[0] == RUNAWAY) & (is_last | ~learns)
+    stands = (incumbent.rank.status[0] == RUNAWAY) & (is_last | ~learns)
     goes_on = jnp.where(is_last, has_fallback, learns | is_lost | has_others) & ~stands
-    return select(goes_on, Round.of(terrain, search, (learns | is_lost) & ~is_last), last), ~goes_on
+    return select(goes_on, Round.of(scaled, search, (learns | is_lost) & ~is_last), last), ~goes_on
 
 
 def _demoted(lanes: Lanes, which: jax.Array, status: Any) -> Lanes:
-    worse = jnp.where(which, jnp.maximum(lanes.standing.status, status), lanes.standing.status)
-    return lanes._replace(standing=lanes.standing._replace(status=worse))
+    worse = jnp.where(which, jnp.maximum(lanes.rank.status, status), lanes.rank.status)
+    return lanes._replace(rank=lanes.rank._replace(status=worse))
 
 
-def _with_reply(terrain: Terrain, finalist: Lanes, found: Report, tol: Any) -> Lanes:
-    """The finalist's x with the best reply that its check found."""
-    form, units = terrain.oracle.form, terrain.units
-    y = (found.best_y - units.origin[form.n :]) / units.length[form.n :]
-    point = jnp.concatenate([finalist.point[: form.n, 0], y, found.best_w / units.price])[:, None]
-    leader = terrain.oracle.leader.values(point[: form.leader_inputs])
-    broken = largest(excess(leader[1:], form.leader.is_inequality))
+def _with_reply(scaled: ScaledProblem, incumbent: Lanes, found: Report, tol: Any) -> Lanes:
+    """Return the incumbent's x with the best reply that its check found."""
+    structure, scaling = scaled.derivatives.structure, scaled.scaling
+    y = (found.best_y - scaling.origin[structure.n :]) / scaling.variable_scale[structure.n :]
+    point = jnp.concatenate(
+        [incumbent.point[: structure.n, 0], y, found.best_w / scaling.multiplier_scale]
+    )[:, None]
+    leader = scaled.derivatives.leader.values(point[: structure.leader_inputs])
+    broken = largest(excess(leader[1:], structure.leader.is_inequality))
     status = jnp.where(broken <= tol, Status.SOLVED.value, Status.LEADER_INFEASIBLE.value)
     status = jnp.where(jnp.isfinite(leader[0] + broken), status, NOTHING).astype(jnp.int32)
-    standing = Standing(status, jnp.where(broken <= tol, leader[0], broken))
-    return finalist._replace(
-        point=point, ending=jnp.full_like(status, interior.RUNNING), standing=standing
+    rank = Rank(status, jnp.where(broken <= tol, leader[0], broken))
+    return incumbent._replace(
+        point=point, ending=jnp.full_like(status, interior.RUNNING), rank=rank
     )
 
 
-def _conclude(survey: Survey, state: Round, found: Report, lead: jax.Array) -> Attempt:
+def _conclude(
+    arrays: ScaledArrays, state: Round, found: Report, displacement: jax.Array
+) -> Attempt:
     """Return the attempt. What is known already is added here, since a stage would copy it."""
-    attempt, (z, w) = _summed_up(survey, state, found, lead), state.finalist
-    known = {"units": survey.units, "coefficients": survey.coefficients}
+    attempt, (z, w) = _summed_up(arrays, state, found, displacement), state.incumbent
+    known = {"scaling": arrays.scaling, "coefficients": arrays.coefficients}
     conditions, multipliers = attempt.found.conditions, attempt.found.multipliers
     candidate = attempt.found._replace(
         z=z, multipliers=multipliers._replace(w=w), conditions=conditions._replace(**known)
@@ -240,12 +256,14 @@ def _conclude(survey: Survey, state: Round, found: Report, lead: jax.Array) -> A
 
 
 @stage()
-def _summed_up(survey: Survey, state: Round, found: Report, lead: jax.Array) -> Attempt:
-    flat, terrain, finalist = survey.flat, survey.open(), state.finalist
+def _summed_up(
+    arrays: ScaledArrays, state: Round, found: Report, displacement: jax.Array
+) -> Attempt:
+    model, scaled, incumbent = arrays.model, arrays.open(), state.incumbent
     search, left_out = state.search.open(), cast(Any, None)
-    form, units, size = flat.form, terrain.units, len(finalist.z)
-    best, records = search.finalist(), search.records
-    claim, polished = best.standing.status[0], best.ending[0] == interior.CONVERGED
+    structure, scaling, size = model.structure, scaled.scaling, len(incumbent.z)
+    best, best_per_start = search.incumbent(), search.best_per_start
+    claim, polished = best.rank.status[0], best.ending[0] == interior.CONVERGED
     running_off = claim == RUNAWAY
     status = jnp.where(
         running_off, Status.LEADER_UNBOUNDED.value, jnp.minimum(claim, Status.NON_FINITE.value)
@@ -253,23 +271,23 @@ def _summed_up(survey: Survey, state: Round, found: Report, lead: jax.Array) -> 
     status = jnp.where((claim == Status.SOLVED.value) & found.failed, found.status, status)
 
     duals = jnp.where(polished, best.duals, 0)[:, 0]
-    dual = split_rows(form, duals)
+    dual = split_constraints(structure, duals)
     cuts = jax.tree.map(lambda leaf: leaf[..., 0], best.cuts)
     cuts = cuts._replace(enabled=cuts.enabled & (dual.cuts > BINDING))
     # A tie that no cut accounts for, or another lane's equal point, could win after any change.
     ties_are_held = (found.kind == FollowerCheck.CERTIFIED.value) | (
-        found.rivals == cuts.enabled.sum()
+        found.competitors == cuts.enabled.sum()
     )
-    equal = ~best.standing.beats(records.standing, SAME_VALUE / 100) & records.standing.is_solved
-    own = np.flatnonzero(form.is_own)
-    unique = ~(equal & are_distinct(records.point[own], best.point[own])).any()
-    v, u = dual.leader / units.leader[1:], dual.follower / units.follower[1:]
+    equal = ~best.rank.beats(best_per_start.rank, SAME_VALUE / 100) & best_per_start.rank.is_solved
+    own = np.flatnonzero(structure.is_original)
+    unique = ~(equal & are_distinct(best_per_start.point[own], best.point[own])).any()
+    v, u = dual.leader / scaling.leader[1:], dual.follower / scaling.follower[1:]
     candidate = Candidate(
         z=left_out,
-        multipliers=FlatMultipliers(left_out, units.leader[0] * v, units.leader[0] * u),
+        multipliers=FlatMultipliers(left_out, scaling.leader[0] * v, scaling.leader[0] * u),
         status=status.astype(jnp.int32),
         termination=jnp.int32(Termination.FINISHED.value),
-        tried=_tried(terrain, best, records),
+        tried=_tried(scaled, best, best_per_start),
         bound=jnp.full((), -jnp.inf, duals.dtype),
         proves_failure=jnp.asarray(False),
         out_of_time=jnp.asarray(False),
@@ -283,37 +301,38 @@ def _summed_up(survey: Survey, state: Round, found: Report, lead: jax.Array) -> 
             (status == Status.SOLVED.value) & ~polished,
         ),
     )
-    F = flat.leader(finalist.z, finalist.w, ("objective",))[0]
+    F = model.leader(incumbent.z, incumbent.w, ("objective",))[0]
     feasible = running_off | (status == Status.SOLVED.value)
     return Attempt(
         found=candidate,
         z=best.point[:size, 0],
-        value=jnp.where(running_off, F, units.leader[0] * best.standing.value[0]),
-        clear_gain=_CLEAR_GAIN * units.leader[0],
+        value=jnp.where(running_off, F, scaling.leader[0] * best.rank.value[0]),
+        clear_gain=_CLEAR_GAIN * scaling.leader[0],
         feasible=feasible,
         converged=(status == Status.SOLVED.value) & polished,
         running_off=running_off,
         hopeful=(claim <= Status.SOLVED.value) | (status == Status.FOLLOWER_UNBOUNDED.value),
         doubtful=status != Status.SOLVED.value,
         needs_review=needs_review(
-            terrain, best.point[:size, 0], status != Status.SOLVED.value, lead
+            scaled, best.point[:size, 0], status != Status.SOLVED.value, displacement
         ),
     )
 
 
-def _tried(terrain: Terrain, best: Lanes, records: Lanes) -> Tried:
-    form, units, standing = terrain.oracle.form, terrain.units, records.standing
-    status = jnp.where(standing.status == RUNAWAY, Status.LEADER_UNBOUNDED.value, standing.status)
+def _tried(scaled: ScaledProblem, best: Lanes, best_per_start: Lanes) -> Tried:
+    structure, scaling, rank = scaled.derivatives.structure, scaled.scaling, best_per_start.rank
+    status = jnp.where(rank.status == RUNAWAY, Status.LEADER_UNBOUNDED.value, rank.status)
     # A lane that looks better than the answer was never certified.
-    unproved = standing.beats(best.standing, SAME_VALUE) | (standing.status == NOTHING)
+    unproved = rank.beats(best.rank, SAME_VALUE) | (rank.status == NOTHING)
     status = jnp.where(unproved, Status.UNCHECKED.value, status)
-    F = terrain.oracle.leader.values(records.point[: form.leader_inputs])[0]
+    F = scaled.derivatives.leader.values(best_per_start.point[: structure.leader_inputs])[0]
     return Tried(
-        z=units.origin + units.length * records.point[: form.n + form.m].T,
-        leader_value=units.leader[0] * F,
-        follower_value=units.follower[0] * records.best_value,
+        z=scaling.origin
+        + scaling.variable_scale * best_per_start.point[: structure.n + structure.m].T,
+        leader_value=scaling.leader[0] * F,
+        follower_value=scaling.follower[0] * best_per_start.best_value,
         status=status,
-        agrees=(status == Status.SOLVED.value) & ~best.standing.beats(standing, SAME_VALUE),
+        agrees=(status == Status.SOLVED.value) & ~best.rank.beats(rank, SAME_VALUE),
     )
 
 

@@ -6,25 +6,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.engines.multistart.lanes import NOTHING, Lanes, Standing
-from jaxbilevel.follower.respond import Replies, drift_of, pick, tie_leeway
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.engines.multistart.lanes import NOTHING, Lanes, Rank
+from jaxbilevel.follower.local_solve import Replies, drift_of, pick, tie_leeway
+from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.lanes import in_one_kernel
 from jaxbilevel.numerics.safe import excess, largest
 
-_PRICE_ERROR = 1e3  # times tol: how far off, relatively, a reply's multipliers can be
+_MULTIPLIER_ERROR = 1e3  # times tol: how far off, relatively, a reply's multipliers can be
 _HANDICAP = 100  # times tol: by so much a rougher point must beat a polished one
 
 
-class Ruling(NamedTuple):
+class Selection(NamedTuple):
     """Each lane's best point at its x, with lanes last."""
 
     point: jax.Array  # (x, y, w)
     best_value: jax.Array  # φ(x), as far as it was found
-    standing: Standing
+    rank: Rank
     is_own: jax.Array  # the point is the one that was judged, not a reply
     refuted: jax.Array  # the judged point met the optimality conditions, but a reply is better
     best_reply: jax.Array  # the index of the try that attains φ
@@ -34,40 +34,46 @@ def _accuracy(point: jax.Array, tol: Any) -> jax.Array:
     return tol + 30 * float(jnp.finfo(point.dtype).eps) * (1 + largest(point))
 
 
-def meets_conditions(oracle: Oracle, point: jax.Array, tol: Any) -> jax.Array:
-    """Measured at fixed x. The refined program's own rows would count a change of x as a cure."""
-    form = oracle.form
-    z, w = jnp.split(point, [form.n + form.m])
+def meets_conditions(derivatives: DenseDerivatives, point: jax.Array, tol: Any) -> jax.Array:
+    """Say whether y is stationary at fixed x. The MPCC would count a change of x as a cure."""
+    structure = derivatives.structure
+    z, w = jnp.split(point, [structure.n + structure.m])
     weights = jnp.concatenate([jnp.ones_like(z[:1]), w])
-    values, slopes, (hessian,), _ = oracle.follower.expand(z, [weights], fixed=form.n)
-    steepness = jnp.maximum(1, jnp.maximum(largest(slopes[0]), largest(hessian, axis=(0, 1))))
-    error = jnp.maximum(largest(dot(slopes, weights[:, None])), largest(w * values[1:]))
+    values, jacobian, (hessian,), _ = derivatives.follower.expand(z, [weights], fixed=structure.n)
+    derivative_scale = jnp.maximum(
+        1, jnp.maximum(largest(jacobian[0]), largest(hessian, axis=(0, 1)))
+    )
+    error = jnp.maximum(largest(dot(jacobian, weights[:, None])), largest(w * values[1:]))
     # A small product is not enough: the leader could gain from both of its factors.
-    slacks = jnp.abs(values[1:]) / jnp.maximum(1, largest(slopes[1:], axis=1))
-    open_pairs = largest(jnp.minimum(jnp.abs(w) / steepness, slacks))
-    return (error <= 10 * _accuracy(z, tol) * steepness) & (open_pairs <= _accuracy(z, tol))
+    slacks = jnp.abs(values[1:]) / jnp.maximum(1, largest(jacobian[1:], axis=1))
+    open_pairs = largest(jnp.minimum(jnp.abs(w) / derivative_scale, slacks))
+    return (error <= 10 * _accuracy(z, tol) * derivative_scale) & (open_pairs <= _accuracy(z, tol))
 
 
-def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: Any) -> Ruling:
+def judge(
+    derivatives: DenseDerivatives, lanes: Lanes, replies: Replies, tol: Any, leniency: Any
+) -> Selection:
     """Choose the leader's favourite among each lane's point and the `replies` that are optimal.
 
     Only a point that meets the follower's optimality conditions counts, so that the leader cannot
     gain from a y that is merely close to optimal.
     """
-    form, point, claimed = oracle.form, lanes.point, lanes.claimed
-    x, own = jnp.split(point, [form.n])
+    structure, point, claimed = derivatives.structure, lanes.point, lanes.claimed
+    x, own = jnp.split(point, [structure.n])
     options = jnp.concatenate([own[:, None], jnp.concatenate([replies.y, replies.w])], axis=1)
-    F, doubt, f, drift, leader_excess, follower_excess = _measure(oracle, x, options, tol)
-    y = options[: form.m]
+    F, doubt, f, drift, leader_excess, follower_excess = _measure(derivatives, x, options, tol)
+    y = options[: structure.m]
     accuracy = _accuracy(largest(x)[None, None] + largest(y)[None], tol)
 
     best_reply = replies.value.argmin(axis=0)
-    facts = jnp.stack([replies.value, replies.steepness, replies.ending, drift[1:]])
-    phi, steepness, best_ending, best_drift = pick(facts, best_reply)
-    if form.follower_is_plainly_convex:  # the conditions are enough
+    facts = jnp.stack([replies.value, replies.derivative_scale, replies.ending, drift[1:]])
+    phi, derivative_scale, best_ending, best_drift = pick(facts, best_reply)
+    if structure.follower_kkt_is_exact:  # the conditions are enough
         phi, ties = jnp.where(claimed & jnp.isinf(phi), f[0], phi), jnp.ones(f.shape, bool)
     else:
-        ties = f - phi <= tie_leeway(x, y, phi, steepness, drift - best_drift, leniency * tol)
+        ties = f - phi <= tie_leeway(
+            x, y, phi, derivative_scale, drift - best_drift, leniency * tol
+        )
     has_minimum = jnp.isfinite(phi) & (best_ending != interior.DIVERGED)
     settled = jnp.concatenate([claimed[None], replies.has_settled]) & (follower_excess <= accuracy)
     optimal, ties = in_one_kernel(settled & ties & has_minimum, ties)
@@ -93,41 +99,45 @@ def judge(oracle: Oracle, lanes: Lanes, replies: Replies, tol: Any, leniency: An
     shortfall = jnp.abs(jnp.where(jnp.isfinite(phi), f - phi, follower_excess))
     value = jnp.where(usable, jnp.where(feasible, F + handicap, leader_excess), shortfall)
 
-    standing = Standing(*in_one_kernel(status.astype(jnp.int32), value))
-    choice = standing.best()
-    return Ruling(
+    rank = Rank(*in_one_kernel(status.astype(jnp.int32), value))
+    choice = rank.best()
+    return Selection(
         point=jnp.concatenate([x, pick(options, choice)]),
         best_value=phi,
-        standing=Standing(standing.status.min(axis=0), pick(standing.value, choice)),
+        rank=Rank(rank.status.min(axis=0), pick(rank.value, choice)),
         is_own=choice == 0,
         refuted=claimed & ~ties[0] & has_minimum,
         best_reply=best_reply,
     )
 
 
-def _measure(oracle: Oracle, x: jax.Array, options: jax.Array, tol: Any) -> list[jax.Array]:
-    """F, its doubt from a reply's multipliers, f, its drift in x, and each level's worst row."""
-    form, shape = oracle.form, options.shape[1:]
-    points = jnp.concatenate([jnp.broadcast_to(x[:, None], (form.n, *shape)), options])
+def _measure(
+    derivatives: DenseDerivatives, x: jax.Array, options: jax.Array, tol: Any
+) -> list[jax.Array]:
+    """Return F, its doubt from a reply's multipliers, f, its drift in x, and each level's worst
+    constraint.
+    """
+    structure, shape = derivatives.structure, options.shape[1:]
+    points = jnp.concatenate([jnp.broadcast_to(x[:, None], (structure.n, *shape)), options])
     points = points.reshape(len(points), -1)
-    z = points[: form.n + form.m]
-    if form.follower_is_plainly_convex:  # it has no wells to drift apart
-        follower, drift = oracle.follower.values(z), jnp.zeros_like(z[0])
+    z = points[: structure.n + structure.m]
+    if structure.follower_kkt_is_exact:  # it has no local minima to drift apart
+        follower, drift = derivatives.follower.values(z), jnp.zeros_like(z[0])
     else:
-        follower, drift = drift_of(oracle, z)
-    leader = oracle.leader.values(points[: form.leader_inputs])
+        follower, drift = drift_of(derivatives, z)
+    leader = derivatives.leader.values(points[: structure.leader_inputs])
     doubt = jnp.zeros_like(drift)
-    if form.reads_multipliers:
-        is_w = np.arange(len(points))[:, None] >= form.n + form.m
+    if structure.reads_multipliers:
+        is_w = np.arange(len(points))[:, None] >= structure.n + structure.m
         doubt = jnp.abs(
-            oracle.leader.values(points * (1 + is_w * _PRICE_ERROR * tol))[0] - leader[0]
+            derivatives.leader.values(points * (1 + is_w * _MULTIPLIER_ERROR * tol))[0] - leader[0]
         )
     measures = (
         leader[0],
         doubt,
         follower[0],
         drift,
-        largest(excess(leader[1:], form.leader.is_inequality)),
-        largest(excess(follower[1:], form.follower.is_inequality)),
+        largest(excess(leader[1:], structure.leader.is_inequality)),
+        largest(excess(follower[1:], structure.follower.is_inequality)),
     )
     return in_one_kernel(*(measure.reshape(shape) for measure in measures))

@@ -8,29 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines.base import SAME_VALUE
-from jaxbilevel.engines.multistart import cuts, refine
+from jaxbilevel.engines.multistart import cuts, mpcc
 from jaxbilevel.engines.multistart.effort import MOST_ROUNDS, Exploration, effort_for
-from jaxbilevel.engines.multistart.judge import Ruling, judge, meets_conditions
+from jaxbilevel.engines.multistart.judge import Selection, judge, meets_conditions
 from jaxbilevel.engines.multistart.lanes import (
     NOTHING,
     RUNAWAY,
     Lanes,
-    Standing,
+    Rank,
     blank_lanes,
     lane,
 )
 from jaxbilevel.engines.multistart.replies import many_replies, one_reply
-from jaxbilevel.engines.multistart.state import Knobs, Round, Search
+from jaxbilevel.engines.multistart.state import Round, SearchState, Settings
+from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem
 from jaxbilevel.follower.starts import Sampler
-from jaxbilevel.follower.units import Survey, Terrain
-from jaxbilevel.model.flat import Form
+from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import finite_or, largest, select
 from jaxbilevel.runtime.staging import around, stage, when
-from jaxbilevel.stationarity.conditions import cut_count
 from jaxbilevel.stationarity.iterate import iterate
+from jaxbilevel.stationarity.kkt_reformulation import cut_count
 from jaxbilevel.stationarity.methods import Method
 from jaxbilevel.stationarity.system import starting_vectors
 
@@ -45,156 +45,190 @@ _FAR = 1e3  # lengths, and units of F
 
 @stage()
 def first_starts(
-    survey: Survey, knobs: Knobs, given: Any, lead: Any, resuming: Any, lanes: int, waits: bool
-) -> tuple[Round, Knobs]:
-    """The user's guess and drawn points, or the `given` starts and multipliers along axis 0.
+    arrays: ScaledArrays,
+    settings: Settings,
+    given: Any,
+    displacement: Any,
+    resuming: Any,
+    lanes: int,
+    waits: bool,
+) -> tuple[Round, Settings]:
+    """Return the user's guess and drawn points, or the `given` starts and multipliers along axis 0.
 
-    A search that is `resuming` has its first lane start at the `lead`. The first round explores,
-    unless that `waits`. The knobs come back on the device, which spares each stage a transfer.
+    A search that is `resuming` has its first lane start at the `displacement`. The first round
+    explores, unless that `waits`. The settings come back on the device, which spares each stage a
+    transfer.
     """
-    terrain = survey.open()
-    form, units, numbers = terrain.oracle.form, terrain.units, jnp.arange(lanes)
-    w = jnp.zeros((form.follower.rows, lanes), lead.dtype)
+    scaled = arrays.open()
+    structure, scaling, numbers = scaled.derivatives.structure, scaled.scaling, jnp.arange(lanes)
+    w = jnp.zeros((structure.follower.num_constraints, lanes), displacement.dtype)
     if given is None:  # the user's guess is the origin
-        drawn = Sampler.over(terrain, knobs.shift).draw(numbers, numbers, jnp.zeros(()))
+        drawn = Sampler.over(scaled, settings.seed).draw(numbers, numbers, jnp.zeros(()))
         z = jnp.where(numbers > 0, drawn, 0)
     else:
-        z, w = ((given[0] - units.origin) / units.length).T, (given[1] / units.price).T
-    z = jnp.where(resuming & (numbers == 0), (lead / units.length)[:, None], z)
+        z, w = (
+            ((given[0] - scaling.origin) / scaling.variable_scale).T,
+            (given[1] / scaling.multiplier_scale).T,
+        )
+    z = jnp.where(resuming & (numbers == 0), (displacement / scaling.variable_scale)[:, None], z)
 
-    blank, nobody, zero = blank_lanes(form, jnp.concatenate([z, w])), numbers < 0, jnp.int32(0)
-    search = Search(
+    blank, nobody, zero = blank_lanes(structure, jnp.concatenate([z, w])), numbers < 0, jnp.int32(0)
+    search = SearchState(
         current=blank,
-        records=blank,
-        held=nobody,
+        best_per_start=blank,
+        continuing=nobody,
         refuted=nobody,
         answered=blank.point,
         refined=jnp.asarray(False),
-        rugged=jnp.asarray(False),
+        multimodal=jnp.asarray(False),
         was_lost=jnp.asarray(False),
-        witness=jnp.full((form.m, 1), jnp.nan, z.dtype),
+        counterexample=jnp.full((structure.m, 1), jnp.nan, z.dtype),
         leniency=jnp.full((), _TIGHTENING, z.dtype),
         serial=zero,
         rounds=zero,
         idle_rounds=zero,
-        leading=lane(blank.standing, 0),
+        leading=lane(blank.rank, 0),
         fallback=lane(blank, 0),
         certifications=zero,
     )
-    return Round.of(terrain, search, True, explores=not waits), knobs
+    return Round.of(scaled, search, True, explores=not waits), settings
 
 
-def one_round(survey: Survey, knobs: Knobs, state: Round, exploration: Exploration) -> Round:
+def one_round(
+    arrays: ScaledArrays, settings: Settings, state: Round, exploration: Exploration
+) -> Round:
     """Explore if that is due, respond, refine, respond again to cut, and restart."""
     search, (method, waits) = state.search, exploration
     if method is not None:
-        explored = functools.partial(explore, survey, knobs, method=method)
+        explored = functools.partial(explore, arrays, settings, method=method)
         search = when(state.explores, explored, search, likely=not waits)
     search = around(
-        lambda search: respond_and_cut(survey, knobs, search),
-        lambda search: refine_lanes(survey, knobs, search),
+        lambda search: respond_and_cut(arrays, settings, search),
+        lambda search: solve_mpccs(arrays, settings, search),
         search,
     )
-    return restart(survey, knobs, search, waits=waits)
+    return restart(arrays, settings, search, waits=waits)
 
 
 @stage("exploring", loops=True)
-def explore(survey: Survey, knobs: Knobs, packed: Packed[Search], method: Method) -> Packed[Search]:
+def explore(
+    arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState], method: Method
+) -> Packed[SearchState]:
     """Move half of the starts with the paper's method. The others stay, for variety."""
-    search, oracle = packed.open(), survey.open().oracle
-    size, kept = oracle.form.n + oracle.form.m, (len(search.held) + 1) // 2
+    search, derivatives = packed.open(), arrays.open().derivatives
+    size, kept = (
+        derivatives.structure.n + derivatives.structure.m,
+        (len(search.continuing) + 1) // 2,
+    )
     z = search.current.point[:size, kept:]
-    penalties = jnp.resize(knobs.penalties, z.shape[1:])
-    moved = iterate(oracle, method, starting_vectors(oracle, z).T, penalties).vector[:, :size].T
-    z = jnp.where(~search.held[kept:] & (largest(moved) < _FAR), moved, z)
+    penalties = jnp.resize(settings.penalties, z.shape[1:])
+    moved = (
+        iterate(derivatives, method, starting_vectors(derivatives, z).T, penalties)
+        .vector[:, :size]
+        .T
+    )
+    z = jnp.where(~search.continuing[kept:] & (largest(moved) < _FAR), moved, z)
     lanes = search.current._replace(point=search.current.point.at[:size, kept:].set(z))
     return Packed.of(search._replace(current=lanes))
 
 
 @stage("responding", loops=True)
-def respond_and_cut(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed[Search]:
+def respond_and_cut(
+    arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState]
+) -> Packed[SearchState]:
     """Solve the follower at each lane's x, record the lane's best point, and update its cuts."""
-    search, terrain = packed.open(), survey.open()
-    oracle, form, lanes = terrain.oracle, terrain.oracle.form, search.current
-    claimed = lanes.claimed & meets_conditions(oracle, lanes.point, knobs.tol)
-    if form.follower_is_plainly_convex:
-        replies, rivals = one_reply(terrain, knobs, search, claimed), None
+    search, scaled = packed.open(), arrays.open()
+    derivatives, structure, lanes = scaled.derivatives, scaled.derivatives.structure, search.current
+    claimed = lanes.claimed & meets_conditions(derivatives, lanes.point, settings.tol)
+    if structure.follower_kkt_is_exact:
+        replies, competitors = one_reply(scaled, settings, search, claimed), None
     else:
-        replies, rivals = many_replies(terrain, knobs, search)
-    ruling = judge(oracle, lanes._replace(claimed=claimed), replies, knobs.tol, search.leniency)
-    held = search.held & ~search.refined
-    if rivals is not None and cut_count(form):
-        new_cuts, going_on = cuts.cut(form, lanes, ruling, replies, rivals)
+        replies, competitors = many_replies(scaled, settings, search)
+    selection = judge(
+        derivatives, lanes._replace(claimed=claimed), replies, settings.tol, search.leniency
+    )
+    continuing = search.continuing & ~search.refined
+    if competitors is not None and cut_count(structure):
+        new_cuts, going_on = cuts.cut(structure, lanes, selection, replies, competitors)
         lanes = lanes._replace(cuts=select(lanes.claimed, new_cuts, lanes.cuts))
-        held |= going_on
+        continuing |= going_on
 
-    own_cuts = select(ruling.refuted, search.current.cuts, lanes.cuts)
-    found = _as_ruled(terrain, lanes._replace(cuts=own_cuts), ruling)
+    own_cuts = select(selection.refuted, search.current.cuts, lanes.cuts)
+    found = _as_selected(scaled, lanes._replace(cuts=own_cuts), selection)
     search = search._replace(
         current=lanes,
-        records=select(found.standing.beats(search.records.standing), found, search.records),
-        held=held,
-        refuted=ruling.refuted,
-        answered=ruling.point,
+        best_per_start=select(
+            found.rank.beats(search.best_per_start.rank), found, search.best_per_start
+        ),
+        continuing=continuing,
+        refuted=selection.refuted,
+        answered=selection.point,
         serial=search.serial + 1,
     )
-    if not form.follower_is_plainly_convex:
-        search = _if_alarmed(form, search, found, claimed)
+    if not structure.follower_kkt_is_exact:
+        search = _if_alarmed(structure, search, found, claimed)
     return Packed.of(search)
 
 
-def _if_alarmed(form: Form, search: Search, found: Lanes, claimed: jax.Array) -> Search:
-    """The first sign of a rugged follower puts every narrow check so far in doubt."""
-    size, refuted = form.n + form.m, search.refuted
-    alarmed = ~search.rugged & refuted.any()
-    status = jnp.where(refuted, found.standing.status, NOTHING)
-    doubted = found._replace(standing=found.standing._replace(status=status))
+def _if_alarmed(
+    structure: Structure, search: SearchState, found: Lanes, claimed: jax.Array
+) -> SearchState:
+    """Reopen the search at the first sign of a multimodal follower, which earlier checks missed."""
+    size, refuted = structure.n + structure.m, search.refuted
+    alarmed = ~search.multimodal & refuted.any()
+    status = jnp.where(refuted, found.rank.status, NOTHING)
+    doubted = found._replace(rank=found.rank._replace(status=status))
     return search._replace(
-        records=select(alarmed, doubted, search.records),
-        held=search.held | (alarmed & cuts.first_of_each(search.current.point[:size], claimed)),
-        rugged=search.rugged | alarmed,
-        witness=jnp.where(
-            alarmed, lane(found.point, refuted.argmax())[form.n : size], search.witness
+        best_per_start=select(alarmed, doubted, search.best_per_start),
+        continuing=search.continuing
+        | (alarmed & cuts.first_of_each(search.current.point[:size], claimed)),
+        multimodal=search.multimodal | alarmed,
+        counterexample=jnp.where(
+            alarmed, lane(found.point, refuted.argmax())[structure.n : size], search.counterexample
         ),
     )
 
 
-def _as_ruled(terrain: Terrain, lanes: Lanes, ruling: Ruling) -> Lanes:
-    oracle, (status, value) = terrain.oracle, ruling.standing
-    is_far = largest(ruling.point[: oracle.form.leader_inputs]) > _FAR
-    has_gained = finite_or(oracle.leader.constant[0], 0) - value > _FAR
-    runaway = ruling.standing.is_solved & (lanes.ending == interior.DIVERGED) & is_far & has_gained
+def _as_selected(scaled: ScaledProblem, lanes: Lanes, selection: Selection) -> Lanes:
+    derivatives, (status, value) = scaled.derivatives, selection.rank
+    is_far = largest(selection.point[: derivatives.structure.leader_inputs]) > _FAR
+    has_gained = finite_or(derivatives.leader.constant[0], 0) - value > _FAR
+    runaway = selection.rank.is_solved & (lanes.ending == interior.DIVERGED) & is_far & has_gained
     return lanes._replace(
-        point=ruling.point,
+        point=selection.point,
         claimed=status <= Status.LEADER_INFEASIBLE.value,
-        ending=jnp.where(ruling.is_own | runaway, lanes.ending, interior.RUNNING),
-        best_value=ruling.best_value,
-        standing=Standing(jnp.where(runaway, RUNAWAY, status), jnp.where(runaway, 0, value)),
+        ending=jnp.where(selection.is_own | runaway, lanes.ending, interior.RUNNING),
+        best_value=selection.best_value,
+        rank=Rank(jnp.where(runaway, RUNAWAY, status), jnp.where(runaway, 0, value)),
     )
 
 
 @stage("refining", loops=True)
-def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed[Search]:
-    search, terrain, form = packed.open(), survey.open(), survey.flat.form
-    lanes, held, effort = search.current, search.held, effort_for(form)
+def solve_mpccs(
+    arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState]
+) -> Packed[SearchState]:
+    search, scaled, structure = packed.open(), arrays.open(), arrays.model.structure
+    lanes, continuing, effort = search.current, search.continuing, effort_for(structure)
     barriers = jnp.asarray(_FIRST_BARRIERS, lanes.point.dtype)
-    mu = barriers[(jnp.arange(len(held)) + search.rounds) % len(barriers)]
-    leeway = jnp.where(knobs.restarts & ~held, _leeway(form, search.rounds, len(held)), 1)
-    leading = search.records.best().standing
+    mu = barriers[(jnp.arange(len(continuing)) + search.rounds) % len(barriers)]
+    leeway = jnp.where(
+        settings.restarts & ~continuing, _leeway(structure, search.rounds, len(continuing)), 1
+    )
+    leading = search.best_per_start.best().rank
     # A relaxation can be wider than the leader's feasible set, and then leads all lanes past it.
-    mu *= jnp.where(search.was_lost & (jnp.arange(len(held)) % 4 > 0), _WHEN_LOST, 1)
+    mu *= jnp.where(search.was_lost & (jnp.arange(len(continuing)) % 4 > 0), _WHEN_LOST, 1)
     to_beat = leading.value - SAME_VALUE * (1 + jnp.abs(leading.value))
-    end = refine.refine(
-        terrain,
-        jnp.where(held, lanes.point, search.answered),
+    end = mpcc.solve_mpcc(
+        scaled,
+        jnp.where(continuing, lanes.point, search.answered),
         lanes.cuts,
-        jnp.where(held, barriers.min(), mu),
+        jnp.where(continuing, barriers.min(), mu),
         leeway.astype(mu.dtype),
-        knobs.tol,
+        settings.tol,
         jnp.where(leading.is_solved, to_beat, jnp.inf)[0],
         effort,
     )
-    claimed = end.infeasibility <= knobs.tol
+    claimed = end.infeasibility <= settings.tol
     lanes = lanes._replace(
         point=end.point,
         duals=end.multipliers,
@@ -205,9 +239,12 @@ def refine_lanes(survey: Survey, knobs: Knobs, packed: Packed[Search]) -> Packed
     return Packed.of(search._replace(current=lanes, refined=jnp.asarray(True)))
 
 
-def _leeway(form: Form, rounds: jax.Array, lanes: int) -> jax.Array:
-    """Uneven relaxations [pairs, lanes]. An even one leads most starts to the same active set."""
-    effort, shape = effort_for(form), (MOST_ROUNDS, form.follower.inequalities, lanes)
+def _leeway(structure: Structure, rounds: jax.Array, lanes: int) -> jax.Array:
+    """Return uneven relaxations [pairs, lanes].
+
+    An even one leads most starts to the same active set.
+    """
+    effort, shape = effort_for(structure), (MOST_ROUNDS, structure.follower.num_inequalities, lanes)
     exponents = np.random.default_rng(0).uniform(-_UNEVENNESS, _UNEVENNESS, shape)
     exponents[..., :: effort.even_lanes] = 0
     exponents[0] *= not effort.first_round_is_even
@@ -215,55 +252,61 @@ def _leeway(form: Form, rounds: jax.Array, lanes: int) -> jax.Array:
 
 
 @stage()
-def restart(survey: Survey, knobs: Knobs, packed: Packed[Search], waits: bool) -> Round:
-    """New starts for the lanes that are not held, and whether they are worth another round.
+def restart(
+    arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState], waits: bool
+) -> Round:
+    """Return new starts for the lanes that are not held, and whether they are worth another round.
 
     An exploration that `waits` is due if few lanes, or none, have reached the first round's best.
     """
-    search, terrain, form = packed.open(), survey.open(), survey.flat.form
-    best, effort = search.records.best(), effort_for(form)
+    search, scaled, structure = packed.open(), arrays.open(), arrays.model.structure
+    best, effort = search.best_per_start.best(), effort_for(structure)
     idle_rounds = jnp.where(
-        best.standing.beats(search.leading, SAME_VALUE)[0], 0, search.idle_rounds + 1
+        best.rank.beats(search.leading, SAME_VALUE)[0], 0, search.idle_rounds + 1
     )
-    agreeing = (~best.standing.beats(search.records.standing, SAME_VALUE)).mean()
-    agreed = (search.rounds == 0) & (agreeing >= effort.agreement) & best.standing.is_solved[0]
-    is_unsure = (search.rounds == 0) & ((agreeing < _FEW) | ~best.standing.is_solved[0])
-    was_lost = search.was_lost | (best.standing.status[0] == Status.LEADER_INFEASIBLE.value)
+    agreeing = (~best.rank.beats(search.best_per_start.rank, SAME_VALUE)).mean()
+    agreed = (search.rounds == 0) & (agreeing >= effort.agreement) & best.rank.is_solved[0]
+    is_unsure = (search.rounds == 0) & ((agreeing < _FEW) | ~best.rank.is_solved[0])
+    was_lost = search.was_lost | (best.rank.status[0] == Status.LEADER_INFEASIBLE.value)
     patience = effort.patience + _ROUNDS_IF_LOST * was_lost
-    undecided = (idle_rounds < patience) & ~agreed & knobs.restarts
-    is_cutting = search.held.any() & (idle_rounds < effort.patience + _ROUNDS_FOR_CUTS)
+    undecided = (idle_rounds < patience) & ~agreed & settings.restarts
+    is_cutting = search.continuing.any() & (idle_rounds < effort.patience + _ROUNDS_FOR_CUTS)
     unfinished = (search.rounds + 1 < MOST_ROUNDS) & (is_cutting | undecided)
 
-    current = search.current._replace(claimed=jnp.zeros_like(search.held))
+    current = search.current._replace(claimed=jnp.zeros_like(search.continuing))
     search = search._replace(
-        current=select(search.held, current, _new_starts(terrain, knobs, search, best, current)),
+        current=select(
+            search.continuing, current, _new_starts(scaled, settings, search, best, current)
+        ),
         refined=jnp.asarray(False),
         rounds=search.rounds + 1,
         idle_rounds=idle_rounds,
-        leading=best.standing,
+        leading=best.rank,
         was_lost=was_lost,
     )
-    unfinished &= best.standing.status[0] != RUNAWAY
-    return Round.of(terrain, search, unfinished, explores=is_unsure & waits)
+    unfinished &= best.rank.status[0] != RUNAWAY
+    return Round.of(scaled, search, unfinished, explores=is_unsure & waits)
 
 
-def _new_starts(terrain: Terrain, knobs: Knobs, search: Search, best: Lanes, lanes: Lanes) -> Lanes:
-    """Afresh, around the best point, or between it and a refuted point.
+def _new_starts(
+    scaled: ScaledProblem, settings: Settings, search: SearchState, best: Lanes, lanes: Lanes
+) -> Lanes:
+    """Return afresh, around the best point, or between it and a refuted point.
 
     The last kind closes in on a jump or fork of the follower's reply, and needs no multipliers.
     """
-    form, has_best = terrain.oracle.form, best.standing.is_solved
-    size, count = form.n + form.m, len(search.held)
+    structure, has_best = scaled.derivatives.structure, best.rank.is_solved
+    size, count = structure.n + structure.m, len(search.continuing)
     numbers = search.serial * count + jnp.arange(count)
     centre = jnp.where((numbers % 2 == 0) & has_best, best.point[:size], 0)
-    drawn = Sampler.over(terrain, knobs.shift).draw(numbers, numbers, centre)
-    z, w = jnp.where(knobs.restarts, drawn, search.answered[:size]), search.answered[size:]
-    if not cut_count(form):
+    drawn = Sampler.over(scaled, settings.seed).draw(numbers, numbers, centre)
+    z, w = jnp.where(settings.restarts, drawn, search.answered[:size]), search.answered[size:]
+    if not cut_count(structure):
         return lanes._replace(point=jnp.concatenate([z, w]))
 
     distance = jnp.where(search.refuted, largest((lanes.point - best.point)[:size]), jnp.inf)
     refuted = lane(lanes, distance.argmin())
-    between = (numbers % 3 == 0) & has_best & search.refuted.any() & knobs.restarts
+    between = (numbers % 3 == 0) & has_best & search.refuted.any() & settings.restarts
     share = (numbers * (3 - 5**0.5) / 2 % 1).astype(z.dtype) ** 2
     z = jnp.where(between, best.point[:size] + share * (refuted.point - best.point)[:size], z)
     uncut = lanes.cuts._replace(enabled=jnp.zeros_like(lanes.cuts.enabled))
@@ -271,16 +314,18 @@ def _new_starts(terrain: Terrain, knobs: Knobs, search: Search, best: Lanes, lan
     return lanes._replace(point=jnp.concatenate([z, w]), cuts=new_cuts)
 
 
-def reopened(search: Search, witness: jax.Array, was_close: jax.Array) -> Search:
-    """Every record is in doubt, so judge them again, with the reply that beat the finalist."""
-    records = search.records
-    forgotten = records.standing._replace(status=jnp.full_like(records.standing.status, NOTHING))
+def reopened(search: SearchState, counterexample: jax.Array, was_close: jax.Array) -> SearchState:
+    """Judge every start's best point again, with the reply that beat the incumbent."""
+    best_per_start = search.best_per_start
+    forgotten = best_per_start.rank._replace(
+        status=jnp.full_like(best_per_start.rank.status, NOTHING)
+    )
     return search._replace(
-        current=records,
-        records=records._replace(standing=forgotten),
-        held=jnp.zeros_like(search.held),
-        rugged=jnp.asarray(True),
-        witness=witness,
+        current=best_per_start,
+        best_per_start=best_per_start._replace(rank=forgotten),
+        continuing=jnp.zeros_like(search.continuing),
+        multimodal=jnp.asarray(True),
+        counterexample=counterexample,
         leniency=jnp.where(was_close, _TIGHTENING, 1) * search.leniency,
         rounds=jnp.minimum(search.rounds, MOST_ROUNDS // 2),
         leading=lane(forgotten, 0),

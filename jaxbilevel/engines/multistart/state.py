@@ -4,47 +4,48 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbilevel.engines.base import SAME_VALUE
-from jaxbilevel.engines.multistart.lanes import Lanes, Standing
-from jaxbilevel.follower.units import Terrain
+from jaxbilevel.engines.multistart.lanes import Lanes, Rank
+from jaxbilevel.follower.scaling import ScaledProblem
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import select
 
 
-class Knobs(NamedTuple):
+class Settings(NamedTuple):
     """What the stages read at run time."""
 
-    shift: jax.Array
+    seed: jax.Array
     penalties: jax.Array
     tol: jax.Array
-    restarts: jax.Array  # lanes may leave their starts for drawn ones
+    restarts: jax.Array | np.bool_  # lanes may leave their starts for drawn ones
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     current: Lanes
-    records: Lanes  # each lane's best point so far
-    held: jax.Array  # lanes that go on from their own point, under their cuts
+    best_per_start: Lanes  # each lane's best point so far
+    continuing: jax.Array  # lanes that go on from their own point, under their cuts
     refuted: jax.Array
     answered: jax.Array  # (x, y, w) with the best reply to each lane's x
     refined: jax.Array  # the current points are the ends of a refinement
-    rugged: jax.Array  # the follower has shown more than one local solution
-    was_lost: jax.Array  # a round has ended with no point that meets the leader's rows
-    witness: jax.Array  # the reply that beat the last finalist
+    multimodal: jax.Array  # the follower has shown more than one local solution
+    was_lost: jax.Array  # a round has ended with no point that meets the leader's constraints
+    counterexample: jax.Array  # the reply that beat the last incumbent
     leniency: jax.Array  # of ties, as a share of the usual; they must also pass the check
     serial: jax.Array  # makes draws differ
     rounds: jax.Array
     idle_rounds: jax.Array  # since the best record last improved
-    leading: Standing
+    leading: Rank
     fallback: Lanes  # one lane: the best point that a failed check has turned up
     certifications: jax.Array
 
-    def finalist(self) -> Lanes:
-        best = self.records.best()
-        return select(self.fallback.standing.beats(best.standing, SAME_VALUE), self.fallback, best)
+    def incumbent(self) -> Lanes:
+        best = self.best_per_start.best()
+        return select(self.fallback.rank.beats(best.rank, SAME_VALUE), self.fallback, best)
 
 
-class Finalist(NamedTuple):
+class Incumbent(NamedTuple):
     """The best point so far, as it would be reported."""
 
     z: jax.Array
@@ -52,18 +53,19 @@ class Finalist(NamedTuple):
 
 
 class Round(NamedTuple):
-    search: Packed[Search]
-    finalist: Finalist
+    search: Packed[SearchState]
+    incumbent: Incumbent
     unfinished: Any
     explores: Any  # the next round begins with the paper's method, if there is one
 
     @classmethod
     def of(
-        cls, terrain: Terrain, search: Search, unfinished: Any, explores: Any = False
+        cls, scaled: ScaledProblem, search: SearchState, unfinished: Any, explores: Any = False
     ) -> "Round":
-        units = terrain.units
-        z, w = jnp.split(search.finalist().point[:, 0], [len(units.origin)])
-        finalist = Finalist(
-            terrain.flat.as_reported(units.origin + units.length * z), w * units.price
+        scaling = scaled.scaling
+        z, w = jnp.split(search.incumbent().point[:, 0], [len(scaling.origin)])
+        incumbent = Incumbent(
+            scaled.model.projected(scaling.origin + scaling.variable_scale * z),
+            w * scaling.multiplier_scale,
         )
-        return cls(Packed.of(search), finalist, jnp.asarray(unfinished), jnp.asarray(explores))
+        return cls(Packed.of(search), incumbent, jnp.asarray(unfinished), jnp.asarray(explores))

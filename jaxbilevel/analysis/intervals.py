@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbilevel.analysis.graph import Node
-from jaxbilevel.analysis.primitives import apply, describe
+from jaxbilevel.analysis.primitives import apply, data_of
 from jaxbilevel.runtime.arrays import array_module, working_dtype
 
 
-class Range(NamedTuple):
+class Interval(NamedTuple):
     low: Any
     high: Any
 
@@ -20,34 +20,34 @@ class Range(NamedTuple):
         return self.low is self.high
 
 
-ZERO, RISING, FALLING = Range(0.0, 0.0), Range(0.0, np.inf), Range(-np.inf, 0.0)
-ANY = Range(-np.inf, np.inf)
+ZERO, NONNEGATIVE, NONPOSITIVE = Interval(0.0, 0.0), Interval(0.0, np.inf), Interval(-np.inf, 0.0)
+ANY = Interval(-np.inf, np.inf)
 
 
-def exactly(value: Any) -> Range:
-    return Range(value, value)
+def exactly(value: Any) -> Interval:
+    return Interval(value, value)
 
 
-def where(condition: Any, chosen: Range, other: Range) -> Range:
+def where(condition: Any, chosen: Interval, other: Interval) -> Interval:
     xp = array_module((condition, chosen, other))
-    return Range(*(xp.where(condition, a, b) for a, b in zip(chosen, other, strict=True)))
+    return Interval(*(xp.where(condition, a, b) for a, b in zip(chosen, other, strict=True)))
 
 
-def plus(*terms: Range) -> Range:
-    return Range(sum(term.low for term in terms), sum(term.high for term in terms))
+def plus(*terms: Interval) -> Interval:
+    return Interval(sum(term.low for term in terms), sum(term.high for term in terms))
 
 
-def negative(value: Range) -> Range:
-    return exactly(-value.low) if value.is_exact else Range(-value.high, -value.low)
+def negative(value: Interval) -> Interval:
+    return exactly(-value.low) if value.is_exact else Interval(-value.high, -value.low)
 
 
-def hull(*parts: Range) -> Range:
+def hull(*parts: Interval) -> Interval:
     xp = array_module(parts)
     lows, highs = zip(*parts, strict=True)
-    return Range(functools.reduce(xp.minimum, lows), functools.reduce(xp.maximum, highs))
+    return Interval(functools.reduce(xp.minimum, lows), functools.reduce(xp.maximum, highs))
 
 
-def times(left: Range, right: Range) -> Range:
+def times(left: Interval, right: Interval) -> Interval:
     if left is ZERO or right is ZERO:
         return ZERO
     xp = array_module((left, right))
@@ -59,45 +59,47 @@ def times(left: Range, right: Range) -> Range:
     return hull(*ends)
 
 
-def signs(value: Range) -> Range:
+def signs(value: Interval) -> Interval:
     """Return the smallest cone that holds the range, since signs must never be added as sizes."""
-    if any(value is cone for cone in (ZERO, RISING, FALLING, ANY)):
+    if any(value is cone for cone in (ZERO, NONNEGATIVE, NONPOSITIVE, ANY)):
         return value
     xp = array_module(value)
-    return Range(xp.where(value.low >= 0, 0.0, -np.inf), xp.where(value.high <= 0, 0.0, np.inf))
+    return Interval(xp.where(value.low >= 0, 0.0, -np.inf), xp.where(value.high <= 0, 0.0, np.inf))
 
 
-def magnitude(value: Range) -> Range:
+def magnitude(value: Interval) -> Interval:
     xp = array_module(value)
     nearest = xp.maximum(xp.maximum(value.low, -value.high), 0.0)
-    return Range(nearest, xp.maximum(-value.low, value.high))
+    return Interval(nearest, xp.maximum(-value.low, value.high))
 
 
-def reciprocal(value: Range) -> Range:
+def reciprocal(value: Interval) -> Interval:
     xp = array_module(value)
     if value.is_exact:
         return exactly(xp.divide(1.0, value.low))
-    inverse = Range(*(xp.divide(1.0, xp.abs(end)) for end in magnitude(value)[::-1]))
+    inverse = Interval(*(xp.divide(1.0, xp.abs(end)) for end in magnitude(value)[::-1]))
     return where(value.low >= 0, inverse, where(value.high <= 0, negative(inverse), ANY))
 
 
-def filled(value: Range, shape: Sequence[int]) -> Range:
+def filled(value: Interval, shape: Sequence[int]) -> Interval:
     xp = array_module(value)
-    return Range(*(xp.broadcast_to(xp.asarray(end, working_dtype()), shape) for end in value))
+    return Interval(*(xp.broadcast_to(xp.asarray(end, working_dtype()), shape) for end in value))
 
 
-def through(node: Node, operands: Sequence[Any], data: Sequence[Range]) -> list[Range]:
-    """The image under a move or a sum of `data`, which stand in for all but its index operands."""
+def through(node: Node, operands: Sequence[Any], data: Sequence[Interval]) -> list[Interval]:
+    """Return the image under a move or a sum of `data`, which stand in for all but its index
+    operands.
+    """
     ends = []
     for side in (0, 1):
         arguments = list(operands)
-        arguments[describe(node).data] = [part[side] for part in data]
+        arguments[data_of(node)] = [part[side] for part in data]
         ends.append(apply(node, *arguments))
-    return [Range(*pair) for pair in zip(*ends, strict=True)]
+    return [Interval(*pair) for pair in zip(*ends, strict=True)]
 
 
-def dot(node: Node, left: Range, right: Range) -> Range:
-    """Only the sign of the result, unless it is exact."""
+def dot(node: Node, left: Interval, right: Interval) -> Interval:
+    """Return the range of a `dot_general`, of which only the sign is kept."""
     if left is ZERO or right is ZERO:
         return ZERO
     xp, dtype = array_module((left, right)), working_dtype()
@@ -113,4 +115,4 @@ def dot(node: Node, left: Range, right: Range) -> Range:
     )
     may_rise = meet(left_up, right_up) | meet(left_down, right_down)
     may_fall = meet(left_up, right_down) | meet(left_down, right_up)
-    return Range(xp.where(may_fall, -np.inf, 0.0), xp.where(may_rise, np.inf, 0.0))
+    return Interval(xp.where(may_fall, -np.inf, 0.0), xp.where(may_rise, np.inf, 0.0))

@@ -10,17 +10,17 @@ import numpy as np
 
 from jaxbilevel.follower import audit, barrier
 from jaxbilevel.follower.certificate import Certificate, Tolerance, certify
-from jaxbilevel.follower.outwards import Attempt, Rescaling, needs_review
+from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
+from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
 from jaxbilevel.follower.search import Searched, search
-from jaxbilevel.follower.units import Survey, survey
-from jaxbilevel.model.flat import Convexity, FlatProblem, Form
+from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
-from jaxbilevel.runtime.callbacks import clock_of_call
+from jaxbilevel.runtime.callbacks import Clock, clock_of_call
+from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import loop, stage, when
-from jaxbilevel.runtime.watch import current_watch
 
 _FINAL_ACCURACY = 0.45  # as a power of eps; one more Newton step follows
 _SMALLEST_WATCHED = 2500  # variables; a smaller solve ends before Ctrl-C is worth a callback
@@ -34,25 +34,29 @@ class BestReply(NamedTuple):
     status: jax.Array
     kind: jax.Array  # a `FollowerCheck`
     gap: jax.Array  # by which a still better reply may exist, if this one is certified
-    rivals: jax.Array
+    competitors: jax.Array
     undercut: jax.Array
     needs_newton: jax.Array
     misread: jax.Array
 
 
-def benefits_from_newton(form: Form) -> bool:
-    """A search measures all variables in one way, which an ill-conditioned follower defeats."""
-    return form.m > 1 and not form.follower_is_linear and form.convexity >= Convexity.POSSIBLE
+def benefits_from_newton(structure: Structure) -> bool:
+    """Say whether the follower may be convex and ill-conditioned, which defeats a search."""
+    return (
+        structure.m > 1
+        and not structure.follower_is_linear
+        and structure.convexity >= Convexity.POSSIBLE
+    )
 
 
 def final_goal(dtype: Any) -> barrier.Goal:
     return barrier.Goal(mu=0.0, accuracy=float(jnp.finfo(dtype).eps ** _FINAL_ACCURACY), exact=True)
 
 
-def clock_for(form: Form) -> np.int32 | None:
+def clock_for(structure: Structure) -> np.int32 | None:
     """Return the call's clock, if the follower's loops are to ask it whether they must stop."""
-    is_long = form.m >= _SMALLEST_WATCHED and is_cpu()
-    return clock_of_call() if is_long or current_watch().time_limit is not None else None
+    is_long = structure.m >= _SMALLEST_WATCHED and is_cpu()
+    return clock_of_call() if is_long or current_monitor().time_limit is not None else None
 
 
 @dataclass(frozen=True)
@@ -65,15 +69,15 @@ class FollowerSolver(ABC):
     @abstractmethod
     def solve(
         self,
-        flat: FlatProblem,
+        model: Model,
         z: jax.Array,
         tolerance: Tolerance,
-        shift: jax.Array,
+        seed: jax.Array,
         strict: np.bool_,
     ) -> BestReply:
         """Return the best reply at the x of z, starting from its y.
 
-        `shift` seeds any draws. A `strict` search also looks behind constraints that all but hold.
+        `seed` seeds any draws. A `strict` search also looks behind constraints that all but hold.
         """
 
 
@@ -83,19 +87,19 @@ class Simplex(FollowerSolver):
 
     linear_solver: None = None
 
-    def solve(self, flat: FlatProblem, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
         from jaxbilevel.follower.linear import solve_linear
 
-        return _concluded(flat, z, *solve_linear(flat, z, tolerance.gap), tolerance, solver=self)
+        return _concluded(model, z, *solve_linear(model, z, tolerance.gap), tolerance, solver=self)
 
 
 @dataclass(frozen=True)
 class Newton(FollowerSolver):
     """One barrier solve, for a follower that is convex or too large to search."""
 
-    def solve(self, flat: FlatProblem, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
-        ends = _by_newton(flat, z, clock_for(flat.form), solver=self.linear_solver)
-        return _concluded(flat, z, *ends, tolerance, solver=self)
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+        ends = _by_newton(model, z, clock_for(model.structure), solver=self.linear_solver)
+        return _concluded(model, z, *ends, tolerance, solver=self)
 
 
 @dataclass(frozen=True)
@@ -106,86 +110,102 @@ class Search(FollowerSolver):
 
     def solve(
         self,
-        flat: FlatProblem,
+        model: Model,
         z: jax.Array,
         tolerance: Tolerance,
-        shift: jax.Array,
+        seed: jax.Array,
         strict: np.bool_,
     ) -> BestReply:
         def attempt(state: Rescaling) -> Rescaling:
-            lead, resuming = state.course.lead, state.course.resuming
-            surveyed = survey(flat, z, lead)
-            found = _searched(surveyed, z, lead, resuming, shift, tolerance.gap, strict)
-            return state.record(surveyed, found, first_free=flat.form.n)
+            displacement, resuming = state.schedule.displacement, state.schedule.resuming
+            arrays = estimate_scaling(model, z, displacement)
+            found = _searched(arrays, z, displacement, resuming, seed, tolerance.gap, strict)
+            return state.record(arrays, found, first_free=model.structure.n)
 
         def polish(reply: BestReply) -> BestReply:
-            ends = _by_newton(flat, _joined(z, reply.y), None, solver=self.linear_solver)
-            return _better_certified(reply, _concluded(flat, z, *ends, tolerance, solver=self))
+            ends = _by_newton(model, _joined(z, reply.y), None, solver=self.linear_solver)
+            return _better_certified(reply, _concluded(model, z, *ends, tolerance, solver=self))
 
         state = loop(
-            lambda state: state.course.unfinished, attempt, Rescaling.at(z), stoppable=True
+            lambda state: state.schedule.unfinished, attempt, Rescaling.at(z), stoppable=True
         )
-        reply = _audited(flat, *state.best, state.course.unbounded, tolerance)
-        return when(reply.needs_newton, polish, reply) if benefits_from_newton(flat.form) else reply
+        scaling, point, found = state.best
+        reply = _audited(model, scaling, point, found, state.schedule.unbounded, tolerance)
+        return (
+            when(reply.needs_newton, polish, reply)
+            if benefits_from_newton(model.structure)
+            else reply
+        )
 
 
 @stage("searching the follower", loops=True)
 def _searched(
-    survey: Survey, z: jax.Array, lead: jax.Array, resuming: Any, shift: Any, tol: Any, strict: Any
+    arrays: ScaledArrays,
+    z: jax.Array,
+    displacement: jax.Array,
+    resuming: Any,
+    seed: Any,
+    tol: Any,
+    strict: Any,
 ) -> Attempt:
-    flat, terrain = survey.flat, survey.open()
-    n, units = flat.form.n, terrain.units
-    start = jnp.where((np.arange(len(z)) >= n) & resuming, lead, z - units.origin) / units.length
-    found = search(terrain, start, shift, tol, strict)
+    model, scaled = arrays.model, arrays.open()
+    n, scaling = model.structure.n, scaled.scaling
+    start = (
+        jnp.where((np.arange(len(z)) >= n) & resuming, displacement, z - scaling.origin)
+        / scaling.variable_scale
+    )
+    found = search(scaled, start, seed, tol, strict)
     moved = jnp.pad(finite_or(found.y, 0), (n, 0))
-    y = jnp.clip(units.origin + units.length * moved, *flat.box())[n:]
+    y = jnp.clip(scaling.origin + scaling.variable_scale * moved, *model.box())[n:]
     point, solved = jnp.concatenate([z[:n], y]), found.status == Status.SOLVED.value
     return Attempt(
-        found=(units, point, found),
+        found=(scaling, point, found),
         z=moved,
-        value=flat.follower(point, ("objective",))[0],
-        clear_gain=jnp.finfo(z.dtype).eps ** 0.5 * units.follower[0],
+        value=model.follower(point, ("objective",))[0],
+        clear_gain=jnp.finfo(z.dtype).eps ** 0.5 * scaling.follower[0],
         feasible=solved,
         converged=solved,
         running_off=jnp.asarray(False),
         hopeful=jnp.asarray(True),
-        doubtful=~solved | ~terrain.convex,
-        needs_review=needs_review(terrain, moved, ~solved | ~terrain.convex, lead),
+        doubtful=~solved | ~scaled.convex,
+        needs_review=needs_review(scaled, moved, ~solved | ~scaled.convex, displacement),
     )
 
 
 @stage("checking the follower")
 def _audited(
-    flat: FlatProblem,
-    units: Any,
+    model: Model,
+    scaling: Any,
     z: jax.Array,
     found: Searched,
     unbounded: Any,
     tolerance: Tolerance,
 ) -> BestReply:
-    form, w = flat.form, found.w * units.price
+    structure, w = model.structure, found.w * scaling.multiplier_scale
     no = jnp.asarray(False)
-    if form.convexity == Convexity.UNKNOWN:
+    if structure.convexity == Convexity.UNKNOWN:
         certificate = Certificate(no, no, no, no, 0 * z[-1], no, 0 * z[-1])
     else:
-        certificate = certify(flat, z, w, tolerance, Dense())
-    doubtful = certificate.improvable | audit.gains_by_one_variable(flat, units, z, tolerance.gap)
-    doubtful |= ~audit.survives_rounding(flat, units, z)
+        certificate = certify(model, z, w, tolerance, Dense())
+    doubtful = certificate.improvable | audit.gains_by_one_variable(
+        model, scaling, z, tolerance.gap
+    )
+    doubtful |= ~audit.survives_rounding(model, scaling, z)
     status = jnp.where(unbounded, Status.FOLLOWER_UNBOUNDED.value, found.status)
     status = jnp.where(doubtful & (status == Status.SOLVED.value), Status.STEP_LIMIT.value, status)
     status = jnp.where(
         certificate.holds & (status == Status.STEP_LIMIT.value), Status.SOLVED.value, status
     )
     return BestReply(
-        y=z[form.n :],
+        y=z[structure.n :],
         w=w,
         status=status.astype(jnp.int32),
         kind=kind_of(status, certificate.holds, FollowerCheck.SEARCHED),
         gap=jnp.where(certificate.holds, certificate.gap, 0),
-        rivals=found.rivals,
+        competitors=found.competitors,
         undercut=found.undercut,
         needs_newton=certificate.convex
-        & ~(certificate.holds & (certificate.step <= tolerance.rows)),
+        & ~(certificate.holds & (certificate.step <= tolerance.feasibility)),
         misread=certificate.misread,
     )
 
@@ -204,19 +224,19 @@ def _joined(z: jax.Array, y: jax.Array) -> jax.Array:
 
 @stage("solving the follower", loops=True)
 def _by_newton(
-    flat: FlatProblem, z: jax.Array, clock: jax.Array | None, solver: Any
+    model: Model, z: jax.Array, clock: Clock | None, solver: Any
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    x, y = jnp.split(flat.tightened(z), [flat.form.n])
-    start = barrier.cold_start(flat, x, y)
+    x, y = jnp.split(model.completed(z), [model.structure.n])
+    start = barrier.cold_start(model, x, y)
     end, _, status = barrier.minimise(
-        flat, x, start, final_goal(z.dtype), replace(solver, clock=clock)
+        model, x, start, final_goal(z.dtype), replace(solver, clock=clock)
     )
     return end.y, end.w, status
 
 
 @stage("checking the follower")
 def _concluded(
-    flat: FlatProblem,
+    model: Model,
     z: jax.Array,
     y: jax.Array,
     w: jax.Array,
@@ -224,9 +244,9 @@ def _concluded(
     tolerance: Tolerance,
     solver: FollowerSolver,
 ) -> BestReply:
-    point = jnp.concatenate([z[: flat.form.n], y])
+    point = jnp.concatenate([z[: model.structure.n], y])
     found = certify(
-        flat, point, w, tolerance, solver.linear_solver, is_only_check=not solver.is_global
+        model, point, w, tolerance, solver.linear_solver, is_only_check=not solver.is_global
     )
     failure = jnp.where(found.feasible, Status.STEP_LIMIT.value, Status.FOLLOWER_INFEASIBLE.value)
     status = jnp.where(ending == Status.SOLVED.value, failure, ending)
@@ -234,7 +254,7 @@ def _concluded(
     passes = found.feasible & found.stationary & (ending == Status.SOLVED.value)
     status = jnp.where(passes, Status.SOLVED.value, status).astype(jnp.int32)
     kind, no = kind_of(status, found.convex, FollowerCheck.LOCAL), jnp.asarray(False)
-    w = jnp.where(flat.form.follower.is_inequality, jnp.maximum(w, 0), w)
+    w = jnp.where(model.structure.follower.is_inequality, jnp.maximum(w, 0), w)
     return BestReply(y, w, status, kind, found.gap, jnp.int32(0), no, no, found.misread)
 
 

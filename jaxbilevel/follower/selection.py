@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxbilevel.follower.reply import FollowerSolver, Newton, Search, Simplex
-from jaxbilevel.model.flat import Convexity, FlatProblem
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, Reading
+from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search, Simplex
+from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
+from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
 
@@ -19,31 +19,31 @@ MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
 
 
-def follower_solver_for(reading: Reading, flat: FlatProblem, stays_in_jax: bool) -> FollowerSolver:
+def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> FollowerSolver:
     """Return the solver for the follower alone. One that `stays_in_jax` does so if it is small."""
-    form = flat.form
-    may_use_host = not (stays_in_jax and reading.flat.form.unknowns <= MAX_UNKNOWNS)
-    is_large, fits_search = form.m > LARGEST_SMALL, form.unknowns <= MAX_UNKNOWNS
-    if form.follower_is_linear and may_use_host and (is_large or not fits_search):
+    structure = model.structure
+    may_use_host = not (stays_in_jax and facts.model.structure.unknowns <= MAX_UNKNOWNS)
+    is_large, fits_search = structure.m > LARGEST_SMALL, structure.unknowns <= MAX_UNKNOWNS
+    if structure.follower_is_linear and may_use_host and (is_large or not fits_search):
         return Simplex()
-    is_curved = form.convexity >= Convexity.WITHIN_BOUNDS and not form.follower_is_linear
+    is_curved = structure.convexity >= Convexity.WITHIN_BOUNDS and not structure.follower_is_linear
     if not fits_search or (is_curved and is_large):
-        return Newton(linear_solver_for(reading, flat, may_use_host))
+        return Newton(linear_solver_for(facts, model, may_use_host))
     return Search()
 
 
-def linear_solver_for(reading: Reading, flat: FlatProblem, may_use_host: bool) -> Solver:
+def linear_solver_for(facts: Facts, model: Model, may_use_host: bool) -> Solver:
     """Return `choose_solver`'s choice, which is kept unless the zeros in params count."""
-    if any(function.reads_params for function in flat.form.follower.functions if function):
-        return choose_solver(flat, may_use_host)
-    key = choose_solver, flat.form, may_use_host
-    if key not in reading.derived:
-        reading.derived[key] = choose_solver(flat, may_use_host)
-    return reading.derived[key]
+    if any(function.reads_params for function in model.structure.follower.functions if function):
+        return choose_solver(model, may_use_host)
+    key = choose_solver, model.structure, may_use_host
+    if key not in facts.cache:
+        facts.cache[key] = choose_solver(model, may_use_host)
+    return facts.cache[key]
 
 
-def choose_solver(flat: FlatProblem, may_use_host: bool = True) -> Solver:
-    level, size = flat.form.follower, flat.form.m
+def choose_solver(model: Model, may_use_host: bool = True) -> Solver:
+    level, size = model.structure.follower, model.structure.m
     if size > MOST_VARIABLES:
         raise ValueError(
             f"This model is too large: the follower has {size:,} variables, and the limit is "
@@ -51,7 +51,7 @@ def choose_solver(flat: FlatProblem, may_use_host: bool = True) -> Solver:
         )
     if size <= _ALWAYS_DENSE:
         return Dense()
-    pattern = follower_pattern(flat, with_params=True)
+    pattern = follower_pattern(model, with_params=True)
     labels = np.zeros(size, int) if pattern is None else pattern.blocks
     counts = np.bincount(labels).astype(float)
     blocks = Dense(tuple(labels.tolist()) if len(counts) > 1 else ())
@@ -67,13 +67,14 @@ def choose_solver(flat: FlatProblem, may_use_host: bool = True) -> Solver:
             is_narrow = np.diff(hessian.indptr).max() <= _LONGEST_SPARSE_COLUMN
             if is_narrow and hessian.nnz + pattern.rows.nnz <= most:
                 return Sparse.of(hessian, pattern.rows)
-    # Rows make the equations too ill-conditioned for conjugate gradients to be the first choice.
-    if level.rows and fits:
+    # Constraints make the equations too ill-conditioned for conjugate gradients to be the first
+    # choice.
+    if level.num_constraints and fits:
         return blocks
-    if level.rows - level.is_bound.sum() > _LARGEST_DENSE:
+    if (rows := level.num_constraints - level.is_bound.sum()) > _LARGEST_DENSE:
         raise ValueError(
             f"This model is too large: {counts.max():,.0f} of the follower's variables are densely "
-            f"coupled, under {level.rows - level.is_bound.sum():,} rows. What would fit is dense "
+            f"coupled, under {rows:,} rows. What would fit is dense "
             f"blocks of up to {_LARGEST_DENSE:,} variables, a sparse model of up to "
             f"{_MOST_SPARSE_ENTRIES:,} entries, or bounds and at most {_LARGEST_DENSE:,} rows."
         )

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines.multistart.effort import Effort
-from jaxbilevel.follower.units import Terrain
+from jaxbilevel.follower.scaling import ScaledProblem
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop, tile_by_tile
 from jaxbilevel.numerics.safe import finite_or
-from jaxbilevel.stationarity.conditions import (
-    Cuts,
+from jaxbilevel.stationarity.kkt_reformulation import (
+    ValueFunctionCuts,
     by_block,
+    constraint_counts,
     expand_conditions,
-    inequality_rows,
+    inequality_mask,
     padded,
-    row_counts,
-    split_rows,
+    split_constraints,
 )
 
 _RELAXATION = 10  # t / μ
@@ -36,15 +36,15 @@ _RESCUE_MU = 1e-4  # where the exact solve starts if the relaxed one did not fin
 
 class _Tile(NamedTuple):
     start: jax.Array
-    cuts: Cuts
+    cuts: ValueFunctionCuts
     mu: jax.Array
     leeway: jax.Array
 
 
-def refine(
-    terrain: Terrain,
+def solve_mpcc(
+    scaled: ScaledProblem,
     start: jax.Array,
-    cuts: Cuts,
+    cuts: ValueFunctionCuts,
     mu: jax.Array,
     leeway: jax.Array,
     tol: Any,
@@ -54,33 +54,35 @@ def refine(
     """Refine each lane's (x, y, w), with each product's t times its `leeway`."""
 
     def one_tile(to_beat: jax.Array, tile: _Tile) -> tuple[jax.Array, interior.Outcome]:
-        end = _refine_tile(terrain, tile, tol, to_beat, effort, len(tile.mu) < len(mu))
+        end = _solve_tile(scaled, tile, tol, to_beat, effort, len(tile.mu) < len(mu))
         reached = jnp.where(end.status == interior.CONVERGED, end.objective, jnp.inf)
         return jnp.minimum(to_beat, reached.min()), end
 
-    entries = len(start) * sum(row_counts(terrain.oracle.form))
+    entries = len(start) * sum(constraint_counts(scaled.derivatives.structure))
     return tile_by_tile(one_tile, to_beat, _Tile(start, cuts, mu, leeway), entries)
 
 
-def _refine_tile(
-    terrain: Terrain,
+def _solve_tile(
+    scaled: ScaledProblem,
     tile: _Tile,
     tol: Any,
     to_beat: jax.Array,
     effort: Effort,
     is_split: bool,
 ) -> interior.Outcome:
-    (start, cuts, mu, leeway), oracle = tile, terrain.oracle
-    form, pairs = oracle.form, oracle.form.follower.inequalities
+    (start, cuts, mu, leeway), derivatives = tile, scaled.derivatives
+    structure, pairs = derivatives.structure, derivatives.structure.follower.num_inequalities
     eps = float(jnp.finfo(start.dtype).eps)
     is_bound = by_block(
-        form, form.leader.is_bound, form.follower.is_bound, True, False, False, False
+        structure, structure.leader.is_bound, structure.follower.is_bound, True, False, False, False
     )
-    blocks = split_rows(form, jnp.zeros((sum(row_counts(form)), len(mu)), mu.dtype))
+    blocks = split_constraints(
+        structure, jnp.zeros((sum(constraint_counts(structure)), len(mu)), mu.dtype)
+    )
     relaxation = _RELAXATION * jnp.concatenate(
         blocks._replace(complementarity=leeway, cuts=blocks.cuts + 1)
     )
-    is_inequality = inequality_rows(form)[:, None]
+    is_inequality = inequality_mask(structure)[:, None]
     rough_mu = max(_ROUGH_MU, 100 * eps)
     max_steps = _MAX_STEPS + 2 * effort.extra_steps
     patience = [steps + effort.extra_steps for steps in _PATIENCE]
@@ -90,22 +92,26 @@ def _refine_tile(
     def stage(carry: tuple[jax.Array, interior.Outcome]) -> tuple[jax.Array, interior.Outcome]:
         number, last = carry
         relaxed = number == 0
-        z, w = jnp.split(last.point, [form.n + form.m])
-        slack, w = -oracle.follower.values(z)[1 : 1 + pairs], w[:pairs]
+        z, w = jnp.split(last.point, [structure.n + structure.m])
+        slack, w = -derivatives.follower.values(z)[1 : 1 + pairs], w[:pairs]
         holds = slack < w
-        dual = split_rows(form, last.multipliers)
-        none = split_rows(form, jnp.zeros(last.multipliers.shape, bool))
-        fixed = none._replace(follower=padded(holds, form.follower.rows), signs=~holds)
+        dual = split_constraints(structure, last.multipliers)
+        none = split_constraints(structure, jnp.zeros(last.multipliers.shape, bool))
+        fixed = none._replace(
+            follower=padded(holds, structure.follower.num_constraints), signs=~holds
+        )
         # The product's multiplier passes to the factor that is fixed.
         handed_over = dual._replace(
             follower=dual.follower
-            - padded(jnp.where(holds, dual.complementarity * w, 0), form.follower.rows),
+            - padded(
+                jnp.where(holds, dual.complementarity * w, 0), structure.follower.num_constraints
+            ),
             signs=dual.signs - jnp.where(holds, 0, dual.complementarity * slack),
             complementarity=jnp.zeros_like(w),
         )
-        pins = _pins(terrain, last, ~relaxed)
-        program = interior.Program(
-            _pinned(lambda *point: expand_conditions(oracle, cuts, relaxed, *point), pins),
+        pins = _pins(scaled, last, ~relaxed)
+        program = interior.NonlinearProgram(
+            _pinned(lambda *point: expand_conditions(derivatives, cuts, relaxed, *point), pins),
             is_inequality & (relaxed | ~jnp.concatenate(fixed)),
             is_bound,
             relaxation,
@@ -133,37 +139,46 @@ def _refine_tile(
     return packed_loop(lambda carry: carry[0] < 2, stage, (jnp.int32(0), outcome))[1]
 
 
-def _pins(terrain: Terrain, last: interior.Outcome, wanted: jax.Array) -> jax.Array | None:
-    """Where to hold each entry of x that jammed a solve against its bound; NaN for the others.
+def _pins(scaled: ScaledProblem, last: interior.Outcome, wanted: jax.Array) -> jax.Array | None:
+    """Return where to hold each entry of x that jammed a solve against its bound; NaN for the
+    others.
 
-    A root has an infinite slope at zero, and no value beyond, so Newton's steps cannot end there.
+    A root has an infinite gradient at zero, and no value beyond, so Newton's steps cannot end
+    there.
     """
-    form, oracle, units = terrain.oracle.form, terrain.oracle.leader, terrain.units
-    level = form.leader
-    if not (level.is_bound.any() and (level.may_have_kinks or form.follower.may_have_kinks)):
+    structure, derivatives, scaling = (
+        scaled.derivatives.structure,
+        scaled.derivatives.leader,
+        scaled.scaling,
+    )
+    level = structure.leader
+    if not (level.is_bound.any() and (level.may_have_kinks or structure.follower.may_have_kinks)):
         return None
     rows = np.flatnonzero(level.is_bound)
-    slope = oracle.slope[1 + rows, level.bounded][:, None]
-    bound = -oracle.constant[1 + rows, None] / slope
+    gradient = derivatives.linear[1 + rows, level.bounded][:, None]
+    bound = -derivatives.constant[1 + rows, None] / gradient
     slack = jnp.abs(last.point[level.bounded] - bound)
-    pressed = slack < jnp.minimum(last.multipliers[rows] * jnp.abs(slope), _PINNED)
-    rounding = jnp.abs(bound) + jnp.abs(units.origin / units.length)[level.bounded, None]
-    inside = bound - jnp.sign(slope) * (2 * jnp.finfo(slope.dtype).eps * (rounding + _PINNED))
+    pressed = slack < jnp.minimum(last.multipliers[rows] * jnp.abs(gradient), _PINNED)
+    rounding = (
+        jnp.abs(bound) + jnp.abs(scaling.origin / scaling.variable_scale)[level.bounded, None]
+    )
+    inside = bound - jnp.sign(gradient) * (2 * jnp.finfo(gradient.dtype).eps * (rounding + _PINNED))
     chosen = jnp.where(pressed & wanted & (last.status != interior.CONVERGED), inside, jnp.inf)
     return finite_or(jnp.full_like(last.point, jnp.inf).at[level.bounded].min(chosen), jnp.nan)
 
 
 def _pinned(expand: Any, pins: jax.Array | None) -> Any:
     def without_pinned(point: jax.Array, duals: jax.Array) -> tuple[jax.Array, ...]:
-        values, slopes, hessian = expand(point, duals)
+        values, jacobian, hessian = expand(point, duals)
         assert pins is not None
         free = jnp.isnan(pins)
-        slopes = jnp.where(free, slopes, 0)
-        # A row that only pinned variables meet, such as their bound, has nothing more to ask.
-        is_idle = (np.arange(len(values)) > 0)[:, None] & (slopes == 0).all(axis=1) & (values < 0)
+        jacobian = jnp.where(free, jacobian, 0)
+        # A constraint that only pinned variables meet, such as their bound, has nothing more to
+        # ask.
+        is_idle = (np.arange(len(values)) > 0)[:, None] & (jacobian == 0).all(axis=1) & (values < 0)
         return (
             jnp.where(is_idle & ~free.all(axis=0), -1, values),
-            slopes,
+            jacobian,
             jnp.where(free & free[:, None], hessian, 0),
         )
 

@@ -28,8 +28,8 @@ class LevelData(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LevelForm:
-    """One level without its numbers. Its rows are: ineq, lower bounds, upper bounds, eq."""
+class LevelStructure:
+    """One level without its numbers. Its constraints are: ineq, lower bounds, upper bounds, eq."""
 
     variables: Packing
     offset: int  # where its variables begin in z
@@ -47,12 +47,12 @@ class LevelForm:
 
     @property
     def bounded(self) -> np.ndarray:
-        """The variable of each bound row."""
+        """The variable of each bound constraint."""
         return np.array(self.lower_index + self.upper_index, int)
 
     @property
     def outward(self) -> np.ndarray:
-        """The slope of each bound row."""
+        """The gradient of each bound constraint."""
         return np.repeat([-1, 1], [len(self.lower_index), len(self.upper_index)])
 
     @property
@@ -60,28 +60,28 @@ class LevelForm:
         return any(function.may_have_kinks for function in self.functions if function)
 
     @property
-    def general(self) -> int:
+    def num_general(self) -> int:
         return self.ineq.output.size if self.ineq else 0
 
     @property
-    def inequalities(self) -> int:
-        return self.general + len(self.lower_index) + len(self.upper_index)
+    def num_inequalities(self) -> int:
+        return self.num_general + len(self.lower_index) + len(self.upper_index)
 
     @property
-    def rows(self) -> int:
-        return self.inequalities + (self.eq.output.size if self.eq else 0)
+    def num_constraints(self) -> int:
+        return self.num_inequalities + (self.eq.output.size if self.eq else 0)
 
     @property
     def is_inequality(self) -> np.ndarray:
-        return np.arange(self.rows) < self.inequalities
+        return np.arange(self.num_constraints) < self.num_inequalities
 
     @property
     def is_bound(self) -> np.ndarray:
-        return self.is_inequality & (np.arange(self.rows) >= self.general)
+        return self.is_inequality & (np.arange(self.num_constraints) >= self.num_general)
 
     def reads(self, size: int) -> np.ndarray:
-        """[rows, size]: which entries of z each row can depend on."""
-        reads = np.ones((self.rows, size), bool)
+        """Return [constraints, size]: which entries of z each constraint can depend on."""
+        reads = np.ones((self.num_constraints, size), bool)
         reads[self.is_bound] = np.arange(size) == self.offset + self.bounded[:, None]
         return reads
 
@@ -93,22 +93,29 @@ class LevelForm:
 
     @property
     def is_curved(self) -> np.ndarray:
-        """For the objective and each row, whether its block is curved."""
-        sizes = [1, self.general, self.inequalities - self.general, self.rows - self.inequalities]
+        """For the objective and each constraint, whether its block is curved."""
+        sizes = [
+            1,
+            self.num_general,
+            self.num_inequalities - self.num_general,
+            self.num_constraints - self.num_inequalities,
+        ]
         return np.repeat([name in self.curved_blocks for name in _BLOCKS], sizes)
 
     def evaluate(
         self, point: jax.Array, params: Arrays, data: LevelData, blocks: Any, box: Any
     ) -> jax.Array:
-        """The objective to minimise and then the rows, or only the named blocks of them."""
+        """Return the objective to minimise and then the constraints, or only the named blocks of
+        them.
+        """
         blocks, pieces = blocks or _BLOCKS, []
         if "objective" in blocks:
             objective = self.objective.evaluate(point, params, data.captured[0], box)
             pieces.append(objective if self.sign > 0 else -objective)
-        # A row whose limit is infinite is a slack constant.
+        # A constraint whose limit is infinite is a slack constant.
         if "ineq" in blocks and self.ineq:
-            rows = self.ineq.evaluate(point, params, data.captured[1], box)
-            pieces.append(jnp.where(rows == -jnp.inf, -1, rows))
+            constraints = self.ineq.evaluate(point, params, data.captured[1], box)
+            pieces.append(jnp.where(constraints == -jnp.inf, -1, constraints))
         if "bounds" in blocks and self.is_bound.any():
             own = point[self.offset : self.offset + self.variables.size]
             sides = jnp.concatenate([take(own, self.lower_index), take(own, self.upper_index)])
@@ -120,13 +127,13 @@ class LevelForm:
         return jnp.concatenate(pieces)
 
     def limits(self, params: Arrays, data: LevelData) -> Any:
-        """The value of each bound."""
+        """Return the value of each bound."""
         if self.bounds is None:
             return data.bounds
         return self.bounds.evaluate(np.zeros(0), params, data.bounds)
 
     def box(self, limits: Any) -> tuple[Any, Any]:
-        """The bounds of each variable, with infinities for open sides."""
+        """Return the bounds of each variable, with infinities for open sides."""
         count, size = len(self.lower_index), self.variables.size
         return (
             _place(limits[:count], self.lower_index, size, -np.inf),
@@ -134,7 +141,7 @@ class LevelForm:
         )
 
     def unpack_multipliers(self, values: jax.Array) -> LevelMultipliers:
-        edges = [self.general, self.general + len(self.lower_index), self.inequalities]
+        edges = [self.num_general, self.num_general + len(self.lower_index), self.num_inequalities]
         ineq, lower, upper, eq = jnp.split(values, edges, axis=-1)
         size = self.variables.size
         return LevelMultipliers(
@@ -161,13 +168,13 @@ class LevelForm:
         present = [piece for piece in pieces if piece is not None]
         return array_module(present).concatenate(present, axis=-1)
 
-    def row_label(self, row: int) -> str:
-        """A row in the user's terms, such as ``ineq['cap'][2]``."""
-        if self.ineq and row < self.general:
+    def constraint_label(self, row: int) -> str:
+        """Return a constraint in the user's terms, such as ``ineq['cap'][2]``."""
+        if self.ineq and row < self.num_general:
             return "ineq" + self.ineq.output.label(row)
-        if self.eq and row >= self.inequalities:
-            return "eq" + self.eq.output.label(row - self.inequalities)
-        row -= self.general
+        if self.eq and row >= self.num_inequalities:
+            return "eq" + self.eq.output.label(row - self.num_inequalities)
+        row -= self.num_general
         if row < len(self.lower_index):
             return "bounds lower" + self.variables.label(self.lower_index[row])
         return "bounds upper" + self.variables.label(self.upper_index[row - len(self.lower_index)])
@@ -198,16 +205,16 @@ class Auxiliary(NamedTuple):
 
     values: Traced  # of z, the values that they stand for
     presumptions: Traced  # of z, values that were presumed not to be positive
-    own_x: int
-    own_y: int
+    original_x: int
+    original_y: int
 
 
 @dataclass(frozen=True)
-class Form:
-    """All that compiled code depends on; equal forms share one compilation."""
+class Structure:
+    """All that compiled code depends on; equal structures share one compilation."""
 
-    leader: LevelForm
-    follower: LevelForm
+    leader: LevelStructure
+    follower: LevelStructure
     reads_multipliers: bool
     integer: tuple[int, ...] = ()  # entries of x
     convexity: Convexity = Convexity.UNKNOWN
@@ -223,7 +230,7 @@ class Form:
         return self._hash
 
     @property
-    def is_own(self) -> np.ndarray:
+    def is_original(self) -> np.ndarray:
         """Which entries of z the user stated."""
         x, y = self.auxiliary[2:] if self.auxiliary else (self.n, self.m)
         return np.concatenate([np.arange(self.n) < x, np.arange(self.m) < y])
@@ -238,39 +245,41 @@ class Form:
 
     @property
     def leader_inputs(self) -> int:
-        return self.n + self.m + self.reads_multipliers * self.follower.rows
+        return self.n + self.m + self.reads_multipliers * self.follower.num_constraints
 
     @property
     def unknowns(self) -> int:
         """The length of the paper's (x, y, u, v, w)."""
-        return self.n + self.m + self.leader.rows + 2 * self.follower.rows
+        return self.n + self.m + self.leader.num_constraints + 2 * self.follower.num_constraints
 
     @property
     def follower_is_polyhedral(self) -> bool:
         return all(f.degree_in_y <= 1 for f in (self.follower.ineq, self.follower.eq) if f)
 
     @property
-    def follower_rows_are_affine(self) -> bool:
+    def follower_constraints_are_affine(self) -> bool:
         """In x and y together. Multipliers then exist, and the feasible set moves smoothly."""
         return all(f.degree <= 1 for f in (self.follower.ineq, self.follower.eq) if f)
 
     @property
-    def follower_is_plainly_convex(self) -> bool:
+    def follower_kkt_is_exact(self) -> bool:
         """So that its optimality conditions are both necessary and sufficient."""
         is_convex = self.convexity >= Convexity.WITHIN_BOUNDS
-        return is_convex and self.follower_rows_are_affine and self.follower.objective.is_smooth
+        return (
+            is_convex and self.follower_constraints_are_affine and self.follower.objective.is_smooth
+        )
 
     @property
     def follower_is_linear(self) -> bool:
         return self.follower_is_polyhedral and self.follower.objective.degree_in_y <= 1
 
     def unpack(self, z: jax.Array) -> tuple[PyTree, PyTree]:
-        """x and y in the user's structure, from the last axis of z."""
+        """Return x and y in the user's structure, from the last axis of z."""
         x, y = z[..., : self.n], z[..., self.n :]
         return self.leader.variables.unpack(x), self.follower.variables.unpack(y)
 
     def pack_multipliers(self, multipliers: Multipliers) -> jax.Array:
-        """The vector (u, v, w)."""
+        """Return the vector (u, v, w)."""
         return jnp.concatenate(
             [
                 self.follower.pack_multipliers(multipliers.shared),
@@ -287,101 +296,107 @@ class Form:
         )
 
 
-class Units(NamedTuple):
+class Scaling(NamedTuple):
     """A change of units: user's z = origin + length * z, and each value over its own size."""
 
     origin: jax.Array
-    length: jax.Array
-    leader: jax.Array  # sizes of the objective and the rows
+    variable_scale: jax.Array
+    leader: jax.Array  # sizes of the objective and the constraints
     follower: jax.Array
 
     @property
-    def price(self) -> jax.Array:
+    def multiplier_scale(self) -> jax.Array:
         """The size of the follower's multipliers."""
         return self.follower[0] / self.follower[1:]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FlatProblem:
+class Model:
     """A form with its numbers. It is a pytree, so it passes through `jit` and `custom_jvp`."""
 
-    form: Form = field(metadata={"static": True})
+    structure: Structure = field(metadata={"static": True})
     params: Arrays
     leader_data: LevelData
     follower_data: LevelData
     auxiliary_data: tuple[Arrays, Arrays] = ((), ())
     # For each leaf of the levels' data: could the caller be differentiating with respect to it?
     moving: tuple[bool, ...] = field(default=(), metadata={"static": True})
-    units: Units | None = None
+    scaling: Scaling | None = None
 
-    def in_units(self, units: Units) -> Self:
-        return replace(self, units=units)
+    def with_scaling(self, scaling: Scaling) -> Self:
+        return replace(self, scaling=scaling)
 
     def frozen(self) -> Self:
-        """Without derivatives, and so the same to compiled code whatever is differentiated."""
+        """Return it without derivatives, and so the same whatever is differentiated."""
         return without_derivatives(self.with_moving(()))
 
     def with_moving(self, moving: tuple[bool, ...]) -> Self:
         return self if moving == self.moving else replace(self, moving=moving)
 
     def box(self) -> tuple[jax.Array, jax.Array]:
-        """The stated bounds on z."""
-        form = self.form
-        x_lower, x_upper = form.leader.box(form.leader.limits(self.params, self.leader_data))
-        y_lower, y_upper = form.follower.box(form.follower.limits(self.params, self.follower_data))
+        """Return the stated bounds on z."""
+        structure = self.structure
+        x_lower, x_upper = structure.leader.box(
+            structure.leader.limits(self.params, self.leader_data)
+        )
+        y_lower, y_upper = structure.follower.box(
+            structure.follower.limits(self.params, self.follower_data)
+        )
         return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
 
-    def tightened(self, z: jax.Array) -> jax.Array:
+    def completed(self, z: jax.Array) -> jax.Array:
         """Return z with each auxiliary variable at the value that it stands for."""
-        if self.form.auxiliary is None:
+        if self.structure.auxiliary is None:
             return z
         data = self.auxiliary_data[0]
-        values = self.form.auxiliary.values.evaluate(z, self.params, data, self.box)
-        return jnp.asarray(z).at[np.flatnonzero(~self.form.is_own)].set(values)
+        values = self.structure.auxiliary.values.evaluate(z, self.params, data, self.box)
+        return jnp.asarray(z).at[np.flatnonzero(~self.structure.is_original)].set(values)
 
-    def as_reported(self, z: jax.Array) -> jax.Array:
+    def projected(self, z: jax.Array) -> jax.Array:
         """Return z exactly within its bounds, and with exact auxiliary variables."""
-        return self.tightened(jnp.clip(z, *self.box()))
+        return self.completed(jnp.clip(z, *self.box()))
 
     def leader(
         self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None
     ) -> jax.Array:
-        """F and then the leader's rows, at z = (x, y) and the follower's multipliers w."""
+        """Return F and then the leader's constraints, at z = (x, y) and the follower's multipliers
+        w.
+        """
         point = self._in_user_units(z)
-        if self.form.reads_multipliers:
-            prices = self.form.follower.unpack_multipliers(
-                w * self.units.price if self.units else w
+        if self.structure.reads_multipliers:
+            multipliers = self.structure.follower.unpack_multipliers(
+                w * self.scaling.multiplier_scale if self.scaling else w
             )
-            point = jnp.concatenate([point, Packing.of(prices).pack(prices)])
-        values = self.form.leader.evaluate(
+            point = jnp.concatenate([point, Packing.of(multipliers).pack(multipliers)])
+        values = self.structure.leader.evaluate(
             point, self.params, self.leader_data, blocks, self._leader_box
         )
-        return values / self.units.leader if self.units else values
+        return values / self.scaling.leader if self.scaling else values
 
     def follower(self, z: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
-        """f and then the follower's rows."""
+        """Return f and then the follower's constraints."""
         point = self._in_user_units(z)
-        values = self.form.follower.evaluate(
+        values = self.structure.follower.evaluate(
             point, self.params, self.follower_data, blocks, self.box
         )
-        return values / self.units.follower if self.units else values
+        return values / self.scaling.follower if self.scaling else values
 
     def _leader_box(self) -> tuple[jax.Array, jax.Array]:
         lower, upper = self.box()
-        if not self.form.reads_multipliers:
+        if not self.structure.reads_multipliers:
             return lower, upper
-        level = self.form.follower
+        level = self.structure.follower
         least = level.unpack_multipliers(jnp.where(level.is_inequality, 0, -jnp.inf))
         floor = Packing.of(least).pack(least)
         return jnp.concatenate([lower, floor]), jnp.append(upper, jnp.full_like(floor, jnp.inf))
 
     def _in_user_units(self, z: jax.Array) -> jax.Array:
-        return self.units.origin + self.units.length * z if self.units else z
+        return self.scaling.origin + self.scaling.variable_scale * z if self.scaling else z
 
 
 def without_derivatives(tree: Any) -> Any:
-    """`lax.stop_gradient`, at no cost for the leaves that are not traced."""
+    """Apply `lax.stop_gradient`, at no cost for the leaves that are not traced."""
     if not is_traced(tree):
         return tree
 

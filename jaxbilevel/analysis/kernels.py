@@ -6,8 +6,9 @@ import numpy as np
 
 
 def window_places(params: Any, shape: Any, indices: np.ndarray, windows: Any) -> tuple[Any, Any]:
-    """For a gather or scatter: the flat place in an operand of `shape` that each entry of an
-    array of shape `windows` stands for, and whether its window lay within the operand.
+    """Return the flat place in the operand of each entry of a gather's or scatter's `windows`.
+
+    Also returns whether its window lay within the operand, which has this `shape`.
     """
     window_axes, collapsed, indexed, own_batch, index_batch = params["dimension_numbers"]
     grid = np.indices(windows, sparse=True)
@@ -88,7 +89,7 @@ def sliced(params: Any, operand: np.ndarray) -> np.ndarray:
 
 
 def as_matrices(params: Any, left: np.ndarray, right: np.ndarray) -> tuple[Any, Any, Any]:
-    """The operands of a `dot_general` as [batch, free, summed], and the shape of its result."""
+    """Return the operands of a `dot_general` as [batch, free, summed], and the shape of its result."""
     parts, shape = [], [left.shape[axis] for axis in params["dimension_numbers"][1][0]]
     for operand, summed, batch in zip((left, right), *params["dimension_numbers"], strict=True):
         free = [axis for axis in range(operand.ndim) if axis not in (*summed, *batch)]

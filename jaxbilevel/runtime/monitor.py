@@ -1,4 +1,4 @@
-"""The clock and the progress line of a plain call."""
+"""The clock and the progress line of an eager call."""
 
 import atexit
 import itertools
@@ -22,7 +22,7 @@ _OVERTIME_SHARE, _OVERTIME_SECONDS = 0.2, 0.25
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
-class Watch:
+class Monitor:
     """What the running work reports to, and asks whether it should stop."""
 
     def __init__(self, time_limit: float | None = None, shown: bool = False) -> None:
@@ -113,34 +113,34 @@ class Watch:
             self._bar.close()
 
 
-_current: ContextVar[Watch | None] = ContextVar("watch", default=None)
+_current: ContextVar[Monitor | None] = ContextVar("watch", default=None)
 _numbers = itertools.count()
-_by_number: weakref.WeakValueDictionary[int, Watch] = weakref.WeakValueDictionary()
-_workers: dict[threading.Thread, Watch] = {}
+_by_number: weakref.WeakValueDictionary[int, Monitor] = weakref.WeakValueDictionary()
+_workers: dict[threading.Thread, Monitor] = {}
 
 
 def is_overdue(number: int) -> bool:
     """Say whether the call with this number has been left, or is past its overtime."""
-    watch = _by_number.get(number)
-    return watch is None or watch.overtime_left() <= 0
+    monitor = _by_number.get(number)
+    return monitor is None or monitor.overtime_left() <= 0
 
 
-def current_watch() -> Watch:
-    return _current.get() or Watch()
+def current_monitor() -> Monitor:
+    return _current.get() or Monitor()
 
 
 @contextmanager
-def watching(time_limit: float | None, progress: bool | None) -> Iterator[Watch]:
-    watch = Watch(time_limit, _has_audience() if progress is None else progress)
-    token, _by_number[watch.number] = _current.set(watch), watch
+def monitoring(time_limit: float | None, progress: bool | None) -> Iterator[Monitor]:
+    monitor = Monitor(time_limit, _has_audience() if progress is None else progress)
+    token, _by_number[monitor.number] = _current.set(monitor), monitor
     try:
-        yield watch
+        yield monitor
     except (KeyboardInterrupt, SystemExit):
-        watch.was_interrupted = True
+        monitor.was_interrupted = True
         raise
     finally:
         _current.reset(token)
-        watch.close()
+        monitor.close()
 
 
 def _has_audience() -> bool:
@@ -151,13 +151,13 @@ def _has_audience() -> bool:
 def result_of(future: Future[Result]) -> Result:
     """Wait, while Ctrl-C and the progress line stay alive."""
     while not future.done():
-        current_watch().draw()
+        current_monitor().draw()
         wait([future], _TICK_SECONDS)
     return future.result()
 
 
 def in_background(function: Any, *arguments: Any) -> Future[Any]:
-    """Native code hears no signal, so it runs on a thread that the caller can walk away from."""
+    """Run native code, which hears no signal, on a thread that the caller can walk away from."""
     future: Future[Any] = Future()
 
     def work() -> None:
@@ -169,15 +169,15 @@ def in_background(function: Any, *arguments: Any) -> Future[Any]:
             del _workers[thread]
 
     thread = threading.Thread(target=work, name="jaxbilevel", daemon=True)
-    _workers[thread] = current_watch()
+    _workers[thread] = current_monitor()
     thread.start()
     return future
 
 
 @atexit.register
 def _wait_for_workers() -> None:
-    """Python must not shut down under native code, but after Ctrl-C nobody wants to wait."""
+    """Keep Python from shutting down under native code, but only briefly after Ctrl-C."""
     deadline = time.monotonic() + _EXIT_SECONDS
-    for thread, watch in list(_workers.items()):
+    for thread, monitor in list(_workers.items()):
         if thread.is_alive():
-            thread.join(max(0, deadline - time.monotonic()) if watch.was_interrupted else None)
+            thread.join(max(0, deadline - time.monotonic()) if monitor.was_interrupted else None)

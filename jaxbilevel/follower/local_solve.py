@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.follower.scaling import DISTINCT
 from jaxbilevel.follower.starts import Sampler
-from jaxbilevel.follower.units import DISTINCT
-from jaxbilevel.model.oracle import Oracle
+from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.safe import excess, largest
 
 _SCREENED = 8  # samples of which the best becomes a start
 _MAX_STEPS = 120
-_STEEPEST = 10  # times a point's extent
+_LARGEST_DERIVATIVE = 10  # times a point's extent
 _OFF_BOUND = 1e-6
-_PENALTY = 10  # on broken rows, when starts are compared
+_PENALTY = 10  # on broken constraints, when starts are compared
 # A large first barrier crosses ridges; a small one stays in the basin of its start.
 ROAMING, STAYING = 1e-2, 1e-4
 
@@ -27,7 +27,7 @@ class Replies(NamedTuple):
     y: jax.Array
     w: jax.Array
     value: jax.Array  # infinite unless the reply is feasible
-    steepness: jax.Array
+    derivative_scale: jax.Array
     ending: jax.Array  # of the interior-point method
 
     @property
@@ -36,7 +36,7 @@ class Replies(NamedTuple):
         return ended & jnp.isfinite(self.value)
 
     def table(self) -> jax.Array:
-        scalars = jnp.stack([self.value, self.steepness, self.ending], dtype=self.y.dtype)
+        scalars = jnp.stack([self.value, self.derivative_scale, self.ending], dtype=self.y.dtype)
         return jnp.concatenate([self.y, self.w, scalars])
 
     @classmethod
@@ -44,59 +44,82 @@ class Replies(NamedTuple):
         return cls(table[:m], table[m:-3], *table[-3:])
 
 
-def no_replies(oracle: Oracle, *shape: int) -> jax.Array:
-    """A table of replies that were never tried."""
-    blank = np.zeros(oracle.form.m + oracle.form.follower.rows + 3, oracle.follower.slope.dtype)
+def no_replies(derivatives: DenseDerivatives, *shape: int) -> jax.Array:
+    """Return a table of replies that were never tried."""
+    blank = np.zeros(
+        derivatives.structure.m + derivatives.structure.follower.num_constraints + 3,
+        derivatives.follower.linear.dtype,
+    )
     blank[-3:] = np.inf, 0, interior.NOT_FINITE
     return jnp.broadcast_to(blank.reshape(-1, *[1] * len(shape)), (len(blank), *shape))
 
 
 def descend(
-    oracle: Oracle, x: jax.Array, start: jax.Array, mu: Any, tol: Any, loose: Any, spare: Any = None
+    derivatives: DenseDerivatives,
+    x: jax.Array,
+    start: jax.Array,
+    mu: Any,
+    tol: Any,
+    loose: Any,
+    spare: Any = None,
 ) -> Replies:
     """Solve at each lane's x. The last few `spare` lanes are not waited for.
 
     A `loose` solve widens the inequalities a little. Its value, plus a charge, refutes points that
-    are optimal only thanks to a row that is all but met by a far better y. It is never a reply.
+    are optimal only thanks to a constraint that is all but met by a far better y. It is never a
+    reply.
     """
-    n, level, eps = oracle.form.n, oracle.form.follower, float(jnp.finfo(x.dtype).eps)
+    n, level, eps = (
+        derivatives.structure.n,
+        derivatives.structure.follower,
+        float(jnp.finfo(x.dtype).eps),
+    )
     widening = max(1e-6, 100 * eps)
     widened = np.concatenate([[False], level.is_inequality])[:, None] & loose
 
     def expand(y: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         weights = jnp.concatenate([jnp.ones_like(y[:1]), w])
-        found = oracle.follower.expand(jnp.concatenate([x, y]), [weights], fixed=n)
-        return found.values - jnp.where(widened, widening, 0), found.slopes, found.hessians[0]
+        found = derivatives.follower.expand(jnp.concatenate([x, y]), [weights], fixed=n)
+        return found.values - jnp.where(widened, widening, 0), found.jacobian, found.hessians[0]
 
-    program = interior.Program(expand, level.is_inequality[:, None], level.is_bound)
+    program = interior.NonlinearProgram(expand, level.is_inequality[:, None], level.is_bound)
     limits = interior.Limits(tol, _MAX_STEPS, radius=eps**-0.65, spare=spare)
     end = interior.minimise(program, start, mu, limits)
     feasible = end.infeasibility <= tol
-    # Steepness sets the leeway for ties, which a cusp's infinite slope must not widen.
-    steepness = jnp.minimum(end.steepness, _STEEPEST * (1 + largest(x) + largest(end.point)))
+    # That scale sets the leeway for ties, which a cusp's infinite gradient must not widen.
+    derivative_scale = jnp.minimum(
+        end.derivative_scale, _LARGEST_DERIVATIVE * (1 + largest(x) + largest(end.point))
+    )
     # Without multipliers, widening by δ can gain √δ honestly.
-    charge = jnp.where(loose, 3 * widening**0.5 * steepness, 0)
+    charge = jnp.where(loose, 3 * widening**0.5 * derivative_scale, 0)
     failed = (end.status == interior.DIVERGED) | (end.status == interior.NOT_FINITE)
     return Replies(
         y=end.point,
         w=jnp.where(feasible, end.multipliers, 0),
         value=jnp.where(feasible, end.objective + charge, jnp.inf),
-        steepness=steepness,
+        derivative_scale=derivative_scale,
         ending=jnp.where(loose & ~failed, interior.RUNNING, end.status).astype(x.dtype),
     )
 
 
-def scores(oracle: Oracle, x: jax.Array, points: jax.Array) -> jax.Array:
-    """f with a penalty on the rows, at points [m, tries, lanes] for x [n, lanes]."""
+def scores(derivatives: DenseDerivatives, x: jax.Array, points: jax.Array) -> jax.Array:
+    """Return f with a penalty on the constraints, at points [m, tries, lanes] for x [n, lanes]."""
     z = jnp.concatenate([jnp.broadcast_to(x[:, None], (len(x), *points.shape[1:])), points])
-    values = oracle.follower.values(z.reshape(len(z), -1)).reshape(-1, *points.shape[1:])
-    return values[0] + _PENALTY * excess(values[1:], oracle.form.follower.is_inequality).sum(axis=0)
+    values = derivatives.follower.values(z.reshape(len(z), -1)).reshape(-1, *points.shape[1:])
+    return values[0] + _PENALTY * excess(
+        values[1:], derivatives.structure.follower.is_inequality
+    ).sum(axis=0)
 
 
 def choose_start(
-    oracle: Oracle, sampler: Sampler, x: jax.Array, given: jax.Array, centre: Any, slots: jax.Array
+    derivatives: DenseDerivatives,
+    sampler: Sampler,
+    x: jax.Array,
+    given: jax.Array,
+    centre: Any,
+    slots: jax.Array,
 ) -> jax.Array:
-    """The given start if the follower's functions are finite there, or else a drawn one."""
+    """Return the given start if the follower's functions are finite there, or else a drawn one."""
     numbers = slots * _SCREENED + jnp.arange(_SCREENED)[:, None]
     drawn = sampler.draw(numbers, slots, jnp.where(slots % 4 < 2, centre, 0)[:, None])
     # A bound is often the edge of a domain, where derivatives are infinite.
@@ -104,7 +127,7 @@ def choose_start(
         is_on = jnp.abs(given - bound[:, None]) < _OFF_BOUND
         given = jnp.where(is_on, bound[:, None] + inward, given)
     points = jnp.concatenate([given[:, None], drawn], axis=1)
-    score, order = scores(oracle, x, points), jnp.arange(_SCREENED + 1)[:, None]
+    score, order = scores(derivatives, x, points), jnp.arange(_SCREENED + 1)[:, None]
     # Half the slots take the first sample, not the best, lest all fall into one wide basin.
     ranking = jnp.where(order == 0, -jnp.inf, jnp.where(slots % 2 == 0, score, order))
     usable = jnp.isfinite(score) & ((order > 0) | jnp.isfinite(given).all(axis=0))
@@ -112,30 +135,35 @@ def choose_start(
 
 
 def pick(options: jax.Array, choice: jax.Array) -> jax.Array:
-    """From [..., options, lanes], each lane's chosen option."""
+    """Return each lane's chosen option, from [..., options, lanes]."""
     is_chosen = jnp.arange(options.shape[-2])[:, None] == choice
     return jnp.where(is_chosen, options, 0).sum(axis=-2)
 
 
-def drift_of(oracle: Oracle, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The follower's values at z [n + m, lanes], and f's slope along a generic direction of x."""
-    form, step = oracle.form, float(jnp.finfo(z.dtype).eps ** 0.3)
-    nudge = np.pad(step * np.random.default_rng(0).uniform(0.5, 1.5, form.n), (0, form.m))
+def drift_of(derivatives: DenseDerivatives, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the follower's values at z [n + m, lanes], and f's change along a direction of x."""
+    structure, step = derivatives.structure, float(jnp.finfo(z.dtype).eps ** 0.3)
+    nudge = np.pad(step * np.random.default_rng(0).uniform(0.5, 1.5, structure.n), (0, structure.m))
     both = jnp.concatenate([z, z + nudge[:, None].astype(z.dtype)], axis=1)
-    values, nudged = jnp.split(oracle.follower.values(both), 2, axis=1)
+    values, nudged = jnp.split(derivatives.follower.values(both), 2, axis=1)
     return values, jnp.nan_to_num((nudged[0] - values[0]) / step, posinf=0, neginf=0)
 
 
 def tie_leeway(
-    x: jax.Array, y: jax.Array, phi: jax.Array, steepness: jax.Array, drift: jax.Array, tol: Any
+    x: jax.Array,
+    y: jax.Array,
+    phi: jax.Array,
+    derivative_scale: jax.Array,
+    drift: jax.Array,
+    tol: Any,
 ) -> jax.Array:
-    """A tie is a difference that moving x and y by the tolerance could explain.
+    """Return the difference in f that moving x and y by the tolerance could explain.
 
-    `drift` is the difference between the two replies' slopes in x.
+    `drift` is the difference between the two replies' gradients in x.
     """
     rounding = 30 * float(jnp.finfo(x.dtype).eps)
     error = 10 * tol + rounding * (1 + largest(x) + largest(y))
-    slope = steepness + jnp.minimum(jnp.abs(drift), _STEEPEST * (1 + largest(x)))
+    slope = derivative_scale + jnp.minimum(jnp.abs(drift), _LARGEST_DERIVATIVE * (1 + largest(x)))
     return error * slope + rounding * jnp.abs(phi)
 
 

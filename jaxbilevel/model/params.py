@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxbilevel.analysis.graph import frozen
+from jaxbilevel.analysis.graph import hashable
 from jaxbilevel.model.packing import as_floats, batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.sparse import SparseMatrix
@@ -21,7 +21,7 @@ class _Static:
     """A leaf that is held as it is, and compared by its contents."""
 
     def __init__(self, leaf: Any) -> None:
-        self.leaf, self._key = leaf, (type(leaf), frozen(leaf))
+        self.leaf, self._key = leaf, (type(leaf), hashable(leaf))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -36,29 +36,32 @@ class Module:
     """A pytree with leaves that are not numbers, such as a network's activations, held static."""
 
     arrays: tuple[Any, ...]
-    structure: Any = field(metadata={"static": True})
+    treedef: Any = field(metadata={"static": True})
     others: tuple[_Static | None, ...] = field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: PyTree, is_array: Callable[[Any], bool]) -> Self:
-        leaves, structure = jax.tree.flatten(tree)
+        leaves, treedef = jax.tree.flatten(tree)
         others = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
-        return cls(tuple(filter(is_array, leaves)), structure, others)
+        return cls(tuple(filter(is_array, leaves)), treedef, others)
 
     def whole(self) -> PyTree:
         arrays = iter(self.arrays)
-        return self.structure.unflatten(next(arrays) if o is None else o.leaf for o in self.others)
+        return self.treedef.unflatten(next(arrays) if o is None else o.leaf for o in self.others)
 
     def matching(self, tree: PyTree) -> Any:
-        """Of a tree shaped like the whole, the parts for the arrays. A scalar stands for all."""
+        """Return the parts for the arrays of a tree shaped like the whole.
+
+        A scalar stands for all.
+        """
         if tree is None or np.isscalar(tree) or hasattr(tree, "shape"):
             return tree
-        parts = zip(self.structure.flatten_up_to(tree), self.others, strict=True)  # type: ignore[attr-defined]
+        parts = zip(self.treedef.flatten_up_to(tree), self.others, strict=True)  # type: ignore[attr-defined]
         return tuple(part for part, other in parts if other is None)
 
 
 def restored(tree: PyTree) -> PyTree:
-    """With every `Module` as the user gave it."""
+    """Return the tree with every `Module` as the user gave it."""
 
     def is_module(node: Any) -> bool:
         return isinstance(node, Module)
@@ -105,7 +108,7 @@ def as_point(tree: PyTree, name: str) -> PyTree:
 
 
 def readings(params: PyTree) -> Iterator[PyTree]:
-    """Ways to pass params to the functions, of which the first that they accept is taken.
+    """Yield ways to pass params to the functions, of which the first that they accept is taken.
 
     First as the pytree that it is. Then with lists of numbers as arrays, then with pandas objects
     as dicts by label, and last with Python's integers and bools as constants, such as sizes.
@@ -126,7 +129,7 @@ def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tu
         params = _list_as_array(params)
     for tree in readings(params):
         axes = _axes_of(tree, in_axes)
-        leaves, structure = jax.tree.flatten(tree)
+        leaves, treedef = jax.tree.flatten(tree)
         stacked = tuple(
             None
             if axis is None or not leaf.ndim
@@ -143,7 +146,7 @@ def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tu
         pairs = zip(leaves, stacked, strict=True)
         yield (
             jax.tree.unflatten(
-                structure, [leaf if own is None else _one_of(own) for leaf, own in pairs]
+                treedef, [leaf if own is None else _one_of(own) for leaf, own in pairs]
             ),
             stacked,
         )
@@ -155,7 +158,7 @@ def _one_of(stacked: Any) -> jax.ShapeDtypeStruct:
 
 
 def _axes_of(tree: PyTree, in_axes: PyTree) -> list[int | None]:
-    """For each array of a reading. A sparse matrix is one matrix, and so is shared."""
+    """Return each array's batch axis. A sparse matrix is one matrix, and so is shared."""
 
     def is_whole(node: Any) -> bool:
         return isinstance(node, SparseMatrix)
@@ -172,8 +175,8 @@ def _axes_of(tree: PyTree, in_axes: PyTree) -> list[int | None]:
         ]
 
     try:
-        axes, structure = jax.tree.flatten(in_axes, lambda axis: axis is None)
-        parts = structure.flatten_up_to(restored(tree))  # type: ignore[attr-defined]
+        axes, treedef = jax.tree.flatten(in_axes, lambda axis: axis is None)
+        parts = treedef.flatten_up_to(restored(tree))  # type: ignore[attr-defined]
         return [axis for pair in zip(axes, parts, strict=True) for axis in spread(*pair)]
     except (TypeError, ValueError) as error:
         raise ValueError(
