@@ -119,7 +119,7 @@ def test_a_batch_equals_a_loop(kind):
 
 def test_only_a_tested_point_is_called_a_local_optimum():
     def leader(x, y, p):
-        return p[0] * (y - 1) ** 2 + p[1] * (jnp.floor(y) - y) ** 2 + p[2] * (x[1] ** 2 - 1) ** 2
+        return p[0] * (y - 1.5) ** 2 + p[1] * (jnp.floor(y) - y) ** 2 + p[2] * (x[1] ** 2 - 1) ** 2
 
     problem = jb.Problem(jb.Level(leader), jb.Level(lambda x, y, p: (y - x[0]) ** 2))
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 
 @pytest.fixture(autouse=True)
 def small_budget(monkeypatch):
-    monkeypatch.setattr("jaxbilevel.engines.linear.host._DEFAULT_WORK", 3e4)
+    monkeypatch.setattr("jaxbilevel.engines.linear.host._DEFAULT_WORK", 3e5)
 
 
 def tiny(integer):

@@ -113,7 +113,7 @@ class Monitor:
             self._bar.close()
 
 
-_current: ContextVar[Monitor | None] = ContextVar("watch", default=None)
+_current: ContextVar[Monitor | None] = ContextVar("monitor", default=None)
 _numbers = itertools.count()
 _by_number: weakref.WeakValueDictionary[int, Monitor] = weakref.WeakValueDictionary()
 _workers: dict[threading.Thread, Monitor] = {}

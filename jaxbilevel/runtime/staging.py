@@ -45,7 +45,7 @@ _LEAST_WEIGHT = 100  # equations that even an empty program counts for
 _LARGEST_BRIEF = 3000  # numbers in a stage's arguments
 _LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
 
-_is_dry_run: ContextVar[bool] = ContextVar("rehearsing", default=False)
+_is_dry_run: ContextVar[bool] = ContextVar("dry_run", default=False)
 
 
 def is_eager(tree: Any = None) -> bool:

@@ -18,7 +18,7 @@ _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
 _FREED_PAIRS, _NEARBY_NODES = 40, 300
 _FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
 _SAME_VALUE, _OTHER_POINT = 1e-9, 1e-5  # relatively; together they make a tie
-_MOST_PAIRS_FOR_TIES = 100  # beyond them, a tie is only noticed if the search meets it
+_MOST_SMALL_PAIRS = 100  # up to these a tree takes moments, and so can also look for ties
 
 
 class PartSearch:
@@ -54,6 +54,10 @@ class PartSearch:
             or current_monitor().time_limit is not None
         )
 
+    @property
+    def _is_small(self) -> bool:
+        return len(self.program.pairs.column) <= _MOST_SMALL_PAIRS
+
     def step(self) -> None:
         if self._starts == 1 and self._polyhedron is None:
             return self._relax()
@@ -61,7 +65,9 @@ class PartSearch:
             self._other_work, self._tree = self._other_work + self._tree.work, None
         tree, alternated = self._tree, self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
-        if self._starts < _FIRST_STARTS or (is_large and alternated < 2 * self.improved_at + 1e6):
+        # With integers each step of an alternation is a search of its own, so the tree goes first.
+        first_starts = 1 if self.program.is_integer.any() and self._is_small else _FIRST_STARTS
+        if self._starts < first_starts or (is_large and alternated < 2 * self.improved_at + 1e6):
             return self._alternate()
         shares = {self._alternate: alternated * (1 if is_large else 3)}
         if (self.can_branch or self.best is None) and not (tree and tree.is_finished):
@@ -119,7 +125,7 @@ class PartSearch:
     def look_for_ties(self) -> None:
         """Search a small program for the points as good as the best that lie furthest from it."""
         program = self.program
-        if self.best is None or len(program.pairs.column) > _MOST_PAIRS_FOR_TIES:
+        if self.best is None or not self._is_small:
             return
         with contextlib.suppress(Unbounded):
             if program.hessian.nnz:
