@@ -177,9 +177,7 @@ def _by_comparison(
 def _with_leader_constraints(
     model: Model, z: jax.Array, w: jax.Array, report: Report, tolerance: Tolerance
 ) -> Report:
-    """Add the leader's constraints to a report, so that an engine can learn of a broken one in
-    time.
-    """
+    """Add the leader's constraints to a report, so that an engine learns of a broken one."""
     if not (model.structure.leader.ineq or model.structure.leader.eq):
         return report
     is_broken = (
@@ -192,9 +190,7 @@ def _with_leader_constraints(
 def _leader_table(
     model: Model, z: jax.Array, w: jax.Array, tolerance: Tolerance
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the leader's values at the `neighbours`, and each constraint's violation over its
-    size.
-    """
+    """Return the leader's values at the `neighbours`, and each relative violation."""
     structure, table = model.structure, jax.vmap(model.leader, (0, None))(neighbours(model, z), w)
     sizes = constraint_changes(model, z, table).sum(axis=0)
     if structure.leader.ineq or structure.leader.eq:
@@ -226,9 +222,7 @@ def verdict_on(
     bound: jax.Array,
     tolerance: Tolerance,
 ) -> Verdict:
-    """Grant an engine's `claim` of success only if the report and the leader's constraints bear it
-    out.
-    """
+    """Grant a `claim` of success only if the report and the leader's constraints bear it out."""
     structure, (table, worst) = model.structure, _leader_table(model, z, w, tolerance)
     leader, follower = table[0], model.follower(z)
     broken = excess(leader[1:], structure.leader.is_inequality)

@@ -192,6 +192,8 @@ def test_a_reply_may_not_lean_on_a_row_that_vanishes():
     problem = jb.Problem(jb.Level(lambda x, y: x + y, bounds=(0, 1)), follower)
     solution = jb.solve(problem, 1.0, 1.0)
     assert not solution.success or solution.x > 1e-6 or solution.y > 0.99
+    assert jb.verify(problem, 0.0, 1.0).success and jb.verify(problem, 0.5, 0.0).success
+    assert not jb.verify(problem, 0.0, 0.0).success
 
 
 BESIDE_A_LARGE_ONE = {  # the best reply is y = x, where f is small

@@ -35,7 +35,7 @@ def test_only_the_table_and_the_hand_over_know_more_than_one_engine():
 
 def test_no_engine_checks_its_own_point_or_asks_whether_it_is_traced():
     for name, source in sources("engines/*/*.py").items():
-        assert not re.search(r"\b(check|verdict_on|is_plain|is_live|is_traced)\(", source), name
+        assert not re.search(r"\b(check|verdict_on|is_eager|is_concrete|is_traced)\(", source), name
 
 
 def test_only_one_file_leans_on_jaxs_internals():

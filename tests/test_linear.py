@@ -152,11 +152,14 @@ def test_a_transformed_call_stays_off_the_host_and_says_so():
     assert shapes.engine == "multistart"
 
 
-def test_a_large_follower_alone_and_a_time_limit():
+def test_a_large_follower_alone_and_a_spent_budget(monkeypatch):
+    monkeypatch.setattr("jaxbilevel.engines.linear.host._DEFAULT_WORK", 1e5)
     model = linear.tolls(5, 12, 20, 0)
-    solution = jb.solve(model.problem, model.x0, model.y0, time_limit=2)
-    assert solution.success and solution.out_of_time and "Time ran out" in solution.message
+    solution = jb.solve(model.problem, model.x0, model.y0)
+    assert solution.success and solution.termination == jb.Termination.WORK_LIMIT
     assert solution.leader_value < solution.bound < np.inf and not solution.proved
+    hurried = jb.solve(model.problem, model.x0, model.y0, time_limit=1e-3)
+    assert hurried.out_of_time and "Time ran out" in hurried.message and not hurried.proved
     assert jb.verify(model.problem, solution.x, solution.y).success
     assert not jb.verify(model.problem, solution.x + 5, solution.y).success
 

@@ -78,7 +78,7 @@ def descend(powers, heights, **limits):
 
 @pytest.mark.parametrize("count", [0, 1, 7, 200_000])
 def test_every_variable_gets_its_own_stride(count):
-    assert len(_strides(count)) == count
+    assert len(set(_strides(count).tolist())) == count
 
 
 def test_only_a_spare_straggler_is_left_behind():

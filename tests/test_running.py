@@ -139,3 +139,11 @@ def test_results_of_format_1_still_open():
     close([solution.x, *solution.multipliers.follower.ineq], [1, 4, 0, 0])
     assert "solved" in repr(jax.tree.map(lambda leaf: leaf[1], batch)) and batch.message
     close(jb.solve(FIRST, 6, 4, starts=pickle.loads(pickle.dumps(solution))).x, 1)
+
+
+def test_results_of_format_2_still_open():
+    solution, batch, reply = pickle.loads((ROOT / "tests/format_2.pickle").read_bytes())
+    assert solution.engine == "linear" and solution.proved and "proved" in repr(solution)
+    close([solution.x, solution.bound, reply.y], [1, 5, 3], 1e-4)
+    assert batch.handed_over.shape == batch.success.shape == (3,) and batch.message
+    assert "solved" in repr(jax.tree.map(lambda leaf: leaf[1], batch))

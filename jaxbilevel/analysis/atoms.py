@@ -30,7 +30,7 @@ class Atom(NamedTuple):
 def _rising(
     name: str, curvature: Any, least: float | None = None
 ) -> Callable[[Interval, Any], Image]:
-    """Return an increasing atom whose `curvature` is a range or gives one, defined above `least`."""
+    """Return an increasing atom above `least`, whose `curvature` is a range or gives one."""
 
     def image(inner: Interval, _: Any) -> Image:
         xp = array_module(inner)

@@ -185,7 +185,7 @@ class Graph:
         return primal, library_function(node.params), order and self._rule_key(node, order)
 
     def _rule_key(self, node: Node, order: int) -> Any:
-        """Return what a custom rule computes, since the rule is a closure made anew at each trace."""
+        """Return what a custom rule computes, since each trace makes the closure anew."""
         fixed_count = node.params["num_consts"]
         varied = [i for i, v in enumerate(node.inputs) if self.is_float(v) and i >= fixed_count]
 

@@ -89,7 +89,7 @@ def sliced(params: Any, operand: np.ndarray) -> np.ndarray:
 
 
 def as_matrices(params: Any, left: np.ndarray, right: np.ndarray) -> tuple[Any, Any, Any]:
-    """Return the operands of a `dot_general` as [batch, free, summed], and the shape of its result."""
+    """Return a `dot_general`'s operands as [batch, free, summed], and its result's shape."""
     parts, shape = [], [left.shape[axis] for axis in params["dimension_numbers"][1][0]]
     for operand, summed, batch in zip((left, right), *params["dimension_numbers"], strict=True):
         free = [axis for axis in range(operand.ndim) if axis not in (*summed, *batch)]

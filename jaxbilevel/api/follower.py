@@ -1,6 +1,5 @@
 """`best_response` and `verify`: the follower's problem at a given x."""
 
-import warnings
 from typing import Any
 
 from jaxbilevel.api.options import solver_tolerance, verify_tolerance
@@ -11,6 +10,7 @@ from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline import follower
+from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.staging import stage
 
@@ -59,10 +59,9 @@ def verify(
     tolerances = verify_tolerance(tol), solver_tolerance(None)
     verified, is_local = follower.verify(facts, z, key, *tolerances)
     if is_local:
-        warnings.warn(
+        warn(
             "verify looks only locally here, since the follower is not known to be convex and is "
-            "too large to search. Another basin may hold a better reply.",
-            stacklevel=3,
+            "too large to search. Another basin may hold a better reply."
         )
     return restored(_as_verification(verified, structure=facts.model.structure))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import Report
@@ -13,6 +14,7 @@ from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.flatten import Facts
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.reductions import SMOOTHING, Reduction
 from jaxbilevel.sensitivity.system import Conditions
 from jaxbilevel.stationarity.methods import Method
@@ -76,6 +78,18 @@ class Candidate(NamedTuple):
     proves_failure: jax.Array  # the model is infeasible or unbounded, as the status says
     out_of_time: jax.Array  # by a clock of the engine's own
     conditions: Conditions | None  # what holds it in place; without them it has no derivatives
+
+    @classmethod
+    def at(cls, model: Model, z: jax.Array, status: jax.Array, w: jax.Array | None = None) -> Self:
+        """Return a lone point with no bound and no derivatives.
+
+        Only F may need the multipliers w.
+        """
+        w = jnp.zeros(model.structure.follower.num_constraints, z.dtype) if w is None else w
+        values = model.leader(z, w, ("objective",)), model.follower(z, ("objective",))
+        tried = Tried(z[None], *values, status[None], status[None] == Status.SOLVED.value)
+        ending, no = jnp.int32(Termination.FINISHED.value), jnp.asarray(False)
+        return cls(z, None, status, ending, tried, jnp.full((), -jnp.inf, z.dtype), no, no, None)
 
     @property
     def proposal(self) -> Proposal:

@@ -1,7 +1,6 @@
 """The engines, and the rule that chooses among them."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxbilevel.engines.linear.engine import Linear
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.portfolio import hand_over_to_descent
 from jaxbilevel.model.model import Structure
+from jaxbilevel.runtime.context import warn
 
 
 class Entry(NamedTuple):
@@ -58,14 +58,13 @@ def warn_of_ignored_options(engine: type[Engine[Any]], request: Request) -> None
         ignored.remove("starts")
         ignored += ["all starts but the first"] * (request.starts != 1)
     if ignored:
-        warnings.warn(f"The {engine.name} engine ignores {' and '.join(ignored)}.", stacklevel=7)
+        warn(f"The {engine.name} engine ignores {' and '.join(ignored)}.")
 
 
 @functools.lru_cache(16)
 def _warn_once(name: str, _: Structure) -> None:
-    warnings.warn(
+    warn(
         f"The {name} engine would solve this model much better, but it runs on the host, which a "
         f"call under jit, vmap, grad or solve_batch does only when asked. Pass engine={name!r}, or "
-        "engine='multistart' to silence this.",
-        stacklevel=8,
+        "engine='multistart' to silence this."
     )

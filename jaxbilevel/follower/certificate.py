@@ -269,9 +269,7 @@ def _is_unbalanced(local: Linearisation, residual: jax.Array, allowed: Allowance
 def _hides_nothing(
     local: Linearisation, w: jax.Array, gains: jax.Array, would_move: jax.Array, allowed: Allowance
 ) -> jax.Array:
-    """Test alone the variables that would move, with their `gains`, or that lean on a slack
-    constraint.
-    """
+    """Test alone the variables that would move, or that lean on a slack constraint."""
     is_slack = local.level.is_inequality & (local.values < -_CLEARLY * allowed.violation)
     idle = jnp.where(is_slack, w, 0)
     gap = jnp.abs(jnp.where(would_move, gains, 0).sum()) + idle @ jnp.abs(local.values)

@@ -113,9 +113,7 @@ class Linearisation(NamedTuple):
         )  # type: ignore[return-value]
 
     def curvature(self, last: jax.Array | None = None, rounds: int = 1) -> jax.Array:
-        """Return the Hessian's diagonal, roughly, by Bradley and Murray's matrix-free
-        equilibration.
-        """
+        """Estimate the Hessian's diagonal, by Bradley and Murray's matrix-free equilibration."""
         probes = generic_probes(_PROBES, len(self.y), self.y.dtype)
 
         def improve(_: int, known: jax.Array) -> jax.Array:

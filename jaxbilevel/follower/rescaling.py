@@ -59,9 +59,7 @@ class _Kept(NamedTuple):
 
 
 class Rescaling(NamedTuple):
-    """The searches so far. While it is unfinished, search again from `schedule.displacement` and
-    `record`.
-    """
+    """The searches so far, and where the next one is to start."""
 
     schedule: _Schedule
     kept: _Kept | None

@@ -43,9 +43,7 @@ def escape_saddle(
     solver: Solver,
     most_products: Any = MOST_PRODUCTS,
 ) -> Escape:
-    """Return a short move that lowers the Lagrangian, while each constraint yields by its
-    `regularisation`.
-    """
+    """Return a short move that lowers the Lagrangian, under regularised constraints."""
     level, is_active = local.level, regularisation < scales.schur_diagonal
     direction = _most_negative_curvature(local, scales, regularisation, solver, most_products)
     # A function need not be defined beyond a bound.
@@ -91,9 +89,7 @@ def _most_negative_curvature(
     solver: Solver,
     most_products: Any,
 ) -> jax.Array:
-    """Return a direction along the held constraints that bends down most, roughly; or else a flat
-    one.
-    """
+    """Return roughly the direction of most negative curvature along the active constraints."""
     hessian_diagonal, size, dtype = scales.hessian_diagonal, len(local.y), local.y.dtype
     # Newton's matrix with the stiffness for a Hessian is definite, and keeps to the constraints.
     solve = local._replace(hessian=jnp.zeros_like).factor(

@@ -44,7 +44,7 @@ class ScaledProblem(NamedTuple):
         return largest(z) > jnp.where(self.remote.any(), _FAR_IF_IN_DOUBT, _FAR)
 
     def is_earned(self, z: jax.Array, earlier: Scaling) -> jax.Array:
-        """Say whether z lies far enough out to be judged by the looser tolerances of longer units."""
+        """Say whether z lies far enough out for the looser tolerances of longer units."""
         return (
             largest(jnp.where(self.scaling.variable_scale > 3 * earlier.variable_scale, z, 0))
             > _EARNED
@@ -52,9 +52,7 @@ class ScaledProblem(NamedTuple):
 
 
 class ScaledArrays(NamedTuple):
-    """A scaled problem as stages pass it on, with the derivatives' coefficients in place of its
-    functions.
-    """
+    """A scaled problem as stages pass it on, with coefficients in place of functions."""
 
     model: Model
     scaling: Scaling

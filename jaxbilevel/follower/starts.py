@@ -57,7 +57,7 @@ class Sampler(NamedTuple):
         return words.astype(self.lower.dtype) * 2.0**-31 - 1
 
     def draw(self, numbers: jax.Array, kinds: jax.Array, centre: jax.Array) -> jax.Array:
-        """Return points [variables, *numbers.shape] around `centre`; `kinds` picks their distances."""
+        """Return points [variables, *numbers.shape] around `centre`, at distances of `kinds`."""
         expand = (slice(None),) + (None,) * numbers.ndim
         _, lower, upper, user_radius, remote_radius = (field[expand] for field in self)
         unit = self.uniform(numbers)

@@ -1,6 +1,5 @@
 """Bounds in every spelling, as the finite entries of a flat vector."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jaxbilevel.model.packing import Packing, as_floats
 from jaxbilevel.model.params import Module
 from jaxbilevel.model.problem import PyTree, check_pair, is_list_of_pairs, respelt
 from jaxbilevel.runtime.arrays import array_module, is_traced
+from jaxbilevel.runtime.context import warn
 
 
 class Bounds(NamedTuple):
@@ -39,12 +39,11 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
             f"lower {lower[first]:g}, upper {upper[first]:g}. {remedy}"
         )
     if packing.size == 2 and _reads_two_ways(bounds):
-        warnings.warn(
+        warn(
             f"{name} {bounds} are read as (lower, upper), so the two variables lie in "
             f"[{lower[0]:g}, {upper[0]:g}] and [{lower[1]:g}, {upper[1]:g}]. If you meant SciPy's "
             f"pair for each variable, write {respelt(bounds)}. To keep this reading, write "
-            f"bounds=({list(bounds[0])}, {list(bounds[1])}).",
-            stacklevel=2,
+            f"bounds=({list(bounds[0])}, {list(bounds[1])})."
         )
     return Bounds(
         tuple(indices[0].tolist()),

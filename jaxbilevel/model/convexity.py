@@ -53,7 +53,7 @@ def input_intervals(
 def input_attributes(
     function: Traced, box: Interval, numbers: Sequence[Any], unknown: Interval = ANY
 ) -> list[DCPAttributes]:
-    """Return the `input_ranges` as facts, in which y varies."""
+    """Return the `input_intervals` as attributes, in which y varies."""
     pairs = zip(
         function.graph.inputs, input_intervals(function, box, numbers, unknown), strict=True
     )
@@ -63,7 +63,7 @@ def input_attributes(
 
 
 def _blocks(model: Model) -> list[tuple[Traced, Arrays, int]]:
-    """Return the functions that are curved in y, with their numbers and their places in the level."""
+    """Return the functions that are curved in y, with their numbers and their places."""
     parts = zip(model.structure.follower.functions, model.follower_data.captured, strict=True)
     return [(f, data, i) for i, (f, data) in enumerate(parts) if f and f.degree_in_y > 1]
 
@@ -129,7 +129,7 @@ def _is_convex_quadratic(function: Traced, numbers: list[Any], sign: int) -> boo
 
 
 def is_convex_quadratic_now(model: Model) -> bool | None:
-    """Say whether a quadratic objective is convex at the present params; None if they are traced."""
+    """Say whether a quadratic objective is convex at these params; None if they are traced."""
     level = model.structure.follower
     if model.structure.convexity >= Convexity.WITHIN_BOUNDS:
         return True

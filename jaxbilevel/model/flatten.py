@@ -6,7 +6,6 @@ they close over at that moment. Under a transformation those may be traced, so i
 
 import functools
 import itertools
-import warnings
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -32,6 +31,7 @@ from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.tracing import trace
 from jaxbilevel.runtime.arrays import concrete, is_traced, working_dtype
 from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.context import warn
 
 MAX_UNKNOWNS = 2500  # of the dense methods, whose time grows with the cube
 _SHAPES_KEPT = 8  # for each problem
@@ -85,7 +85,7 @@ _read = weakref.WeakKeyDictionary()
 
 
 def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Facts:
-    """Trace the problem for points like x and y, and the first of the `choices` of params to fit."""
+    """Trace the problem for points like x and y, and the first of the `choices` that fits."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
     if Packing.of(y).size == 0:
@@ -218,10 +218,9 @@ def too_large_for_dense(structure: Structure, what: str) -> str | None:
 
 @functools.cache
 def _warn_of_float32() -> None:
-    warnings.warn(
+    warn(
         "jaxbilevel is computing in float32, JAX's default, with tolerances to match. float64 is "
-        "the accurate choice: call jax.config.update('jax_enable_x64', True) at start-up.",
-        stacklevel=8,
+        "the accurate choice: call jax.config.update('jax_enable_x64', True) at start-up."
     )
 
 

@@ -105,9 +105,7 @@ class LevelStructure:
     def evaluate(
         self, point: jax.Array, params: Arrays, data: LevelData, blocks: Any, box: Any
     ) -> jax.Array:
-        """Return the objective to minimise and then the constraints, or only the named blocks of
-        them.
-        """
+        """Return the objective to minimise and the constraints, or only the named blocks."""
         blocks, pieces = blocks or _BLOCKS, []
         if "objective" in blocks:
             objective = self.objective.evaluate(point, params, data.captured[0], box)
@@ -360,9 +358,7 @@ class Model:
     def leader(
         self, z: jax.Array, w: jax.Array, blocks: tuple[str, ...] | None = None
     ) -> jax.Array:
-        """Return F and then the leader's constraints, at z = (x, y) and the follower's multipliers
-        w.
-        """
+        """Return F and the leader's constraints, at z = (x, y) and the follower's multipliers."""
         point = self._in_user_units(z)
         if self.structure.reads_multipliers:
             multipliers = self.structure.follower.unpack_multipliers(

@@ -2,7 +2,6 @@
 
 import enum
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -15,6 +14,7 @@ from jaxbilevel.model.packing import as_floats, batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.sparse import SparseMatrix
 from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
+from jaxbilevel.runtime.context import warn
 
 
 class _Static:
@@ -270,8 +270,7 @@ def warn_of_misaligned_labels(named: dict[str, PyTree]) -> None:
         for labels in leaf.axes if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes") else ():
             other_name, other = seen.setdefault(frozenset(labels), (name, labels))
             if len(other) == len(labels) and not other.equals(labels):
-                warnings.warn(
+                warn(
                     f"{name} and {other_name} have the same labels in different orders, but "
-                    "their entries are paired by position. Give both one index, with `reindex`.",
-                    stacklevel=5,
+                    "their entries are paired by position. Give both one index, with `reindex`."
                 )

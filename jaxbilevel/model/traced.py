@@ -137,7 +137,7 @@ class Traced:
         return jnp.where(finite.all(), values + jnp.where(beyond.any(), rise, 0), jnp.nan)
 
     def of_leaves(self, leaves: list[Any], params: Arrays, captured: Arrays) -> jax.Array:
-        """Evaluate on leaves, so that a new trace still shows which operations read x and which y."""
+        """Evaluate on leaves, so that a new trace shows which operations read x and which y."""
         if modes.is_restricted(self.graph):
             return self.evaluate(jnp.concatenate([a.ravel() for a in leaves]), params, captured)
         return jnp.asarray(joined(self.graph.interpret([*leaves, *params, *captured])))

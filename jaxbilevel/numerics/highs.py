@@ -58,8 +58,7 @@ class Optimum(NamedTuple):
 
 
 def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return powers of two for rows and columns that bring entries near one, and with them the
-    `sides`.
+    """Return powers of two for rows and columns that bring entries and `sides` near one.
 
     This is the least-squares scaling of Curtis and Reid (1972), so a change of units is undone.
     """

@@ -1,6 +1,6 @@
 """Three ways to solve the regularised Newton equations of a constrained minimisation:
 
-    (H + diag(diagonal)) d + Jᵀ v = -r,    J d - v / stiffness = -t
+    (H + diag(diagonal)) d + Jᵀ v = -r,    J d - v / constraint_weight = -t
 
 H and J are known only through their products. Each solver is static: it holds no numbers.
 """
@@ -36,9 +36,9 @@ class System(NamedTuple):
     scale: jax.Array  # an estimate of H's diagonal, never zero
 
     def reduced(self, direction: jax.Array) -> jax.Array:
-        """Return the product with H + diag + Jᵀ diag(stiffness) J."""
-        springs = self.vjp(self.constraint_weight * self.jvp(direction))
-        return self.hessian(direction) + self.diagonal * direction + springs
+        """Return the product with H + diag + Jᵀ diag(constraint_weight) J."""
+        constraint_term = self.vjp(self.constraint_weight * self.jvp(direction))
+        return self.hessian(direction) + self.diagonal * direction + constraint_term
 
     def solved_by(self, inverse: Callable[[jax.Array, Any], jax.Array]) -> Solve:
         def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
@@ -138,8 +138,8 @@ class ConjugateGradients(Solver):
 
     def factor(self, system: System) -> Solve:
         probes = generic_probes(4, len(system.constraint_weight), system.scale.dtype)
-        springs = jax.vmap(system.vjp)(probes * jnp.sqrt(system.constraint_weight))
-        diagonal = system.scale + system.diagonal + (springs**2).mean(axis=0)
+        constraint_term = jax.vmap(system.vjp)(probes * jnp.sqrt(system.constraint_weight))
+        diagonal = system.scale + system.diagonal + (constraint_term**2).mean(axis=0)
 
         def advance(state: _Iterate) -> _Iterate:
             image = system.reduced(state.direction)

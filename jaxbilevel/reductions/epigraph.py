@@ -96,7 +96,7 @@ class Epigraph:
     def _inputs(
         self, model: Model, function: Function, facts: Facts | None, presuming: bool
     ) -> list[Interval]:
-        """Return the ranges of a function's inputs; without a `facts`, for any params and x."""
+        """Return the ranges of a function's inputs; without `facts`, for any params and x."""
         traced, box, n = function.traced, known_box(model), model.structure.n
         if self.x is not None:
             x = concrete(self.x) if facts else None

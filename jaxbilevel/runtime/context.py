@@ -1,5 +1,8 @@
-"""The JAX settings under which the library's own code is traced."""
+"""The context of a call: the JAX settings for the library's own code, and the caller's line."""
 
+import os
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,3 +18,11 @@ def solver_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+def warn(message: str) -> None:
+    """Issue a warning from the line at which the user's code called the library."""
+    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__))
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

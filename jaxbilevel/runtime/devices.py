@@ -22,9 +22,7 @@ Result = TypeVar("Result")
 
 
 def over_devices(function: Callable[[Any, Any], Any], shared: Any, batch: Any, mesh: Any) -> Any:
-    """Return ``function(shared, batch)``, with axis 0 of `batch` and of the result split over
-    `mesh`.
-    """
+    """Return ``function(shared, batch)``, with axis 0 of the batch split over `mesh`."""
     if mesh is None:
         return function(shared, batch)
     ambient = jax.sharding.get_abstract_mesh()

@@ -53,9 +53,7 @@ def _jvp_where_varied(function: Callable[[Any], Any], primals: Any, tangents: An
 def with_derivatives(
     function: Callable[[Any, Any], Any], values: Any, inputs: Any, fixed: Any
 ) -> Any:
-    """Return `values`, with the derivatives of ``function(inputs, fixed)``, which runs only for
-    those.
-    """
+    """Return `values` with the derivatives of ``function(inputs, fixed)``, run only for those."""
     return values
 
 

@@ -21,8 +21,7 @@ def _inverse(product: Linear, vector: jax.Array, *_: Any) -> Linear:
 
 
 def follow_runs(model: Model, ends: Ends, penalties: jax.Array) -> tuple[jax.Array, ...]:
-    """Return each run's vector, F and f as functions of the parameters, and whether all is smooth
-    there.
+    """Return each run's vector, F and f as functions of params, and whether they are smooth.
 
     The residual is often not zero, so this takes the full Hessian of ½‖Υ‖², not JᵀJ.
     """

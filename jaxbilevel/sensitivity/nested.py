@@ -46,7 +46,7 @@ class NestedConditions:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NestedActiveSet:
-    # X over its lengths, and then the multipliers of the leader's other constraints.
+    # x over its lengths, and then the multipliers of the leader's other constraints.
     point: jax.Array
     length: jax.Array
     on_lower: jax.Array
@@ -152,9 +152,7 @@ def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Ar
 
 
 def _is_strict(model: Model, v: jax.Array, active_set: NestedActiveSet) -> jax.Array:
-    """Test that x is a stationary minimum, its equations are regular, and its constraints all
-    press.
-    """
+    """Test that x is a regular minimum, at which each active constraint has a multiplier."""
     structure, point, zero = model.structure, active_set.point, near_zero(v.dtype)
     level, gradient, is_minimum = structure.leader, jax.grad(_potential), jnp.asarray(True)
     stationarity, product = jax.linearize(lambda point: gradient(point, model, active_set), point)
@@ -178,7 +176,7 @@ def _is_strict(model: Model, v: jax.Array, active_set: NestedActiveSet) -> jax.A
     )
     stationary = largest(jnp.where(is_x, moves[0], 0)) <= 100 * zero
 
-    # Pressures are measured against the curvature, as the distance that they would move x.
+    # Multipliers are measured against the curvature, as the distance that they would move x.
     curvature = largest(product(perturbation)) + largest(
         v[level.is_bound] * active_set.length[level.bounded]
     )

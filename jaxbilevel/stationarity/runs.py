@@ -33,9 +33,7 @@ def run_all(
     history: bool,
     mesh: Mesh | None,
 ) -> tuple[Ends, Ends | None]:
-    """Return the ends, by penalty and then by start along one axis, and the paths if they are
-    wanted.
-    """
+    """Return the ends, by penalty and then by start along one axis, and perhaps the paths."""
     tol, method = float(method.tol), replace(method, tol=1.0)  # a new tol compiles nothing
     if feasible_start:
         starts = _feasible(model, starts)

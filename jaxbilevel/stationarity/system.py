@@ -40,9 +40,7 @@ def is_pair(structure: Structure) -> np.ndarray:
 
 
 def _radius(multiplier: jax.Array, row: jax.Array, smoothing: Any) -> tuple[jax.Array, jax.Array]:
-    """Return √(a² + b² + 2μ) and its reciprocal; both are zero, with zero gradient, at a biactive
-    pair.
-    """
+    """Return √(a² + b² + 2μ) and its reciprocal, both flat and zero at a biactive pair."""
     square = multiplier**2 + row**2 + 2 * smoothing
     root = jnp.sqrt(jnp.where(square == 0, 1, square))
     return jnp.where(square == 0, 0, root), jnp.where(square == 0, 0, 1 / root)
@@ -55,7 +53,7 @@ def fischer_burmeister(multiplier: jax.Array, row: jax.Array, smoothing: Any) ->
 def fischer_burmeister_slopes(
     multiplier: jax.Array, row: jax.Array, smoothing: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the paper's (τ, γ). At a biactive pair they are (1, -1), the limit as μ falls to zero."""
+    """Return the paper's (τ, γ), which at a biactive pair are (1, -1), their limit in μ."""
     _, reciprocal = _radius(multiplier, row, smoothing)
     return row * reciprocal + 1, multiplier * reciprocal - 1
 
@@ -193,7 +191,7 @@ def jacobian(model: Model, vector: jax.Array, penalty: jax.Array, smoothing: Any
 
 
 def starting_vectors(derivatives: DenseDerivatives, z: jax.Array) -> jax.Array:
-    """Return z with the paper's first multipliers: max(0.01, -g) for u and w, max(0.01, -G) for v."""
+    """Return z with the paper's first multipliers, max(0.01, -g) and max(0.01, -G)."""
     structure = derivatives.structure
     g = derivatives.follower.values(z)[1:]
     w = jnp.where(structure.follower.is_inequality[:, None], jnp.maximum(0.01, -g), 0)

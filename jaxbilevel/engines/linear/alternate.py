@@ -114,9 +114,7 @@ class Alternation:
         return complementary
 
     def unfinished_with_reply(self) -> np.ndarray | None:
-        """Return the last descent's unfinished end with the follower's reply, which closes its
-        pairs.
-        """
+        """Return the last descent's unfinished end, with the reply that closes its pairs."""
         return None if self._end is None else self._with_reply(self._end)
 
     def _first_penalties(self, u: np.ndarray) -> np.ndarray:
@@ -160,7 +158,7 @@ class Alternation:
         return np.bincount(columns, rates, len(u))
 
     def _with_reply(self, u: np.ndarray) -> np.ndarray:
-        """Return the follower's own reply to u's x, with a mark on the multipliers that it needs."""
+        """Return the follower's reply to u's x, with a mark on the multipliers that it needs."""
         program, (lower, upper) = self.program, self.program.polyhedron[3:5]
         primal, is_y = program.kind != W, program.kind == Y
         if not is_y.any():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel import reductions
-from jaxbilevel.engines.base import Candidate, Engine, Proposal, Request, Task, Tried
+from jaxbilevel.engines.base import Candidate, Engine, Proposal, Request, Task
 from jaxbilevel.engines.linear import fit
 from jaxbilevel.engines.linear.host import HostResult, solve_on_host
 from jaxbilevel.follower.selection import linear_solver_for
@@ -98,13 +98,9 @@ def _as_candidate(model: Model, outcome: HostResult) -> Candidate:
 
     z, w = jnp.split(outcome.point, [structure.n + structure.m])
     z, w = model.projected(z), jnp.where(structure.follower.is_inequality, jnp.maximum(w, 0), w)
-    values = model.leader(z, w, ("objective",)), model.follower(z, ("objective",))
-    return Candidate(
-        z=z,
+    return Candidate.at(model, z, status, w)._replace(
         multipliers=FlatMultipliers(w, *split_constraints(structure, outcome.duals)[:2]),
-        status=status,
         termination=outcome.termination,
-        tried=Tried(z[None], *values, status[None], status[None] == Status.SOLVED.value),
         bound=jnp.where(misread, -jnp.inf, outcome.bound),
         proves_failure=outcome.proves_failure & ~misread,
         out_of_time=outcome.out_of_time,

@@ -93,7 +93,7 @@ class LPCC(NamedTuple):
         )
 
     def components(self) -> np.ndarray:
-        """Return a label for each column, equal within a problem that is independent of the rest."""
+        """Label each column by the independent problem to which it belongs."""
         size = len(self.cost)
         own = np.flatnonzero(self.block >= 0)
         together = from_entries(1, self.block[own], own, (self.block.max() + 1, size))

@@ -19,8 +19,7 @@ _SAME_POINT = 1e-6
 def cut(
     structure: Structure, lanes: Lanes, selection: Selection, replies: Replies, competitors: Replies
 ) -> tuple[ValueFunctionCuts, jax.Array]:
-    """Let cuts follow their local solutions, the `competing minimisers`, and add the reply that
-    refutes a point.
+    """Let cuts follow their local minimisers, and add the reply that refutes a point.
 
     Also returns the lanes that should go on from their own point, under those cuts.
     """

@@ -114,9 +114,7 @@ def judge(
 def _measure(
     derivatives: DenseDerivatives, x: jax.Array, options: jax.Array, tol: Any
 ) -> list[jax.Array]:
-    """Return F, its doubt from a reply's multipliers, f, its drift in x, and each level's worst
-    constraint.
-    """
+    """Return F, its doubt, f, its drift in x, and each level's worst constraint."""
     structure, shape = derivatives.structure, options.shape[1:]
     points = jnp.concatenate([jnp.broadcast_to(x[:, None], (structure.n, *shape)), options])
     points = points.reshape(len(points), -1)

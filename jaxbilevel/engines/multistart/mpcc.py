@@ -140,8 +140,7 @@ def _solve_tile(
 
 
 def _pins(scaled: ScaledProblem, last: interior.Outcome, wanted: jax.Array) -> jax.Array | None:
-    """Return where to hold each entry of x that jammed a solve against its bound; NaN for the
-    others.
+    """Return where to hold each entry of x that jammed against its bound; NaN for the others.
 
     A root has an infinite gradient at zero, and no value beyond, so Newton's steps cannot end
     there.
