@@ -4,6 +4,8 @@ from jaxbilevel.api.follower import best_response, verify
 from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
 from jaxbilevel.api.results import Reply, Run, Solution, Verification
 from jaxbilevel.api.solve import solve, solve_batch
+from jaxbilevel.api.trainer import Trainer, TrainerState
+from jaxbilevel.follower.methods import FirstOrder, LocalNewton
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import Level, Problem
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
@@ -13,11 +15,13 @@ from jaxbilevel.stationarity.methods import GaussNewton, LevenbergMarquardt, Pse
 
 __all__ = [
     "Diagnosis",
+    "FirstOrder",
     "FollowerCheck",
     "GaussNewton",
     "Level",
     "LevelMultipliers",
     "LevenbergMarquardt",
+    "LocalNewton",
     "Multipliers",
     "Problem",
     "PseudoNewton",
@@ -27,6 +31,8 @@ __all__ = [
     "Solution",
     "Status",
     "Termination",
+    "Trainer",
+    "TrainerState",
     "Verification",
     "best_response",
     "diagnose",

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxbilevel.analysis import intervals
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, Interval
+from jaxbilevel.analysis.piecewise import Pieces
 from jaxbilevel.runtime.arrays import array_module
 
 
@@ -83,6 +86,20 @@ def _absolute(inner: Interval, _: Any) -> Image:
     )
 
 
+def _piecewise(inner: Interval, pieces: Pieces) -> Image:
+    squares = [c[2] for c in pieces.coefficients]
+    curvature = intervals.signs(Interval(min(squares), max(squares)))
+    if min(squares) < 0 < max(squares):
+        return Image(ANY, ANY, ANY)
+    xp = array_module(inner)
+    ends = (pieces(xp.asarray(end, float), order=1) for end in inner)
+    derivative = intervals.hull(*map(intervals.exactly, ends))
+    # A convex one is least at a joint, at a vertex, or far out.
+    vertices = [-c1 / (2 * c2) for _, c1, c2 in pieces.coefficients if c2]
+    values = pieces(np.array([-np.inf, *pieces.joints, *vertices, np.inf]))
+    return Image(Interval(values.min(), values.max()), derivative, curvature)
+
+
 ATOMS: dict[str, Callable[[Interval, Any], Image]] = {
     "abs": _absolute,
     "cosh": lambda inner, _: Image(NONNEGATIVE, inner, NONNEGATIVE),
@@ -93,6 +110,7 @@ ATOMS: dict[str, Callable[[Interval, Any], Image]] = {
     "log": _rising("log", NONPOSITIVE, 0.0),
     "log1p": _rising("log1p", NONPOSITIVE, -1.0),
     "logistic": lambda inner, _: Image(Interval(0.0, 1.0), NONNEGATIVE, intervals.negative(inner)),
+    "piecewise_quadratic": _piecewise,
     "pow": _power,
     "rsqrt": lambda inner, _: Image(NONNEGATIVE, NONPOSITIVE, NONNEGATIVE),
     "sqrt": _rising("sqrt", NONPOSITIVE, 0.0),

@@ -18,6 +18,7 @@ from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, ZERO, Interval
 from jaxbilevel.analysis.primitives import apply, data_of, describe, is_on_host
 from jaxbilevel.runtime.arrays import array_module
+from jaxbilevel.runtime.compat import SOFTMAX
 
 _LONGEST_SHIFT = 5  # operations between the maximum and its stop_gradient, as in logsumexp
 
@@ -33,6 +34,8 @@ class DCPAttributes(NamedTuple):
     # Never negative where the value's square root, or its logarithm, is known to be convex.
     root: Interval | None = None
     log: Interval | None = None
+    log_concave: Interval | None = None  # likewise, where its logarithm is known to be concave
+    is_logistic: bool = False  # of an affine value, so that one minus it is log-concave too
     multiple_of: int | None = None  # for y log y: it is c u, or c u + d with c u, d >= 0,
     shifted: bool = False
     log_of: int | None = None  # or a log(such a value) + b
@@ -125,6 +128,12 @@ class _Rules(NamedTuple):
             return operands
         if is_shift(self.graph, node):
             return [DCPAttributes(ANY)]
+        if (
+            node.name == "convert_element_type"
+            and not varies
+            and self.graph.types[node.inputs[0]][1] == np.bool_
+        ):
+            return [DCPAttributes(Interval(0.0, 1.0))]
         results = self._by_rule(node, operands) if self.graph.is_float(node.outputs[0]) else None
         if results is not None:
             return results
@@ -139,15 +148,13 @@ class _Rules(NamedTuple):
             case "add" | "add_any":
                 return [_sum(*operands)]
             case "sub":
-                return [_sum(operands[0], _scaled(operands[1], intervals.exactly(-1.0)))]
+                return [_difference(*operands)]
             case "neg":
                 return [_scaled(operands[0], intervals.exactly(-1.0))]
             case "mul":
                 return [self._product(*operands)]
             case "div":
-                return [
-                    self._product(operands[0], self._through(Atom("integer_pow", -1), operands[1]))
-                ]
+                return [self._quotient(*operands)]
             case "xlogy":
                 return [self._product(operands[0], self._through(Atom("log"), operands[1]))]
             case "dot_general":
@@ -161,6 +168,8 @@ class _Rules(NamedTuple):
             case "pow" if not operands[0].varies:
                 exponent = _scaled(operands[1], Atom("log")(operands[0].value).value)
                 return [self._through(Atom("exp"), exponent)]
+        if node.name == SOFTMAX and operands[-1].degree == 1:
+            return [DCPAttributes(Interval(0.0, 1.0), ANY, math.inf, log_concave=NONNEGATIVE)]
         if describe(node).data:
             return self._rearranged(node, operands)
         if node.name not in ATOMS:
@@ -186,7 +195,11 @@ class _Rules(NamedTuple):
             certificate = inner.log
         if certificate is not None:
             curvature = intervals.where(certificate.low >= 0, NONNEGATIVE, curvature)
-        is_convex = own.low >= 0
+        if atom.name == "log" and inner.log_concave is not None:
+            curvature = intervals.where(inner.log_concave.low >= 0, NONPOSITIVE, curvature)
+        is_convex, log_concave = own.low >= 0, None
+        if atom.name in ("exp", "logistic"):
+            log_concave = intervals.where(own.high <= 0, NONNEGATIVE, ANY)
         root = (is_convex & (inner.value.low >= 0)) | (is_convex & (own.high <= 0))
         log = intervals.where(is_convex, NONNEGATIVE, ANY) if atom.name == "exp" else None
         if atom.name == "abs" and inner.log is not None:  # logsumexp takes |Σ exp|
@@ -199,8 +212,24 @@ class _Rules(NamedTuple):
             derivative=intervals.times(found.derivative, inner.derivative),
             root=intervals.where(root, NONNEGATIVE, ANY) if atom.is_square else None,
             log=log,
+            log_concave=log_concave,
+            is_logistic=atom.name == "logistic" and inner.degree == 1,
             log_of=inner.multiple_of if atom.name == "log" else None,
         )
+
+    def _quotient(self, top: DCPAttributes, bottom: DCPAttributes) -> DCPAttributes:
+        found = self._product(top, self._through(Atom("integer_pow", -1), bottom))
+        if not bottom.varies:
+            return found
+        if top.root is not None:  # quadratic over linear, as in Boyd and Vandenberghe, 3.2.6
+            is_concave = _curvature(self._usable(bottom)).high <= 0
+            holds = (top.root.low >= 0) & is_concave & (bottom.value.low >= 0)
+            found = found._replace(curvature=intervals.where(holds, NONNEGATIVE, _curvature(found)))
+        above = top.log_concave if top.varies else top.value
+        if above is None or bottom.log is None:
+            return found
+        holds = (above.low >= 0) & (bottom.log.low >= 0)  # as in a softmax
+        return found._replace(log_concave=intervals.where(holds, NONNEGATIVE, ANY))
 
     def _extreme(self, node: Node, operands: list[DCPAttributes]) -> DCPAttributes:
         shapes = [self.graph.shape(value) for value in node.inputs]
@@ -296,11 +325,15 @@ class _Rules(NamedTuple):
         if not any(part.varies for part in data):
             return [DCPAttributes(value) for value in values]
         roots, logs = (nothing if parts is None else image(parts) for parts in _certificates(data))
-        columns = zip(values, image(list(map(_curvature, data))), roots, logs, strict=True)
-        degree = _degree_of_sum(data)
+        concave = [part.log_concave for part in data if part.log_concave is not None]
+        is_moved = len(concave) == len(data) and not describe(node).sums
+        curvatures, degree = image(list(map(_curvature, data))), _degree_of_sum(data)
+        columns = zip(
+            values, curvatures, roots, logs, image(concave) if is_moved else nothing, strict=True
+        )
         return [
-            DCPAttributes(value, curvature, degree, root=root, log=log)
-            for value, curvature, root, log in columns
+            DCPAttributes(value, curvature, degree, root=root, log=log, log_concave=log_concave)
+            for value, curvature, root, log, log_concave in columns
         ]
 
 
@@ -335,6 +368,14 @@ def _scaled(known: DCPAttributes, factor: Interval) -> DCPAttributes:
         shifted=known.shifted,
         log_of=known.log_of,
     )
+
+
+def _difference(left: DCPAttributes, right: DCPAttributes) -> DCPAttributes:
+    found = _sum(left, _scaled(right, intervals.exactly(-1.0)))
+    if left.varies or not right.is_logistic:
+        return found
+    is_one = (left.value.low == 1) & (left.value.high == 1)
+    return found._replace(log_concave=intervals.where(is_one, NONNEGATIVE, ANY))
 
 
 def _sum(*terms: DCPAttributes) -> DCPAttributes:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis.graph import Graph, Node, hashable
+from jaxbilevel.analysis import piecewise
+from jaxbilevel.analysis.graph import Graph, Node, hashable, names_in
 from jaxbilevel.analysis.primitives import PRIMITIVES, describe
 from jaxbilevel.runtime.compat import TRANSPARENT_FUNCTIONS, library_function
 from jaxbilevel.runtime.context import solver_settings
@@ -17,13 +19,7 @@ from jaxbilevel.runtime.context import solver_settings
 MOST_UNROLLED = 60_000  # operations; analysing more takes longer than most solves
 
 
-def expand(
-    graph: Graph, variables: Sequence[int] = (), most_unrolled: int = MOST_UNROLLED
-) -> Graph:
-    """Return an equivalent graph with the same inputs.
-
-    Rare primitives that depend on the inputs `variables` are restated in common ones.
-    """
+def _unified(graph: Graph, variables: Sequence[int], most_unrolled: int) -> Graph:
     result = Graph(list(graph.types), list(graph.inputs), dict(graph.fixed))
     seen: dict[Any, Sequence[int]] = {}
     varying = set(variables)
@@ -64,6 +60,28 @@ def expand(
     result.outputs = [renamed.get(value, value) for value in graph.outputs]
     result.prune()
     return result
+
+
+def expand(
+    graph: Graph, variables: Sequence[int] = (), most_unrolled: int = MOST_UNROLLED
+) -> Graph:
+    """Return an equivalent graph with the same inputs.
+
+    Rare primitives that depend on the inputs `variables` are restated in common ones.
+    """
+    result = _unified(graph, variables, most_unrolled)
+    nodes, _ = piecewise.recognise(result, result.fixed)
+    result = replace(result, nodes=nodes)
+    result.prune()
+    return result
+
+
+def structural_numbers(graph: Graph, numbers: dict[int, Any]) -> set[int]:
+    """Return those of the `numbers` that decide the function's kind, as Huber's threshold does."""
+    if not any(describe(name).kink for node in graph.nodes for name in names_in(node)):
+        return set()
+    unified = _unified(graph, (), 0)
+    return piecewise.recognise(unified, unified.fixed | numbers)[1].intersection(numbers)
 
 
 def _named_by_meaning(graph: Graph, node: Node) -> Node:

@@ -239,10 +239,15 @@ def as_stored(number: Any, dtype: Any) -> Any:
     return number if isinstance(number, jax.Array) else np.array(number, dtype)
 
 
-def with_numbers_apart(jaxpr: Any, dtype: Any) -> tuple[Graph, tuple[Any, ...]]:
+def with_numbers_apart(
+    jaxpr: Any,
+    dtype: Any,
+    structural: Callable[[Graph, dict[int, Any]], set[int]] = lambda *_: set(),
+) -> tuple[Graph, tuple[Any, ...]]:
     """Return the graph, whose inputs are the jaxpr's and then the numbers that it closed over.
 
-    Those are a vector of all plain floats, and each array or traced value.
+    Those are a vector of all plain floats, and each array or traced value. The numbers that
+    `structural` picks stay part of the graph.
     """
     graph = Graph()
     graph.inputs = [graph.new(v.aval.shape, v.aval.dtype) for v in jaxpr.jaxpr.invars]
@@ -265,6 +270,7 @@ def with_numbers_apart(jaxpr: Any, dtype: Any) -> tuple[Graph, tuple[Any, ...]]:
     graph.prune()
     read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
     arrays = {value: number for value, number in found.items() if value in read}
+    graph.fixed |= {value: arrays.pop(value) for value in sorted(structural(graph, arrays))}
     scalars = tuple(v for v, a in arrays.items() if isinstance(a, np.ndarray) and not a.ndim)
     if scalars:
         vector = graph.new((len(scalars),), dtype)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.analysis import curvature, intervals
+from jaxbilevel.analysis.degree import degrees
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.intervals import Interval
 from jaxbilevel.analysis.monotonicity import monotonicity
@@ -24,11 +25,34 @@ class Kink(NamedTuple):
     # The outputs gain, or stay, when a maximum falls or a minimum rises: a bound on it is tight.
     is_monotone: bool = False
     is_avoided: bool = False  # they lose: no optimum lies on the kink
+    squares: tuple[Node, ...] = ()  # of a 2-norm, whose `node` is the square root of their sum
 
 
 def may_hold_kinks(graph: Graph, variables: Sequence[int]) -> bool:
     varying = graph.dependents(variables)
     return any(describe(node).kink and _can_break(graph, node, varying) for node in graph.nodes)
+
+
+def find_norms(graph: Graph, variables: Sequence[int]) -> dict[int, tuple[Node, ...]]:
+    """Return each square root of a plain sum of squares of affine values, with those squares."""
+    roots = [node for node in graph.nodes if node.name == "sqrt"]
+    known = degrees(graph, variables) if roots else {}
+
+    def squares(value: int) -> tuple[Node, ...] | None:
+        node = graph.makers.get(value)
+        if node is None or known[value] != 2:
+            return None
+        is_own_product = node.name in ("mul", "dot_general") and node.inputs[0] == node.inputs[1]
+        if node.name == "integer_pow" or (
+            is_own_product and (node.name == "mul" or len(graph.shape(node.inputs[0])) == 1)
+        ):
+            return (node,)
+        if node.name not in ("add", "broadcast_in_dim", "reduce_sum", "reshape", "squeeze"):
+            return None
+        parts = [squares(operand) for operand in node.inputs]
+        return sum(filter(None, parts), ()) if all(parts) else None
+
+    return {node.outputs[0]: found for node in roots if (found := squares(node.inputs[0]))}
 
 
 def _can_break(graph: Graph, node: Node, varying: set[int]) -> bool:
@@ -45,11 +69,13 @@ def find_kinks(
     known: list[Interval],
     presumed: list[Interval],
     sign: int,
+    with_norms: bool = False,
 ) -> tuple[list[Kink], dict[int, Interval]]:
     """Return the kinks, and the range that was presumed of each constant on which they rest.
 
     Outputs are better when `sign` times them is lower; a sign of zero marks equalities. What is
-    `known` of the inputs says where the kinks are, and what is `presumed` their sides.
+    `known` of the inputs says where the kinks are, and what is `presumed` their sides. `with_norms`
+    adds the 2-norms that the outputs would rather have smaller.
     """
     values, varying = curvature.value_intervals(graph, known), graph.dependents(variables)
     # What only feeds the shift of a logsumexp changes nothing.
@@ -66,6 +92,7 @@ def find_kinks(
         if describe(node).kink and node.outputs in felt and _can_break(graph, node, varying)
         if not _is_smooth(node, values, node.outputs[0] not in not_only_squared)
     ]
+    norms = find_norms(graph, variables) if with_norms else {}
     # Before a cusp or a jump, an extra variable would only stand where Newton's steps fail.
     rough = [node for node in graph.nodes if node.name in ("pow", "sqrt")]
     rough += [node for node in found if node.name == "select_n"]
@@ -73,10 +100,11 @@ def find_kinks(
     has_epigraph = {
         n.outputs: n for n in found if describe(n).has_epigraph and n.outputs not in before
     }
-    if not has_epigraph:
+    if not (has_epigraph or norms):
         return [Kink(node, False) for node in found], {}
 
-    loose = list(has_epigraph.values())
+    lone_norms = [graph.makers[value] for value in norms if (value,) not in before]
+    loose = [*has_epigraph.values(), *lone_norms]
     certain, likely = (curvature.value_intervals(graph, each, loose) for each in (known, presumed))
     adjoints, weights = monotonicity(graph, likely, [node.outputs[0] for node in loose])
 
@@ -87,6 +115,9 @@ def find_kinks(
         costs, gains = moves[:: -sign if "min" in node.name else sign]
         return Kink(node, True, not gains, bool(gains and not costs))
 
+    def is_minimised(node: Node) -> bool:
+        return not adjoints[node.outputs[0]].reshape(2, -1).any(axis=1)[::sign][1]
+
     doubtful = [v for v in weights if not _is_within(certain[v], intervals.signs(likely[v]))]
     presumptions = {
         value: likely[value]
@@ -96,7 +127,10 @@ def find_kinks(
         if value not in varying and not _is_within(certain[value], likely[value])
     }
     signs = {value: intervals.signs(likely[value]) for value in doubtful if value not in varying}
-    return list(map(judged, found)), signs | presumptions
+    smaller = [
+        Kink(n, True, True, squares=norms[n.outputs[0]]) for n in lone_norms if is_minimised(n)
+    ]
+    return [*map(judged, found), *smaller], signs | presumptions
 
 
 def holds(graph: Graph, inputs: list[Interval], presumptions: dict[int, Interval]) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxbilevel.analysis import decompositions, kernels
 from jaxbilevel.analysis.graph import Node
 from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.compat import SOFTMAX
 
 _ALL, _NONE = slice(None), slice(0)
 
@@ -126,7 +127,9 @@ PRIMITIVES: dict[str, Primitive] = {
     **{name: _entrywise(getattr(np, name)) for name in _SMOOTH.split()},
     **{name: _entrywise() for name in _SMOOTH_IN_JAX.split()},
     **{name: _entrywise(is_function=True) for name in ("logaddexp2", "xlog1py", "xlogy")},
+    SOFTMAX: Primitive(is_function=True),
     "logaddexp": _entrywise(np.logaddexp, is_increasing=True, is_function=True),
+    "piecewise_quadratic": Primitive(lambda p, a: p["y"](a), is_elementwise=True, is_smooth=False),
     "pow": _entrywise(np.power, is_smooth=False),
     "sqrt": _entrywise(np.sqrt, is_smooth=False),
     **{name: _entrywise(is_smooth=False) for name in ("atan2", "cbrt")},

@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from jaxbilevel.api.options import solver_tolerance, verify_tolerance
+from jaxbilevel.api import first_order
+from jaxbilevel.api.options import as_smoothing, solver_tolerance, verify_tolerance
 from jaxbilevel.api.results import Reply, Verification
+from jaxbilevel.follower.methods import FirstOrder, LocalNewton
 from jaxbilevel.model import inputs
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.params import restored
@@ -15,7 +17,6 @@ from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.staging import stage
 
 
-@unsharded
 def best_response(
     problem: Problem,
     x: PyTree,
@@ -24,17 +25,44 @@ def best_response(
     *,
     key: Any = None,
     tol: float | None = None,
+    method: LocalNewton | FirstOrder | None = None,
+    smoothing: float = 0.0,
 ) -> Reply:
     """Solve the follower's problem at x, from y0.
 
-    A follower that is not known to be convex is searched from many more starts, but only in a
-    model of up to 2,500 unknowns. In a larger one the reply is a local minimum.
+    A convex follower takes one solve, which y0 warm-starts. Any other is searched from many more
+    starts, but only in a model of up to 2,500 unknowns; in a larger one the reply is a local
+    minimum. The leader plays no part, so among tied replies any one may be returned. The answer is
+    differentiable with respect to x too.
 
-    The leader plays no part, so among tied replies any one may be returned. The answer is
-    differentiable with respect to x too. `key` and `tol` are as in `solve`.
+    Args:
+        problem: The bilevel program.
+        x: The leader's variables.
+        y0: A guess of y, whose structure the answer keeps.
+        params: Data for the last argument of every function.
+        key: As in `solve`.
+        tol: As in `solve`.
+        method: `LocalNewton` solves from y0 alone. `FirstOrder` trains a network.
+        smoothing: If positive, y and the multipliers are still exact, but take the derivatives of
+            the minimiser of f - smoothing Σ log(-g), over all inequalities and bounds. Those are
+            not zero where y sits at a vertex. It is in the units of f.
     """
+    barrier = as_smoothing(smoothing)
+    if isinstance(method, FirstOrder):
+        if barrier is not None or tol is not None:
+            raise ValueError("FirstOrder takes a fixed number of steps, with no smoothing or tol.")
+        return first_order.best_response(problem, x, y0, params, method)
+    if not isinstance(method, LocalNewton | None):
+        raise TypeError(
+            f"method must be None, LocalNewton(...) or FirstOrder(...), but is {method!r}."
+        )
+    return _by_newton(problem, x, y0, params, key, solver_tolerance(tol), method, barrier)
+
+
+@unsharded
+def _by_newton(problem: Problem, x: PyTree, y0: PyTree, params: PyTree, *options: Any) -> Reply:
     facts, z = inputs.read(problem, x, y0, params, ("x", "y0"))
-    response = follower.respond(facts, z, key, solver_tolerance(tol))
+    response = follower.respond(facts, z, *options)
     return restored(_as_reply(response, structure=facts.model.structure))
 
 

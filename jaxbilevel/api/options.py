@@ -90,6 +90,20 @@ def as_penalties(penalties: Any) -> Any:
     return array_module(penalties).asarray(penalties, working_dtype()).reshape(-1)
 
 
+def as_smoothing(smoothing: Any) -> Any:
+    """Return the weight of the barrier as an array, or None if it is plainly zero."""
+    if np.ndim(smoothing):
+        raise TypeError("smoothing must be one number.")
+    if (
+        not is_traced(smoothing)
+        and isinstance(smoothing, int | float | np.number | np.ndarray | jax.Array)
+        and smoothing == 0
+    ):
+        return None
+    check_positive("smoothing", smoothing)
+    return array_module(smoothing).asarray(smoothing, working_dtype())
+
+
 def _as_tol(tol: Any, defaults: tuple[float, float]) -> Any:
     dtype = working_dtype()
     if tol is None:

@@ -73,6 +73,8 @@ class Solution:
         engine_reason: Why that engine was chosen.
         handed_over: The descent engine finished the search, and found this point.
         handover_due: It would have tried to in a plain call, but compiled code leaves that out.
+        value_differentiable: The derivative of `leader_value` can be trusted, even if the point is
+            not unique.
     """
 
     x: PyTree
@@ -100,6 +102,7 @@ class Solution:
     engine_reason: Remark = field(default=Remark(), metadata={"static": True})
     handed_over: Any = False
     handover_due: Any = False
+    value_differentiable: Any = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
@@ -110,6 +113,7 @@ class Solution:
                 "follower_check": np.where(success, FollowerCheck.SEARCHED, 0).astype(np.int32),
                 "bound": np.full(success.shape, np.nan),
                 "termination": np.zeros(success.shape, np.int32),
+                "value_differentiable": state["differentiable"],
             }
             state = defaults | state
         self.__dict__.update(state)

@@ -163,4 +163,5 @@ def _shaped(found: Found, structure: Structure) -> Solution:
         termination=found.termination,
         handed_over=found.handed_over,
         handover_due=found.handover_due,
+        value_differentiable=success & found.value_regular,
     )

@@ -20,6 +20,7 @@ from jaxbilevel.runtime.staging import when
 
 MOST_STEPS = 300
 _MOST_EXACT_STEPS = 12
+_EXACTLY_FEASIBLE = 3e-6  # beside a constraint's size; the check allows no more in float32
 _RUNNING = -1
 _TO_BOUNDARY = 0.995
 _FASTEST_FALL = 0.05  # of μ in one step; faster saves steps, and jams more often
@@ -179,7 +180,8 @@ def _step(
         ~inequality | (moved.w * scales.schur_diagonal >= -goal.accuracy * scales.constraint_scale)
     ).all()
     fails_finish = exact & ((length < 1) | (state.exact_steps >= _MOST_EXACT_STEPS))
-    solved = jnp.where(exact, settled & keeps_sign & (state.exact_steps > 0), settled & on_target)
+    holds = keeps_sign & (infeasibility <= _EXACTLY_FEASIBLE)
+    solved = jnp.where(exact, settled & holds & (state.exact_steps > 0), settled & on_target)
 
     fall = jnp.maximum(_FASTEST_FALL, (1 - jnp.minimum(length, dual_length)) ** 2)
     # Far from the path, a small μ would jam the next steps against the boundary.

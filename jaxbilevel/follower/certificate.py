@@ -209,7 +209,9 @@ def certify(
 
     misread = jnp.asarray(False)
     if structure.convexity > Convexity.UNKNOWN:
-        misread = convex & _dips_below_tangent(model, z, w, values, residual, allowed)
+        misread = convex & dips_below_tangent(
+            model, z, w, values, residual, allowed.size, allowed.gap
+        )
     if solver is None or structure.follower_is_linear:
         lower, upper = (side[structure.n :] for side in model.box())
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
@@ -242,13 +244,14 @@ def certify(
     return Certificate(feasible, stationary, convex & ~misread, misread, gap, improvable, step)
 
 
-def _dips_below_tangent(
+def dips_below_tangent(
     model: Model,
     z: jax.Array,
     w: jax.Array,
     values: jax.Array,
     gradient: jax.Array,
-    allowed: Allowance,
+    size: jax.Array,
+    allowed_gap: jax.Array,
 ) -> jax.Array:
     """Probe L(y') >= L(y) + ∇L(y)ᵀ(y' - y), which is all that the bound needs of convexity."""
     (x, y), weights = jnp.split(z, [model.structure.n]), jnp.append(1, w)
@@ -258,8 +261,8 @@ def _dips_below_tangent(
     points = jnp.clip(y + steps[:, None] * directions * variable_scales(y), lower, upper)
     there = jax.vmap(lambda y: model.follower(jnp.concatenate([x, y])))(points)
     dip = (points - y) @ gradient - (there - values) @ weights
-    sizes = (jnp.abs(there) + jnp.abs(values)) @ jnp.abs(weights) + allowed.size * (1 + steps**2)
-    return (dip > allowed.gap + jnp.finfo(z.dtype).eps ** 0.5 * sizes).any()
+    sizes = (jnp.abs(there) + jnp.abs(values)) @ jnp.abs(weights) + size * (1 + steps**2)
+    return (dip > allowed_gap + jnp.finfo(z.dtype).eps ** 0.5 * sizes).any()
 
 
 def _is_unbalanced(local: Linearisation, residual: jax.Array, allowed: Allowance) -> jax.Array:

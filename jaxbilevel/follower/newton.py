@@ -38,6 +38,7 @@ class Scales(NamedTuple):
     objective_scale: jax.Array  # of f, for each variable
     schur_diagonal: jax.Array  # of each constraint: how far it moves under a unit multiplier
     constraint_scale: jax.Array  # its change over the lengths
+    curvature: jax.Array  # of each variable, as it was estimated
 
 
 class Linearisation(NamedTuple):
@@ -146,7 +147,7 @@ class Linearisation(NamedTuple):
         schur_diagonal, square = (
             part.mean(axis=0) for part in jnp.split(jax.vmap(self.jvp)(steps) ** 2, 2)
         )
-        return Scales(length, hessian_diagonal, unit, schur_diagonal, jnp.sqrt(square))
+        return Scales(length, hessian_diagonal, unit, schur_diagonal, jnp.sqrt(square), curvature)
 
     def factor(
         self, solver: Solver, scales: Scales, regularisation: jax.Array, damping: Any = 0.0
@@ -171,6 +172,7 @@ class Linearisation(NamedTuple):
                 diagonal,
                 general,
                 scales.hessian_diagonal,
+                scales.curvature,
             )
         )
 

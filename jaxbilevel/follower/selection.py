@@ -1,20 +1,29 @@
 """Choose how the follower is solved, and the linear solver for its Newton steps."""
 
 import numpy as np
+import scipy.sparse as sp
 
+from jaxbilevel.follower.convex import PredictorCorrector
+from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search, Simplex
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
+from jaxbilevel.runtime.context import warn
 
 # Measured crossovers, in variables of the largest independent block.
 _ALWAYS_DENSE = 80
 _LARGEST_DENSE = 3000  # a step then takes seconds
+_LARGEST_QUICK = 1500  # beyond it, conjugate gradients beat dense factors under sparse constraints
 _DENSE_SHARE = 0.15  # of a block's entries; below it, sparse factors are faster
 _MOST_DENSE_ENTRIES = 30_000_000  # over all blocks
 _MOST_SPARSE_ENTRIES = 5_000_000
 _LONGEST_SPARSE_COLUMN = 2000  # the Hessian takes a product for each entry of its longest column
+_LARGEST_KINKED = (
+    12  # variables of a nonconvex follower; beyond them its minimum tends to lie on a kink
+)
+_LONGEST_SPARSE_ROW = 20  # entries of a constraint that a preconditioner keeps exactly
 MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
 
@@ -22,7 +31,7 @@ LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of
 def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> FollowerSolver:
     """Return the solver for the follower alone. One that `stays_in_jax` does so if it is small."""
     structure = model.structure
-    may_use_host = not (stays_in_jax and facts.model.structure.unknowns <= MAX_UNKNOWNS)
+    may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
     is_large, fits_search = structure.m > LARGEST_SMALL, structure.unknowns <= MAX_UNKNOWNS
     if structure.follower_is_linear and may_use_host and (is_large or not fits_search):
         return Simplex()
@@ -30,6 +39,52 @@ def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> Follo
     if not fits_search or (is_curved and is_large):
         return Newton(linear_solver_for(facts, model, may_use_host))
     return Search()
+
+
+def responder_for(
+    facts: Facts,
+    model: Model,
+    stays_in_jax: bool,
+    method: LocalNewton | None,
+    is_smoothed: bool,
+    has_kinks: bool,
+) -> FollowerSolver:
+    """Return the solver of `best_response`: the lean one if the follower is dense and convex.
+
+    It `has_kinks` if the reductions have left any.
+    """
+    structure = model.structure
+    may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
+    algebra = linear_solver_for(facts, model, may_use_host)
+    solver = (
+        Newton(algebra, method.max_steps)
+        if method
+        else follower_solver_for(facts, model, stays_in_jax)
+    )
+    if isinstance(solver, Simplex) and is_smoothed:
+        solver = Newton(algebra)
+    is_dense = algebra == Dense() or structure.m <= LARGEST_SMALL
+    is_lean = is_dense and structure.m * structure.follower.num_constraints <= _MOST_DENSE_ENTRIES
+    if (
+        is_lean
+        and structure.convexity >= Convexity.POSSIBLE
+        and not has_kinks
+        and not isinstance(solver, Simplex)
+    ):
+        return PredictorCorrector(algebra, solver, *([method.max_steps] if method else []))
+    if has_kinks and structure.convexity == Convexity.UNKNOWN and structure.m > _LARGEST_KINKED:
+        warn(
+            f"The follower has {structure.m:,} variables, and kinks that make it nonconvex, as a "
+            "ReLU network has. Newton's method then tends to fail, which gives a zero gradient. "
+            "Pass method=jaxbilevel.FirstOrder(optimizer, steps) to best_response."
+        )
+    elif solver.is_global and structure.m > LARGEST_SMALL and not structure.follower_is_linear:
+        warn(
+            f"The follower has {structure.m:,} variables and is not known to be convex, so it is "
+            "searched from many starts, which is slow. To solve it from y0 alone, pass "
+            "method=jaxbilevel.LocalNewton(), or for a network jaxbilevel.FirstOrder."
+        )
+    return solver
 
 
 def linear_solver_for(facts: Facts, model: Model, may_use_host: bool) -> Solver:
@@ -69,6 +124,10 @@ def choose_solver(model: Model, may_use_host: bool = True) -> Solver:
                 return Sparse.of(hessian, pattern.rows)
     # Constraints make the equations too ill-conditioned for conjugate gradients to be the first
     # choice.
+    if level.num_constraints and fits and counts.max() <= _LARGEST_QUICK:
+        return blocks
+    if constraints := _constraint_solver(model, may_use_host):
+        return ConjugateGradients(constraints=constraints)
     if level.num_constraints and fits:
         return blocks
     if (rows := level.num_constraints - level.is_bound.sum()) > _LARGEST_DENSE:
@@ -79,3 +138,18 @@ def choose_solver(model: Model, may_use_host: bool = True) -> Solver:
             f"{_MOST_SPARSE_ENTRIES:,} entries, or bounds and at most {_LARGEST_DENSE:,} rows."
         )
     return ConjugateGradients()
+
+
+def _constraint_solver(model: Model, may_use_host: bool) -> Solver | None:
+    """Return a solver for sparse constraints beside a diagonal Hessian, as in a large lasso."""
+    level = model.structure.follower
+    pattern = (
+        follower_pattern(model, True, with_objective=False) if level.ineq or level.eq else None
+    )
+    if pattern is None:
+        return None
+    if np.bincount(pattern.blocks).max() <= _LONGEST_SPARSE_ROW:
+        return Dense(tuple(pattern.blocks.tolist()))
+    if may_use_host and np.diff(pattern.rows.indptr).max() <= _LONGEST_SPARSE_ROW:
+        return Sparse.of(sp.csr_array((model.structure.m,) * 2), pattern.rows)
+    return None

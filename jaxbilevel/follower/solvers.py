@@ -38,6 +38,7 @@ class BestReply(NamedTuple):
     undercut: jax.Array
     needs_newton: jax.Array
     misread: jax.Array
+    centre: tuple[jax.Array, jax.Array] | None = None  # y and w of a barrier problem, or NaN
 
 
 def benefits_from_newton(structure: Structure) -> bool:
@@ -80,6 +81,21 @@ class FollowerSolver(ABC):
         `seed` seeds any draws. A `strict` search also looks behind constraints that all but hold.
         """
 
+    def respond(
+        self,
+        model: Model,
+        z: jax.Array,
+        tolerance: Tolerance,
+        seed: jax.Array,
+        smoothing: jax.Array | None,
+    ) -> BestReply:
+        """Return the best reply, with the minimiser of the barrier problem at any `smoothing`."""
+        reply = self.solve(model, z, tolerance, seed, np.False_)
+        if smoothing is None:
+            return reply
+        centre = _centre(model, _joined(z, reply.y), smoothing, solver=self.linear_solver)
+        return reply._replace(centre=centre)
+
 
 @dataclass(frozen=True)
 class Simplex(FollowerSolver):
@@ -97,8 +113,11 @@ class Simplex(FollowerSolver):
 class Newton(FollowerSolver):
     """One barrier solve, for a follower that is convex or too large to search."""
 
+    most_steps: int = barrier.MOST_STEPS
+
     def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
-        ends = _by_newton(model, z, clock_for(model.structure), solver=self.linear_solver)
+        clock, most = clock_for(model.structure), np.int32(self.most_steps)
+        ends = _by_newton(model, z, clock, most, solver=self.linear_solver)
         return _concluded(model, z, *ends, tolerance, solver=self)
 
 
@@ -123,7 +142,8 @@ class Search(FollowerSolver):
             return state.record(arrays, found, first_free=model.structure.n)
 
         def polish(reply: BestReply) -> BestReply:
-            ends = _by_newton(model, _joined(z, reply.y), None, solver=self.linear_solver)
+            most = np.int32(barrier.MOST_STEPS)
+            ends = _by_newton(model, _joined(z, reply.y), None, most, solver=self.linear_solver)
             return _better_certified(reply, _concluded(model, z, *ends, tolerance, solver=self))
 
         state = loop(
@@ -224,14 +244,25 @@ def _joined(z: jax.Array, y: jax.Array) -> jax.Array:
 
 @stage("solving the follower", loops=True)
 def _by_newton(
-    model: Model, z: jax.Array, clock: Clock | None, solver: Any
+    model: Model, z: jax.Array, clock: Clock | None, most_steps: np.int32, solver: Any
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     x, y = jnp.split(model.completed(z), [model.structure.n])
     start = barrier.cold_start(model, x, y)
-    end, _, status = barrier.minimise(
-        model, x, start, final_goal(z.dtype), replace(solver, clock=clock)
-    )
+    goal = final_goal(z.dtype)._replace(most_steps=most_steps)
+    end, _, status = barrier.minimise(model, x, start, goal, replace(solver, clock=clock))
     return end.y, end.w, status
+
+
+@stage("smoothing the follower", loops=True)
+def _centre(
+    model: Model, z: jax.Array, smoothing: jax.Array, solver: Any
+) -> tuple[jax.Array, jax.Array]:
+    x, y = jnp.split(z, [model.structure.n])
+    start, goal = barrier.cold_start(model, x, y), final_goal(z.dtype)
+    end, _, status = barrier.minimise(
+        model, x, start, goal._replace(mu=smoothing, exact=False), solver
+    )
+    return select(status == Status.SOLVED.value, (end.y, end.w), (jnp.nan * y, jnp.nan * end.w))
 
 
 @stage("checking the follower")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbilevel.model.packing import Packing, as_floats
 from jaxbilevel.model.params import Module
 from jaxbilevel.model.problem import PyTree, check_pair, is_list_of_pairs, respelt
-from jaxbilevel.runtime.arrays import array_module, is_traced
+from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced
 from jaxbilevel.runtime.context import warn
 
 
@@ -50,6 +50,17 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
         tuple(indices[1].tolist()),
         array_module(values).concatenate(values),
     )
+
+
+def bounds_of_leaves(bounds: Any, point: PyTree, level: str) -> list[list[Any]]:
+    """Return the lower and the upper bound of each float array of `point`."""
+    module = Module.of(point, is_float_array)
+    point = point if len(module.arrays) == len(module.others) else module
+    pairs = zip(_as_pair(bounds, Packing.of(point), level), (-np.inf, np.inf), strict=True)
+    sides = [_spread(side, point, open_end, f"{level} bounds") for side, open_end in pairs]
+    if not is_traced(sides) and any((low > high).any() for low, high in zip(*sides, strict=True)):
+        raise ValueError(f"{level} bounds are crossed. Give them as (lower, upper).")
+    return sides
 
 
 def fingerprint(bounds: Any) -> tuple[Any, ...]:

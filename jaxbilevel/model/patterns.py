@@ -20,13 +20,19 @@ class FollowerPattern(NamedTuple):
     is_coupled: bool  # the Hessian has entries off its diagonal
 
 
-def follower_pattern(model: Model, with_params: bool) -> FollowerPattern | None:
+def follower_pattern(
+    model: Model, with_params: bool, with_objective: bool = True
+) -> FollowerPattern | None:
     """Return the follower's sparsity, or None if it is dense or unknown. Known zeros count."""
-    structure, patterns = model.structure, []
+    structure, patterns = model.structure, list[sparsity.Pattern]()
     for function, captured in zip(
         structure.follower.functions, model.follower_data.captured, strict=True
     ):
         if function is None:
+            continue
+        if not (with_objective or patterns):
+            nothing = sp.csr_array((0, structure.m))
+            patterns.append(sparsity.Pattern(sp.csr_array((1, structure.m)), nothing, nothing))
             continue
         inputs, first = function.known_inputs(captured, model.params if with_params else None), 0
         for place, value in enumerate(function.y, function.variable_leaves[0]):

@@ -42,6 +42,10 @@ class Level:
     reads_multipliers: bool = False
     integer: PyTree = False
 
+    @property
+    def has_integers(self) -> bool:
+        return any(np.any(leaf) for leaf in jax.tree.leaves(self.integer))
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -61,11 +65,16 @@ class Problem:
                 "follower reads_multipliers: only the leader can read the follower's "
                 "multipliers. Set the option on the leader."
             )
-        if any(np.any(leaf) for leaf in jax.tree.leaves(self.follower.integer)):
+        if self.follower.has_integers:
             raise ValueError(
                 "follower integer: only the leader can have integer variables, since the methods "
                 "rest on the follower's optimality conditions. Relax them, or move them to x."
             )
+
+
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
 
 
 def _check_level(name: str, level: Level) -> None:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     MISREAD = 10
     NOT_RUN = 11  # these two are only for candidates
     UNCHECKED = 12
+    APPROXIMATE = 13
 
     @property
     def message(self) -> str:
@@ -34,6 +35,7 @@ class Termination(IntEnum):
     LOCAL_OPTIMUM = 2  # x passed a test of the second-order conditions
     STALLED = 3  # no step gained, though the gradient was not small
     WORK_LIMIT = 4
+    RAN_OFF = 5  # x was pulled back from where its reply could not be checked
 
     @property
     def message(self) -> str:
@@ -46,6 +48,8 @@ class Termination(IntEnum):
             "need not be even a local optimum.",
             "The search spent its budget, so x need not be even a local optimum. A longer "
             "time_limit may find a better one. Global optimality is not proved.",
+            "The descent ran so far that the follower's reply failed its check, so x was pulled "
+            "back towards the start, and is no optimum. Bound x.",
         )[self]
 
 
@@ -111,6 +115,10 @@ _MESSAGES = {
         "What was read or presumed of the model's structure does not hold for its functions with "
         "these numbers, as when a traced weight on a kink is negative. Solve it outside jit and "
         "vmap, or with the multistart engine."
+    ),
+    Status.APPROXIMATE: (
+        "FirstOrder took its steps. The reply was not checked, and it and its derivative are only "
+        "approximate."
     ),
     Status.NOT_RUN: "This start was not needed, or time ran out before it.",
     Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",

@@ -102,6 +102,11 @@ class Traced:
         return kinks.may_hold_kinks(self.expanded, self.variables)
 
     @functools.cached_property
+    def has_norms(self) -> bool:
+        """Of affine functions of y: their kink is at zero."""
+        return bool(kinks.find_norms(self.expanded, self.y))
+
+    @functools.cached_property
     def is_smooth(self) -> bool:
         """In y, as far as its operations show."""
         return not _may_break(self.expanded, self.y)

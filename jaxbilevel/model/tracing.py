@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.analysis.expansion import structural_numbers
 from jaxbilevel.analysis.graph import with_numbers_apart
 from jaxbilevel.analysis.indices import check_indices
 from jaxbilevel.model.packing import Packing
@@ -35,12 +36,22 @@ def trace(
     # A jaxpr fixes the precision of its products, which a GPU would otherwise round.
     with jax.default_matmul_precision("highest"):
         jaxpr, output = jax.make_jaxpr(checked, return_shape=True)(*shapes.values())
-    graph, captured = with_numbers_apart(jaxpr, working_dtype())
+    graph, captured = with_numbers_apart(jaxpr, working_dtype(), structural_numbers)
     counts = tuple(len(packing.shapes) for packing in variables.values())
     traced = Traced(name, graph, Packing.of(output), counts, len(jax.tree.leaves(params)))
     check_indices(traced.expanded, traced.known_inputs(captured), name)
     traced.check_derivatives()
     return traced, captured
+
+
+def objective_value(
+    function: Callable[..., Any], name: str, arguments: dict[str, Any]
+) -> jax.Array:
+    """Call an objective on arguments as they are, with the checks and explanations of `trace`."""
+    _check_signature(function, name, list(arguments))
+    value = _call(function, name, arguments)
+    _checked_output(value, name)
+    return jnp.reshape(jax.tree.leaves(value)[0], ()) * 1.0
 
 
 def _check_signature(function: Callable[..., Any], name: str, arguments: list[str]) -> None:
@@ -89,7 +100,9 @@ def _received(arguments: dict[str, Any], error: Exception) -> str:
     """Return what the function was given, as the place to look."""
 
     def outline(tree: Any) -> str:
-        text = str(jax.tree.map(lambda leaf: f"array{list(leaf.shape)}", tree)).replace("'", "")
+        text = str(
+            jax.tree.map(lambda leaf: f"array{list(getattr(leaf, 'shape', ()))}", tree)
+        ).replace("'", "")
         return textwrap.shorten(text, 200)
 
     variables = [

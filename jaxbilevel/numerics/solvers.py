@@ -34,6 +34,7 @@ class System(NamedTuple):
     diagonal: jax.Array
     constraint_weight: jax.Array
     scale: jax.Array  # an estimate of H's diagonal, never zero
+    curvature: jax.Array  # and one that is zero for a variable with none
 
     def reduced(self, direction: jax.Array) -> jax.Array:
         """Return the product with H + diag + Jᵀ diag(constraint_weight) J."""
@@ -130,16 +131,31 @@ class _Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class ConjugateGradients(Solver):
-    """With a diagonal preconditioner. At negative curvature it returns a way downhill."""
+    """At negative curvature it returns a way downhill.
+
+    The preconditioner has H's diagonal. With a solver for the `constraints`, it has those exactly.
+    """
 
     most_steps: int = 2000
+    constraints: Solver | None = None
 
-    primal_power, dual_power = 0.8, 0.25  # stiffer rows would take more steps
+    primal_power = 0.8
 
-    def factor(self, system: System) -> Solve:
+    @property
+    def dual_power(self) -> float:  # type: ignore[override]
+        return self.constraints.dual_power if self.constraints else 0.25  # more takes more steps
+
+    def _preconditioner(self, system: System) -> Product:
+        if self.constraints:
+            solve = self.constraints.factor(system._replace(hessian=lambda v: system.curvature * v))
+            return lambda residual: solve(-residual, 0 * system.constraint_weight, 0)[0]
         probes = generic_probes(4, len(system.constraint_weight), system.scale.dtype)
         constraint_term = jax.vmap(system.vjp)(probes * jnp.sqrt(system.constraint_weight))
         diagonal = system.scale + system.diagonal + (constraint_term**2).mean(axis=0)
+        return lambda residual: residual / diagonal
+
+    def factor(self, system: System) -> Solve:
+        preconditioned = self._preconditioner(system)
 
         def advance(state: _Iterate) -> _Iterate:
             image = system.reduced(state.direction)
@@ -147,14 +163,16 @@ class ConjugateGradients(Solver):
             is_positive = curvature > 0
             length = jnp.where(is_positive, state.residual_norm / curvature, state.steps == 0)
             residual = state.residual - length * image
-            residual_norm = jnp.where(is_positive, residual @ (residual / diagonal), 0)
-            direction = residual / diagonal + residual_norm / state.residual_norm * state.direction
+            scaled = preconditioned(residual)
+            residual_norm = jnp.where(is_positive, residual @ scaled, 0)
+            direction = scaled + residual_norm / state.residual_norm * state.direction
             solution = state.solution + length * state.direction
             return _Iterate(solution, residual, direction, residual_norm, state.steps + 1)
 
         def inverse(rhs: jax.Array, accuracy: Any) -> jax.Array:
-            first = rhs @ (rhs / diagonal)
-            start = _Iterate(0 * rhs, rhs, rhs / diagonal, first, jnp.int32(0))
+            scaled = preconditioned(rhs)
+            first = rhs @ scaled
+            start = _Iterate(0 * rhs, rhs, scaled, first, jnp.int32(0))
             return lax.while_loop(
                 lambda s: (
                     (s.residual_norm > accuracy**2 * first)

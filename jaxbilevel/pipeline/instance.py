@@ -54,6 +54,7 @@ class Found(NamedTuple):
     bound: jax.Array
     termination: jax.Array
     regular: jax.Array
+    value_regular: jax.Array
     out_of_time: jax.Array
     handed_over: jax.Array
     handover_due: jax.Array
@@ -128,7 +129,7 @@ def _checked(
     verdict = verdict.unless_misread(agrees, is_exact)
     proves_failure = candidate.proves_failure & (verdict.status == candidate.status)
     is_solved, no = verdict.status == Status.SOLVED.value, jnp.asarray(False)
-    active_set, regular, is_local_optimum = examined or (None, no, no)
+    active_set, regular, value_regular, is_local_optimum = examined or (None, no, no, no)
     multipliers = candidate.multipliers and inverse.multipliers(candidate.multipliers)
     return Found(
         values=Values(z, multipliers, verdict.leader_value, verdict.follower_value),
@@ -140,6 +141,7 @@ def _checked(
             is_local_optimum & is_exact, Termination.LOCAL_OPTIMUM.value, candidate.termination
         ),
         regular=regular & is_exact,
+        value_regular=(regular | value_regular) & is_exact,
         out_of_time=candidate.out_of_time | out_of_time,
         handed_over=jnp.asarray(answer.handed_over),
         handover_due=jnp.asarray(answer.handover_due),

@@ -24,7 +24,7 @@ class Reduced(NamedTuple):
 class Reduction(Protocol):
     """A rewrite that keeps the model's solutions.
 
-    It may append variables to x and y, and constraints to a level's ineq and eq. `Inverse` then
+    It may append variables to x and y, and constraints to each block of a level. `Inverse` then
     maps points both ways, and tests the rewrite against the stated functions.
     """
 
@@ -115,10 +115,16 @@ class Inverse:
 
 
 def _stated_rows(stated: LevelStructure, reduced: LevelStructure) -> np.ndarray:
-    added = reduced.num_general - stated.num_general
-    return np.r_[
-        : stated.num_general, added + stated.num_general : added + stated.num_constraints
-    ].astype(int)
+    def counts(level: LevelStructure) -> np.ndarray:
+        bounds = len(level.lower_index), len(level.upper_index)
+        return np.array(
+            [level.num_general, *bounds, level.num_constraints - level.num_inequalities]
+        )
+
+    firsts = np.cumsum(counts(reduced)) - counts(reduced)
+    return np.concatenate(
+        [first + np.arange(n) for first, n in zip(firsts, counts(stated), strict=True)]
+    )
 
 
 def _only(array: jax.Array, places: np.ndarray) -> jax.Array:

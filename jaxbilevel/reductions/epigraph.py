@@ -4,6 +4,9 @@ Where a level gains from a lower t = max(a, b), t becomes its variable, with a <
 Any other kink that the leader controls also gets (t - a)(t - b) <= 0. A kink that the follower
 would rather enlarge cannot be stated so, and stays as it is.
 
+A 2-norm in the follower's objective becomes (‖u‖²/t + t)/2 with t >= 0, which is convex, and whose
+least value over t is ‖u‖.
+
 Which way a level gains depends on the signs of weights. Those not known are presumed not to be
 negative, and `Inverse.presumptions_hold` tests that when they are.
 """
@@ -17,12 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.analysis import intervals, kinks
-from jaxbilevel.analysis.graph import Node, hashable
+from jaxbilevel.analysis.graph import Graph, Node, hashable
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, Interval
 from jaxbilevel.analysis.primitives import describe
 from jaxbilevel.model.convexity import input_intervals, known_box
 from jaxbilevel.model.flatten import Facts
-from jaxbilevel.model.model import Model
+from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.reductions.substitution import (
@@ -37,6 +40,7 @@ from jaxbilevel.reductions.substitution import (
 from jaxbilevel.runtime.arrays import concrete
 
 _MOST_PRODUCTS = 40  # each is degenerate, and many of them slow a search more than kinks do
+_LEAST_NORM = 0.9  # as a power of eps: it keeps 0/0 away, and is the most by which a norm is off
 
 
 class _Plan(NamedTuple):
@@ -47,7 +51,7 @@ class _Plan(NamedTuple):
     @property
     def is_best_possible(self) -> bool:
         """Say whether knowing more numbers could not treat any kink better."""
-        return not self.left and all(each.rule is _bound for each in self.substitutions)
+        return not self.left and all(each.rule is not _equate for each in self.substitutions)
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,21 @@ class Epigraph:
 
     def applies(self, model: Model) -> bool:
         functions = model.structure.leader.functions + model.structure.follower.functions
-        return any(function.has_kinks for function in functions if function)
+        has_kinks = any(function.has_kinks for function in functions if function)
+        return has_kinks or self._takes_norms(model)
+
+    def _takes_norms(self, model: Model) -> bool:
+        """Say whether a 2-norm stands in a convex follower's objective, and may be rewritten."""
+        structure = model.structure
+        return structure.convexity > Convexity.UNKNOWN and structure.follower.objective.has_norms
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
         cache = facts.cache.setdefault((Epigraph, self.x is None, model.structure), {})
         if not cache:
-            functions = functions_of(model, lambda function: function.has_kinks)
+            normed = model.structure.follower.objective if self._takes_norms(model) else None
+            functions = functions_of(
+                model, lambda function: function.has_kinks or function is normed
+            )
             if self.x is not None:
                 functions = {place: f for place, f in functions.items() if place[0] == FOLLOWER}
             cache["plan"] = functions, self._plan(model, functions, None)
@@ -78,7 +91,9 @@ class Epigraph:
         substitutions, left, presumptions = plan
         if not self.adds_variables:
             substitutions, left = [], left + [each[:2] for each in substitutions]
-        names = dict.fromkeys((functions[p].traced.name, describe(node).kink) for p, node in left)
+        names = dict.fromkeys(
+            (functions[p].traced.name, describe(node).kink or "a 2-norm") for p, node in left
+        )
         notes = tuple(
             f"The {name} has a kink or jump, from {kind}, that was not treated exactly: an optimum "
             "on it can be missed."
@@ -136,6 +151,7 @@ class Epigraph:
                 self._inputs(model, function, facts, presuming=False),
                 self._inputs(model, function, facts, presuming=True),
                 sign={"objective": sign, "ineq": 1, "eq": 0}[block],
+                with_norms=place == (FOLLOWER, "objective") and self._takes_norms(model),
             )
             plan.presumptions.update({place: presumed} if presumed else {})
             reads_y = graph.dependents(traced.y)
@@ -143,7 +159,12 @@ class Epigraph:
             for kink in found:
                 node, shape = kink.node, graph.shape(kink.node.outputs[0])
                 owner = level if node.outputs[0] in reads_y else LEADER
-                if node.outputs[0] in reads_multipliers or not kink.has_epigraph or traced.can_hang:
+                if kink.squares:
+                    if owner == FOLLOWER and not traced.can_hang:
+                        plan.substitutions.extend(_norm_substitutions(place, kink, graph))
+                elif (
+                    node.outputs[0] in reads_multipliers or not kink.has_epigraph or traced.can_hang
+                ):
                     plan.left.append((place, node))
                 elif kink.is_monotone and owner == level:
                     plan.substitutions.append(
@@ -181,3 +202,36 @@ def _equate(
     """Keep t above each piece, and also on one of the two."""
     results, gaps = _bound(node, variables, operands)
     return results, [*gaps, gaps[0] * gaps[1]]
+
+
+def _norm_substitutions(place: Place, kink: kinks.Kink, graph: Graph) -> list[Substitution]:
+    """Give u a copy of its own unless it is part of y, since its rounding is divided by t."""
+
+    def is_part_of_y(value: int) -> bool:
+        node = graph.makers.get(value)
+        return node is None or (
+            bool(describe(node).data) and not describe(node).sums and is_part_of_y(node.inputs[0])
+        )
+
+    copies = [
+        Substitution(place, node, FOLLOWER, (graph.shape(node.inputs[0]),), "eq", _copy, _operand)
+        for node in kink.squares
+        if not is_part_of_y(node.inputs[0])
+    ]
+    shapes = (graph.shape(kink.node.outputs[0]),)
+    return [*copies, Substitution(place, kink.node, FOLLOWER, shapes, "bounds", _perspective)]
+
+
+def _operand(node: Node, *operands: jax.Array) -> list[jax.Array]:
+    return [operands[0]]
+
+
+def _copy(node: Node, variables: list[jax.Array], operands: Arrays) -> tuple[list[Any], list[Any]]:
+    return node.bind(*variables * len(operands)), [variables[0] - operands[0]]
+
+
+def _perspective(
+    node: Node, variables: list[jax.Array], operands: Arrays
+) -> tuple[list[Any], list[Any]]:
+    t = variables[0] + jnp.finfo(variables[0].dtype).eps ** _LEAST_NORM
+    return [(operands[0] / t + t) / 2], []

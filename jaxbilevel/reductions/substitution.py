@@ -41,7 +41,7 @@ class Substitution(NamedTuple):
     node: Node
     owner: int
     shapes: tuple[tuple[int, ...], ...]  # of the variables
-    block: str  # which takes the new constraints
+    block: str  # which takes the new constraints; "bounds" keeps the variables from below zero
     # Of the node, the variables and its operands: its results, and the new constraints.
     rule: Callable[[Node, list[jax.Array], Arrays], tuple[list[jax.Array], list[jax.Array]]]
     # Of the node and its operands: the values of the variables.
@@ -171,7 +171,30 @@ class _Builder:
         (objective, ineq, eq), captured = zip(*map(traced, BLOCKS), strict=True)
         own, offset = variables["xy"[owner]], owner * self.sizes[LEADER]
         level = replace(level, variables=own, offset=offset, objective=objective, ineq=ineq, eq=eq)
-        return level, LevelData(captured, data.bounds)
+        level, bounds = self._with_bounds(owner, level, data)
+        return level, LevelData(captured, bounds)
+
+    def _with_bounds(
+        self, owner: int, level: LevelStructure, data: LevelData
+    ) -> tuple[LevelStructure, Any]:
+        """Return the level with the new variables' lower bounds, and the numbers of all bounds."""
+        added = [
+            first + entry
+            for each, first in zip(self.chosen, self.firsts, strict=True)
+            if (each.owner, each.block) == (owner, "bounds")
+            for entry in range(sum(map(math.prod, each.shapes)))
+        ]
+        if not added:
+            return level, data.bounds
+
+        def limits(params: Arrays) -> Any:
+            own, count = level.limits(params, data), len(level.lower_index)
+            return joined([own[:count], np.zeros(len(added)), own[count:]])
+
+        function, numbers = (
+            self._trace(limits, "bounds", {}) if level.bounds else (None, limits(()))
+        )
+        return replace(level, lower_index=(*level.lower_index, *added), bounds=function), numbers
 
     def build(self, presumptions: dict[Place, dict[int, Interval]]) -> Model:
         model, structure = self.model, self.model.structure

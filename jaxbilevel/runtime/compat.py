@@ -17,6 +17,7 @@ CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 MARKS = frozenset({"pvary"})
 # JAX's own functions with a custom rule, whose bodies the analyses read through.
 TRANSPARENT_FUNCTIONS = frozenset({"relu", "relu6", "_logsumexp_impl"})
+SOFTMAX = "_softmax"  # the name of another, for which they have a rule
 
 _RESULT_OF_LAPACK = re.compile(r' = \(?\w+\[([\d,]+)\].* custom_call_target="lapack_')
 

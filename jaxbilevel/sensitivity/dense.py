@@ -45,7 +45,8 @@ class DenseConditions(NamedTuple):
     point: jax.Array  # (x, y, w)
     duals: jax.Array
     cuts: ValueFunctionCuts
-    is_settled: jax.Array  # the point was polished, and no other one ties with it
+    is_settled: jax.Array  # the point was polished, and every reply that ties has its cut
+    ties: tuple[jax.Array, jax.Array, jax.Array]  # each lane's point and duals, and whether it ties
     is_rough: jax.Array  # it is feasible, but no refinement has converged there
 
     @property
@@ -117,7 +118,9 @@ def lagrangian(unknowns: jax.Array, model: Model, active: Active) -> jax.Array:
 
 @stage()
 def _examined(model: Model, conditions: DenseConditions) -> Examined:
-    scaling, coefficients, point, duals, cuts, is_settled, _ = conditions
+    scaling, coefficients, point, duals, cuts, is_settled, (others, other_duals, ties), _ = (
+        conditions
+    )
     structure, pairs, zero = (
         model.structure,
         model.structure.follower.num_inequalities,
@@ -147,11 +150,32 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     needs_sign = split_constraints(structure, is_inequality)._replace(
         follower=jnp.pad(biactive, (0, structure.follower.num_constraints - pairs)), signs=biactive
     )
-    drift = generic_derivative(
-        lambda model: _objective_and_rows(model, point, competitors, competitor_active)[1], model
-    )
+
+    def values(model: Model, point: jax.Array, duals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        F, constraints = _objective_and_rows(model, point, competitors, competitor_active)
+        return F + duals @ constraints, constraints
+
+    def conditions_of(model: Model) -> tuple[jax.Array, jax.Array]:
+        return jax.grad(values, 1, has_aux=True)(model, point, duals)
+
+    drift = generic_derivative(conditions_of, model)
     unique = np.pad(structure.is_original, (0, structure.follower.num_constraints))
-    found = examine(expansion, duals, is_inequality, jnp.concatenate(needs_sign), unique, drift)
+    first = structure.leader.num_constraints + np.arange(pairs)
+    places = first, first + structure.follower.num_constraints
+    found = examine(
+        expansion, duals, is_inequality, jnp.concatenate(needs_sign), places, unique, drift
+    )
+
+    # Points that tie go on doing so if their Lagrangians change alike.
+    lanes = jnp.vstack([point, others]), jnp.vstack([duals, other_duals])
+    rates = generic_derivative(
+        lambda model: jax.vmap(values, (None, 0, 0))(model, *lanes)[0], model
+    )
+    ties_hold = jnp.asarray(True)
+    if rates is not None:
+        ties_hold = (
+            ~ties | (jnp.abs(rates[1:] - rates[0]) <= 10 * zero * jnp.abs(rates[0]) + zero)
+        ).all()
     z, w = jnp.split(point, [structure.n + structure.m])
     smooth = is_smooth(model, z, w)
     for competitor in competitors:
@@ -162,7 +186,9 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     )
     unknowns = jnp.concatenate([point, duals, competitors.ravel()])
     active_set = DenseActiveSet(scaling, unknowns, Active(found.active, competitor_active, scale))
-    return Examined(active_set, found.regular & is_settled & smooth, jnp.asarray(False))
+    regular, value_regular = found.regular & ~ties.any(), found.value_regular & ties_hold
+    is_sound = is_settled & smooth
+    return Examined(active_set, regular & is_sound, value_regular & is_sound, jnp.asarray(False))
 
 
 def _inverse(product: Linear, unknowns: jax.Array, _: Any, active: Active) -> Linear:

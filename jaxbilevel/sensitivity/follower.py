@@ -1,6 +1,7 @@
 """Derivatives of the follower's best reply, from Newton's own equations on its active set."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,12 +13,15 @@ from jaxbilevel.follower.newton import Linearisation
 from jaxbilevel.follower.solvers import BestReply
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import FollowerCheck
+from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.runtime.staging import when
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
 from jaxbilevel.sensitivity.regularity import near_zero
 
 _CURVATURE_ROUNDS = 4
+_LARGEST_ZERO = 2e-5  # in lengths: even in float32, a reply on its active set is more exact
 # Of a constraint over f's size; more shows that constraint qualification fails.
 _LARGEST_MULTIPLIER = 1e4
 
@@ -29,6 +33,10 @@ class ReplyActiveSet:
     active: jax.Array
     curvature: jax.Array
     solver: Solver = field(metadata={"static": True})
+    smoothing: jax.Array | None = None  # if positive, the point solves that barrier problem
+
+    def reply(self, model: Model, x: jax.Array) -> Sequence[jax.Array]:
+        return implicit_reply(model, x, self)
 
 
 def lagrangian(point: jax.Array, inputs: Any, active: jax.Array, shift: Any = 0.0) -> jax.Array:
@@ -39,17 +47,38 @@ def lagrangian(point: jax.Array, inputs: Any, active: jax.Array, shift: Any = 0.
     return values[0] + jnp.where(active, w * (values[1:] + shift), 0).sum()
 
 
+def barrier_term(model: Model, point: jax.Array, smoothing: jax.Array | None) -> jax.Array | float:
+    """Return smoothing Σ log w, with which the Lagrangian is stationary where -w g = smoothing."""
+    if smoothing is None:
+        return 0.0
+    w = point[model.structure.m :][: model.structure.follower.num_inequalities]
+    return smoothing * jnp.log(jnp.where((smoothing > 0) & (w > 0), w, 1)).sum()
+
+
+def linearised_at(
+    model: Model, reply: BestReply, smoothing: jax.Array | None
+) -> tuple[jax.Array, jax.Array, jax.Array | None, jax.Array]:
+    """Return the y, w and smoothing of the derivative, and whether those are the ones asked for."""
+    if smoothing is None or reply.centre is None:
+        return reply.y, reply.w, None, jnp.asarray(True)
+    is_usable = jnp.isfinite(reply.centre[0]).all() & (smoothing > 0)
+    y, w = select(is_usable, reply.centre, (reply.y, reply.w))
+    return y, w, jnp.where(is_usable, smoothing, 0), is_usable | (smoothing == 0)
+
+
 def _potential(point: jax.Array, inputs: Any, active_set: ReplyActiveSet) -> jax.Array:
-    return lagrangian(point, inputs[:2], active_set.active, inputs[2])
+    barrier = barrier_term(inputs[0], point, active_set.smoothing)
+    return lagrangian(point, inputs[:2], active_set.active, inputs[2]) + barrier
 
 
 def _solver_at(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> Any:
     y, w = jnp.split(active_set.point, [model.structure.m])
     local, eps = Linearisation.at(model, x, y, w), float(jnp.finfo(y.dtype).eps)
-    scales, regularisation = (
-        local.scales(active_set.curvature),
-        jnp.where(active_set.active, 0, jnp.inf),
-    )
+    scales, regularisation = local.scales(active_set.curvature), 0 * w
+    if active_set.smoothing is not None:
+        is_smoothed = local.level.is_inequality & (active_set.smoothing > 0)
+        regularisation = jnp.where(is_smoothed, active_set.smoothing / w**2, 0)
+    regularisation = jnp.where(active_set.active, regularisation, jnp.inf)
     solve = local.factor(active_set.solver, scales, regularisation, eps**0.8)
     return lambda r, t: local.solve_exactly(solve, scales, regularisation, r, t, eps**0.75)
 
@@ -67,9 +96,9 @@ def implicit_reply(model: Model, x: jax.Array, active_set: ReplyActiveSet, shift
 
 def active_set_of(
     model: Model, x: jax.Array, y: jax.Array, w: jax.Array, solver: Solver
-) -> tuple[ReplyActiveSet, jax.Array]:
-    """Return the active set, and whether it is stable, by strict complementarity."""
-    local, zero = Linearisation.at(model, x, y, w), near_zero(y.dtype)
+) -> tuple[ReplyActiveSet, jax.Array, jax.Array]:
+    """Return the active set, its weakly active constraints, and whether they are qualified."""
+    local, zero = Linearisation.at(model, x, y, w), min(near_zero(y.dtype), _LARGEST_ZERO)
     curvature = local.curvature(rounds=_CURVATURE_ROUNDS)
     scales = local.scales(curvature)
     active = active_constraints(local, scales, w) & (scales.schur_diagonal > 0)
@@ -90,15 +119,12 @@ def active_set_of(
     is_clear = jnp.abs(multiplier_size - slack) > 4 * threshold + 10 * jnp.minimum(
         multiplier_size, jnp.abs(slack)
     )
-    stable = (is_clear | ~local.level.is_inequality).all()
     size = linear_part + curved_parts.sum()
-    stable &= (
-        jnp.where(active, jnp.abs(w) * jnp.maximum(scales.constraint_scale, zero), 0)
-        <= _LARGEST_MULTIPLIER * size
-    ).all()
-    return ReplyActiveSet(
-        jnp.concatenate([y, jnp.where(active, w, 0)]), active, curvature, solver
-    ), stable
+    forces = jnp.where(active, jnp.abs(w) * jnp.maximum(scales.constraint_scale, zero), 0)
+    is_weak = ~is_clear & local.level.is_inequality
+    point = jnp.concatenate([y, jnp.where(active, w, 0)])
+    is_qualified = (forces <= _LARGEST_MULTIPLIER * size).all()
+    return ReplyActiveSet(point, active, curvature, solver), is_weak, is_qualified
 
 
 def is_regular(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> jax.Array:
@@ -127,11 +153,54 @@ def is_regular(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> jax.Ar
     return (left <= np.sqrt(eps) ** 0.7) & is_smooth(model, z)
 
 
+def are_idle(
+    model: Model, x: jax.Array, active_set: ReplyActiveSet, is_weak: jax.Array
+) -> jax.Array:
+    """Say whether a generic change of x and params leaves the weakly active constraints so.
+
+    An unused slack variable with a quadratic cost is one such, and does the derivative no harm.
+    `active_set` must leave them out.
+    """
+    y, w = jnp.split(active_set.point, [model.structure.m])
+
+    def conditions(model: Model, x: jax.Array) -> jax.Array:
+        return jax.grad(lagrangian)(active_set.point, (model, x), jnp.ones_like(is_weak))
+
+    def test(_: jax.Array) -> jax.Array:
+        along = generic(x) * (1 + jnp.abs(x))
+        drift = jax.jvp(lambda x: conditions(model, x), (x,), (along,))[1]
+        if (more := generic_derivative(lambda model: conditions(model, x), model)) is not None:
+            drift += more
+        (r, t), local = jnp.split(drift, [len(y)]), Linearisation.at(model, x, y, w)
+        d, v, _ = _solver_at(model, x, active_set)(r, t)
+        scales = local.scales(active_set.curvature)
+        root = jnp.sqrt(scales.schur_diagonal)
+        change = jnp.abs(v) * root + jnp.abs(local.jvp(d) + t) / root
+        size = largest(r / jnp.sqrt(scales.hessian_diagonal)) + largest(
+            jnp.where(root > 0, v * root, 0)
+        )
+        return (~is_weak | (change <= near_zero(y.dtype) * size)).all()
+
+    if not model.structure.follower.num_inequalities:
+        return jnp.asarray(True)
+    return when(is_weak.any(), test, jnp.asarray(True))
+
+
 def examine_reply(
-    model: Model, x: jax.Array, reply: BestReply, solver: Solver
+    model: Model, x: jax.Array, reply: BestReply, smoothing: jax.Array | None, solver: Solver
 ) -> tuple[ReplyActiveSet, jax.Array]:
     """Return the active set of the reply at x, and whether its derivatives are sound."""
-    active_set, stable = active_set_of(model, x, reply.y, reply.w, solver)
+    y, w, smoothing, is_centred = linearised_at(model, reply, smoothing)
+    active_set, is_weak, is_qualified = active_set_of(model, x, y, w, solver)
+    if smoothing is not None:
+        point, active = select(
+            smoothing > 0,
+            (jnp.append(y, w), jnp.ones_like(is_weak)),
+            (active_set.point, active_set.active),
+        )
+        active_set = replace(active_set, point=point, active=active, smoothing=smoothing)
+        is_weak &= smoothing == 0
+    freed = replace(active_set, active=active_set.active & ~is_weak)
     is_alone = (reply.competitors == 0) | (reply.kind == FollowerCheck.CERTIFIED.value)
-    regular = stable & is_alone & is_regular(model, x, active_set)
-    return active_set, regular
+    regular = is_regular(model, x, freed) & are_idle(model, x, freed, is_weak)
+    return active_set, regular & is_qualified & is_alone & is_centred

@@ -1,6 +1,6 @@
 """Derivatives of a large smooth model's answer: x is stationary, with y as the reply to it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -126,7 +126,7 @@ def _examined(
 def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Array) -> Examined:
     structure, general, zero = model.structure, _general(model), near_zero(answer.z.dtype)
     (x, y), v = jnp.split(answer.z, [structure.n]), answer.v[general]
-    reply, stable = follower.active_set_of(model, x, y, answer.w, answer.solver)
+    reply, is_weak, stable = follower.active_set_of(model, x, y, answer.w, answer.solver)
     length, no = variable_scales(x), jnp.asarray(False)
     lower, upper = (side[: structure.n] for side in model.box())
     z, steps = answer.z, generic(answer.z) * variable_scales(answer.z)
@@ -140,19 +140,26 @@ def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Ar
         point, length, x <= lower, (x >= upper) & (x > lower), active, row_scale, reply
     )
     if structure.n > _LARGEST_IDLY_TESTED and not moving_leaves(model):
-        return Examined(active_set, no, no)
+        return Examined(active_set, no, no, no)
 
     near_bound = (jnp.minimum(x - lower, upper - x) < zero * length) & (x > lower) & (x < upper)
     stable &= ~near_bound.any() & (active | (constraints < -zero * sizes)).all() & answer.is_settled
     stable &= competitors == 0  # a reply that ties could win after any change
-    stable &= follower.is_regular(model, x, reply) & is_smooth(model, z, answer.w)
+    freed = replace(reply, active=reply.active & ~is_weak)
+    stable &= follower.is_regular(model, x, freed) & follower.are_idle(model, x, freed, is_weak)
+    stable &= is_smooth(model, z, answer.w)
+    regular, value_regular = stable, stable
     if len(point):
-        stable = lax.cond(stable, lambda: _is_strict(model, answer.v, active_set), lambda: no)
-    return Examined(active_set, stable, stable & (len(point) <= _LARGEST_DENSE))
+        regular, value_regular = lax.cond(
+            stable, lambda: _is_strict(model, answer.v, active_set), lambda: (no, no)
+        )
+    return Examined(active_set, regular, value_regular, regular & (len(point) <= _LARGEST_DENSE))
 
 
-def _is_strict(model: Model, v: jax.Array, active_set: NestedActiveSet) -> jax.Array:
-    """Test that x is a regular minimum, at which each active constraint has a multiplier."""
+def _is_strict(
+    model: Model, v: jax.Array, active_set: NestedActiveSet
+) -> tuple[jax.Array, jax.Array]:
+    """Say whether x is a regular minimum, and whether at least its value is regular."""
     structure, point, zero = model.structure, active_set.point, near_zero(v.dtype)
     level, gradient, is_minimum = structure.leader, jax.grad(_potential), jnp.asarray(True)
     stationarity, product = jax.linearize(lambda point: gradient(point, model, active_set), point)
@@ -171,9 +178,8 @@ def _is_strict(model: Model, v: jax.Array, active_set: NestedActiveSet) -> jax.A
     sides = jnp.stack([stationarity, perturbation, 0 * perturbation if drift is None else drift])
     moves = jax.vmap(solve)(sides)
     left = largest(jax.vmap(product)(moves[1:]) - sides[1:], axis=1)
-    regular = (left <= 100 * zero * largest(sides[1:], axis=1)).all() & (
-        perturbation @ moves[1] >= -zero * largest(moves[1])
-    )
+    is_solved = left <= 100 * zero * largest(sides[1:], axis=1)
+    regular = is_solved.all() & (perturbation @ moves[1] >= -zero * largest(moves[1]))
     stationary = largest(jnp.where(is_x, moves[0], 0)) <= 100 * zero
 
     # Multipliers are measured against the curvature, as the distance that they would move x.
@@ -187,13 +193,8 @@ def _is_strict(model: Model, v: jax.Array, active_set: NestedActiveSet) -> jax.A
     on_bound = (active_set.on_lower | active_set.on_upper) & (lower < upper)
     presses = (~on_bound | (bound_multipliers > zero * curvature)).all()
     pushes = largest(product(jnp.where(free & ~is_x, jnp.ones_like(point), 0)))
-    return (
-        regular
-        & stationary
-        & is_minimum
-        & presses
-        & (~active_set.active.any() | (pushes > zero * curvature))
-    )
+    regular &= presses & (~active_set.active.any() | (pushes > zero * curvature))
+    return regular & stationary & is_minimum, is_solved[1] & stationary & is_minimum
 
 
 def _curves_up(matrix: jax.Array, n: int, zero: float) -> jax.Array:

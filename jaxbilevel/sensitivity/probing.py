@@ -1,7 +1,7 @@
 """Move all that the caller could differentiate with respect to, along one generic direction."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import lax
 
 from jaxbilevel.model.model import Model
 from jaxbilevel.numerics.safe import finite_or
+
+Result = TypeVar("Result")
 
 _OFFSETS = np.array([-1, 0.2, 1])  # off centre, so that a symmetric jump shows too
 _WIDER = 10
@@ -50,14 +52,13 @@ def _direction(leaves: dict[int, jax.Array]) -> dict[int, jax.Array]:
     }
 
 
-def generic_derivative(function: Callable[[Model], jax.Array], model: Model) -> jax.Array | None:
+def generic_derivative(function: Callable[[Model], Result], model: Model) -> Result | None:
     """Return the derivative of `function` along the direction; None if nothing can move."""
     leaves = moving_leaves(model)
     if not leaves:
         return None
-    return jax.jvp(lambda chosen: function(_with(model, chosen)), (leaves,), (_direction(leaves),))[
-        1
-    ]
+    _, change = jax.jvp(lambda c: function(_with(model, c)), (leaves,), (_direction(leaves),))
+    return change
 
 
 def is_smooth(model: Model, z: jax.Array, w: jax.Array | None = None) -> jax.Array:

@@ -15,6 +15,7 @@ _STIFFEST = 100  # a variable's curvature, in the problem's units, beyond which 
 class Regularity(NamedTuple):
     active: jax.Array
     regular: jax.Array
+    value_regular: jax.Array
     point_scale: jax.Array  # natural sizes, for the derivative's linear system
     dual_scale: jax.Array
 
@@ -29,14 +30,16 @@ def examine(
     duals: jax.Array,
     is_inequality: Any,
     needs_sign: Any,
+    pairs: tuple[np.ndarray, np.ndarray],
     unique: np.ndarray,
-    drift: jax.Array | None,
+    drift: tuple[jax.Array, jax.Array] | None,
 ) -> Regularity:
-    """Find the active constraints of one lane, and test three things.
+    """Find the active constraints of one lane, and test whether they stay so.
 
-    Every active constraint that `needs_sign` has a positive multiplier, so the active set is
-    stable. The minimum is strict in the `unique` variables; the others may be undetermined. And
-    redundant active constraints stay consistent as the parameters move them by `drift`.
+    `pairs` are the places of complementary constraints, and `drift` is a generic change of the
+    Lagrangian's gradient and of the constraints. The value is regular if the equations can be
+    solved for it. The point is if, besides, it is strict in the `unique` variables, and each active
+    constraint that `needs_sign` has a positive multiplier or is idle, so that nothing moves it.
     """
     values, jacobian, hessian = expansion
     # One very stiff variable, such as a tiny share under an entropy, must not hide the others.
@@ -47,26 +50,38 @@ def examine(
     unit = jnp.maximum(jnp.maximum(largest(jacobian[0]), largest(hessian, axis=(0, 1))), zero)
     active = ~is_inequality | (values[1:] > -zero * norm)
     scaled_duals = duals * norm / unit
-    stable = jnp.where(active & needs_sign, scaled_duals > zero, True).all()
     # An active constraint with no gradient, or an enormous multiplier, fails constraint
     # qualification.
     qualified = (largest(scaled_duals) < 0.01 / zero) & ~(active & (norm <= zero)).any()
 
-    # Stiff springs on the active constraints: a free direction shows as an enormous displacement.
     normals = jnp.where(active[:, None], jacobian[1:] / norm[:, None], 0)
-    penalty, floor = eps**-0.4, eps**0.53
-    matrix = (
-        hessian / unit
-        + penalty * normals.T @ normals
-        + floor * np.eye(len(hessian), dtype=values.dtype)
-    )
-    factor = jax.scipy.linalg.cho_factor(matrix)
-    probe = generic(shrink) * unique
-    strict = largest(jax.scipy.linalg.cho_solve(factor, probe) * unique) < 0.02 / floor
+    penalty, floor, small = eps**-0.4, eps**0.53, eps**0.2
+    push, shift = (0 * shrink, 0 * norm) if drift is None else drift
+    push, shift = push * shrink / unit, jnp.where(active, shift / norm, 0)
+    size = largest(push) + largest(shift)
 
-    regular = stable & qualified & strict
-    if drift is not None:
-        shift = jnp.where(active, drift / norm, 0)
-        move = jax.scipy.linalg.cho_solve(factor, penalty * normals.T @ shift)
-        regular &= largest(shift - normals @ move) <= eps**0.2 * largest(shift) + eps**0.75
-    return Regularity(active, regular, shrink * unit**-0.5, unit**0.5 / norm)
+    def with_penalty_on(kept: jax.Array, force: jax.Array) -> tuple[jax.Array, ...]:
+        """Solve with a stiff penalty on the `kept`: a free direction shows as an enormous move."""
+        rows = jnp.where(kept[:, None], normals, 0)
+        matrix = hessian / unit + penalty * rows.T @ rows + floor * jnp.eye(len(hessian))
+        sides = [generic(shrink) * unique, -push - penalty * shift @ rows, force @ normals]
+        probed, moved, forced = jax.scipy.linalg.cho_solve(
+            jax.scipy.linalg.cho_factor(matrix), jnp.stack(sides, axis=1)
+        ).T
+        is_still = jnp.abs(shift + normals @ moved) <= small * size + eps**0.75
+        is_solved = (is_still | ~kept).all() & (largest(moved) <= 0.02 / floor * size + small)
+        is_pinned = largest(jnp.where(force != 0, normals @ forced, 0)) <= small
+        return largest(probed * unique) < 0.02 / floor, is_solved, is_still.all() & is_pinned
+
+    # Of a pair with a weak member, one or the other may come free. It is idle if neither can.
+    is_weak = active & needs_sign & (scaled_duals <= zero)
+    is_weak_pair = is_weak[pairs[0]] | is_weak[pairs[1]]
+    freed = jnp.stack([jnp.zeros_like(active).at[side].set(is_weak_pair) for side in pairs])
+    is_lone = is_weak & ~freed.any(axis=0)
+    kept = jnp.vstack([active, active & ~is_lone & ~freed])
+    forces = jnp.vstack([0 * duals, generic(duals) * freed])
+    strict, is_solved, is_idle = jax.vmap(with_penalty_on)(kept, forces)
+    has_signs = ~(is_weak & (scaled_duals < -zero))
+    regular = qualified & (strict & is_solved & is_idle).all() & (has_signs | ~is_lone).all()
+    value_regular = regular | (qualified & is_solved.all() & has_signs.all())
+    return Regularity(active, regular, value_regular, shrink * unit**-0.5, unit**0.5 / norm)

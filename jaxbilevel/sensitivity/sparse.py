@@ -32,7 +32,7 @@ class SparseConditions(NamedTuple):
     duals: jax.Array
     active: jax.Array  # the rows that hold with equality
     needs_sign: jax.Array  # the rows that the answer could move off
-    is_tied: jax.Array  # another point was seen to be as good
+    tie: jax.Array  # another point that was seen to be as good, or else the same
 
     @property
     def is_brief(self) -> bool:
@@ -41,10 +41,14 @@ class SparseConditions(NamedTuple):
     def examine(self, model: Model, report: Report) -> Examined:
         moves, no = bool(moving_leaves(model)), np.False_
         if not moves and model.structure.unknowns > MAX_UNKNOWNS:  # a long test, for no derivative
-            return Examined(self, no, no)  # type: ignore[arg-type]
+            return Examined(self, no, no, no)  # type: ignore[arg-type]
         push, smooth = _push(model, self) if moves else (None, np.True_)
-        test, flag = functools.partial(_is_regular, model.structure), jax.ShapeDtypeStruct((), bool)
-        return Examined(self, on_host(test, flag, HostProblem.of(model), self, push, smooth), no)  # type: ignore[arg-type]
+        test, flags = (
+            functools.partial(_regularity, model.structure),
+            (jax.ShapeDtypeStruct((), bool),) * 2,
+        )
+        regular, value_regular = on_host(test, flags, HostProblem.of(model), self, push, smooth)
+        return Examined(self, regular, value_regular, no)  # type: ignore[arg-type]
 
     def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
         unknowns, active = _unknowns(model, self)
@@ -76,7 +80,7 @@ class _System:
         unit = max(np.abs(self.gradient).max(), abs(self.hessian).max()) or 1.0
         self.hessian, self.gradient = self.hessian / unit, self.gradient / unit
         self.scale = np.r_[columns / unit**0.5, rows * unit**0.5]
-        self.dual_unit = rows * unit
+        self.dual_unit, self.columns = rows * unit, columns
 
     def matrix(self, active: np.ndarray) -> Any:
         return sparse.saddle(self.hessian, sparse.scaled(active, self.rows, 1))
@@ -120,25 +124,33 @@ def _inverse(_: Linear, unknowns: jax.Array, model: Model, active: dense.Active)
 
 
 @stage("testing the derivatives")
-def _push(model: Model, conditions: SparseConditions) -> tuple[jax.Array, jax.Array]:
+def _push(model: Model, conditions: SparseConditions) -> tuple[Any, jax.Array]:
+    """Return a generic change of the conditions, and of the Lagrangian at the point and its tie."""
     unknowns, active = _unknowns(model, conditions)
-    push = generic_derivative(
-        lambda model: jax.grad(dense.lagrangian)(unknowns, model, active), model
-    )
-    return push, is_smooth(
-        model, *jnp.split(conditions.point, [model.structure.n + model.structure.m])
-    )  # type: ignore[return-value]
+    at_tie = unknowns.at[: len(conditions.tie)].set(conditions.tie)
+
+    def at_both(model: Model) -> tuple[jax.Array, jax.Array]:
+        value, gradient = jax.value_and_grad(dense.lagrangian)(unknowns, model, active)
+        return gradient, jnp.stack([value, dense.lagrangian(at_tie, model, active)])
+
+    z, w = jnp.split(conditions.point, [model.structure.n + model.structure.m])
+    return generic_derivative(at_both, model), is_smooth(model, z, w)
 
 
-def _is_regular(
-    structure: Structure, data: HostProblem, conditions: SparseConditions, push: Any, smooth: Any
-) -> bool:
-    """Say whether the active set stays consistent under a generic change, and pins x and y."""
-    point, duals, active, needs_sign, is_tied = map(np.asarray, conditions)
-    if is_tied or not np.isfinite(duals).all():
-        return False
-    if not (smooth and active.any()) or (push is not None and not np.isfinite(push).all()):
-        return False
+def _regularity(
+    structure: Structure, data: HostProblem, conditions: SparseConditions, drift: Any, smooth: Any
+) -> tuple[bool, bool]:
+    """Say whether the point is regular, and whether its value is.
+
+    The value is if the active set stays consistent under a generic change, and any tie goes on.
+    The point is if the active set also pins x and y.
+    """
+    point, duals, active, needs_sign, tie = map(np.asarray, conditions)
+    push, rates = drift or (None, np.zeros(2))
+    if not (np.isfinite(duals).all() and smooth and active.any()):
+        return False, False
+    if push is not None and not np.isfinite(push).all():
+        return False, False
     system, size = _System(structure, data, point), len(point)
     zero = max(_ZERO, 100 * np.finfo(point.dtype).eps)
     own, scaled_duals = (
@@ -156,12 +168,25 @@ def _is_regular(
     rhs = np.zeros(len(system.scale)) if push is None else system.scale * push[: len(system.scale)]
     change = solved(active, rhs)
     if change is None or (active & needs_sign & (scaled_duals < -zero)).any():
-        return False
+        return False, False
     pressing = active & (~needs_sign | (scaled_duals > zero))
+    same = solved(pressing, rhs)
+    if (tie != point).any():
+        # The multipliers hold at the tie too if it lies on the same face.
+        step = (tie - point) / np.where(system.is_free, system.columns, np.inf)
+        moved = np.r_[system.hessian @ step, (system.rows @ step)[np.abs(scaled_duals) > zero]]
+        on_face = (
+            np.abs(moved).max() <= zero * np.abs(step).max()
+            and (system.is_free | (tie == point)).all()
+        )
+        return False, bool(
+            same is not None and on_face and np.isclose(rates[0], rates[1], rtol=10 * zero, atol=0)
+        )
     if solved(pressing, np.pad(probe, (0, len(active)))) is not None:
-        same = solved(pressing, rhs)
-        return same is not None and np.allclose(same, change, 1e-5, zero * np.abs(rhs).max())
-    return _is_sharp(system, pressing, active & ~pressing, probe)
+        regular = same is not None and np.allclose(same, change, 1e-5, zero * np.abs(rhs).max())
+    else:
+        regular = _is_sharp(system, pressing, active & ~pressing, probe)
+    return regular, regular or same is not None
 
 
 def _is_sharp(system: _System, pressing: np.ndarray, weak: np.ndarray, probe: np.ndarray) -> bool:

@@ -22,6 +22,7 @@ class ActiveSet(Protocol):
 class Examined(NamedTuple):
     active_set: ActiveSet
     regular: jax.Array  # the answer is a smooth function of the parameters
+    value_regular: jax.Array  # or at least the leader's value is
     is_local_optimum: jax.Array  # by the second-order conditions, if they were tested
 
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.check import Report
 from jaxbilevel.engines.base import (
     SAME_VALUE,
+    Answer,
     Candidate,
     Engine,
     Proposal,
@@ -29,17 +31,18 @@ from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.flatten import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
-from jaxbilevel.model.status import Status
+from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.callbacks import Clock
-from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out
+from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.nested import NestedConditions
 
 _EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little
 _DATA_READ = 1e9  # evaluations times numbers in the model; about half a minute
 _AGREEING = 3  # so many first descents that end equally well make more needless
 _SPREAD = 3  # lengths around the guess, where there are no bounds to draw from
+_MOST_RETREATS = 5  # each at least halves the distance from the start
 _COPIES = 8  # of each start's point, that a call holds at once
 
 
@@ -50,8 +53,15 @@ class _Starts(NamedTuple):
     unfinished: Any
 
 
+class _State(NamedTuple):
+    retreat: Any  # a point nearer to the start than the last, whose reply failed its check
+    retreats: Any  # how many were tried
+    latest: Candidate | None = None
+    best: Answer | None = None
+
+
 @dataclass(frozen=True)
-class Descent(Engine[Candidate]):
+class Descent(Engine[_State]):
     """Quasi-Newton steps on x, with y as the follower's reply throughout."""
 
     is_timed: bool = False  # a time limit takes the place of the default budget
@@ -91,7 +101,10 @@ class Descent(Engine[Candidate]):
         follower = Search if may_be_multimodal and not request.is_named else Newton
         return cls(follower(solver), starts, request.time_limit is not None)
 
-    def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
+    def init(self, task: Task) -> _State:
+        return _State(task.z0, np.int32(0))
+
+    def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
         model, solver, clock = (
             task.model,
             self.follower.linear_solver,
@@ -105,7 +118,13 @@ class Descent(Engine[Candidate]):
         def run(progress: Progress, most: int) -> Progress:
             def step(progress: Progress) -> Progress:
                 progress = _step(
-                    model, task.tolerance.gap, np.int32(most), progress, clock, solver=solver
+                    model,
+                    task.tolerance.gap,
+                    np.int32(most),
+                    state.retreats,
+                    progress,
+                    clock,
+                    solver=solver,
                 )
                 show_best(lambda: model.structure.leader.sign * np.asarray(progress.best.values)[0])
                 return progress
@@ -114,13 +133,15 @@ class Descent(Engine[Candidate]):
 
         def descend(starts: _Starts) -> _Starts:
             progress = _begin(
-                model, task.z0, task.given and task.given[0], task.seed, starts.number
+                model, task.z0, task.given and task.given[0], task.seed, starts.number, *state[:2]
             )
             progress = run(progress, budget)
             if time_ran_out():  # finish the reply at the x that was reached
                 progress = run(progress, 0)
             best = starts.best or (progress.best, np.int32(0))
-            return _record(model, task.tolerance, starts._replace(best=best), progress)
+            return _record(
+                model, task.tolerance, starts._replace(best=best), progress, state.retreats
+            )
 
         ends = np.full((self.starts, len(task.z0) + 4), np.nan, task.z0.dtype)
         starts = loop(
@@ -130,7 +151,46 @@ class Descent(Engine[Candidate]):
             stoppable=True,
         )
         candidate = _conclude(model, starts, solver=solver)
-        return candidate, candidate.proposal
+        return state._replace(latest=candidate), candidate.proposal
+
+    def learn(self, task: Task, state: _State, report: Report) -> tuple[_State, Any]:
+        """Retreat towards the start, if x ran so far that the reply can no longer be checked."""
+        assert state.latest
+        answer = Answer(state.latest, report)
+
+        def retreat(_: Any) -> tuple[Any, ...]:
+            return _retreated(task.model, task.z0, answer, state.retreats)
+
+        point, retreats, goes_on = when(report.reply_failed, retreat, (*state[:2], np.False_))
+        best = answer if state.best is None else _kept(state.best, answer, state.retreats)
+        return _State(point, retreats, state.latest, best), goes_on
+
+    def answer(self, state: _State, report: Report) -> Answer:
+        assert state.best
+        return state.best
+
+
+@stage()
+def _retreated(
+    model: Model, z0: jax.Array, answer: Answer, retreats: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the point with its furthest entries of x pulled in, and whether to try it."""
+    n, z, z0 = model.structure.n, answer.candidate.z, model.projected(z0)
+    length = variable_scales(z0[:n])
+    distance = largest((z - z0)[:n] / length)
+    reach = length * jnp.minimum(distance / 2, distance**0.5)
+    x = z0[:n] + jnp.clip((z - z0)[:n], -reach, reach)
+    goes_on = (distance > 1) & (retreats < _MOST_RETREATS) & ~answer.report.refuted
+    goes_on &= answer.candidate.status != Status.LEADER_UNBOUNDED.value
+    return jnp.append(x, z0[n:]), retreats + 1, goes_on
+
+
+@stage()
+def _kept(first: Answer, latest: Answer, retreats: jax.Array) -> Answer:
+    passes = ~latest.report.failed & (latest.candidate.status == Status.SOLVED.value)
+    ending = jnp.where(retreats > 0, Termination.RAN_OFF.value, latest.candidate.termination)
+    latest = latest._replace(candidate=latest.candidate._replace(termination=ending))
+    return select(passes | (retreats == 0), latest, first)
 
 
 def _default_starts(structure: Structure) -> int:
@@ -141,24 +201,43 @@ def _default_starts(structure: Structure) -> int:
 
 
 @stage()
-def _begin(model: Model, z0: jax.Array, given: Any, seed: Any, number: jax.Array) -> Progress:
-    if given is not None:
-        return steps.begin(model, given[number], first_stage=2)
+def _begin(
+    model: Model,
+    z0: jax.Array,
+    given: Any,
+    seed: Any,
+    number: jax.Array,
+    retreat: jax.Array,
+    retreats: jax.Array,
+) -> Progress:
+    # A high barrier leads every start to the same place, so later ones begin lower.
+    z, first_stage = (
+        (_drawn(model, z0, seed, number), number % 2) if given is None else (given[number], 2)
+    )
+    return steps.begin(model, jnp.where(retreats > 0, retreat, z), first_stage)
+
+
+def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Array:
     n, (lower, upper) = model.structure.n, (side[: model.structure.n] for side in model.box())
     x0, y0 = jnp.split(z0, [n])
     unit = Sampler(seed[:n], lower, upper, lower, lower).uniform(number)
     near = reflect(x0 + _SPREAD * variable_scales(x0) * unit, lower, upper)
     fills_box = (upper - lower <= 100 * variable_scales(x0)) & (number % 3 != 0)
     x = jnp.where(fills_box, lower + (upper - lower) * (1 + unit) / 2, near)
-    # A high barrier leads every start to the same place, so later ones begin lower.
-    z = jnp.concatenate([jnp.where(number == 0, x0, x), y0])
-    return steps.begin(model, z, first_stage=number % 2)
+    return jnp.concatenate([jnp.where(number == 0, x0, x), y0])
 
 
 @stage("descending", loops=True)
 def _step(
-    model: Model, tol: Any, most: Any, state: Progress, clock: Clock | None, solver: Solver
+    model: Model,
+    tol: Any,
+    most: Any,
+    retreats: Any,
+    state: Progress,
+    clock: Clock | None,
+    solver: Solver,
 ) -> Progress:
+    most = jnp.where(retreats > 0, 0, most)  # only the reply is wanted
     return steps.step(model, tol, most, replace(solver, clock=clock), state)
 
 
@@ -176,7 +255,9 @@ def _ranking(ends: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @stage()
-def _record(model: Model, tolerance: Tolerance, state: _Starts, descent: Progress) -> _Starts:
+def _record(
+    model: Model, tolerance: Tolerance, state: _Starts, descent: Progress, retreats: Any
+) -> _Starts:
     end, level = descent.best, model.structure.leader
     z = model.projected(jnp.concatenate([end.x, end.reply.y]))
     broken = (descent.last_violation > tolerance.feasibility) & (
@@ -192,7 +273,9 @@ def _record(model: Model, tolerance: Tolerance, state: _Starts, descent: Progres
     ends, number = jnp.asarray(state.ends).at[state.number].set(row), state.number + 1
     best, agrees = _ranking(ends)
     agreed = (agrees.sum() == number) & (number >= _AGREEING)
-    unfinished = (number < len(ends)) & ~agreed & (status != Status.LEADER_UNBOUNDED.value)
+    unfinished = (
+        (number < len(ends)) & ~agreed & (retreats == 0) & (status != Status.LEADER_UNBOUNDED.value)
+    )
     kept = select(best == state.number, (end, steps.termination(model, descent)), state.best)
     return _Starts(number, ends, kept, unfinished)
 

@@ -58,7 +58,8 @@ class Linear(Engine[Candidate]):
         size = structure.n + structure.m + structure.follower.num_constraints
         values = (1 + len(_PROBE_SIZES), sum(1 + level.num_constraints for level in levels)), dtype
         types: list[Any] = [((size,), dtype), ((rows,), dtype), ((rows,), bool), ((rows,), bool)]
-        types += [((), kind) for kind in (bool, np.int32, np.int32, dtype, bool, bool)]
+        types += [types[0]]
+        types += [((), kind) for kind in (np.int32, np.int32, dtype, bool, bool)]
         shapes = HostResult(*(jax.ShapeDtypeStruct(*entry) for entry in (*types, values, values)))
         starts = task.z0 if task.given is None else task.given[0]
         arguments = (

@@ -28,7 +28,7 @@ class HostResult(NamedTuple):
     duals: Any
     active: Any
     needs_sign: Any
-    is_tied: Any
+    tie: Any  # another point that is as good, or else the same
     status: Any
     termination: Any
     bound: Any
@@ -44,7 +44,7 @@ class _Found(NamedTuple):
     u: np.ndarray | None = None  # in the program's units
     bound: float = -np.inf
     proved: bool = False
-    is_tied: bool = False
+    tie: np.ndarray | None = None
     is_spent: bool = False
 
 
@@ -92,7 +92,7 @@ def solve_on_host(
         duals,
         active,
         needs_sign,
-        found.is_tied,
+        point if found.tie is None else (found.tie * scaling.columns)[: len(point)],
         found.status.value,
         Termination.WORK_LIMIT.value if found.is_spent else Termination.FINISHED.value,
         found.bound * unit,
@@ -221,5 +221,8 @@ def _search(program: LPCC, start: np.ndarray, rng: np.random.Generator, unit: fl
         if search.is_closed:
             search.look_for_ties()
         u[part] = search.best
-    is_tied = any(search.is_tied for search in searches)
-    return _Found(Status.SOLVED, u, bound, is_tied=is_tied, is_spent=is_spent and bool(waiting))
+    tie = u.copy()
+    for part, search in zip(parts, searches, strict=True):
+        tie[part] = search.tie
+    is_spent &= bool(waiting)
+    return _Found(Status.SOLVED, u, bound, tie=tie if (tie != u).any() else None, is_spent=is_spent)

@@ -118,9 +118,9 @@ class PartSearch:
         )
 
     @property
-    def is_tied(self) -> bool:
-        """Say whether another x or y was seen to be as good as the best."""
-        return any(map(self._ties_with_best, self._ties))
+    def tie(self) -> np.ndarray | None:
+        """A point with another x or y that was seen to be as good as the best, or else the best."""
+        return next(filter(self._ties_with_best, self._ties), self.best)
 
     def look_for_ties(self) -> None:
         """Search a small program for the points as good as the best that lie furthest from it."""

@@ -280,7 +280,7 @@ def _summed_up(
     )
     equal = ~best.rank.beats(best_per_start.rank, SAME_VALUE / 100) & best_per_start.rank.is_solved
     own = np.flatnonzero(structure.is_original)
-    unique = ~(equal & are_distinct(best_per_start.point[own], best.point[own])).any()
+    ties = equal & are_distinct(best_per_start.point[own], best.point[own])
     v, u = dual.leader / scaling.leader[1:], dual.follower / scaling.follower[1:]
     candidate = Candidate(
         z=left_out,
@@ -297,7 +297,8 @@ def _summed_up(
             best.point[:, 0],
             duals,
             cuts,
-            polished & ties_are_held & unique,
+            polished & ties_are_held,
+            (best_per_start.point.T, best_per_start.duals.T, ties),
             (status == Status.SOLVED.value) & ~polished,
         ),
     )

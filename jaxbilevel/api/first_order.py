@@ -1,0 +1,134 @@
+"""`best_response` by `FirstOrder`, and what it shares with `Trainer`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbilevel.api.results import Reply
+from jaxbilevel.follower import first_order
+from jaxbilevel.follower.first_order import Box
+from jaxbilevel.follower.methods import FirstOrder
+from jaxbilevel.model.bounds import bounds_at, bounds_of_leaves, is_function_of_params
+from jaxbilevel.model.multipliers import LevelMultipliers
+from jaxbilevel.model.networks import Split, as_arrays, as_variables
+from jaxbilevel.model.params import restored
+from jaxbilevel.model.problem import Level, Problem, PyTree, check_problem
+from jaxbilevel.model.status import Status
+from jaxbilevel.model.tracing import objective_value
+from jaxbilevel.runtime.arrays import is_float_array, is_traced
+from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.sensitivity.implicit import only_if
+
+
+def check_level(level: Level, name: str, asker: str) -> None:
+    """Refuse what a projected gradient step cannot keep."""
+    refused = {
+        "ineq": level.ineq,
+        "eq": level.eq,
+        "integer": level.has_integers,
+        "reads_multipliers": level.reads_multipliers,
+    }
+    for argument, is_given in refused.items():
+        if is_given:
+            raise ValueError(
+                f"{name} {argument}: {asker} keeps only bounds, by projection. State it as bounds "
+                "or as a penalty in the objective, or use solve or best_response's default method."
+            )
+
+
+def objective_of(level: Level, name: str, x: PyTree, y: PyTree, params: PyTree) -> jax.Array:
+    """Return the level's objective, to be minimised."""
+    arguments = {"x": x, "y": y} | ({} if params is None else {"params": params})
+    value = objective_value(level.objective, f"{name} objective", arguments)
+    return -value if level.maximize else value
+
+
+def box_of(level: Level, name: str, own: Split, params: PyTree) -> Box | None:
+    if level.bounds is None:
+        return None
+    if params is None and is_function_of_params(level.bounds):
+        raise TypeError(f"{name} bounds are a function of params, but no params was given.")
+    pairs = zip(jax.tree.leaves(own.whole), own.marks, strict=True)
+    marks = [mark for leaf, mark in pairs if is_float_array(leaf)]
+    leaves, treedef = jax.tree.flatten(own.parameters)
+
+    def shaped(side: list[Any]) -> PyTree:
+        ends = (end for end, mark in zip(side, marks, strict=True) if mark)
+        return jax.tree.unflatten(
+            treedef, [jnp.asarray(e, a.dtype) for e, a in zip(ends, leaves, strict=True)]
+        )
+
+    return Box(*map(shaped, bounds_of_leaves(bounds_at(level.bounds, params), own.whole, name)))
+
+
+def follower_variables(y0: PyTree) -> PyTree:
+    y0 = as_variables(y0, "y0")
+    if not any(Split.of(y0).marks):
+        raise ValueError("y0 has no parameters. The follower needs at least one float array.")
+    return y0
+
+
+def best_response(
+    problem: Problem, x: PyTree, y0: PyTree, params: PyTree, method: FirstOrder
+) -> Reply:
+    check_problem(problem)
+    check_level(problem.follower, "follower", "FirstOrder")
+    inputs = tuple(map(as_arrays, (as_variables(x, "x"), follower_variables(y0), as_data(params))))
+    # Under a transformation the functions may close over traced values, which no cache may keep.
+    respond = _respond if is_transformed() else _compiled_respond
+    return restored(respond(problem.follower, method, *inputs))
+
+
+def as_data(params: PyTree) -> PyTree:
+    """Make arrays of plain floats and of tables, so that new values compile nothing."""
+
+    def converted(node: Any) -> Any:
+        return jnp.asarray(node) if isinstance(node, float) or hasattr(node, "to_numpy") else node
+
+    return jax.tree.map(converted, params, is_leaf=lambda n: not isinstance(n, dict | list | tuple))
+
+
+def _respond(level: Level, method: FirstOrder, x: PyTree, y0: PyTree, params: PyTree) -> Reply:
+    own = Split.of(restored(y0))
+
+    def objective(inputs: tuple[PyTree, PyTree], y: PyTree) -> jax.Array:
+        return objective_of(level, "follower", inputs[0], own.joined(y), inputs[1])
+
+    fixed, start = lax.stop_gradient(((x, params), own.parameters))
+    box = lax.stop_gradient(box_of(level, "follower", own, restored(fixed[1])))
+    state = method.optimizer.init(start)
+    y, _ = first_order.descend(method, functools.partial(objective, fixed), start, state, box)
+    value, gradient = lax.stop_gradient(jax.value_and_grad(objective, 1)(fixed, y))
+    is_finite, at_rest = jnp.isfinite(value) & first_order.is_finite(y), y
+    if is_transformed():
+        inputs = jax.tree.map(lambda a: only_if(is_finite, a) if is_traced(a) else a, (x, params))
+        box = box_of(level, "follower", own, restored(inputs[1]))
+        moving = functools.partial(objective, inputs)
+        y = first_order.with_implicit_derivative(method, moving, y, box)
+        # By Danskin's theorem, the change of a free y adds nothing to the value's.
+        moved = jax.tree.map(jnp.subtract, y, at_rest)
+        slope = first_order.projected_gradient(at_rest, gradient, lax.stop_gradient(box))
+        value = moving(y) - first_order.dot(slope, moved).astype(value.dtype)
+        y, value = only_if(is_finite, (y, value))
+
+    lower = upper = jax.tree.map(jnp.zeros_like, gradient)
+    if box is not None:
+        lower, upper = (
+            jax.tree.map(lambda g, is_active: jnp.where(is_active, jnp.abs(g), 0), gradient, side)
+            for side in box.active(at_rest, gradient)
+        )
+    status = jnp.where(is_finite, Status.APPROXIMATE.value, Status.NON_FINITE.value)
+    return Reply(
+        y=as_arrays(own.joined(y)),
+        value=-value if level.maximize else value,
+        multipliers=LevelMultipliers(None, None, lower, upper),
+        success=jnp.asarray(False),
+        status=status.astype(jnp.int32),
+        differentiable=jnp.asarray(False),
+    )
+
+
+_compiled_respond = jax.jit(_respond, static_argnums=(0, 1))

@@ -1,0 +1,165 @@
+"""Bilevel learning on minibatches."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbilevel.api.first_order import (
+    as_data,
+    box_of,
+    check_level,
+    follower_variables,
+    objective_of,
+)
+from jaxbilevel.follower import first_order
+from jaxbilevel.follower.methods import FirstOrder, check_optimizer
+from jaxbilevel.model.networks import Split, as_arrays, as_variables
+from jaxbilevel.model.params import restored
+from jaxbilevel.model.problem import Problem, PyTree, check_problem
+from jaxbilevel.model.status import Status
+from jaxbilevel.runtime.compat import is_transformed
+
+
+class TrainerState(NamedTuple):
+    """All that a `Trainer` keeps. Its leaves are arrays, so any checkpointer can save it.
+
+    The values and the residual are those of the last step's params, at its new y and its old x.
+
+    Attributes:
+        leader_variables: x, with any leaves that are not arrays held static. Read `x` instead.
+        follower_variables: Likewise y.
+        leader_optimizer: The state of the leader's optimiser.
+        follower_optimizer: That of the follower's.
+        steps: How many were taken.
+        leader_value: F, with the user's sign.
+        follower_value: f, with the user's sign.
+        follower_residual: The 2-norm of f's projected gradient in y, which is zero at a reply.
+        status: `Status.APPROXIMATE`, or `NON_FINITE` if the last step met NaN and was undone.
+    """
+
+    leader_variables: PyTree
+    follower_variables: PyTree
+    leader_optimizer: PyTree
+    follower_optimizer: PyTree
+    steps: jax.Array
+    leader_value: jax.Array
+    follower_value: jax.Array
+    follower_residual: jax.Array
+    status: jax.Array
+
+    @property
+    def x(self) -> PyTree:
+        """The leader's variables, shaped like x0."""
+        return restored(self.leader_variables)
+
+    @property
+    def y(self) -> PyTree:
+        """The follower's, shaped like y0."""
+        return restored(self.follower_variables)
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Stochastic steps on both levels, with the follower carried on from step to step.
+
+    Only bounds are kept, by projection. State that is no parameter, such as Flax's batch
+    statistics, stays as it is.
+
+    Attributes:
+        problem: The bilevel program.
+        optimizer: The leader's Optax optimiser, which is given the hypergradient.
+        method: The follower's steps for each one of the leader's, and how they are differentiated.
+    """
+
+    problem: Problem
+    optimizer: Any
+    method: FirstOrder
+
+    def __post_init__(self) -> None:
+        check_problem(self.problem)
+        check_optimizer("Trainer's optimizer", self.optimizer)
+        if not isinstance(self.method, FirstOrder):
+            raise TypeError(f"Trainer's method must be a FirstOrder, but is {self.method!r}.")
+        check_level(self.problem.leader, "leader", "Trainer")
+        check_level(self.problem.follower, "follower", "Trainer")
+
+    def init(self, x0: PyTree, y0: PyTree, params: PyTree = None) -> TrainerState:
+        """Return the state at x0 and y0, within their bounds.
+
+        `params` is like every later batch.
+        """
+        inputs = as_variables(x0, "x0"), follower_variables(y0), as_data(params)
+        return (_init if is_transformed() else _compiled_init)(self, *map(as_arrays, inputs))
+
+    def step(self, state: TrainerState, params: PyTree = None) -> TrainerState:
+        """Return the state after the follower's steps and one of the leader's. It is pure."""
+        step = _step if is_transformed() else _compiled_step
+        return step(self, state, as_arrays(as_data(params)))
+
+
+def _init(trainer: Trainer, x0: PyTree, y0: PyTree, params: PyTree) -> TrainerState:
+    leader, follower, params = trainer.problem.leader, trainer.problem.follower, restored(params)
+    xs, ys = Split.of(restored(x0)), Split.of(restored(y0))
+    box = box_of(follower, "follower", ys, params)
+    # A weak type would change in the first step, and so compile a second.
+    x, y = jax.tree.map(
+        lambda a: a.astype(a.dtype),
+        (
+            first_order.projected(xs.parameters, box_of(leader, "leader", xs, params)),
+            first_order.projected(ys.parameters, box),
+        ),
+    )
+    F = objective_of(leader, "leader", xs.joined(x), ys.joined(y), params)
+    f, gradient = jax.value_and_grad(
+        lambda y: objective_of(follower, "follower", xs.joined(x), ys.joined(y), params)
+    )(y)
+    kept = as_arrays(xs.joined(x)), as_arrays(ys.joined(y))
+    optimizers = trainer.optimizer.init(x), trainer.method.optimizer.init(y)
+    figures = _figures(trainer.problem, F, f, first_order.projected_gradient(y, gradient, box))
+    status = jnp.int32(Status.APPROXIMATE.value)
+    return TrainerState._make([*kept, *optimizers, jnp.int32(0), *figures, status])
+
+
+def _figures(problem: Problem, F: jax.Array, f: jax.Array, gradient: PyTree) -> list[jax.Array]:
+    residual = jnp.sqrt(first_order.dot(gradient, gradient))
+    values = -F if problem.leader.maximize else F, -f if problem.follower.maximize else f
+    return [value.astype(residual.dtype) for value in (*values, residual)]
+
+
+def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState:
+    problem, method, params = trainer.problem, trainer.method, restored(params)
+    xs, ys = Split.of(state.x), Split.of(state.y)
+    box = box_of(problem.follower, "follower", ys, params)
+
+    def f(x: PyTree, y: PyTree) -> jax.Array:
+        return objective_of(problem.follower, "follower", xs.joined(x), ys.joined(y), params)
+
+    at_x = functools.partial(f, xs.parameters)
+    y, of_follower = first_order.descend(method, at_x, ys.parameters, state.follower_optimizer, box)
+
+    def F(x: PyTree) -> jax.Array:
+        reply = first_order.with_implicit_derivative(method, functools.partial(f, x), y, box)
+        return objective_of(problem.leader, "leader", xs.joined(x), ys.joined(reply), params)
+
+    found, leader_box = (
+        jax.value_and_grad(F)(xs.parameters),
+        box_of(problem.leader, "leader", xs, params),
+    )
+    x, of_leader = first_order.stepped(
+        trainer.optimizer, F, xs.parameters, state.leader_optimizer, leader_box, found
+    )
+    value, gradient = jax.value_and_grad(at_x)(y)
+    figures = _figures(problem, found[0], value, first_order.projected_gradient(y, gradient, box))
+    is_finite = first_order.is_finite((x, figures))
+    new = as_arrays(xs.joined(x)), as_arrays(ys.joined(y)), of_leader, of_follower
+    kept = jax.tree.map(
+        lambda a, old: a if a is old else jnp.where(is_finite, a, old), new, state[:4]
+    )
+    status = jnp.where(is_finite, Status.APPROXIMATE.value, Status.NON_FINITE.value)
+    return TrainerState._make([*kept, state.steps + 1, *figures, status.astype(jnp.int32)])
+
+
+_compiled_init, _compiled_step = (jax.jit(each, static_argnums=0) for each in (_init, _step))

@@ -1,0 +1,81 @@
+"""The lean solver of a dense convex follower: a predictor-corrector solve and a certificate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbilevel.follower import predictor_corrector
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.dense_program import DenseProgram
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Search, kind_of
+from jaxbilevel.model.convexity import is_convex_at
+from jaxbilevel.model.model import Convexity, Model
+from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.runtime.staging import outside_compiled_code, stage, when
+
+
+@dataclass(frozen=True)
+class PredictorCorrector(FollowerSolver):
+    """Where it gives no certified reply, the `fallback` takes over.
+
+    Compiled code holds the fallback only if convexity, or the existence of multipliers, depends on
+    the numbers.
+    """
+
+    fallback: FollowerSolver = Search()
+    most_steps: int = predictor_corrector.MOST_STEPS
+
+    def solve(
+        self, model: Model, z: jax.Array, tolerance: Tolerance, seed: jax.Array, *_: Any
+    ) -> BestReply:
+        return self.respond(model, z, tolerance, seed, None)
+
+    def respond(
+        self,
+        model: Model,
+        z: jax.Array,
+        tolerance: Tolerance,
+        seed: jax.Array,
+        smoothing: jax.Array | None,
+    ) -> BestReply:
+        def fall_back(_: BestReply) -> BestReply:
+            return self.fallback.respond(model, z, tolerance, seed, smoothing)
+
+        reply, failed = _solved(model, z, tolerance, smoothing, most_steps=self.most_steps)
+        structure = model.structure
+        if structure.convexity == Convexity.ALWAYS and structure.follower_is_polyhedral:
+            return outside_compiled_code(failed, fall_back, reply)[0]
+        return when(failed, fall_back, reply)
+
+
+@stage("solving the follower", loops=True)
+def _solved(
+    model: Model, z: jax.Array, tolerance: Tolerance, smoothing: jax.Array | None, most_steps: int
+) -> tuple[BestReply, jax.Array]:
+    x, y = jnp.split(model.completed(z), [model.structure.n])
+    program = DenseProgram.at(model, x)
+    point, status, centre = predictor_corrector.minimise(
+        program, y, tolerance, smoothing, most_steps
+    )
+    w, is_optimal, dips = program.certify(point, tolerance)
+    is_convex, is_claimed = (
+        is_convex_at(model, jnp.append(x, point.y), w),
+        status == Status.SOLVED.value,
+    )
+    status = jnp.where(is_claimed & ~(is_optimal & is_convex), Status.STEP_LIMIT.value, status)
+    misread, no = is_claimed & is_convex & dips, jnp.asarray(False)
+    reply = BestReply(
+        y=point.y,
+        w=w,
+        status=status,
+        kind=kind_of(status, is_convex, FollowerCheck.NONE),
+        gap=jnp.abs(w) @ jnp.abs(point.constraints),
+        competitors=jnp.int32(0),
+        undercut=no,
+        needs_newton=no,
+        misread=misread,
+        centre=None if smoothing is None else centre,
+    )
+    return reply, status != Status.SOLVED.value

@@ -1,0 +1,160 @@
+"""A small convex follower at one x, as dense matrices, and the certificate of its reply.
+
+The certificate is a backward error. Each entry of ∇f + Jᵀw, and each constraint, is compared with
+the sum of the sizes of its own terms, so no variable's units can hide another's error. It takes a
+few products, with gradients and values from the user's functions.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.follower.certificate import Tolerance, dips_below_tangent
+from jaxbilevel.follower.newton import variable_scales
+from jaxbilevel.model.model import Model
+from jaxbilevel.numerics.kkt import Jacobian
+from jaxbilevel.numerics.safe import excess, finite_or
+from jaxbilevel.numerics.solvers import generic_probes
+
+_CURVATURE_SHARE = 0.01  # of f's scale, since a whole length is a long way
+_NEARBY = 0.01  # lengths, over which a curved function's gradient is seen to change
+_LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
+_ROUNDING = 100  # times eps
+
+
+class Point(NamedTuple):
+    """y and its multipliers, with the follower's values there."""
+
+    y: jax.Array
+    w: jax.Array
+    objective: jax.Array
+    constraints: jax.Array
+    gradient: jax.Array
+
+
+class Matrices(NamedTuple):
+    hessian: jax.Array  # of the Lagrangian
+    jacobian: Jacobian
+
+
+class Sizes(NamedTuple):
+    """The sums of the sizes of the terms, beside which errors are measured."""
+
+    length: jax.Array  # of each variable
+    gradient: jax.Array  # of each entry of ∇f, with its change over the lengths
+    constraints: jax.Array
+    scale: jax.Array  # a positive estimate of the Hessian's diagonal
+    allowed_gap: jax.Array
+
+
+class DenseProgram(NamedTuple):
+    model: Model
+    x: jax.Array
+    constant: Matrices | None  # of a quadratic program
+    lower: jax.Array
+    upper: jax.Array
+
+    @classmethod
+    def at(cls, model: Model, x: jax.Array) -> Self:
+        structure, (lower, upper) = model.structure, (side[len(x) :] for side in model.box())
+        program = cls(model, x, None, lower, upper)
+        if not (structure.follower_is_polyhedral and structure.follower.objective.degree_in_y <= 2):
+            return program
+        # At a constant point, so that a batch shares what does not depend on its instance.
+        y, w = (jnp.zeros(n, x.dtype) for n in (structure.m, structure.follower.num_constraints))
+        return program._replace(constant=program.matrices(y, w))
+
+    @property
+    def is_inequality(self) -> np.ndarray:
+        return self.model.structure.follower.is_inequality
+
+    def values(self, y: jax.Array, *blocks: str) -> jax.Array:
+        return self.model.follower(jnp.concatenate([self.x, y]), blocks)
+
+    def point(self, y: jax.Array, w: jax.Array) -> Point:
+        objective, gradient = jax.value_and_grad(lambda y: self.values(y, "objective")[0])(y)
+        constraints = self.values(y, "ineq", "bounds", "eq") if len(w) else w
+        return Point(y, w, objective, constraints, gradient)
+
+    def _lagrangian(self, y: jax.Array, w: jax.Array) -> jax.Array:
+        if self.model.structure.follower_is_polyhedral:
+            return self.values(y, "objective")[0]
+        return self.values(y) @ jnp.append(1, w)
+
+    def matrices(self, y: jax.Array, w: jax.Array) -> Matrices:
+        if self.constant is not None:
+            return self.constant
+        level, size = self.model.structure.follower, len(y)
+
+        def rows(block: str) -> jax.Array:
+            if (function := getattr(level, block)) is None:
+                return jnp.zeros((0, size), y.dtype)
+            mode = jax.jacrev if function.output.size < size else jax.jacfwd
+            return mode(lambda y: self.values(y, block))(y)
+
+        jacobian = Jacobian(rows("ineq"), rows("eq"), level.lower_index, level.upper_index)
+        if self.model.structure.follower_is_linear:
+            return Matrices(jnp.zeros((size, size), y.dtype), jacobian)
+        return Matrices(jax.hessian(self._lagrangian)(y, w), jacobian)
+
+    def sizes(self, point: Point, matrices: Matrices, tolerance: Tolerance) -> Sizes:
+        (y, _, f, _, gradient), hessian = point, jnp.abs(matrices.hessian)
+        length = reach = variable_scales(y)
+        if self.constant is None:  # its curvature near a bound, as of an entropy, holds only there
+            reach = jnp.minimum(length, jnp.minimum(y - self.lower, self.upper - y))
+        change, curvature = hessian @ reach, jnp.diagonal(hessian)
+        linear_part, eps = jnp.abs(gradient) @ length, float(jnp.finfo(y.dtype).eps)
+        unit = (linear_part + _CURVATURE_SHARE * curvature @ reach**2) / len(y)
+        unit = jnp.where(unit > 0, unit, 1)
+        floor = jnp.where(curvature > 0, linear_part / len(y) + eps * unit, unit) / length**2
+        error = jnp.maximum(tolerance.gap, _ROUNDING * eps)
+        return Sizes(
+            length,
+            jnp.abs(gradient) + change,
+            abs(matrices.jacobian).jvp(length),
+            curvature + floor,
+            error * (jnp.abs(f) + linear_part + error * change @ length),
+        )
+
+    def binding(self, point: Point, sizes: Sizes, tolerance: Tolerance) -> jax.Array:
+        """Return the multipliers, with zero for a wrong sign and for a constraint that is slack."""
+        is_met = point.constraints >= -tolerance.feasibility * sizes.constraints
+        return jnp.where(~self.is_inequality | (is_met & (point.w > 0)), point.w, 0)
+
+    def is_feasible(self, point: Point, sizes: Sizes, tolerance: Tolerance) -> jax.Array:
+        allowed = jnp.maximum(tolerance.gap, 10 * jnp.finfo(point.y.dtype).eps) * sizes.constraints
+        return (excess(point.constraints, self.is_inequality) <= allowed).all()
+
+    def is_optimal(
+        self, point: Point, jacobian: Jacobian, sizes: Sizes, tolerance: Tolerance
+    ) -> jax.Array:
+        """Say whether the point meets the optimality conditions, to a small backward error."""
+        w = self.binding(point, sizes, tolerance)
+        terms = sizes.gradient + abs(jacobian).vjp(jnp.abs(w))
+        # A variable with no cost and no curvature has only the rounding of other multipliers.
+        terms = jnp.where(sizes.gradient > 0, terms, terms + sizes.scale * sizes.length)
+        is_stationary = jnp.abs(point.gradient + jacobian.vjp(w)) <= tolerance.feasibility * terms
+        is_finite = jnp.isfinite(point.objective + terms.sum())
+        return is_stationary.all() & self.is_feasible(point, sizes, tolerance) & is_finite
+
+    def certify(self, point: Point, tolerance: Tolerance) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return the multipliers, whether the point is optimal, and whether convexity is belied."""
+        matrices = self.matrices(point.y, point.w)
+        sizes = self.sizes(point, matrices, tolerance)
+        w = self.binding(point, sizes, tolerance)
+        if self.constant is None:  # near a kink the Hessian overstates how the gradient changes
+            steps = _NEARBY * sizes.length * generic_probes(2, len(point.y), w.dtype)
+            ys = jnp.clip(point.y + np.array([0, 1, -1], w.dtype)[:, None, None] * steps, *self[3:])
+            table = jax.vmap(jax.grad(self._lagrangian), (0, None))(ys.reshape(6, -1)[1:], w)
+            change = finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0) / _NEARBY
+            sizes = sizes._replace(gradient=jnp.abs(point.gradient) + change)
+        is_optimal = self.is_optimal(point, matrices.jacobian, sizes, tolerance)
+        size = sizes.gradient @ sizes.length
+        if not self.model.structure.follower_is_polyhedral:
+            is_optimal &= jnp.abs(w) @ sizes.constraints <= _LARGEST_MULTIPLIER * size
+        z, values = jnp.append(self.x, point.y), jnp.append(point.objective, point.constraints)
+        residual = point.gradient + matrices.jacobian.vjp(w)
+        dips = dips_below_tangent(self.model, z, w, values, residual, size, sizes.allowed_gap)
+        return w, is_optimal, dips

@@ -1,0 +1,149 @@
+"""Train a follower by Optax steps, and differentiate it by truncated conjugate gradients.
+
+All of it works on the user's pytrees and functions as they are, so arrays keep their sharding.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbilevel.follower.methods import FirstOrder
+from jaxbilevel.model.problem import PyTree
+
+Objective = Callable[[PyTree], jax.Array]
+Product = Callable[[PyTree], PyTree]
+_SMALL_RESIDUAL = 30  # times eps and the right-hand side, at which conjugate gradients stop
+
+
+class Box(NamedTuple):
+    """Bounds, shaped like the parameters."""
+
+    lower: PyTree
+    upper: PyTree
+
+    def active(self, y: PyTree, gradient: PyTree) -> tuple[PyTree, PyTree]:
+        """Mark the entries that the gradient holds at their lower bounds, and at their upper."""
+        return (
+            jax.tree.map(lambda a, g, end: (a <= end) & (g >= 0), y, gradient, self.lower),
+            jax.tree.map(lambda a, g, end: (a >= end) & (g <= 0), y, gradient, self.upper),
+        )
+
+
+def projected(y: PyTree, box: Box | None) -> PyTree:
+    return y if box is None else jax.tree.map(jnp.clip, y, *box)
+
+
+def projected_gradient(y: PyTree, gradient: PyTree, box: Box | None) -> PyTree:
+    if box is None:
+        return gradient
+    return jax.tree.map(
+        lambda g, low, up: jnp.where(low | up, 0, g), gradient, *box.active(y, gradient)
+    )
+
+
+def dot(left: PyTree, right: PyTree) -> jax.Array:
+    """Return the inner product, in single precision at the least."""
+    is_double = any(a.dtype == jnp.float64 for a in jax.tree.leaves(left))
+    dtype = jnp.float64 if is_double else jnp.float32
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return sum(((a * b).sum(dtype=dtype) for a, b in pairs), jnp.zeros((), dtype))
+
+
+def is_finite(tree: PyTree) -> jax.Array:
+    return jnp.stack(
+        [jnp.asarray(True), *(jnp.isfinite(a).all() for a in jax.tree.leaves(tree))]
+    ).all()
+
+
+def stepped(
+    optimizer: Any, objective: Objective, y: PyTree, state: PyTree, box: Box | None, found: Any
+) -> tuple[PyTree, PyTree]:
+    """Return y and the optimiser's state after a step from the value and gradient that were
+    `found`.
+    """
+    import optax
+
+    value, gradient = found
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, y, value=value, grad=gradient, value_fn=objective
+    )
+    return projected(optax.apply_updates(y, updates), box), state
+
+
+def descend(
+    method: FirstOrder, objective: Objective, y: PyTree, state: PyTree, box: Box | None
+) -> tuple[PyTree, PyTree]:
+    """Return y and the optimiser's state after the method's steps, with no derivatives."""
+
+    def step(_: int, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        found = jax.value_and_grad(objective)(carry[0])
+        return lax.stop_gradient(stepped(method.optimizer, objective, *carry, box, found))
+
+    start = lax.stop_gradient((projected(y, box), state))
+    return step(0, start) if method.steps == 1 else lax.fori_loop(0, method.steps, step, start)
+
+
+def with_implicit_derivative(
+    method: FirstOrder, objective: Objective, y: PyTree, box: Box | None
+) -> PyTree:
+    """Return y, with the derivatives of a minimiser in all that `objective` and `box` depend on."""
+    if box is None:
+        return _as_root(method, objective, y)
+    active = box.active(y, lax.stop_gradient(jax.grad(objective)(y)))
+
+    def placed(free: PyTree) -> PyTree:
+        def place(a: jax.Array, at_lower: Any, at_upper: Any, lower: Any, upper: Any) -> jax.Array:
+            return jnp.where(at_lower, lower, jnp.where(at_upper, upper, a))
+
+        return jax.tree.map(place, free, *active, *box)
+
+    return placed(_as_root(method, lambda free: objective(placed(free)), y, active))
+
+
+def _as_root(method: FirstOrder, objective: Objective, y: PyTree, active: Any = None) -> PyTree:
+    def free_part(v: PyTree) -> PyTree:
+        if active is None:
+            return v
+        return jax.tree.map(lambda a, lower, upper: jnp.where(lower | upper, 0, a), v, *active)
+
+    def solve(hessian: Product, rhs: PyTree) -> PyTree:
+        def damped(v: PyTree) -> PyTree:
+            return jax.tree.map(lambda a, b: a + method.damping * b, hessian(v), v)
+
+        def inverse(product: Product, rhs: PyTree) -> PyTree:
+            return conjugate_gradients(product, free_part(rhs), method.linear_steps)
+
+        return lax.custom_linear_solve(damped, rhs, inverse, symmetric=True)
+
+    return lax.custom_root(jax.grad(objective), y, lambda _, y: y, solve)
+
+
+def conjugate_gradients(product: Product, rhs: PyTree, most_steps: int) -> PyTree:
+    """Return an approximate solution, as in Newton-CG (Nocedal and Wright, 2006, section 7.1).
+
+    It stops where the curvature is not positive; in the first step, at a multiple of `rhs`.
+    """
+
+    def plus(a: PyTree, factor: jax.Array, b: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: a + factor.astype(b.dtype) * b, a, b)
+
+    def step(carry: Any) -> Any:
+        solution, residual, direction, norm, steps = carry
+        image = product(direction)
+        curvature = dot(direction, image)
+        first_length = jnp.where(curvature < 0, -norm / curvature, 1) * (steps == 0).astype(
+            norm.dtype
+        )
+        length = jnp.where(curvature > 0, norm / curvature, first_length)
+        residual = plus(residual, -length, image)
+        new_norm = jnp.where(curvature > 0, dot(residual, residual), 0)
+        solution = plus(solution, length, direction)
+        return solution, residual, plus(residual, new_norm / norm, direction), new_norm, steps + 1
+
+    first = dot(rhs, rhs)
+    least = (_SMALL_RESIDUAL * jnp.finfo(first.dtype).eps) ** 2 * first
+    start = jax.tree.map(lambda a: 0 * a, rhs), rhs, rhs, first, jnp.int32(0)
+    return lax.while_loop(lambda c: (c[3] > least) & (c[4] < most_steps), step, start)[0]

@@ -1,0 +1,83 @@
+"""Split a network into the parameters that are optimised, and all that is held as it is."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+
+from jaxbilevel.model.params import Module, as_point, restored
+from jaxbilevel.model.problem import PyTree
+from jaxbilevel.runtime.arrays import is_float_array
+
+# Flax Linen's collections beside "params".
+_COLLECTIONS = {"batch_stats", "cache", "constants", "intermediates", "perturbations", "stats"}
+
+
+def _lineage(node: Any) -> set[tuple[str, str]]:
+    """Name its classes, so that neither library has to be imported."""
+    return {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(node).__mro__}
+
+
+def _is_state(node: Any) -> bool:
+    lineage = _lineage(node)
+    if ("flax", "Variable") in lineage:
+        return ("flax", "Param") not in lineage
+    return not lineage.isdisjoint({("equinox", "State"), ("equinox", "StateIndex")})
+
+
+def _is_collections(node: Any) -> bool:
+    return isinstance(node, Mapping) and "params" in node and not _COLLECTIONS.isdisjoint(node)
+
+
+def _marks(tree: PyTree) -> list[bool]:
+    """Say of each leaf whether it is a parameter."""
+    marks: list[bool] = []
+    for node in jax.tree.leaves(tree, lambda node: _is_state(node) or _is_collections(node)):
+        if _is_collections(node):
+            for path, leaf in jax.tree.leaves_with_path(node):
+                name = getattr(path[0], "key", None)
+                marks.append(name not in _COLLECTIONS and is_float_array(leaf))
+        else:
+            marks += [is_float_array(leaf) and leaf is node for leaf in jax.tree.leaves(node)]
+    return marks
+
+
+def as_variables(tree: PyTree, name: str) -> PyTree:
+    """Return the pytree with its plain numbers as arrays, but for those that a module holds."""
+    if not any(map(is_float_array, jax.tree.leaves(tree))):
+        return restored(as_point(tree, name))
+    return jax.tree.map(
+        lambda node: as_point(node, name) if isinstance(node, float) else node,
+        tree,
+        is_leaf=lambda node: not isinstance(node, dict | list | tuple),
+    )
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """Return the pytree in a form that `jit` takes, which `restored` undoes."""
+
+    def is_array(leaf: Any) -> bool:
+        return hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type)
+
+    return tree if all(map(is_array, jax.tree.leaves(tree))) else Module.of(tree, is_array)
+
+
+class Split(NamedTuple):
+    """A pytree's parameters, with None for its other leaves, and how to put new ones in."""
+
+    parameters: PyTree
+    whole: PyTree
+    marks: list[bool]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> Self:
+        (leaves, treedef), marks = jax.tree.flatten(tree), _marks(tree)
+        kept = (
+            jax.numpy.asarray(a) if mark else None for a, mark in zip(leaves, marks, strict=True)
+        )
+        return cls(jax.tree.unflatten(treedef, kept), tree, marks)
+
+    def joined(self, parameters: PyTree) -> PyTree:
+        (leaves, treedef), new = jax.tree.flatten(self.whole), iter(jax.tree.leaves(parameters))
+        pairs = zip(leaves, self.marks, strict=True)
+        return jax.tree.unflatten(treedef, [next(new) if mark else leaf for leaf, mark in pairs])

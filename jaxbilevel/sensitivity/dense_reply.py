@@ -1,0 +1,119 @@
+"""Derivatives of a dense convex follower's reply, from one more factorisation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.dense_program import DenseProgram
+from jaxbilevel.follower.solvers import BestReply
+from jaxbilevel.model.model import Model
+from jaxbilevel.numerics import kkt
+from jaxbilevel.numerics.safe import largest
+from jaxbilevel.runtime.staging import when
+from jaxbilevel.sensitivity.follower import barrier_term, lagrangian, linearised_at
+from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
+from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
+
+_SOLVES = 3  # the first, and two that refine it
+_UNSOLVED = 0.35  # as a power of eps: a larger share of the right-hand side shows a singular matrix
+
+
+class DenseReplyActiveSet(NamedTuple):
+    point: jax.Array  # (y, w)
+    active: jax.Array
+    smoothing: jax.Array | None
+    hessian: jax.Array
+    regularisation: jax.Array
+    factors: kkt.Factors
+
+    def reply(self, model: Model, x: jax.Array) -> Sequence[jax.Array]:
+        point = with_implicit_jvp(_potential, _inverse, self.point, (model, x), self)
+        return jnp.split(point, [model.structure.m])
+
+    def solve(self, r: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
+        """Return d and v of `numerics.kkt`, and what is left of r and t."""
+        jacobian, regularisation = self.factors.jacobian, self.regularisation
+        t, regularisation = (jnp.where(self.active, part, 0) for part in (t, regularisation))
+
+        def refine(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            d, v = map(jnp.add, carry, self.factors.solve(*carry[2:]))
+            missed = jnp.where(self.active, t + jacobian.jvp(d) - regularisation * v, 0)
+            return d, v, r + self.hessian @ d + jacobian.vjp(v), missed
+
+        return lax.fori_loop(0, _SOLVES, refine, (jnp.zeros_like(r), jnp.zeros_like(t), r, t))
+
+
+def _potential(
+    point: jax.Array, inputs: tuple[Model, jax.Array], active_set: DenseReplyActiveSet
+) -> jax.Array:
+    barrier = barrier_term(inputs[0], point, active_set.smoothing)
+    return lagrangian(point, inputs, active_set.active) + barrier
+
+
+def _inverse(_: Linear, point: jax.Array, __: object, active_set: DenseReplyActiveSet) -> Linear:
+    size = len(active_set.hessian)
+    return lambda rhs: jnp.concatenate(active_set.solve(-rhs[:size], -rhs[size:])[:2])
+
+
+def examine_reply(
+    model: Model, x: jax.Array, reply: BestReply, tolerance: Tolerance, smoothing: jax.Array | None
+) -> tuple[DenseReplyActiveSet, jax.Array]:
+    """Return the active set of the reply at x, and whether its derivatives are sound.
+
+    They are if the equations can be solved for a generic change of f, so that the reply is unique,
+    and for a generic change of x and params, which moves no weakly active constraint.
+    """
+    structure, program = model.structure, DenseProgram.at(model, x)
+    y, w, smoothing, is_centred = linearised_at(model, reply, smoothing)
+    point, matrices = program.point(y, w), program.matrices(y, w)
+    sizes, jacobian = program.sizes(point, matrices, tolerance), matrices.jacobian
+    is_met = point.constraints >= -tolerance.feasibility * sizes.constraints
+    active = is_met | ~program.is_inequality
+    regularisation = jnp.where(active, 0, jnp.inf)
+    if smoothing is not None:
+        is_smoothed = program.is_inequality & (smoothing > 0)
+        active |= is_smoothed
+        regularisation = jnp.where(is_smoothed, smoothing / w**2, regularisation)
+    factors = kkt.factor(matrices.hessian, jacobian, regularisation, sizes.scale)
+    active_set = DenseReplyActiveSet(
+        jnp.append(y, w), active, smoothing, matrices.hessian, regularisation, factors
+    )
+
+    def conditions(model: Model, x: jax.Array) -> jax.Array:
+        return jax.grad(lagrangian)(active_set.point, (model, x), active)
+
+    drift = jax.jvp(lambda x: conditions(model, x), (x,), (generic(x) * (1 + jnp.abs(x)),))[1]
+    if (more := generic_derivative(lambda model: conditions(model, x), model)) is not None:
+        drift += more
+    root, norms = jnp.sqrt(sizes.scale), jnp.sqrt(jacobian.squared().jvp(1 / sizes.scale))
+    norms, zero = jnp.where(norms > 0, norms, jnp.inf), jnp.finfo(y.dtype).eps ** _UNSOLVED
+    tilt = (generic(y) - 1) * root * structure.is_original[structure.n :], 0 * w
+
+    def size(r: jax.Array, t: jax.Array) -> jax.Array:
+        return jnp.maximum(largest(r / root), largest(t / norms))
+
+    def solved(active_set: DenseReplyActiveSet, r: jax.Array, t: jax.Array) -> list[jax.Array]:
+        """Return whether the equations have a solution, and which multipliers it leaves alone."""
+        _, v, *left = active_set.solve(r, t)
+        return [size(*left) <= zero * size(r, t), jnp.abs(v) * norms <= zero * size(r, t)]
+
+    sides = map(jnp.stack, zip(tilt, jnp.split(drift, [len(y)]), strict=True))
+    is_solved, is_idle = jax.vmap(solved, (None, 0, 0))(active_set, *sides)
+    terms = (sizes.gradient + abs(jacobian).vjp(jnp.abs(w))) * sizes.length
+    felt = abs(jacobian).jvp(terms * sizes.length) / sizes.constraints
+    is_weak = program.is_inequality & (regularisation == 0) & jnp.isfinite(norms)
+    is_weak &= w * sizes.constraints <= tolerance.feasibility * felt
+
+    def is_unique_without_them(_: jax.Array) -> jax.Array:
+        fewer = jnp.where(is_weak, jnp.inf, regularisation)
+        factors = kkt.factor(matrices.hessian, jacobian, fewer, sizes.scale)
+        return solved(active_set._replace(active=active & ~is_weak, factors=factors), *tilt)[0]
+
+    regular = is_solved.all() & (~is_weak | is_idle[1]).all() & is_centred
+    if program.is_inequality.any():
+        regular = when(regular & is_weak.any(), is_unique_without_them, regular)
+    return active_set, regular & (reply.competitors == 0) & is_smooth(model, jnp.append(x, y))
