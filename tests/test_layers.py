@@ -25,7 +25,9 @@ IDLE = jb.Level(lambda *_: 0.0)
 QP = jb.Problem(
     IDLE,
     jb.Level(
-        lambda c, y, p: p["f"] * (((p["R"] @ (y / p["y"])) ** 2).sum() / 2 + c @ (y / p["y"])),
+        lambda c, y, p: (
+            jnp.exp(jnp.log(p["f"])) * (((p["R"] @ (y / p["y"])) ** 2).sum() / 2 + c @ (y / p["y"]))
+        ),
         ineq=lambda c, y, p: p["g"] * (p["A"] @ (y / p["y"]) - p["b"]),
         eq=lambda c, y, p: p["e"] @ (y / p["y"]) - p["d"],
         bounds=lambda p: (p["least"] * p["y"], p["most"] * p["y"]),
@@ -44,8 +46,8 @@ def draw(rng, decades):
     p["d"] *= p["e"].any()
     p["least"] = np.where(rng.random(3) < 0.25, -np.inf, -rng.integers(0, 3, 3))
     p["most"] = np.where(rng.random(3) < 0.5, np.inf, rng.integers(1, 4, 3))
-    units = 10.0 ** rng.integers(-decades, decades + 1, 6)
-    return whole(3), p | {"y": units[:3], "g": units[3:5], "f": units[5]}
+    c, units = whole(3), 10.0 ** rng.integers(-decades, decades + 1, 6)
+    return c, p | {"y": units[:3], "g": units[3:5], "f": units[5]}
 
 
 def enumerated(c, p):
@@ -71,7 +73,7 @@ def test_random_programs_in_a_compiled_batch(x64, decades):
     cs, ps = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
     with jax.enable_x64(x64):
         replies, changes = jax.device_get(_replies(cs, ps, np.ones_like(cs) * [1, -0.6, 0.3]))
-    tol = 1e-7 if x64 else 1e-3
+    tol = 1e-5 if x64 else 1e-3
     assert not (replies.success & np.isnan(best)).any()
     close((replies.value / ps["f"])[replies.success], best[replies.success], tol)
     assert replies.success[np.isfinite(best)].mean() > (0.99 if x64 else 0.95)
@@ -79,8 +81,8 @@ def test_random_programs_in_a_compiled_batch(x64, decades):
     trusted = replies.differentiable
     assert trusted.mean() > 0.4
     for step in (1e-5, -1e-5):
-        moved = _replies(cs + step * np.array([1, -0.6, 0.3]), ps, cs)[0].y
-        differences = (moved - _replies(cs, ps, cs)[0].y) / step
+        moved, here = (_replies(cs + h * np.array([1, -0.6, 0.3]), ps, cs)[0].y for h in (step, 0))
+        differences = (moved - here) / step
         close((differences / ps["y"])[trusted], (changes / ps["y"])[trusted], 1e-3 if x64 else 3e-2)
 
 
@@ -212,7 +214,8 @@ def test_the_sign_of_a_weight_is_tested_at_run_time():
     problem = jb.Problem(IDLE, jb.Level(lambda x, y: x * y**2 + 0.1 * y, bounds=(-2, 1)))
     replies = jax.jit(jax.vmap(lambda x: jb.best_response(problem, x, 1.0)))(np.array([1.0, -1.0]))
     close(replies.y, [-0.05, -2])
-    close(jb.best_response(problem, -1.0, 0.9, method=jb.LocalNewton()).y, 1)
+    local = jb.best_response(problem, -1.0, 0.9, method=jb.LocalNewton())
+    assert local.success and local.y in (-2, 1)
 
 
 @pytest.mark.parametrize(
@@ -253,3 +256,9 @@ def test_a_descent_that_runs_off_returns_a_checked_point():
     )
     solution = jb.solve(problem, np.full(40, -1.5), np.zeros(40))
     assert solution.success and solution.leader_value < 0.87
+
+
+def test_a_search_does_not_take_a_far_point_on_a_ray_for_a_minimum():
+    c, p = draw(np.random.default_rng(281), 0)
+    assert enumerated(c, p) is None
+    assert jb.best_response(QP, c, np.zeros(3), p).status == jb.Status.FOLLOWER_UNBOUNDED

@@ -76,7 +76,7 @@ def test_a_trainer_converges_under_scan_and_resumes():
     assert (
         start.x == 3 and end.steps == 80 and end.follower_residual < 1e-6 < start.follower_residual
     )
-    close([end.x, end.leader_value, end.follower_value], [0.5, 0, -0.9375], 1e-6)
+    close([end.x, end.leader_value, end.follower_value], [0.5, 0, -0.875], 1e-6)
     jax.tree.map(close, run(pickle.loads(pickle.dumps(run(start, 30))), 50), end)
 
     failed = trainer.step(end, np.nan)

@@ -35,6 +35,7 @@ _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
+_FAR, _LOST = 1e3, 0.7  # times the start, and a power of eps: see `has_run_off`
 _TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which convexity is probed
 
 
@@ -174,6 +175,15 @@ def _nudged(model: Model) -> Model:
             noise = generic_probes(1, math.prod(shape), leaf.dtype, place).reshape(shape)
             leaves[place] = leaf * (1 + _NEARBY * noise)
     return jax.tree.unflatten(treedef, leaves)
+
+
+def has_run_off(start: jax.Array, y: jax.Array, fall: jax.Array, size: jax.Array) -> jax.Array:
+    """Say whether y ran so far along a ray that the `fall` of f is lost in its terms' `size`.
+
+    Every test of optimality passes there, since rounding hides the data.
+    """
+    eps, growth = jnp.finfo(y.dtype).eps, largest(y) / (1 + largest(start))
+    return (growth > _FAR) & (fall > 0) & ((eps**_LOST * size > fall) | (growth > eps**-2))
 
 
 def constraints_hold(

@@ -43,17 +43,20 @@ class PredictorCorrector(FollowerSolver):
         def fall_back(_: BestReply) -> BestReply:
             return self.fallback.respond(model, z, tolerance, seed, smoothing)
 
-        reply, failed = _solved(model, z, tolerance, smoothing, most_steps=self.most_steps)
+        reply, failed, is_unfit = _solved(
+            model, z, tolerance, smoothing, most_steps=self.most_steps
+        )
         structure = model.structure
-        if structure.convexity == Convexity.ALWAYS and structure.follower_is_polyhedral:
-            return outside_compiled_code(failed, fall_back, reply)[0]
-        return when(failed, fall_back, reply)
+        if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
+            reply = when(is_unfit, fall_back, reply)
+        return outside_compiled_code(failed, fall_back, reply)[0]
 
 
 @stage("solving the follower", loops=True)
 def _solved(
     model: Model, z: jax.Array, tolerance: Tolerance, smoothing: jax.Array | None, most_steps: int
-) -> tuple[BestReply, jax.Array]:
+) -> tuple[BestReply, jax.Array, jax.Array]:
+    """Return the reply, whether the method failed, and whether the follower does not fit it."""
     x, y = jnp.split(model.completed(z), [model.structure.n])
     program = DenseProgram.at(model, x)
     point, status, centre = predictor_corrector.minimise(
@@ -78,4 +81,5 @@ def _solved(
         misread=misread,
         centre=None if smoothing is None else centre,
     )
-    return reply, status != Status.SOLVED.value
+    failed, fits = status != Status.SOLVED.value, is_convex & model.structure.follower_is_polyhedral
+    return reply, failed & fits, failed & ~fits

@@ -13,13 +13,15 @@ import numpy as np
 
 from jaxbilevel.follower.certificate import Tolerance, dips_below_tangent
 from jaxbilevel.follower.newton import variable_scales
+from jaxbilevel.follower.scaling import reflect
 from jaxbilevel.model.model import Model
+from jaxbilevel.numerics.dense import take
 from jaxbilevel.numerics.kkt import Jacobian
 from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.numerics.solvers import generic_probes
 
 _CURVATURE_SHARE = 0.01  # of f's scale, since a whole length is a long way
-_NEARBY = 0.01  # lengths, over which a curved function's gradient is seen to change
+_PROBES, _NEARBY = 2, 0.01  # points at which a curved gradient is measured, and how far off
 _LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
 _ROUNDING = 100  # times eps
 
@@ -94,19 +96,26 @@ class DenseProgram(NamedTuple):
             mode = jax.jacrev if function.output.size < size else jax.jacfwd
             return mode(lambda y: self.values(y, block))(y)
 
-        jacobian = Jacobian(rows("ineq"), rows("eq"), level.lower_index, level.upper_index)
+        lower, upper = (
+            jnp.where(jnp.isinf(take(side, index)), 0, sign).astype(y.dtype)
+            for side, index, sign in (
+                (self.lower, level.lower_index, -1),
+                (self.upper, level.upper_index, 1),
+            )
+        )
+        jacobian = Jacobian(
+            rows("ineq"), rows("eq"), lower, upper, level.lower_index, level.upper_index
+        )
         if self.model.structure.follower_is_linear:
             return Matrices(jnp.zeros((size, size), y.dtype), jacobian)
         return Matrices(jax.hessian(self._lagrangian)(y, w), jacobian)
 
     def sizes(self, point: Point, matrices: Matrices, tolerance: Tolerance) -> Sizes:
         (y, _, f, _, gradient), hessian = point, jnp.abs(matrices.hessian)
-        length = reach = variable_scales(y)
-        if self.constant is None:  # its curvature near a bound, as of an entropy, holds only there
-            reach = jnp.minimum(length, jnp.minimum(y - self.lower, self.upper - y))
-        change, curvature = hessian @ reach, jnp.diagonal(hessian)
+        length, curvature = variable_scales(y), jnp.diagonal(hessian)
+        change = hessian @ length if self.constant else self._measured_change(point, length)
         linear_part, eps = jnp.abs(gradient) @ length, float(jnp.finfo(y.dtype).eps)
-        unit = (linear_part + _CURVATURE_SHARE * curvature @ reach**2) / len(y)
+        unit = (linear_part + _CURVATURE_SHARE * change @ length) / len(y)
         unit = jnp.where(unit > 0, unit, 1)
         floor = jnp.where(curvature > 0, linear_part / len(y) + eps * unit, unit) / length**2
         error = jnp.maximum(tolerance.gap, _ROUNDING * eps)
@@ -117,6 +126,13 @@ class DenseProgram(NamedTuple):
             curvature + floor,
             error * (jnp.abs(f) + linear_part + error * change @ length),
         )
+
+    def _measured_change(self, point: Point, length: jax.Array) -> jax.Array:
+        """Return the gradient's change over the lengths, which a Hessian near a kink overstates."""
+        probes = np.pad(generic_probes(_PROBES, len(length), length.dtype), ((1, 0), (0, 0)))
+        ys = jnp.clip(reflect(point.y + _NEARBY * length * probes, *self[3:]), *self[3:])
+        table = jax.vmap(jax.grad(self._lagrangian), (0, None))(ys, point.w)
+        return finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0) / _NEARBY
 
     def binding(self, point: Point, sizes: Sizes, tolerance: Tolerance) -> jax.Array:
         """Return the multipliers, with zero for a wrong sign and for a constraint that is slack."""
@@ -144,12 +160,6 @@ class DenseProgram(NamedTuple):
         matrices = self.matrices(point.y, point.w)
         sizes = self.sizes(point, matrices, tolerance)
         w = self.binding(point, sizes, tolerance)
-        if self.constant is None:  # near a kink the Hessian overstates how the gradient changes
-            steps = _NEARBY * sizes.length * generic_probes(2, len(point.y), w.dtype)
-            ys = jnp.clip(point.y + np.array([0, 1, -1], w.dtype)[:, None, None] * steps, *self[3:])
-            table = jax.vmap(jax.grad(self._lagrangian), (0, None))(ys.reshape(6, -1)[1:], w)
-            change = finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0) / _NEARBY
-            sizes = sizes._replace(gradient=jnp.abs(point.gradient) + change)
         is_optimal = self.is_optimal(point, matrices.jacobian, sizes, tolerance)
         size = sizes.gradient @ sizes.length
         if not self.model.structure.follower_is_polyhedral:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.certificate import Tolerance, has_run_off
 from jaxbilevel.follower.dense_program import DenseProgram, Matrices, Point, Sizes
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.model.status import Status
@@ -24,12 +24,14 @@ from jaxbilevel.numerics import kkt
 from jaxbilevel.numerics.safe import excess, largest, select
 
 MOST_STEPS = 150
-_ACTIVE_SET, _CENTRING, _PATH, _SOLVED = range(4)
+_ACTIVE_SET, _CENTRING, _PATH, _SOLVED, _RAN_OFF = range(5)
 _TO_BOUNDARY = 0.99
 _MARGIN = 0.3  # lengths, by which a start is moved inside its bounds
 _FIRST_FINISH, _LATER_FINISH = 1e-3, 0.03  # the fall of μ after which the active set is tried
 _GUESSES = 3, 8  # steps on guessed active sets in a row: of a quadratic program, and of any other
 _CENTRED = 0.25  # as a power of eps: the relative step that ends the centring
+_MOST_CENTRING = 40  # steps; a barrier problem on an unbounded set may have no minimum
+_REACH = 1e3  # sizes of the start, beyond which the barrier stops pushing, as IPOPT's does
 _ARMIJO, _MOST_HALVINGS = 1e-4, 60
 _FIRST_DAMPING, _DAMPING_CHANGE = 10, 30  # times eps, after a failed step; and its growth
 
@@ -86,18 +88,17 @@ def minimise(
         steps=jnp.int32(0),
     )
     state = lax.while_loop(
-        lambda state: (state.phase != _SOLVED) & (state.steps < most_steps) & (state.damping < 1e3),
-        lambda state: _step(program, tolerance, smoothing, state),
+        lambda state: (state.phase < _SOLVED) & (state.steps < most_steps) & (state.damping < 1e3),
+        lambda state: _step(program, tolerance, smoothing, inside, state),
         state,
     )
     point = select(inequality.any() & (state.phase != _SOLVED), state.on_path, state.now).point
     cases = {
         Status.SOLVED: state.phase == _SOLVED,
+        Status.FOLLOWER_UNBOUNDED: state.phase == _RAN_OFF,
         Status.NON_FINITE: ~jnp.isfinite(point.objective + point.constraints.sum()),
         Status.FOLLOWER_INFEASIBLE: largest(excess(point.constraints, inequality))
         > tolerance.feasibility * (1 + largest(point.y) + largest(inside.point.constraints)),
-        Status.FOLLOWER_UNBOUNDED: largest(point.y) * jnp.finfo(y.dtype).eps ** 0.7
-        > 1 + largest(y),
     }
     status = jnp.select(list(cases.values()), [s.value for s in cases], Status.STEP_LIMIT.value)
     return End(point, status.astype(jnp.int32), state.centre)
@@ -132,7 +133,12 @@ class _Direction(NamedTuple):
 
 
 def _direction(
-    program: DenseProgram, matrices: Matrices, sizes: Sizes, least: jax.Array, state: _State
+    program: DenseProgram,
+    matrices: Matrices,
+    sizes: Sizes,
+    least: jax.Array,
+    reach: jax.Array,
+    state: _State,
 ) -> _Direction:
     (point, slack), (hessian, jacobian) = state.now, matrices
     is_interior = program.is_inequality & (state.phase != _ACTIVE_SET)
@@ -152,7 +158,8 @@ def _direction(
     aim = jnp.where(is_interior, barrier - jnp.where(is_falling, length * ds * dw, 0), 0)
 
     # The second solve corrects the first, and so also refines it.
-    left = residual + hessian @ d + jacobian.vjp(dw)
+    relief = jnp.where(is_interior & (state.phase == _PATH), barrier / reach, 0)
+    left = residual + hessian @ d + jacobian.vjp(dw - relief)
     missed = constraints + jacobian.jvp(d) + jnp.where(is_interior, (aim - slack * dw) / w, 0)
     more, more_w = factors.solve(left, jnp.where(is_kept, missed, 0))
     d, dw = d + more, dw + more_w
@@ -171,14 +178,18 @@ def _longest(
 
 
 def _step(
-    program: DenseProgram, tolerance: Tolerance, smoothing: jax.Array | None, state: _State
+    program: DenseProgram,
+    tolerance: Tolerance,
+    smoothing: jax.Array | None,
+    start: _Iterate,
+    state: _State,
 ) -> _State:
     (point, slack), inequality = state.now, program.is_inequality
     eps, is_guess = float(jnp.finfo(slack.dtype).eps), state.phase == _ACTIVE_SET
     matrices = program.matrices(point.y, point.w)
     sizes = program.sizes(point, matrices, tolerance)
     least = jnp.where(state.phase == _CENTRING, 0 if smoothing is None else smoothing, 0 * eps)
-    move = _direction(program, matrices, sizes, least, state)
+    move = _direction(program, matrices, sizes, least, _REACH * start.slack, state)
     length = _longest(slack, move.slack, point.w, move.w, inequality & ~is_guess, _TO_BOUNDARY)
     if program.constant is None:
         length = _line_search(program, state.now, move, length, sizes)
@@ -188,14 +199,18 @@ def _step(
     new = _Iterate(program.point(y, point.w + length * move.w), slack + length * move.slack)
     has_moved = (length > 0) & jnp.isfinite(new.point.objective + y.sum() + new.point.w.sum())
 
-    if program.constant is not None:
-        sizes = program.sizes(new.point, matrices, tolerance)
+    sizes = program.sizes(new.point, matrices, tolerance)
+    is_lost = has_moved & has_run_off(
+        start.point.y, y, start.point.objective - new.point.objective, sizes.gradient @ sizes.length
+    )
+    # Damping shortens a step along a flat direction, and with it the gain that the step shows.
+    gain = move.gain * (1 + state.damping / (_FIRST_DAMPING * eps))
     is_solved = program.is_optimal(new.point, matrices.jacobian, sizes, tolerance)
-    is_solved &= has_moved & (move.gain <= sizes.allowed_gap) & (state.phase != _CENTRING)
+    is_solved &= has_moved & (gain <= sizes.allowed_gap) & (state.phase != _CENTRING) & ~is_lost
     damping = jnp.maximum(_FIRST_DAMPING * eps, _DAMPING_CHANGE * state.damping)
     after = state._replace(
         now=select(has_moved, new, state.now),
-        phase=jnp.where(is_solved, _SOLVED, state.phase),
+        phase=jnp.where(is_solved, _SOLVED, jnp.where(is_lost, _RAN_OFF, state.phase)),
         damping=jnp.where(has_moved, state.damping / _DAMPING_CHANGE, damping),
         steps=state.steps + 1,
     )
@@ -207,9 +222,10 @@ def _step(
     mended = jnp.where(state.active, new.point.w > 0, reached > 0)
     falls_faster = move.slack / slack < move.w / point.w
     mu, on_path = _mean_product(program, new.slack, new.point.w), has_moved & ~is_guess
-    finishes = on_path & (state.phase == _PATH) & (mu <= state.finish_below) & ~is_solved
+    finishes = on_path & (state.phase == _PATH) & (mu <= state.finish_below) & ~is_solved & ~is_lost
     most = _GUESSES[program.constant is None]
-    returns = is_guess & ~is_solved & (~has_moved | (state.guesses + 1 >= most))
+    returns = is_guess & ~is_solved & (~has_moved | is_lost | (state.guesses + 1 >= most))
+    returns |= (state.phase == _CENTRING) & (is_lost | (state.steps >= _MOST_CENTRING))
     changes = jnp.where(inequality, jnp.abs(move.slack / slack) + jnp.abs(move.w / point.w), 0)
     is_centred = on_path & (state.phase == _CENTRING) & (changes.max() <= eps**_CENTRED)
     is_centred &= (move.barrier <= least) & (move.gain <= eps**_CENTRED * least + sizes.allowed_gap)
@@ -217,7 +233,7 @@ def _step(
     finish_below = jnp.where(finishes, _LATER_FINISH * mu, state.finish_below)
     return after._replace(
         now=select(returns, state.on_path, after.now),
-        on_path=select(on_path, new, state.on_path),
+        on_path=select(is_centred | (on_path & (state.phase == _PATH)), new, state.on_path),
         active=jnp.where(is_guess, mended, falls_faster) | ~inequality,
         centre=select(is_centred, (y, new.point.w), state.centre),
         phase=phase,

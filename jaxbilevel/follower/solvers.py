@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.follower import audit, barrier
-from jaxbilevel.follower.certificate import Certificate, Tolerance, certify
+from jaxbilevel.follower.certificate import Certificate, Tolerance, allowance, certify, has_run_off
 from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
 from jaxbilevel.follower.search import Searched, search
@@ -150,7 +150,7 @@ class Search(FollowerSolver):
             lambda state: state.schedule.unfinished, attempt, Rescaling.at(z), stoppable=True
         )
         scaling, point, found = state.best
-        reply = _audited(model, scaling, point, found, state.schedule.unbounded, tolerance)
+        reply = _audited(model, scaling, z, point, found, state.schedule.unbounded, tolerance)
         return (
             when(reply.needs_newton, polish, reply)
             if benefits_from_newton(model.structure)
@@ -196,6 +196,7 @@ def _searched(
 def _audited(
     model: Model,
     scaling: Any,
+    start: jax.Array,
     z: jax.Array,
     found: Searched,
     unbounded: Any,
@@ -216,6 +217,11 @@ def _audited(
     status = jnp.where(
         certificate.holds & (status == Status.STEP_LIMIT.value), Status.SOLVED.value, status
     )
+    if structure.convexity > Convexity.UNKNOWN and not structure.follower_is_linear:
+        values, allowed = allowance(model, z, tolerance)
+        fall = model.follower(start, ("objective",))[0] - values[0]
+        is_lost = has_run_off(start[structure.n :], z[structure.n :], fall, allowed.size)
+        status = jnp.where(is_lost, Status.FOLLOWER_UNBOUNDED.value, status)
     return BestReply(
         y=z[structure.n :],
         w=w,

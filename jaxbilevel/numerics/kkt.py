@@ -24,19 +24,20 @@ _PRIMAL_REGULARISATION, _INEQUALITY_REGULARISATION, _EQUALITY_REGULARISATION = 0
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Jacobian:
-    """The gradients of all constraints, of which those of bounds are only indices."""
+    """The gradients of all constraints, with one number for each bound."""
 
     ineq: jax.Array  # [inequalities, variables]
     eq: jax.Array  # [equalities, variables]
+    lower: jax.Array  # -1 for each lower bound, or 0 if it is infinite
+    upper: jax.Array
     lower_index: tuple[int, ...] = field(metadata={"static": True})
     upper_index: tuple[int, ...] = field(metadata={"static": True})
-    lower_sign: int = field(default=-1, metadata={"static": True})
 
     def __abs__(self) -> "Jacobian":
-        return Jacobian(jnp.abs(self.ineq), jnp.abs(self.eq), self.lower_index, self.upper_index, 1)
+        return jax.tree.map(jnp.abs, self)
 
     def squared(self) -> "Jacobian":
-        return Jacobian(self.ineq**2, self.eq**2, self.lower_index, self.upper_index, 1)
+        return jax.tree.map(jnp.square, self)
 
     def split(self, rows: jax.Array) -> list[jax.Array]:
         """Return the parts of the general inequalities, each side's bounds, and the equalities."""
@@ -44,13 +45,13 @@ class Jacobian:
         return jnp.split(rows, np.cumsum(counts))
 
     def jvp(self, d: jax.Array) -> jax.Array:
-        bounds = self.lower_sign * take(d, self.lower_index), take(d, self.upper_index)
+        bounds = self.lower * take(d, self.lower_index), self.upper * take(d, self.upper_index)
         return jnp.concatenate([_times(self.ineq, d), *bounds, _times(self.eq, d)])
 
     def vjp(self, v: jax.Array) -> jax.Array:
         ineq, lower, upper, eq = self.split(v)
         general = _times(self.ineq.T, ineq) + _times(self.eq.T, eq)
-        return general + self.on_variables(self.lower_sign * lower, upper)
+        return general + self.on_variables(self.lower * lower, self.upper * upper)
 
     def on_variables(self, lower: jax.Array, upper: jax.Array) -> jax.Array:
         """Return the sum, for each variable, of the numbers of its bounds."""
@@ -117,7 +118,7 @@ def factor(
         1 / (side + eps / take(scale, index))
         for side, index in ((lower, jacobian.lower_index), (upper, jacobian.upper_index))
     )
-    diagonal = jacobian.on_variables(lower, upper)
+    diagonal = jacobian.on_variables(lower * jacobian.lower**2, upper * jacobian.upper**2)
     schur_ineq, _, _, schur_eq = jacobian.split(jacobian.squared().jvp(1 / (scale + diagonal)))
     ineq = jnp.where(schur_ineq > 0, 1 / (ineq + eps**_INEQUALITY_REGULARISATION * schur_ineq), 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
