@@ -6,6 +6,7 @@ from jaxbilevel.api.results import Reply, Run, Solution, Verification
 from jaxbilevel.api.solve import solve, solve_batch
 from jaxbilevel.api.trainer import Trainer, TrainerState
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
+from jaxbilevel.io.mps import read_mps
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import Level, Problem
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
@@ -37,6 +38,7 @@ __all__ = [
     "best_response",
     "diagnose",
     "find_stationary",
+    "read_mps",
     "residual",
     "residual_jacobian",
     "solve",

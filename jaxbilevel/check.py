@@ -29,7 +29,7 @@ from jaxbilevel.numerics.safe import excess, largest
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.staging import stage, when
 
-_PROOF_GAP = 1e-4  # relative, between the value and the bound
+PROOF_GAP = 1e-4  # relative, between the value and the bound
 
 
 class Report(NamedTuple):
@@ -221,12 +221,13 @@ def verdict_on(
     report: Report,
     bound: jax.Array,
     tolerance: Tolerance,
+    resolution: jax.Array | None = None,
 ) -> Verdict:
     """Grant a `claim` of success only if the report and the leader's constraints bear it out."""
     structure, (table, worst) = model.structure, _leader_table(model, z, w, tolerance)
     leader, follower = table[0], model.follower(z)
     broken = excess(leader[1:], structure.leader.is_inequality)
-    x = z[np.array(structure.integer, int)]
+    x = z[np.flatnonzero(structure.is_integer)]
     fractions = jnp.abs(x - jnp.round(x))
     feasible = (worst.max() <= tolerance.feasibility) & (fractions <= tolerance.feasibility).all()
     is_claimed = claim == Status.SOLVED.value
@@ -240,7 +241,8 @@ def verdict_on(
     otherwise = jnp.where(is_claimed, report.status, claim)
     status = jnp.select(list(cases.values()), [s.value for s in cases], otherwise).astype(jnp.int32)
     success, F = status == Status.SOLVED.value, leader[0]
-    allowed = _PROOF_GAP * jnp.abs(F) + tolerance.gap * changes(table[:, :1]).sum()
+    allowed = PROOF_GAP * jnp.abs(F) + tolerance.gap * changes(table[:, :1]).sum()
+    allowed += 0 if resolution is None else resolution
     is_infeasible = (status == Status.LEADER_INFEASIBLE.value) & (worst.max() > 0)
     violations = [broken, fractions, excess(follower[1:], structure.follower.is_inequality)]
     return Verdict(

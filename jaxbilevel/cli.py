@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import re
 import runpy
 import sys
 import traceback
@@ -20,7 +21,9 @@ import numpy as np
 import jaxbilevel as jb
 from jaxbilevel import bolib
 from jaxbilevel.api import report
+from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.engines.table import ENGINES
+from jaxbilevel.io.mps import MpsModel
 from jaxbilevel.model.params import is_key
 
 _METHODS = {
@@ -60,10 +63,12 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = commands.add_parser("solve", help="solve a BOLIB problem or a model file")
     solve.add_argument(
-        "model", help="a BOLIB name, or a .py file that defines problem, x0, y0 and perhaps params"
+        "model", help="a BOLIB name, an MPS file, or a .py file that defines problem, x0 and y0"
     )
+    solve.add_argument("--aux", metavar="FILE", help="for an MPS file (default: the one beside it)")
     solve.add_argument("--engine", choices=list(ENGINES), help="default: by structure and size")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best")
+    solve.add_argument("--gap", type=float, default=PROOF_GAP, help="the relative gap to stop at")
     solve.add_argument("--method", choices=_METHODS, help="the method that explores first")
     solve.add_argument("--starts", type=int, help="the number of lanes (default: 32)")
     solve.add_argument("--seed", type=int, default=0, help="for the drawn starts (default: 0)")
@@ -88,7 +93,10 @@ def _solve(options: argparse.Namespace) -> int:
     method = options.method and _METHODS[options.method](max_steps=_EXPLORING_STEPS)
     # What a model prints must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr):
-        problem, x0, y0, params = _load(options.model)
+        file = _read_mps(options.model, options.aux)
+        problem, x0, y0, params = (
+            (file.problem, file.x0, file.y0, None) if file else _load(options.model)
+        )
         try:
             if options.plot:
                 _check_plot(x0, Path(options.plot))
@@ -102,13 +110,19 @@ def _solve(options: argparse.Namespace) -> int:
                 method=method,
                 engine=options.engine,
                 time_limit=options.time_limit,
+                gap=options.gap,
             )
         except (
             Exception,
             SystemExit,
         ) as error:  # the model's functions run here, and can raise anything
             raise _UsageError(_explain(error, options.model)) from error
-    print(json.dumps(_as_json(solution)) if options.json else solution, flush=True)
+    names = {"x": file.x_names, "y": file.y_names} if file else {}
+    named = {
+        key: dict(zip(each, _plain(getattr(solution, key)), strict=True))
+        for key, each in names.items()
+    }
+    print(json.dumps(_as_json(solution) | named) if options.json else solution, flush=True)
     if options.plot:
         _save_plot(problem, solution, params, options.plot)
     return 0 if solution.success else 1
@@ -120,6 +134,30 @@ def _configure_jax() -> None:
         caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         jax.config.update("jax_compilation_cache_dir", os.path.join(caches, "jaxbilevel"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _read_mps(model: str, aux: str | None) -> MpsModel | None:
+    """Return the model of a data file, which is never run; None for a BOLIB name or Python code."""
+    endings = [ending.lower() for ending in Path(model).suffixes]
+    if endings[-1:] in ([".aux"], [".txt"]) or endings[-2:] == [".aux", ".gz"]:
+        raise _UsageError(
+            f"{model} looks like an AUX file. Name the MPS file, and this with --aux."
+        )
+    if aux is None and (endings[-1:] == [".py"] or not (endings or _is_mps(Path(model)))):
+        return None
+    try:
+        return jb.read_mps(model, aux)
+    except (OSError, ValueError) as error:
+        raise _UsageError(error) from error
+
+
+def _is_mps(path: Path) -> bool:
+    """Say whether a file with no ending begins as an MPS file, or as a packed one."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(4096)
+    return start.startswith(b"\x1f\x8b") or bool(re.search(rb"(?im)^\s*ROWS\s*$", start))
 
 
 def _load(model: str) -> tuple[Any, Any, Any, Any]:
@@ -182,6 +220,7 @@ def _save_plot(problem: jb.Problem, solution: jb.Solution, params: Any, path: st
 
 def _as_json(solution: jb.Solution) -> dict[str, Any]:
     fields = {f.name: _plain(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
+    del fields["labels"]
     lanes = fields["candidates"]
     lanes["status"] = [report.name(jb.Status(status)) for status in lanes["status"]]
     return fields | {

@@ -4,8 +4,8 @@ import re
 
 from tests.models import ROOT
 
-LAYERS = """cli plot bolib api pipeline engines sensitivity reductions check follower stationarity
-model analysis numerics runtime"""
+LAYERS = """cli plot bolib io api pipeline engines sensitivity reductions check follower
+stationarity model analysis numerics runtime"""
 
 
 def sources(pattern):

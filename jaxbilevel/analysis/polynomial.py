@@ -4,7 +4,6 @@ Each value is a sparse matrix with a row for each entry. Its columns stand for t
 the variables, and for the products of two affine forms that have been met so far.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,10 @@ from jaxbilevel.analysis.primitives import Unsupported, apply, is_on_host
 
 
 class Polynomial(NamedTuple):
-    """constant + linear z + ½ zᵀ hessian z. Only a function with one entry has a Hessian."""
+    """constant + linear z + ½ zᵀ hessian z.
+
+    With several entries, the Hessians are a dict by entry.
+    """
 
     constant: np.ndarray
     linear: Any
@@ -106,17 +108,31 @@ class _Algebra:
         weights = table[:, 1 + size :]
         if not weights.nnz:
             return Polynomial(constant, linear, sp.csr_array((size, size)))
-        if math.prod(constant.shape) > 1:
-            raise Unsupported("a quadratic row")
-        left, right = (
-            sp.vstack(side, "csr")[weights.indices] for side in zip(*self.factors, strict=True)
-        )
-        work = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
-        if min(work, float(size) ** 2) > operators.MOST_ENTRIES:
+        factors = [sp.vstack(side, "csr") for side in zip(*self.factors, strict=True)]
+        if len(constant) == 1:
+            form = _quadratic_form(factors, weights, size)
+            return Polynomial(constant + form[0, 0] / 2, linear + form[[0], 1:], form[1:, 1:])
+        rows = np.flatnonzero(np.diff(weights.indptr))
+        if len(rows) * size > operators.MOST_ENTRIES:
             raise operators.TooDense
-        form = (left.T @ sp.diags_array(weights.data) @ right).tocsr()
-        form = form + form.T
-        return Polynomial(constant + form[0, 0] / 2, linear + form[[0], 1:], form[1:, 1:])
+        forms = {int(row): _quadratic_form(factors, weights[[row]], size) for row in rows}
+        firsts = operators.picking(rows, len(constant)).T @ sp.vstack(
+            [f[[0]] for f in forms.values()]
+        )
+        constant, linear = constant + firsts[:, [0]].toarray()[:, 0] / 2, linear + firsts[:, 1:]
+        return Polynomial(
+            constant, sp.csr_array(linear), {row: f[1:, 1:] for row, f in forms.items()}
+        )
+
+
+def _quadratic_form(factors: list[Any], weights: Any, size: int) -> Any:
+    """Return the Hessian over (1, z) of a row's weighted products of the `factors`."""
+    left, right = (side[weights.indices] for side in factors)
+    work = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
+    if min(work, float(size) ** 2) > operators.MOST_ENTRIES:
+        raise operators.TooDense
+    form = (left.T @ sp.diags_array(weights.data) @ right).tocsr()
+    return form + form.T
 
 
 def is_positive_semidefinite(matrix: Any, precision: Any = float) -> bool:

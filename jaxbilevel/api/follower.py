@@ -75,6 +75,7 @@ def verify(
     *,
     key: Any = None,
     tol: float | None = None,
+    engine: str | None = None,
 ) -> Verification:
     """Check a point from anywhere: do the constraints hold, and has the follower a better reply?
 
@@ -82,10 +83,16 @@ def verify(
     Above 2,500 unknowns that search is only local, and a point that passes it gets a warning.
     `tol` applies to both questions, relative to the functions' sizes at the point: 1e-7, or 1e-5
     in float32. A leader who reads multipliers is given those of the best reply found.
+
+    With ``engine="global"`` the follower is solved by branch and bound, and a point passes only if
+    that proves y to be optimal. An integer follower is always solved so.
     """
+    if engine not in (None, "global"):
+        raise ValueError(f"verify's engine must be None or 'global', but is {engine!r}.")
     facts, z = inputs.read(problem, x, y, params, ("x", "y"))
-    tolerances = verify_tolerance(tol), solver_tolerance(None)
-    verified, is_local = follower.verify(facts, z, key, *tolerances)
+    verified, is_local = follower.verify(
+        facts, z, key, verify_tolerance(tol), solver_tolerance(None), needs_proof=engine is not None
+    )
     if is_local:
         warn(
             "verify looks only locally here, since the follower is not known to be convex and is "
@@ -101,7 +108,7 @@ def _as_reply(response: follower.Response, structure: Structure) -> Reply:
     return Reply(
         y=level.variables.unpack(y),
         value=level.sign * value,
-        multipliers=level.unpack_multipliers(w),
+        multipliers=None if structure.integer_y else level.unpack_multipliers(w),
         success=success,
         status=response.status,
         differentiable=success & response.regular,

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
 from jaxbilevel.api.results import Solution
+from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.flatten import check_positive
 from jaxbilevel.model.problem import PyTree
@@ -31,7 +32,12 @@ def as_options(
     engine: str | None,
     time_limit: float | None,
     progress: bool | None,
+    gap: float,
 ) -> Options:
+    if is_traced(gap) or np.ndim(gap):
+        raise TypeError("gap must be one plain number.")
+    if gap != 0:
+        check_positive("gap", gap)
     if method is not None:
         check_method(method)
     if is_traced(time_limit) or np.asarray(time_limit).ndim:
@@ -42,6 +48,7 @@ def as_options(
         "starts": starts is not None,
         "method": method is not None,
         "penalties": penalties is not PENALTIES,
+        "gap": gap != PROOF_GAP,
     }
     return Options(
         given=frozenset(name for name, is_given in given.items() if is_given),
@@ -53,6 +60,8 @@ def as_options(
         engine=engine,
         time_limit=None if time_limit is None else float(time_limit),
         progress=progress,
+        gap=float(gap),
+        started_by=starts.engine if isinstance(starts, Solution) else None,
     )
 
 

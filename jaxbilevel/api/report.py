@@ -32,6 +32,13 @@ def _text(value: Any) -> str:
     return " ".join(str(jax.tree.map(numbers, value)).replace("'", "").split())
 
 
+def gap(value: float, bound: float, proved: bool) -> str:
+    """Return the relative gap, or the absolute one where the value is too near zero for that."""
+    difference = abs(value - bound)
+    is_relative = difference < abs(value) * (1e-3 if proved else 100)
+    return f"{difference / abs(value):.3%}" if is_relative else f"{difference:.1e} (absolute)"
+
+
 def single(title: str, rows: dict[str, Any], message: str) -> str:
     lines = [f"  {label:<16}{_text(value)}" for label, value in rows.items()]
     return "\n".join([title, *lines, textwrap.fill(message, 88)])

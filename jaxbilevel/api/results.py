@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbilevel.api import report
+from jaxbilevel.api import report, table
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import PROVED_MESSAGES, FollowerCheck, Status, Termination
@@ -31,6 +31,13 @@ class Candidates(NamedTuple):
     status: jax.Array
     success: jax.Array
     agrees: jax.Array
+
+
+class Constraints(NamedTuple):
+    """A number for each constraint of both levels, shaped as their multipliers are."""
+
+    leader: LevelMultipliers
+    follower: LevelMultipliers
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ class Solution:
         follower_gap: By how much the best reply at x beats y, in the units of f.
         success: The point is feasible, and y passed the follower check.
         status: A `Status`, as an integer array.
-        multipliers: Of both levels.
+        multipliers: Of both levels; None if the follower has integer variables.
         candidates: Every lane's outcome.
         differentiable: The derivatives of this answer can be trusted.
         violated_row: The index in `leader_rows` of the leader's most violated row, or -1.
@@ -71,10 +78,14 @@ class Solution:
         notes: On parts of the model that could not be treated exactly.
         termination: A `Termination`, as an integer array: how the search for x ended.
         engine_reason: Why that engine was chosen.
-        handed_over: The descent engine finished the search, and found this point.
+        handed_over: Another engine was asked to help, and found this point.
         handover_due: It would have tried to in a plain call, but compiled code leaves that out.
         value_differentiable: The derivative of `leader_value` can be trusted, even if the point is
             not unique.
+        slacks: By how much each constraint holds; infinite for an open side. No derivatives.
+        conflict: For a model that is proved infeasible, marks on a few constraints that cannot all
+            be met. None from an engine that proves nothing.
+        labels: The labels of any pandas objects in x0 and y0, for `to_frame`.
     """
 
     x: PyTree
@@ -103,6 +114,9 @@ class Solution:
     handed_over: Any = False
     handover_due: Any = False
     value_differentiable: Any = False
+    slacks: Constraints | None = None
+    conflict: Constraints | None = None
+    labels: table.Labels = field(default=table.Labels(), metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
@@ -123,12 +137,25 @@ class Solution:
         """The cause of the status and its remedy; for a batch, a line for each distinct one."""
         fields = np.broadcast_arrays(*(getattr(self, name) for name in _Case._fields))
         cases = dict.fromkeys(map(_Case, *(np.ravel(field).tolist() for field in fields)))
-        return "\n".join(dict.fromkeys(map(self._sentences, cases)))
+        lines = list(map(self._sentences, cases))
+        if self.conflict is not None:
+            for at in np.ndindex(np.shape(self.status)):
+                if self.proved[at] and not self.success[at]:
+                    lines.append(table.conflict_sentence(self.conflict, at, self.labels))
+        return ("\n" if np.ndim(self.status) else " ").join(filter(None, dict.fromkeys(lines)))
+
+    def to_frame(self) -> Any:
+        """Return a pandas table of the variables and constraints, with slacks and multipliers.
+
+        Entries have the labels of any pandas objects in x0 and y0. A batch also has a column
+        `instance`.
+        """
+        return table.as_frame(self)
 
     def _sentences(self, case: "_Case") -> str:
         status, is_solved = Status(case.status), case.status == Status.SOLVED
         sentences = [PROVED_MESSAGES.get(status, status.message) if case.proved else status.message]
-        if case.violated_row >= 0:
+        if case.violated_row >= 0 and not (case.proved and self.conflict is not None):
             sentences.append(
                 f"The most violated row is leader {self.leader_rows[case.violated_row]}."
             )
@@ -138,12 +165,13 @@ class Solution:
             sentences.append(
                 "The value is proved to be optimal." if is_solved else "This is proved."
             )
-        elif is_solved:
+        if is_solved and (not case.proved or case.termination == Termination.NEAR_INFIMUM):
             sentences.append(Termination(case.termination).message)
         if case.out_of_time:
             sentences.append("Time ran out, so this is the best point that was found until then.")
         if case.handed_over:
-            sentences.append("The search was handed over to the descent engine, which found it.")
+            helper = "descent" if self.engine == "multistart" else "multistart"
+            sentences.append(f"The search was handed over to the {helper} engine, which found it.")
         if case.handover_due:
             sentences.append(
                 "A hand-over to the descent engine was due, but is left out under jit and in a "
@@ -169,6 +197,8 @@ class Solution:
         }
         if np.isfinite(self.bound) or self.proved:
             rows["bound"] = f"{float(self.bound):.8g} ({'proved' if self.proved else 'not proved'})"
+        if np.isfinite(self.bound) and self.success and not is_traced(self.leader_value):
+            rows["gap"] = report.gap(float(self.leader_value), float(self.bound), bool(self.proved))
         if agrees.size > 1:
             rows["lanes agreeing"] = f"{agrees.sum()} of {agrees.size}"
         return report.single(
@@ -250,7 +280,7 @@ class Reply(NamedTuple):
 
     y: PyTree
     value: jax.Array
-    multipliers: LevelMultipliers
+    multipliers: LevelMultipliers | None
     success: jax.Array
     status: jax.Array
     differentiable: jax.Array

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxbilevel.api.options import PENALTIES, AnyStarts, as_options, check_mesh, points_of
-from jaxbilevel.api.results import Candidates, Remark, Solution
+from jaxbilevel.api.results import Candidates, Constraints, Remark, Solution
+from jaxbilevel.api.table import Labels
+from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree
@@ -38,6 +41,7 @@ def solve(
     engine: str | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    gap: float = PROOF_GAP,
 ) -> Solution:
     """Search for the best point at which y is optimal for the follower, and check it.
 
@@ -51,19 +55,21 @@ def solve(
         params: Data, such as a pytree of arrays, for the last argument of every function.
         starts: The number of starts, which are drawn around the guess: by default 32, or fewer for
             a large model. Or ``(xs, ys)``, given starts stacked along axis 0. Or an earlier
-            `Solution`, to run one lane from there.
+            `Solution`, to run one lane from there; an exact engine takes it as its first incumbent.
         key: A JAX random key or an integer seed for the drawn starts.
         method: The paper's method with which half the lanes explore first. By default small
             models with drawn starts take 8 Gauss-Newton steps; if the follower is convex, only
             after a first round in which few lanes agree.
         penalties: The values of λ for that exploration.
         tol: The tolerance on constraints, in the problem's own units: 1e-9, or 1e-6 in float32.
-        engine: "multistart", "linear" or "descent". By default the model's structure and size
-            decide.
-        time_limit: Seconds after which the best checked point is returned. The linear engine goes
-            on until then, unless it has a proof; the others stop sooner if they are done.
+        engine: "multistart", "linear", "descent", "integer" or "global". By default the model's
+            structure and size decide.
+        time_limit: Seconds after which the best checked point is returned. An engine that gives
+            a bound goes on until then, unless it has a proof; the others stop when done.
         progress: Show the stage and the best value on stderr. By default, only at a terminal or in
             a notebook.
+        gap: The relative gap between value and bound at which the search stops. `proved` needs
+            1e-4, whatever this is.
 
     Example:
         >>> import jaxbilevel as jb
@@ -74,8 +80,8 @@ def solve(
         >>> round(float(jb.solve(problem, 0.0, 0.0).x), 4)
         0.5
     """
-    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress)
-    return _as_solution(*run(problem, x0, y0, params, options))
+    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress, gap)
+    return _as_solution(*run(problem, x0, y0, params, options), Labels.of(x0, y0))
 
 
 @unsharded
@@ -95,6 +101,7 @@ def solve_batch(
     engine: str | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    gap: float = PROOF_GAP,
 ) -> Solution:
     """Run `solve` for every parameter set in `params`, with the other arguments shared.
 
@@ -112,18 +119,23 @@ def solve_batch(
     if params is None:
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
     check_mesh(mesh)
-    warm = None
+    warm, started_by = None, None
     if isinstance(starts, Solution) and np.ndim(starts.status):
-        warm, starts = points_of(starts), None
-    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress)
-    return _as_solution(*run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm)))
+        warm, started_by, starts = points_of(starts), starts.engine, None
+    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress, gap)
+    options = options._replace(started_by=started_by or options.started_by)
+    return _as_solution(
+        *run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm)), Labels.of(x0, y0)
+    )
 
 
-def _as_solution(found: Found, plan: Plan) -> Solution:
+def _as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
     solution = _shaped(found, structure=plan.inverse.stated)
     reason = Remark(plan.reason)
     return restored(
-        replace(solution, engine=plan.engine.name, engine_reason=reason, notes=plan.notes)
+        replace(
+            solution, engine=plan.engine.name, engine_reason=reason, notes=plan.notes, labels=labels
+        )
     )
 
 
@@ -164,4 +176,11 @@ def _shaped(found: Found, structure: Structure) -> Solution:
         handed_over=found.handed_over,
         handover_due=found.handover_due,
         value_differentiable=success & found.value_regular,
+        slacks=_by_level(structure, [-values for values in found.constraints], np.inf),
+        conflict=found.conflict and _by_level(structure, found.conflict, False),
     )
+
+
+def _by_level(structure: Structure, rows: Sequence[jax.Array], fill: Any) -> Constraints:
+    pairs = zip((structure.leader, structure.follower), rows, strict=True)
+    return Constraints(*(level.unpack_multipliers(values, fill) for level, values in pairs))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,13 @@ class Request(NamedTuple):
 
     facts: Facts  # the stated model, and the facts about its params
     model: Model  # the reduced model
-    options: frozenset[str]  # those of "starts", "method" and "penalties" that were given
+    options: frozenset[str]  # those of "starts", "method", "penalties" and "gap" that were given
     starts: int | None  # how many were asked for, or given
     has_points: bool  # they were given
     method: Method | None
     time_limit: float | None
+    gap: float
+    started_by: str | None  # the engine whose solution is the start
     is_named: bool  # the caller chose the engine
     stays_in_jax: bool  # no host callback may be made
 
@@ -78,6 +80,10 @@ class Candidate(NamedTuple):
     proves_failure: jax.Array  # the model is infeasible or unbounded, as the status says
     out_of_time: jax.Array  # by a clock of the engine's own
     conditions: Conditions | None  # what holds it in place; without them it has no derivatives
+    resolution: jax.Array | None = None  # the least gap in F that the bound can show
+    conflict: jax.Array | None = (
+        None  # the leader's and the follower's constraints that cannot hold
+    )
 
     @classmethod
     def at(cls, model: Model, z: jax.Array, status: jax.Array, w: jax.Array | None = None) -> Self:
@@ -138,7 +144,7 @@ class Engine(ABC, Generic[State]):
 
     @classmethod
     @abstractmethod
-    def configure(cls, request: Request) -> Self:
+    def configure(cls, request: Request) -> "Engine[Any]":
         """Return the engine for this request."""
 
     def for_one_start(self) -> Self:
@@ -163,6 +169,10 @@ class Engine(ABC, Generic[State]):
 
 
 def rejects_integers(name: str, request: Request) -> str | None:
-    if not request.model.structure.integer:
+    structure = request.model.structure
+    if not structure.is_integer.any():
         return None
-    return f"leader integer: only the linear engine takes integer variables, not {name!r}."
+    return (
+        f"{'leader' if structure.integer else 'follower'} integer: only the linear engine and the "
+        f"global one take integer variables, not {name!r}."
+    )

@@ -1,4 +1,4 @@
-"""The hand-over: the descent engine finishes what the multistart engine resolves poorly."""
+"""The hand-overs: one engine finishes what another resolves poorly."""
 
 import functools
 from dataclasses import replace
@@ -9,17 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import check, verdict_on
-from jaxbilevel.engines.base import SAME_VALUE, Answer, Candidate, Task, Tried
+from jaxbilevel.engines.base import SAME_VALUE, Answer, Candidate, Engine, Task, Tried
 from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.driver import search
+from jaxbilevel.engines.exact import DEFAULT_SECONDS
+from jaxbilevel.engines.multistart.effort import effort_for, usual_exploration
 from jaxbilevel.engines.multistart.engine import Multistart
+from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import select
-from jaxbilevel.runtime.staging import in_time, outside_compiled_code, pick, stage, when
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.staging import in_time, is_eager, outside_compiled_code, pick, stage, when
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.sensitivity.nested import NestedConditions
 from jaxbilevel.sensitivity.system import Either
@@ -27,6 +31,7 @@ from jaxbilevel.sensitivity.system import Either
 # A curvature below this share of the largest is one that the multistart engine resolves poorly.
 _WEAK_CURVATURE = 0.33  # as a power of eps
 _FEWEST_BEYOND_SAMPLING = 3  # entries of x; with fewer, the restarts alone come close enough
+_FIRST_SHARE, _LEAST_TURN = 0.25, 2.0  # of the global engine's time, and seconds, before it asks
 _MOST_DESCENTS = 3  # each tends to gain a digit of F
 
 
@@ -196,3 +201,81 @@ def _taken(
         ),
         answer._replace(candidate=ours._replace(conditions=None)),
     )
+
+
+def _can_ask(task: Task, engine: Engine[Any]) -> bool:
+    is_continuous = not task.model.structure.is_integer.any()
+    return isinstance(engine, Global) and is_continuous and is_eager(task)
+
+
+def first_turn(task: Task, engine: Engine[Any]) -> Engine[Any]:
+    """Return the global engine with a share of its time, if the multistart engine can help it."""
+    if not (isinstance(engine, Global) and _can_ask(task, engine)):
+        return engine
+    seconds = _FIRST_SHARE * (engine.time_limit or DEFAULT_SECONDS)
+    return replace(engine, seconds=seconds) if seconds >= _LEAST_TURN else engine
+
+
+def ask_multistart(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
+    """Return the global engine's answer, or if it has stalled, its next from the multistart's
+    point.
+    """
+    if not (isinstance(engine, Global) and _can_ask(task, engine)):
+        return answer
+    model, structure = task.model, task.model.structure
+
+    def go_on(answer: Answer) -> Answer:
+        helper = Multistart(Search(), effort_for(structure).lanes, usual_exploration(structure))
+        found = search(task._replace(given=None), engine=helper)
+        takes, best = _best_of(model, answer, found, task.tolerance)
+        start: Any = np.asarray(best)[None], None
+        current_monitor().renew_overtime()
+        again = search(
+            task._replace(given=start),
+            engine=replace(engine, seconds=engine.seconds * (1 - _FIRST_SHARE)),
+        )
+        return _with_both_bounds(model, answer, again._replace(handed_over=takes), task.tolerance)
+
+    is_open = _is_open(answer, np.asarray(engine.gap, task.z0.dtype))
+    return when(in_time(is_open), go_on, answer)
+
+
+def _value(model: Model, answer: Answer, tolerance: Tolerance) -> jax.Array:
+    """Return F if the answer is a success, and else infinity."""
+    each, report = answer[:2]
+    verdict = verdict_on(
+        model, each.z, _multipliers(each), each.status, report, each.bound, tolerance
+    )
+    return jnp.where(verdict.status == Status.SOLVED.value, verdict.leader_value, jnp.inf)
+
+
+@stage()
+def _is_open(answer: Answer, gap: Any) -> jax.Array:
+    each = answer.candidate
+    F = each.tried.leader_value[0]
+    is_closed = ~answer.report.failed & (F - each.bound <= gap * jnp.abs(F) + each.resolution)
+    is_closed &= each.status == Status.SOLVED.value
+    has_ended = each.proves_failure | (each.status == Status.LEADER_UNBOUNDED.value)
+    return ~(is_closed | has_ended | (each.status == Status.MISREAD.value))
+
+
+@stage()
+def _best_of(
+    model: Model, answer: Answer, other: Answer, tolerance: Tolerance
+) -> tuple[jax.Array, jax.Array]:
+    ours, theirs = (_value(model, each, tolerance) for each in (answer, other))
+    takes = theirs < ours - SAME_VALUE * jnp.abs(theirs)
+    return takes, jnp.where(takes, other.candidate.z, answer.candidate.z)
+
+
+@stage()
+def _with_both_bounds(model: Model, first: Answer, second: Answer, tolerance: Tolerance) -> Answer:
+    """Return the better answer with the higher bound, of those that no point belies."""
+    values = [_value(model, each, tolerance) for each in (first, second)]
+    best, F = (
+        select(values[0] < values[1] - SAME_VALUE * jnp.abs(values[0]), first, second),
+        jnp.minimum(*values),
+    )
+    bounds = jnp.stack([first.candidate.bound, second.candidate.bound])
+    bound = jnp.where(bounds <= F + SAME_VALUE * (1 + jnp.abs(F)), bounds, -jnp.inf).max()
+    return best._replace(candidate=best.candidate._replace(bound=bound))

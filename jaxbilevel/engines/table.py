@@ -4,11 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxbilevel.engines import portfolio
 from jaxbilevel.engines.base import Answer, Engine, Request, Task
 from jaxbilevel.engines.descent.engine import Descent
+from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear
 from jaxbilevel.engines.multistart.engine import Multistart
-from jaxbilevel.engines.portfolio import hand_over_to_descent
+from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.model.model import Structure
 from jaxbilevel.runtime.context import warn
 
@@ -17,11 +19,19 @@ class Entry(NamedTuple):
     engine: type[Engine[Any]]
     # Lets another engine finish what this one resolves poorly.
     hand_over: Callable[[Task, Any, Answer], Answer] = lambda task, engine, answer: answer
+    # Gives the engine as it first runs, if it leaves time for that.
+    first_turn: Callable[[Task, Any], Engine[Any]] = lambda task, engine: engine
 
 
 ENGINES = {
     entry.engine.name: entry
-    for entry in (Entry(Multistart, hand_over_to_descent), Entry(Linear), Entry(Descent))
+    for entry in (
+        Entry(Multistart, portfolio.hand_over_to_descent),
+        Entry(Linear),
+        Entry(Descent),
+        Entry(Integer),
+        Entry(Global, portfolio.ask_multistart, portfolio.first_turn),
+    )
 }
 
 
@@ -34,20 +44,26 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
         raise ValueError(
             f"engine must be None or one of {', '.join(map(repr, ENGINES))}, but is {name!r}."
         )
+    if name == Linear.name and request.model.structure.integer_y:
+        name = Integer.name
     engines = [ENGINES[each].engine for each in ([name] if name else ENGINES)]
+    reasons = {engine: "it was named" if name else None for engine in engines}
+    if not name and (last := ENGINES.get(request.started_by or "")) and not last.engine.is_local:
+        reasons = {last.engine: "it found the start"} | {
+            e: None for e in engines if e is not last.engine
+        }
+    for engine, reason in reasons.items():
+        if not (reason := reason or engine.suits(request)) or engine.rejects(request):
+            continue
+        if not (engine.on_host and request.stays_in_jax):
+            return engine, reason
+        _warn_once(engine.name, request.model.structure)
+        break
     rejections = []
     for engine in engines:
-        if not (reason := "it was named" if name else engine.suits(request)):
-            continue
         if rejection := engine.rejects(request):
             rejections.append(rejection)
-        elif engine.on_host and request.stays_in_jax:
-            _warn_once(engine.name, request.model.structure)
-            break
-        else:
-            return engine, reason
-    for engine in engines:
-        if not (engine.rejects(request) or (engine.on_host and request.stays_in_jax)):
+        elif not (engine.on_host and request.stays_in_jax):
             return engine, "it takes the model, and no other engine that may run here suits it"
     raise ValueError(rejections[-1])
 

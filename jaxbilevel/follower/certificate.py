@@ -115,7 +115,7 @@ def largest_violation(
     n, loose = model.structure.n, _IN_USER_UNITS * tol
     lengths = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
     shares = np.where(np.arange(len(z)) < n, share_of_x, 1).astype(z.dtype)
-    shares[list(model.structure.integer)] = 0
+    shares[model.structure.is_integer] = 0
     errors = shares * jnp.minimum(2 * jnp.abs(z), loose * lengths)
     errors += _ROUNDING * jnp.finfo(z.dtype).eps * jnp.abs(z) * (shares > 0).astype(z.dtype)
     probes = np.pad(generic_probes(_PROBES, len(z), z.dtype), ((1, 0), (0, 0)))

@@ -1,18 +1,29 @@
-"""The best reply of a large linear follower, by HiGHS on the host."""
+"""The best reply of a large or integer linear follower, by HiGHS on the host."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.solvers import (
+    BestReply,
+    FollowerSolver,
+    HostReply,
+    concluded,
+    reply_from_host,
+)
 from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomials
 from jaxbilevel.model.model import Model, Structure
-from jaxbilevel.model.status import Status
+from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics import highs
 from jaxbilevel.runtime.callbacks import on_host
+from jaxbilevel.runtime.monitor import current_monitor
 
+_ROUNDING = 2  # times eps
 _STATUSES = {
     highs.Ending.OPTIMAL: Status.SOLVED,
     highs.Ending.INFEASIBLE: Status.FOLLOWER_INFEASIBLE,
@@ -21,7 +32,7 @@ _STATUSES = {
 }
 
 
-def solve_linear(
+def _solve_linear(
     model: Model, z: jax.Array, tol: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return y, w and a status, at the x of z."""
@@ -36,7 +47,7 @@ def solve_linear(
 
 
 def _reply(structure: Structure, data: HostLevel, tol: np.ndarray) -> tuple[Any, Any, Any]:
-    level = structure.follower
+    level, integer = structure.follower, list(structure.integer_y)
     objective, rows, lower, upper = level_polynomials(level, data, structure.m, x_is_fixed=True)
     general, cost = np.flatnonzero(~level.is_bound), objective.linear.toarray()[0]
     matrix, limits = sp.csr_array(rows.linear[general]), -rows.constant[general]
@@ -45,12 +56,47 @@ def _reply(structure: Structure, data: HostLevel, tol: np.ndarray) -> tuple[Any,
         return y, w, Status.NON_FINITE.value
     least = np.where(level.is_inequality[general], -np.inf, limits)
     polyhedron = highs.Polyhedron(matrix, least, limits, lower, upper)
-    found = highs.Program(polyhedron).minimise(cost)
+    if integer:
+        # x may be exactly where a reply becomes feasible, but for the rounding of its data.
+        rounding = _ROUNDING * np.finfo(tol.dtype).eps * (1 + np.abs(limits).max(initial=0))
+        polyhedron = polyhedron._replace(tolerance=max(highs.TOLERANCE, rounding))
+    found = highs.minimise_exactly(polyhedron, cost, integer)
     if found.ending == highs.Ending.INFEASIBLE:  # perhaps only by the rounding of its data
-        found = highs.Program(
-            polyhedron._replace(tolerance=max(highs.TOLERANCE, float(tol)))
-        ).minimise(cost)
+        loose = polyhedron._replace(tolerance=max(polyhedron.tolerance, float(tol)))
+        found = highs.minimise_exactly(loose, cost, integer)
     if found.ending == highs.Ending.OPTIMAL:
         y, w[general] = np.clip(found.point, lower, upper), found.row_multipliers
         w[level.is_bound] = np.maximum(level.outward * found.column_multipliers[level.bounded], 0)
+    w[level.is_bound] *= ~np.isin(level.bounded, integer)
     return y, w, _STATUSES[found.ending].value
+
+
+@dataclass(frozen=True)
+class Simplex(FollowerSolver):
+    """HiGHS on the host, for a large linear follower."""
+
+    linear_solver: None = None
+
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+        return concluded(model, z, *_solve_linear(model, z, tolerance.gap), tolerance, solver=self)
+
+
+@dataclass(frozen=True)
+class MixedInteger(FollowerSolver):
+    """Branch and bound in HiGHS, to a gap of zero."""
+
+    linear_solver: None = None
+
+    is_global = True
+
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+        data = host_level(model, follower=True, fixed_x=z)
+        return reply_from_host(
+            functools.partial(_proved, model.structure), model, z, data, tolerance.gap
+        )
+
+
+def _proved(structure: Structure, _: np.ndarray, data: HostLevel, tol: np.ndarray) -> HostReply:
+    current_monitor().renew_overtime()
+    y, w, status = _reply(structure, data, tol)
+    return HostReply(y, w, Status(status), FollowerCheck.GLOBAL)

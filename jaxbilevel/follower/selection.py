@@ -3,9 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.follower import spatial
 from jaxbilevel.follower.convex import PredictorCorrector
+from jaxbilevel.follower.linear import MixedInteger, Simplex
 from jaxbilevel.follower.methods import LocalNewton
-from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search, Simplex
+from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.patterns import follower_pattern
@@ -28,9 +30,20 @@ MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
 
 
+def global_solver_for(model: Model, must_prove: bool = False) -> FollowerSolver:
+    """Return the solver that branches. If it `must_prove` its reply, it fails where it cannot."""
+    if model.structure.follower_is_linear and not model.structure.reads_multipliers:
+        return MixedInteger()
+    if reason := spatial.rejection(model.structure):
+        raise ValueError(reason)
+    return spatial.Spatial(must_prove=must_prove)
+
+
 def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> FollowerSolver:
     """Return the solver for the follower alone. One that `stays_in_jax` does so if it is small."""
     structure = model.structure
+    if structure.integer_y:
+        return global_solver_for(model, must_prove=True)
     may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
     is_large, fits_search = structure.m > LARGEST_SMALL, structure.unknowns <= MAX_UNKNOWNS
     if structure.follower_is_linear and may_use_host and (is_large or not fits_search):
@@ -54,6 +67,12 @@ def responder_for(
     It `has_kinks` if the reductions have left any.
     """
     structure = model.structure
+    if structure.integer_y:
+        if method or is_smoothed:
+            raise ValueError(
+                "follower integer: it is solved by branch and bound, with no method or smoothing."
+            )
+        return global_solver_for(model, must_prove=True)
     may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
     algebra = linear_solver_for(facts, model, may_use_host)
     solver = (

@@ -1,6 +1,7 @@
 """The follower's best reply at one x, with no regard to the leader."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,7 +19,7 @@ from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
-from jaxbilevel.runtime.callbacks import Clock, clock_of_call
+from jaxbilevel.runtime.callbacks import Clock, clock_of_call, on_host
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import loop, stage, when
 
@@ -39,6 +40,28 @@ class BestReply(NamedTuple):
     needs_newton: jax.Array
     misread: jax.Array
     centre: tuple[jax.Array, jax.Array] | None = None  # y and w of a barrier problem, or NaN
+
+
+class HostReply(NamedTuple):
+    """What a global solver on the host found."""
+
+    y: np.ndarray
+    w: np.ndarray
+    status: Status
+    kind: FollowerCheck
+    is_undercut: bool = False
+
+
+def reply_from_host(
+    function: Callable[..., HostReply], model: Model, z: jax.Array, *data: Any
+) -> BestReply:
+    """Return ``function(z, *data)``, which runs on the host, as a best reply."""
+    vectors = (model.structure.m,), (model.structure.follower.num_constraints,)
+    types: list[Any] = [*((shape, z.dtype) for shape in vectors), *[((), np.int32)] * 2, ((), bool)]
+    shapes = HostReply._make(jax.ShapeDtypeStruct(*entry) for entry in types)
+    y, w, status, kind, undercut = on_host(function, shapes, z, *data)
+    nothing: Any = z.dtype.type(0), np.int32(0), np.False_
+    return BestReply(y, w, status, kind, nothing[0], nothing[1], undercut, nothing[2], nothing[2])
 
 
 def benefits_from_newton(structure: Structure) -> bool:
@@ -98,18 +121,6 @@ class FollowerSolver(ABC):
 
 
 @dataclass(frozen=True)
-class Simplex(FollowerSolver):
-    """HiGHS on the host, for a large linear follower."""
-
-    linear_solver: None = None
-
-    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
-        from jaxbilevel.follower.linear import solve_linear
-
-        return _concluded(model, z, *solve_linear(model, z, tolerance.gap), tolerance, solver=self)
-
-
-@dataclass(frozen=True)
 class Newton(FollowerSolver):
     """One barrier solve, for a follower that is convex or too large to search."""
 
@@ -118,7 +129,7 @@ class Newton(FollowerSolver):
     def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
         clock, most = clock_for(model.structure), np.int32(self.most_steps)
         ends = _by_newton(model, z, clock, most, solver=self.linear_solver)
-        return _concluded(model, z, *ends, tolerance, solver=self)
+        return concluded(model, z, *ends, tolerance, solver=self)
 
 
 @dataclass(frozen=True)
@@ -144,7 +155,7 @@ class Search(FollowerSolver):
         def polish(reply: BestReply) -> BestReply:
             most = np.int32(barrier.MOST_STEPS)
             ends = _by_newton(model, _joined(z, reply.y), None, most, solver=self.linear_solver)
-            return _better_certified(reply, _concluded(model, z, *ends, tolerance, solver=self))
+            return _better_certified(reply, concluded(model, z, *ends, tolerance, solver=self))
 
         state = loop(
             lambda state: state.schedule.unfinished, attempt, Rescaling.at(z), stoppable=True
@@ -272,7 +283,7 @@ def _centre(
 
 
 @stage("checking the follower")
-def _concluded(
+def concluded(
     model: Model,
     z: jax.Array,
     y: jax.Array,

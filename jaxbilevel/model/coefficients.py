@@ -42,7 +42,7 @@ def level_polynomials(
 ) -> tuple[Polynomial, Polynomial, np.ndarray, np.ndarray]:
     """Return the objective to minimise, all rows in their order, and the lower and upper bounds."""
     fixed = level.objective.variable_leaves[0] if x_is_fixed else 0
-    nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), None)
+    nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), {})
     objective, ineq, eq = (
         _coefficients(function, numbers, size, fixed) if function else nothing
         for function, numbers in zip(level.functions, data.functions, strict=True)
@@ -54,7 +54,15 @@ def level_polynomials(
     is_open = level.is_inequality & (constant == -np.inf)
     linear.data[np.repeat(is_open, np.diff(linear.indptr))] = 0
     linear.eliminate_zeros()
-    rows = Polynomial(np.where(is_open, -1, constant), linear, None)
+    hessians = {
+        first + row: hessian
+        for first, block in ((0, ineq), (level.num_inequalities, eq))
+        for row, hessian in (
+            block.hessian if isinstance(block.hessian, dict) else {0: block.hessian}
+        ).items()
+        if hessian.nnz and not is_open[first + row]
+    }
+    rows = Polynomial(np.where(is_open, -1, constant), linear, hessians)
     return Polynomial(*(level.sign * part for part in objective)), rows, *level.box(limits)
 
 

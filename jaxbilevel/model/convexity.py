@@ -71,6 +71,8 @@ def _blocks(model: Model) -> list[tuple[Traced, Arrays, int]]:
 def convexity_of(model: Model) -> Convexity:
     """Return what is known of the follower's convexity for all params."""
     structure, box = model.structure, known_box(model)
+    if structure.integer_y:
+        return Convexity.UNKNOWN
     is_x = np.arange(structure.n + structure.m) < structure.n
     typical_x = np.clip(_TYPICAL, *box)
     anywhere = intervals.where(is_x, ANY, box)

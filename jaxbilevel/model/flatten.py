@@ -138,6 +138,9 @@ def _flatten(
     leader = _flatten_level(problem.leader, "leader", x, variables, params, bounds)
     integer = flatten_mask(problem.leader.integer, x, "leader integer")
     structure = Structure(leader[0], follower[0], problem.leader.reads_multipliers, integer)
+    structure = replace(
+        structure, integer_y=flatten_mask(problem.follower.integer, y, "follower integer")
+    )
     return analysed(Model(structure, (), leader[1], follower[1]))
 
 

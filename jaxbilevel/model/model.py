@@ -138,15 +138,16 @@ class LevelStructure:
             _place(limits[count:], self.upper_index, size, np.inf),
         )
 
-    def unpack_multipliers(self, values: jax.Array) -> LevelMultipliers:
+    def unpack_multipliers(self, values: jax.Array, fill: Any = 0.0) -> LevelMultipliers:
+        """Return a number for each constraint in the user's shapes; `fill` for an open side."""
         edges = [self.num_general, self.num_general + len(self.lower_index), self.num_inequalities]
         ineq, lower, upper, eq = jnp.split(values, edges, axis=-1)
         size = self.variables.size
         return LevelMultipliers(
             ineq=self.ineq.output.unpack(ineq) if self.ineq else None,
             eq=self.eq.output.unpack(eq) if self.eq else None,
-            lower=self.variables.unpack(_place(lower, self.lower_index, size, 0.0)),
-            upper=self.variables.unpack(_place(upper, self.upper_index, size, 0.0)),
+            lower=self.variables.unpack(_place(lower, self.lower_index, size, fill)),
+            upper=self.variables.unpack(_place(upper, self.upper_index, size, fill)),
         )
 
     def pack_multipliers(self, multipliers: LevelMultipliers, batch: tuple[int, ...] = ()) -> Any:
@@ -201,10 +202,11 @@ class Convexity(IntEnum):
 class Auxiliary(NamedTuple):
     """Variables that are functions of the others. They follow the original ones in x and in y."""
 
-    values: Traced  # of z, the values that they stand for
+    values: Traced  # of z and perhaps the multipliers, the values that they stand for
     presumptions: Traced  # of z, values that were presumed not to be positive
     original_x: int
     original_y: int
+    reads_multipliers: tuple[int, ...] = ()  # those entries of x whose values do
 
 
 @dataclass(frozen=True)
@@ -219,6 +221,7 @@ class Structure:
     blocks: tuple[int, ...] = ()  # for each y, a label that it shares with those that it affects
     is_coupled: bool = True  # the follower's Hessian may be more than a diagonal
     auxiliary: Auxiliary | None = None
+    integer_y: tuple[int, ...] = ()
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -230,8 +233,14 @@ class Structure:
     @property
     def is_original(self) -> np.ndarray:
         """Which entries of z the user stated."""
-        x, y = self.auxiliary[2:] if self.auxiliary else (self.n, self.m)
+        x, y = self.auxiliary[2:4] if self.auxiliary else (self.n, self.m)
         return np.concatenate([np.arange(self.n) < x, np.arange(self.m) < y])
+
+    @property
+    def is_integer(self) -> np.ndarray:
+        """Which entries of z are whole numbers."""
+        entries = [*self.integer, *(self.n + entry for entry in self.integer_y)]
+        return np.isin(np.arange(self.n + self.m), entries)
 
     @property
     def n(self) -> int:
@@ -343,13 +352,25 @@ class Model:
         )
         return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
 
-    def completed(self, z: jax.Array) -> jax.Array:
-        """Return z with each auxiliary variable at the value that it stands for."""
-        if self.structure.auxiliary is None:
+    def completed(self, z: jax.Array, w: jax.Array | None = None) -> jax.Array:
+        """Return z with each auxiliary variable at the value that it stands for.
+
+        Without the multipliers w, a variable that depends on them stays as it is.
+        """
+        structure, auxiliary = self.structure, self.structure.auxiliary
+        if auxiliary is None:
             return z
-        data = self.auxiliary_data[0]
-        values = self.structure.auxiliary.values.evaluate(z, self.params, data, self.box)
-        return jnp.asarray(z).at[np.flatnonzero(~self.structure.is_original)].set(values)
+        point, box, places = z, self.box, np.flatnonzero(~structure.is_original)
+        if auxiliary.reads_multipliers:
+            known = jnp.zeros(structure.follower.num_constraints, z.dtype) if w is None else w
+            point, box = self._with_multipliers(z, known), self._leader_box
+        values = auxiliary.values.evaluate(point, self.params, self.auxiliary_data[0], box)
+        kept = np.flatnonzero(~np.isin(places, auxiliary.reads_multipliers if w is None else ()))
+        return jnp.asarray(z).at[places[kept]].set(take(values, kept))
+
+    def _with_multipliers(self, z: jax.Array, w: jax.Array) -> jax.Array:
+        multipliers = self.structure.follower.unpack_multipliers(w)
+        return jnp.concatenate([z, Packing.of(multipliers).pack(multipliers)])
 
     def projected(self, z: jax.Array) -> jax.Array:
         """Return z exactly within its bounds, and with exact auxiliary variables."""
@@ -361,10 +382,9 @@ class Model:
         """Return F and the leader's constraints, at z = (x, y) and the follower's multipliers."""
         point = self._in_user_units(z)
         if self.structure.reads_multipliers:
-            multipliers = self.structure.follower.unpack_multipliers(
-                w * self.scaling.multiplier_scale if self.scaling else w
+            point = self._with_multipliers(
+                point, w * self.scaling.multiplier_scale if self.scaling else w
             )
-            point = jnp.concatenate([point, Packing.of(multipliers).pack(multipliers)])
         values = self.structure.leader.evaluate(
             point, self.params, self.leader_data, blocks, self._leader_box
         )
@@ -373,6 +393,9 @@ class Model:
     def follower(self, z: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
         """Return f and then the follower's constraints."""
         point = self._in_user_units(z)
+        if self.structure.integer_y:  # whole numbers have no derivatives
+            is_whole = self.structure.is_integer & (np.arange(len(z)) >= self.structure.n)
+            point = jnp.where(is_whole, lax.stop_gradient(point), point)
         values = self.structure.follower.evaluate(
             point, self.params, self.follower_data, blocks, self.box
         )

@@ -29,8 +29,8 @@ class Level:
         reads_multipliers: For the leader only. Its functions are then called as
             ``fn(x, y, multipliers)`` or ``fn(x, y, multipliers, params)`` with the follower's
             `LevelMultipliers`.
-        integer: For the leader only: which entries of x must be whole numbers, as one bool or as
-            bools shaped like x. It needs a model that the linear engine takes.
+        integer: Which of this level's variables must be whole numbers, as one bool or as bools
+            shaped like them.
     """
 
     objective: Callable[..., Any]
@@ -65,10 +65,10 @@ class Problem:
                 "follower reads_multipliers: only the leader can read the follower's "
                 "multipliers. Set the option on the leader."
             )
-        if self.follower.has_integers:
+        if self.follower.has_integers and self.leader.reads_multipliers:
             raise ValueError(
-                "follower integer: only the leader can have integer variables, since the methods "
-                "rest on the follower's optimality conditions. Relax them, or move them to x."
+                "leader reads_multipliers: a follower with integer variables has no multipliers. "
+                "Relax its integers, or state the price as a variable."
             )
 
 

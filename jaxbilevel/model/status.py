@@ -36,6 +36,7 @@ class Termination(IntEnum):
     STALLED = 3  # no step gained, though the gradient was not small
     WORK_LIMIT = 4
     RAN_OFF = 5  # x was pulled back from where its reply could not be checked
+    NEAR_INFIMUM = 6  # the best value is approached at a jump of the reply
 
     @property
     def message(self) -> str:
@@ -50,6 +51,8 @@ class Termination(IntEnum):
             "time_limit may find a better one. Global optimality is not proved.",
             "The descent ran so far that the follower's reply failed its check, so x was pulled "
             "back towards the start, and is no optimum. Bound x.",
+            "The optimum may not be attained: the follower's reply jumps, and x was kept just on "
+            "the better side of the jump.",
         )[self]
 
 
@@ -60,6 +63,7 @@ class FollowerCheck(IntEnum):
     CERTIFIED = 1  # the follower is convex, and its gap was bounded at the point
     SEARCHED = 2  # a wide search found no better reply
     LOCAL = 3  # a local search found none
+    GLOBAL = 4  # branch and bound proved that there is none
 
     @property
     def message(self) -> str:
@@ -68,6 +72,7 @@ class FollowerCheck(IntEnum):
             "certified (convex)",
             "searched: no better reply was found",
             "local search only: the follower is not known to be convex",
+            "proved by branch and bound",
         )[self]
 
 

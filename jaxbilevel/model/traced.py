@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import kinks, polynomial, primitives
+from jaxbilevel.analysis import kinks, polynomial, primitives, symbolic
 from jaxbilevel.analysis.degree import degree
 from jaxbilevel.analysis.expansion import expand
+from jaxbilevel.analysis.expressions import Expression
 from jaxbilevel.analysis.graph import Graph, Node, names_in
 from jaxbilevel.model import modes
 from jaxbilevel.model.packing import Packing, joined
@@ -211,3 +212,13 @@ class Traced:
             first += math.prod(graph.shape(value))
         known = zip(polynomial.beyond_host(graph, variables), map(np.asarray, given), strict=True)
         return polynomial.coefficients(graph, inputs, dict(known), size)
+
+    def expressions(
+        self, inputs: Sequence[Any], given: Sequence[Any], variables: Sequence[Expression]
+    ) -> list[Expression]:
+        """Return each value as an expression in these `variables`, by NumPy alone."""
+        leaves = self.split(np.fromiter(variables, object, self.size))
+        numbers = [part if part is None else np.asarray(part) for part in inputs[len(leaves) :]]
+        wanted = polynomial.beyond_host(self.expanded, self.variables)
+        known = dict(zip(wanted, map(np.asarray, given), strict=True))
+        return symbolic.expressions(self.expanded, [*leaves, *numbers], known)

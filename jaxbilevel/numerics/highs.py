@@ -13,7 +13,9 @@ INFINITE = 1e15  # a limit this far off is taken for none, and HiGHS refuses suc
 WORK_PER_SECOND = 1e5  # simplex steps on a small LP that one core takes
 # A search whose work cannot be counted, or never reaches a node's end, is cut off after this.
 LONGEST_SEARCH_SECONDS = 10.0
-_GRACE_SECONDS = 2.0  # past the time limit, so that a short one still leaves a first point
+GRACE_SECONDS = 2.0  # past the time limit, so that a short one still leaves a first point
+_FINEST_INTEGRALITY = 1e-8  # with less, HiGHS prunes good nodes
+_LONGEST_PROOF_SECONDS = 60.0
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
 _MOST_NODES = 200  # of a mixed-integer program; here it only has to find a good point
 _SMALLEST_WATCHED = 10_000  # entries; a smaller LP ends before Ctrl-C is worth a callback
@@ -91,10 +93,10 @@ def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
     monitor, transposed = current_monitor(), matrix.T
 
     def product(vector: np.ndarray) -> np.ndarray:
-        return transposed @ vector * (monitor.overtime_left(_GRACE_SECONDS) > 0)
+        return transposed @ vector * (monitor.overtime_left(GRACE_SECONDS) > 0)
 
     operator = LinearOperator(matrix.shape, matrix.__matmul__, product, dtype=float)
-    if monitor.overtime_left(_GRACE_SECONDS) <= 0:
+    if monitor.overtime_left(GRACE_SECONDS) <= 0:
         return np.zeros(matrix.shape[1])
     return lsqr(operator, target, atol=1e-6, btol=1e-6, iter_lim=300)[0]
 
@@ -102,11 +104,17 @@ def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
 class Program:
     """It counts its `work`, in simplex steps weighted by size, which no clock affects.
 
-    If HiGHS refuses any of its data, or the call's time is up, every solve ends as FAILED.
+    If HiGHS refuses any of its data, or the call's time is up, every solve ends as FAILED. With
+    integers any point counts as OPTIMAL, unless it `is_exact`.
     """
 
     def __init__(
-        self, polyhedron: Polyhedron, hessian: Any = None, integer: Any = (), scaled: bool = False
+        self,
+        polyhedron: Polyhedron,
+        hessian: Any = None,
+        integer: Any = (),
+        scaled: bool = False,
+        is_exact: bool = False,
     ) -> None:
         import highspy
 
@@ -120,7 +128,10 @@ class Program:
         self._indices = np.arange(self.size, dtype=np.int32)
         self._is_linear = hessian is None or not hessian.nnz
         self._has_integers, self._bounds_moved, self._bounds_hold = bool(len(integer)), True, True
-        self._is_exact = tolerance <= TOLERANCE  # presolve does not keep to a looser tolerance
+        self._needs_proof, self._presolves = (
+            is_exact,
+            tolerance <= TOLERANCE,
+        )  # presolve does not keep to a looser tolerance
         self._highs = highs = highspy.Highs()
         self._set(
             output_flag=False,
@@ -132,6 +143,9 @@ class Program:
             qp_regularization_value=1e-12,
             simplex_iteration_limit=10_000 + 20 * sum(matrix.shape),
         )
+        if is_exact:
+            self._set(mip_max_nodes=2**31 - 1, mip_rel_gap=0.0, mip_abs_gap=0.0)
+            self._set(mip_feasibility_tolerance=float(max(tolerance, _FINEST_INTEGRALITY)))
         program = highspy.HighsLp()
         program.num_row_, program.num_col_ = matrix.shape
         program.col_cost_ = np.zeros(self.size)
@@ -173,7 +187,7 @@ class Program:
             return Optimum(Ending.FAILED, 0 * self.columns, 0 * self.rows, 0 * self.columns)
         # The last basis stays feasible under a new cost, and optimal under new bounds.
         self._set(simplex_strategy=_DUAL_SIMPLEX if self._bounds_moved else _PRIMAL_SIMPLEX)
-        ending = self._run(presolve and self._is_exact)
+        ending = self._run(presolve and self._presolves)
         if (
             ending == Ending.FAILED
             and self._is_linear
@@ -195,11 +209,13 @@ class Program:
         )
 
     def _run(self, presolve: bool) -> Ending:
-        highs, seconds = self._highs, current_monitor().overtime_left(_GRACE_SECONDS)
+        highs, seconds = self._highs, current_monitor().overtime_left(GRACE_SECONDS)
         if seconds <= 0:
             return Ending.FAILED
         if self._has_integers:  # its clock starts afresh, where an LP's goes on
-            seconds = min(seconds, LONGEST_SEARCH_SECONDS)
+            seconds = min(
+                seconds, _LONGEST_PROOF_SECONDS if self._needs_proof else LONGEST_SEARCH_SECONDS
+            )
         began = highs.getRunTime()
         limit = seconds if self._has_integers else began + seconds
         self._set(presolve="choose" if presolve else "off", time_limit=float(limit))
@@ -211,11 +227,48 @@ class Program:
         if (
             has_run
             and self._has_integers
+            and not self._needs_proof
             and status not in _ENDINGS
             and info.primal_solution_status == 2
         ):
             return Ending.OPTIMAL  # a feasible point is all that is asked of it
         return _ENDINGS.get(status, Ending.FAILED) if has_run else Ending.FAILED
+
+
+def minimise_exactly(polyhedron: Polyhedron, cost: np.ndarray, integer: list[int]) -> Optimum:
+    """Solve an LP, or a mixed-integer one to a gap of zero and with exactly whole numbers."""
+    if not integer:
+        return Program(polyhedron).minimise(cost)
+    # Whole numbers fix the columns' units, so only the rows are scaled.
+    sizes = (
+        abs(polyhedron.matrix).max(axis=1).toarray() if polyhedron.matrix.shape[0] else np.zeros(0)
+    )
+    rows = np.exp2(-np.floor(np.log2(np.where((sizes > 0) & (sizes < 1), sizes, 1))))
+    matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
+    lower, upper = lower.copy(), upper.copy()
+    lower[integer], upper[integer] = (
+        np.ceil(lower[integer] - tolerance),
+        np.floor(upper[integer] + tolerance),
+    )
+    polyhedron = Polyhedron(
+        sp.diags_array(rows) @ matrix, rows * row_lower, rows * row_upper, lower, upper, tolerance
+    )
+    program = Program(polyhedron, integer=integer, scaled=True, is_exact=True)
+    found = program.minimise(cost)
+    if found.ending == Ending.FAILED:  # HiGHS may not say whether it is infeasible or unbounded
+        relaxed, feasible = (
+            Program(polyhedron, scaled=True).minimise(cost),
+            program.minimise(0 * cost),
+        )
+        is_unbounded = relaxed.ending == Ending.UNBOUNDED and feasible.ending == Ending.OPTIMAL
+        ending = feasible.ending if feasible.ending == Ending.INFEASIBLE else Ending.FAILED
+        return found._replace(ending=Ending.UNBOUNDED if is_unbounded else ending)
+    if found.ending != Ending.OPTIMAL:
+        return found
+    lower[integer] = upper[integer] = found.point[integer] = found.point[integer].round() + 0.0
+    rest = Program(polyhedron._replace(lower=lower, upper=upper), scaled=True).minimise(cost)
+    found = rest if rest.ending == Ending.OPTIMAL else found
+    return found._replace(row_multipliers=rows * found.row_multipliers)
 
 
 _ENDINGS = {

@@ -12,7 +12,12 @@ from jaxbilevel.check import Report, Verdict, check, status_unless_misread, verd
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.convex import PredictorCorrector
 from jaxbilevel.follower.methods import LocalNewton
-from jaxbilevel.follower.selection import follower_solver_for, linear_solver_for, responder_for
+from jaxbilevel.follower.selection import (
+    follower_solver_for,
+    global_solver_for,
+    linear_solver_for,
+    responder_for,
+)
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
 from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.flatten import Facts
@@ -145,6 +150,7 @@ def _examined(
         if algebra
         else dense_reply.examine_reply(model, x, reply, tolerance, smoothing)
     )
+    regular &= not model.structure.integer_y  # another reply in whole numbers may tie, unseen
     z = jnp.append(x, reply.y)
     agrees = inverse.agrees(stated, model, z, None, tolerance.feasibility) & ~reply.misread
     status = status_unless_misread(
@@ -191,13 +197,22 @@ def _differentiated(
 
 
 def verify(
-    facts: Facts, z: jax.Array, key: Any, tolerance: Tolerance, accuracy: Tolerance
+    facts: Facts,
+    z: jax.Array,
+    key: Any,
+    tolerance: Tolerance,
+    accuracy: Tolerance,
+    needs_proof: bool,
 ) -> tuple[Verified, bool]:
     """Check a point, with the follower solved to `accuracy`. Also say if that may be only local."""
 
     def attempt(facts: Facts) -> tuple[jax.Array, tuple[Verified, bool]]:
         numbers, inverse, _ = _reduced(facts, z, key)
-        solver = follower_solver_for(facts, numbers.model, is_transformed())
+        solver = (
+            global_solver_for(numbers.model, must_prove=True)
+            if needs_proof
+            else follower_solver_for(facts, numbers.model, is_transformed())
+        )
         check = functools.partial(_verify, inverse=inverse, solver=solver)
         verified = on_each_device(
             check, _frozen(numbers), *without_derivatives((tolerance, accuracy))

@@ -58,6 +58,8 @@ class Found(NamedTuple):
     out_of_time: jax.Array
     handed_over: jax.Array
     handover_due: jax.Array
+    constraints: tuple[jax.Array, jax.Array]  # the values of the leader's and the follower's
+    conflict: tuple[jax.Array, jax.Array] | None
     sensitivity: Sensitivity | None
 
 
@@ -88,8 +90,8 @@ def check_time_limit(plan: Plan, numbers: object) -> None:
 def find(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Solve a `frozen` instance. `moving` says which numbers the caller may differentiate."""
     (stated, task), engine = instance, plan.engine
-    answer = search(task, engine=engine)
-    answer = ENGINES[engine.name].hand_over(task, engine, answer)
+    entry = ENGINES[engine.name]
+    answer = entry.hand_over(task, engine, search(task, engine=entry.first_turn(task, engine)))
     model, conditions = task.model.with_moving(moving), answer.candidate.conditions
     examined = (
         None
@@ -124,13 +126,31 @@ def _checked(
     is_exact = agrees & inverse.presumptions_hold(model, candidate.z)
     bound = jnp.where(is_exact & ~report.misread, candidate.bound, -jnp.inf)
     verdict = verdict_on(
-        stated, z, inverse.follower_multipliers(w), candidate.status, report, bound, tolerance
+        stated,
+        z,
+        inverse.follower_multipliers(w),
+        candidate.status,
+        report,
+        bound,
+        tolerance,
+        candidate.resolution,
     )
     verdict = verdict.unless_misread(agrees, is_exact)
     proves_failure = candidate.proves_failure & (verdict.status == candidate.status)
     is_solved, no = verdict.status == Status.SOLVED.value, jnp.asarray(False)
     active_set, regular, value_regular, is_local_optimum = examined or (None, no, no, no)
     multipliers = candidate.multipliers and inverse.multipliers(candidate.multipliers)
+    conflict = None
+    if candidate.conflict is not None:
+        rows = jnp.split(
+            candidate.conflict & proves_failure, [model.structure.leader.num_constraints]
+        )
+        conflict = rows[0][inverse.leader_rows], rows[1][inverse.follower_rows]
+        first = jnp.append(conflict[0], True).argmax().astype(jnp.int32)
+        row = jnp.where(first < len(conflict[0]), first, -1)
+        verdict = verdict._replace(
+            violated_row=jnp.where(proves_failure, row, verdict.violated_row)
+        )
     return Found(
         values=Values(z, multipliers, verdict.leader_value, verdict.follower_value),
         verdict=verdict._replace(proved=verdict.proved | proves_failure),
@@ -145,6 +165,8 @@ def _checked(
         out_of_time=candidate.out_of_time | out_of_time,
         handed_over=jnp.asarray(answer.handed_over),
         handover_due=jnp.asarray(answer.handover_due),
+        constraints=(stated.leader(z, inverse.follower_multipliers(w))[1:], stated.follower(z)[1:]),
+        conflict=conflict,
         sensitivity=None if active_set is None else Sensitivity(candidate.z, active_set, is_solved),
     )
 
@@ -154,17 +176,27 @@ def differentiate(
 ) -> Values:
     """Return the same values as functions of the model's numbers; constant unless it was solved."""
     return with_derivatives(
-        functools.partial(_implicit_values, inverse), values, model, sensitivity
+        functools.partial(_implicit_values, inverse, values.multipliers is not None),
+        values,
+        model,
+        sensitivity,
     )
 
 
 _differentiated = stage()(differentiate)
 
 
-def _implicit_values(inverse: Inverse, model: Model, sensitivity: Sensitivity) -> Values:
+def _implicit_values(
+    inverse: Inverse, has_multipliers: bool, model: Model, sensitivity: Sensitivity
+) -> Values:
     reported, active_set, is_solved = sensitivity
     model = only_if(is_solved, model)
     z, multipliers = active_set.solution(model)
-    z = model.completed(reported + (z - lax.stop_gradient(z)))
+    z = model.completed(reported + (z - lax.stop_gradient(z)), multipliers.w)
     F, f = model.leader(z, multipliers.w, ("objective",))[0], model.follower(z, ("objective",))[0]
-    return only_if(is_solved, Values(inverse.point(z), inverse.multipliers(multipliers), F, f))
+    return only_if(
+        is_solved,
+        Values(
+            inverse.point(z), inverse.multipliers(multipliers) if has_multipliers else None, F, f
+        ),
+    )

@@ -38,7 +38,7 @@ class Starts(NamedTuple):
 class Options(NamedTuple):
     """The options of `solve`, checked."""
 
-    given: frozenset[str]  # those of "starts", "method" and "penalties" that the caller gave
+    given: frozenset[str]  # those of "starts", "method", "penalties" and "gap" that were given
     starts: int | Starts | None
     key: Any
     method: Method | None
@@ -47,6 +47,8 @@ class Options(NamedTuple):
     engine: str | None
     time_limit: float | None
     progress: bool | None
+    gap: float
+    started_by: str | None  # the engine whose solution is the start
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,12 @@ def make_plan(
         has_points=given is not None,
         method=options.method,
         time_limit=options.time_limit,
+        gap=options.gap,
+        started_by=options.started_by,
         is_named=is_named,
-        stays_in_jax=is_compiled and is_small and not (is_named or stated.structure.integer),
+        stays_in_jax=is_compiled
+        and is_small
+        and not (is_named or stated.structure.is_integer.any()),
     )
     kind, reason = table.choose(request, options.engine)
     table.warn_of_ignored_options(kind, request)

@@ -3,10 +3,15 @@
 from jaxbilevel.reductions.base import Inverse, Reduction, reduce
 from jaxbilevel.reductions.epigraph import Epigraph
 from jaxbilevel.reductions.folding import Folding
+from jaxbilevel.reductions.products import Products
 from jaxbilevel.reductions.running_totals import RunningTotals
 
 SMOOTHING: tuple[Reduction, ...] = (Folding(), Epigraph())
-ALL: tuple[Reduction, ...] = (*SMOOTHING, RunningTotals())  # an engine is chosen after these
+ALL: tuple[Reduction, ...] = (
+    *SMOOTHING,
+    RunningTotals(),
+    Products(),
+)  # an engine is chosen after these
 
 __all__ = [
     "ALL",
@@ -14,6 +19,7 @@ __all__ = [
     "Epigraph",
     "Folding",
     "Inverse",
+    "Products",
     "Reduction",
     "RunningTotals",
     "reduce",

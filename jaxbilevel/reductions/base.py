@@ -39,7 +39,9 @@ def reduce(facts: Facts, chain: Sequence[Reduction]) -> Reduced:
     """Apply the reductions in turn."""
     model, notes = facts.model, tuple[str, ...]()
     for reduction in chain:
-        if facts.is_trusted and reduction.applies(model):
+        # Such variables could not be carried through another rewrite.
+        is_last = model.structure.auxiliary and model.structure.auxiliary.reads_multipliers
+        if facts.is_trusted and not is_last and reduction.applies(model):
             model, more = reduction.apply(model, facts)
             model, notes = replace(model, params=facts.model.params), notes + more
     return Reduced(model, notes)
@@ -102,7 +104,7 @@ class Inverse:
             return jnp.asarray(True)
 
         def values(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            lifted = reduced.completed(self.start(point))
+            lifted = reduced.completed(self.start(point), w)
             ours = [stated.follower(point)]
             theirs = [take(reduced.follower(lifted), np.r_[0, 1 + self.follower_rows])]
             if w is not None:

@@ -159,21 +159,29 @@ class Epigraph:
             for kink in found:
                 node, shape = kink.node, graph.shape(kink.node.outputs[0])
                 owner = level if node.outputs[0] in reads_y else LEADER
+                is_priced = node.outputs[0] in reads_multipliers
                 if kink.squares:
                     if owner == FOLLOWER and not traced.can_hang:
                         plan.substitutions.extend(_norm_substitutions(place, kink, graph))
-                elif (
-                    node.outputs[0] in reads_multipliers or not kink.has_epigraph or traced.can_hang
-                ):
+                elif not kink.has_epigraph or traced.can_hang:
                     plan.left.append((place, node))
                 elif kink.is_monotone and owner == level:
                     plan.substitutions.append(
-                        Substitution(place, node, owner, (shape,), "ineq", _bound)
+                        Substitution(
+                            place,
+                            node,
+                            owner,
+                            (shape,),
+                            "ineq",
+                            _bound,
+                            reads_multipliers=is_priced,
+                        )
                     )
                 elif kink.is_avoided and level == LEADER:
                     continue
                 elif (
                     owner == FOLLOWER
+                    or is_priced
                     or "axes" in node.params
                     or products + math.prod(shape) > _MOST_PRODUCTS
                 ):

@@ -46,6 +46,7 @@ class Substitution(NamedTuple):
     rule: Callable[[Node, list[jax.Array], Arrays], tuple[list[jax.Array], list[jax.Array]]]
     # Of the node and its operands: the values of the variables.
     exact: Callable[..., list[jax.Array]] = Node.bind
+    reads_multipliers: bool = False
 
 
 def functions_of(model: Model, is_wanted: Callable[[Traced], bool]) -> dict[Place, Function]:
@@ -201,14 +202,15 @@ class _Builder:
         variables = {
             k: Packing.of(np.empty(size)) for k, size in zip("xy", self.sizes, strict=True)
         }
-        own = structure.auxiliary[2:] if structure.auxiliary else (structure.n, structure.m)
+        own = structure.auxiliary[2:4] if structure.auxiliary else (structure.n, structure.m)
 
-        def exact(x: jax.Array, y: jax.Array, params: Arrays) -> jax.Array:
+        def exact(x: jax.Array, y: jax.Array, *rest: Any) -> jax.Array:
+            params = rest[-1]
             z = replace(model, params=params).completed(
                 jnp.concatenate([x[: structure.n], y[: structure.m]])
             )
             halves = jnp.split(z, [structure.n])
-            leaves, parts = self._leaves(halves[0], halves[1]), []
+            leaves, parts = self._leaves(halves[0], halves[1], *rest[:-1]), []
             for owner, half in enumerate(halves):
                 numbers = [i for i, each in enumerate(self.chosen) if each.owner == owner]
                 parts += [half[own[owner] :], *self._gathered(numbers, leaves, params, None)]
@@ -229,13 +231,24 @@ class _Builder:
                     parts.append(jnp.maximum(low - value, value - high))
             return joined(parts)
 
-        (values, presumed), data = zip(
-            *(self._trace(f, f.__name__, variables) for f in (exact, excess)), strict=True
-        )
+        presumed, in_presumed = self._trace(excess, "presumptions", variables)
         follower, follower_data = self._level(FOLLOWER, variables)
-        if structure.reads_multipliers:
-            variables["multipliers"] = multiplier_packing(follower)
-        leader, leader_data = self._level(LEADER, variables)
-        auxiliary = Auxiliary(values, presumed, *own)
+        of_leader = variables | (
+            {"multipliers": multiplier_packing(follower)} if structure.reads_multipliers else {}
+        )
+        leader, leader_data = self._level(LEADER, of_leader)
+        readers = tuple(
+            first + entry
+            for each, first in zip(self.chosen, self.firsts, strict=True)
+            if each.reads_multipliers
+            for entry in range(sum(map(math.prod, each.shapes)))
+        )
+        values, in_values = self._trace(
+            exact, "auxiliary variables", of_leader if readers else variables
+        )
+        auxiliary, data = (
+            Auxiliary(values, presumed, own[0], own[1], readers),
+            (in_values, in_presumed),
+        )
         structure = replace(structure, leader=leader, follower=follower, auxiliary=auxiliary)
         return analysed(Model(structure, (), leader_data, follower_data, data))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxbilevel.check import Report
 from jaxbilevel.model.derivatives import DenseDerivatives
-from jaxbilevel.model.model import Model, Scaling
+from jaxbilevel.model.model import Model, Scaling, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
@@ -25,6 +25,7 @@ from jaxbilevel.sensitivity.system import Examined
 from jaxbilevel.stationarity.kkt_reformulation import (
     ConstraintBlocks,
     ValueFunctionCuts,
+    constraint_counts,
     expand_conditions,
     inequality_mask,
     split_constraints,
@@ -162,6 +163,10 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     unique = np.pad(structure.is_original, (0, structure.follower.num_constraints))
     first = structure.leader.num_constraints + np.arange(pairs)
     places = first, first + structure.follower.num_constraints
+    is_free = ~np.pad(structure.is_integer, (0, structure.follower.num_constraints))
+    if not is_free.all():
+        expansion, is_inequality = _with_integers_held(structure, expansion, is_free)
+        drift, unique = drift and (drift[0] * is_free, drift[1]), unique & is_free
     found = examine(
         expansion, duals, is_inequality, jnp.concatenate(needs_sign), places, unique, drift
     )
@@ -182,13 +187,35 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
         smooth &= is_smooth(model, jnp.concatenate([z[: structure.n], competitor[: structure.m]]))
 
     scale = jnp.concatenate(
-        [found.point_scale, found.dual_scale, jnp.full(competitors.size, found.point_scale.max())]
+        [
+            found.point_scale * is_free,
+            found.dual_scale,
+            found.point_scale.max() * np.tile(is_free[structure.n :], len(competitors)),
+        ]
     )
     unknowns = jnp.concatenate([point, duals, competitors.ravel()])
     active_set = DenseActiveSet(scaling, unknowns, Active(found.active, competitor_active, scale))
     regular, value_regular = found.regular & ~ties.any(), found.value_regular & ties_hold
     is_sound = is_settled & smooth
     return Examined(active_set, regular & is_sound, value_regular & is_sound, jnp.asarray(False))
+
+
+def _with_integers_held(
+    structure: Structure, expansion: Any, is_free: np.ndarray
+) -> tuple[Any, Any]:
+    """Return the expansion without the integers, and which constraints are inequalities.
+
+    An integer entry of y has no stationarity, and a constraint on integers alone counts as slack.
+    """
+    values, jacobian, hessian = expansion
+    counts = constraint_counts(structure)
+    first = 1 + sum(counts) - counts.cuts - counts.stationarity
+    jacobian = (jacobian * is_free).at[first + np.array(structure.integer_y, int)].set(0)
+    moves = (jacobian != 0).any(axis=1).at[0].set(True)
+    hessian = jnp.where(is_free & is_free[:, None], hessian, 0)
+    return (jnp.where(moves, values, -1), jacobian, hessian), inequality_mask(structure) | ~moves[
+        1:
+    ]
 
 
 def _inverse(product: Linear, unknowns: jax.Array, _: Any, active: Active) -> Linear:

@@ -14,12 +14,11 @@ from jaxbilevel.model.model import Model
 from jaxbilevel.numerics import kkt
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.runtime.staging import when
-from jaxbilevel.sensitivity.follower import barrier_term, lagrangian, linearised_at
+from jaxbilevel.sensitivity.follower import UNSOLVED, barrier_term, lagrangian, linearised_at
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
 
 _SOLVES = 3  # the first, and two that refine it
-_UNSOLVED = 0.35  # as a power of eps: a larger share of the right-hand side shows a singular matrix
 
 
 class DenseReplyActiveSet(NamedTuple):
@@ -90,7 +89,7 @@ def examine_reply(
     if (more := generic_derivative(lambda model: conditions(model, x), model)) is not None:
         drift += more
     root, norms = jnp.sqrt(sizes.scale), jnp.sqrt(jacobian.squared().jvp(1 / sizes.scale))
-    norms, zero = jnp.where(norms > 0, norms, jnp.inf), jnp.finfo(y.dtype).eps ** _UNSOLVED
+    norms, zero = jnp.where(norms > 0, norms, jnp.inf), jnp.finfo(y.dtype).eps ** UNSOLVED
     tilt = (generic(y) - 1) * root * structure.is_original[structure.n :], 0 * w
 
     def size(r: jax.Array, t: jax.Array) -> jax.Array:

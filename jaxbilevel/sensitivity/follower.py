@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxbilevel.follower.barrier import active_constraints
 from jaxbilevel.follower.newton import Linearisation
@@ -21,6 +20,7 @@ from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smoot
 from jaxbilevel.sensitivity.regularity import near_zero
 
 _CURVATURE_ROUNDS = 4
+UNSOLVED = 0.35  # as a power of eps: a larger share of the right-hand side shows a singular matrix
 _LARGEST_ZERO = 2e-5  # in lengths: even in float32, a reply on its active set is more exact
 # Of a constraint over f's size; more shows that constraint qualification fails.
 _LARGEST_MULTIPLIER = 1e4
@@ -127,7 +127,20 @@ def active_set_of(
     return ReplyActiveSet(point, active, curvature, solver), is_weak, is_qualified
 
 
-def is_regular(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> jax.Array:
+def is_unique(
+    model: Model, x: jax.Array, active_set: ReplyActiveSet, is_weak: jax.Array
+) -> jax.Array:
+    """Say whether the reply of a convex follower is its only one, by a generic change of f."""
+    y, w = jnp.split(active_set.point, [model.structure.m])
+    root = jnp.sqrt(Linearisation.at(model, x, y, w).scales(active_set.curvature).hessian_diagonal)
+    tilt = (generic(y) - 1) * root * model.structure.is_original[model.structure.n :]
+    freed = replace(active_set, active=active_set.active & ~is_weak)
+    return _solver_at(model, x, freed)(tilt, 0 * w)[2] <= jnp.finfo(y.dtype).eps ** UNSOLVED
+
+
+def is_regular(
+    model: Model, x: jax.Array, active_set: ReplyActiveSet, moves_x: bool = True
+) -> jax.Array:
     """Say whether the equations can be solved for a generic change of f and the constraints.
 
     The first shows that the reply is unique, and the second that redundant constraints stay
@@ -135,7 +148,7 @@ def is_regular(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> jax.Ar
     """
     structure, (y, w) = model.structure, jnp.split(active_set.point, [model.structure.m])
     z, eps = jnp.concatenate([x, y]), float(jnp.finfo(y.dtype).eps)
-    along = generic(x) * (1 + jnp.abs(x))
+    along = generic(x) * (1 + jnp.abs(x)) * moves_x
     drift = jax.jvp(lambda x: model.follower(jnp.concatenate([x, y]))[1:], (x,), (along,))[1]
     if (more := generic_derivative(lambda model: model.follower(z)[1:], model)) is not None:
         drift += more
@@ -150,7 +163,7 @@ def is_regular(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> jax.Ar
     )
     drift = jnp.where(is_moved, drift / size, 0)
     left = _solver_at(model, x, active_set)(perturbation, drift)[2]
-    return (left <= np.sqrt(eps) ** 0.7) & is_smooth(model, z)
+    return (left <= eps**UNSOLVED) & is_smooth(model, z)
 
 
 def are_idle(

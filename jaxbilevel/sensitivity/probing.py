@@ -52,6 +52,12 @@ def _direction(leaves: dict[int, jax.Array]) -> dict[int, jax.Array]:
     }
 
 
+def nudged(model: Model, share: float) -> Model:
+    """Return the model with its numbers moved by this share of a generic direction."""
+    leaves = moving_leaves(model)
+    return _with(model, {k: leaves[k] + share * step for k, step in _direction(leaves).items()})
+
+
 def generic_derivative(function: Callable[[Model], Result], model: Model) -> Result | None:
     """Return the derivative of `function` along the direction; None if nothing can move."""
     leaves = moving_leaves(model)

@@ -68,14 +68,20 @@ def _unknowns(model: Model, conditions: SparseConditions) -> tuple[jax.Array, de
 class _System:
     """The active set's equations, equilibrated."""
 
-    def __init__(self, structure: Structure, data: HostProblem, point: np.ndarray) -> None:
-        conditions = linear_conditions(structure, data)
+    def __init__(
+        self, structure: Structure, data: HostProblem, point: np.ndarray, duals: np.ndarray
+    ) -> None:
+        stated = linear_conditions(structure, data)
+        conditions = stated.tangent_at(point)
+        hessian = sum(
+            (duals[row] * each for row, each in stated.hessians.items()), stated.objective.hessian
+        )
         rows, columns = conditions.scales()
         self.is_finite = conditions.is_finite and np.isfinite(point).all()
         self.is_free = ~np.isin(np.arange(len(point)), structure.integer)
         columns = columns * self.is_free  # whole numbers stay as they are
         self.rows = sparse.scaled(rows, conditions.matrix, columns)
-        self.hessian = sparse.scaled(columns, conditions.objective.hessian, columns)
+        self.hessian = sparse.scaled(columns, hessian, columns)
         self.gradient = columns * conditions.gradient(point)
         unit = max(np.abs(self.gradient).max(), abs(self.hessian).max()) or 1.0
         self.hessian, self.gradient = self.hessian / unit, self.gradient / unit
@@ -87,11 +93,16 @@ class _System:
 
 
 def _solve(
-    structure: Structure, data: HostProblem, point: np.ndarray, active: np.ndarray, rhs: np.ndarray
+    structure: Structure,
+    data: HostProblem,
+    point: np.ndarray,
+    duals: np.ndarray,
+    active: np.ndarray,
+    rhs: np.ndarray,
 ) -> Any:
     """Solve the active set's equations. Leading axes of `rhs` are further right-hand sides."""
     solutions = np.zeros(rhs.shape).reshape(-1, rhs.shape[-1])
-    if active.any() and (system := _System(structure, data, point)).is_finite:
+    if active.any() and (system := _System(structure, data, point, duals)).is_finite:
         solve, size = sparse.pseudo_inverse(system.matrix(active)), len(system.scale)
         for solution, side in zip(solutions, rhs.reshape(solutions.shape), strict=True):
             solution[:size] = system.scale * solve(system.scale * side[:size])
@@ -100,11 +111,9 @@ def _solve(
 
 def _inverse(_: Linear, unknowns: jax.Array, model: Model, active: dense.Active) -> Linear:
     structure = model.structure
-    fixed = (
-        HostProblem.of(model),
-        unknowns[: structure.n + structure.m + structure.follower.num_constraints],
-        active.constraints,
-    )
+    size = structure.n + structure.m + structure.follower.num_constraints
+    duals = unknowns[size:][: len(active.constraints)]
+    fixed = HostProblem.of(model), unknowns[:size], duals, active.constraints
 
     @jax.custom_batching.custom_vmap
     def solve(fixed: Any, rhs: jax.Array) -> jax.Array:
@@ -151,7 +160,7 @@ def _regularity(
         return False, False
     if push is not None and not np.isfinite(push).all():
         return False, False
-    system, size = _System(structure, data, point), len(point)
+    system, size = _System(structure, data, point, duals), len(point)
     zero = max(_ZERO, 100 * np.finfo(point.dtype).eps)
     own, scaled_duals = (
         np.pad(structure.is_original, (0, size - len(structure.is_original))),

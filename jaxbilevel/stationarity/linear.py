@@ -32,6 +32,7 @@ class LinearConditions(NamedTuple):
     constant: np.ndarray
     lower: np.ndarray  # of x and y
     upper: np.ndarray
+    hessians: dict[int, Any]  # of the leader's rows that are quadratic
 
     @property
     def blocks(self) -> ConstraintBlocks:
@@ -44,7 +45,7 @@ class LinearConditions(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        parts = [self.matrix.data, self.constant]
+        parts = [self.matrix.data, self.constant, *(each.data for each in self.hessians.values())]
         for constant, linear, hessian in (self.objective, self.follower_objective):
             parts += [constant, linear.data, hessian.data]
         return all(np.isfinite(part).all() for part in parts)
@@ -66,10 +67,27 @@ class LinearConditions(NamedTuple):
                     each(constant) + each(linear) @ own + (own * (each(hessian) @ own)).sum(0) / 2
                 ]
                 parts += [each(self.matrix[rows]) @ u + each(self.constant[rows, None])]
+            for row, hessian in self.hessians.items():
+                parts[1][row] += (u * (each(hessian) @ u)).sum(0) / 2
             return np.vstack(parts).T
 
         with np.errstate(all="ignore"):
             return evaluate(lambda part: part), evaluate(abs)
+
+    def with_terms(self, terms: dict[int, np.ndarray], constants: Any = 0.0) -> "LinearConditions":
+        """Return the conditions with these linear terms and constants for the quadratic ones."""
+        if not terms:
+            return self
+        place = picking(np.array(list(terms)), len(self.constant)).T
+        added = place @ sp.vstack([sp.csr_array(term[None]) for term in terms.values()])
+        constant = self.constant + place @ np.broadcast_to(constants, len(terms))
+        return self._replace(
+            matrix=sp.csr_array(self.matrix + added), constant=constant, hessians={}
+        )
+
+    def tangent_at(self, u: np.ndarray) -> "LinearConditions":
+        terms = {row: hessian @ u for row, hessian in self.hessians.items()}
+        return self.with_terms(terms, [-term @ u / 2 for term in terms.values()])
 
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Return factors for the rows and the columns that undo the user's units."""
@@ -85,7 +103,7 @@ def linear_conditions(structure: Structure, data: HostProblem) -> LinearConditio
         structure.follower.num_inequalities,
     )
     f, g, y_lower, y_upper = level_polynomials(structure.follower, data.follower, size)
-    spread = _leader_inputs(structure)
+    spread = leader_inputs(structure)
     F, G, x_lower, x_upper = level_polynomials(structure.leader, data.leader, spread.shape[0])
     counts = constraint_counts(structure)
     matrix = sp.vstack(
@@ -103,10 +121,11 @@ def linear_conditions(structure: Structure, data: HostProblem) -> LinearConditio
     constant = np.r_[G.constant, g.constant, np.zeros(2 * pairs), cost, np.zeros(counts.cuts)]
     F = Polynomial(F.constant, F.linear @ spread, sp.csr_array(spread.T @ F.hessian @ spread))
     box = np.r_[x_lower, y_lower].astype(float), np.r_[x_upper, y_upper].astype(float)
-    return LinearConditions(structure, F, f, matrix, constant, *box)
+    hessians = {row: sp.csr_array(spread.T @ each @ spread) for row, each in G.hessian.items()}
+    return LinearConditions(structure, F, f, matrix, constant, *box, hessians)
 
 
-def _leader_inputs(structure: Structure) -> Any:
+def leader_inputs(structure: Structure) -> Any:
     """Return the map from (x, y, w) to the leader's inputs, with multipliers shaped like y."""
     level, size = structure.follower, structure.n + structure.m
     sources = [np.arange(size)]

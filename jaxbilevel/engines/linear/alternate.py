@@ -85,7 +85,7 @@ class Alternation:
         """Return a point at which every pair is closed, if one is reached."""
         program, u, pairs = self.program, start.copy(), self.program.pairs
         if not self.is_split:
-            u = self._with_reply(u)
+            u = self.with_reply(u)
         penalty, last, complementary, self._end = self._first_penalties(u), np.inf, None, None
         for _ in range(_MOST_STEPS):
             for side in self.sides:
@@ -115,7 +115,7 @@ class Alternation:
 
     def unfinished_with_reply(self) -> np.ndarray | None:
         """Return the last descent's unfinished end, with the reply that closes its pairs."""
-        return None if self._end is None else self._with_reply(self._end)
+        return None if self._end is None else self.with_reply(self._end)
 
     def _first_penalties(self, u: np.ndarray) -> np.ndarray:
         """Return a first penalty for each block, near its weight in F."""
@@ -157,7 +157,7 @@ class Alternation:
         rates = penalty[self.program.block[pairs.multiplier]] * np.where(on_bound, pairs.inward, 1)
         return np.bincount(columns, rates, len(u))
 
-    def _with_reply(self, u: np.ndarray) -> np.ndarray:
+    def with_reply(self, u: np.ndarray) -> np.ndarray:
         """Return the follower's reply to u's x, with a mark on the multipliers that it needs."""
         program, (lower, upper) = self.program, self.program.polyhedron[3:5]
         primal, is_y = program.kind != W, program.kind == Y

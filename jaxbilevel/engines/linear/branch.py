@@ -4,21 +4,15 @@ SCIP's verdict on such sets is false for some models whose relaxation is unbound
 max(F, floor) instead: every relaxation is then bounded, and a bound above the floor is one on F.
 """
 
-import threading
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.engines.linear.program import LPCC, X
+from jaxbilevel.numerics import scip
 from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
-from jaxbilevel.runtime.monitor import current_monitor
 
-GAP = 2e-5  # at which branching stops; a proof needs 1e-4, after the point is made exact
 _LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
-# In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
-_FINEST_TOLERANCE = 1e-7
 
 
 def with_duality_cuts(program: LPCC) -> Polyhedron:
@@ -79,46 +73,28 @@ def with_duality_cuts(program: LPCC) -> Polyhedron:
 class Tree:
     """One search, which can be carried on. Its `work` is counted as that of the LPs in HiGHS."""
 
-    def __init__(self, program: LPCC, polyhedron: Polyhedron, floor: float = -np.inf) -> None:
+    def __init__(
+        self, program: LPCC, polyhedron: Polyhedron, gap: float, floor: float = -np.inf
+    ) -> None:
         import pyscipopt
 
         self.program, self.floor, self.work, self._nodes = program, floor, 0.0, 0
-        model = pyscipopt.Model()
-        self._model: Any = model
-        model.hideOutput()
-        model.setParams(
-            {
-                "limits/gap": GAP,
-                "limits/absgap": 1e-9,
-                "misc/catchctrlc": False,
-                "numerics/feastol": max(_FINEST_TOLERANCE, float(polyhedron.tolerance)),
-                "numerics/dualfeastol": max(_FINEST_TOLERANCE, float(polyhedron.tolerance)),
-                "constraints/nonlinear/tightenlpfeastol": False,
-                "propagating/obbt/dualfeastol": _FINEST_TOLERANCE,
-            }
-        )
-        model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
-        model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
+        self._model = model = scip.new_model(float(polyhedron.tolerance))
+        model.setParams({"limits/gap": gap, "limits/absgap": 1e-9})
+        if len(program.pairs.column):  # cuts and heuristics pay only in a plain integer program
+            model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
+            model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
         matrix, row_lower, row_upper, lower, upper, _ = polyhedron
         self._weight = 1 + (matrix.nnz + len(lower)) / 2000
         # A quadratic F adds rounds of cuts and bound tightening that no LP count shows.
         self._weight *= 1 + program.hessian.nnz / 30
-        kinds = np.where(np.pad(program.is_integer, (0, len(lower) - len(program.cost))), "I", "C")
-        self._columns = columns = [
-            model.addVar(vtype=str(kind), lb=_finite(a), ub=_finite(b))
-            for kind, a, b in zip(kinds, lower, upper, strict=True)
-        ]
-        for row, (start, stop) in enumerate(zip(matrix.indptr, matrix.indptr[1:], strict=False)):
-            terms = zip(matrix.data[start:stop].tolist(), matrix.indices[start:stop], strict=True)
-            if stop > start and np.isfinite([row_lower[row], row_upper[row]]).any():
-                total = pyscipopt.quicksum(value * columns[column] for value, column in terms)
-                model.addCons(
-                    pyscipopt.ExprCons(total, _finite(row_lower[row]), _finite(row_upper[row]))
-                )
+        is_integer = np.pad(program.is_integer, (0, len(lower) - len(program.cost)))
+        self._columns = columns = scip.add_variables(model, lower, upper, is_integer)
+        scip.add_rows(model, columns, matrix, row_lower, row_upper)
         for column, bound, inward, multiplier in zip(*program.pairs, strict=True):
             slack = columns[column]
             if bound != 0:
-                slack = model.addVar(ub=_finite(upper[column] - lower[column]))
+                slack = model.addVar(ub=scip.finite(upper[column] - lower[column]))
                 model.addCons(float(inward) * (columns[column] - float(bound)) == slack)
             model.addConsSOS1([slack, columns[multiplier]])
         self._set_objective()
@@ -129,8 +105,7 @@ class Tree:
         import pyscipopt
 
         model, program, columns = self._model, self.program, self._columns
-        terms = (float(program.cost[j]) * columns[j] for j in np.flatnonzero(program.cost))
-        objective = pyscipopt.quicksum(terms) + program.offset
+        objective = scip.dot(program.cost, columns) + program.offset
         if program.hessian.nnz:
             half = sp.triu(program.hessian, 1) + sp.diags_array(program.hessian.diagonal() / 2)
             entries = zip(half.tocoo().data.tolist(), *half.tocoo().coords, strict=True)
@@ -148,31 +123,17 @@ class Tree:
 
     def grow(self, nodes: int, to_beat: float) -> None:
         """Search so many more nodes, looking only for points below `to_beat`."""
-        model, monitor, stopped = self._model, current_monitor(), threading.Event()
+        model = self._model
         if np.isfinite(to_beat) and to_beat < model.getObjlimit():
             model.setObjlimit(to_beat)
         self._nodes += nodes
         model.setParam("limits/totalnodes", self._nodes)
-        model.setParam("limits/time", model.getSolvingTime() + LONGEST_SEARCH_SECONDS)
-
-        def interrupt_when_told() -> None:
-            while not stopped.wait(0.05):
-                if monitor.should_stop():
-                    model.interruptSolve()
-
-        guard = threading.Thread(target=interrupt_when_told, daemon=True)
-        guard.start()
-        try:
-            model.optimizeNogil()
-            self.work += (
-                WORK_PER_SECOND * LONGEST_SEARCH_SECONDS * (model.getStatus() == "timelimit")
-            )
+        if scip.optimise(model, LONGEST_SEARCH_SECONDS):
+            is_cut_off = model.getStatus() == "timelimit"
+            self.work += WORK_PER_SECOND * LONGEST_SEARCH_SECONDS * is_cut_off
             counted = self._weight * (model.getNLPIterations() + 10 * model.getNTotalNodes() + 300)
-        except Exception:  # SCIP's LP solver gave up; PySCIPOpt raises nothing narrower
+        else:
             self._model, counted = None, self._counted + 1e4
-        finally:
-            stopped.set()
-            guard.join()
         self.work, self._counted = self.work + counted - self._counted, counted
 
     @property
@@ -202,7 +163,3 @@ class Tree:
         columns = self._columns[: len(self.program.cost)]
         found = self._model.getSols()[:most] if self._model else []
         return [np.array([self._model.getSolVal(point, c) for c in columns]) for point in found]
-
-
-def _finite(bound: Any) -> float | None:
-    return float(bound) if np.isfinite(bound) else None

@@ -1,10 +1,15 @@
 """Which models the linear engine takes."""
 
+import jax
+
 from jaxbilevel.engines.base import Request
+from jaxbilevel.engines.linear.program import with_linear_rows
 from jaxbilevel.follower.selection import LARGEST_SMALL
 from jaxbilevel.model.convexity import is_convex_quadratic_now
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.patterns import follower_pattern
+from jaxbilevel.runtime.arrays import concrete
+from jaxbilevel.stationarity.linear import HostProblem, linear_conditions
 
 MOST_UNKNOWNS = 1_000_000  # see docs/engines.md
 # Beyond these the descent engine tends to be the better.
@@ -14,9 +19,8 @@ _MOST_BRANCHED_ENTRIES = 2500  # of the follower's Hessian
 
 def rejection(request: Request) -> str | None:
     structure = request.model.structure
-    if reason := misfit(structure):
-        asker = "leader integer" if structure.integer else "engine='linear'"
-        return f"{asker} needs a model that the linear engine takes, but the {reason}."
+    if reason := misfit(structure) or _curved_rows(request):
+        return f"engine='linear' needs a model that the linear engine takes, but the {reason}."
     if is_convex_quadratic_now(request.model) is False:
         return (
             "The linear engine needs a follower objective that is convex in y, "
@@ -27,9 +31,11 @@ def rejection(request: Request) -> str | None:
 
 def preference(request: Request) -> str | None:
     model = request.model
+    if misfit(model.structure):
+        return None
     if model.structure.integer:
         return "the leader has integer variables"
-    if misfit(model.structure) or not _suits_branching(model):
+    if not _suits_branching(model):
         return None
     is_convex = model.structure.convexity >= Convexity.WITHIN_BOUNDS or all(
         map(is_convex_quadratic_now, request.facts.instances(model))
@@ -53,6 +59,8 @@ def _suits_branching(model: Model) -> bool:
 def misfit(structure: Structure) -> str | None:
     """Return which function breaks which condition, if any does."""
     follower, leader = structure.follower, structure.leader
+    if structure.integer_y:
+        return "follower has integer variables"
     for name, function in (("ineq", follower.ineq), ("eq", follower.eq)):
         if function and function.degree > 1:
             how = (
@@ -73,11 +81,30 @@ def misfit(structure: Structure) -> str | None:
     if structure.convexity == Convexity.UNKNOWN:
         return "follower objective must be convex in y (concave under maximize), and is not"
     for name, function in (("ineq", leader.ineq), ("eq", leader.eq)):
-        if function and function.degree > 1:
+        if function and function.degree > 2:
             return f"leader {name} must be affine, and is not"
     if leader.objective.degree > 2:
         return "leader objective must be linear or quadratic, and is neither"
     return None
+
+
+def _curved_rows(request: Request) -> str | None:
+    """Return which of the leader's quadratic constraints duality cannot make linear, if any."""
+    model, leader = request.model, request.model.structure.leader
+    names = [name for name in leader.curved_blocks if name != "objective"]
+    if not names:
+        return None
+    reason = f"leader {names[0]} must be affine, but for products such as price times quantity"
+    leaves = [concrete(leaf) for leaf in jax.tree.leaves(model)]
+    if any(leaf is None for leaf in leaves):  # the host tests it instead
+        return None if request.is_named else reason
+    try:
+        with jax.ensure_compile_time_eval():
+            data = HostProblem.of(jax.tree.unflatten(jax.tree.structure(model), leaves))
+        conditions = linear_conditions(model.structure, data)
+    except ValueError:
+        return reason
+    return None if conditions.is_finite and with_linear_rows(conditions) else reason
 
 
 def check_size(structure: Structure) -> None:

@@ -1,24 +1,36 @@
 """The linear engine on the host: from numbers to a point, its multipliers and a bound."""
 
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
+from jaxbilevel.engines.exact import CONFLICT_SECONDS, aimed_gap, follower_conflict
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
-from jaxbilevel.engines.linear.program import LPCC, SLACK, Omissions, Y, program_of
+from jaxbilevel.engines.linear.program import (
+    LPCC,
+    SLACK,
+    Equilibration,
+    Omissions,
+    Y,
+    program_of,
+    with_linear_rows,
+)
 from jaxbilevel.engines.linear.search import PartSearch
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
+from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.stationarity.kkt_reformulation import constraint_counts
 from jaxbilevel.stationarity.linear import HostProblem, LinearConditions, linear_conditions
 
 _DEFAULT_WORK = 30 * highs.WORK_PER_SECOND
+_TEST_WORK = highs.WORK_PER_SECOND  # of one test in the search for a conflict
 _MOST_PARTS = 32  # independent problems that are searched apart
 _DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
 
@@ -34,9 +46,18 @@ class HostResult(NamedTuple):
     bound: Any
     proves_failure: Any
     out_of_time: Any
+    conflict: Any  # over both levels' constraints
     # At the point and then at the probes: both levels' values, and the sizes of their terms.
     values: Any
     sizes: Any
+
+
+class _Effort(NamedTuple):
+    start: np.ndarray
+    seed: np.ndarray
+    unit: float  # which makes values the user's, to show
+    gap: float
+    work: float
 
 
 class _Found(NamedTuple):
@@ -50,64 +71,129 @@ class _Found(NamedTuple):
 
 def solve_on_host(
     structure: Structure,
+    gap: float,
     data: HostProblem,
     probes: np.ndarray,
-    starts: np.ndarray,
+    starts: tuple[np.ndarray, np.ndarray | None],
     seed: np.ndarray,
     tolerance: Tolerance,
 ) -> HostResult:
     """Search from the first start. Also evaluate the matrices at `probes`, for a comparison."""
     current_monitor().report("reading the model")
-    z0, seed = np.atleast_2d(starts)[0], seed[:2]
-    conditions, rows = linear_conditions(structure, data), sum(constraint_counts(structure))
-    point = np.pad(np.nan_to_num(z0.astype(float)), (0, structure.follower.num_constraints))
+    z0, counts = np.atleast_2d(starts[0])[0], constraint_counts(structure)
+    w0 = np.zeros(counts.follower) if starts[1] is None else starts[1][0]
+    stated, rows = linear_conditions(structure, data), sum(counts)
+    point = tie = np.nan_to_num(np.r_[z0, w0].astype(float))
     multipliers, unit = (np.zeros(rows), *np.zeros((2, rows), bool)), 1.0
-    curvature = conditions.follower_objective.hessian[structure.n :, structure.n :]
-    if not conditions.is_finite or np.isnan([conditions.lower, conditions.upper]).any():
+    culprits = np.zeros(counts.leader + counts.follower, bool)
+    curvature = stated.follower_objective.hessian[structure.n :, structure.n :]
+    if not stated.is_finite or np.isnan([stated.lower, stated.upper]).any():
         found = _Found(Status.NON_FINITE)
     elif not is_positive_semidefinite(curvature, z0.dtype):
         found = _Found(Status.NOT_CONVEX)
+    elif (conditions := with_linear_rows(stated)) is None:
+        found = _Found(Status.MISREAD)
     else:
         finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(z0.dtype).eps))
         program, scaling, omissions = program_of(conditions, finest)
-        start = np.pad(point, (0, structure.follower.num_general)) / scaling.columns
-        start, unit = np.clip(start, *program.polyhedron[3:5]), scaling.objective
-        found = _solve(program, start, seed, unit * structure.leader.sign)
+        start, unit = (
+            np.clip(_with_slacks(conditions, point) / scaling.columns, *program.polyhedron[3:5]),
+            scaling.objective,
+        )
+        effort = _Effort(
+            start,
+            seed[:2],
+            unit * structure.leader.sign,
+            aimed_gap(gap),
+            _DEFAULT_WORK if current_monitor().time_limit is None else np.inf,
+        )
+        found = _solve(program, effort)
         if found.bound == np.inf:  # no point that the check would pass may be ruled out
-            program = program._replace(
-                polyhedron=program.polyhedron._replace(
-                    tolerance=max(finest, float(tolerance.feasibility))
-                )
-            )
-            found = _solve(program, start, seed, unit * structure.leader.sign)
+            loose = program.polyhedron._replace(tolerance=max(finest, float(tolerance.feasibility)))
+            program = program._replace(polyhedron=loose)
+            found = _solve(program, effort)
         found = _as_far_as_proved(found, conditions, program, omissions)
-        if found.u is not None:
-            point = (found.u * scaling.columns)[: len(point)]
+        point, tie = (
+            point if u is None else (u * scaling.columns)[: len(point)]
+            for u in (found.u, found.tie)
+        )
         if found.u is not None and found.status == Status.SOLVED:
             point[list(structure.integer)] = np.round(point[list(structure.integer)]) + 0.0
-            multipliers = leader_multipliers(conditions, program, scaling, found.u)
+            multipliers = _multipliers(stated, program, scaling, found.u)
+        if found.proved:
+            culprits[_conflict(found.status, conditions, program, effort)] = True
     duals, active, needs_sign = multipliers
     return HostResult(
         point,
         duals,
         active,
         needs_sign,
-        point if found.tie is None else (found.tie * scaling.columns)[: len(point)],
+        point if found.tie is None else tie,
         found.status.value,
         Termination.WORK_LIMIT.value if found.is_spent else Termination.FINISHED.value,
         found.bound * unit,
         found.proved,
         current_monitor().ran_out,
-        *conditions.values_at(np.vstack([point.astype(z0.dtype), probes]).astype(float)),
+        culprits,
+        *stated.values_at(np.vstack([point.astype(z0.dtype), probes]).astype(float)),
     )
 
 
-def _solve(program: LPCC, start: np.ndarray, seed: np.ndarray, unit: float) -> _Found:
+def _with_slacks(conditions: LinearConditions, point: np.ndarray) -> np.ndarray:
+    rows = conditions.blocks.follower[: conditions.structure.follower.num_general]
+    return np.r_[point, -(conditions.matrix[rows] @ point + conditions.constant[rows])]
+
+
+def _multipliers(
+    stated: LinearConditions, program: LPCC, scaling: Equilibration, u: np.ndarray
+) -> tuple[Any, ...]:
+    """Return the leader's multipliers on the stated rows, not on those that duality made linear."""
+    if stated.hessians:
+        u = u * scaling.columns
+        stated = stated.tangent_at(u[: stated.matrix.shape[1]])
+        program, scaling, _ = program_of(stated, program.polyhedron.tolerance)
+        u = u / scaling.columns
+    return leader_multipliers(stated, program, scaling, u)
+
+
+def _conflict(status: Status, conditions: LinearConditions, program: LPCC, effort: _Effort) -> Any:
+    """Return a few of both levels' constraints that cannot all be met, by their places."""
+    structure, rows = conditions.structure, conditions.blocks.follower
+    if status == Status.FOLLOWER_INFEASIBLE:
+        matrix, box = (
+            conditions.matrix[rows][:, : structure.n + structure.m],
+            (conditions.lower, conditions.upper),
+        )
+        return rows[follower_conflict(structure, matrix, conditions.constant[rows], box)]
+    if status != Status.LEADER_INFEASIBLE:
+        return []
+    general, polyhedron = np.flatnonzero(~structure.leader.is_bound), program.polyhedron
+    bare = program._replace(
+        cost=0 * program.cost, offset=0.0, hessian=sp.csr_array(program.hessian.shape)
+    )
+    deadline = time.monotonic() + CONFLICT_SECONDS
+
+    def is_infeasible(kept: list[int]) -> bool:
+        is_free = program.is_leaders & ~np.isin(np.arange(len(program.is_leaders)), kept)
+        lower, upper = (
+            np.where(is_free, end, side)
+            for end, side in zip((-np.inf, np.inf), polyhedron[1:3], strict=True)
+        )
+        fewer = bare._replace(polyhedron=polyhedron._replace(row_lower=lower, row_upper=upper))
+        return (
+            time.monotonic() < deadline
+            and _solve(fewer, effort._replace(work=_TEST_WORK)).bound == np.inf
+        )
+
+    return general[conflict(list(range(len(general))), is_infeasible)]
+
+
+def _solve(program: LPCC, effort: _Effort) -> _Found:
     if status := _plain_fault(program):
         is_proved = status != Status.NO_POINT
         return _Found(status, bound=np.inf if is_proved else -np.inf, proved=is_proved)
     try:
-        found = _search(program, start, np.random.default_rng(seed), unit)
+        found = _search(program, effort)
     except Unbounded:
         return _Found(Status.LEADER_UNBOUNDED, proved=True)
     if found.u is not None:
@@ -176,8 +262,9 @@ def _plain_fault(program: LPCC) -> Status | None:
     return Status.LEADER_INFEASIBLE
 
 
-def _search(program: LPCC, start: np.ndarray, rng: np.random.Generator, unit: float) -> _Found:
-    """Return the best point, if any, and a bound. `unit` makes values the user's, to show."""
+def _search(program: LPCC, effort: _Effort) -> _Found:
+    """Return the best point, if any, and a bound."""
+    start, rng, unit = effort.start, np.random.default_rng(effort.seed), effort.unit
     labels, monitor = program.components(), current_monitor()
     parts = [
         np.flatnonzero(labels % _MOST_PARTS == k) for k in range(min(_MOST_PARTS, labels.max() + 1))
@@ -187,7 +274,8 @@ def _search(program: LPCC, start: np.ndarray, rng: np.random.Generator, unit: fl
     largest = max(range(len(parts)), key=lambda k: len(parts[k]))
     programs[largest] = programs[largest]._replace(offset=program.offset)
     searches = [
-        PartSearch(each, start[part], rng) for each, part in zip(programs, parts, strict=True)
+        PartSearch(each, start[part], rng, effort.gap)
+        for each, part in zip(programs, parts, strict=True)
     ]
     unbounded, is_spent = set[PartSearch](), False
     while waiting := [s for s in searches if not s.is_closed and s not in unbounded]:
@@ -198,9 +286,7 @@ def _search(program: LPCC, start: np.ndarray, rng: np.random.Generator, unit: fl
             waiting = [search for search in waiting if search.best is None]
         if not waiting or any(search.bound == np.inf for search in searches):
             break
-        is_spent = (
-            monitor.time_limit is None and sum(search.work for search in searches) > _DEFAULT_WORK
-        )
+        is_spent = sum(search.work for search in searches) > effort.work
         untried = [search for search in waiting if not search.work]
         if monitor.cancelled.is_set() or ((is_spent or monitor.should_stop()) and not untried):
             break

@@ -218,6 +218,24 @@ def program_of(
     return program, Equilibration(columns, rows, unit, index), omissions
 
 
+def with_linear_rows(conditions: LinearConditions) -> LinearConditions | None:
+    """Make the leader's quadratic rows linear by duality, or return None if one stays curved."""
+    if not conditions.hessians:
+        return conditions
+    program, scaling, _ = program_of(conditions, 0.0)
+    columns, size, terms = scaling.columns, conditions.matrix.shape[1], {}
+    identities, _ = _identities(conditions, columns, program.kind, program.polyhedron.upper)
+    for row, hessian in conditions.hessians.items():
+        padded = sp.block_diag([hessian, sp.csr_array((len(columns) - size,) * 2)], "csr")
+        term, left, _ = linearised(
+            0 * columns, scaled(columns, padded, columns), identities, program.kind == Y
+        )
+        if left.nnz:
+            return None
+        terms[row] = (term / columns)[:size]
+    return conditions.with_terms(terms)
+
+
 def _has_wide_row(matrix: Any) -> bool:
     """Say whether a big M is so large that rounding may have lost the rest of its row."""
     rows = abs(sp.csr_array(matrix))

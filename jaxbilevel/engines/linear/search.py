@@ -6,13 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.alternate import Alternation
-from jaxbilevel.engines.linear.branch import GAP, Tree, with_duality_cuts
+from jaxbilevel.engines.linear.branch import Tree, with_duality_cuts
+from jaxbilevel.engines.linear.choices import Enumeration, dualised
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
 from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
 from jaxbilevel.runtime.monitor import current_monitor
 
 _FIRST_STARTS = 8
+_EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
 _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
 _FREED_PAIRS, _NEARBY_NODES = 40, 300
@@ -24,7 +26,10 @@ _MOST_SMALL_PAIRS = 100  # up to these a tree takes moments, and so can also loo
 class PartSearch:
     """Of one program. `step` does a little of whichever method has had less than its share."""
 
-    def __init__(self, program: LPCC, start: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, program: LPCC, start: np.ndarray, rng: np.random.Generator, gap: float
+    ) -> None:
+        self.gap = gap  # at which it is closed; a tree goes to half of it
         self.program, self.start, self.rng = program, start, rng
         self.alternation, self.faces = Alternation(program, rng), Faces(program)
         self.best: np.ndarray | None = None
@@ -35,17 +40,22 @@ class PartSearch:
         self._nodes, self._freed = 50, float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
+        self._choices, self._dual = Enumeration.of(program), dualised(program)
+        self._dual_tree: Tree | None = None
 
     @property
     def work(self) -> float:
-        branching = self._nearby_work + (self._tree.work if self._tree else 0)
+        methods = self._tree, self._dual_tree, self._choices
+        branching = self._nearby_work + sum(method.work for method in methods if method)
         return self.alternation.work + self.faces.work + self._other_work + branching
 
     @property
     def is_closed(self) -> bool:
         if self.bound == np.inf:
             return True
-        return self.value - self.bound <= 2 * GAP * abs(self.value) + 1e-9 and self.best is not None
+        return (
+            self.value - self.bound <= self.gap * abs(self.value) + 1e-9 and self.best is not None
+        )
 
     @property
     def can_branch(self) -> bool:
@@ -65,8 +75,9 @@ class PartSearch:
             self._other_work, self._tree = self._other_work + self._tree.work, None
         tree, alternated = self._tree, self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
-        # With integers each step of an alternation is a search of its own, so the tree goes first.
-        first_starts = 1 if self.program.is_integer.any() and self._is_small else _FIRST_STARTS
+        # With integers each step of an alternation is a search of its own, so the others go first.
+        has_others = self._is_small or self._choices or self._dual
+        first_starts = 1 if self.program.is_integer.any() and has_others else _FIRST_STARTS
         if self._starts < first_starts or (is_large and alternated < 2 * self.improved_at + 1e6):
             return self._alternate()
         shares = {self._alternate: alternated * (1 if is_large else 3)}
@@ -78,6 +89,12 @@ class PartSearch:
             and len(self.program.pairs.column) > 2 * _FREED_PAIRS
         ):
             shares[self._branch_nearby] = 2 * self._nearby_work + 1e5
+        if self._choices and self._choices.waiting:
+            shares[self._enumerate] = self._choices.work / _EXACT_SHARE
+        if self._dual and not (self._dual_tree and self._dual_tree.is_finished):
+            shares[self._branch_on_dual] = (
+                self._dual_tree.work / _EXACT_SHARE if self._dual_tree else 0
+            )
         return min(shares, key=shares.__getitem__)()
 
     def _offer(self, u: np.ndarray | None, is_feasible: bool = False) -> bool:
@@ -141,7 +158,7 @@ class PartSearch:
             probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
             for cost in (probe, -probe):
                 away = program._replace(cost=cost, offset=-float(cost @ self.best))
-                tree = Tree(away, as_good, floor=-_FLOOR_DEPTH)
+                tree = Tree(away, as_good, self.gap / 2, floor=-_FLOOR_DEPTH)
                 tree.grow(_NEARBY_NODES, -_OTHER_POINT)
                 for point in tree.points(1):
                     self._offer(point)
@@ -152,8 +169,15 @@ class PartSearch:
     def _alternate(self) -> None:
         known = self.start if self.best is None else self.best
         start = self.alternation.draw(known) if self._starts else known
+        if not self._starts and self.start[self.program.pairs.multiplier].any():  # a warm start
+            self._offer(self.start)
         self._starts += 1
         self._other_work += 50
+        if self._starts == 1 and (
+            self._choices or self._dual
+        ):  # a reply is a far cheaper first point
+            self._offer(self.alternation.with_reply(start))
+            return
         self._offer(self.alternation.descend(start), is_feasible=True)
         if self.best is None:
             self._offer(self.alternation.unfinished_with_reply())
@@ -185,10 +209,12 @@ class PartSearch:
     def _branch(self) -> None:
         assert self._polyhedron is not None
         if self._tree is None:
-            self._tree = Tree(self.program, self._polyhedron, self._floor())
+            self._tree = Tree(
+                self.program, self._polyhedron, self.gap / 2, self._floor(self._is_bounded)
+            )
         tree = self._tree
         before = tree.work
-        tree.grow(self._nodes, self._to_beat(GAP))
+        tree.grow(self._nodes, self._to_beat(self.gap / 2))
         self._nodes = int(
             np.clip(self._nodes * 5e4 / max(tree.work - before, 1), 10, 2 * self._nodes)
         )
@@ -197,9 +223,27 @@ class PartSearch:
                 self._offer(self.alternation.descend(point), is_feasible=True)
         self._raise_bound(tree.bound)
 
-    def _floor(self) -> float:
+    def _enumerate(self) -> None:
+        assert self._choices
+        point = self._choices.next_point()
+        if point is not None and self.program.value(point) <= self._to_beat(-_SAME_VALUE) + 2e-12:
+            self._offer(point)
+        if not self._choices.waiting:
+            self._raise_bound(self._choices.least)
+
+    def _branch_on_dual(self) -> None:
+        assert self._dual
+        if self._dual_tree is None:
+            floor = self._floor(self._is_bounded and not self._dual.hessian.nnz)
+            self._dual_tree = Tree(self._dual, self._dual.polyhedron, self.gap / 2, floor)
+        self._dual_tree.grow(_NEARBY_NODES, self._to_beat(self.gap / 2))
+        for point in self._dual_tree.points():
+            self._offer(self.alternation.with_reply(point))
+        self._raise_bound(self._dual_tree.bound)
+
+    def _floor(self, is_bounded: bool) -> float:
         size = 0 if self.best is None else abs(self.value)
-        return -np.inf if self._is_bounded else -_FLOOR_DEPTH * (1 + size)
+        return -np.inf if is_bounded else -_FLOOR_DEPTH * (1 + size)
 
     def _branch_nearby(self) -> None:
         """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
@@ -215,7 +259,12 @@ class PartSearch:
         lower, upper = (side.copy() for side in self._polyhedron[3:5])
         lower[: len(self.best)], upper[: len(self.best)] = program.face(slack <= multiplier, fixed)
         freed = program._replace(pairs=type(pairs)(*(field[~fixed] for field in pairs)))
-        tree = Tree(freed, self._polyhedron._replace(lower=lower, upper=upper), self._floor())
+        tree = Tree(
+            freed,
+            self._polyhedron._replace(lower=lower, upper=upper),
+            self.gap / 2,
+            self._floor(self._is_bounded),
+        )
         tree.grow(_NEARBY_NODES, self._to_beat(1e-5))
         self._freed *= 1.2 if tree.is_finished else 0.85
         self._nearby_work += tree.work

@@ -81,8 +81,8 @@ class Multistart(Engine[_State]):
 
     @classmethod
     def suits(cls, request: Request) -> str | None:
-        if request.options:
-            return f"the call gave {' and '.join(sorted(request.options))}"
+        if given := sorted(request.options & cls.options):
+            return f"the call gave {' and '.join(given)}"
         return "the model is small" if request.model.structure.unknowns <= _MOST_PREFERRED else None
 
     @classmethod

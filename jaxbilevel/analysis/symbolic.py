@@ -1,0 +1,196 @@
+"""A graph as scalar expressions, which is the domain of the global engine."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbilevel.analysis import operators, piecewise
+from jaxbilevel.analysis.curvature import is_shift
+from jaxbilevel.analysis.expressions import Atom, Expression, constant, weighted_sum
+from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.primitives import Unsupported, apply, describe
+
+_MOST_TERMS = 500_000  # of one operation; Python takes about a second for them
+
+
+def _atom(kind: str) -> Callable[[Expression], Expression]:
+    return functools.partial(Atom.of, kind)
+
+
+_abs, _cos, _exp, _floor, _log, _sin, _step = map(
+    _atom, ("abs", "cos", "exp", "floor", "log", "sin", "step")
+)
+
+
+def _maximum(a: Expression, b: Expression) -> Expression:
+    for one, other in ((a, b), (b, a)):
+        if math.isinf(one.constant):
+            return one if one.constant > 0 else other
+    return (a + b + _abs(a - b)) * 0.5
+
+
+def _minimum(a: Expression, b: Expression) -> Expression:
+    return -_maximum(-a, -b)
+
+
+def _select(flag: Expression, otherwise: Expression, chosen: Expression) -> Expression:
+    """Return one of two, of which only the one that is taken has to be defined."""
+    if not flag.variables:
+        return chosen if flag.constant else otherwise
+
+    def guarded(branch: Expression, taken: Expression) -> Expression:
+        def rule(atom: Atom, argument: Expression) -> Expression | None:
+            safe = taken * argument + (1 - taken)
+            return Atom.of(atom.kind, safe, atom.number) if atom.has_domain else None
+
+        return taken * branch.mapped(rule)
+
+    return guarded(chosen, flag) + guarded(otherwise, 1 - flag)
+
+
+def _power(base: Expression, exponent: Expression) -> Expression:
+    if not exponent.variables:
+        return base**exponent.constant
+    return _exp(exponent * _log(base))
+
+
+_ENTRYWISE: dict[str, Callable[..., Expression]] = {
+    "abs": _abs,
+    "and": lambda a, b: a * b,
+    "ceil": lambda u: -_floor(-u),
+    "clamp": lambda low, u, high: _minimum(_maximum(u, low), high),
+    "cos": _cos,
+    "cosh": lambda u: (_exp(u) + _exp(-u)) * 0.5,
+    "div": lambda a, b: a * b**-1,
+    "eq": lambda a, b: 1 - _step(a - b) - _step(b - a),
+    "exp": _exp,
+    "exp2": lambda u: _exp(u * math.log(2)),
+    "expm1": lambda u: _exp(u) - 1,
+    "floor": _floor,
+    "ge": lambda a, b: 1 - _step(b - a),
+    "gt": lambda a, b: _step(a - b),
+    "is_finite": lambda u: constant(1),
+    "le": lambda a, b: 1 - _step(a - b),
+    "log": _log,
+    "log1p": lambda u: _log(u + 1),
+    "logaddexp": lambda a, b: _log(_exp(a) + _exp(b)),
+    "logistic": lambda u: (_exp(-u) + 1) ** -1,
+    "lt": lambda a, b: _step(b - a),
+    "max": _maximum,
+    "min": _minimum,
+    "mul": lambda a, b: a * b,
+    "ne": lambda a, b: _step(a - b) + _step(b - a),
+    "not": lambda a: 1 - a,
+    "or": lambda a, b: a + b - a * b,
+    "pow": _power,
+    "rsqrt": lambda u: u**-0.5,
+    "select_n": _select,
+    "sign": lambda u: _step(u) - _step(-u),
+    "sin": _sin,
+    "sinh": lambda u: (_exp(u) - _exp(-u)) * 0.5,
+    "sqrt": lambda u: u**0.5,
+    "tan": lambda u: _sin(u) * _cos(u) ** -1,
+    "tanh": lambda u: 1 - (_exp(u * 2) + 1) ** -1 * 2,
+}
+_OTHERS = {"convert_element_type", "dot_general", "integer_pow", "neg", "reduce_max", "reduce_min"}
+_OTHERS |= {"sub", piecewise.NAME}
+
+
+def unsupported_operation(graph: Graph, variables: Sequence[int]) -> str | None:
+    """Return the name of the first operation on the variables that has no expression, if any."""
+    varying = graph.dependents(variables)
+    for node in graph.nodes:
+        if varying.isdisjoint(node.inputs) or is_shift(graph, node):
+            continue
+        indices = set(node.inputs).difference(node.inputs[describe(node).data or slice(None)])
+        is_move = describe(node).data and varying.isdisjoint(indices)
+        has_rule = node.name in _OTHERS or (node.name in _ENTRYWISE and len(node.inputs) <= 3)
+        is_whole = graph.types[node.outputs[0]][1].kind in "iu"
+        is_truncated = is_whole and (node.name == "div" or graph.is_float(node.inputs[0]))
+        if is_truncated:
+            return "a conversion to integers"
+        if not (is_move or has_rule):
+            return (
+                node.name.strip("_")
+                if not describe(node).data
+                else "an index that depends on x or y"
+            )
+    return None
+
+
+def expressions(graph: Graph, inputs: Sequence[Any], given: dict[int, Any]) -> list[Expression]:
+    """Return the joined outputs. Each input is an array, of numbers or of expressions."""
+
+    def rule(node: Node, *operands: Any) -> Sequence[Any]:
+        is_key = any(not isinstance(graph.types[value][1], np.dtype) for value in node.outputs)
+        if is_key or given.keys() & node.outputs:
+            return [given.get(value) for value in node.outputs]
+        if not any(map(_is_symbolic, operands)):
+            return apply(node, *operands)
+        results = zip(_results(graph, node, operands), node.outputs, strict=True)
+        return [_array(entries, graph.shape(value)) for entries, value in results]
+
+    return [entry for output in graph.interpret(inputs, rule) for entry in _entries(output)]
+
+
+def _is_symbolic(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == object
+
+
+def _array(entries: Sequence[Expression], shape: Sequence[int]) -> np.ndarray:
+    return np.fromiter(entries, object, len(entries)).reshape(shape)
+
+
+def _entries(array: Any) -> list[Expression]:
+    return list(np.ravel(array)) if _is_symbolic(array) else list(map(constant, np.ravel(array)))
+
+
+def _times(matrix: Any, entries: list[Expression]) -> list[Expression]:
+    matrix.eliminate_zeros()  # so that an entry that is not read cannot be NaN
+    if np.array([len(entry.terms) for entry in entries], int)[matrix.indices].sum() > _MOST_TERMS:
+        raise operators.TooDense
+    pairs = list(zip(matrix.data.tolist(), (entries[j] for j in matrix.indices), strict=True))
+    return [
+        weighted_sum(pairs[a:b]) for a, b in zip(matrix.indptr, matrix.indptr[1:], strict=False)
+    ]
+
+
+def _results(graph: Graph, node: Node, operands: Sequence[Any]) -> list[list[Expression]]:
+    name, shape = node.name, graph.shape(node.outputs[0])
+    if is_shift(graph, node):
+        return [_entries(np.zeros(shape))]
+    if name == "convert_element_type":
+        entries = _entries(operands[0])
+        is_flag = graph.types[node.outputs[0]][1] == np.bool_
+        return [[_step(u) + _step(-u) for u in entries] if is_flag else entries]
+    known = [None if _is_symbolic(operand) else operand for operand in operands]
+    if found := operators.linear_map(graph, node, known, _MOST_TERMS):
+        joined = [entry for place in found.places for entry in _entries(operands[place])]
+        return [_times(matrix, joined) for matrix in found.matrices]
+    if name == "dot_general":
+        left, right, summing = operators.factor_pairs(graph, node, _MOST_TERMS)
+        a, b = map(_entries, operands)
+        return [_times(summing, [a[i] * b[j] for i, j in zip(left, right, strict=True)])]
+    if name in ("reduce_max", "reduce_min"):
+        axes = node.params["axes"]
+        lines = np.moveaxis(operands[0], axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
+        return [[functools.reduce(_ENTRYWISE[name[-3:]], line) for line in lines]]
+    rule = _ENTRYWISE.get(name) or functools.partial(_with_parameter, node)
+    columns = (_entries(np.broadcast_to(operand, shape)) for operand in operands)
+    return [list(map(rule, *columns))]
+
+
+def _with_parameter(node: Node, u: Expression) -> Expression:
+    if node.name == "integer_pow":
+        return u ** node.params["y"]
+    if node.name != piecewise.NAME:
+        raise Unsupported(node.name)
+    joints, (first, *others) = node.params["y"]
+    changes = np.diff([c[2] for c in (first, *others)])
+    hinges = (_maximum(u - joint, constant(0)) ** 2 for joint in joints)
+    return (
+        u * u * first[2] + u * first[1] + first[0] + weighted_sum(zip(changes, hinges, strict=True))
+    )

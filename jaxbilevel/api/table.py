@@ -1,0 +1,114 @@
+"""A solution's variables and constraints under the user's own names, and as a table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxbilevel.model.problem import PyTree
+
+_BLOCKS = {"ineq": "ineq", "lower": "bounds lower", "upper": "bounds upper", "eq": "eq"}
+_MOST_NAMED = 12  # constraints in a message
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The axes of the pandas objects in x0 and y0. All are equal, so JAX tells no two apart."""
+
+    axes: dict[tuple[str, str], list[list[Any]]] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, x0: PyTree, y0: PyTree) -> Self:
+        return cls(
+            {
+                (level, jax.tree_util.keystr(path)): [list(axis) for axis in leaf.axes]
+                for level, tree in (("leader", x0), ("follower", y0))
+                for path, leaf in jax.tree.leaves_with_path(tree)
+                if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")
+            }
+        )
+
+    def entries(
+        self, level: str | None, tree: PyTree, batch: int
+    ) -> Iterator[tuple[str, list[Any], Any]]:
+        """Yield each array's path, its entries' labels, and the array as [*batch, entries].
+
+        Only a tree that is shaped like the variables of a `level` has pandas labels.
+        """
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            if isinstance(getattr(leaf, "dtype", None), np.dtype):
+                name, shape = jax.tree_util.keystr(path), leaf.shape[batch:]
+                axes = self.axes.get((level or "", name)) or [list(range(n)) for n in shape]
+                places = (
+                    tuple(a[i] for a, i in zip(axes, at, strict=True)) for at in np.ndindex(shape)
+                )
+                labels = [place[0] if len(place) == 1 else place or None for place in places]
+                yield name, labels, np.reshape(np.asarray(leaf), (*leaf.shape[:batch], len(labels)))
+
+
+def conflict_sentence(conflict: Any, instance: tuple[int, ...], labels: Labels) -> str:
+    """Return the names of the constraints that are marked in one instance, as a sentence."""
+    names = []
+    for level, marks in conflict._asdict().items():
+        for block, title in _BLOCKS.items():
+            own = level if block in ("lower", "upper") else None
+            for path, entries, flags in labels.entries(own, getattr(marks, block), len(instance)):
+                indices = (str(entries[i]).strip("()") for i in np.flatnonzero(flags[instance]))
+                names += [
+                    f"{level} {title}{path}" + f"[{i}]" * (entries != [None]) for i in indices
+                ]
+    more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    if len(names) <= 1:
+        return "".join(f"This constraint cannot be met: {name}." for name in names)
+    return f"These constraints cannot all be met: {', '.join(names[:_MOST_NAMED])}{more}."
+
+
+def as_frame(solution: Any) -> Any:
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("Solution.to_frame needs pandas: pip install pandas.") from error
+
+    batch, labels, parts = np.shape(solution.status), solution.labels, []
+
+    def add(level: str, kind: str, **trees: PyTree) -> None:
+        own = level if kind in ("variable", "lower", "upper") else None
+        trees = {column: tree for column, tree in trees.items() if tree is not None}
+        for found in zip(
+            *(labels.entries(own, t, len(batch)) for t in trees.values()), strict=True
+        ):
+            (path, entries, _), count = found[0], int(np.prod(batch))
+            table = {
+                "instance": np.repeat(np.arange(count), len(entries)),
+                "level": level,
+                "kind": kind,
+                "name": ("xy"[level == "follower"] if own else kind) + path,
+                "label": pd.Series(entries * count, dtype=object),
+            }
+            numbers = {column: a.ravel() for column, (_, _, a) in zip(trees, found, strict=True)}
+            parts.append(pd.DataFrame(table | numbers))
+
+    for level, variables in (("leader", solution.x), ("follower", solution.y)):
+        add(level, "variable", value=variables)
+        slacks, multipliers = (
+            getattr(a, level, None) for a in (solution.slacks, solution.multipliers)
+        )
+        for kind in _BLOCKS:
+            slack = getattr(slacks, kind, None)
+            value = variables if kind in ("lower", "upper") else jax.tree.map(np.negative, slack)
+            if slack is not None:
+                add(
+                    level,
+                    kind,
+                    value=value,
+                    slack=slack,
+                    multiplier=getattr(multipliers, kind, None),
+                )
+    columns = ["instance", "level", "kind", "name", "label", "value", "slack", "multiplier"]
+    frame = pd.concat(parts, ignore_index=True).reindex(columns=columns)
+    frame = frame[frame["slack"] != np.inf].sort_values(
+        "instance", kind="stable", ignore_index=True
+    )
+    return frame if batch else frame.drop(columns="instance")

@@ -1,0 +1,215 @@
+"""The integer engine on the host: from numbers to an exact point and a bound."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.engines import exact
+from jaxbilevel.engines.integer.program import Linking, MixedProgram
+from jaxbilevel.engines.integer.replies import Pool
+from jaxbilevel.model.model import Structure
+from jaxbilevel.model.status import Status, Termination
+from jaxbilevel.numerics import highs
+from jaxbilevel.numerics.conflict import conflict
+from jaxbilevel.numerics.highs import Ending
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.stationarity.linear import HostProblem
+
+_POINT_SHARE = 0.6  # of the time, where points and bound take a tree each
+_TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
+_UNBOUNDED = 1e6  # times F's coefficients, where no bound was found
+
+
+class HostResult(NamedTuple):
+    z: Any
+    conflict: Any  # over both levels' constraints
+    status: Any
+    termination: Any
+    bound: Any
+    proves_failure: Any
+    out_of_time: Any
+    is_settled: Any  # the answer moves only a little with params
+    # At the probes: both levels' values, and the sizes of their terms.
+    values: Any
+    sizes: Any
+
+
+class _Found(NamedTuple):
+    status: Status
+    z: np.ndarray | None = None
+    bound: float = -np.inf
+    termination: Termination = Termination.FINISHED
+
+
+def solve_on_host(
+    structure: Structure,
+    gap: float,
+    seconds: float,
+    data: HostProblem,
+    probes: np.ndarray,
+    starts: np.ndarray,
+    nudged: list[HostProblem],
+) -> HostResult:
+    """Search with the first start as an incumbent, for at most so many seconds."""
+    monitor, began = current_monitor(), time.monotonic()
+    monitor.report("reading the model")
+    program, start = (
+        MixedProgram.of(structure, data),
+        np.nan_to_num(np.atleast_2d(starts)[0].astype(float)),
+    )
+    found = _solve(program, exact.aimed_gap(gap), min(seconds, monitor.seconds_left), start)
+    out_of_time = found.termination == Termination.WORK_LIMIT and monitor.time_limit is not None
+
+    def stays(other: HostProblem) -> bool:
+        assert found.z is not None
+        moved = _solve(MixedProgram.of(structure, other), 0, exact.QUICK_SECONDS, found.z)
+        is_near = exact.has_not_jumped(found.z, moved.z, structure.is_integer)
+        return is_near and moved.termination == Termination.FINISHED
+
+    is_quick = found.status == Status.SOLVED and time.monotonic() - began < exact.QUICK_SECONDS
+    culprits = np.zeros(len(program.G.constant) + len(program.g.constant), bool)
+    if found.bound == np.inf:
+        culprits[_conflict(program, found.status)] = True
+    matrix, constant = (
+        sp.vstack([p.linear for p in program[1:5]]),
+        np.concatenate([p.constant for p in program[1:5]]),
+    )
+    return HostResult(
+        z=start if found.z is None else found.z,
+        conflict=culprits,
+        status=found.status.value,
+        termination=found.termination.value,
+        bound=found.bound,
+        proves_failure=found.bound == np.inf,
+        out_of_time=out_of_time,
+        is_settled=is_quick and all(map(stays, nudged)),
+        values=probes @ matrix.T + constant,
+        sizes=np.abs(probes) @ abs(matrix).T + np.abs(constant),
+    )
+
+
+def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray) -> _Found:
+    from jaxbilevel.engines.integer import tree  # it imports SCIP, which takes a while
+
+    if not program.is_finite:
+        return _Found(Status.NON_FINITE)
+    if status := _plain_fault(program):
+        return _Found(status, bound=np.inf if program.is_well_scaled else -np.inf)
+    deadline, linking = time.monotonic() + seconds, Linking.of(program)
+    pool, best, is_whole = (
+        Pool(program, linking),
+        _with_exact_reply(program, start),
+        linking.is_whole.all(),
+    )
+
+    def cutoff() -> float:
+        return (
+            np.inf if best is None else program.value(best) - 1e-9 * (1 + abs(program.value(best)))
+        )
+
+    left = max(deadline - time.monotonic(), 0)
+    end = tree.grow(pool, tree.Settings(gap, left * (1 if is_whole else _POINT_SHARE), cutoff()))
+    for point in end.points:
+        if best is None or program.value(point) < program.value(best):
+            found = [z for z in (best, _with_exact_reply(program, point)) if z is not None]
+            best = min(found, key=program.value, default=None)
+    is_finished = end.is_finished
+    if not is_whole:
+        end = tree.grow(
+            pool, tree.Settings(gap, deadline - time.monotonic(), cutoff(), is_relaxed=True)
+        )
+    bound = end.bound if program.is_well_scaled else -np.inf
+    ending = Termination.FINISHED if is_finished and end.is_finished else Termination.WORK_LIMIT
+    if best is None:
+        is_empty = bound == np.inf
+        return _Found(
+            Status.LEADER_INFEASIBLE if is_empty else Status.NO_POINT, None, bound, ending
+        )
+    value, size = program.value(best), np.abs(program.cost).max() + abs(program.F.constant[0])
+    if bound == -np.inf and value < -_UNBOUNDED * size:
+        return _Found(Status.LEADER_UNBOUNDED, best)
+    bound = value if bound >= cutoff() else bound
+    if not is_whole and ending == Termination.FINISHED and bound < value:
+        ending = Termination.NEAR_INFIMUM
+    return _Found(Status.SOLVED, best, bound, ending)
+
+
+def _plain_fault(program: MixedProgram) -> Status | None:
+    """Return the status of a follower that has no best reply at any x, or None."""
+    polyhedron, is_y = program.polyhedron([]), program.is_y
+    if (polyhedron.lower > polyhedron.upper)[~is_y].any():
+        return Status.LEADER_INFEASIBLE
+    has_no_entries = np.diff(polyhedron.matrix.indptr) == 0
+    fails = (polyhedron.row_lower > highs.TOLERANCE) | (polyhedron.row_upper < -highs.TOLERANCE)
+    if (polyhedron.lower > polyhedron.upper).any() or (has_no_entries & fails).any():
+        return Status.FOLLOWER_INFEASIBLE
+    integer, nothing = np.flatnonzero(program.structure.is_integer), np.zeros(len(is_y))
+    if (
+        highs.Program(polyhedron, integer=integer, scaled=True).minimise(nothing).ending
+        == Ending.INFEASIBLE
+    ):
+        return Status.FOLLOWER_INFEASIBLE
+    cost = program.follower_cost[is_y]
+    ray = highs.Program(polyhedron.restricted(slice(None), is_y).rays(), scaled=True).minimise(cost)
+    if ray.ending == Ending.OPTIMAL and cost @ ray.point < -1e-7:
+        return Status.FOLLOWER_UNBOUNDED
+    whole = highs.Program(program.polyhedron()).minimise(nothing)
+    return Status.LEADER_INFEASIBLE if whole.ending == Ending.INFEASIBLE else None
+
+
+def _with_exact_reply(program: MixedProgram, z: np.ndarray) -> np.ndarray | None:
+    """Return the point's x with an exact best reply that suits the leader, if there is one."""
+    structure, is_y, cost = program.structure, program.is_y, program.follower_cost
+    own, whole = program.polyhedron([]), program.polyhedron()
+    z = np.clip(np.where(structure.is_integer, z.round() + 0.0, z), own.lower, own.upper)
+
+    def fixing(polyhedron: highs.Polyhedron, at: np.ndarray, fixed: np.ndarray) -> highs.Polyhedron:
+        return polyhedron._replace(
+            lower=np.where(fixed, at, own.lower), upper=np.where(fixed, at, own.upper)
+        )
+
+    current_monitor().renew_overtime()
+    best = highs.minimise_exactly(
+        fixing(own, z, ~is_y), cost, np.flatnonzero(structure.is_integer & is_y).tolist()
+    )
+    if best.ending != Ending.OPTIMAL:
+        return None
+    value = cost @ best.point
+    as_good = whole._replace(
+        matrix=sp.vstack([whole.matrix, sp.csr_array(cost[None])], "csr"),
+        row_lower=np.r_[whole.row_lower, -np.inf],
+        row_upper=np.r_[whole.row_upper, value + 1e-14 * np.abs(cost) @ np.abs(best.point)],
+    )
+    for at in (z, best.point):
+        found = highs.Program(
+            fixing(as_good, at, ~is_y | structure.is_integer), scaled=True
+        ).minimise(program.cost)
+        if found.ending == Ending.OPTIMAL:
+            return found.point
+    return None
+
+
+def _conflict(program: MixedProgram, status: Status) -> Any:
+    """Return a few of both levels' constraints that cannot all be met, by their places."""
+    from jaxbilevel.engines.integer import tree
+
+    structure = program.structure
+    if status == Status.FOLLOWER_INFEASIBLE:
+        rows = exact.follower_conflict(
+            structure, program.g.linear, program.g.constant, (program.lower, program.upper)
+        )
+        return structure.leader.num_constraints + np.array(rows, int)
+    if status != Status.LEADER_INFEASIBLE or (program.lower > program.upper).any():
+        return []
+    pool, deadline = Pool(program, Linking.of(program)), time.monotonic() + exact.CONFLICT_SECONDS
+
+    def is_infeasible(rows: list[int]) -> bool:
+        seconds = min(_TEST_SECONDS, deadline - time.monotonic())
+        return (
+            seconds > 0
+            and tree.grow(pool, tree.Settings(0, seconds, np.inf, True, rows)).bound == np.inf
+        )
+
+    return conflict(np.flatnonzero(~structure.leader.is_bound).tolist(), is_infeasible)

@@ -1,0 +1,116 @@
+"""Turn a point of the relaxation into one at which y is exactly a best reply."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbilevel.follower.spatial import FEASIBLE, FollowerProgram, Solved
+from jaxbilevel.model.status import Status
+from jaxbilevel.stationarity import programs
+from jaxbilevel.stationarity.symbolic import Reply, SymbolicProblem, sizes, values
+
+_ROUGHLY_ACTIVE = 1e-6  # in a point of SCIP's
+_TIE = 2e-11  # a gap in f that is rounding, beside its terms
+_MOST_LOCAL_CUTS = 6  # each squares the error of an optimum at a jump
+_DISTINCT = 1e-4  # replies that are nearer, relatively, are one
+
+
+class Point(NamedTuple):
+    """A feasible point of the bilevel program."""
+
+    u: np.ndarray  # (x, y, w)
+    value: float
+    ties: list[Reply]  # other replies that keep x from a better value
+
+
+class Polisher:
+    def __init__(self, problem: SymbolicProblem, box: tuple[np.ndarray, np.ndarray]) -> None:
+        self.problem, self.box, self.structure = problem, box, problem.structure
+        self.failure = Status.NO_POINT  # what kept the last point from being feasible
+
+    def rounded(self, u: np.ndarray) -> np.ndarray:
+        """Return the x and y of a point of SCIP's, with whole numbers and on their near bounds."""
+        z = u[: self.problem.size]
+        z = np.clip(np.where(self.structure.is_integer, z.round(), z), *self.box) + 0.0
+        for side in self.box:
+            z = np.where(np.abs(z - side) <= _ROUGHLY_ACTIVE * 0.1, side, z)
+        return z
+
+    def refine(self, u: np.ndarray, replies: list[Reply]) -> np.ndarray:
+        """Return a local optimum on the active set of u, at which y is as good as the `replies`."""
+        problem, level, leader = self.problem, self.structure.follower, self.structure.leader
+        z, w = u[: problem.size], u[problem.size :]
+        slack = -values(problem.g, z) / sizes(problem.g, z)
+        is_active = ~level.is_inequality | ((slack <= _ROUGHLY_ACTIVE) & (w > 0))
+        is_integer = self.structure.is_integer
+        lower = np.r_[
+            np.where(is_integer, z, self.box[0]), np.where(level.is_inequality, 0, -np.inf)
+        ]
+        upper = np.r_[np.where(is_integer, z, self.box[1]), np.where(is_active, np.inf, 0)]
+        ineq = [*problem.G[: leader.num_general], *map(problem.local_cut, replies)]
+        eq = [*problem.G[leader.num_inequalities :], *problem.kkt.values()]
+        for row, is_held in zip(problem.g, is_active, strict=True):
+            (eq if is_held else ineq).append(row)
+        return programs.polish(problem.F, ineq, eq, u, (lower, upper))
+
+    def with_multipliers(self, z: np.ndarray, tolerance: float = _ROUGHLY_ACTIVE) -> np.ndarray:
+        return np.r_[z, self.problem.follower_multipliers(z, tolerance)]
+
+    def judged(self, u: np.ndarray, best: Solved, ties: list[Reply]) -> Point | None:
+        """Return the point if it is feasible, given the `best` reply at its x."""
+        problem, z = self.problem, u[: self.problem.size]
+        if best.status != Status.SOLVED or best.is_undercut:
+            self.failure = Status.STEP_LIMIT if best.is_undercut else best.status
+            return None
+        gap, value = problem.f.value(z) - problem.f.value(best.z), problem.F.value(u)
+        is_reply = gap <= _TIE * (
+            problem.f.size(z) + problem.f.size(best.z) + 1e-3 * problem.f.scale
+        )
+        is_reply &= programs.holds(problem.g, self.structure.follower.is_inequality, z, FEASIBLE)
+        if self.structure.reads_multipliers:
+            is_reply &= programs.holds([*problem.kkt.values()], False, u, 100 * FEASIBLE)
+        if not (is_reply and np.isfinite(value)):
+            return None
+        if not programs.holds(problem.G, self.structure.leader.is_inequality, u, 100 * FEASIBLE):
+            self.failure = Status.LEADER_INFEASIBLE
+            return None
+        return Point(u, value, ties)
+
+    def at(self, u: np.ndarray) -> tuple[list[Point], Solved]:
+        """Return the feasible points among u's own local reply and the best one, and that one."""
+        follower = FollowerProgram(self.problem, u)
+        best, own = follower.solve(), follower.polished(u)
+        points = [self.with_multipliers(z, FEASIBLE) for z in (own, best.z) if z is not None]
+        return [point for each in points if (point := self.judged(each, best, []))], best
+
+    def near(self, u: np.ndarray, to_beat: float) -> list[Point]:
+        """Return the feasible points that refining u gives, with cuts from better replies."""
+        problem, n = self.problem, self.structure.n
+        found, replies = list[Point](), list[Reply]()
+        for _ in range(_MOST_LOCAL_CUTS):
+            u = self.refine(u, replies)
+            if not problem.F.value(u) < to_beat:
+                break
+            follower = FollowerProgram(problem, u)
+            best, own = follower.solve(), follower.polished(u)
+            is_stationary = programs.holds([*problem.kkt.values()], False, u, FEASIBLE)
+            if not is_stationary and own is not None:
+                u = self.with_multipliers(own, FEASIBLE)
+            if point := self.judged(u, best, replies):
+                return [*found, point]
+            if point := self.judged(self.with_multipliers(best.z, FEASIBLE), best, []):
+                found.append(point)
+            if best.status != Status.SOLVED or _is_same(best.z, u[: problem.size]):
+                break
+            others = [
+                reply
+                for reply in replies
+                if np.abs(reply[0] - best.z[n:]).max()
+                > np.abs(u[n : problem.size] - best.z[n:]).max() / 4
+            ]
+            replies = [*others[-1:], (best.z[n:], problem.follower_multipliers(best.z))]
+        return found
+
+
+def _is_same(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool((np.abs(one - other) <= _DISTINCT * (1 + np.abs(one))).all())

@@ -1,0 +1,176 @@
+"""Solve the relaxation, polish its points and cut off the false ones, until the gap has closed."""
+
+import time
+
+import numpy as np
+
+from jaxbilevel.engines.exact import aimed_gap
+from jaxbilevel.engines.nonlinear.points import Point, Polisher
+from jaxbilevel.engines.nonlinear.relaxation import Cut, Relaxation
+from jaxbilevel.follower.spatial import FollowerProgram, Solved
+from jaxbilevel.model.status import Status
+from jaxbilevel.numerics import scip
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.stationarity import programs
+from jaxbilevel.stationarity.symbolic import SymbolicProblem, values
+
+RESOLUTION = 1e-5  # times F's scale, at most one: SCIP cannot tell nearer values apart
+_FIRST_SECONDS = 1.0  # of a solve of the relaxation; one that brings no cut gets three times more
+_QUICK_SECONDS = 0.5  # a proof that took less is repeated without presolving, as a check
+_FLOOR_DEPTH, _UNBOUNDED = 1e3, 1e9  # times the size of F
+_MARGINS = 2e-6, 1e-4  # by which a strict inequality holds, where the optimum is not attained
+_INSIDE = 0.3  # the share of the follower's gap that a reply gives up, to lie inside its rows
+_MOST_CUTS = 150
+
+
+class Search:
+    """The incumbent and the cuts, which serve every box that is searched."""
+
+    def __init__(self, problem: SymbolicProblem, gap: float, deadline: float) -> None:
+        self.problem, self.gap, self.deadline = problem, gap, deadline
+        self.relaxation, self.resolution = Relaxation(problem), RESOLUTION * min(1, problem.F.scale)
+        self.polisher = Polisher(problem, self.relaxation.box)
+        self.best: Point | None = None
+        self._known_cuts: set[bytes] = set()
+
+    @property
+    def value(self) -> float:
+        return np.inf if self.best is None else self.best.value
+
+    @property
+    def cutoff(self) -> float:
+        """No point above it is worth looking for."""
+        if self.best is None:
+            return np.inf
+        return self.value - aimed_gap(self.gap) * abs(self.value) - self.resolution / 2
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.value < -_UNBOUNDED * (self.problem.F.scale + abs(self.problem.F.constant))
+
+    @property
+    def seconds_left(self) -> float:
+        return 0.0 if current_monitor().should_stop() else self.deadline - time.monotonic()
+
+    def _keep(self, points: list[Point]) -> None:
+        for point in points:
+            # Between equals, the later one has been refined.
+            if point.value <= self.value + 1e-12 * abs(point.value):
+                self.best = point
+        current_monitor().report(best=self.problem.structure.leader.sign * self.value)
+
+    def offer(self, u: np.ndarray) -> bool:
+        """Keep the feasible points near u. Say whether it was refuted, and is now cut off."""
+        problem, z = self.problem, self.polisher.rounded(u)
+        points, reply = self.polisher.at(z)
+        self._keep(points)
+        has_multipliers = problem.structure.reads_multipliers and len(u) > problem.size
+        own = (
+            np.r_[z, u[problem.size : -1]] if has_multipliers else self.polisher.with_multipliers(z)
+        )
+        best = min(points, key=lambda point: point.value, default=None)
+        for start in (own, *([best.u] if best and best is self.best else [])):
+            self._keep(self.polisher.near(start, self.value + self.resolution))
+        gap = problem.f.value(z) - problem.f.value(reply.z)
+        is_refuted = reply.status == Status.SOLVED and gap > scip.FINEST_TOLERANCE * min(
+            1, problem.f.scale
+        )
+        return (is_refuted or reply.status == Status.FOLLOWER_UNBOUNDED) and self._cut(z, reply)
+
+    def _cut(self, z: np.ndarray, reply: Solved) -> bool:
+        """Add cuts from the reply that beat z, and from one well inside the rows that x moves."""
+        problem, level, count = (
+            self.problem,
+            self.problem.structure.follower,
+            len(self.relaxation.cuts),
+        )
+        is_affine = np.array([row.degree == 1 for row in problem.g], bool)
+        xs, ys = set(range(problem.structure.n)), set(range(problem.structure.n, problem.size))
+        ineq = problem.g[: level.num_general]
+        moving = [row for row in ineq if row.variables & xs and row.variables & ys]
+        equalities = np.flatnonzero(is_affine & ~level.is_inequality).tolist()
+
+        def add(z: np.ndarray, held: list[int]) -> Cut | None:
+            cut = self.relaxation.cut_from(z, held) or self.relaxation.cut_from(
+                self._inside(z), held
+            )
+            key = (
+                cut
+                and values([cut.excess, *cut.rows], np.linspace(0.3, 0.7, len(z)))
+                .round(10)
+                .tobytes()
+            )
+            if cut and key and key not in self._known_cuts:
+                self._known_cuts.add(key)
+                self.relaxation.cuts.append(cut)
+            return cut
+
+        cut = add(reply.z, np.flatnonzero(is_affine & problem.is_active(reply.z)).tolist())
+        if moving and not (cut and (values(cut.rows, z) < -_MARGINS[1]).all()):
+            add(reply.z, equalities)
+            best = problem.f.value(reply.z)
+            ceiling = best + _INSIDE * (problem.f.value(z) - best)
+            if (inner := FollowerProgram(problem, z).interior(moving, ceiling)) is not None:
+                add(self._inside(self.polisher.rounded(inner)), equalities)
+        return len(self.relaxation.cuts) > count
+
+    def _inside(self, z: np.ndarray) -> np.ndarray:
+        """Return a reply exactly on its equalities, and strictly inside its curved constraints."""
+        follower, level = FollowerProgram(self.problem, z), self.problem.structure.follower
+        ineq = [
+            row + 1e-11 * row.scale * (row.degree > 1) for row in follower.g[: level.num_general]
+        ]
+        is_integer = self.problem.structure.is_integer
+        box = np.where(is_integer, z, follower.lower), np.where(is_integer, z, follower.upper)
+        return programs.project(ineq, follower.g[level.num_inequalities :], z, box)
+
+    def _relax(
+        self,
+        box: tuple[np.ndarray, np.ndarray],
+        seconds: float,
+        margin: float = 0.0,
+        presolve: bool = True,
+    ) -> scip.End:
+        F, program = self.problem.F, self.relaxation.program(box, margin)
+        if not presolve:
+            program.model.setParam("presolving/maxrounds", 0)
+        size = F.scale + abs(F.constant) + (abs(self.value) if self.best else 0)
+        within, gaps = (
+            (-_FLOOR_DEPTH * size, self.cutoff),
+            (aimed_gap(self.gap) / 2, self.resolution / 4),
+        )
+        end = program.minimise(F, within, gaps, min(seconds, self.seconds_left))
+        return end._replace(bound=min(end.bound, self.cutoff))
+
+    def close(self, box: tuple[np.ndarray, np.ndarray]) -> float:
+        """Search a box until its gap has closed or no way is left to narrow it.
+
+        Return its bound.
+        """
+        bound, seconds, sign = -np.inf, _FIRST_SECONDS, self.problem.structure.leader.sign
+        while self.seconds_left > 0 and not self.is_unbounded:
+            began, before = time.monotonic(), self.cutoff
+            end = self._relax(box, seconds)
+            is_cut = [self.offer(point) for point in end.points[: 1 if end.is_finished else None]]
+            if end.bound >= self.cutoff and time.monotonic() - began < _QUICK_SECONDS:
+                again = self._relax(box, _QUICK_SECONDS, presolve=False)
+                is_cut += [self.offer(point) for point in again.points[:1]]
+            # A bound above a feasible point shows that rounding has misled SCIP.
+            bound = max(
+                (b for b in (bound, end.bound) if b <= self.value + self.resolution),
+                default=-np.inf,
+            )
+            current_monitor().report("branching and cutting", bound=sign * bound)
+            if bound >= self.cutoff:
+                break
+            has_gained = self.value < before
+            is_stuck = end.is_finished and not (has_gained or any(is_cut))
+            if is_stuck or (any(is_cut) and len(self.relaxation.cuts) % 10 == 0):
+                for margin in _MARGINS:
+                    is_cut += [self.offer(u) for u in self._relax(box, seconds, margin).points[:1]]
+                if (is_stuck and not any(is_cut) and self.value >= before) or len(
+                    self.relaxation.cuts
+                ) > _MOST_CUTS:
+                    break
+            seconds *= 1 if end.is_finished else 1.5 if any(is_cut) else 3
+        return bound

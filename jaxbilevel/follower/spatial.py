@@ -1,0 +1,162 @@
+"""Solve a follower of any kind globally, by spatial branch and bound in SCIP, on the host."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbilevel.analysis.expressions import Expression, constant, variable
+from jaxbilevel.analysis.symbolic import unsupported_operation
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver, HostReply, reply_from_host
+from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.model import Model, Structure
+from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.numerics import scip
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.stationarity import programs
+from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.stationarity.symbolic import SymbolicProblem
+
+FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constraint
+_SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
+_PRECISION = 100  # by which curved constraints are met more exactly than SCIP's tolerance
+_PROVED = 1e-5  # the relative gap of a proof
+# SCIP's tolerance can gain it the square root of itself at a cusp. More is a reply that was lost.
+_UNDERCUT = 2e-3
+_FLOOR_DEPTH, _UNBOUNDED = 1e4, 1e12  # times the size of f
+
+
+def rejection(structure: Structure) -> str | None:
+    """Return why SCIP cannot be given the model, or None if it can."""
+    for function in filter(None, structure.leader.functions + structure.follower.functions):
+        if name := unsupported_operation(function.expanded, function.variables):
+            return (
+                f"The global engine cannot state the {function.name}, because of its use of "
+                f"{name}. Write that part another way, or use another engine."
+            )
+    if structure.unknowns <= MAX_UNKNOWNS:
+        return None
+    return (
+        f"This model is too large for the global engine: it has {structure.unknowns:,} unknowns "
+        "(variables, plus leader constraints, plus twice the follower constraints), and the limit "
+        f"is {MAX_UNKNOWNS:,}."
+    )
+
+
+class Solved(NamedTuple):
+    z: np.ndarray
+    status: Status
+    bound: float = -np.inf
+    is_proved: bool = False
+    is_undercut: bool = False  # a point that all but holds is much better
+
+
+class FollowerProgram:
+    """The follower's problem at the x of z."""
+
+    def __init__(self, problem: SymbolicProblem, z: np.ndarray) -> None:
+        self.problem, self.z, n = problem, z[: problem.size], problem.structure.n
+        at_x = dict(enumerate(map(constant, z[:n])))
+        self.f, *self.g = (row.substituted(at_x) for row in (problem.f, *problem.g))
+        self.lower, self.upper = (np.r_[z[:n], side[n:]] for side in (problem.lower, problem.upper))
+        self.level = problem.structure.follower
+
+    def is_feasible(self, z: np.ndarray, tolerance: float = FEASIBLE) -> bool:
+        holds = programs.holds(self.problem.g, self.level.is_inequality, z, tolerance)
+        return holds and bool(np.isfinite(self.f.value(z)))
+
+    def polished(self, z: np.ndarray) -> np.ndarray | None:
+        """Return the best feasible point among z and a local minimiser near it, if there is one."""
+        level, is_integer = self.level, self.problem.structure.is_integer
+        z = np.clip(
+            np.where(is_integer, z[: len(self.z)].round(), z[: len(self.z)]), self.lower, self.upper
+        )
+        box = np.where(is_integer, z, self.lower), np.where(is_integer, z, self.upper)
+        ineq, eq = self.g[: level.num_general], self.g[level.num_inequalities :]
+        ends = programs.polish(self.f, ineq, eq, z, box), programs.project(ineq, eq, z, box)
+        feasible = [end for end in ends if self.is_feasible(end)]
+        noise = 1e-14 * self.f.size(z)  # the minimiser is the more exact
+        return min(
+            feasible, key=lambda end: self.f.value(end) - noise * (end is ends[0]), default=None
+        )
+
+    def program(self, margin: float = 0.0) -> programs.GlobalProgram:
+        is_integer = self.problem.structure.is_integer & (self.lower < self.upper)
+        return programs.GlobalProgram(self.lower, self.upper, is_integer, margin)
+
+    def _search(self, floor: float, margin: float) -> scip.End:
+        program = self.program(margin)
+        for row, is_inequality in zip(self.g, self.level.is_inequality, strict=True):
+            program.require(row, is_inequality, _PRECISION)
+        return program.minimise(self.f, (floor, np.inf), (0, 1e-8 * self.f.scale), _SECONDS, True)
+
+    def solve(self) -> Solved:
+        """Return the best reply, which is polished, with a bound on its value."""
+        f = self.f
+        if not all(np.isfinite(list(row.terms.values())).all() for row in (f, *self.g)):
+            return Solved(self.z, Status.NON_FINITE)
+        best = self.polished(self.z)
+        size = f.scale + abs(f.constant) + (0 if best is None else abs(f.value(best)))
+        floor = -_FLOOR_DEPTH * size
+        while True:
+            end = self._search(floor, 0.0)
+            points = end.points
+            if any(atom.kind in ("floor", "step") for row in (f, *self.g) for atom in row.atoms()):
+                points = points + self._search(floor, 10 * scip.FINEST_TOLERANCE).points
+            ends = [z for z in (best, *map(self.polished, points)) if z is not None]
+            best = min(ends, key=f.value, default=None)
+            if best is None:
+                status = Status.FOLLOWER_INFEASIBLE if end.bound == np.inf else Status.STEP_LIMIT
+                return Solved(self.z, status, end.bound)
+            value = f.value(best)
+            if value < -_UNBOUNDED * (f.scale + abs(f.constant)):
+                return Solved(best, Status.FOLLOWER_UNBOUNDED)
+            if value > floor / 2 or current_monitor().overtime_left() <= 0:
+                break
+            floor = _FLOOR_DEPTH * value
+        unit = min(1, f.scale) + abs(value)
+        lowest = min((f.value(point) for point in end.points), default=value)
+        if value <= floor / 2 or (not end.is_finished and current_monitor().overtime_left() <= 0):
+            return Solved(best, Status.STEP_LIMIT)
+        is_proved = abs(value - end.bound) <= _PROVED * unit
+        return Solved(best, Status.SOLVED, end.bound, is_proved, value - lowest > _UNDERCUT * unit)
+
+    def interior(self, moving: list[Expression], ceiling: float) -> np.ndarray | None:
+        """Return a point with f below `ceiling`, as far inside the `moving` rows as can be."""
+        program, depth = self.program(), len(self.z)
+        program.columns.append(program.model.addVar(lb=-1, ub=1))
+        for row, stated, is_inequality in zip(
+            self.g, self.problem.g, self.level.is_inequality, strict=True
+        ):
+            is_moving = row.variables and any(stated is each for each in moving)
+            program.require(row - variable(depth) * row.scale if is_moving else row, is_inequality)
+        program.require(self.f - ceiling)
+        end = program.minimise(variable(depth), (-3, 0), (0.1, 1e-7), _SECONDS / 5)
+        return end.points[0][:depth] if end.points else None
+
+
+@dataclass(frozen=True)
+class Spatial(FollowerSolver):
+    """SCIP on the host, for a follower with any functions that it can state."""
+
+    must_prove: bool = False  # a reply that is only searched is a failure
+
+    is_global = True
+
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+        function = functools.partial(_reply, model.structure, self.must_prove)
+        return reply_from_host(function, model, z, HostProblem.of(model))
+
+
+def _reply(structure: Structure, must_prove: bool, z: np.ndarray, data: HostProblem) -> HostReply:
+    current_monitor().renew_overtime()
+    problem = SymbolicProblem.of(structure, data)
+    found = FollowerProgram(problem, np.nan_to_num(z.astype(float))).solve()
+    kind = FollowerCheck.GLOBAL if found.is_proved else FollowerCheck.SEARCHED
+    w = problem.follower_multipliers(found.z)
+    is_short = must_prove and found.status == Status.SOLVED and not found.is_proved
+    status = Status.STEP_LIMIT if is_short else found.status
+    return HostReply(found.z[structure.n :], w, status, kind, found.is_undercut)

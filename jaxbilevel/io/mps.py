@@ -1,0 +1,175 @@
+"""Bilevel programs in MPS + AUX files, the format of MibS and BOBILib."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel.io import auxiliary, single_level
+from jaxbilevel.io.single_level import SingleLevel
+from jaxbilevel.io.text import MOST_BYTES, read_text
+from jaxbilevel.model.problem import Level, Problem
+
+_AUX_ENDINGS = ".aux", ".AUX", ".aux.gz", ".txt"
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The function matrix (x, y) + constant. It traces to a few operations, whatever its size."""
+
+    matrix: Any  # a SciPy sparse array
+    constant: np.ndarray
+
+    def __call__(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        entries, z = self.matrix.tocoo(), jnp.concatenate([x, y])
+        terms = entries.data.astype(z.dtype) * z[entries.col]
+        return jnp.asarray(self.constant, z.dtype).at[entries.row].add(terms)
+
+
+@dataclass(frozen=True, eq=False)
+class MpsModel:
+    """What `read_mps` returns. Each of the problem's functions has its `matrix` and `constant`.
+
+    Attributes:
+        problem: The bilevel program, on vectors x and y.
+        x0: The point within the bounds that is nearest to zero.
+        y0: Likewise.
+        x_names: The name of each entry's column.
+        y_names: Likewise.
+        row_names: The name of each entry of "leader ineq", "leader eq", "follower ineq" and
+            "follower eq". A row with two different sides stands twice.
+    """
+
+    problem: Problem
+    x0: np.ndarray
+    y0: np.ndarray
+    x_names: tuple[str, ...]
+    y_names: tuple[str, ...]
+    row_names: dict[str, tuple[str, ...]]
+
+
+def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = None) -> MpsModel:
+    """Read a linear bilevel program from an MPS file, which may be gzipped, and its AUX file.
+
+    By default that is the file beside it that ends in ".aux" or ".txt". A fault in either is a
+    `ValueError` that gives the file and the line.
+    """
+    path = Path(path)
+    whole = single_level.read(path)
+    aux = _beside(path) if aux is None else Path(aux)
+    lists = auxiliary.parse(read_text(aux, MOST_BYTES // 10), str(aux))
+    if lists.words["IB"]:
+        whole = _with_interdiction(whole, lists)
+    columns, rows = (
+        lists.places("LC", whole.columns, "column"),
+        lists.places("LR", whole.rows, "row"),
+    )
+    if not columns:
+        raise lists.error(lists.words["N"][0].line, "the follower needs at least one column.")
+    cost = np.zeros(len(whole.columns))
+    cost[columns] = lists.numbers("LO")
+    is_y, is_followers = (
+        np.isin(np.arange(len(cost)), columns),
+        np.isin(np.arange(len(whole.rows)), rows),
+    )
+    crossed = np.flatnonzero(whole.lower > whole.upper)
+    if len(crossed):
+        raise ValueError(f"{path}: the bounds of column {whole.columns[crossed[0]]} are crossed.")
+    order, names, levels = np.argsort(is_y, kind="stable"), dict[str, tuple[str, ...]](), []
+    for name, own, own_rows, objective, offset, maximize in (
+        ("leader", ~is_y, ~is_followers, whole.cost, whole.offset, whole.maximize),
+        ("follower", is_y, is_followers, cost, 0.0, lists.sense < 0),
+    ):
+        blocks = _blocks(whole, own_rows, order)
+        names |= {f"{name} {block}": labels for block, (_, labels) in blocks.items()}
+        levels.append(
+            Level(
+                Affine(sp.csr_array(objective[None, order]), np.array([offset])),
+                ineq=blocks["ineq"][0],
+                eq=blocks["eq"][0],
+                bounds=(whole.lower[own], whole.upper[own]),
+                maximize=maximize,
+                integer=whole.is_integer[own],
+            )
+        )
+    start, labels = np.clip(0.0, whole.lower, whole.upper), np.array(whole.columns, object)
+    return MpsModel(
+        Problem(*levels),
+        start[~is_y],
+        start[is_y],
+        tuple(labels[~is_y]),
+        tuple(labels[is_y]),
+        names,
+    )
+
+
+def _beside(path: Path) -> Path:
+    stem = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    stem = stem.with_suffix("") if stem.suffix.lower() == ".mps" else stem
+    for ending in _AUX_ENDINGS:
+        if (found := stem.with_name(stem.name + ending)).is_file():
+            return found
+    raise FileNotFoundError(
+        f"There is no AUX file {stem}.aux beside {path}. Name it with aux= or --aux."
+    )
+
+
+def _blocks(
+    whole: SingleLevel, chosen: np.ndarray, order: np.ndarray
+) -> dict[str, tuple[Affine | None, tuple[str, ...]]]:
+    """Return the chosen rows as the functions ineq and eq, each with its rows' names."""
+    least, most, matrix = whole.row_lower, whole.row_upper, whole.matrix[:, order]
+
+    def block(rows: np.ndarray, signs: np.ndarray) -> tuple[Affine | None, tuple[str, ...]]:
+        constant = -signs * np.where(signs > 0, most[rows], least[rows])
+        function = (
+            Affine(sp.csr_array(sp.diags_array(1.0 * signs) @ matrix[rows]), constant)
+            if len(rows)
+            else None
+        )
+        return function, tuple(whole.rows[row] for row in rows)
+
+    rows, sides = np.nonzero(np.isfinite(np.c_[most, least]) & (chosen & (least != most))[:, None])
+    equal = np.flatnonzero(chosen & (least == most))
+    return {"ineq": block(rows, 1 - 2 * sides), "eq": block(equal, np.ones(len(equal)))}
+
+
+def _with_interdiction(file: SingleLevel, lists: auxiliary.Auxiliary) -> SingleLevel:
+    """Return the whole program of a file that holds only the follower.
+
+    A binary for each column comes first. The rows are the budget, the file's, and y + u x <= u.
+    """
+    costs, (budget,), size = lists.numbers("IC"), lists.numbers("IB")[:1], len(file.columns)
+    line = lists.words["IB"][0].line
+    lists.single("IB")
+    if len(costs) != size:
+        raise lists.error(
+            line, f"there are {len(costs)} values of IC for the MPS file's {size} columns."
+        )
+    if not np.isfinite(file.upper).all():
+        name = file.columns[np.isfinite(file.upper).argmin()]
+        raise lists.error(
+            line, f"column {name} can be interdicted, so it needs a finite upper bound."
+        )
+    blocks = [
+        [sp.csr_array([costs]), None],
+        [None, file.matrix],
+        [sp.diags_array(file.upper), sp.eye_array(size)],
+    ]
+    names = [f"interdict_{name}" for name in file.columns]
+    return file._replace(
+        columns=names + file.columns,
+        rows=["interdiction_budget", *file.rows, *names],
+        cost=np.r_[np.zeros(size), -file.cost],
+        matrix=sp.block_array(blocks, format="csr"),
+        row_lower=np.r_[-np.inf, file.row_lower, np.full(size, -np.inf)],
+        row_upper=np.r_[budget, file.row_upper, file.upper],
+        lower=np.r_[np.zeros(size), file.lower],
+        upper=np.r_[np.ones(size), file.upper],
+        is_integer=np.r_[np.ones(size, bool), file.is_integer],
+    )

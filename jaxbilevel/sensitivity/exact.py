@@ -1,0 +1,165 @@
+"""Derivatives of an answer of branch and bound. Whole numbers are held still."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.check import Report
+from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
+from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.model import Model, Structure
+from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.runtime.callbacks import on_host
+from jaxbilevel.runtime.staging import stage
+from jaxbilevel.sensitivity import follower
+from jaxbilevel.sensitivity.dense import DenseConditions
+from jaxbilevel.sensitivity.probing import moving_leaves
+from jaxbilevel.sensitivity.system import Examined
+from jaxbilevel.stationarity.kkt_reformulation import (
+    ConstraintBlocks,
+    ValueFunctionCuts,
+    constraint_counts,
+)
+from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.stationarity.symbolic import SymbolicProblem
+
+
+class Still(NamedTuple):
+    """A point that stays where it is, so that only the objectives' own derivatives count."""
+
+    z: jax.Array
+
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
+        counts = constraint_counts(model.structure)
+        w, v = (jnp.zeros(count, self.z.dtype) for count in (counts.follower, counts.leader))
+        return self.z, FlatMultipliers(w, v, w)
+
+
+class ExactConditions(NamedTuple):
+    """A point that is examined only if there is something to differentiate."""
+
+    z: jax.Array
+    w: jax.Array | None
+    ties: jax.Array  # [cuts, y and w]: other replies that hold x in place, or NaN
+    is_settled: jax.Array  # with other params nearby, the answer was nearby too
+
+    @property
+    def is_brief(self) -> bool:
+        return False
+
+    def examine(self, model: Model, report: Report) -> Examined:
+        structure, no = model.structure, np.False_
+        # The engine nudges only params, so it has not tested what the functions close over.
+        is_settled: Any = no if any(model.moving) or not moving_leaves(model) else self.is_settled
+        if structure.is_integer.all():
+            return Examined(Still(self.z), is_settled, is_settled, no)  # type: ignore[arg-type]
+        if not moving_leaves(model) or structure.unknowns > MAX_UNKNOWNS:
+            return Examined(Still(self.z), no, no, no)  # type: ignore[arg-type]
+        counts, dtype = constraint_counts(structure), self.z.dtype
+        shapes = [jax.ShapeDtypeStruct((size,), dtype) for size in (counts.follower, sum(counts))]
+        function = functools.partial(_multipliers, structure)
+        found = on_host(
+            function, (*shapes, jax.ShapeDtypeStruct((), bool)), HostProblem.of(model), self
+        )
+        arrays = estimate_scaling(model.frozen(), self.z, np.zeros(self.z.shape, dtype))  # type: ignore[arg-type]
+        return _scaled(arrays, self._replace(is_settled=is_settled), *found).examine(model, report)
+
+
+def _multipliers(
+    structure: Structure, data: HostProblem, point: ExactConditions
+) -> tuple[Any, ...]:
+    problem, z = SymbolicProblem.of(structure, data), np.asarray(point.z, float)
+    w = problem.follower_multipliers(z) if point.w is None else point.w
+    ties = [
+        (tie[: structure.m], tie[structure.m :])
+        for tie in np.asarray(point.ties)
+        if not np.isnan(tie).any()
+    ]
+    return w, *problem.leader_multipliers(np.r_[z, w], ties, float(np.finfo(point.z.dtype).eps))
+
+
+@stage()
+def _scaled(
+    arrays: ScaledArrays,
+    point: ExactConditions,
+    w: jax.Array,
+    duals: jax.Array,
+    is_stationary: jax.Array,
+) -> DenseConditions:
+    structure, scaling = arrays.model.structure, arrays.scaling
+    n, pairs, f = structure.n, structure.follower.num_inequalities, scaling.follower[0]
+    units = ConstraintBlocks(
+        leader=scaling.leader[1:],
+        follower=scaling.follower[1:],
+        signs=scaling.multiplier_scale[:pairs],
+        complementarity=jnp.ones(pairs, w.dtype),
+        stationarity=f / scaling.variable_scale[n:],
+        cuts=jnp.full(len(point.ties), f),
+    )
+    origin, scale = (
+        jnp.pad(scaling.origin, (0, len(w))),
+        jnp.append(scaling.variable_scale, scaling.multiplier_scale),
+    )
+    u, ties = (jnp.append(point.z, w) - origin) / scale, (point.ties - origin[n:]) / scale[n:]
+    duals, enabled = (
+        duals * jnp.concatenate(units) / scaling.leader[0],
+        ~jnp.isnan(ties).any(axis=1),
+    )
+    ys, ws = jnp.split(jnp.where(enabled[:, None], ties, u[n:]).T, [structure.m])
+    return DenseConditions(
+        scaling,
+        arrays.coefficients,
+        u,
+        duals,
+        ValueFunctionCuts(ys, ws, enabled),
+        point.is_settled & is_stationary,
+        (u[None], duals[None], jnp.zeros(1, bool)),
+        jnp.asarray(False),
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FixedLeader:
+    """x is one of a few choices, and y is the reply to it."""
+
+    z: jax.Array
+    w: jax.Array
+    is_settled: jax.Array  # no other choice ties with it
+    solver: Solver = field(metadata={"static": True})
+
+    is_brief: ClassVar[bool] = False
+
+    def examine(self, model: Model, report: Report) -> Examined:
+        return _examined(model, self)
+
+
+class _FixedActiveSet(NamedTuple):
+    x: jax.Array
+    reply: follower.ReplyActiveSet
+
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
+        y, w = self.reply.reply(model, self.x)
+        v = jnp.zeros(model.structure.leader.num_constraints, w.dtype)
+        return jnp.append(self.x, y), FlatMultipliers(w, v, jnp.zeros_like(w))
+
+
+@stage("testing the derivatives", loops=True)
+def _examined(model: Model, point: FixedLeader) -> Examined:
+    x, y = jnp.split(point.z, [model.structure.n])
+    reply, is_weak, is_qualified = follower.active_set_of(model, x, y, point.w, point.solver)
+    regular = (
+        point.is_settled
+        & is_qualified
+        & ~is_weak.any()
+        & follower.is_regular(model, x, reply, moves_x=False)
+    )
+    level = model.structure.leader
+    if any(function.reads_params for function in level.functions[1:] if function):
+        regular &= (model.leader(point.z, point.w)[1:][~level.is_bound] < 0).all()
+    return Examined(_FixedActiveSet(x, reply), regular, regular, jnp.asarray(False))

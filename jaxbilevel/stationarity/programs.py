@@ -1,0 +1,262 @@
+"""Single-level programs in expressions: solved globally by SCIP, or polished by SLSQP."""
+
+import collections
+import functools
+import math
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbilevel.analysis.expressions import Atom, Expression
+from jaxbilevel.numerics import scip
+from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.stationarity.symbolic import jacobian, sizes, values
+
+_INFINITE = 1e15  # a limit this far off is taken for none, which only relaxes the program
+_WIDEST_ROW = 1e9  # SCIP takes a smaller share of the largest coefficient for zero
+_LARGEST_POLISHED = 400  # variables; SLSQP is dense
+_POLISHING_STEPS, _PROJECTIONS = 60, 30
+_NEARLY_ACTIVE = 1e-9
+
+
+class GlobalProgram:
+    """A SCIP model to which expressions are added.
+
+    A jump may take either value where it jumps, unless a `margin` keeps the point away from there.
+    """
+
+    def __init__(self, lower: Any, upper: Any, is_integer: Any, margin: float = 0.0) -> None:
+        self.model, self.margin, self.is_integer = scip.new_model(), margin, is_integer
+        lower, upper = (np.where(np.abs(s) < _INFINITE, s, np.inf) for s in (lower, upper))
+        self.columns = scip.add_variables(self.model, lower, upper, is_integer)
+        self.is_empty = False  # a constraint without variables fails
+        self.is_sound = True  # no coefficient is lost beside another
+        self._atoms: dict[Atom, Any] = {}
+
+    def is_whole(self, expression: Expression) -> bool:
+        """Say whether all its terms but the constant are whole numbers."""
+        return all(
+            weight % 1 == 0
+            and all(a.kind == "variable" and self.is_integer[int(a.number)] for a in atoms)
+            for atoms, weight in expression.terms.items()
+            if atoms
+        )
+
+    def term(self, expression: Expression, scale: float = 1.0) -> Any:
+        """Return the expression over `scale`, as SCIP's."""
+        import pyscipopt
+
+        def product(atoms: tuple[Atom, ...], weight: float) -> Any:
+            powers = collections.Counter(atoms).items()
+            factors = (
+                self._atom(a) if count == 1 else self._atom(a) ** count for a, count in powers
+            )
+            return functools.reduce(operator.mul, factors, weight / scale)
+
+        weights = [abs(weight) for atoms, weight in expression.terms.items() if atoms]
+        self.is_sound &= min(weights, default=scale) * _WIDEST_ROW > max(scale, expression.scale)
+        parts = [product(*pair) for pair in expression.terms.items()]
+        others = [part for part in parts if isinstance(part, pyscipopt.scip.GenExpr)]
+        plain = (part for part in parts if not isinstance(part, pyscipopt.scip.GenExpr))
+        return functools.reduce(operator.add, others, pyscipopt.quicksum(plain))
+
+    def named(self, expression: Expression, scale: float = 1.0, least: float | None = None) -> Any:
+        """Return a new variable that equals the expression over `scale`."""
+        column = self.model.addVar(lb=least)
+        self.model.addCons(self.term(expression, scale) - column == 0)
+        return column
+
+    def _atom(self, atom: Atom) -> Any:
+        if atom not in self._atoms:
+            self._atoms[atom] = self._new_atom(atom)
+        return self._atoms[atom]
+
+    def _new_atom(self, atom: Atom) -> Any:
+        import pyscipopt
+
+        model, u = self.model, atom.argument
+        if atom.kind == "variable":
+            return self.columns[int(atom.number)]
+        if atom.kind == "floor":
+            whole = model.addVar(vtype="I", lb=None)
+            rest = model.addVar(lb=self.margin, ub=1 - self.margin)
+            model.addCons(self.term(u) - whole - rest == 0)
+            return whole
+        if atom.kind == "step":
+            flag = model.addVar(vtype="B")
+            self.implies(flag, self.positive(u))
+            self.implies(flag, u + (0 if self.is_whole(u) else self.margin * u.scale), is_set=False)
+            return flag
+        if atom.kind == "slope":
+            slope, rises, falls = model.addVar(lb=-1, ub=1), model.addVar(), model.addVar()
+            below, above = model.addVar(ub=2), model.addVar(ub=2)
+            for row in (
+                self.term(u, u.scale) - rises + falls,
+                slope + below - 1,
+                slope - above + 1,
+            ):
+                model.addCons(row == 0)
+            model.addConsSOS1([rises, below])
+            model.addConsSOS1([falls, above])
+            return slope
+        inner = pyscipopt.scip.buildGenExprObj(self.term(u))
+        if atom.kind in ("group", "pow"):
+            return inner**atom.number if atom.kind == "pow" else inner
+        return abs(inner) if atom.kind == "abs" else getattr(pyscipopt, atom.kind)(inner)
+
+    def positive(self, u: Expression) -> Expression:
+        """Return what is at most zero where u > 0: exactly if u is whole, else by the margin."""
+        if self.is_whole(u):
+            return math.floor(-u.constant + _NEARLY_ACTIVE) + 1 + u.constant - u
+        return self.margin * u.scale - u
+
+    def implies(self, flag: Any, row: Expression, is_set: bool = True) -> None:
+        """Require row <= 0 if the binary `flag` is set, or else if it is not."""
+        self.model.addConsIndicator(self.named(row, row.scale) <= 0, flag, activeone=is_set)
+
+    def require(self, row: Expression, is_inequality: bool = True, precision: float = 1.0) -> None:
+        """Require row <= 0 or row == 0, to SCIP's tolerance over `precision`."""
+        if not row.variables:
+            self.is_empty |= (row.constant if is_inequality else abs(row.constant)) > _NEARLY_ACTIVE
+        elif not (is_inequality and row.constant < -_INFINITE * row.scale):
+            total = self.term(row, min(1, row.scale) / precision if row.degree > 1 else row.scale)
+            self.model.addCons(total <= 0 if is_inequality else total == 0)
+
+    def require_one(self, rows: Sequence[Expression]) -> None:
+        """Require that at least one of the rows is at most zero."""
+        import pyscipopt
+
+        if any(not row.variables and row.constant <= 0 for row in rows):
+            return
+        rows = [row for row in rows if row.variables]
+        if len(rows) <= 1:
+            self.is_empty |= not rows
+            return self.require(rows[0]) if rows else None
+        flags = [self.model.addVar(vtype="B") for _ in rows]
+        for flag, row in zip(flags, rows, strict=True):
+            self.implies(flag, row)
+        self.model.addCons(pyscipopt.quicksum(flags) >= 1)
+
+    def minimise(
+        self,
+        objective: Expression,
+        within: tuple[float, float],
+        gaps: tuple[float, float],
+        seconds: float,
+        in_overtime: bool = False,
+    ) -> scip.End:
+        """Minimise over the values `within` a floor and a ceiling, to a relative or absolute gap.
+
+        The floor keeps every relaxation bounded, without which SCIP's verdicts can be false.
+        """
+        (floor, ceiling), unit = within, min(1.0, objective.scale)
+        above = self.model.addVar(lb=floor / unit, ub=scip.finite(ceiling / unit))
+        self.model.addCons(self.term(objective, unit) - above <= 0)
+        self.model.setObjective(above)
+        self.model.setParams({"limits/gap": gaps[0], "limits/absgap": gaps[1] / unit})
+        if self.is_empty:
+            return scip.End([], np.inf, True)
+        if not scip.optimise(self.model, seconds, in_overtime):
+            return scip.End([], -np.inf, True)
+        end = scip.end_of(self.model, self.columns)
+        is_clear = self.is_sound and end.bound * unit > floor / 2
+        return end._replace(bound=end.bound * unit if is_clear else -np.inf)
+
+
+def polish(
+    objective: Expression,
+    ineq: Sequence[Expression],
+    eq: Sequence[Expression],
+    start: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """Return a local minimiser near `start`, moved exactly onto its active constraints.
+
+    Variables are fixed by equal sides of the `box`. If SLSQP fails, the point may be infeasible.
+    """
+    from scipy.linalg import qr
+    from scipy.optimize import minimize
+
+    start, free = np.clip(start, *box), box[0] < box[1]
+    moving = set(np.flatnonzero(free).tolist())
+    ineq, eq = ([row for row in rows if row.variables & moving] for rows in (ineq, eq))
+    if not 0 < free.sum() <= _LARGEST_POLISHED or current_monitor().overtime_left() <= 0:
+        return start
+
+    def placed(part: np.ndarray) -> np.ndarray:
+        point = start.copy()
+        point[free] = part
+        return point
+
+    def scaled(rows: Sequence[Expression], sign: int) -> dict[str, Any]:
+        units = sign * np.array([row.scale for row in rows])
+        return {
+            "fun": lambda part: values(rows, placed(part)) / units,
+            "jac": lambda part: _finite(jacobian(rows, placed(part))[:, free]) / units[:, None],
+        }
+
+    independent = list(eq)
+    if eq:  # SLSQP refuses equalities that repeat each other
+        triangle, order = qr(scaled(eq, 1)["jac"](start[free]).T, mode="r", pivoting=True)
+        pivots = np.abs(np.diagonal(triangle))
+        independent = [eq[row] for row in order[: (pivots > 1e-7 * pivots[0]).sum()]]
+    kinds = ("ineq", ineq, -1), ("eq", independent, 1)
+    target = scaled([objective], 1)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        found = minimize(
+            lambda part: np.nan_to_num(target["fun"](part)[0], nan=1e300),
+            start[free],
+            jac=lambda part: target["jac"](part)[0],
+            method="SLSQP",
+            bounds=np.c_[box][free],
+            constraints=[scaled(rows, sign) | {"type": kind} for kind, rows, sign in kinds if rows],
+            options={"ftol": 1e-16, "maxiter": _POLISHING_STEPS},
+        ).x
+        return project(ineq, eq, placed(found) if np.isfinite(found).all() else start, box)
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(array, nan=0, posinf=1e12, neginf=-1e12)
+
+
+def project(
+    ineq: Sequence[Expression],
+    eq: Sequence[Expression],
+    point: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """Move a point onto the equalities and what it breaks, by Gauss-Newton steps."""
+    rows, is_held = [*ineq, *eq], np.arange(len(ineq) + len(eq)) >= len(ineq)
+    point, units = np.clip(point, *box), np.array([row.scale for row in rows])
+    for side in box:
+        point = np.where(np.abs(point - side) <= _NEARLY_ACTIVE**1.3, side, point)
+    for _ in range(_PROJECTIONS):
+        found = values(rows, point)
+        is_held |= found > 0
+        rounding = np.finfo(float).eps * np.array([row.size(point) for row in rows])
+        if not np.isfinite(found).all() or (np.abs(found) <= 2 * rounding)[is_held].all():
+            break
+        held = [row for row, flag in zip(rows, is_held, strict=True) if flag]
+        free = (point > box[0]) & (point < box[1])
+        matrix = _finite(jacobian(held, point)[:, free]) / units[is_held, None]
+        step = np.linalg.lstsq(matrix, (found / units)[is_held], rcond=1e-13)[0]
+        if not np.abs(step).max(initial=0) > np.finfo(float).eps * np.abs(point[free]).min(
+            initial=0
+        ):
+            break
+        point = point.copy()
+        point[free] -= step
+        point = np.clip(point, *box)
+    return point
+
+
+def holds(
+    rows: Sequence[Expression], is_inequality: Any, point: np.ndarray, tolerance: float
+) -> bool:
+    found = values(rows, point)
+    return bool(
+        (np.where(is_inequality, found, np.abs(found)) <= tolerance * sizes(rows, point)).all()
+    )

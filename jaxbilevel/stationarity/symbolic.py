@@ -1,0 +1,183 @@
+"""Both levels as scalar expressions in u = (x, y, w), with their multipliers at a point."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jaxbilevel.analysis.expressions import Atom, Expression, constant, variable, weighted_sum
+from jaxbilevel.analysis.operators import TooDense
+from jaxbilevel.model.coefficients import HostLevel
+from jaxbilevel.model.model import LevelStructure, Structure
+from jaxbilevel.stationarity.kkt_reformulation import ConstraintBlocks, cut_count
+from jaxbilevel.stationarity.linear import HostProblem, leader_inputs
+
+ACTIVE = 1e-8  # a polished constraint that is nearer to zero, beside its terms, is active
+Reply = tuple[np.ndarray, np.ndarray]  # y and w
+
+
+def values(functions: Sequence[Expression], point: np.ndarray) -> np.ndarray:
+    known: dict[Atom, float] = {}
+    return np.array([function.value(point, known) for function in functions], float)
+
+
+def sizes(functions: Sequence[Expression], point: np.ndarray) -> np.ndarray:
+    """Return the size of each function's terms, with no variable counted as less than one."""
+    return np.array([function.scale + function.size(point) for function in functions], float)
+
+
+def jacobian(functions: Sequence[Expression], point: np.ndarray) -> np.ndarray:
+    matrix, known = np.zeros((len(functions), len(point))), dict[Atom, float]()
+    for row, function in zip(matrix, functions, strict=True):
+        for index, derivative in function.gradient.items():
+            row[index] = derivative.value(point, known)
+    return matrix
+
+
+def least_multipliers(
+    gradient: np.ndarray, normals: np.ndarray, is_active: np.ndarray, needs_sign: np.ndarray
+) -> np.ndarray:
+    """Return the multipliers of the active `normals` that come nearest to cancelling `gradient`."""
+    from scipy.optimize import lsq_linear
+
+    found, norms = np.zeros(len(normals)), np.abs(normals).max(axis=1, initial=0)
+    used, unit = is_active & (norms > 0) & np.isfinite(norms), np.abs(gradient).max(initial=0)
+    if used.any() and 0 < unit < np.inf:
+        least = np.where(needs_sign[used], 0, -np.inf)
+        matrix = (normals[used] / norms[used, None]).T
+        fit = lsq_linear(matrix, -gradient / unit, (least, np.inf), "bvls", tol=1e-14)
+        found[used] = fit.x * unit / norms[used]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class SymbolicProblem:
+    """Each level is its objective, to be minimised, and all its constraints in their order."""
+
+    structure: Structure
+    F: Expression
+    G: list[Expression]
+    f: Expression
+    g: list[Expression]
+    lower: np.ndarray  # of x and y
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, structure: Structure, data: HostProblem) -> Self:
+        picks = leader_inputs(structure)
+        rows = zip(picks.indptr, picks.indptr[1:], strict=False)
+        inputs = [weighted_sum((1, variable(j)) for j in picks.indices[a:b]) for a, b in rows]
+        (F, *G), x_box = _level(structure.leader, data.leader, inputs)
+        (f, *g), y_box = _level(structure.follower, data.follower, inputs)
+        return cls(structure, F, G, f, g, *(np.r_[a, b] for a, b in zip(x_box, y_box, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return self.structure.n + self.structure.m
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(
+            np.isfinite(self.coefficients).all() and not np.isnan([self.lower, self.upper]).any()
+        )
+
+    @functools.cached_property
+    def coefficients(self) -> np.ndarray:
+        functions = [self.F, self.f, *self.G, *self.g]
+        functions += [atom.argument for function in functions for atom in function.atoms()]
+        return np.array([weight for function in functions for weight in function.terms.values()])
+
+    @functools.cached_property
+    def continuous_y(self) -> list[int]:
+        return [j for j in range(self.structure.n, self.size) if not self.structure.is_integer[j]]
+
+    @functools.cached_property
+    def w(self) -> list[Expression]:
+        return [variable(self.size + row) for row in range(len(self.g))]
+
+    def stationarity(self, weight: Expression | float = 1.0) -> dict[int, Expression]:
+        """Return the gradient of weight f + wᵀg in each continuous entry of y."""
+        parts = {j: list[tuple[float, Expression]]() for j in self.continuous_y}
+        for factor, function in zip([weight, *self.w], [self.f, *self.g], strict=True):
+            for index in parts.keys() & function.gradient.keys():
+                parts[index].append((1, function.gradient[index] * factor))
+        return {index: weighted_sum(part) for index, part in parts.items()}
+
+    @functools.cached_property
+    def kkt(self) -> dict[int, Expression]:
+        return self.stationarity()
+
+    def is_active(self, z: np.ndarray, tolerance: float = ACTIVE) -> np.ndarray:
+        is_met = values(self.g, z) >= -tolerance * sizes(self.g, z)
+        return is_met | ~self.structure.follower.is_inequality
+
+    def follower_multipliers(self, z: np.ndarray, tolerance: float = ACTIVE) -> np.ndarray:
+        table = jacobian([self.f, *self.g], z)[:, self.continuous_y]
+        needs_sign = self.structure.follower.is_inequality
+        return least_multipliers(table[0], table[1:], self.is_active(z, tolerance), needs_sign)
+
+    def at_reply(self, function: Expression, y: np.ndarray) -> Expression:
+        return function.substituted(dict(enumerate(map(constant, y), self.structure.n)))
+
+    def local_cut(self, reply: Reply) -> Expression:
+        """Return f less the Lagrangian at another reply, which is its value to first order in x."""
+        lagrangian = weighted_sum(zip([1, *reply[1]], [self.f, *self.g], strict=True))
+        return self.f - self.at_reply(lagrangian, reply[0])
+
+    def leader_multipliers(
+        self, u: np.ndarray, ties: list[Reply], eps: float = 0.0
+    ) -> tuple[np.ndarray, bool]:
+        """Return those of `kkt_reformulation` at u, and whether they make it stationary.
+
+        `ties` are the other replies that are as good as y, and `eps` is the precision of u.
+        """
+        structure, zero, tolerance = self.structure, constant(0), max(ACTIVE, 30 * eps)
+        pairs, spare = structure.follower.num_inequalities, cut_count(structure) - len(ties)
+        blocks = ConstraintBlocks(
+            leader=self.G,
+            follower=self.g,
+            signs=[-w for w in self.w[:pairs]],
+            complementarity=[zero] * pairs,
+            stationarity=[self.kkt.get(j, zero) for j in range(structure.n, self.size)],
+            cuts=[*map(self.local_cut, ties), *[zero] * spare],
+        )
+        rows, ends = [row for block in blocks for row in block], np.cumsum(list(map(len, blocks)))
+        is_active = values(rows, u) >= -tolerance * sizes(rows, u)
+        active = ConstraintBlocks(*np.split(is_active, ends[:-1]))
+        biactive = active.follower[:pairs] & active.signs
+        is_free = ~np.pad(structure.is_integer, (0, len(self.g)))
+        table = jacobian([self.F, *rows], u)[:, is_free]
+        for are_signed in (biactive, biactive & False):
+            needs_sign = np.zeros(len(rows), bool)
+            signed = ConstraintBlocks(*np.split(needs_sign, ends[:-1]))
+            signed.leader[:], signed.cuts[:] = structure.leader.is_inequality, True
+            signed.follower[:pairs] = signed.signs[:] = are_signed
+            duals = least_multipliers(table[0], table[1:], is_active, needs_sign)
+            left = np.abs(table[0] + duals[duals != 0] @ table[1:][duals != 0])
+            if left.max(initial=0) <= tolerance**0.75 * (
+                self.F.scale + np.abs(table[0]).max(initial=0)
+            ):
+                return duals, True
+        return duals, False
+
+
+def _level(
+    level: LevelStructure, data: HostLevel, inputs: list[Expression]
+) -> tuple[list[Expression], tuple[np.ndarray, np.ndarray]]:
+    blocks = []
+    for function, numbers in zip(level.functions, data.functions, strict=True):
+        try:
+            blocks.append(function.expressions(numbers[0], numbers[1], inputs) if function else [])
+        except TooDense:
+            raise ValueError(
+                f"The {function and function.name} has too many terms for the global engine. Give "
+                "a sum that many terms share a variable of its own, or name another engine."
+            ) from None
+    (objective,), ineq, eq = blocks
+    limits = np.asarray(data.limits, float)
+    ends = zip(level.bounded, level.outward.tolist(), limits.tolist(), strict=True)
+    bounds = [(variable(level.offset + j) - limit) * outward for j, outward, limit in ends]
+    rows = [constant(-1) if row.constant == -np.inf else row for row in (*ineq, *bounds)]
+    return [objective * level.sign, *rows, *eq], level.box(limits)
