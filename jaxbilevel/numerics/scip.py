@@ -24,6 +24,7 @@ def new_model(tolerance: float = FINEST_TOLERANCE) -> Any:
     model.setParams(
         {
             "misc/catchctrlc": False,
+            "misc/usesymmetry": 0,  # its detection crashes on some nonlinear models
             "numerics/feastol": tolerance,
             "numerics/dualfeastol": tolerance,
             "constraints/nonlinear/tightenlpfeastol": False,

@@ -255,13 +255,13 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
         handler, "follower", "", enfopriority=_LAST, chckpriority=_LAST, propfreq=1, sepafreq=1
     )
     model.addPyCons(model.createCons(handler, "optimality"))
-    # Presolving and symmetry would reason without the handler's constraint.
+    # Presolving would reason without the handler's constraint.
     model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
     model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     if handler.interdiction:
         model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
     model.setParams(
-        {"misc/usesymmetry": 0, "constraints/follower/sepafreq": 1, "limits/gap": settings.gap}
+        {"constraints/follower/sepafreq": 1, "limits/gap": settings.gap}
     )
 
     monitor, sign = current_monitor(), program.structure.leader.sign
