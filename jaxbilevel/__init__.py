@@ -1,10 +1,11 @@
 """Compiled, batched, differentiable bilevel optimisation in JAX."""
 
-from jaxbilevel.api.follower import best_response, verify
+from jaxbilevel.api.follower import best_response
 from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
 from jaxbilevel.api.results import Reply, Run, Solution, Verification
 from jaxbilevel.api.solve import solve, solve_batch
 from jaxbilevel.api.trainer import Trainer, TrainerState
+from jaxbilevel.api.verify import verify
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
 from jaxbilevel.io.mps import read_mps
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers

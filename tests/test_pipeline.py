@@ -27,14 +27,6 @@ class Guess(Engine):
     name = "guess"
 
     @classmethod
-    def rejects(cls, request):
-        return None
-
-    @classmethod
-    def suits(cls, request):
-        return None
-
-    @classmethod
     def configure(cls, request):
         return cls(Newton())
 

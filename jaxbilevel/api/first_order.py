@@ -74,7 +74,7 @@ def follower_variables(y0: PyTree) -> PyTree:
 def best_response(
     problem: Problem, x: PyTree, y0: PyTree, params: PyTree, method: FirstOrder
 ) -> Reply:
-    check_problem(problem)
+    check_problem(problem, "FirstOrder")
     check_level(problem.follower, "follower", "FirstOrder")
     inputs = tuple(map(as_arrays, (as_variables(x, "x"), follower_variables(y0), as_data(params))))
     # Under a transformation the functions may close over traced values, which no cache may keep.

@@ -1,18 +1,19 @@
-"""`best_response` and `verify`: the follower's problem at a given x."""
+"""`best_response`: the follower's problem at a given x."""
 
+import functools
 from typing import Any
 
-from jaxbilevel.api import first_order
-from jaxbilevel.api.options import as_smoothing, solver_tolerance, verify_tolerance
-from jaxbilevel.api.results import Reply, Verification
+from jaxbilevel.api import first_order, games, pessimism
+from jaxbilevel.api.options import as_smoothing, solver_tolerance
+from jaxbilevel.api.results import Reply
+from jaxbilevel.api.solve import solve
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
 from jaxbilevel.model import inputs
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline import follower
-from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.staging import stage
 
@@ -33,7 +34,7 @@ def best_response(
     A convex follower takes one solve, which y0 warm-starts. Any other is searched from many more
     starts, but only in a model of up to 2,500 unknowns; in a larger one the reply is a local
     minimum. The leader plays no part, so among tied replies any one may be returned. The answer is
-    differentiable with respect to x too.
+    differentiable with respect to x too. For several followers it is an equilibrium.
 
     Args:
         problem: The bilevel program.
@@ -48,6 +49,14 @@ def best_response(
             not zero where y sits at a vertex. It is in the units of f.
     """
     barrier = as_smoothing(smoothing)
+    check_problem(problem)
+    problem = pessimism.optimistic(problem) if problem.pessimistic else problem
+    if problem.is_game:
+        if method is not None or barrier is not None:
+            raise ValueError("best_response takes no method or smoothing for several followers.")
+        return games.best_response(
+            problem, x, y0, params, functools.partial(solve, key=key, tol=tol)
+        )
     if isinstance(method, FirstOrder):
         if barrier is not None or tol is not None:
             raise ValueError("FirstOrder takes a fixed number of steps, with no smoothing or tol.")
@@ -66,41 +75,6 @@ def _by_newton(problem: Problem, x: PyTree, y0: PyTree, params: PyTree, *options
     return restored(_as_reply(response, structure=facts.model.structure))
 
 
-@unsharded
-def verify(
-    problem: Problem,
-    x: PyTree,
-    y: PyTree,
-    params: PyTree = None,
-    *,
-    key: Any = None,
-    tol: float | None = None,
-    engine: str | None = None,
-) -> Verification:
-    """Check a point from anywhere: do the constraints hold, and has the follower a better reply?
-
-    A convex follower's gap is certified. Any other is searched, which can miss a better reply.
-    Above 2,500 unknowns that search is only local, and a point that passes it gets a warning.
-    `tol` applies to both questions, relative to the functions' sizes at the point: 1e-7, or 1e-5
-    in float32. A leader who reads multipliers is given those of the best reply found.
-
-    With ``engine="global"`` the follower is solved by branch and bound, and a point passes only if
-    that proves y to be optimal. An integer follower is always solved so.
-    """
-    if engine not in (None, "global"):
-        raise ValueError(f"verify's engine must be None or 'global', but is {engine!r}.")
-    facts, z = inputs.read(problem, x, y, params, ("x", "y"))
-    verified, is_local = follower.verify(
-        facts, z, key, verify_tolerance(tol), solver_tolerance(None), needs_proof=engine is not None
-    )
-    if is_local:
-        warn(
-            "verify looks only locally here, since the follower is not known to be convex and is "
-            "too large to search. Another basin may hold a better reply."
-        )
-    return restored(_as_verification(verified, structure=facts.model.structure))
-
-
 @stage()
 def _as_reply(response: follower.Response, structure: Structure) -> Reply:
     (y, w, value), level = response.values, structure.follower
@@ -112,17 +86,4 @@ def _as_reply(response: follower.Response, structure: Structure) -> Reply:
         success=success,
         status=response.status,
         differentiable=success & response.regular,
-    )
-
-
-@stage()
-def _as_verification(verified: follower.Verified, structure: Structure) -> Verification:
-    verdict = verified.verdict
-    return Verification(
-        success=verdict.status == Status.SOLVED.value,
-        violation=verdict.violation,
-        follower_gap=verified.gap,
-        leader_value=structure.leader.sign * verdict.leader_value,
-        follower_value=structure.follower.sign * verdict.follower_value,
-        best_y=structure.follower.variables.unpack(verified.best_y),
     )

@@ -166,6 +166,8 @@ def _read(
 
 def _model(facts: Facts) -> Model:
     structure = facts.model.structure
+    if structure.integer_y:
+        raise ValueError("follower integer: the paper's methods need a continuous follower.")
     if reason := too_large_for_dense(structure, "the paper's methods"):
         raise ValueError(reason)
     if structure.integer:

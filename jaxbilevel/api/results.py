@@ -191,7 +191,7 @@ class Solution:
             "x": self.x,
             "y": self.y,
             "violation": f"{float(self.violation):.1e}",
-            "follower gap": f"{float(self.follower_gap):.1e}",
+            "follower gap": f"{max(map(float, jax.tree.leaves(self.follower_gap))):.1e}",
             "follower check": FollowerCheck(int(self.follower_check)).message,
             "engine": self.engine + f", as {self.engine_reason}" * bool(str(self.engine_reason)),
         }

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxbilevel.api import games, pessimism
 from jaxbilevel.api.options import PENALTIES, AnyStarts, as_options, check_mesh, points_of
+from jaxbilevel.api.restated import Call
 from jaxbilevel.api.results import Candidates, Constraints, Remark, Solution
 from jaxbilevel.api.table import Labels
+from jaxbilevel.api.verify import verify
 from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.instance import Found
@@ -80,8 +83,20 @@ def solve(
         >>> round(float(jb.solve(problem, 0.0, 0.0).x), 4)
         0.5
     """
-    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress, gap)
-    return _as_solution(*run(problem, x0, y0, params, options), Labels.of(x0, y0))
+    options: dict[str, Any] = dict(starts=starts, key=key, method=method, penalties=penalties)
+    options |= dict(tol=tol, engine=engine, time_limit=time_limit, progress=progress, gap=gap)
+    return _restated(problem, x0, y0, Call(_solve, params, options))
+
+
+def _solve(problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, **given: Any) -> Solution:
+    return _as_solution(*run(problem, x0, y0, params, as_options(**given)), Labels.of(x0, y0))
+
+
+def _restated(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
+    check_problem(problem)
+    if problem.pessimistic:
+        return pessimism.solve(problem, x0, y0, call, verify)
+    return games.solve(problem, x0, y0, call) if problem.is_game else call.solve(problem, x0, y0)
 
 
 @unsharded
@@ -119,14 +134,32 @@ def solve_batch(
     if params is None:
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
     check_mesh(mesh)
-    warm, started_by = None, None
-    if isinstance(starts, Solution) and np.ndim(starts.status):
-        warm, started_by, starts = points_of(starts), starts.engine, None
-    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress, gap)
-    options = options._replace(started_by=started_by or options.started_by)
-    return _as_solution(
-        *run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm)), Labels.of(x0, y0)
+    options: dict[str, Any] = dict(starts=starts, key=key, method=method, penalties=penalties)
+    options |= dict(tol=tol, engine=engine, time_limit=time_limit, progress=progress, gap=gap)
+    return _restated(
+        problem, x0, y0, Call(_solve_batch, params, options | dict(mesh=mesh, in_axes=in_axes))
     )
+
+
+def _solve_batch(
+    problem: Problem,
+    x0: PyTree,
+    y0: PyTree,
+    params: PyTree,
+    mesh: Mesh | None,
+    in_axes: PyTree,
+    **given: Any,
+) -> Solution:
+    starts, warm = given.pop("starts"), None
+    if isinstance(starts, Solution) and np.ndim(starts.status):
+        warm, options = (
+            points_of(starts),
+            as_options(None, **given)._replace(started_by=starts.engine),
+        )
+    else:
+        options = as_options(starts, **given)
+    found, plan = run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm))
+    return _as_solution(found, plan, Labels.of(x0, y0))
 
 
 def _as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:

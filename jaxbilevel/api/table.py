@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxbilevel.model.multipliers import LevelMultipliers
 from jaxbilevel.model.problem import PyTree
 
 _BLOCKS = {"ineq": "ineq", "lower": "bounds lower", "upper": "bounds upper", "eq": "eq"}
@@ -17,13 +18,13 @@ _MOST_NAMED = 12  # constraints in a message
 class Labels:
     """The axes of the pandas objects in x0 and y0. All are equal, so JAX tells no two apart."""
 
-    axes: dict[tuple[str, str], list[list[Any]]] = field(default_factory=dict, compare=False)
+    axes: dict[str, list[list[Any]]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, x0: PyTree, y0: PyTree) -> Self:
         return cls(
             {
-                (level, jax.tree_util.keystr(path)): [list(axis) for axis in leaf.axes]
+                level + jax.tree_util.keystr(path): [list(axis) for axis in leaf.axes]
                 for level, tree in (("leader", x0), ("follower", y0))
                 for path, leaf in jax.tree.leaves_with_path(tree)
                 if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")
@@ -40,7 +41,7 @@ class Labels:
         for path, leaf in jax.tree.leaves_with_path(tree):
             if isinstance(getattr(leaf, "dtype", None), np.dtype):
                 name, shape = jax.tree_util.keystr(path), leaf.shape[batch:]
-                axes = self.axes.get((level or "", name)) or [list(range(n)) for n in shape]
+                axes = self.axes.get(f"{level}{name}") or [list(range(n)) for n in shape]
                 places = (
                     tuple(a[i] for a, i in zip(axes, at, strict=True)) for at in np.ndindex(shape)
                 )
@@ -48,10 +49,22 @@ class Labels:
                 yield name, labels, np.reshape(np.asarray(leaf), (*leaf.shape[:batch], len(labels)))
 
 
+def _by_level(rows: Any) -> dict[str, Any]:
+    """Return each level's part of the constraints or multipliers, under the level's name."""
+    if rows is None or isinstance(rows.follower, LevelMultipliers):
+        return {} if rows is None else {"leader": rows.leader, "follower": rows.follower}
+    return {"leader": rows.leader} | _by_follower(rows.follower)
+
+
+def _by_follower(parts: Any) -> dict[str, Any]:
+    pairs = parts.items() if isinstance(parts, dict) else enumerate(parts)
+    return {f"follower[{key!r}]": part for key, part in pairs}
+
+
 def conflict_sentence(conflict: Any, instance: tuple[int, ...], labels: Labels) -> str:
     """Return the names of the constraints that are marked in one instance, as a sentence."""
     names = []
-    for level, marks in conflict._asdict().items():
+    for level, marks in _by_level(conflict).items():
         for block, title in _BLOCKS.items():
             own = level if block in ("lower", "upper") else None
             for path, entries, flags in labels.entries(own, getattr(marks, block), len(instance)):
@@ -84,17 +97,21 @@ def as_frame(solution: Any) -> Any:
                 "instance": np.repeat(np.arange(count), len(entries)),
                 "level": level,
                 "kind": kind,
-                "name": ("xy"[level == "follower"] if own else kind) + path,
+                "name": ("xy"[level != "leader"] if own else kind) + path,
                 "label": pd.Series(entries * count, dtype=object),
             }
             numbers = {column: a.ravel() for column, (_, _, a) in zip(trees, found, strict=True)}
             parts.append(pd.DataFrame(table | numbers))
 
-    for level, variables in (("leader", solution.x), ("follower", solution.y)):
+    all_slacks, all_multipliers = _by_level(solution.slacks), _by_level(solution.multipliers)
+    ys = (
+        {"follower": solution.y}
+        if "follower" in all_slacks or not all_slacks
+        else _by_follower(solution.y)
+    )
+    for level, variables in ({"leader": solution.x} | ys).items():
         add(level, "variable", value=variables)
-        slacks, multipliers = (
-            getattr(a, level, None) for a in (solution.slacks, solution.multipliers)
-        )
+        slacks, multipliers = all_slacks.get(level), all_multipliers.get(level)
         for kind in _BLOCKS:
             slack = getattr(slacks, kind, None)
             value = variables if kind in ("lower", "upper") else jax.tree.map(np.negative, slack)

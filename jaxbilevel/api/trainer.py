@@ -79,7 +79,7 @@ class Trainer:
     method: FirstOrder
 
     def __post_init__(self) -> None:
-        check_problem(self.problem)
+        check_problem(self.problem, "Trainer")
         check_optimizer("Trainer's optimizer", self.optimizer)
         if not isinstance(self.method, FirstOrder):
             raise TypeError(f"Trainer's method must be a FirstOrder, but is {self.method!r}.")

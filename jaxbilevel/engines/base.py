@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbilevel.check import Report
 from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.selection import follower_solver_for
 from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.flatten import Facts
 from jaxbilevel.model.model import Model, Structure
@@ -128,14 +129,14 @@ class Engine(ABC, Generic[State]):
     runs_side_by_side: ClassVar[bool] = False  # a batch gains from a copy on each core
 
     @classmethod
-    @abstractmethod
     def rejects(cls, request: Request) -> str | None:
         """Return why it cannot take the model, as an error message, or None if it can."""
+        return None
 
     @classmethod
-    @abstractmethod
     def suits(cls, request: Request) -> str | None:
         """Return why it is the best choice for the model, or None if it is not."""
+        return None
 
     @classmethod
     def reductions(cls, structure: Structure) -> tuple[Reduction, ...]:
@@ -143,9 +144,9 @@ class Engine(ABC, Generic[State]):
         return SMOOTHING
 
     @classmethod
-    @abstractmethod
     def configure(cls, request: Request) -> "Engine[Any]":
-        """Return the engine for this request."""
+        """Return the engine for this request, or another form of it that suits the model better."""
+        return cls(follower_solver_for(request.facts, request.model, request.stays_in_jax))
 
     def for_one_start(self) -> Self:
         """Return the engine for a warm start from one given point."""

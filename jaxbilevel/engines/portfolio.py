@@ -41,6 +41,8 @@ def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answ
     Compiled code holds every step that it may need, so it has only the likeliest of these.
     """
     structure, is_due = task.model.structure, np.False_
+    if structure.copies:  # a descent would have to keep each copy by a penalty
+        return answer
     if structure.n >= _FEWEST_BEYOND_SAMPLING and not structure.follower_is_linear:
         improve = functools.partial(_improved, task, engine)
         answer, is_due = outside_compiled_code(_dense(answer.candidate).is_rough, improve, answer)

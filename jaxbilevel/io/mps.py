@@ -99,7 +99,7 @@ def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = 
         )
     start, labels = np.clip(0.0, whole.lower, whole.upper), np.array(whole.columns, object)
     return MpsModel(
-        Problem(*levels),
+        Problem(levels[0], levels[1]),
         start[~is_y],
         start[is_y],
         tuple(labels[~is_y]),

@@ -22,7 +22,7 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
     """Keep the entries that may bind: the finite ones, and all whose value is traced."""
     name, packing = f"{level} bounds", Packing.of(point)
     indices, values, known = [], [], []
-    for side, open_end in zip(_as_pair(bounds, packing, level), (-np.inf, np.inf), strict=True):
+    for side, open_end in zip(as_pair(bounds, packing, level), (-np.inf, np.inf), strict=True):
         leaves = _spread(side, point, open_end, name)
         concrete = [np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf for leaf in leaves]
         known.append(packing.pack(concrete))
@@ -56,7 +56,7 @@ def bounds_of_leaves(bounds: Any, point: PyTree, level: str) -> list[list[Any]]:
     """Return the lower and the upper bound of each float array of `point`."""
     module = Module.of(point, is_float_array)
     point = point if len(module.arrays) == len(module.others) else module
-    pairs = zip(_as_pair(bounds, Packing.of(point), level), (-np.inf, np.inf), strict=True)
+    pairs = zip(as_pair(bounds, Packing.of(point), level), (-np.inf, np.inf), strict=True)
     sides = [_spread(side, point, open_end, f"{level} bounds") for side, open_end in pairs]
     if not is_traced(sides) and any((low > high).any() for low, high in zip(*sides, strict=True)):
         raise ValueError(f"{level} bounds are crossed. Give them as (lower, upper).")
@@ -101,7 +101,7 @@ def flatten_mask(mask: PyTree, point: PyTree, name: str) -> tuple[int, ...]:
     return tuple(np.flatnonzero(flags).tolist())
 
 
-def _as_pair(bounds: Any, packing: Packing, level: str) -> Any:
+def as_pair(bounds: Any, packing: Packing, level: str) -> Any:
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb"):  # SciPy's are flat, and hold a scalar as one entry

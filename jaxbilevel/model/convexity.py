@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import lax
 
 from jaxbilevel.analysis import curvature, intervals
@@ -106,7 +107,9 @@ def _is_convex(
         return (intervals.times(signs, intervals.exactly(weights)).low >= 0).all()
 
 
-def _is_convex_quadratic(function: Traced, numbers: list[Any], sign: int) -> bool:
+def _is_convex_quadratic(
+    function: Traced, numbers: list[Any], sign: int, margin: float = 0.0
+) -> bool:
     """Test a quadratic with NaN for all that is unknown, so a finite Hessian holds for any x."""
     graph, fixed = function.expanded, function.variable_leaves[0]
     if function.degree_in_y > 2 or function.output.size > 1:
@@ -127,7 +130,24 @@ def _is_convex_quadratic(function: Traced, numbers: list[Any], sign: int) -> boo
         hessian = function.coefficients(*data, size, fixed).hessian
     except Unsupported:
         return False
-    return is_positive_semidefinite(sign * hessian, working_dtype())
+    diagonal = sign * hessian.diagonal()
+    if margin and not (diagonal > 0).all():
+        return False
+    return is_positive_semidefinite(
+        sign * hessian - sp.diags_array(margin * diagonal), working_dtype()
+    )
+
+
+def has_one_reply(model: Model) -> bool:
+    """Say whether the follower is known to be a strictly convex quadratic program, at any x."""
+    structure, level = model.structure, model.structure.follower
+    if structure.integer_y or not structure.follower_is_polyhedral:
+        return False
+    numbers = level.objective.known_inputs(model.follower_data.captured[0], model.params)
+    margin = float(np.finfo(working_dtype()).eps) ** 0.5
+    return _is_convex_quadratic(
+        level.objective, numbers[len(level.objective.variables) :], level.sign, margin
+    )
 
 
 def is_convex_quadratic_now(model: Model) -> bool | None:

@@ -27,7 +27,7 @@ from jaxbilevel.model.convexity import convexity_of
 from jaxbilevel.model.model import Convexity, LevelData, LevelStructure, Model, Structure
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.patterns import follower_pattern
-from jaxbilevel.model.problem import Level, Problem, PyTree, check_problem
+from jaxbilevel.model.problem import Coupled, Level, Problem, PyTree, check_problem
 from jaxbilevel.model.tracing import trace
 from jaxbilevel.runtime.arrays import concrete, is_traced, working_dtype
 from jaxbilevel.runtime.compat import is_transformed
@@ -86,7 +86,7 @@ _read = weakref.WeakKeyDictionary()
 
 def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Facts:
     """Trace the problem for points like x and y, and the first of the `choices` that fits."""
-    check_problem(problem)
+    check_problem(problem, "The paper's methods and the plots")
     if Packing.of(y).size == 0:
         raise ValueError("y0 is empty. The follower needs at least one variable.")
     if working_dtype() == np.float32:
@@ -141,6 +141,7 @@ def _flatten(
     structure = replace(
         structure, integer_y=flatten_mask(problem.follower.integer, y, "follower integer")
     )
+    structure = replace(structure, copies=problem.copies if isinstance(problem, Coupled) else ())
     return analysed(Model(structure, (), leader[1], follower[1]))
 
 

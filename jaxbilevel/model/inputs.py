@@ -42,7 +42,7 @@ def read_instances(
 
 
 def _check_labels(problem: Problem, named: dict[str, PyTree]) -> None:
-    if isinstance(problem, Problem):
+    if isinstance(problem, Problem) and not problem.is_game:
         bounds = {
             "leader bounds": problem.leader.bounds,
             "follower bounds": problem.follower.bounds,

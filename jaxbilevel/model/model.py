@@ -222,6 +222,7 @@ class Structure:
     is_coupled: bool = True  # the follower's Hessian may be more than a diagonal
     auxiliary: Auxiliary | None = None
     integer_y: tuple[int, ...] = ()
+    copies: tuple[tuple[int, int], ...] = ()  # of a game: entries of x that must equal entries of y
 
     @functools.cached_property
     def _hash(self) -> int:

@@ -51,30 +51,72 @@ class Level:
 class Problem:
     """A leader who chooses x, knowing that a follower will answer with an optimal y.
 
-    Among the follower's equally good replies, the leader's favourite counts.
+    Attributes:
+        leader: Its `Level`.
+        follower: A `Level`, or a list or a dict of them, who then play a Nash equilibrium. y has an
+            entry for each. Every function sees the whole y, and a follower chooses only its own
+            entry, to which its bounds refer.
+        pessimistic: Among the follower's best replies the worst for the leader counts, and the
+            leader's constraints must hold for all of them. By default its favourite counts.
     """
 
     leader: Level
-    follower: Level
+    follower: Any
+    pessimistic: bool = False
 
     def __post_init__(self) -> None:
-        for name, level in (("leader", self.leader), ("follower", self.follower)):
+        _check_level("leader", self.leader)
+        if not isinstance(self.pessimistic, bool | np.bool_):
+            raise TypeError(f"pessimistic must be True or False, but is {self.pessimistic!r}.")
+        if not self.followers:
+            raise ValueError("follower is empty. Give a Level, or a list or dict of them.")
+        for name, level in self.followers.items():
             _check_level(name, level)
-        if self.follower.reads_multipliers:
+            if level.reads_multipliers:
+                raise ValueError(
+                    f"{name} reads_multipliers: only the leader can read the follower's "
+                    "multipliers. Set the option on the leader."
+                )
+            if level.has_integers and self.leader.reads_multipliers:
+                raise ValueError(
+                    "leader reads_multipliers: a follower with integer variables has no "
+                    "multipliers. Relax its integers, or state the price as a variable."
+                )
+        if self.pessimistic and (self.is_game or self.leader.reads_multipliers):
             raise ValueError(
-                "follower reads_multipliers: only the leader can read the follower's "
-                "multipliers. Set the option on the leader."
-            )
-        if self.follower.has_integers and self.leader.reads_multipliers:
-            raise ValueError(
-                "leader reads_multipliers: a follower with integer variables has no multipliers. "
-                "Relax its integers, or state the price as a variable."
+                "pessimistic=True is not supported with several followers, or with a leader who "
+                "reads multipliers. Add independent followers into one Level."
             )
 
+    @property
+    def is_game(self) -> bool:
+        return isinstance(self.follower, list | tuple | dict)
 
-def check_problem(problem: Problem) -> None:
+    @property
+    def followers(self) -> dict[str, Level]:
+        """Each follower under the name that messages give it."""
+        if not self.is_game:
+            return {"follower": self.follower}
+        pairs = (
+            self.follower.items() if isinstance(self.follower, dict) else enumerate(self.follower)
+        )
+        return {f"follower[{key!r}]": level for key, level in pairs}
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled(Problem):
+    """A game as one follower, who reads the others' entries from the leader's copy of them."""
+
+    copies: tuple[tuple[int, int], ...] = ()  # entries of x and of y, tied by the leader's last eq
+
+
+def check_problem(problem: Problem, asker: str | None = None) -> None:
+    """Refuse what is no `Problem`, and if an `asker` is named, all but one optimistic follower."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
+    if asker and (problem.is_game or problem.pessimistic):
+        kind = "several followers" if problem.is_game else "a pessimistic problem"
+        raise ValueError(f"{asker} cannot take {kind}. Use solve.")
 
 
 def _check_level(name: str, level: Level) -> None:

@@ -20,6 +20,8 @@ class Status(IntEnum):
     NOT_RUN = 11  # these two are only for candidates
     UNCHECKED = 12
     APPROXIMATE = 13
+    NO_EQUILIBRIUM = 14
+    WORSE_REPLY = 15
 
     @property
     def message(self) -> str:
@@ -125,11 +127,20 @@ _MESSAGES = {
         "FirstOrder took its steps. The reply was not checked, and it and its derivative are only "
         "approximate."
     ),
+    Status.NO_EQUILIBRIUM: (
+        "No point was found at which each follower's entry is a best reply to the others'. A game "
+        "whose followers are not convex may have none."
+    ),
+    Status.WORSE_REPLY: (
+        "At the best x, another best reply is worse for the leader than y, or breaks one of its "
+        "constraints. Start nearer to the answer, or use float64."
+    ),
     Status.NOT_RUN: "This start was not needed, or time ran out before it.",
     Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",
 }
 # For a failure that is proved, which no other start or option can change.
 PROVED_MESSAGES = {
+    Status.NO_EQUILIBRIUM: "At no x have the followers an equilibrium.",
     Status.LEADER_UNBOUNDED: (
         "The leader's objective improves without end. Bound x, cap any price that it earns, or "
         "check the objective's sign and `maximize`."

@@ -51,7 +51,7 @@ def dot(weights: np.ndarray, columns: Sequence[Any]) -> Any:
     return pyscipopt.quicksum(float(weights[j]) * columns[j] for j in np.flatnonzero(weights))
 
 
-def add_rows(model: Any, columns: Sequence[Any], matrix: Any, lower: Any, upper: Any) -> None:
+def add_rows(model: Any, columns: Any, matrix: Any, lower: Any, upper: Any) -> None:
     """Add the rows of a sparse matrix that have entries and a finite side."""
     import pyscipopt
 

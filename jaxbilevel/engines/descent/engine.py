@@ -1,7 +1,7 @@
 """Descend from several starts while they are cheap, and propose the best end."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxbilevel.engines.base import (
     Tried,
     rejects_integers,
 )
-from jaxbilevel.engines.descent import steps
+from jaxbilevel.engines.descent import game, steps
 from jaxbilevel.engines.descent.reduced import Evaluation
 from jaxbilevel.engines.descent.steps import Progress
 from jaxbilevel.follower.certificate import Tolerance
@@ -40,6 +40,7 @@ from jaxbilevel.sensitivity.nested import NestedConditions
 
 _EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little
 _DATA_READ = 1e9  # evaluations times numbers in the model; about half a minute
+_LARGEST_SEARCHED_GAME = 30  # variables of y
 _AGREEING = 3  # so many first descents that end equally well make more needless
 _SPREAD = 3  # lengths around the guess, where there are no bounds to draw from
 _MOST_RETREATS = 5  # each at least halves the distance from the start
@@ -70,7 +71,10 @@ class Descent(Engine[_State]):
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
-        return rejects_integers(cls.name, request)
+        structure = request.model.structure
+        return rejects_integers(cls.name, request) or (
+            game.rejection(structure) if structure.copies else None
+        )
 
     @classmethod
     def suits(cls, request: Request) -> str | None:
@@ -79,6 +83,8 @@ class Descent(Engine[_State]):
             return None
         if request.facts.model.structure.unknowns > MAX_UNKNOWNS:
             return "the model is too large for the multistart engine"
+        if structure.copies and structure.m > _LARGEST_SEARCHED_GAME:
+            return "the game is large"
         is_curved = structure.convexity >= Convexity.POSSIBLE and not structure.follower_is_linear
         is_large = structure.n + structure.m > LARGEST_SMALL
         return (
@@ -88,7 +94,7 @@ class Descent(Engine[_State]):
         )
 
     @classmethod
-    def configure(cls, request: Request) -> Self:
+    def configure(cls, request: Request) -> Engine[Any]:
         structure, starts = (
             request.model.structure,
             request.starts or _default_starts(request.model.structure),
@@ -99,6 +105,8 @@ class Descent(Engine[_State]):
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
         )
         follower = Search if may_be_multimodal and not request.is_named else Newton
+        if structure.copies:
+            return game.GameDescent(follower(solver))
         return cls(follower(solver), starts, request.time_limit is not None)
 
     def init(self, task: Task) -> _State:

@@ -260,9 +260,7 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     if handler.interdiction:
         model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
-    model.setParams(
-        {"constraints/follower/sepafreq": 1, "limits/gap": settings.gap}
-    )
+    model.setParams({"constraints/follower/sepafreq": 1, "limits/gap": settings.gap})
 
     monitor, sign = current_monitor(), program.structure.leader.sign
     end = scip.End([], -np.inf, False)

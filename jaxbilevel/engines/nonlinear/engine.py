@@ -40,10 +40,6 @@ class Global(exact.ExactEngine):
         return None if Enumeration.of(request) else rejection(request.model.structure)
 
     @classmethod
-    def suits(cls, request: Request) -> str | None:
-        return None
-
-    @classmethod
     def configure(cls, request: Request) -> Engine[Any]:
         seconds = exact.DEFAULT_SECONDS if request.time_limit is None else math.inf
         return Enumeration.of(request) or cls(

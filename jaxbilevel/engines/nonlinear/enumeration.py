@@ -61,20 +61,6 @@ class Enumeration(Engine[Candidate]):
         solver = Newton(linear_solver_for(request.facts, model, True))
         return cls(solver, 1, found.tobytes(), found.astype(working_dtype()))
 
-    @classmethod
-    def rejects(cls, request: Request) -> str | None:
-        return None if cls.of(request) else "The leader has too many choices."
-
-    @classmethod
-    def suits(cls, request: Request) -> str | None:
-        return None
-
-    @classmethod
-    def configure(cls, request: Request) -> Engine[Any]:
-        engine = cls.of(request)
-        assert engine
-        return engine
-
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
         model, algebra = task.model, self.follower.linear_solver
         assert algebra
