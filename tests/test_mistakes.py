@@ -58,9 +58,8 @@ MISTAKES = {
     "params.*batch axis": lambda: jb.solve_batch(FREE, 1, 1, {"a": np.ones(2), "b": np.ones(3)}),
     "engine must be None or one of": lambda: solve(engine="fast"),
     "time_limit must be positive": lambda: solve(time_limit=0),
-    "follower integer: only the leader": lambda: solve(None, {"integer": True}),
-    "leader integer.*follower objective must be linear": lambda: solve(
-        {"integer": True}, {"objective": lambda x, y: jnp.exp(y).sum()}
+    "cannot state the follower objective, because of its use of erf": lambda: solve(
+        {"integer": True}, {"objective": lambda x, y: jax.scipy.special.erf(y).sum()}
     ),
     "only the linear engine": lambda: solve({"integer": True}, engine="descent"),
     "follower ineq must be affine.*multiplies y by x": lambda: solve(

@@ -14,6 +14,7 @@ from jaxbilevel.numerics import highs
 from jaxbilevel.runtime.monitor import current_monitor
 
 _FIRST_STARTS = 8
+_MOST_SAMPLED = 4  # entries of x that the follower reads
 _EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
 _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
@@ -42,6 +43,10 @@ class PartSearch:
         self._ties: list[np.ndarray] = []
         self._choices, self._dual = Enumeration.of(program), dualised(program)
         self._dual_tree: Tree | None = None
+        is_read = np.isin(
+            np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
+        )
+        self._linking, self._sampled_work = np.flatnonzero(is_read & (program.kind == X)), 0.0
 
     @property
     def work(self) -> float:
@@ -75,9 +80,12 @@ class PartSearch:
             self._other_work, self._tree = self._other_work + self._tree.work, None
         tree, alternated = self._tree, self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
+        is_sampled = 0 < len(self._linking) <= _MOST_SAMPLED and not self._is_small
         # With integers each step of an alternation is a search of its own, so the others go first.
-        has_others = self._is_small or self._choices or self._dual
-        first_starts = 1 if self.program.is_integer.any() and has_others else _FIRST_STARTS
+        has_others = self.program.is_integer.any() and (
+            self._is_small or self._choices or self._dual
+        )
+        first_starts = 1 if has_others or is_sampled else _FIRST_STARTS
         if self._starts < first_starts or (is_large and alternated < 2 * self.improved_at + 1e6):
             return self._alternate()
         shares = {self._alternate: alternated * (1 if is_large else 3)}
@@ -89,6 +97,8 @@ class PartSearch:
             and len(self.program.pairs.column) > 2 * _FREED_PAIRS
         ):
             shares[self._branch_nearby] = 2 * self._nearby_work + 1e5
+        if is_sampled:
+            shares[self._sample] = self._sampled_work
         if self._choices and self._choices.waiting:
             shares[self._enumerate] = self._choices.work / _EXACT_SHARE
         if self._dual and not (self._dual_tree and self._dual_tree.is_finished):
@@ -222,6 +232,15 @@ class PartSearch:
             if self.program.value(point) < self._to_beat(1e-9) and self._offer(point):
                 self._offer(self.alternation.descend(point), is_feasible=True)
         self._raise_bound(tree.bound)
+
+    def _sample(self) -> None:
+        """Try the reply to a drawn x, which takes two LPs where an alternation takes many."""
+        known, before = self.start if self.best is None else self.best, self.work
+        u, linking, reach = known.copy(), self._linking, 10 ** self.rng.uniform(-2, 0)
+        u[linking] += reach * (self.alternation.draw(known) - known)[linking]
+        self._offer(self.alternation.with_reply(u))
+        self._other_work += 50
+        self._sampled_work += self.work - before
 
     def _enumerate(self) -> None:
         assert self._choices

@@ -83,12 +83,12 @@ class Polisher:
         points = [self.with_multipliers(z, FEASIBLE) for z in (own, best.z) if z is not None]
         return [point for each in points if (point := self.judged(each, best, []))], best
 
-    def near(self, u: np.ndarray, to_beat: float) -> list[Point]:
-        """Return the feasible points that refining u gives, with cuts from better replies."""
+    def near(self, start: np.ndarray, to_beat: float) -> list[Point]:
+        """Return the feasible points that refining gives, with cuts from better replies."""
         problem, n = self.problem, self.structure.n
         found, replies = list[Point](), list[Reply]()
         for _ in range(_MOST_LOCAL_CUTS):
-            u = self.refine(u, replies)
+            u = self.refine(start, replies)
             if not problem.F.value(u) < to_beat:
                 break
             follower = FollowerProgram(problem, u)
