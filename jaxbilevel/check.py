@@ -97,7 +97,7 @@ def check(
     report = _by_certificate(
         model, z, w, tolerance, solver=solver.linear_solver, local=not solver.is_global
     )
-    if not solver.is_global or structure.follower_kkt_is_exact:
+    if not (solver.is_global and solver.backs_certificate) or structure.follower_kkt_is_exact:
         return report
     return when(report.reply_failed, by_solving, report)
 

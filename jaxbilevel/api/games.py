@@ -104,7 +104,7 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
             starts,
             x=one.leader_variables(starts.x, ys),
             y=ys,
-            multipliers=multipliers and Multipliers(*[multipliers] * 3),
+            multipliers=multipliers and Multipliers(None, multipliers, None),
         )
     elif isinstance(starts, tuple | list) and len(starts) == 2:
         ys = game.entries(starts[1], "starts[1]")

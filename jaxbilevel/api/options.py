@@ -90,8 +90,7 @@ def points_of(solution: Solution) -> Starts:
         xp = array_module(leaf)
         return xp.where(xp.isfinite(xp.asarray(leaf)), xp.asarray(leaf), 0)
 
-    multipliers = solution.multipliers and solution.multipliers.follower
-    return jax.tree.map(finite, Starts(solution.x, solution.y, multipliers))
+    return jax.tree.map(finite, Starts(solution.x, solution.y, solution.multipliers))
 
 
 def as_penalties(penalties: Any) -> Any:

@@ -152,10 +152,8 @@ def _solve_batch(
 ) -> Solution:
     starts, warm = given.pop("starts"), None
     if isinstance(starts, Solution) and np.ndim(starts.status):
-        warm, options = (
-            points_of(starts),
-            as_options(None, **given)._replace(started_by=starts.engine),
-        )
+        warm = points_of(starts), starts.success
+        options = as_options(None, **given)._replace(started_by=starts.engine)
     else:
         options = as_options(starts, **given)
     found, plan = run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm))

@@ -49,6 +49,7 @@ class Task(NamedTuple):
     seed: jax.Array  # random bits, for whatever is drawn
     penalties: jax.Array
     tolerance: Tolerance
+    leader_multipliers: tuple[jax.Array, jax.Array] | None = None  # v and u, at a lone start
 
 
 class Proposal(NamedTuple):
@@ -127,6 +128,7 @@ class Engine(ABC, Generic[State]):
     on_host: ClassVar[bool] = False  # compiled code reaches it by a callback, with its own clock
     is_local: ClassVar[bool] = True  # from given starts it stays near them, and so can fail
     runs_side_by_side: ClassVar[bool] = False  # a batch gains from a copy on each core
+    is_brief: ClassVar[bool] = False  # a few steps, so that a batch gains from `vmap`
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
@@ -148,8 +150,8 @@ class Engine(ABC, Generic[State]):
         """Return the engine for this request, or another form of it that suits the model better."""
         return cls(follower_solver_for(request.facts, request.model, request.stays_in_jax))
 
-    def for_one_start(self) -> Self:
-        """Return the engine for a warm start from one given point."""
+    def for_one_start(self, structure: Structure, has_multipliers: bool) -> "Engine[Any]":
+        """Return the engine for a warm start from one point, and perhaps all its multipliers."""
         return replace(self, starts=1)
 
     def init(self, task: Task) -> State | None:

@@ -19,7 +19,7 @@ from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.model import Model
+from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import select
 from jaxbilevel.runtime.monitor import current_monitor
@@ -35,7 +35,7 @@ _FIRST_SHARE, _LEAST_TURN = 0.25, 2.0  # of the global engine's time, and second
 _MOST_DESCENTS = 3  # each tends to gain a digit of F
 
 
-def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answer:
+def hand_over_to_descent(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
     """Return the answer, or a descent's if the search was unpolished or ill-conditioned.
 
     Compiled code holds every step that it may need, so it has only the likeliest of these.
@@ -43,7 +43,8 @@ def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answ
     structure, is_due = task.model.structure, np.False_
     if structure.copies:  # a descent would have to keep each copy by a penalty
         return answer
-    if structure.n >= _FEWEST_BEYOND_SAMPLING and not structure.follower_is_linear:
+    can_be_rough = isinstance(engine, Multistart) and structure.n >= _FEWEST_BEYOND_SAMPLING
+    if can_be_rough and not structure.follower_is_linear:
         improve = functools.partial(_improved, task, engine)
         answer, is_due = outside_compiled_code(_dense(answer.candidate).is_rough, improve, answer)
     if not (
@@ -56,7 +57,7 @@ def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answ
     def descend(_: Answer | None) -> Answer | None:
         return search(task._replace(given=(starts, None)), engine=Descent(Newton(), starts=2))
 
-    if structure.is_coupled:
+    if may_compile_a_descent(structure):
         other = when(is_wanted, descend, None)
     else:
         other, is_left_out = outside_compiled_code(is_wanted, descend, None)
@@ -66,6 +67,11 @@ def hand_over_to_descent(task: Task, engine: Multistart, answer: Answer) -> Answ
         conditions = pick(takes, other.candidate.conditions, answer.candidate.conditions, Either)
         answer = merged._replace(candidate=merged.candidate._replace(conditions=conditions))
     return answer._replace(handover_due=is_due)
+
+
+def may_compile_a_descent(structure: Structure) -> bool:
+    """Say whether compiled code holds the hand-over to the descent engine."""
+    return benefits_from_newton(structure) and structure.is_coupled and not structure.copies
 
 
 def _dense(candidate: Candidate) -> DenseConditions:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -89,6 +89,8 @@ class FollowerSolver(ABC):
 
     linear_solver: Solver | None = Dense()  # for Newton steps; a linear follower needs none
     is_global: ClassVar[bool] = False  # it looks beyond the basin of its start
+    # If it does, it is asked where a certificate fails.
+    backs_certificate: bool = field(default=True, kw_only=True)
 
     @abstractmethod
     def solve(

@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +44,7 @@ def add_variables(model: Any, lower: Any, upper: Any, is_integer: Any) -> list[A
     ]
 
 
-def dot(weights: np.ndarray, columns: Sequence[Any]) -> Any:
+def dot(weights: np.ndarray, columns: Any) -> Any:
     import pyscipopt
 
     return pyscipopt.quicksum(float(weights[j]) * columns[j] for j in np.flatnonzero(weights))
@@ -112,7 +111,7 @@ class End(NamedTuple):
     is_finished: bool
 
 
-def end_of(model: Any, columns: Sequence[Any], most_points: int = 3) -> End:
+def end_of(model: Any, columns: Any, most_points: int = 3) -> End:
     status, bound = model.getStatus(), model.getDualbound()
     if status == "infeasible":
         return End([], np.inf, True)

@@ -1,5 +1,6 @@
 """Many instances of one problem: over the cores in an eager call, else in one compiled loop."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxbilevel.engines.base import Engine
+from jaxbilevel.engines.portfolio import may_compile_a_descent
 from jaxbilevel.model.flatten import Facts
 from jaxbilevel.model.model import Model, without_derivatives
 from jaxbilevel.model.packing import batch_length
@@ -23,7 +26,7 @@ from jaxbilevel.pipeline.instance import (
     differentiate,
     find,
 )
-from jaxbilevel.pipeline.plan import Instance, Plan, Starts, flat_starts
+from jaxbilevel.pipeline.plan import Instance, Plan, Starts, flat_starts, leader_multipliers
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device, over_devices
@@ -33,6 +36,7 @@ from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
 _LARGEST_SHARE, _SHARES_PER_CORE = 32, 4
+_MOST_VECTORISED = 64  # unknowns; a larger instance fills the vector units by itself
 
 
 class Batch(NamedTuple):
@@ -40,19 +44,25 @@ class Batch(NamedTuple):
 
     in_axes: PyTree
     mesh: Mesh | None
-    warm: Starts | None  # one for each instance
+    warm: tuple[Starts, jax.Array] | None  # one for each instance, and whether it was a success
+
+
+class _Warm(NamedTuple):
+    given: tuple[jax.Array, jax.Array]  # z and w
+    leader_multipliers: tuple[jax.Array, jax.Array] | None
+    was_solved: jax.Array
 
 
 class _Own(NamedTuple):
     """What differs between instances, along axis 0."""
 
     params: tuple[Any, ...]  # each leaf, or None if it is shared
-    warm: tuple[jax.Array, jax.Array] | None
+    warm: _Warm | None
 
 
 def solve(shared: Instance, plan: Plan, facts: Facts, batch: Batch) -> Found:
     """Return `instance.solve` of every instance, along axis 0."""
-    warm = batch.warm and plan.inverse.starts(*flat_starts(plan.inverse.stated, batch.warm))
+    warm = batch.warm and _flat(plan.inverse, *batch.warm)
     batch_length({"params": facts.stacked} | ({"starts": warm} if warm else {}))
     pairs = zip(shared.task.model.params, facts.stacked, strict=True)
     model = replace(shared.task.model, params=tuple(a if own is None else None for a, own in pairs))
@@ -69,6 +79,11 @@ def solve(shared: Instance, plan: Plan, facts: Facts, batch: Batch) -> Found:
 
     shared = shared._replace(task=shared.task._replace(model=model))
     return on_each_device(solved, shared, _Own(facts.stacked, warm))
+
+
+def _flat(inverse: Inverse, starts: Starts, was_solved: jax.Array) -> _Warm:
+    given = inverse.starts(*flat_starts(inverse.stated, starts))
+    return _Warm(given, leader_multipliers(inverse, starts, len(was_solved)), was_solved)
 
 
 def _find_all(
@@ -103,6 +118,7 @@ def _find_on_all_cores(shared: Instance, own: _Own, moving: tuple[bool, ...], pl
     """Try warm starts first, so that the full search is compiled and run only if one fails."""
     count = len(jax.tree.leaves(own)[0])
     size = min(_LARGEST_SHARE, -(-count // (_SHARES_PER_CORE * cores())))
+    size = _LARGEST_SHARE if _is_brief(shared, own, plan) else size
     jobs, sizes = [], [min(size, count - first) for first in range(0, count, size)]
     for number, length in enumerate(sizes):
         share = number * size + np.minimum(np.arange(_LARGEST_SHARE), length - 1)
@@ -111,8 +127,7 @@ def _find_on_all_cores(shared: Instance, own: _Own, moving: tuple[bool, ...], pl
     found = jax.tree.map(
         lambda *leaves: np.concatenate([a[:n] for a, n in zip(leaves, sizes, strict=True)]), *parts
     )
-    failed = np.flatnonzero(found.verdict.status != Status.SOLVED.value)
-    if own.warm is not None and len(failed):
+    if own.warm is not None and len(failed := np.flatnonzero(_needs_search(own.warm, found))):
         cold = _find_on_all_cores(shared, _rows(own._replace(warm=None), failed), moving, plan)
         cold = cold._replace(
             tried=_rows(cold.tried, (np.arange(len(failed))[:, None], _best_lane(cold)))
@@ -124,6 +139,10 @@ def _find_on_all_cores(shared: Instance, own: _Own, moving: tuple[bool, ...], pl
 
 def _rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _needs_search(warm: _Warm, found: Found) -> Any:
+    return (found.verdict.status != Status.SOLVED.value) | ~warm.was_solved
 
 
 def _best_lane(found: Found) -> Any:
@@ -139,39 +158,63 @@ def _find_share(
     def find_at(number: jax.Array) -> Found:
         return _first_try(shared, _rows(own, number), moving, plan)
 
-    def fill(number: Any, found: Found) -> Found:
-        return jax.tree.map(
-            lambda table, row: lax.dynamic_update_index_in_dim(table, row, number, 0),
-            found,
-            find_at(number),
-        )
-
+    if _is_brief(shared, own, plan):
+        return jax.vmap(lambda one: _first_try(shared, one, moving, plan))(own)
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((_LARGEST_SHARE, *leaf.shape), leaf.dtype),
         jax.eval_shape(find_at, count),
     )
-    return lax.fori_loop(0, count, fill, blank)
+    return lax.fori_loop(0, count, lambda i, found: _with_row(found, find_at(i), i), blank)
+
+
+def _with_row(found: Found, row: Found, number: jax.Array) -> Found:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, number, 0), found, row)
+
+
+def _first_engine(shared: Instance, own: _Own, plan: Plan) -> Engine[Any]:
+    if own.warm is None:
+        return plan.engine
+    has_multipliers = own.warm.leader_multipliers is not None
+    return plan.engine.for_one_start(shared.task.model.structure, has_multipliers)
+
+
+def _is_brief(shared: Instance, own: _Own, plan: Plan) -> bool:
+    """Say whether first tries gain from `vmap`: no instance can hold up the others for long."""
+    engine, structure = _first_engine(shared, own, plan), shared.task.model.structure
+    may_search = engine.follower.backs_certificate or may_compile_a_descent(structure)
+    return engine.is_brief and not may_search and structure.unknowns <= _MOST_VECTORISED
 
 
 def _first_try(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Search from the instance's warm start alone, or in full if it has none."""
     task = shared.task._replace(model=_with_params(shared.task.model, own.params))
     if own.warm is not None:
-        task = task._replace(given=_rows(own.warm, None))
-        plan = replace(plan, engine=plan.engine.for_one_start())
+        given, multipliers, _ = own.warm
+        task = task._replace(given=_rows(given, None), leader_multipliers=multipliers)
+    plan = replace(plan, engine=_first_engine(shared, own, plan))
     return find(shared._replace(task=task), moving=moving, plan=plan)
+
+
+def _afresh(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
+    """Search in full, and keep only the best lane, as a warm start has one."""
+    cold = _first_try(shared, own._replace(warm=None), moving, plan)
+    return cold._replace(tried=_rows(cold.tried, _best_lane(cold)))
 
 
 def _find_one(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
     found = _first_try(shared, own, moving, plan)
     if own.warm is None or not plan.engine.is_local:
         return found
+    return when(_needs_search(own.warm, found), lambda _: _afresh(shared, own, moving, plan), found)
 
-    def afresh(_: Found) -> Found:
-        cold = _first_try(shared, own._replace(warm=None), moving, plan)
-        return cold._replace(tried=_rows(cold.tried, _best_lane(cold)))
 
-    return when(found.verdict.status != Status.SOLVED.value, afresh, found)
+def _in_tiles(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
+    """Return `vmap` of the function, tile by tile. Padding spares a program for the remainder."""
+    total = len(jax.tree.leaves(batch)[0])
+    count = -(-total // width)
+    places = np.minimum(np.arange(count * -(-total // count)), total - 1).reshape(count, -1)
+    tiles = lax.map(jax.vmap(function), _rows(batch, places))
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:total], tiles)
 
 
 def _tile(model: Model, lanes: int) -> int | None:
@@ -185,7 +228,17 @@ def _find_in_a_loop(
 ) -> Found:
     def find_all(shared: Instance, own: _Own) -> Found:
         tile = _tile(shared.task.model, plan.engine.starts)
-        return lax.map(lambda one: _find_one(shared, one, moving, plan), own, batch_size=tile)
+        if tile or own.warm is None or not _is_brief(shared, own, plan):
+            return lax.map(lambda one: _find_one(shared, one, moving, plan), own, batch_size=tile)
+        found = _in_tiles(lambda one: _first_try(shared, one, moving, plan), own, _LARGEST_SHARE)
+        is_due = _needs_search(own.warm, found)
+        numbers = jnp.flatnonzero(is_due, size=len(is_due))
+
+        def search(i: jax.Array, found: Found) -> Found:
+            cold = _afresh(shared, _rows(own, numbers[i]), moving, plan)
+            return _with_row(found, cold, numbers[i])
+
+        return lax.fori_loop(0, is_due.sum(), search, found)
 
     return over_devices(find_all, shared, own, mesh)
 

@@ -16,7 +16,7 @@ from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model import inputs
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
 from jaxbilevel.model.model import Convexity, Model, Structure, without_derivatives
-from jaxbilevel.model.multipliers import LevelMultipliers
+from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
@@ -28,11 +28,11 @@ Result = TypeVar("Result")
 
 
 class Starts(NamedTuple):
-    """Given points, stacked along axis 0, and perhaps the follower's multipliers there."""
+    """Given points, stacked along axis 0, and perhaps the multipliers there."""
 
     xs: PyTree
     ys: PyTree
-    multipliers: LevelMultipliers | None = None
+    multipliers: Multipliers | None = None
 
 
 class Options(NamedTuple):
@@ -130,8 +130,22 @@ def flat_starts(structure: Structure, starts: Starts) -> tuple[jax.Array, jax.Ar
     w: Any = np.zeros((count, structure.follower.num_constraints), working_dtype())
     if starts.multipliers is not None:
         with contextlib.suppress(TypeError, ValueError):  # it solved a model with other rows
-            w = structure.follower.pack_multipliers(starts.multipliers, (count,))
+            w = structure.follower.pack_multipliers(starts.multipliers.follower, (count,))
     return inputs.join(structure, xs, ys, (count,)), w
+
+
+def leader_multipliers(inverse: Inverse, starts: Starts, count: int) -> tuple[Any, Any] | None:
+    """Return v and u along axis 0, if the starts have them for every constraint of the model."""
+    structure, given = inverse.reduced, starts.multipliers
+    if given is None or given.leader is None or inverse.stated.unknowns != structure.unknowns:
+        return None
+    try:
+        return (
+            structure.leader.pack_multipliers(given.leader, (count,)),
+            structure.follower.pack_multipliers(given.shared, (count,)),
+        )
+    except (TypeError, ValueError):  # it solved a model with other rows
+        return None
 
 
 def or_distrusting(attempt: Callable[[Facts], tuple[jax.Array, Result]], facts: Facts) -> Result:

@@ -31,13 +31,14 @@ from jaxbilevel.engines.multistart.effort import (
 )
 from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, Lanes, Rank
 from jaxbilevel.engines.multistart.state import Round, SearchState, Settings
+from jaxbilevel.engines.multistart.warm import ActiveSetNewton
 from jaxbilevel.follower import solvers
 from jaxbilevel.follower.local_solve import are_distinct
 from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, estimate_scaling
 from jaxbilevel.follower.starts import check_memory
 from jaxbilevel.model.flatten import MAX_UNKNOWNS, too_large_for_dense
-from jaxbilevel.model.model import Structure
+from jaxbilevel.model.model import Convexity, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics import interior
@@ -106,7 +107,11 @@ class Multistart(Engine[_State]):
             not request.has_points,
         )
 
-    def for_one_start(self) -> Self:
+    def for_one_start(self, structure: Structure, has_multipliers: bool) -> Engine[Any]:
+        # An answer that cuts may hold in place needs them again, and they are not kept.
+        if has_multipliers and structure.convexity >= Convexity.POSSIBLE:
+            is_convex = structure.convexity >= Convexity.WITHIN_BOUNDS
+            return ActiveSetNewton(solvers.Search(backs_certificate=not is_convex))
         return replace(self, starts=1, exploration=Exploration(), restarts=False)
 
     def init(self, task: Task) -> _State:
