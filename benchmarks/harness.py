@@ -76,15 +76,15 @@ def in_fresh_process(function, *args):
         return pool.submit(function, *args).result()
 
 
-def timed(function):
-    began = time.perf_counter()
+def timed(function, clock=time.perf_counter):
+    began = clock()
     result = jax.block_until_ready(function())
-    return time.perf_counter() - began, result
+    return clock() - began, result
 
 
-def in_turns(functions, repeats):
+def in_turns(functions, repeats, clock=time.perf_counter):
     """Median seconds of each function. They take turns, so a drift in speed hits all alike."""
-    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats)]
+    rounds = [[timed(function, clock)[0] for function in functions] for _ in range(repeats)]
     return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
 
 

@@ -1,6 +1,7 @@
 """Time jaxbilevel beside its peers in one run. Use a quiet machine."""
 
 import argparse
+import time
 from functools import partial
 from statistics import geometric_mean
 
@@ -29,7 +30,7 @@ PROBLEMS = {
 }
 STARTS, STEPS = 1024, 50
 _LOOPED = 100  # of the lanes, for SciPy
-_TRAINED = 256  # of the solved instances, for the training step and for one core against all
+BATCHED = "Bard1988Ex1", "Bard1988Ex3", "ShimizuAiyoshi1981Ex2"  # each compiles for minutes
 
 
 def scattered_starts(example, count):
@@ -78,7 +79,7 @@ def time_pseudo_newton(name):
     }
 
 
-def time_solves(name, instances):
+def time_solves(name):
     example = bolib.get(name)
     start = example.x0, example.y0
     solve = partial(jb.solve, example.problem, *start)
@@ -87,37 +88,44 @@ def time_solves(name, instances):
     peer = Baseline(example.problem, *start).solve
     jax.block_until_ready([solve(), jitted()])
     later, whole, baseline = harness.in_turns([solve, jitted, peer], repeats=5)
-
-    rng, problem = np.random.default_rng(0), tilted(example.problem)
-    sizes = len(example.x0) + len(example.y0), len(example.y0)
-    params = tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
-    batch = partial(jb.solve_batch, problem, *start)
-    batch(tuple(part[:1] for part in params))  # one program serves every length
-    seconds, solutions = harness.timed(lambda: batch(params))
-
-    def loss(params, starts):
-        solutions = batch(params, starts=starts)
-        return solutions.x.sum() + solutions.y.sum()
-
-    chosen = np.flatnonzero(solutions.success)[:_TRAINED]
-    last = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], solutions)
-    moved = tuple(
-        part[chosen] * (1 + 0.01 * rng.normal(size=part[chosen].shape)) for part in params
-    )
-    warm, cold = (partial(jax.grad(loss), moved, starts) for starts in (last, None))
-    few = partial(batch, moved)
-    calls = [warm, cold, few, harness.on_one_core(few)]
-    jax.block_until_ready([warm(), cold()])
-    times = harness.in_turns(calls, repeats=3 if seconds < 20 else 1)
-    names = "warm step", "cold step", "all cores", "one core"
     return {
         "first solve ms": 1e3 * first,
         "solve ms": 1e3 * later,
         "under jit ms": 1e3 * whole,
-        "batch ms each": 1e3 * seconds / instances,
-        **{f"{k} ms each": 1e3 * t / len(chosen) for k, t in zip(names, times, strict=True)},
         "IPOPT ms": 1e3 * baseline,
-        "batch solved": int(solutions.success.sum()),
+    }
+
+
+def time_batches(name, instances):
+    """A cold batch of small random tilts, and a training step after they have moved by 1%."""
+    example, rng = bolib.get(name), np.random.default_rng(0)
+    start, problem = (example.x0, example.y0), tilted(example.problem)
+    sizes = len(example.x0) + len(example.y0), len(example.y0)
+    params = tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
+    moved = tuple(part * (1 + 0.01 * rng.normal(size=part.shape)) for part in params)
+    batch = partial(jb.solve_batch, problem, *start)
+    first, last = harness.timed(partial(batch, params))
+
+    def loss(params, starts):
+        solutions = batch(params, starts=starts)
+        return solutions.x.sum() + solutions.y.sum(), solutions
+
+    step = partial(jax.jit(jax.grad(loss, has_aux=True)), moved, last)
+    first_step, (_, warm) = harness.timed(step)
+    cold, jitted = partial(batch, moved), partial(jax.jit(batch), moved)
+    peer = Baseline(example.problem, *start).solve
+    jax.block_until_ready(jitted())
+    plain, later_step, baseline = harness.in_turns([cold, step, peer], repeats=3)
+    plain_cpu, jitted_cpu = harness.in_turns([cold, jitted], repeats=3, clock=time.process_time)
+    return {
+        "first batch s": first,
+        "first step s": first_step,
+        "batch ms each": 1e3 * plain / instances,
+        "step ms each": 1e3 * later_step / instances,
+        "CPU ms each": 1e3 * plain_cpu / instances,
+        "under jit CPU ms each": 1e3 * jitted_cpu / instances,
+        "IPOPT ms": 1e3 * baseline,
+        "solved": int(warm.success.sum()),
     }
 
 
@@ -145,10 +153,13 @@ RATIOS = {
     "solve": [
         ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
         ("the same under `jit`", "IPOPT", "IPOPT ms", "under jit ms"),
-        ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
-        ("a batch on all cores", "one core", "one core ms each", "all cores ms each"),
-        ("the batch and its gradient, warm", "cold", "cold step ms each", "warm step ms each"),
         ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
+    ],
+    "batch": [
+        ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
+        ("a jitted warm step with its gradient", "the batch", "batch ms each", "step ms each"),
+        ("its first call", "the batch's", "first batch s", "first step s"),
+        ("`jit(solve_batch)`, CPU time", "a plain call", "CPU ms each", "under jit CPU ms each"),
     ],
     "grad": [("`grad` of `solve`", "`solve`", "solve ms", "grad ms")],
 }
@@ -156,22 +167,22 @@ RATIOS = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="only these problems")
+    parser.add_argument("names", nargs="*", help="only these problems")
     parser.add_argument("--only", choices=RATIOS, help="only this part of the table")
-    parser.add_argument("--instances", type=int, default=1000, help="in the batch")
+    parser.add_argument("--instances", type=int, default=512, help="in the batch")
     options = parser.parse_args()
-    solves = partial(time_solves, instances=options.instances)
-    measures = time_sweeps, time_pseudo_newton, solves, time_gradients
+    batches = partial(time_batches, instances=options.instances)
+    measures = time_sweeps, time_pseudo_newton, time_solves, batches, time_gradients
     print(harness.machine())
     summary = []
     for part, measure in zip(RATIOS, measures, strict=True):
         if options.only not in (None, part):
             continue
-        results = {}
-        for name in tqdm(options.names, part):
+        results, names = {}, options.names or list(BATCHED if part == "batch" else PROBLEMS)
+        for name in tqdm(names, part):
             results[name] = harness.in_fresh_process(measure, name)
             tqdm.write(f"{name}: " + ", ".join(f"{k} {v:.4g}" for k, v in results[name].items()))
-        columns = list(results[options.names[0]])
+        columns = list(results[names[0]])
         harness.print_table(["Problem", *columns], [[n, *r.values()] for n, r in results.items()])
         for work, peer, theirs, ours in RATIOS[part]:
             ratio = geometric_mean(result[theirs] / result[ours] for result in results.values())

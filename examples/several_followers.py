@@ -1,8 +1,7 @@
 """A Stackelberg leader with two followers, who all choose quantities.
 
-Followers who do not affect each other can be added up. Followers who compete cannot: the sum of
-their profits is the objective of a cartel. They need a potential, one function whose slope in
-each follower's variable is the slope of that follower's own profit.
+Each follower is a `Level` of its own. Its functions see the whole y, and it chooses its own entry.
+One follower who maximises the sum of their profits is a cartel, which is another game.
 """
 
 import jax
@@ -13,35 +12,28 @@ import jaxbilevel as jb
 jax.config.update("jax_enable_x64", True)
 
 
+def firm(profit):
+    return jb.Level(profit, bounds=(0, None), maximize=True)
+
+
 def price(x, y):
-    return 18 - x - y.sum()
+    return 18 - x - y[0] - y[1]
 
 
-def separate_markets(x, y):
-    """Each follower meets the leader in a market of its own."""
-    return (18 - x - y) @ y
+def in_own_market(i):
+    return firm(lambda x, y: (18 - x - y[i]) * y[i])
 
 
-def cartel(x, y):
-    return price(x, y) * y.sum()
+def competitor(i):
+    return firm(lambda x, y: price(x, y) * y[i])
 
 
-def competition(x, y):
-    """The potential: its slope in y[i] is price - y[i], that of the profit price * y[i]."""
-    return (18 - x) * y.sum() - y @ y - y[0] * y[1]
-
-
-def game(leader_profit, followers):
-    return jb.Problem(
-        leader=jb.Level(leader_profit, bounds=(0, None), maximize=True),
-        follower=jb.Level(followers, bounds=(0, None), maximize=True),
-    )
-
-
+leader = firm(lambda x, y: x * price(x, y))
+in_both_markets = firm(lambda x, y: x * (36 - 2 * x - y[0] - y[1]))
 GAMES = {
-    "independent": game(lambda x, y: x * (18 - x - y).sum(), separate_markets),  # 4.5 each
-    "competing": game(lambda x, y: x * price(x, y), competition),  # 3 each
-    "cartel": game(lambda x, y: x * price(x, y), cartel),  # 4.5 in all
+    "independent": jb.Problem(in_both_markets, [in_own_market(0), in_own_market(1)]),  # 4.5 each
+    "competing": jb.Problem(leader, [competitor(0), competitor(1)]),  # 3 each
+    "cartel": jb.Problem(leader, firm(lambda x, y: price(x, y) * y.sum())),  # 4.5 in all
 }
 
 if __name__ == "__main__":

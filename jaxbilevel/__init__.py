@@ -3,7 +3,7 @@
 from jaxbilevel.api.follower import best_response
 from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
 from jaxbilevel.api.results import Reply, Run, Solution, Verification
-from jaxbilevel.api.solve import solve, solve_batch
+from jaxbilevel.api.solve import empty_starts, solve, solve_batch
 from jaxbilevel.api.trainer import Trainer, TrainerState
 from jaxbilevel.api.verify import verify
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
@@ -14,6 +14,8 @@ from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.stationarity.diagnostics import Diagnosis
 from jaxbilevel.stationarity.iterate import RunStatus
 from jaxbilevel.stationarity.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Diagnosis",
@@ -38,6 +40,7 @@ __all__ = [
     "Verification",
     "best_response",
     "diagnose",
+    "empty_starts",
     "find_stationary",
     "read_mps",
     "residual",

@@ -55,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxbilevel", description="Solve bilevel programs.")
+    parser.add_argument("--version", action="version", version=f"jaxbilevel {jb.__version__}")
     commands = parser.add_subparsers(required=True, metavar="{list,solve}")
 
     listing = commands.add_parser("list", help="list the BOLIB problems")

@@ -5,11 +5,15 @@ from scipy.optimize import minimize
 
 import jaxbilevel as jb
 from examples import (
+    careful_tolls,
     clean_labels,
     decision_focused,
     electricity,
     inverse_game,
+    line_outages,
     max_min,
+    meta_learning,
+    minibatch_cleaning,
     ridge_sensitivity,
     road_design,
     several_followers,
@@ -54,6 +58,26 @@ def test_max_min():
         tol=1e-14,
     )
     close([*solution.x, solution.leader_value], [*direct.x, -direct.fun / 100], 1e-5)
+
+
+def test_optimism_is_worth_a_unit_of_toll():
+    close(careful_tolls.revenues(), [480, 400])
+
+
+def test_the_worst_outage_cuts_off_the_large_plant():
+    solution = jb.solve(line_outages.problem, line_outages.x0, line_outages.y0)
+    assert solution.proved and np.flatnonzero(solution.x).tolist() == [0, 1]
+    close(solution.leader_value, 120)
+
+
+def test_meta_learning_lowers_the_error():
+    losses = meta_learning.train(steps=200)
+    assert losses[-30:].mean() < 0.75 * losses[:30].mean()
+
+
+def test_minibatch_cleaning_finds_the_wrong_labels():
+    weight, spoilt = minibatch_cleaning.clean(samples=1000, steps=100)
+    assert weight[spoilt].mean() < 0.2 < 0.6 < weight[~spoilt].mean()
 
 
 def test_inverse_game():

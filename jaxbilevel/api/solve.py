@@ -125,7 +125,7 @@ def solve_batch(
 
     Args:
         starts: As in `solve`, or an earlier batch of solutions, one for each instance. An instance
-            whose warm start fails gets the full search.
+            that had failed, or whose warm start fails, gets the full search.
         mesh: Split the instances over its devices instead.
         in_axes: The batch axis of each entry of `params`, or None for one that all instances
             share, as for `jax.vmap`. A plain number is always shared.
@@ -139,6 +139,20 @@ def solve_batch(
     return _restated(
         problem, x0, y0, Call(_solve_batch, params, options | dict(mesh=mesh, in_axes=in_axes))
     )
+
+
+def empty_starts(
+    problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, **options: Any
+) -> Solution:
+    """Return `starts` for the first step of a loop over `solve_batch`, with its arguments.
+
+    Nothing is solved, so every instance will get the full search. The result has the shapes of a
+    warm batch, so one jitted function, or one `lax.scan`, serves the first step and the later ones.
+    """
+    cold = jax.eval_shape(lambda: solve_batch(problem, x0, y0, params, **options))
+    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), cold)
+    lane = jax.tree.map(lambda leaf: leaf[:, :1], empty.candidates)
+    return replace(empty, candidates=lane, status=jnp.full_like(empty.status, Status.NOT_RUN.value))
 
 
 def _solve_batch(

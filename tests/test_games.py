@@ -1,0 +1,130 @@
+"""Several followers, and pessimistic leaders, against enumeration."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import jaxbilevel as jb
+from tests.models import close
+from tests.test_analysis import COUNT
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+
+def player(i):
+    """Its best reply is clip(a + b x + c y_other, 0, 2). Unequal c leave the game no potential."""
+    return jb.Level(
+        lambda x, y, p: y[i] * (y[i] / 2 - p[i, 0] - p[i, 1] * x - p[i, 2] * y[1 - i]),
+        bounds=(0, 2),
+    )
+
+
+GAME = jb.Problem(
+    jb.Level(lambda x, y, p: p[2, 0] * x + p[2, 1] * y[0] + p[2, 2] * y[1], bounds=(0, 1)),
+    [player(0), player(1)],
+)
+STABLE = np.array([[0.5, 1, -0.5], [1, -0.5, 0.25], [0.1, -1, 0]])
+
+
+def best_equilibrium(p):
+    """One LP over (x, y) for each way in which the two replies can sit."""
+    values, residuals = [], np.array([[-p[0, 1], 1, -p[0, 2]], [-p[1, 1], -p[1, 2], 1]])
+    for places in itertools.product((0, None, 2), repeat=2):
+        sides = [(i, s) for i, at in enumerate(places) for s in (-1, 1) if at != 1 - s]
+        rows, limits = [s * residuals[i] for i, s in sides], [s * p[i, 0] for i, s in sides]
+        bounds = [(0, 1), *((0, 2) if at is None else (at, at) for at in places)]
+        if (lp := linprog(p[2], rows, limits, bounds=bounds)).success:
+            values.append(lp.fun)
+    return min(values)
+
+
+@pytest.mark.parametrize("engine", ["linear", pytest.param("multistart", marks=pytest.mark.slow)])
+def test_tiny_games_against_enumeration(engine):
+    rng, reached = np.random.default_rng(0), []
+    for _ in range(COUNT // 20):
+        p = rng.integers(-4, 5, (3, 3)) / 2
+        solution, best = jb.solve(GAME, 0.5, [1.0, 1.0], p, engine=engine), best_equilibrium(p)
+        x, y = float(solution.x), np.array(solution.y)
+        assert solution.success and solution.bound <= best + 1e-6, p
+        close(y, np.clip(p[:2, 0] + p[:2, 1] * x + p[:2, 2] * y[::-1], 0, 2), 1e-6)
+        reached.append(solution.leader_value <= best + 1e-3)
+        assert engine != "linear" or (solution.proved and reached[-1]), p
+    assert np.mean(reached) >= 0.8
+
+
+@pytest.mark.slow
+def test_an_equilibrium_its_derivative_and_its_check():
+    def equilibrium(x):
+        return jnp.stack(jb.best_response(GAME, x, [1.0, 1.0], STABLE).y)
+
+    matrix = np.array([[1, 0.5], [-0.25, 1]])
+    y, slope = jax.jvp(equilibrium, (0.5,), (1.0,))
+    close(y, np.linalg.solve(matrix, [1, 0.75]))
+    close(slope, np.linalg.solve(matrix, [1, -0.5]))
+    assert jb.verify(GAME, 0.5, list(y), STABLE).success
+    refuted = jb.verify(GAME, 0.5, [y[0], y[1] + 0.2], STABLE)
+    assert not refuted.success
+    close(refuted.follower_gap, [0.005, 0.02], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_jitted_batch_of_games():
+    ps = np.stack([STABLE, STABLE * [[1], [1], [-1]]])
+    solutions = jax.jit(lambda ps: jb.solve_batch(GAME, 0.5, [1.0, 1.0], ps))(ps)
+    assert solutions.success.all()
+    close(solutions.leader_value, [best_equilibrium(p) for p in ps], 1e-6)
+
+
+CAREFUL = jb.Problem(
+    jb.Level(lambda x, y, p: p["c"] @ jnp.append(x, y), bounds=(0, 2), integer=True),
+    jb.Level(
+        lambda x, y, p: p["d"] @ y,
+        ineq=lambda x, y, p: p["a"] @ jnp.append(x, y) - 4,
+        bounds=(0, 2),
+    ),
+    pessimistic=True,
+)
+
+
+def test_tiny_pessimistic_models_against_enumeration():
+    def worst(x, p):
+        rows, limits = [p["a"][1:], p["d"]], [4 - p["a"][0] * x]
+        phi = linprog(p["d"], rows[:1], limits, bounds=(0, 2)).fun
+        return p["c"][0] * x - linprog(-p["c"][1:], rows, [*limits, phi], bounds=(0, 2)).fun
+
+    rng = np.random.default_rng(0)
+    for _ in range(COUNT // 25):
+        p = {name: rng.integers(-2, 3, 4) * 1.0 for name in "ca"}
+        p["d"] = rng.integers(-1, 1, 3) * 1.0  # so that most followers have a flat set of replies
+        solution = jb.solve(CAREFUL, 0.0, np.zeros(3), p)
+        assert solution.success and solution.proved, p
+        close(solution.leader_value, min(worst(x, p) for x in range(3)), 1e-5)
+
+
+TOLL = jb.Problem(
+    jb.Level(lambda toll, share, p: toll * share, bounds=(0, 9), maximize=True),
+    jb.Level(lambda toll, share, p: (toll - p) * share, bounds=(0, 1)),
+    pessimistic=True,
+)
+
+
+@pytest.mark.slow
+def test_a_pessimist_stays_clear_of_the_tie_in_a_jitted_batch():
+    detours = np.array([3.0, 5.0])
+    solutions = jax.jit(lambda ps: jb.solve_batch(TOLL, 1.0, 0.5, ps))(detours)
+    assert solutions.success.all() and (solutions.termination == jb.Termination.NEAR_INFIMUM).all()
+    assert (solutions.x < detours).all() and (solutions.leader_value > 0.999 * detours).all()
+
+
+def test_a_tie_fails_the_pessimists_check():
+    assert jb.verify(TOLL, 2.0, 1.0, 3.0).success and not jb.verify(TOLL, 3.0, 1.0, 3.0).success
+
+
+@pytest.mark.parametrize("problem, y0, p", [(GAME, [1.0, 1.0], STABLE), (TOLL, 0.5, 3.0)])
+def test_the_papers_methods_refuse_both(problem, y0, p):
+    with pytest.raises(ValueError, match="Use solve"):
+        jb.find_stationary(problem, 0.5, y0, p)
