@@ -221,7 +221,6 @@ def _save_plot(problem: jb.Problem, solution: jb.Solution, params: Any, path: st
 
 def _as_json(solution: jb.Solution) -> dict[str, Any]:
     fields = {f.name: _plain(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
-    del fields["labels"]
     lanes = fields["candidates"]
     lanes["status"] = [report.name(jb.Status(status)) for status in lanes["status"]]
     return fields | {
@@ -229,6 +228,7 @@ def _as_json(solution: jb.Solution) -> dict[str, Any]:
         "follower_check": report.name(jb.FollowerCheck(fields["follower_check"])),
         "termination": report.name(jb.Termination(fields["termination"])),
         "engine_reason": str(solution.engine_reason),
+        "labels": {k: [list(map(str, a)) for a in v] for k, v in solution.labels.axes.items()},
         "message": solution.message,
     }
 

@@ -80,7 +80,7 @@ def test_random_programs_in_a_compiled_batch(x64, decades):
 
     trusted = replies.differentiable
     assert trusted.mean() > 0.4
-    for step in (1e-5, -1e-5):
+    for step in (1e-3, -1e-3):  # y is piecewise linear, and good to about 1e-7
         moved, here = (_replies(cs + h * np.array([1, -0.6, 0.3]), ps, cs)[0].y for h in (step, 0))
         differences = (moved - here) / step
         close((differences / ps["y"])[trusted], (changes / ps["y"])[trusted], 1e-3 if x64 else 3e-2)

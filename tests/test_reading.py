@@ -134,6 +134,19 @@ def test_compiled_code_is_bounded_and_freed(monkeypatch):
     assert counts[-1] <= counts[6] + 1
 
 
+def test_stages_share_a_program_only_if_it_is_the_same():
+    @staging.stage()
+    def picked(numbers, name, shift):
+        return {name: numbers[name] + np.where(np.arange(5000) == 2500, shift, 0.0)}
+
+    ones = np.ones(5000)
+    picked({"a": ones, "b": np.ones(3)}, name="a", shift=1.0)
+    with counting("backend_compile") as compiled:
+        same = picked({"a": np.ones(2), "b": 7.0, "c": 2 * ones}, name="c", shift=1.0)
+    other = picked({"a": ones}, name="a", shift=5.0)
+    assert not compiled and same["c"][2500] == 3 and other["a"][2500] == 6
+
+
 def test_the_users_products_are_not_rounded_on_a_gpu():
     problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(lambda x, y: jnp.exp(MATRIX @ y).sum()))
     function = jax.jit(lambda y: jb.residual(problem, 1.0, y, []))

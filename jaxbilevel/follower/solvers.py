@@ -230,11 +230,7 @@ def _audited(
     status = jnp.where(
         certificate.holds & (status == Status.STEP_LIMIT.value), Status.SOLVED.value, status
     )
-    if structure.convexity > Convexity.UNKNOWN and not structure.follower_is_linear:
-        values, allowed = allowance(model, z, tolerance)
-        fall = model.follower(start, ("objective",))[0] - values[0]
-        is_lost = has_run_off(start[structure.n :], z[structure.n :], fall, allowed.size)
-        status = jnp.where(is_lost, Status.FOLLOWER_UNBOUNDED.value, status)
+    status = _unless_run_off(model, start, z, status, tolerance)
     return BestReply(
         y=z[structure.n :],
         w=w,
@@ -247,6 +243,19 @@ def _audited(
         & ~(certificate.holds & (certificate.step <= tolerance.feasibility)),
         misread=certificate.misread,
     )
+
+
+def _unless_run_off(
+    model: Model, start: jax.Array, z: jax.Array, status: jax.Array, tolerance: Tolerance
+) -> jax.Array:
+    """Return the status, or FOLLOWER_UNBOUNDED if a certificate would pass only by rounding."""
+    structure = model.structure
+    if structure.convexity == Convexity.UNKNOWN or structure.follower_is_linear:
+        return status
+    values, allowed = allowance(model, z, tolerance)
+    fall = model.follower(model.completed(start), ("objective",))[0] - values[0]
+    is_lost = has_run_off(start[structure.n :], z[structure.n :], fall, allowed.size)
+    return jnp.where(is_lost, Status.FOLLOWER_UNBOUNDED.value, status)
 
 
 def kind_of(status: jax.Array, certified: jax.Array, otherwise: FollowerCheck) -> jax.Array:
@@ -302,7 +311,8 @@ def concluded(
     status = jnp.where(ending == Status.SOLVED.value, failure, ending)
     # A function that flattens out far away looks stationary there.
     passes = found.feasible & found.stationary & (ending == Status.SOLVED.value)
-    status = jnp.where(passes, Status.SOLVED.value, status).astype(jnp.int32)
+    status = jnp.where(passes, Status.SOLVED.value, status)
+    status = _unless_run_off(model, z, point, status, tolerance).astype(jnp.int32)
     kind, no = kind_of(status, found.convex, FollowerCheck.LOCAL), jnp.asarray(False)
     w = jnp.where(model.structure.follower.is_inequality, jnp.maximum(w, 0), w)
     return BestReply(y, w, status, kind, found.gap, jnp.int32(0), no, no, found.misread)

@@ -30,8 +30,9 @@ from jaxbilevel.pipeline.plan import Instance, Plan, Starts, flat_starts, leader
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device, over_devices
+from jaxbilevel.runtime.executables import cores
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import cores, is_eager, on_all_cores, stage, when
+from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
 from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
+from jax.interpreters.partial_eval import dce_jaxpr
 
 Tracer = jax.core.Tracer
 eval_context, eval_jaxpr = jax.core.eval_context, jax.core.eval_jaxpr
@@ -36,6 +37,11 @@ def library_function(params: dict[str, Any]) -> str | None:
     source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
     name, _, path = source.replace("\\", "/").partition(" at ")
     return name if "/jax/_src/" in path else None
+
+
+def used_inputs(jaxpr: Any) -> list[bool]:
+    """Say which inputs of a closed jaxpr the results depend on. Lowering drops the others."""
+    return dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars))[1]
 
 
 def lacks_forward_mode(jaxpr: Any) -> bool:

@@ -10,11 +10,9 @@ Compiled code is kept here, not in JAX's caches, so that the least recently used
 import functools
 import itertools
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextvars import ContextVar
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -30,9 +28,9 @@ from jaxbilevel.runtime.compat import (
     compiler_options,
     eval_context,
     is_transformed,
-    may_deadlock_side_by_side,
 )
 from jaxbilevel.runtime.context import solver_settings
+from jaxbilevel.runtime.executables import Executable, cores
 from jaxbilevel.runtime.monitor import current_monitor, in_background, result_of
 
 Arguments = ParamSpec("Arguments")
@@ -58,20 +56,6 @@ def is_concrete() -> bool:
     return not _is_dry_run.get() and is_eager()
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _free_compilers(_process: int) -> threading.Semaphore:
-    return threading.Semaphore(cores())
-
-
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    with _free_compilers(os.getpid()):
-        return lowered.compile(options)
-
-
 def _count_equations(jaxpr: Any) -> int:
     inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
     return len(jaxpr.eqns) + sum(map(_count_equations, inner))
@@ -81,7 +65,7 @@ class _Program:
     """One function at one signature."""
 
     def __init__(
-        self, function: Callable[..., Any], structure: Any, static: Any, loops: bool
+        self, function: Callable[..., Any], structure: Any, static: Any, loops: bool, setting: Any
     ) -> None:
         def flat(*leaves: Any) -> Any:
             with solver_settings():
@@ -89,9 +73,8 @@ class _Program:
 
         flat.__name__ = flat.__qualname__ = function.__name__.strip("_")
         self.jitted: Any = jax.jit(flat)
-        self.weight, self.loops = _LEAST_WEIGHT, loops
-        self.executable: Future[Any] | None = None
-        self.shapes: Any = None
+        self.weight, self.loops, self.setting = _LEAST_WEIGHT, loops, setting
+        self.executable: Executable | None = None
         self.longest = 0.0  # seconds, of a run that was watched
         self.has_run_dry = False
         self.last_used = 0
@@ -103,41 +86,31 @@ class _Program:
             _make_room()
         return traced
 
-    def start_compiling(self, leaves: list[Any]) -> Future[Any]:
+    def start_compiling(self, leaves: list[Any]) -> Executable:
         if self.executable is None:
+            size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
+            options = compiler_options(is_brief=not self.loops and size <= _LARGEST_BRIEF)
             with eval_context():
-                lowered = self.trace(leaves).lower()
-            self.shapes = jax.tree.map(
-                lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype), lowered.out_info
-            )
-            is_brief = (
-                not self.loops and sum(math.prod(np.shape(a)) for a in leaves) <= _LARGEST_BRIEF
-            )
-            options = compiler_options(is_brief)
-            self.executable = in_background(_compile, lowered, options)
+                traced, signature = self.trace(leaves), _signature(leaves)
+                self.executable = Executable(traced, leaves, signature, self.setting, options)
         return self.executable
-
-    @functools.cached_property
-    def must_run_alone(self) -> bool:
-        assert self.executable is not None
-        return may_deadlock_side_by_side(self.executable.result())
 
     def run(self, leaves: list[Any], label: str | None) -> Any:
         monitor = current_monitor()
-        if self.executable is None or not self.executable.done():
+        if self.executable is None or not self.executable.future.done():
             with monitor.compiling():
-                result_of(self.start_compiling(leaves))
-        executable = self.start_compiling(leaves).result()
+                result_of(self.start_compiling(leaves).future)
+        executable = self.start_compiling(leaves)
         monitor.report(label)
         monitor.draw()
         if 0 < self.longest < _LONGEST_UNWATCHED:
-            return executable(*leaves)
+            return executable(leaves)
 
         @jax.enable_x64(in_float64())
         @one_blas_thread()
         def finished() -> Any:
             began = time.perf_counter()
-            results = jax.block_until_ready(executable(*leaves))
+            results = jax.block_until_ready(executable(leaves))
             self.longest = max(self.longest, time.perf_counter() - began)
             return results
 
@@ -165,9 +138,10 @@ def _signature(leaves: list[Any]) -> tuple[Any, ...]:
         (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves
     ]
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
-        types += [
+        places = (
             not is_traced(a) and getattr(a, "committed", False) and a.sharding for a in leaves
-        ]
+        )
+        return tuple(zip(types, places, strict=True))
     return tuple(types)
 
 
@@ -196,7 +170,9 @@ class _Staged(Generic[Arguments, Result]):
         with _lock:
             program = _programs.get(key)
             if program is None:
-                program = _programs[key] = _Program(self.function, structure, static, self.loops)
+                program = _programs[key] = _Program(
+                    self.function, structure, static, self.loops, setting
+                )
             program.last_used = next(_uses)
         return program
 
@@ -210,8 +186,7 @@ class _Staged(Generic[Arguments, Result]):
         if self.drives:
             return self._drive(program, functools.partial(self.function, *arguments, **static))
         if _is_dry_run.get():
-            program.start_compiling(leaves)
-            return program.shapes
+            return program.start_compiling(leaves).shapes
         return program.run(leaves, self.label)
 
     def _drive(self, program: _Program, call: Callable[[], Result]) -> Result:
@@ -249,8 +224,9 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     monitor = current_monitor()
     monitor.report("compiling")
     program = function._program(structure, leaves, static)
-    executable = result_of(program.start_compiling(leaves))
-    workers = 1 if program.must_run_alone else min(cores(), len(jobs))
+    executable = program.start_compiling(leaves)
+    result_of(executable.future)
+    workers = 1 if executable.must_run_alone else min(cores(), len(jobs))
     results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
 
     @jax.enable_x64(in_float64())
@@ -260,7 +236,7 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
             if abandoned.is_set():
                 return
             monitor.report(f"{unit}, {100 * job // len(jobs)}% done")
-            results[job] = jax.tree.map(np.asarray, executable(*jax.tree.leaves(jobs[job])))
+            results[job] = jax.tree.map(np.asarray, executable(jax.tree.leaves(jobs[job])))
 
     try:
         for worker in [in_background(work) for _ in range(workers)]:

@@ -19,6 +19,7 @@ from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
 
 _SOLVES = 3  # the first, and two that refine it
+_MULTIPLIER_ERROR = 100  # times the tolerance: a multiplier below it may be the error of a zero
 
 
 class DenseReplyActiveSet(NamedTuple):
@@ -104,15 +105,18 @@ def examine_reply(
     is_solved, is_idle = jax.vmap(solved, (None, 0, 0))(active_set, *sides)
     terms = (sizes.gradient + abs(jacobian).vjp(jnp.abs(w))) * sizes.length
     felt = abs(jacobian).jvp(terms * sizes.length) / sizes.constraints
-    is_weak = program.is_inequality & (regularisation == 0) & jnp.isfinite(norms)
-    is_weak &= w * sizes.constraints <= tolerance.feasibility * felt
+    is_held = program.is_inequality & (regularisation == 0) & jnp.isfinite(norms)
+    is_weak, may_be_weak = (
+        is_held & (w * sizes.constraints <= times * tolerance.feasibility * felt)
+        for times in (1, _MULTIPLIER_ERROR)
+    )
 
     def is_unique_without_them(_: jax.Array) -> jax.Array:
-        fewer = jnp.where(is_weak, jnp.inf, regularisation)
+        fewer = jnp.where(may_be_weak, jnp.inf, regularisation)
         factors = kkt.factor(matrices.hessian, jacobian, fewer, sizes.scale)
-        return solved(active_set._replace(active=active & ~is_weak, factors=factors), *tilt)[0]
+        return solved(active_set._replace(active=active & ~may_be_weak, factors=factors), *tilt)[0]
 
     regular = is_solved.all() & (~is_weak | is_idle[1]).all() & is_centred
     if program.is_inequality.any():
-        regular = when(regular & is_weak.any(), is_unique_without_them, regular)
+        regular = when(regular & may_be_weak.any(), is_unique_without_them, regular)
     return active_set, regular & (reply.competitors == 0) & is_smooth(model, jnp.append(x, y))

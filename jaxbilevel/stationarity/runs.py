@@ -13,7 +13,8 @@ from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.model.model import Model
 from jaxbilevel.numerics.lanes import is_cpu, tile_width
 from jaxbilevel.runtime.devices import over_devices
-from jaxbilevel.runtime.staging import cores, is_eager, on_all_cores, stage
+from jaxbilevel.runtime.executables import cores
+from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage
 from jaxbilevel.stationarity.feasible import feasible_starts
 from jaxbilevel.stationarity.iterate import Ends, iterate, iterate_with_history
 from jaxbilevel.stationarity.methods import Method

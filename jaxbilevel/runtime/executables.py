@@ -1,0 +1,93 @@
+"""Compile each distinct program once.
+
+A stage is traced again for every model, but many stages see only a model's coefficients, and then
+lower to the same text for all models of one shape.
+"""
+
+import functools
+import hashlib
+import itertools
+import os
+import re
+import threading
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbilevel.runtime.compat import may_deadlock_side_by_side, used_inputs
+from jaxbilevel.runtime.monitor import in_background
+
+_RESULT_NAMES = re.compile(r'jax\.result_info = ".*?"')
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _free_compilers(_process: int) -> threading.Semaphore:
+    return threading.Semaphore(cores())
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    with _free_compilers(os.getpid()):
+        return lowered.compile(options)
+
+
+class _Compilation:
+    def __init__(
+        self, lowered: Any, options: dict[str, Any], leaves: Any, used: list[bool]
+    ) -> None:
+        self.future, self.places = in_background(_compile, lowered, options), np.flatnonzero(used)
+        # Stand-ins for the arguments that it ignores, which take no memory.
+        self.blanks = [
+            np.broadcast_to(np.zeros((), a.dtype), a.shape) for a in map(jax.typeof, leaves)
+        ]
+
+
+_compilations: weakref.WeakValueDictionary[Any, _Compilation] = weakref.WeakValueDictionary()
+
+
+class Executable:
+    """A traced function of `leaves`, which starts to compile unless its like has.
+
+    `signature` describes each leaf, and `setting` all else that compiled code depends on.
+    """
+
+    def __init__(
+        self, traced: Any, leaves: list[Any], signature: Any, setting: Any, options: dict[str, Any]
+    ) -> None:
+        lowered, self.used = traced.lower(), used_inputs(traced.jaxpr)
+        self.shapes = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info
+        )
+        self.structure = jax.tree.structure(self.shapes)
+        text = _RESULT_NAMES.sub("", lowered.as_text())
+        inputs = tuple(itertools.compress(signature, self.used))
+        key = hashlib.sha256(text.encode()).digest(), inputs, setting, tuple(options.items())
+        # The text does not say which Python function a callback calls.
+        can_share = "callback" not in text and _count_arguments(text) == len(inputs)
+        known = _compilations.get(key) if can_share else None
+        self.compilation = known or _Compilation(lowered, options, leaves, self.used)
+        self.future, self.is_borrowed = self.compilation.future, known is not None
+        if can_share:
+            _compilations[key] = self.compilation
+
+    @functools.cached_property
+    def must_run_alone(self) -> bool:
+        return may_deadlock_side_by_side(self.future.result())
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if not self.is_borrowed:
+            return self.future.result()(*leaves)
+        arguments = list(self.compilation.blanks)
+        given = itertools.compress(leaves, self.used)
+        for place, leaf in zip(self.compilation.places.tolist(), given, strict=True):
+            arguments[place] = leaf
+        return self.structure.unflatten(jax.tree.leaves(self.future.result()(*arguments)))
+
+
+def _count_arguments(text: str) -> int:
+    return text.partition("@main(")[2].partition("\n")[0].count("%arg")
