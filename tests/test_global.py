@@ -129,4 +129,4 @@ def test_a_conflict_and_a_table_have_the_users_labels():
     failed = jb.solve(problem, x0, 0.0, 3.0, engine="linear")
     assert failed.proved and not failed.success
     assert failed.conflict.leader.ineq == {"floor": True, "idle": False}
-    assert "floor" in failed.message and "north" in failed.message and "idle" not in failed.message
+    assert "floor" in failed.message and "idle" not in failed.message

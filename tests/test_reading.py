@@ -1,6 +1,7 @@
 """The library computes what plain JAX computes, from the current numbers, and compiles once."""
 
 import gc
+import itertools
 import re
 
 import jax
@@ -136,15 +137,15 @@ def test_compiled_code_is_bounded_and_freed(monkeypatch):
 
 def test_stages_share_a_program_only_if_it_is_the_same():
     @staging.stage()
-    def picked(numbers, name, shift):
-        return {name: numbers[name] + np.where(np.arange(5000) == 2500, shift, 0.0)}
+    def shifted(numbers, name, shift, size):
+        return {name: numbers[name] + shift * (np.arange(size) == size // 2).astype(float)}
 
-    ones = np.ones(5000)
-    picked({"a": ones, "b": np.ones(3)}, name="a", shift=1.0)
+    shifted({"a": np.ones(3), "b": np.ones(4)}, name="a", shift=1.0, size=3)
     with counting("backend_compile") as compiled:
-        same = picked({"a": np.ones(2), "b": 7.0, "c": 2 * ones}, name="c", shift=1.0)
-    other = picked({"a": ones}, name="a", shift=5.0)
-    assert not compiled and same["c"][2500] == 3 and other["a"][2500] == 6
+        same = shifted({"a": np.ones(2), "b": 7.0, "c": np.zeros(3)}, name="c", shift=1.0, size=3)
+    assert not compiled and same["c"].tolist() == [0, 1, 0]
+    for size, shift in itertools.product((3, 5000), (1.0, 5.0)):  # large constants are no text
+        assert shifted({"a": np.zeros(size)}, name="a", shift=shift, size=size)["a"].max() == shift
 
 
 def test_the_users_products_are_not_rounded_on_a_gpu():

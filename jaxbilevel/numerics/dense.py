@@ -60,6 +60,13 @@ def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
     return functools.reduce(lax.add, terms).squeeze(axis)
 
 
+def every(flags: jax.Array) -> jax.Array:
+    """Return `all` along axis 0. Written out, a short one vectorises across lanes."""
+    if not 0 < len(flags) <= _LONGEST_UNROLLED:
+        return flags.all(axis=0)
+    return functools.reduce(lax.bitwise_and, lax.split(flags, [1] * len(flags)))[0]
+
+
 def product(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
     """Return one matrix times every lane's vector.
 

@@ -54,13 +54,18 @@ def varying_axes(array: jax.Array) -> frozenset[Any]:
     return jax.typeof(array).manual_axis_type.varying
 
 
-def compiler_options(is_brief: bool) -> dict[str, Any]:
-    """Return options that halve a CPU's time to compile many small kernels, which run as fast."""
+def compiler_options(is_brief: bool, is_tiled: bool) -> dict[str, Any]:
+    """Return options that halve a CPU's time to compile many small kernels, which run as fast.
+
+    A loop over tiles `is_tiled`: its arrays are too small to repay a call of a library.
+    """
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__[:2] == (0, 10):  # later versions have only the new emitters
         options = {"xla_cpu_use_fusion_emitters": False}
+    elif is_tiled:
+        options |= {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
     if is_brief:
         options["xla_backend_optimization_level"] = 0
     chosen_by_user = os.environ.get("XLA_FLAGS", "")

@@ -33,7 +33,12 @@ def _free_compilers(_process: int) -> threading.Semaphore:
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     with _free_compilers(os.getpid()):
-        return lowered.compile(options)
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):  # a later XLA may drop one
+                raise
+            return lowered.compile()
 
 
 class _Compilation:
@@ -67,7 +72,7 @@ class Executable:
         text = _RESULT_NAMES.sub("", lowered.as_text())
         inputs = tuple(itertools.compress(signature, self.used))
         key = hashlib.sha256(text.encode()).digest(), inputs, setting, tuple(options.items())
-        # The text does not say which Python function a callback calls.
+        # The text does not say what a callback calls, or what JAX passes in further arguments.
         can_share = "callback" not in text and _count_arguments(text) == len(inputs)
         known = _compilations.get(key) if can_share else None
         self.compilation = known or _Compilation(lowered, options, leaves, self.used)

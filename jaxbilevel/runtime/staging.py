@@ -65,15 +65,15 @@ class _Program:
     """One function at one signature."""
 
     def __init__(
-        self, function: Callable[..., Any], structure: Any, static: Any, loops: bool, setting: Any
+        self, staged: "_Staged[..., Any]", structure: Any, static: Any, setting: Any
     ) -> None:
         def flat(*leaves: Any) -> Any:
             with solver_settings():
-                return function(*structure.unflatten(leaves), **static)
+                return staged.function(*structure.unflatten(leaves), **static)
 
-        flat.__name__ = flat.__qualname__ = function.__name__.strip("_")
+        flat.__name__ = flat.__qualname__ = staged.function.__name__.strip("_")
         self.jitted: Any = jax.jit(flat)
-        self.weight, self.loops, self.setting = _LEAST_WEIGHT, loops, setting
+        self.weight, self.staged, self.setting = _LEAST_WEIGHT, staged, setting
         self.executable: Executable | None = None
         self.longest = 0.0  # seconds, of a run that was watched
         self.has_run_dry = False
@@ -89,7 +89,8 @@ class _Program:
     def start_compiling(self, leaves: list[Any]) -> Executable:
         if self.executable is None:
             size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
-            options = compiler_options(is_brief=not self.loops and size <= _LARGEST_BRIEF)
+            is_brief = not self.staged.loops and size <= _LARGEST_BRIEF
+            options = compiler_options(is_brief, self.staged.tiled)
             with eval_context():
                 traced, signature = self.trace(leaves), _signature(leaves)
                 self.executable = Executable(traced, leaves, signature, self.setting, options)
@@ -154,9 +155,10 @@ class _Staged(Generic[Arguments, Result]):
         label: str | None,
         drives: bool,
         loops: bool = False,
+        tiled: bool = False,
     ):
         self.function, self.label, self.drives = function, label, drives
-        self.loops = loops
+        self.loops, self.tiled = loops, tiled
         functools.update_wrapper(self, function)
 
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
@@ -170,9 +172,7 @@ class _Staged(Generic[Arguments, Result]):
         with _lock:
             program = _programs.get(key)
             if program is None:
-                program = _programs[key] = _Program(
-                    self.function, structure, static, self.loops, setting
-                )
+                program = _programs[key] = _Program(self, structure, static, setting)
             program.last_used = next(_uses)
         return program
 
@@ -204,13 +204,14 @@ class _Staged(Generic[Arguments, Result]):
 
 
 def stage(
-    label: str | None = None, loops: bool = False
+    label: str | None = None, loops: bool = False, tiled: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Compile a function as one program. The progress line shows `label` while it runs.
 
     Unless it `loops` or has large arguments, optimising it would cost more than it could save.
+    One that is `tiled` works on tiles of lanes that fit the cache.
     """
-    return lambda function: _Staged(function, label, drives=False, loops=loops)
+    return lambda function: _Staged(function, label, drives=False, loops=loops, tiled=tiled)
 
 
 def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbilevel.model.derivatives import DenseDerivatives
-from jaxbilevel.numerics.dense import dot
+from jaxbilevel.numerics.dense import dot, every
 from jaxbilevel.numerics.lanes import run_queue, tile_width
-from jaxbilevel.numerics.safe import largest, select
+from jaxbilevel.numerics.safe import select
 from jaxbilevel.stationarity.methods import Method
 from jaxbilevel.stationarity.system import linearise
 
@@ -86,9 +86,9 @@ def _step(derivatives: DenseDerivatives, method: Method, state: _State) -> _Stat
     # The Jacobian's other blocks are factors of the residual.
     finite = jnp.isfinite(norm + state.penalty + dot(system.hessians, system.hessians).sum(axis=0))
     accepted = finite & (norm <= state.residual_norm) if method.monotone else finite
-    moved = largest((state.trial - state.vector) / (1 + jnp.abs(state.trial)))
-    no_progress = (moved <= eps**0.65) | (jnp.abs(norm - state.residual_norm) <= 2 * eps * norm)
-    no_step = ~jnp.isfinite(largest(direction))
+    is_still = jnp.abs(state.trial - state.vector) <= eps**0.65 * (1 + jnp.abs(state.trial))
+    no_progress = every(is_still) | (jnp.abs(norm - state.residual_norm) <= 2 * eps * norm)
+    no_step = ~every(jnp.isfinite(direction))
     singular = (no_step | (independence <= 2 * eps)) & method.needs_full_rank
     status = jnp.int32(_RUNNING)
     for condition, outcome in (
@@ -104,9 +104,8 @@ def _step(derivatives: DenseDerivatives, method: Method, state: _State) -> _Stat
     smoothing = state.smoothing
     if method.decreasing:
         smoothing = jnp.maximum(smoothing ** (steps + 1), _SMALLEST_SMOOTHING)
-    regular = (independence > eps**0.65) & (
-        system.closest_pair > jnp.maximum(100 * method.tol, eps**0.5)
-    )
+    is_strict = every(system.pair_sizes > jnp.maximum(100 * method.tol, eps**0.5))
+    regular = (independence > eps**0.65) & is_strict
     advanced = _State(
         # A refused trial, such as one outside a function's domain, shortens the step.
         trial=jnp.where(accepted, state.trial + direction, (state.trial + state.vector) / 2),

@@ -61,7 +61,7 @@ def _feasible(model: Model, starts: jax.Array) -> jax.Array:
     return feasible_starts(DenseDerivatives.at(model, jnp.zeros_like(starts[0])), starts)
 
 
-@stage("sweeping", loops=True)
+@stage("sweeping", loops=True, tiled=True)
 def _run(
     model: Model,
     starts: jax.Array,

@@ -91,7 +91,7 @@ class Linearisation(NamedTuple):
     columns: jax.Array
     side: jax.Array  # over z; over all unknowns if the leader reads multipliers
     corner: jax.Array
-    closest_pair: jax.Array  # the distance of the most nearly biactive pair from (0, 0)
+    pair_sizes: jax.Array  # the distance of each pair from (0, 0), where it is biactive
     pattern: np.ndarray  # the entries of `columns` that can be nonzero
 
     def bordered(self) -> Bordered:
@@ -168,7 +168,7 @@ def linearise(
         columns=columns,
         side=jnp.where(paired, tau, 1)[:, None] * jacobian,
         corner=jnp.where(paired, gamma, 0),
-        closest_pair=sizes.min(axis=0, initial=jnp.inf),
+        pair_sizes=sizes,
         pattern=_pattern(structure),
     )
 

@@ -140,7 +140,7 @@ class Multistart(Engine[_State]):
         arrays, settings, first = _opened(task, state)
 
         def one_round(last: Round) -> Round:
-            new = rounds.one_round(arrays, settings, last, self.exploration)
+            new = rounds.one_round(arrays, settings, last, self.exploration, self.starts)
             show_best(lambda: _leading_value(arrays, new.search))
             return new
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbilevel.engines.base import SAME_VALUE
 from jaxbilevel.engines.multistart import cuts, mpcc
-from jaxbilevel.engines.multistart.effort import MOST_ROUNDS, Exploration, effort_for
+from jaxbilevel.engines.multistart.effort import MOST_ROUNDS, Effort, Exploration, effort_for
 from jaxbilevel.engines.multistart.judge import Selection, judge, meets_conditions
 from jaxbilevel.engines.multistart.lanes import (
     NOTHING,
@@ -95,16 +95,18 @@ def first_starts(
 
 
 def one_round(
-    arrays: ScaledArrays, settings: Settings, state: Round, exploration: Exploration
+    arrays: ScaledArrays, settings: Settings, state: Round, exploration: Exploration, lanes: int
 ) -> Round:
     """Explore if that is due, respond, refine, respond again to cut, and restart."""
-    search, (method, waits) = state.search, exploration
+    search, (method, waits), structure = state.search, exploration, arrays.model.structure
+    pairs = structure.follower.num_inequalities
+    leeways = _leeways(effort_for(structure), pairs, lanes, arrays.lower.dtype)
     if method is not None:
         explored = functools.partial(explore, arrays, settings, method=method)
         search = when(state.explores, explored, search, likely=not waits)
     search = around(
         lambda search: respond_and_cut(arrays, settings, search),
-        lambda search: solve_mpccs(arrays, settings, search),
+        lambda search: solve_mpccs(arrays, settings, search, leeways),
         search,
     )
     return restart(arrays, settings, search, waits=waits)
@@ -205,15 +207,13 @@ def _as_selected(scaled: ScaledProblem, lanes: Lanes, selection: Selection) -> L
 
 @stage("refining", loops=True)
 def solve_mpccs(
-    arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState]
+    arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState], leeways: Any
 ) -> Packed[SearchState]:
     search, scaled, structure = packed.open(), arrays.open(), arrays.model.structure
     lanes, continuing, effort = search.current, search.continuing, effort_for(structure)
     barriers = jnp.asarray(_FIRST_BARRIERS, lanes.point.dtype)
     mu = barriers[(jnp.arange(len(continuing)) + search.rounds) % len(barriers)]
-    leeway = jnp.where(
-        settings.restarts & ~continuing, _leeway(structure, search.rounds, len(continuing)), 1
-    )
+    leeway = jnp.where(settings.restarts & ~continuing, leeways[search.rounds % MOST_ROUNDS], 1)
     leading = search.best_per_start.best().rank
     # A relaxation can be wider than the leader's feasible set, and then leads all lanes past it.
     mu *= jnp.where(search.was_lost & (jnp.arange(len(continuing)) % 4 > 0), _WHEN_LOST, 1)
@@ -223,7 +223,7 @@ def solve_mpccs(
         jnp.where(continuing, lanes.point, search.answered),
         lanes.cuts,
         jnp.where(continuing, barriers.min(), mu),
-        leeway.astype(mu.dtype),
+        leeway,
         settings.tol,
         jnp.where(leading.is_solved, to_beat, jnp.inf)[0],
         effort,
@@ -239,16 +239,17 @@ def solve_mpccs(
     return Packed.of(search._replace(current=lanes, refined=jnp.asarray(True)))
 
 
-def _leeway(structure: Structure, rounds: jax.Array, lanes: int) -> jax.Array:
-    """Return uneven relaxations [pairs, lanes].
+@functools.lru_cache(16)
+def _leeways(effort: Effort, pairs: int, lanes: int, dtype: Any) -> np.ndarray:
+    """Return uneven relaxations [rounds, pairs, lanes].
 
     An even one leads most starts to the same active set.
     """
-    effort, shape = effort_for(structure), (MOST_ROUNDS, structure.follower.num_inequalities, lanes)
+    shape = MOST_ROUNDS, pairs, lanes
     exponents = np.random.default_rng(0).uniform(-_UNEVENNESS, _UNEVENNESS, shape)
     exponents[..., :: effort.even_lanes] = 0
     exponents[0] *= not effort.first_round_is_even
-    return jnp.asarray(10**exponents)[rounds % len(exponents)]
+    return (10**exponents).astype(dtype)
 
 
 @stage()
