@@ -258,6 +258,17 @@ def test_a_descent_that_runs_off_returns_a_checked_point():
     assert solution.success and solution.leader_value < 0.87
 
 
+@pytest.mark.slow
+def test_a_large_follower_is_searched_only_where_its_weight_is_negative():
+    X = np.random.default_rng(0).normal(size=(300, 110)) / 10
+    problem = jb.Problem(
+        IDLE, jb.Level(lambda x, w: jax.nn.softplus(X @ w).mean() + x * (w**2 + w**4).sum())
+    )
+    with warnings.catch_warnings(action="error"):
+        assert jb.best_response(problem, 0.1, np.zeros(110)).success
+        assert not jb.best_response(problem, -0.1, np.zeros(110)).success
+
+
 def test_a_search_does_not_take_a_far_point_on_a_ray_for_a_minimum():
     c, p = draw(np.random.default_rng(281), 0)
     assert enumerated(c, p) is None

@@ -225,9 +225,7 @@ def first_turn(task: Task, engine: Engine[Any]) -> Engine[Any]:
 
 
 def ask_multistart(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
-    """Return the global engine's answer, or if it has stalled, its next from the multistart's
-    point.
-    """
+    """Return the global engine's answer, or if it stalled, its next from a multistart's point."""
     if not (isinstance(engine, Global) and _can_ask(task, engine)):
         return answer
     model, structure = task.model, task.model.structure

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxbilevel.follower import predictor_corrector
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.dense_program import DenseProgram
-from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Search, kind_of
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Newton, Search, kind_of
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
@@ -50,6 +50,23 @@ class PredictorCorrector(FollowerSolver):
         if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
             reply = when(is_unfit, fall_back, reply)
         return outside_compiled_code(failed, fall_back, reply)[0]
+
+
+@dataclass(frozen=True)
+class NewtonIfConvex(Newton):
+    """For a large follower whose convexity depends on the numbers; without it, it is searched."""
+
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *options: Any) -> BestReply:
+        def search(_: BestReply) -> BestReply:
+            return Search().solve(model, z, tolerance, *options)
+
+        reply = super().solve(model, z, tolerance)
+        return when(_is_not_convex(model, z, reply.w), search, reply)
+
+
+@stage()
+def _is_not_convex(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
+    return ~is_convex_at(model, z, w)
 
 
 @stage("solving the follower", loops=True)

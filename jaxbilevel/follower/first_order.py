@@ -16,6 +16,7 @@ from jaxbilevel.model.problem import PyTree
 Objective = Callable[[PyTree], jax.Array]
 Product = Callable[[PyTree], PyTree]
 _SMALL_RESIDUAL = 30  # times eps and the right-hand side, at which conjugate gradients stop
+_LEAST_CURVATURE = 0.9  # times the damping; a minimum has it whole, but for rounding
 
 
 class Box(NamedTuple):
@@ -61,9 +62,7 @@ def is_finite(tree: PyTree) -> jax.Array:
 def stepped(
     optimizer: Any, objective: Objective, y: PyTree, state: PyTree, box: Box | None, found: Any
 ) -> tuple[PyTree, PyTree]:
-    """Return y and the optimiser's state after a step from the value and gradient that were
-    `found`.
-    """
+    """Return y and the optimiser's state after a step from the `found` value and gradient."""
     import optax
 
     value, gradient = found
@@ -109,22 +108,24 @@ def _as_root(method: FirstOrder, objective: Objective, y: PyTree, active: Any = 
             return v
         return jax.tree.map(lambda a, lower, upper: jnp.where(lower | upper, 0, a), v, *active)
 
+    least = _LEAST_CURVATURE * method.damping
+
     def solve(hessian: Product, rhs: PyTree) -> PyTree:
         def damped(v: PyTree) -> PyTree:
             return jax.tree.map(lambda a, b: a + method.damping * b, hessian(v), v)
 
         def inverse(product: Product, rhs: PyTree) -> PyTree:
-            return conjugate_gradients(product, free_part(rhs), method.linear_steps)
+            return conjugate_gradients(product, free_part(rhs), method.linear_steps, least)
 
         return lax.custom_linear_solve(damped, rhs, inverse, symmetric=True)
 
     return lax.custom_root(jax.grad(objective), y, lambda _, y: y, solve)
 
 
-def conjugate_gradients(product: Product, rhs: PyTree, most_steps: int) -> PyTree:
+def conjugate_gradients(product: Product, rhs: PyTree, most_steps: int, least: float) -> PyTree:
     """Return an approximate solution, as in Newton-CG (Nocedal and Wright, 2006, section 7.1).
 
-    It stops where the curvature is not positive; in the first step, at a multiple of `rhs`.
+    It stops where the curvature is not above `least`; in the first step, at a multiple of `rhs`.
     """
 
     def plus(a: PyTree, factor: jax.Array, b: PyTree) -> PyTree:
@@ -134,16 +135,16 @@ def conjugate_gradients(product: Product, rhs: PyTree, most_steps: int) -> PyTre
         solution, residual, direction, norm, steps = carry
         image = product(direction)
         curvature = dot(direction, image)
-        first_length = jnp.where(curvature < 0, -norm / curvature, 1) * (steps == 0).astype(
-            norm.dtype
-        )
-        length = jnp.where(curvature > 0, norm / curvature, first_length)
+        floor = least * dot(direction, direction) if least else 0
+        is_sound, size = curvature > floor, jnp.maximum(jnp.abs(curvature), floor)
+        first_length = jnp.where(steps > 0, 0, jnp.where(size > 0, norm / size, 1))
+        length = jnp.where(is_sound, norm / curvature, first_length)
         residual = plus(residual, -length, image)
-        new_norm = jnp.where(curvature > 0, dot(residual, residual), 0)
+        new_norm = jnp.where(is_sound, dot(residual, residual), 0)
         solution = plus(solution, length, direction)
         return solution, residual, plus(residual, new_norm / norm, direction), new_norm, steps + 1
 
     first = dot(rhs, rhs)
-    least = (_SMALL_RESIDUAL * jnp.finfo(first.dtype).eps) ** 2 * first
+    small = (_SMALL_RESIDUAL * jnp.finfo(first.dtype).eps) ** 2 * first
     start = jax.tree.map(lambda a: 0 * a, rhs), rhs, rhs, first, jnp.int32(0)
-    return lax.while_loop(lambda c: (c[3] > least) & (c[4] < most_steps), step, start)[0]
+    return lax.while_loop(lambda c: (c[3] > small) & (c[4] < most_steps), step, start)[0]

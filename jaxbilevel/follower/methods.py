@@ -35,7 +35,7 @@ class FirstOrder:
     Attributes:
         optimizer: Any `optax.GradientTransformation`.
         steps: How many of its steps are taken. After each, y is projected on its bounds.
-        linear_steps: The most steps of conjugate gradients. They stop at negative curvature.
+        linear_steps: The most steps of conjugate gradients. They stop where H is not convex.
         damping: It makes the derivative stabler and smaller where H is nearly singular.
     """
 

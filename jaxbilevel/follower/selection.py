@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.follower import spatial
-from jaxbilevel.follower.convex import PredictorCorrector
+from jaxbilevel.follower.convex import NewtonIfConvex, PredictorCorrector
 from jaxbilevel.follower.linear import MixedInteger, Simplex
 from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search
@@ -91,6 +91,8 @@ def responder_for(
         and not isinstance(solver, Simplex)
     ):
         return PredictorCorrector(algebra, solver, *([method.max_steps] if method else []))
+    if solver.is_global and structure.convexity == Convexity.POSSIBLE and not has_kinks:
+        return NewtonIfConvex(algebra)
     if has_kinks and structure.convexity == Convexity.UNKNOWN and structure.m > _LARGEST_KINKED:
         warn(
             f"The follower has {structure.m:,} variables, and kinks that make it nonconvex, as a "

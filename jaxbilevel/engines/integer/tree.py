@@ -97,6 +97,13 @@ class _Handler(pyscipopt.Conshdlr):
     def _rounded(self, z: np.ndarray) -> np.ndarray:
         return np.where(self.is_integer, z.round(), z)
 
+    def _show_progress(self) -> None:
+        if (monitor := current_monitor()).shown:
+            ends = np.array([self.model.getPrimalbound(), self.model.getDualbound()])
+            ends[np.abs(ends) >= highs.INFINITE] *= np.inf
+            best, bound = self.program.structure.leader.sign * ends
+            monitor.report(best=best, bound=bound)
+
     def _highest_activities(self) -> np.ndarray:
         return np.array([each.getUbLocal() for each in self.t])
 
@@ -111,6 +118,7 @@ class _Handler(pyscipopt.Conshdlr):
     @_guarded(Result.DIDNOTRUN)
     def consprop(self, *_: Any) -> Any:
         """Bound v by each reply that is feasible throughout the node."""
+        self._show_progress()
         pool, fixed = self.pool, np.zeros(self.size)
         for column in self.links:
             fixed[column] = self.z[column].getLbLocal()
@@ -262,17 +270,13 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
         model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
     model.setParams({"constraints/follower/sepafreq": 1, "limits/gap": settings.gap})
 
-    monitor, sign = current_monitor(), program.structure.leader.sign
+    # In one go: a search that is paused gives up its round of cuts, and with it the root's bound.
+    current_monitor().report("branching")
     end = scip.End([], -np.inf, False)
-    while (
-        not (end.is_finished or handler.error or monitor.should_stop())
-        and (left := deadline - time.monotonic()) > 0
-    ):
-        if not scip.optimise(model, min(left, 1.0)):
-            return scip.End(end.points, -np.inf, False)
+    if not current_monitor().should_stop() and (left := deadline - time.monotonic()) > 0:
+        if not scip.optimise(model, left):
+            return end
         end = scip.end_of(model, columns)
-        best = program.value(end.points[0]) if end.points else settings.to_beat
-        monitor.report("branching", best=sign * best, bound=sign * end.bound)
     if handler.error is not None:
         if not isinstance(handler.error, Undecided):
             raise handler.error
