@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxbilevel as jb
-from benchmarks import accuracy, harness, peers, study_figures
+from benchmarks import harness, peers, study_figures
 from benchmarks.judge import Judge
 from benchmarks.statement import levels
 from benchmarks.study_results import METHODS, PENALTIES, Study
@@ -75,7 +75,7 @@ def hypotheses(problem, run):
     return singular | {"biactive": not found.strict_complementarity, "bound": found.penalty_bound}
 
 
-def print_comparison(study, solves):
+def print_comparison(study):
     def by_method(count):
         return " / ".join(str(count(method)) for method in METHODS)
 
@@ -109,7 +109,6 @@ def print_comparison(study, solves):
             "42 / 101",
         ],
         [f"Strictly solved at some λ, of {scored}", by_method(study.strictly_solved), ""],
-        ["Strictly solved by `solve`", solves, ""],
     ]
     harness.print_table([" / ".join(METHODS), "Here", "The paper"], rows)
 
@@ -136,9 +135,7 @@ def print_improvements(names):
 def main():
     options = harness.arguments(__doc__, "paper").parse_args()
     study = Study(harness.collect("study", measure, options))
-    options.fresh = False  # these results belong to the accuracy benchmark
-    solves = harness.collect("accuracy", accuracy.measure, options)
-    print_comparison(study, sum(o[accuracy.SOLVE] == "solved" for o in solves.values()))
+    print_comparison(study)
     print_improvements(bolib.names())
     study_figures.draw(study).savefig(harness.RESULTS / "study.png", dpi=100)
     print(f"The five figures are in {harness.RESULTS / 'study.png'}")

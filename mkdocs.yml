@@ -1,0 +1,43 @@
+site_name: jaxbilevel
+site_description: Compiled, batched, differentiable bilevel optimisation in JAX
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
+watch: [README.md, examples, jaxbilevel]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
+validation: {anchors: warn, unrecognized_links: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - Home: index.md
+  - Getting started: [tutorial.md, glossary.md, other_tools.md]
+  - Stating a model: [modelling.md, integers.md, games.md, pessimistic.md, files.md]
+  - Getting an answer: [solve.md, guarantees.md, engines.md, batches.md, paper.md]
+  - Training: [derivatives.md, layers.md, networks.md]
+  - Reference:
+      - troubleshooting.md
+      - api.md
+      - reference.md
+      - examples.md
+      - compatibility.md
+      - benchmarks.md
+      - architecture.md
+      - licence.md
