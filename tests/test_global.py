@@ -77,6 +77,17 @@ def test_it_is_differentiated_in_a_jitted_batch():
     close(gradient, -2 * ps / (1 + ps**2) ** 2, 1e-6)
 
 
+@pytest.mark.parametrize("engine", ["global", "integer"])
+def test_bounds_and_costs_that_are_computed_from_params(engine):
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: x - jnp.cumprod(p)[1] * y, bounds=(0, 9)),
+        jb.Level(lambda x, y, p: -y, ineq=lambda x, y, p: y - x, bounds=lambda p: (0, p.sum())),
+    )
+    solution = jb.solve(problem, 0.0, 0.0, np.array([2.0, 3.0]), engine=engine)
+    assert solution.success
+    close([solution.x, solution.leader_value], [5, -25], 1e-6)
+
+
 def test_an_operation_that_it_cannot_state_is_named():
     problem = jb.Problem(jb.Level(lambda x, y: jax.lax.digamma(x) + y), WELLS.follower)
     with pytest.raises(ValueError, match="digamma"):

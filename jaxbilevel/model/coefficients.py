@@ -25,7 +25,8 @@ def host_level(model: Model, follower: bool, fixed_x: Any = None) -> HostLevel:
         if follower
         else (model.structure.leader, model.leader_data)
     )
-    if isinstance(fixed_x, jax.ShapeDtypeStruct):  # a dry run
+    numbers = jax.tree.leaves((model, fixed_x))
+    if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in numbers):  # a dry run
         return HostLevel([], None)
     fixed = []
     if fixed_x is not None:
