@@ -83,6 +83,7 @@ def _list(options: argparse.Namespace) -> int:
     print(f"{'name':<34}{'family':<13}{'x':>3}{'y':>4}  best known F")
     for example in map(bolib.get, bolib.names(options.family)):
         value = f"{example.reference.leader_value:.6g}" if example.reference else "no optimum"
+        value += " (proved)" * bool(example.reference and example.reference.proved)
         sizes = f"{len(example.x0):>3}{len(example.y0):>4}"
         print(f"{example.name:<34}{example.family:<13}{sizes}  {value}")
     sys.stdout.flush()

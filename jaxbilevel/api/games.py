@@ -100,11 +100,12 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
         multipliers = starts.multipliers and game.joint_multipliers(
             starts.multipliers.follower, one.scales
         )
+        unknown: Any = None  # the leader's multipliers, which lack those of the copies
         starts = replace(
             starts,
             x=one.leader_variables(starts.x, ys),
             y=ys,
-            multipliers=multipliers and Multipliers(None, multipliers, None),
+            multipliers=multipliers and Multipliers(unknown, multipliers, unknown),
         )
     elif isinstance(starts, tuple | list) and len(starts) == 2:
         ys = game.entries(starts[1], "starts[1]")

@@ -67,9 +67,8 @@ def get(name: str) -> Example:
         follower_value = float(row["published f"]) if row["published f"] else None
         published = Published(float(row["published F"]), follower_value)
     if row["reference F"]:
-        reference = Reference(
-            float(row["reference F"]), vector("reference x"), vector("reference y")
-        )
+        point = vector("reference x"), vector("reference y")
+        reference = Reference(float(row["reference F"]), *point, bool(row["proved"]))
     return Example(
         name,
         row["family"],

@@ -17,11 +17,16 @@ class Published:
 
 @dataclass(frozen=True)
 class Reference:
-    """The best verified point: feasible to 1e-8, with a follower gap under 1e-6. Not a proof."""
+    """The best verified point: feasible to 1e-8, with a follower gap under 1e-6.
+
+    Attributes:
+        proved: The global engine proves that no point is better.
+    """
 
     leader_value: float
     x: np.ndarray
     y: np.ndarray
+    proved: bool = False
 
 
 @dataclass(frozen=True)

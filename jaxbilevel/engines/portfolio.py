@@ -43,8 +43,8 @@ def hand_over_to_descent(task: Task, engine: Engine[Any], answer: Answer) -> Ans
     structure, is_due = task.model.structure, np.False_
     if structure.copies:  # a descent would have to keep each copy by a penalty
         return answer
-    can_be_rough = isinstance(engine, Multistart) and structure.n >= _FEWEST_BEYOND_SAMPLING
-    if can_be_rough and not structure.follower_is_linear:
+    may_gain = structure.n >= _FEWEST_BEYOND_SAMPLING and not structure.follower_is_linear
+    if may_gain and isinstance(engine, Multistart):
         improve = functools.partial(_improved, task, engine)
         answer, is_due = outside_compiled_code(_dense(answer.candidate).is_rough, improve, answer)
     if not (

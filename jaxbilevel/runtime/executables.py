@@ -91,7 +91,7 @@ class Executable:
         given = itertools.compress(leaves, self.used)
         for place, leaf in zip(self.compilation.places.tolist(), given, strict=True):
             arguments[place] = leaf
-        return self.structure.unflatten(jax.tree.leaves(self.future.result()(*arguments)))
+        return jax.tree.unflatten(self.structure, jax.tree.leaves(self.future.result()(*arguments)))
 
 
 def _count_arguments(text: str) -> int:

@@ -12,7 +12,7 @@ at least one member of each complementary pair kept in it.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,8 @@ class ActiveSetNewton(Engine[Candidate]):
     name, runs_side_by_side, is_brief = "multistart", True, True
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
-        arrays = estimate_scaling(task.model, task.z0, np.zeros(task.z0.shape, task.z0.dtype))
+        unmoved: Any = np.zeros(task.z0.shape, task.z0.dtype)
+        arrays = estimate_scaling(task.model, task.z0, unmoved)
         candidate = _follow(arrays, task.given, task.leader_multipliers, task.tolerance.gap)
         return candidate, candidate.proposal
 
@@ -106,7 +107,7 @@ def _follow(arrays: ScaledArrays, given: Any, leader_multipliers: Any, tol: Any)
             duals,
             jax.tree.map(lambda leaf: leaf[..., 0], blank.cuts),
             has_converged,
-            (point[None], duals[None], cast(Any, jnp.zeros(1, bool))),
+            (point[None], duals[None], jnp.zeros(1, bool)),
             jnp.asarray(False),
         ),
     )
