@@ -63,6 +63,7 @@ RIDGE = jb.Problem(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 2**32 - 1))
 def test_least_squares_in_raw_units_from_a_start_of_zero(seed):
@@ -98,6 +99,7 @@ def wells(x, y):
     return jnp.sum(1 + (y - SHIFT) ** 2 - jnp.cos(2 * np.pi * (y - SHIFT)))
 
 
+@pytest.mark.slow
 def test_rows_of_wells_are_searched_to_the_deepest():
     leader = jb.Level(lambda x, y: x**2 - jnp.sum((y - SHIFT) ** 2), bounds=(-5, 10))
     problem = jb.Problem(leader, jb.Level(wells, bounds=(-5, 10)))
@@ -108,6 +110,7 @@ def test_rows_of_wells_are_searched_to_the_deepest():
     assert not jb.verify(problem, 0.0, SHIFT + [0, 0.95, 0, 0, 0]).success
 
 
+@pytest.mark.slow
 def test_a_search_that_does_not_settle_gives_up():
     waves = 40 * np.random.default_rng(0).normal(size=(30, 8))
     follower = jb.Level(lambda x, y: jnp.cos(waves @ y + waves[:, 0]).sum(), bounds=(-1, 1))
@@ -115,6 +118,7 @@ def test_a_search_that_does_not_settle_gives_up():
     assert reply.status == jb.Status.STEP_LIMIT
 
 
+@pytest.mark.slow
 def test_wages_at_the_infinite_slope_of_a_root():
     output, idle, shift = np.array([[0.0, 100, 400], [0.6, 0.3, 0.1], [-0.5, 0, 0.5]])
 
@@ -133,6 +137,7 @@ def test_wages_at_the_infinite_slope_of_a_root():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
 def test_a_price_in_float32_is_not_bent_the_leaders_way():
     leader = jb.Level(
@@ -167,6 +172,7 @@ def test_the_flag_falls_at_a_hidden_kink(follower):
     assert flags == [False, True]
 
 
+@pytest.mark.slow
 def test_a_tiny_share_leaves_the_jacobian_whole():
     entropy = jb.Level(
         lambda x, y: y @ jnp.log(y) - x @ y, eq=lambda x, y: y.sum() - 1, bounds=(0, None)
@@ -176,6 +182,7 @@ def test_a_tiny_share_leaves_the_jacobian_whole():
     close(found, jax.jacfwd(jax.nn.softmax)(x), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_constant_with_an_infinite_slope_spoils_no_mode():
     variances = np.array([4.0, 0.0])
     problem = jb.Problem(
@@ -186,6 +193,7 @@ def test_a_constant_with_an_infinite_slope_spoils_no_mode():
     close(slope, jax.grad(lambda p: (1 + p) / (1 + 2 * p**2))(0.7), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_reply_may_not_lean_on_a_row_that_vanishes():
     # x y = 0 holds y at zero, but not at x = 0, to which the leader is drawn.
     follower = jb.Level(lambda x, y: -y, ineq=lambda x, y: [x * y, -x * y], bounds=(0, 1))
@@ -205,6 +213,7 @@ BESIDE_A_LARGE_ONE = {  # the best reply is y = x, where f is small
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, large, w", [("curved", 1e6, []), ("on a row", 1e6, [1.0]), ("linear", 1e10, [1.0, 1.0])]
 )

@@ -20,6 +20,7 @@ def two_wells():
     return jb.Problem(jb.Level(lambda x, y: x + (y - 2) ** 2, bounds=(2, 5)), follower)
 
 
+@pytest.mark.slow
 def test_a_false_reading_of_convexity_costs_time_and_not_truth(monkeypatch):
     monkeypatch.setattr("jaxbilevel.model.flatten.convexity_of", lambda _: Convexity.ALWAYS)
     problem, grid = two_wells(), np.linspace(0.01, 9, 100_001)
@@ -41,6 +42,7 @@ def test_a_false_matrix_gives_no_answer_and_no_proof(monkeypatch):
     assert solution.status == jb.Status.MISREAD and solution.bound == -np.inf
 
 
+@pytest.mark.slow
 def test_a_false_folding_is_caught_and_undone(monkeypatch):
     misread_exp(monkeypatch, lambda a: -np.exp(a))
 
@@ -53,6 +55,7 @@ def test_a_false_folding_is_caught_and_undone(monkeypatch):
     close(reply.y, 0)
 
 
+@pytest.mark.slow
 def test_a_loop_does_not_swallow_an_unknown_weight():
     def weight(x):
         return jax.lax.while_loop(lambda s: jnp.abs(s - x) > 1e-13, lambda s: (s + x) / 2, 1.0)
@@ -103,7 +106,7 @@ BATCHES = {  # the first instance has a zero, a sign or a kink that the others l
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k == "threshold")) for k in BATCHES]
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "convexity")) for k in BATCHES]
 )
 def test_a_batch_equals_a_loop(kind):
     *levels, y0, engine = BATCHES[kind]
@@ -117,6 +120,7 @@ def test_a_batch_equals_a_loop(kind):
         close(np.append(batch.x[i], batch.y[i]), np.append(one.x, one.y), 1e-5)
 
 
+@pytest.mark.slow
 def test_only_a_tested_point_is_called_a_local_optimum():
     def leader(x, y, p):
         return p[0] * (y - 1.5) ** 2 + p[1] * (jnp.floor(y) - y) ** 2 + p[2] * (x[1] ** 2 - 1) ** 2
@@ -137,6 +141,7 @@ def test_only_a_tested_point_is_called_a_local_optimum():
     assert ending([0.1, -1, 1], [0.5, 1.0]) == jb.Termination.STALLED  # at a jump
 
 
+@pytest.mark.slow
 def test_a_descent_says_that_its_budget_ended_it(monkeypatch):
     monkeypatch.setattr("jaxbilevel.engines.descent.engine._EVALUATIONS", (2, 2))
     solution = jb.solve(FIRST, 1.7, 4, engine="descent")
@@ -152,6 +157,7 @@ def test_every_status_has_its_own_message_and_a_proof_gives_no_false_hope():
     assert "may still" not in solution.message and "start" not in solution.message
 
 
+@pytest.mark.slow
 def test_verify_counts_a_fraction_and_warns_of_a_local_look():
     whole = jb.Problem(
         jb.Level(lambda x, y: x, integer=True), jb.Level(lambda x, y: y, bounds=(0, 1))
@@ -189,6 +195,7 @@ def test_a_lone_unpolished_lane_is_handed_over_and_jit_says_that_this_was_due():
     assert compiled.handed_over or (compiled.handover_due and "was due" in compiled.message)
 
 
+@pytest.mark.slow
 def test_the_report_gives_the_reason_for_its_engine_and_an_ignored_option_a_warning():
     assert "multistart, as the model is small" in repr(jb.solve(FREE, 0.0, 0.0, 1.0))
     with pytest.warns(UserWarning, match="descent engine ignores method and penalties"):

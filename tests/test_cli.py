@@ -21,6 +21,7 @@ def no_cache_in_this_process(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_new_process_solves_in_float64_and_fills_the_cache(monkeypatch, tmp_path):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     command = "-m", "jaxbilevel", "solve", "Bard1988Ex1", "--json"
@@ -31,6 +32,7 @@ def test_a_new_process_solves_in_float64_and_fills_the_cache(monkeypatch, tmp_pa
     assert any((tmp_path / "jaxbilevel").iterdir())
 
 
+@pytest.mark.slow
 def test_report_options_and_picture(capsys, tmp_path):
     options = "--method", "pseudo-newton", "--starts", "8", "--seed", "3", "--plot", "out.png"
     assert main(["solve", "Bard1988Ex1", *options]) == 0
@@ -39,11 +41,18 @@ def test_report_options_and_picture(capsys, tmp_path):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_no_solution_exits_with_one_and_valid_json(capsys, tmp_path):
     (tmp_path / "model.py").write_text(MODEL.format(follower="y"))
     assert main(["solve", "model.py", "--json"]) == 1
     result = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
     assert result["status"] == "follower unbounded"
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxbilevel {jb.__version__}\n"
 
 
 def test_list(capsys):

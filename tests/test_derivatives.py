@@ -76,6 +76,7 @@ def with_two_derivatives(function):
     return lambda p: jax.jacfwd(first, has_aux=True)(p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_solve(kind):
     problem, y0, p, closed_form = KINDS[kind]
@@ -98,6 +99,7 @@ def capped(cap, data):
     )
 
 
+@pytest.mark.slow
 def test_bounds_closures_multipliers_and_starts():
     @jax.jit
     @jax.jacrev
@@ -108,6 +110,7 @@ def test_bounds_closures_multipliers_and_starts():
     close(slopes(jnp.array([1.0, 3.0, 2.0, 0.5])), [[0, 1, 0, 0], [1, 0, 0, 0], [-2, 2, 0, 0]])
 
 
+@pytest.mark.slow
 def test_the_flag_falls_at_a_kink_and_a_failed_lane_adds_no_nan():
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x - jnp.sqrt(p)) ** 2),
@@ -126,6 +129,7 @@ def test_the_flag_falls_at_a_kink_and_a_failed_lane_adds_no_nan():
     assert np.isfinite(gradient[3])
 
 
+@pytest.mark.slow
 def test_the_flag_falls_at_a_kink_of_a_function():
     # Up to x = 1 the follower is indifferent, so any p > 0 makes the optimum jump.
     problem = jb.Problem(
@@ -142,6 +146,7 @@ def test_the_flag_falls_at_a_kink_of_a_function():
     assert flags == [False, True]
 
 
+@pytest.mark.slow
 def test_the_flag_falls_where_two_rivals_tie_and_only_one_holds_the_optimum():
     # At p = 0 the replies -1, 0 and 1 tie at x = 1/2, and x(p) = 1/2 + |p| to first order.
     problem = jb.Problem(
@@ -153,6 +158,7 @@ def test_the_flag_falls_where_two_rivals_tie_and_only_one_holds_the_optimum():
     assert [bool(solution.differentiable) for solution in solutions] == [False, True]
 
 
+@pytest.mark.slow
 def test_inside_scan():
     def twice(p):
         return jax.lax.scan(lambda p, _: (jb.solve(FREE, 1.0, 0.0, p).x, None), p, length=2)[0]
@@ -160,6 +166,7 @@ def test_inside_scan():
     close(jax.grad(twice)(0.7), jax.grad(lambda p: 1 / (1 + (1 + p**2) ** -2))(0.7))
 
 
+@pytest.mark.slow
 def test_a_run_with_a_nonzero_residual_needs_the_full_hessian():
     # Υ = (2(x - 1), 2y, y - p x²) has no zero, and its last row is curved.
     problem = jb.Problem(

@@ -22,6 +22,7 @@ from tests.models import close
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model, solver, value",
     [
@@ -55,6 +56,7 @@ SHARED = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_rows_on_both_levels_and_derivatives_in_both_modes():
     def outputs(p):
         solution = jb.solve(SHARED, np.zeros(2), np.zeros(2), p, engine="descent")
@@ -142,6 +144,7 @@ def test_a_saddle_fails_the_local_check(solver):
     assert passes(1.0) and passes(-1.0) and not passes(0.0)
 
 
+@pytest.mark.slow
 def test_a_follower_that_starts_on_a_saddle_leaves_it():
     problem, x, y = wells(3500, coupling=1e-3)
     solution = jb.solve(problem, x, y)
@@ -193,6 +196,7 @@ def test_a_large_layer_has_its_derivative_and_lowers_for_cuda_with_data_as_argum
     assert "tensor<300x3000xf64>" not in " ".join(re.findall(r'dense<"0x\w+"> : (\S+)', text))
 
 
+@pytest.mark.slow
 def test_a_dense_follower_with_only_an_equality_takes_whole_steps():
     model = limits.mixture(150, 0)
     solution = jb.solve(model.problem, model.x0, model.y0)

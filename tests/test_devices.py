@@ -13,6 +13,7 @@ from tests.models import FIRST, FREE, close, output_of, python
 PARAMS = np.linspace(0.1, 2, 7)
 
 
+@pytest.mark.slow
 def test_solve_batch_keeps_order_and_isolates_failures():
     ps = np.append(PARAMS, np.nan)
     solutions = jb.solve_batch(FREE, 0.0, 0.0, ps)
@@ -20,11 +21,13 @@ def test_solve_batch_keeps_order_and_isolates_failures():
     close(solutions.x[:7], 1 / (1 + PARAMS**2))
 
 
+@pytest.mark.slow
 def test_three_devices_share_lanes_that_do_not_divide_evenly():
     process = python("-m", "tests.on_devices", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
     assert output_of(process).split()[-2:] == ["1", "3"]
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -63,6 +66,7 @@ def as_on_a_gpu(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_the_gpu_path_gives_the_same_answers(request):
     xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 200))
     method = jb.GaussNewton(max_steps=3)

@@ -16,9 +16,12 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
+def with_tier(page):
+    is_slow = page.name not in ("README.md", "tutorial.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", [with_tier(page) for page in PAGES if blocks(page)])
 def test_blocks_run(page, tmp_path, monkeypatch, default_promotion):
     monkeypatch.chdir(tmp_path)
     names = {}

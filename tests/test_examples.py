@@ -42,12 +42,14 @@ def test_electricity_and_its_derivatives():
     close(slopes, [1, 0, 200], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, total", [("independent", 9), ("competing", 6), ("cartel", 4.5)])
 def test_several_followers(name, total):
     solution = jb.solve(several_followers.GAMES[name], 1.0, np.ones(2))
     close([solution.x, solution.y.sum()], [9, total])
 
 
+@pytest.mark.slow
 def test_max_min():
     solution = jb.solve(max_min.problem, max_min.x0, max_min.y0)
     direct = minimize(
@@ -60,6 +62,7 @@ def test_max_min():
     close([*solution.x, solution.leader_value], [*direct.x, -direct.fun / 100], 1e-5)
 
 
+@pytest.mark.slow
 def test_optimism_is_worth_a_unit_of_toll():
     close(careful_tolls.revenues(), [480, 400])
 
@@ -70,6 +73,7 @@ def test_the_worst_outage_cuts_off_the_large_plant():
     close(solution.leader_value, 120)
 
 
+@pytest.mark.slow
 def test_meta_learning_lowers_the_error():
     losses = meta_learning.train(steps=200)
     assert losses[-30:].mean() < 0.75 * losses[:30].mean()
@@ -80,14 +84,17 @@ def test_minibatch_cleaning_finds_the_wrong_labels():
     assert weight[spoilt].mean() < 0.2 < 0.6 < weight[~spoilt].mean()
 
 
+@pytest.mark.slow
 def test_inverse_game():
     close(inverse_game.learn(markets=3, steps=200), inverse_game.TRUE_COST, 0.02)
 
 
+@pytest.mark.slow
 def test_decision_focused():
     close(*decision_focused.train(days=7, steps=200), 0.03)
 
 
+@pytest.mark.slow
 def test_ridge_sensitivity():
     close(*ridge_sensitivity.repair(steps=120), 0.02)
 

@@ -35,6 +35,7 @@ def test_gene_knockouts_in_flux_balance():
     close([*solution.x, solution.leader_value], [1, 0, 0, 3])
 
 
+@pytest.mark.slow
 def test_a_carbon_price_with_free_allowances():
     # The firm pays for what it emits above 2e5 t, and abating a t costs a² / 8e3.
     problem = jb.Problem(
@@ -48,6 +49,7 @@ def test_a_carbon_price_with_free_allowances():
     close([solution.x / 90, solution.y / 3.6e5], [1, 1])
 
 
+@pytest.mark.slow
 def test_the_stiffest_springs_in_series():
     loads = np.array([3e4, 2e4, 1e4])  # N, on bars of steel whose areas are in m²
     problem = jb.Problem(
@@ -61,6 +63,7 @@ def test_the_stiffest_springs_in_series():
     close(solution.x * 1e4, [3, 2, 1], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_water_tariff_for_farms_with_a_yield_plateau():
     # A farm buys water up to its crop's need while the price is below what the water yields.
     worth, need = np.array([0.2, 0.5, 0.9]), np.array([4e4, 3e4, 1e4])  # per m³, and m³

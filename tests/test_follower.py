@@ -23,6 +23,7 @@ def test_best_response_gives_the_reply_its_value_and_multipliers():
     assert jb.best_response(FIRST, -5, 0).status == jb.Status.FOLLOWER_INFEASIBLE.value
 
 
+@pytest.mark.slow
 def test_best_response_leaves_the_basin_of_its_start():
     reply = jb.best_response(WELLS, 0.1, 1.0)
     assert reply.differentiable

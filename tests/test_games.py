@@ -90,6 +90,7 @@ CAREFUL = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_tiny_pessimistic_models_against_enumeration():
     def worst(x, p):
         rows, limits = [p["a"][1:], p["d"]], [4 - p["a"][0] * x]

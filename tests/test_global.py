@@ -32,7 +32,7 @@ def curved(integer_x, integer_y):
 
 @pytest.mark.parametrize(
     "integer_x, integer_y",
-    [(False, False), (True, True), pytest.param(True, False, marks=pytest.mark.slow)],
+    [(True, True), *(pytest.param(x, False, marks=pytest.mark.slow) for x in (False, True))],
 )
 def test_no_bound_cuts_off_a_point_of_the_grid(integer_x, integer_y):
     problem, rng, proved = curved(integer_x, integer_y), np.random.default_rng(0), []

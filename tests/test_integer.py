@@ -76,6 +76,7 @@ UNITS = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_an_optimum_that_is_not_attained_is_approached_and_named():
     solution = jb.solve(UNITS, 0.0, 0.0, 1.0)
     assert solution.success and solution.termination == jb.Termination.NEAR_INFIMUM

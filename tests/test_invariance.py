@@ -52,6 +52,7 @@ PRICING = disguised(
 )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
 def test_quadratic_problems(seed):
     rng = np.random.default_rng(seed)
@@ -63,6 +64,7 @@ def test_quadratic_problems(seed):
     close(y, np.clip(x, 0, 1), 1e-6)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
 def test_linear_followers_tied_at_the_optimum(seed):
     rng = np.random.default_rng(seed)

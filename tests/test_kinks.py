@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 INDIFFERENT = jb.Level(lambda *_: 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["multistart", "linear"])
 def test_a_newsvendor_orders_at_a_kink(engine):
     demand = np.array([20.0, 40, 60, 80, 110])
@@ -30,6 +31,7 @@ def test_a_newsvendor_orders_at_a_kink(engine):
     assert solution.multipliers.follower.ineq is None and solution.candidates.y.ndim == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "leader, x",
     [
@@ -59,6 +61,7 @@ def test_soft_thresholding_has_its_derivative_for_a_traced_weight():
     assert flag
 
 
+@pytest.mark.slow
 def test_a_lasso_stays_convex_under_a_weight_that_the_leader_sets():
     target = np.linspace(-1, 1, 150)
     problem = jb.Problem(
@@ -81,6 +84,7 @@ def test_a_dense_lasso_is_not_sent_to_be_branched():
     assert jax.eval_shape(lambda: jb.solve(problem, 0.5, np.zeros(60))).engine == "descent"
 
 
+@pytest.mark.slow
 def test_a_jump_that_is_not_treated_is_reported():
     fee = jb.Level(lambda x, y: (y - x) ** 2 + jnp.where(y > 5, 1.0, 0.0))
     solution = jb.solve(jb.Problem(jb.Level(lambda x, y: (x - 1) ** 2), fee), 0.0, 0.0, starts=2)
@@ -135,6 +139,7 @@ def test_params_as_they_come(kind):
     close(slopes(*DATA[kind]), [1, 2])
 
 
+@pytest.mark.slow
 def test_a_module_is_a_variable():
     def follower(x, net):
         leaves = jax.tree.leaves(equinox.filter(net, equinox.is_array))
@@ -146,6 +151,7 @@ def test_a_module_is_a_variable():
     assert "solved" in repr(solution) and jb.verify(problem, solution.x, solution.y).success
 
 
+@pytest.mark.slow
 def test_bounds_from_params_and_scipy_an_infinite_limit_and_shared_entries():
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x - 9) ** 2, bounds=scipy.optimize.Bounds(0, 3)),

@@ -144,6 +144,7 @@ SOFT_LIMIT = jb.Level(
 )
 
 
+@pytest.mark.slow
 def test_an_idle_slack_does_no_harm_but_a_kink_does():
     problem = jb.Problem(jb.Level(lambda x, y, p: (x - 1) ** 2 + y[0] ** 2 + y[1]), SOFT_LIMIT)
     assert jb.best_response(problem, 1.0, np.zeros(2), 2.0).differentiable
@@ -151,6 +152,7 @@ def test_an_idle_slack_does_no_harm_but_a_kink_does():
     assert jb.solve(problem, 0.0, np.zeros(2), 2.0).differentiable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["multistart", "linear"])
 def test_a_value_has_a_derivative_where_the_point_is_not_unique(engine):
     problem = jb.Problem(
@@ -195,6 +197,7 @@ def test_ordinary_losses_are_seen_to_be_convex(loss, is_convex):
     assert convexity == (Convexity.ALWAYS if is_convex else Convexity.UNKNOWN)
 
 
+@pytest.mark.slow
 def test_the_two_norm_shrinks_groups():
     level = jb.Level(
         lambda x, w: ((w - DATA) ** 2).sum() / 2 + jnp.exp(x) * jnp.linalg.norm(w, axis=1).sum()
@@ -269,6 +272,7 @@ def test_a_large_follower_is_searched_only_where_its_weight_is_negative():
         assert not jb.best_response(problem, -0.1, np.zeros(110)).success
 
 
+@pytest.mark.slow
 def test_a_search_does_not_take_a_far_point_on_a_ray_for_a_minimum():
     c, p = draw(np.random.default_rng(281), 0)
     assert enumerated(c, p) is None

@@ -48,6 +48,7 @@ def test_a_zero_pivot_in_an_update_of_sparse_factors_is_seen():
     assert np.isnan(solver._on_host(np.array([1.0, 0.0]), np.ones(2))).all()
 
 
+@pytest.mark.slow
 def test_an_overdue_call_leaves_the_followers_solve(monkeypatch):
     follower = jb.Level(lambda x, y: (jnp.exp(y) - x * y).sum())
     problem = jb.Problem(jb.Level(lambda x, y: (y - 1) @ (y - 1), bounds=(1, 9)), follower)
@@ -74,6 +75,7 @@ def test_five_variables_on_which_scip_stood_still():
     close(jb.solve(jb.Problem(leader, follower), np.zeros(2), np.zeros(3)).leader_value, -220 / 3)
 
 
+@pytest.mark.slow
 def test_a_year_of_running_totals_is_solved():
     price = np.cos(np.arange(8760))
     leader = jb.Level(

@@ -133,6 +133,7 @@ def test_each_failure_has_its_status_and_its_proof(status):
     assert solution.status == status and solution.proved == (status != jb.Status.NON_FINITE)
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_grad_and_in_a_batch():
     from examples.electricity import problem, x0, y0
 
@@ -152,6 +153,7 @@ def test_a_transformed_call_stays_off_the_host_and_says_so():
     assert shapes.engine == "multistart"
 
 
+@pytest.mark.slow
 def test_a_large_follower_alone_and_a_spent_budget(monkeypatch):
     monkeypatch.setattr("jaxbilevel.engines.linear.host._DEFAULT_WORK", 1e5)
     model = linear.tolls(5, 12, 20, 0)

@@ -10,6 +10,7 @@ from jaxbilevel.bolib.applications import NetworkDesignP1
 from tests.models import FIRST, close, output_of, python
 
 
+@pytest.mark.slow
 def test_pytree_variables_constraints_and_bounds():
     target = np.array([[1.0, -2.0], [3.0, 0.5]])
     problem = jb.Problem(
@@ -35,6 +36,7 @@ def test_pytree_variables_constraints_and_bounds():
     close(prices.lower[0], [[0, 4], [0, 0]])
 
 
+@pytest.mark.slow
 def test_an_empty_x_lets_the_leader_choose_among_ties():
     problem = jb.Problem(
         jb.Level(lambda x, y: (y[0] - 2) ** 2 + y[1] ** 2),
@@ -54,6 +56,7 @@ LOGIT = jb.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0, y0", [(1, [0.3, 0.7]), (-4, [0, 0]), (50, [-1, 9])])
 def test_functions_with_a_domain_from_any_start(x0, y0):
     solution = jb.solve(LOGIT, x0, y0)
@@ -61,6 +64,7 @@ def test_functions_with_a_domain_from_any_start(x0, y0):
     close([solution.x, *solution.y], [2, 0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_a_maximising_followers_multiplier_is_its_marginal_gain():
     # The follower would pay 10 - 2x for another unit, and the leader sells x at that price.
     problem = jb.Problem(
@@ -103,6 +107,7 @@ def test_float32_inputs_are_computed_in_the_working_precision():
     assert run.x.dtype == np.float64 and run.converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
 def test_float32_solves_and_stays_honest():
     with jax.enable_x64(False):
@@ -112,6 +117,7 @@ def test_float32_solves_and_stays_honest():
         assert not jb.verify(FIRST, 1, 2.99).success
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
 def test_a_cusp_too_sharp_for_float32_is_no_success():
     problem = jb.Problem(
@@ -124,6 +130,7 @@ def test_a_cusp_too_sharp_for_float32_is_no_success():
         assert not solution.candidates.agrees.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
 def test_a_pole_on_a_bound_is_no_success():
     # Just past a capacity of -1, and so within the tolerance, both objectives are hugely negative.

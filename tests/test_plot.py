@@ -11,6 +11,7 @@ def line(ax, label):
     return next(line for line in ax.lines if line.get_label() == label).get_xydata()
 
 
+@pytest.mark.slow
 def test_landscape_draws_a_jump_as_a_jump():
     # The follower buys while the price is at most p.
     problem = jb.Problem(

@@ -123,6 +123,7 @@ def judged(seed, kind):
     return bool(found.proved)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
 @pytest.mark.parametrize("kind", ["plain", "scaled", "integer", "bilinear", "float32"])
 def test_no_bound_cuts_off_a_feasible_point(kind, capfd):
@@ -162,6 +163,7 @@ SITES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e6, 1e9, 1e15, 1e20, 1e30])
 def test_far_limits_and_big_ms_give_the_right_answer_or_none(size):
     slack = jb.solve(ROAD, 1.0, np.zeros(3), size, engine="linear")

@@ -130,9 +130,10 @@ def test_compiled_code_is_bounded_and_freed(monkeypatch):
     for size in range(1, 16):
         problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(lambda x, y: y @ y))
         jb.residual(problem, 1.0, np.ones(size), [])
-        gc.collect()
-        counts.append(len(jax.extend.backend.get_backend().live_executables()))
-    assert counts[-1] <= counts[6] + 1
+        if size in (7, 15):
+            gc.collect()
+            counts.append(len(jax.extend.backend.get_backend().live_executables()))
+    assert counts[1] <= counts[0] + 1
 
 
 def test_stages_share_a_program_only_if_it_is_the_same():
@@ -156,6 +157,7 @@ def test_the_users_products_are_not_rounded_on_a_gpu():
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_a_function_that_could_hang_is_called_only_within_its_bounds():
     seen = []
 

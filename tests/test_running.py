@@ -20,6 +20,7 @@ from jaxbilevel.stationarity import runs
 from tests.models import FIRST, FREE, ROOT, close
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["multistart", "descent"])
 def test_time_runs_out_at_a_checked_point(engine):
     solution = jb.solve(FIRST, 3, 4, engine=engine, time_limit=1e-6)
@@ -67,6 +68,7 @@ def test_a_convex_follower_is_explored_only_when_in_doubt_or_asked(monkeypatch):
         jb.solve(FIRST, 6, 4, method=jb.PseudoNewton())
 
 
+@pytest.mark.slow
 def test_a_best_value_that_few_lanes_reach_brings_on_the_exploration(default_promotion):
     example = bolib.get("GumusFloudas2001Ex1")  # without it, three of these seeds fall short
     for key in range(4):

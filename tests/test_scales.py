@@ -23,6 +23,7 @@ LOOSE = jb.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e9, 1e20])
 @pytest.mark.parametrize("loose", [("box",), ("row",), ("big M",), ("box", "row", "big M")])
 def test_slack_rows_change_nothing_however_far_they_are(loose, size):
@@ -55,6 +56,7 @@ TRAVEL = jb.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [{"slope": 1.0}, {"slope": 1e-4}, {"log": 1.0}], ids=str)
 def test_a_slow_runaway_is_unbounded_too(gain):
     assert travel(**gain).status == jb.Status.LEADER_UNBOUNDED
@@ -106,6 +108,7 @@ FOLLOWERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FOLLOWERS)
 def test_a_large_model_is_solved_from_a_start_of_zero(kind):
     problem = jb.Problem(jb.Level(lambda x, y, size: x**2), FOLLOWERS[kind])

@@ -44,6 +44,7 @@ def test_given_starts_and_warm_starts_stay_in_their_basin():
     close(warm.x, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -62,6 +63,7 @@ def test_hard_kinds(name):
     close(solution.leader_value, example.reference.leader_value, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_followers_maximum_is_not_taken_for_its_minimum():
     problem = jb.Problem(
         jb.Level(lambda x, y: y[0], bounds=(0.75, 3)),
@@ -72,6 +74,7 @@ def test_the_followers_maximum_is_not_taken_for_its_minimum():
     close([solution.x, *solution.y], [0.75, 0.6, 0.8])
 
 
+@pytest.mark.slow
 def test_a_dense_hessian_does_not_inflate_the_units():
     # The validation optimum is a ridge solution, so the weights that give it are the answer.
     rng = np.random.default_rng(0)
@@ -115,6 +118,7 @@ def test_each_failure_has_its_status(status):
     assert ("leader ineq['cap']" in solution.message) == (status == jb.Status.LEADER_INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_a_failed_instance_does_not_disturb_its_batch():
     params = {key: jnp.array([(HEALTHY | f)[key] for f in FAULTS.values()]) for key in HEALTHY}
     solutions = jax.vmap(lambda p: jb.solve(LINEAR, 1.0, 1.0, p))(params)
@@ -123,6 +127,7 @@ def test_a_failed_instance_does_not_disturb_its_batch():
     assert "follower unbounded" in repr(solutions)
 
 
+@pytest.mark.slow
 def test_a_price_without_a_cap_is_unbounded_whatever_the_key():
     # The market as a primal-dual pair. At an offer of 20 it just clears, at any price from 50 up.
     costs, capacities = np.array([0.0, 20, 50]), np.array([30.0, 40])
@@ -144,6 +149,7 @@ def test_a_price_without_a_cap_is_unbounded_whatever_the_key():
         assert solution.status == jb.Status.LEADER_UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_follower_that_never_attains_its_infimum_is_no_success():
     problem = jb.Problem(
         jb.Level(lambda x, y: x**2), jb.Level(lambda x, y: -jnp.log(y), bounds=(1, None))

@@ -96,7 +96,10 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
     x, y = as_point(x0, "x0"), game.entries(y0, "y0")
     one, starts = _restate(problem, x, y, call), call.options["starts"]
     if isinstance(starts, Solution):
-        ys = game.split(starts.y, "starts")
+        batch = np.ndim(starts.status)
+        ys = game.split(
+            jnp.moveaxis(starts.y, batch, 0) if _is_array(starts.y) else starts.y, "starts"
+        )
         multipliers = starts.multipliers and game.joint_multipliers(
             starts.multipliers.follower, one.scales
         )
@@ -111,7 +114,16 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
         ys = game.entries(starts[1], "starts[1]")
         starts = one.leader_variables(as_point(starts[0], "starts[0]"), ys), ys
     found = call.solve(one.problem, one.leader_variables(x, y), y, starts=starts)
-    return replace(_as_game(one, found), labels=Labels.of(x0, y0))
+    found = replace(_as_game(one, found), labels=Labels.of(x0, y0))
+    if not _is_array(y0):
+        return found
+    batch, lanes = np.ndim(found.status), found.candidates
+    lanes = lanes._replace(y=jnp.stack(lanes.y, batch + 1))
+    return replace(found, y=jnp.stack(found.y, batch), candidates=lanes)
+
+
+def _is_array(y: PyTree) -> bool:
+    return isinstance(y, jax.Array | np.ndarray)
 
 
 def _as_game(one: _Restated, joint: Solution) -> Solution:

@@ -46,10 +46,13 @@ class _Compilation:
         self, lowered: Any, options: dict[str, Any], leaves: Any, used: list[bool]
     ) -> None:
         self.future, self.places = in_background(_compile, lowered, options), np.flatnonzero(used)
-        # Stand-ins for the arguments that it ignores, which take no memory.
-        self.blanks = [
-            np.broadcast_to(np.zeros((), a.dtype), a.shape) for a in map(jax.typeof, leaves)
-        ]
+        self.blanks = list(map(_blank, leaves))
+
+
+def _blank(leaf: Any) -> Any:
+    """Return a stand-in for an argument that a program ignores, which takes no memory."""
+    kind = jax.typeof(leaf)
+    return np.broadcast_to(np.zeros((), kind.dtype), kind.shape)
 
 
 _compilations: weakref.WeakValueDictionary[Any, _Compilation] = weakref.WeakValueDictionary()
@@ -74,8 +77,9 @@ class Executable:
         key = hashlib.sha256(text.encode()).digest(), inputs, setting, tuple(options.items())
         # The text does not say what a callback calls, or what JAX passes in further arguments.
         can_share = "callback" not in text and _count_arguments(text) == len(inputs)
+        can_share &= all(isinstance(jax.typeof(leaf).dtype, np.dtype) for leaf in leaves)  # no keys
         known = _compilations.get(key) if can_share else None
-        self.compilation = known or _Compilation(lowered, options, leaves, self.used)
+        self.compilation = known or _Compilation(lowered, options, leaves * can_share, self.used)
         self.future, self.is_borrowed = self.compilation.future, known is not None
         if can_share:
             _compilations[key] = self.compilation
