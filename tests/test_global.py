@@ -57,6 +57,12 @@ WELLS = jb.Problem(
 )
 
 
+def test_a_hundred_solves_in_one_process():
+    """SCIP crashes once its nonlinear solver has run on 64 threads."""
+    for x in np.linspace(0.1, 1, 100):
+        assert jb.verify(WELLS, x, np.roots([4, 0, -4, x]).real.min(), engine="global").success
+
+
 def test_verify_proves_a_reply_and_refutes_a_local_one():
     high, _, low = sorted(np.roots([4, 0, -4, 0.5]).real, reverse=True)
     assert jb.verify(WELLS, 0.5, low, engine="global").success

@@ -34,7 +34,7 @@ def on_host(
 
     def timed(*arguments: Any) -> Any:
         with monitoring(time_limit, progress=False):
-            return cast(*arguments)
+            return result_of(in_background(copy_context().run, cast, *arguments))
 
     if not is_eager(arguments):
         return _call_back(timed, shapes, arguments)

@@ -1,8 +1,10 @@
 """The clock and the progress line of an eager call."""
 
 import atexit
+import functools
 import itertools
 import math
+import os
 import sys
 import threading
 import time
@@ -10,7 +12,8 @@ import weakref
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -116,7 +119,8 @@ class Monitor:
 _current: ContextVar[Monitor | None] = ContextVar("monitor", default=None)
 _numbers = itertools.count()
 _by_number: weakref.WeakValueDictionary[int, Monitor] = weakref.WeakValueDictionary()
-_workers: dict[threading.Thread, Monitor] = {}
+_jobs: dict[Future[Any], "Monitor"] = {}  # that are running in the background
+_idle_workers: list[SimpleQueue[Any]] = []
 
 
 def is_overdue(number: int) -> bool:
@@ -157,27 +161,42 @@ def result_of(future: Future[Result]) -> Result:
 
 
 def in_background(function: Any, *arguments: Any) -> Future[Any]:
-    """Run native code, which hears no signal, on a thread that the caller can walk away from."""
+    """Run native code, which hears no signal, on a thread that the caller can walk away from.
+
+    Threads are reused: SCIP's automatic differentiation crashes once it has seen 64 of them.
+    """
     future: Future[Any] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(function(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-        finally:
-            del _workers[thread]
-
-    thread = threading.Thread(target=work, name="jaxbilevel", daemon=True)
-    _workers[thread] = current_monitor()
-    thread.start()
+    _jobs[future] = current_monitor()
+    try:
+        inbox = _idle_workers.pop()
+    except IndexError:
+        inbox = SimpleQueue()
+        threading.Thread(target=_work, args=(inbox,), name="jaxbilevel", daemon=True).start()
+    inbox.put((future, functools.partial(function, *arguments)))
     return future
 
 
+def _work(inbox: SimpleQueue[Any]) -> None:
+    def run(future: Future[Any], job: Any) -> None:
+        try:
+            end = functools.partial(future.set_result, Context().run(job))
+        except BaseException as error:
+            end = functools.partial(future.set_exception, error)
+        _idle_workers.append(inbox)
+        del _jobs[future]
+        end()
+
+    while True:
+        run(*inbox.get())
+
+
 @atexit.register
-def _wait_for_workers() -> None:
+def _wait_for_jobs() -> None:
     """Keep Python from shutting down under native code, but only briefly after Ctrl-C."""
     deadline = time.monotonic() + _EXIT_SECONDS
-    for thread, monitor in list(_workers.items()):
-        if thread.is_alive():
-            thread.join(max(0, deadline - time.monotonic()) if monitor.was_interrupted else None)
+    for future, monitor in list(_jobs.items()):
+        wait([future], max(0, deadline - time.monotonic()) if monitor.was_interrupted else None)
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=lambda: (_jobs.clear(), _idle_workers.clear()))
