@@ -108,15 +108,17 @@ def find_kinks(
     certain, likely = (curvature.value_intervals(graph, each, loose) for each in (known, presumed))
     adjoints, weights = monotonicity(graph, likely, [node.outputs[0] for node in loose])
 
+    def moves(node: Node) -> list[bool]:
+        return [bool(side.any()) for side in adjoints[node.outputs[0]].reshape(2, -1)]
+
     def judged(node: Node) -> Kink:
         if node.outputs not in has_epigraph or not sign:
             return Kink(node, node.outputs in has_epigraph)
-        moves = adjoints[node.outputs[0]].reshape(2, -1).any(axis=1)
-        costs, gains = moves[:: -sign if "min" in node.name else sign]
-        return Kink(node, True, not gains, bool(gains and not costs))
+        costs, gains = moves(node)[:: -sign if "min" in node.name else sign]
+        return Kink(node, True, not gains, gains and not costs)
 
     def is_minimised(node: Node) -> bool:
-        return not adjoints[node.outputs[0]].reshape(2, -1).any(axis=1)[::sign][1]
+        return not moves(node)[::sign][1]
 
     doubtful = [v for v in weights if not _is_within(certain[v], intervals.signs(likely[v]))]
     presumptions = {

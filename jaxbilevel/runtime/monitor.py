@@ -199,4 +199,5 @@ def _wait_for_jobs() -> None:
 
 
 if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
-    os.register_at_fork(after_in_child=lambda: (_jobs.clear(), _idle_workers.clear()))
+    os.register_at_fork(after_in_child=_jobs.clear)
+    os.register_at_fork(after_in_child=_idle_workers.clear)
