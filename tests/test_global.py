@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxbilevel as jb
+from jaxbilevel import bolib
 from tests.models import FREE, close
 from tests.test_analysis import COUNT
 
@@ -92,6 +93,31 @@ def test_bounds_and_costs_that_are_computed_from_params(engine):
     solution = jb.solve(problem, 0.0, 0.0, np.array([2.0, 3.0]), engine=engine)
     assert solution.success
     close([solution.x, solution.leader_value], [5, -25], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "fold",
+    [
+        lambda y: jnp.prod(y),
+        lambda y: jax.lax.cumprod(y, reverse=True) @ jnp.arange(3.0),
+        lambda y: jax.lax.cummax(y) @ jnp.array([1.0, -3, 1]) + jnp.where(jnp.all(y > 1.5), 1, 0),
+    ],
+)
+def test_products_and_running_extremes_against_enumeration(fold):
+    problem = jb.Problem(
+        jb.Level(lambda x, y: x, bounds=(0, 1)),
+        jb.Level(lambda x, y: x + fold(y), bounds=(-1, 2), integer=True),
+    )
+    grid = np.array([*itertools.product(np.arange(-1.0, 3), repeat=3)])
+    solution = jb.solve(problem, 0.0, np.zeros(3), engine="global")
+    assert solution.proved and close(solution.follower_value, jax.vmap(fold)(grid).min())
+
+
+@pytest.mark.slow
+def test_the_incumbents_reply_proves_a_max_min_model():
+    example = bolib.get("RobustPortfolioP1")
+    solution = jb.solve(example.problem, example.x0, example.y0, engine="global")
+    assert solution.proved and close(solution.leader_value, -1.15)
 
 
 def test_an_operation_that_it_cannot_state_is_named():

@@ -95,8 +95,11 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "tan": lambda u: _sin(u) * _cos(u) ** -1,
     "tanh": lambda u: 1 - (_exp(u * 2) + 1) ** -1 * 2,
 }
-_OTHERS = {"convert_element_type", "dot_general", "integer_pow", "neg", "reduce_max", "reduce_min"}
-_OTHERS |= {"sub", piecewise.NAME}
+# Operations that fold an entrywise one along axes.
+_REDUCTIONS = {"reduce_prod": "mul"} | {f"reduce_{n}": n for n in ("and", "max", "min", "or")}
+_SCANS = {"cummax": "max", "cummin": "min", "cumprod": "mul"}
+_OTHERS = {"convert_element_type", "dot_general", "integer_pow", "neg", "sub", piecewise.NAME}
+_OTHERS |= {*_REDUCTIONS, *_SCANS}
 
 
 def unsupported_operation(graph: Graph, variables: Sequence[int]) -> str | None:
@@ -174,10 +177,14 @@ def _results(graph: Graph, node: Node, operands: Sequence[Any]) -> list[list[Exp
         left, right, summing = operators.factor_pairs(graph, node, _MOST_TERMS)
         a, b = map(_entries, operands)
         return [_times(summing, [a[i] * b[j] for i, j in zip(left, right, strict=True)])]
-    if name in ("reduce_max", "reduce_min"):
+    if name in _REDUCTIONS:
         axes = node.params["axes"]
         lines = np.moveaxis(operands[0], axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
-        return [[functools.reduce(_ENTRYWISE[name[-3:]], line) for line in lines]]
+        return [[functools.reduce(_ENTRYWISE[_REDUCTIONS[name]], line) for line in lines]]
+    if name in _SCANS:
+        axis, fold = node.params["axis"], np.frompyfunc(_ENTRYWISE[_SCANS[name]], 2, 1)
+        turned = (axis,) if node.params["reverse"] else ()
+        return [_entries(np.flip(fold.accumulate(np.flip(operands[0], turned), axis), turned))]
     rule = _ENTRYWISE.get(name) or functools.partial(_with_parameter, node)
     columns = (_entries(np.broadcast_to(operand, shape)) for operand in operands)
     return [list(map(rule, *columns))]

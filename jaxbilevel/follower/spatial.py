@@ -24,6 +24,7 @@ FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constr
 _SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
 _PRECISION = 100  # by which curved constraints are met more exactly than SCIP's tolerance
 _PROVED = 1e-5  # the relative gap of a proof
+_FINEST = 1e-8  # the gap that is tried first, to tell apart replies that all but tie
 # SCIP's tolerance can gain it the square root of itself at a cusp. More is a reply that was lost.
 _UNDERCUT = 2e-3
 _FLOOR_DEPTH, _UNBOUNDED = 1e4, 1e12  # times the size of f
@@ -91,7 +92,8 @@ class FollowerProgram:
         program = self.program(margin)
         for row, is_inequality in zip(self.g, self.level.is_inequality, strict=True):
             program.require(row, is_inequality, _PRECISION)
-        return program.minimise(self.f, (floor, np.inf), (0, 1e-8 * self.f.scale), _SECONDS, True)
+        gaps, finest = (_PROVED / 10, _PROVED / 10 * min(1, self.f.scale)), _FINEST * self.f.scale
+        return program.minimise(self.f, (floor, np.inf), gaps, _SECONDS, True, finest)
 
     def solve(self) -> Solved:
         """Return the best reply, which is polished, with a bound on its value."""

@@ -20,6 +20,7 @@ _WIDEST_ROW = 1e9  # SCIP takes a smaller share of the largest coefficient for z
 _LARGEST_POLISHED = 400  # variables; SLSQP is dense
 _POLISHING_STEPS, _PROJECTIONS = 60, 30
 _NEARLY_ACTIVE = 1e-9
+_FIRST_NODES = 1000  # a tenth of a second, for a small program
 
 
 class GlobalProgram:
@@ -147,20 +148,28 @@ class GlobalProgram:
         gaps: tuple[float, float],
         seconds: float,
         in_overtime: bool = False,
+        first_gap: float | None = None,
     ) -> scip.End:
         """Minimise over the values `within` a floor and a ceiling, to a relative or absolute gap.
 
-        The floor keeps every relaxation bounded, without which SCIP's verdicts can be false.
+        The floor keeps every relaxation bounded, without which SCIP's verdicts can be false. The
+        first nodes aim at the absolute `first_gap`, which may be too fine for SCIP to close.
         """
         (floor, ceiling), unit = within, min(1.0, objective.scale)
         above = self.model.addVar(lb=floor / unit, ub=scip.finite(ceiling / unit))
         self.model.addCons(self.term(objective, unit) - above <= 0)
         self.model.setObjective(above)
-        self.model.setParams({"limits/gap": gaps[0], "limits/absgap": gaps[1] / unit})
         if self.is_empty:
             return scip.End([], np.inf, True)
-        if not scip.optimise(self.model, seconds, in_overtime):
-            return scip.End([], -np.inf, True)
+        first = [] if first_gap is None else [(0, first_gap, _FIRST_NODES)]
+        for relative, absolute, nodes in (*first, (*gaps, -1)):
+            self.model.setParams(
+                {"limits/gap": relative, "limits/absgap": absolute / unit, "limits/nodes": nodes}
+            )
+            if not scip.optimise(self.model, seconds - self.model.getSolvingTime(), in_overtime):
+                return scip.End([], -np.inf, True)
+            if self.model.getStatus() != "nodelimit":
+                break
         end = scip.end_of(self.model, self.columns)
         is_clear = self.is_sound and end.bound * unit > floor / 2
         return end._replace(bound=end.bound * unit if is_clear else -np.inf)

@@ -32,6 +32,7 @@ class Search:
         self.polisher = Polisher(problem, self.relaxation.box)
         self.best: Point | None = None
         self._known_cuts: set[bytes] = set()
+        self._is_affine = np.array([row.degree == 1 for row in problem.g], bool)
 
     @property
     def value(self) -> float:
@@ -84,35 +85,31 @@ class Search:
             self.problem.structure.follower,
             len(self.relaxation.cuts),
         )
-        is_affine = np.array([row.degree == 1 for row in problem.g], bool)
         xs, ys = set(range(problem.structure.n)), set(range(problem.structure.n, problem.size))
         ineq = problem.g[: level.num_general]
         moving = [row for row in ineq if row.variables & xs and row.variables & ys]
-        equalities = np.flatnonzero(is_affine & ~level.is_inequality).tolist()
+        equalities = np.flatnonzero(self._is_affine & ~level.is_inequality).tolist()
 
-        def add(z: np.ndarray, held: list[int]) -> Cut | None:
-            cut = self.relaxation.cut_from(z, held) or self.relaxation.cut_from(
-                self._inside(z), held
-            )
-            key = (
-                cut
-                and values([cut.excess, *cut.rows], np.linspace(0.3, 0.7, len(z)))
-                .round(10)
-                .tobytes()
-            )
-            if cut and key and key not in self._known_cuts:
-                self._known_cuts.add(key)
-                self.relaxation.cuts.append(cut)
-            return cut
-
-        cut = add(reply.z, np.flatnonzero(is_affine & problem.is_active(reply.z)).tolist())
+        cut = self._add_cut(reply.z)
         if moving and not (cut and (values(cut.rows, z) < -_MARGINS[1]).all()):
-            add(reply.z, equalities)
+            self._add_cut(reply.z, equalities)
             best = problem.f.value(reply.z)
             ceiling = best + _INSIDE * (problem.f.value(z) - best)
             if (inner := FollowerProgram(problem, z).interior(moving, ceiling)) is not None:
-                add(self._inside(self.polisher.rounded(inner)), equalities)
+                self._add_cut(self._inside(self.polisher.rounded(inner)), equalities)
         return len(self.relaxation.cuts) > count
+
+    def _add_cut(self, z: np.ndarray, held: list[int] | None = None) -> Cut | None:
+        """Add the cut of the reply in z, unless it is known. By default its active rows hold."""
+        if held is None:
+            held = np.flatnonzero(self._is_affine & self.problem.is_active(z)).tolist()
+        cut = self.relaxation.cut_from(z, held) or self.relaxation.cut_from(self._inside(z), held)
+        if cut:
+            key = values([cut.excess, *cut.rows], np.linspace(0.3, 0.7, len(z))).round(10).tobytes()
+            if key not in self._known_cuts:
+                self._known_cuts.add(key)
+                self.relaxation.cuts.append(cut)
+        return cut
 
     def _inside(self, z: np.ndarray) -> np.ndarray:
         """Return a reply exactly on its equalities, and strictly inside its curved constraints."""
@@ -163,6 +160,9 @@ class Search:
             current_monitor().report("branching and cutting", bound=sign * bound)
             if bound >= self.cutoff:
                 break
+            if self.best and not end.is_finished:
+                # The incumbent's own reply often closes a max-min model at once.
+                self._add_cut(self.best.u[: self.problem.size])
             has_gained = self.value < before
             is_stuck = end.is_finished and not (has_gained or any(is_cut))
             if is_stuck or (any(is_cut) and len(self.relaxation.cuts) % 10 == 0):
