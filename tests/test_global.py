@@ -110,14 +110,16 @@ def test_products_and_running_extremes_against_enumeration(fold):
     )
     grid = np.array([*itertools.product(np.arange(-1.0, 3), repeat=3)])
     solution = jb.solve(problem, 0.0, np.zeros(3), engine="global")
-    assert solution.proved and close(solution.follower_value, jax.vmap(fold)(grid).min())
+    assert solution.proved
+    close(solution.follower_value, jax.vmap(fold)(grid).min())
 
 
 @pytest.mark.slow
 def test_the_incumbents_reply_proves_a_max_min_model():
     example = bolib.get("RobustPortfolioP1")
     solution = jb.solve(example.problem, example.x0, example.y0, engine="global")
-    assert solution.proved and close(solution.leader_value, -1.15)
+    assert solution.proved
+    close(solution.leader_value, -1.15)
 
 
 def test_an_operation_that_it_cannot_state_is_named():
