@@ -24,6 +24,11 @@ def test_the_reference_point_is_feasible_and_gives_its_value(name, default_promo
     assert np.concatenate([G, g, abs(H), abs(h)]).max(initial=0) < 1e-7
 
 
+def test_the_proved_references_are_marked():
+    assert bolib.get("Bard1988Ex1").reference.proved
+    assert not bolib.get("LuDebSinha2016a").reference.proved
+
+
 def test_a_misspelt_name_gets_a_suggestion():
     with pytest.raises(ValueError, match="Did you mean Bard1988Ex1"):
         bolib.get("bard1988ex1")
