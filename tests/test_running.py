@@ -3,6 +3,7 @@
 import pickle
 import signal
 import threading
+from concurrent.futures import wait
 
 import jax
 import numpy as np
@@ -36,10 +37,7 @@ def test_ctrl_c_ends_a_search_that_would_go_on(default_promotion):
     with pytest.raises(KeyboardInterrupt):
         jb.solve(model.problem, model.x0, model.y0, time_limit=1e6)
     signal.signal(signal.SIGINT, before)
-    for worker in threading.enumerate():
-        if worker.name == "jaxbilevel":
-            worker.join(60)
-            assert not worker.is_alive()
+    assert not wait(list(monitor._jobs), 60).not_done
 
 
 def test_progress_is_shown_only_when_asked_or_watched(monkeypatch, capsys):
