@@ -99,6 +99,20 @@ def test_lapack_gets_its_threads_back():
             assert 1 in threads()
         assert threads() == {2}
 
+    before, inside, may_leave = threads(), threading.Event(), threading.Event()
+
+    def outlast():
+        with blas.one_blas_thread():
+            inside.set()
+            may_leave.wait()
+
+    with blas.one_blas_thread():
+        (other := threading.Thread(target=outlast)).start()
+        inside.wait()
+    may_leave.set()
+    other.join()
+    assert threads() == before
+
 
 @pytest.mark.parametrize("entries", [1, 2**16, 2**20])
 def test_tiles_keep_the_lanes_in_order(entries):

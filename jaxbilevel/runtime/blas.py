@@ -10,9 +10,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_lock = threading.Lock()
-_restore = contextlib.ExitStack()
-_users = 0
+_owner = threading.Lock()
 
 
 @functools.cache
@@ -25,16 +23,12 @@ def _libraries() -> Any:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread. The setting is the process's, so the last call restores it."""
-    global _users
-    with _lock:
-        if not _users:
-            _restore.enter_context(_libraries().limit(limits=1))
-        _users += 1
-    try:
+    """Keep BLAS to one thread. The setting is the process's, so only the first caller changes it.
+
+    That caller also restores it, since threadpoolctl ignores any other thread.
+    """
+    with contextlib.ExitStack() as stack:
+        if _owner.acquire(blocking=False):
+            stack.callback(_owner.release)
+            stack.enter_context(_libraries().limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _restore.close()

@@ -108,14 +108,14 @@ class _Program:
             return executable(leaves)
 
         @jax.enable_x64(in_float64())
-        @one_blas_thread()
         def finished() -> Any:
             began = time.perf_counter()
             results = jax.block_until_ready(executable(leaves))
             self.longest = max(self.longest, time.perf_counter() - began)
             return results
 
-        return result_of(in_background(finished))
+        with one_blas_thread():
+            return result_of(in_background(finished))
 
 
 _programs: dict[Any, _Program] = {}
@@ -231,7 +231,6 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
 
     @jax.enable_x64(in_float64())
-    @one_blas_thread()
     def work() -> None:
         for job in waiting:
             if abandoned.is_set():
@@ -240,8 +239,9 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
             results[job] = jax.tree.map(np.asarray, executable(jax.tree.leaves(jobs[job])))
 
     try:
-        for worker in [in_background(work) for _ in range(workers)]:
-            result_of(worker)
+        with one_blas_thread():
+            for worker in [in_background(work) for _ in range(workers)]:
+                result_of(worker)
     finally:
         abandoned.set()
     return results
