@@ -98,9 +98,11 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
         candidate = merged.candidate._replace(conditions=other.candidate.conditions)
         return merged._replace(candidate=candidate) if takes else answer
 
+    mended = None  # the end of a descent that a wrong reply has misled
     for _ in range(_MOST_DESCENTS):
         conditions, before = answer.candidate.conditions, answer
-        if not in_time(isinstance(conditions, DenseConditions) and conditions.is_rough):
+        is_rough = isinstance(conditions, DenseConditions) and conditions.is_rough
+        if not in_time(is_rough or (mended is not None and conditions is mended.conditions)):
             break
         start: Any = np.asarray(answer.candidate.z)[None], None
         other = search(task._replace(given=start), engine=Descent(Search()))
