@@ -10,7 +10,7 @@ flags = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
-if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it, and share what they compile
+if "JAXBILEVEL_TEST_CACHE" not in os.environ:  # workers inherit it, and share what they compile
     os.environ["JAXBILEVEL_TEST_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAXBILEVEL_TEST_CACHE"], ignore_errors=True)
 os.environ["MPLBACKEND"] = "Agg"

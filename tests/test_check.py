@@ -66,6 +66,7 @@ RIDGE = jb.Problem(
 @pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.heavy
 def test_least_squares_in_raw_units_from_a_start_of_zero(seed):
     rng = np.random.default_rng(seed)
     units, offsets = 10 ** rng.uniform(-4, 5, 4), 10 ** rng.uniform(0, 3, 4)
@@ -100,6 +101,7 @@ def wells(x, y):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_rows_of_wells_are_searched_to_the_deepest():
     leader = jb.Level(lambda x, y: x**2 - jnp.sum((y - SHIFT) ** 2), bounds=(-5, 10))
     problem = jb.Problem(leader, jb.Level(wells, bounds=(-5, 10)))

@@ -22,6 +22,7 @@ def test_solve_batch_keeps_order_and_isolates_failures():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_three_devices_share_lanes_that_do_not_divide_evenly():
     process = python("-m", "tests.on_devices", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
     assert output_of(process).split()[-2:] == ["1", "3"]

@@ -63,6 +63,7 @@ def test_max_min():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_optimism_is_worth_a_unit_of_toll():
     close(careful_tolls.revenues(), [480, 400])
 
@@ -85,6 +86,7 @@ def test_minibatch_cleaning_finds_the_wrong_labels():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_inverse_game():
     close(inverse_game.learn(markets=3, steps=200), inverse_game.TRUE_COST, 0.02)
 
@@ -95,6 +97,7 @@ def test_decision_focused():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_ridge_sensitivity():
     close(*ridge_sensitivity.repair(steps=120), 0.02)
 
@@ -107,6 +110,7 @@ def test_storage_for_a_day(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_cleaning_finds_the_wrong_labels(tmp_path):
     solution, spoilt, (before, after) = results = clean_labels.clean(samples=150)
     assert solution.engine == "descent" and solution.follower_check == jb.FollowerCheck.CERTIFIED

@@ -132,6 +132,7 @@ def test_a_cusp_too_sharp_for_float32_is_no_success():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+@pytest.mark.heavy
 def test_a_pole_on_a_bound_is_no_success():
     # Just past a capacity of -1, and so within the tolerance, both objectives are hugely negative.
     with jax.enable_x64(False):

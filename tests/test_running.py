@@ -122,6 +122,7 @@ def test_tiles_keep_the_lanes_in_order(entries):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_warm_batch_follows_its_starts_and_falls_back():
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x**2 - 1) ** 2 + p[0] * y, ineq=lambda x, y, p: p[1] - x**3 + x),

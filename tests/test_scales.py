@@ -110,6 +110,7 @@ FOLLOWERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", FOLLOWERS)
+@pytest.mark.heavy
 def test_a_large_model_is_solved_from_a_start_of_zero(kind):
     problem = jb.Problem(jb.Level(lambda x, y, size: x**2), FOLLOWERS[kind])
     for solver in (jb.solve, jb.best_response):

@@ -158,6 +158,7 @@ def test_a_follower_that_never_attains_its_infimum_is_no_success():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_descent_finishes_where_the_reply_is_degenerate():
     """After Sinha, Malo and Deb's eighth problem: f has no curvature at the optimum, F = 0."""
     aim = np.array([0.3, -0.7, 1.1, 0.2])
