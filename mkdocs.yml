@@ -10,7 +10,7 @@ watch: [README.md, examples, jaxbilevel]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
 markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
 validation: {anchors: warn, unrecognized_links: warn}
 plugins:

@@ -28,6 +28,10 @@ def test_blocks_run(page, tmp_path, monkeypatch, default_promotion):
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
     assert names["jb"] is jb
+    if page.name == "README.md":  # it only prints, and a sweep can converge to a poor point
+        starts = names["starts"]
+        runs = jb.sweep(names["problem"], starts, starts, 8.0, penalties=[0.1, 1, 10])
+        assert runs.converged.all() and abs(runs.leader_value - 16).max() < 1e-3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

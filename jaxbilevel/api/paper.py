@@ -30,8 +30,6 @@ from jaxbilevel.stationarity.iterate import Ends
 from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
 from jaxbilevel.stationarity.runs import run_all
 
-_DEFAULT_METHOD = GaussNewton()
-
 
 @unsharded
 def find_stationary(
@@ -41,7 +39,7 @@ def find_stationary(
     params: PyTree = None,
     *,
     penalty: float = 1.0,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = GaussNewton(),
     multipliers: Multipliers | Any = None,
     feasible_start: bool = False,
     history: bool = False,
@@ -73,7 +71,7 @@ def sweep(
     params: PyTree = None,
     *,
     penalties: Sequence[float] = PENALTIES,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = GaussNewton(),
     feasible_start: bool = False,
     history: bool = False,
     mesh: Mesh | None = None,
