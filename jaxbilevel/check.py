@@ -25,11 +25,12 @@ from jaxbilevel.follower.solvers import BestReply, FollowerSolver, kind_of
 from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.safe import excess, largest
+from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.staging import stage, when
 
 PROOF_GAP = 1e-4  # relative, between the value and the bound
+_LAST_DIGITS = 8  # times eps: what scaling y and scaling it back may lose
 
 
 class Report(NamedTuple):
@@ -146,12 +147,17 @@ def _by_comparison(
     values, allowed = allowance(model, z, tolerance)
     x, y = jnp.split(z, [model.structure.n])
     differs = jnp.abs(y - reply.y) > allowed.steps
-    points = jnp.stack([jnp.append(x, reply.y), jnp.append(x, jnp.where(differs, y, reply.y))])
-    phi, f_without_errors = jax.vmap(lambda z: model.follower(z, ("objective",))[0])(points)
+    last_digits = _LAST_DIGITS * jnp.finfo(z.dtype).eps * y
+    replies = jnp.stack([reply.y, jnp.where(differs, y, reply.y), y + last_digits, y - last_digits])
+    phi, f_without_errors, ahead, behind = jax.vmap(
+        lambda y: model.follower(jnp.append(x, y), ("objective",))[0]
+    )(replies)
+    # At a cusp, rounding y changes f by far more than rounding f does.
+    noise = finite_or(jnp.abs(ahead + behind - 2 * values[0]), 0) / 2
     # Replies in different local minima drift apart as x moves, so an error in x explains a gap too.
     gap, drift = values[0] - phi, _drift_apart(model, z, reply.y, tolerance)
     is_good = constraints_hold(model.structure.follower, values[1:], allowed.violation) & (
-        gap <= allowed.gap + drift
+        gap <= allowed.gap + drift + noise
     )
     is_good &= allowed.excuses(jnp.fmin(gap, f_without_errors - phi) - drift, differs)
     found = reply.status == Status.SOLVED.value

@@ -202,3 +202,17 @@ def test_the_report_gives_the_reason_for_its_engine_and_an_ignored_option_a_warn
         jax.eval_shape(
             lambda: jb.solve(FIRST, 3, 4, engine="descent", method=jb.GaussNewton(), penalties=[1])
         )
+
+
+@pytest.mark.parametrize(
+    ("cost", "points", "best"),
+    [
+        (lambda x, y: y - x * y**0.2, [1e-30, 1e-20, 1e-12], 0.2**1.25),
+        (lambda x, y: ((y - x) ** 2 + 1e-60) ** 0.2, [1 + 1e-9, 1 + 1e-7], 1.0),
+    ],
+    ids=["root", "cusp"],
+)
+def test_a_gradient_without_limit_excuses_no_gap(cost, points, best):
+    problem = jb.Problem(jb.Level(lambda x, y: y), jb.Level(cost, bounds=(0, 4)))
+    assert not any(jb.verify(problem, 1.0, y).success for y in points)
+    assert jb.verify(problem, 1.0, best).success

@@ -60,6 +60,7 @@ def test_hard_kinds(name):
     example = bolib.get(name)
     solution = jb.solve(example.problem, example.x0, example.y0)
     assert solution.success
+    assert solution.follower_gap <= 1e-5 * (1 + abs(solution.follower_value))
     close(solution.leader_value, example.reference.leader_value, 1e-3)
 
 

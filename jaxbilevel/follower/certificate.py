@@ -34,6 +34,7 @@ _LARGEST_LEVER = 1e5
 _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
+_POLE = 10  # times the gradient at any nearby y: no smooth function falls off so fast
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
 _FAR, _LOST = 1e3, 0.7  # times the start, and a power of eps: see `has_run_off`
 _TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which convexity is probed
@@ -128,7 +129,7 @@ def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Arr
     n, eps = model.structure.n, float(jnp.finfo(z.dtype).eps)
     points, length = neighbours(model, z), variable_scales(z[n:])
     values = jax.vmap(model.follower)(points)
-    gradients = jax.vmap(_gradient, (None, 0))(model, points)
+    gradients = _without_poles(jax.vmap(_gradient, (None, 0))(model, points))
     (by_x, by_y), (drift, curvature) = changes(values), changes(gradients)
     if model.structure.follower_is_linear:  # a cost can be the small difference of two data
         by_data = finite_or(jnp.abs(_gradient(_nudged(model), z) - gradients[0]), 0) / _NEARBY
@@ -164,6 +165,16 @@ def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Arr
 
 def _gradient(model: Model, z: jax.Array) -> jax.Array:
     return jax.grad(lambda z: model.follower(z, ("objective",))[0])(z)[model.structure.n :]
+
+
+def _without_poles(gradients: jax.Array) -> jax.Array:
+    """Return the gradients at the `neighbours`, with a nearby y's in place of one at a pole.
+
+    At a cusp, or a root near zero, the gradient has no limit, and so would excuse any gap.
+    """
+    at_y, off_y = jnp.split(gradients, [1 + _PROBES])
+    is_pole = jnp.abs(at_y[0]) > _POLE * jnp.abs(off_y).max(axis=0)
+    return jnp.concatenate([jnp.where(is_pole, off_y[:1], at_y), off_y])
 
 
 def _nudged(model: Model) -> Model:

@@ -201,13 +201,19 @@ def _reopen(
     # Where points keep failing, as beside a degenerate one, back off further each time.
     setbacks = jnp.maximum(search.certifications - MOST_LESSONS + 1, 0).astype(found.gap.dtype)
     is_same = ~incumbent.rank.beats(search.best_per_start.rank, SAME_VALUE * _BACKING_OFF**setbacks)
+    is_last = (search.certifications + 1 >= MOST_CHECKS) | out_of_time
+    # The last check goes to a known reply, and not to one more point that may be refuted.
+    is_dropped = is_same | (is_last & found.refuted & fallback.rank.is_solved)
     search = search._replace(
-        best_per_start=_demoted(search.best_per_start, is_same, found.status),
+        best_per_start=_demoted(search.best_per_start, is_dropped, found.status),
         fallback=fallback,
         certifications=search.certifications + 1,
     )
 
-    learns = found.refuted | found.undercut | (found.status == Status.FOLLOWER_UNBOUNDED.value)
+    # At a cusp the reply only mends the last digits of y, and the rounds can learn nothing from it.
+    moves = largest((replied.point - incumbent.point)[: structure.n + structure.m])[0]
+    learns = found.refuted & ((moves > settings.tol) | ~replied.rank.is_solved[0])
+    learns |= found.undercut | (found.status == Status.FOLLOWER_UNBOUNDED.value)
     learns &= (search.certifications <= MOST_LESSONS) & (not structure.follower_kkt_is_exact)
     is_lost = found.status == Status.LEADER_INFEASIBLE.value  # so search on, with more patience
     search = search._replace(was_lost=search.was_lost | is_lost)
@@ -217,7 +223,6 @@ def _reopen(
         found.gap < _CLOSE * scaled.scaling.follower[0],
     )
     search = select(learns, rounds.reopened(search, counterexample, was_close), search)
-    is_last = (search.certifications >= MOST_CHECKS) | out_of_time
     has_fallback = (fallback.rank.status[0] < NOTHING) & (search.certifications <= MOST_CHECKS)
     # Far out, the last digits of x can refute a runaway. One that keeps coming back stands.
     stands = (incumbent.rank.status[0] == RUNAWAY) & (is_last | ~learns)
