@@ -4,6 +4,7 @@ For a known reply, either the follower's value v is at most the reply's, or x ma
 a row: some activity t is at least the reply's limit plus a step. Branching on that needs no big M.
 """
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -82,10 +83,11 @@ class _Handler(pyscipopt.Conshdlr):
         for column in self.links:
             self.model.chgVarBranchPriority(self.z[column], 1)
 
-    def conslock(self, _: Any, kind: Any, positive: int, negative: int) -> None:
-        for variable in self.stated:  # any change of any of them can break optimality
-            both = positive + negative
-            self.model.addVarLocksType(self.model.getTransformedVar(variable), kind, both, both)
+    def conslock(self, _: Any, __: Any, positive: int, negative: int) -> None:
+        both = positive + negative  # any change of any variable can break optimality
+        with contextlib.suppress(ReferenceError):  # PySCIPOpt 5 calls this while it frees the model
+            for variable in self.stated:
+                self.model.addVarLocks(self.model.getTransformedVar(variable), both, both)
 
     def _point(self, solution: Any = None) -> np.ndarray:
         return np.array([self.model.getSolVal(solution, each) for each in self.stated[: self.size]])
