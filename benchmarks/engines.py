@@ -50,8 +50,10 @@ def _name(build, *sizes):
     return " ".join([build.__name__, *(str(size) for size in sizes if isinstance(size, int))])
 
 
-def _solved(model):
-    seconds, solution = harness.timed(lambda: jb.solve(model.problem, model.x0, model.y0))
+def _solved(model, progress=None):
+    seconds, solution = harness.timed(
+        lambda: jb.solve(model.problem, model.x0, model.y0, progress=progress)
+    )
     verdict = model.judge(solution)
     is_sound = solution.success and max(verdict.violation, verdict.follower_gap) <= 1e-5
     return seconds, solution, f"{verdict.value:.7g}" if is_sound else "failed"
@@ -68,7 +70,7 @@ def _seconds_to_reach(model, value):
         report(monitor, stage, **figures)
 
     Monitor.report = listen
-    result = _solved(model)
+    result = _solved(model, progress=True)
     Monitor.report = report
     return reached[0] if reached else "never", result
 
