@@ -45,10 +45,6 @@ class Monitor:
         limit = math.inf if self.time_limit is None else self.time_limit
         return limit - (time.monotonic() - self.began - self._paused)
 
-    @property
-    def is_drawn(self) -> bool:
-        return self._bar is not None
-
     def should_stop(self) -> bool:
         """Ask only when there is work left, since a yes is reported as time running out."""
         self.ran_out |= self.seconds_left <= 0
