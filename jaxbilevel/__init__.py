@@ -1,5 +1,6 @@
 """Compiled, batched, differentiable bilevel optimisation in JAX."""
 
+from jaxbilevel.api.best_of import best_of
 from jaxbilevel.api.follower import best_response
 from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
 from jaxbilevel.api.results import Reply, Run, Solution, Verification
@@ -38,6 +39,7 @@ __all__ = [
     "Trainer",
     "TrainerState",
     "Verification",
+    "best_of",
     "best_response",
     "diagnose",
     "empty_starts",

@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxbilevel.analysis.graph import Node
+from jaxbilevel.runtime.platform import platform
 
 _LARGEST_INVERTED = 1000  # entries of a right-hand side; the inverse has the square of that
 _MOST_WINDOW_ENTRIES = 30_000_000  # of all windows of a convolution, which are copied
@@ -98,7 +99,7 @@ def linear_solve(node: Node, *operands: jax.Array) -> Any:
 def cond(node: Node, index: jax.Array, *operands: jax.Array) -> Any:
     branches = [jaxpr_as_fun(branch) for branch in node.params["branches"]]
     if platforms := node.params.get("branches_platforms"):
-        fits = [names is None or jax.default_backend() in names for names in platforms]
+        fits = [names is None or platform() in names for names in platforms]
         return branches[fits.index(True)](*operands)
     cases = zip(*(branch(*operands) for branch in branches), strict=True)
     return [lax.select_n(index, *results) for results in cases]

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from jaxbilevel.analysis import operators
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.primitives import Unsupported, apply, is_on_host
+from jaxbilevel.runtime.packages import required
 
 
 class Polynomial(NamedTuple):
@@ -24,6 +25,11 @@ class Polynomial(NamedTuple):
     constant: np.ndarray
     linear: Any
     hessian: Any
+
+
+# Of a matrix's rows, and of its entries: up to the first, or above the second, dense factors do.
+_ALWAYS_DENSE = 1000
+_DENSE_SHARE = 0.1
 
 
 class Unknown(NamedTuple):
@@ -143,14 +149,15 @@ def is_positive_semidefinite(matrix: Any, precision: Any = float) -> bool:
         return False
     if matrix.count_nonzero() == curved.sum():
         return True
-    import qdldl
-
     scale = sp.diags_array(diagonal[curved] ** -0.5)
     widest = np.diff(sp.csr_array(matrix).indptr).max()
     rounding = max(1e3 * np.finfo(float).eps, 10 * widest**0.5 * float(np.finfo(precision).eps))
     shift = rounding * sp.eye_array(curved.sum())
+    scaled = scale @ matrix[curved][:, curved] @ scale + shift
     try:
-        factors = qdldl.Solver(sp.csc_matrix(scale @ matrix[curved][:, curved] @ scale + shift))
-    except (RuntimeError, ValueError):
+        if curved.sum() <= _ALWAYS_DENSE or scaled.nnz >= _DENSE_SHARE * curved.sum() ** 2:
+            return bool(np.isfinite(np.linalg.cholesky(scaled.toarray())).all())
+        factors = required("qdldl").Solver(sp.csc_matrix(scaled))
+    except (RuntimeError, ValueError):  # a pivot that is not positive
         return False
     return bool((factors.factors()[1] > 0).all())

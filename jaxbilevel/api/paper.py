@@ -87,7 +87,9 @@ def sweep(
     facts, starts = inputs.read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
     penalties = as_penalties(penalties)
     with monitoring(None, progress):
-        return _sweep(_model(facts), starts, None, penalties, method, feasible_start, history, mesh)
+        return _sweep(
+            dense_model(facts), starts, None, penalties, method, feasible_start, history, mesh
+        )
 
 
 @unsharded
@@ -159,10 +161,11 @@ def _read(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
 ) -> tuple[Model, Any]:
     facts, z = inputs.read(problem, x, y, params, names)
-    return _model(facts), z
+    return dense_model(facts), z
 
 
-def _model(facts: Facts) -> Model:
+def dense_model(facts: Facts) -> Model:
+    """Return the model as the paper's methods take it, or say why they cannot."""
     structure = facts.model.structure
     if structure.integer_y:
         raise ValueError("follower integer: the paper's methods need a continuous follower.")

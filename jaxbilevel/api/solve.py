@@ -89,7 +89,7 @@ def solve(
 
 
 def _solve(problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, **given: Any) -> Solution:
-    return _as_solution(*run(problem, x0, y0, params, as_options(**given)), Labels.of(x0, y0))
+    return as_solution(*run(problem, x0, y0, params, as_options(**given)), Labels.of(x0, y0))
 
 
 def _restated(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
@@ -171,10 +171,11 @@ def _solve_batch(
     else:
         options = as_options(starts, **given)
     found, plan = run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm))
-    return _as_solution(found, plan, Labels.of(x0, y0))
+    return as_solution(found, plan, Labels.of(x0, y0))
 
 
-def _as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
+def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
+    """Return what the pipeline found as users see it."""
     solution = _shaped(found, structure=plan.inverse.stated)
     reason = Remark(plan.reason)
     return restored(

@@ -13,6 +13,7 @@ from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
 from jaxbilevel.runtime.context import warn
+from jaxbilevel.runtime.packages import optional
 
 # Measured crossovers, in variables of the largest independent block.
 _ALWAYS_DENSE = 80
@@ -46,7 +47,10 @@ def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> Follo
         return global_solver_for(model, must_prove=True)
     may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
     is_large, fits_search = structure.m > LARGEST_SMALL, structure.unknowns <= MAX_UNKNOWNS
-    if structure.follower_is_linear and may_use_host and (is_large or not fits_search):
+    gains_from_simplex = may_use_host and is_large and structure.follower_is_linear
+    if (structure.follower_is_linear and not fits_search) or (
+        gains_from_simplex and optional("highspy")
+    ):
         return Simplex()
     is_curved = structure.convexity >= Convexity.WITHIN_BOUNDS and not structure.follower_is_linear
     if not fits_search or (is_curved and is_large):
@@ -127,6 +131,7 @@ def choose_solver(model: Model, may_use_host: bool = True) -> Solver:
         )
     if size <= _ALWAYS_DENSE:
         return Dense()
+    may_use_host = may_use_host and (size > _LARGEST_DENSE or optional("qdldl") is not None)
     pattern = follower_pattern(model, with_params=True)
     labels = np.zeros(size, int) if pattern is None else pattern.blocks
     counts = np.bincount(labels).astype(float)

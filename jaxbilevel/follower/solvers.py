@@ -16,11 +16,11 @@ from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
 from jaxbilevel.follower.search import Searched, search
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
 from jaxbilevel.runtime.callbacks import Clock, clock_of_call, on_host
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import loop, stage, when
 
 _FINAL_ACCURACY = 0.45  # as a power of eps; one more Newton step follows

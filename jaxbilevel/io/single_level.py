@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.io.auxiliary import NUMBER
 from jaxbilevel.io.text import read_text
+from jaxbilevel.runtime.packages import required
 
 _SECTIONS = {"NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
 _WITH_VALUE, _WITHOUT_VALUE = {"UP", "LO", "FX", "UI", "LI"}, {"FR", "MI", "PL", "BV"}
@@ -117,8 +118,7 @@ def _number(word: str) -> str:
 
 
 def read(path: Path) -> SingleLevel:
-    import highspy
-
+    highspy = required("highspy")
     cleaner, highs, number = _Cleaner(), highspy.Highs(), 0
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("small_matrix_value", 1e-12)

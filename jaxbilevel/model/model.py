@@ -83,6 +83,10 @@ class LevelStructure:
         """Return [constraints, size]: which entries of z each constraint can depend on."""
         reads = np.ones((self.num_constraints, size), bool)
         reads[self.is_bound] = np.arange(size) == self.offset + self.bounded[:, None]
+        if self.ineq:
+            reads[: self.num_general] = self.ineq.reads[:, :size]
+        if self.eq:
+            reads[self.num_inequalities :] = self.eq.reads[:, :size]
         return reads
 
     @property

@@ -22,6 +22,7 @@ class Status(IntEnum):
     APPROXIMATE = 13
     NO_EQUILIBRIUM = 14
     WORSE_REPLY = 15
+    RUNS_FAILED = 16
 
     @property
     def message(self) -> str:
@@ -134,6 +135,10 @@ _MESSAGES = {
     Status.WORSE_REPLY: (
         "At the best x, another best reply is worse for the leader than y, or breaks one of its "
         "constraints. Start nearer to the answer, or use float64."
+    ),
+    Status.RUNS_FAILED: (
+        "Every run of the sweep failed, and none led to a checked point. See runs.status. Check "
+        "params and the starts, or try PseudoNewton or more steps."
     ),
     Status.NOT_RUN: "This start was not needed, or time ran out before it.",
     Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",

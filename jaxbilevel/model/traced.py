@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import kinks, polynomial, primitives, symbolic
+from jaxbilevel.analysis import kinks, polynomial, primitives, sparsity, symbolic
 from jaxbilevel.analysis.degree import degree
 from jaxbilevel.analysis.expansion import expand
 from jaxbilevel.analysis.expressions import Expression
@@ -87,6 +87,19 @@ class Traced:
     @functools.cached_property
     def degree_in_y(self) -> float:
         return degree(self.expanded, self.y)
+
+    @functools.cached_property
+    def reads(self) -> np.ndarray:
+        """For each value, the variables on which it can depend, whatever the numbers are."""
+        inputs: list[Any] = [None] * len(self.graph.inputs)
+        first = 0
+        for place, value in enumerate(self.variables):
+            inputs[place] = polynomial.Unknown(first)
+            first += math.prod(self.graph.shape(value))
+        try:
+            return sparsity.pattern_of(self.expanded, inputs, self.size).reads.toarray() != 0
+        except primitives.Unsupported:
+            return np.ones((self.output.size, self.size), bool)
 
     @functools.cached_property
     def reads_params(self) -> bool:

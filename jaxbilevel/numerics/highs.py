@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.packages import required
 
 TOLERANCE = 1e-9  # the follower check is far stricter than HiGHS's own default
 INFINITE = 1e15  # a limit this far off is taken for none, and HiGHS refuses such a coefficient
@@ -116,8 +117,7 @@ class Program:
         scaled: bool = False,
         is_exact: bool = False,
     ) -> None:
-        import highspy
-
+        highspy = required("highspy")
         matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
         self.rows, self.columns = np.ones(len(row_lower)), np.ones(len(lower))
         if not scaled:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.numerics.safe import select
+from jaxbilevel.runtime.platform import is_cpu
 
 State = TypeVar("State")
 
@@ -21,10 +22,6 @@ _CACHED_ENTRIES = 2**18  # of a tile's largest matrix; beyond them a step waits 
 _ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
 
 
-def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def tile_width(entries_per_lane: int) -> int:
     """Return how many lanes to iterate at once on this platform."""
     if is_cpu():
@@ -32,6 +29,27 @@ def tile_width(entries_per_lane: int) -> int:
         fitting = min(_CPU_TILE, 2**17 // entries_per_lane)
         return max(4, (fitting - 8) // 16 * 16 + 8)
     return max(1, _ACCELERATOR_ENTRIES // entries_per_lane)
+
+
+def padded_length(length: int, most: int) -> int:
+    """Return the next power of two, or `most`, so that nearby lengths share a compilation."""
+    return min(most, 1 << (length - 1).bit_length())
+
+
+def map_in_tiles(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
+    """Return `vmap` of the function, tile by tile. Padding spares a program for the remainder."""
+    total = len(jax.tree.leaves(batch)[0])
+    if total <= width:
+        return jax.vmap(function)(batch)
+    count = -(-total // width)
+    width = -(-total // count)
+    places = jnp.minimum(jnp.arange(count * width), total - 1).reshape(count, width)
+
+    def one_tile(rows: jax.Array) -> Any:
+        return jax.vmap(function)(jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], batch))
+
+    tiles = lax.map(one_tile, places)
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:total], tiles)
 
 
 def tile_by_tile(
@@ -159,9 +177,9 @@ def run_queue(
 
     def advance(queue: _Queue) -> _Queue:
         # Handing out jobs costs as much as a step, so wait until several lanes are free.
-        lanes = lax.while_loop(lambda s: running(s).sum() > _BUSY * width, step, queue.lanes)
-        finished = ~running(lanes)
-        wanted = finished & (queue.jobs < total)
+        busy = jnp.where(width + queue.logged < total, int(_BUSY * width), 0)
+        lanes = lax.while_loop(lambda s: running(s).sum(dtype=jnp.int32) > busy, step, queue.lanes)
+        wanted = ~running(lanes) & (queue.jobs < total)
         taken = jnp.cumsum(wanted, dtype=jnp.int32)
 
         # A scatter into the whole table would wake XLA's threads, and move the loop between cores.
@@ -172,7 +190,7 @@ def run_queue(
 
         log = jax.tree.map(append, queue.log, (queue.jobs, result(lanes).T))
         jobs = jnp.where(wanted, width + queue.logged + taken - 1, queue.jobs)
-        lanes = select(finished, start(jnp.minimum(jobs, total - 1)), lanes)
+        lanes = select(wanted & (jobs < total), start(jnp.minimum(jobs, total - 1)), lanes)
         return _Queue(lanes, jobs, queue.logged + taken[-1], log)
 
     jobs = jnp.arange(width, dtype=jnp.int32)

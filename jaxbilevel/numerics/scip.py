@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.numerics.highs import GRACE_SECONDS, LONGEST_SEARCH_SECONDS
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.packages import required
 
 # In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
 FINEST_TOLERANCE = 1e-7
@@ -16,8 +17,7 @@ _WATCH_SECONDS, _BRIEF_SECONDS = 0.05, 0.5
 
 
 def new_model(tolerance: float = FINEST_TOLERANCE) -> Any:
-    import pyscipopt
-
+    pyscipopt = required("pyscipopt")
     model, tolerance = pyscipopt.Model(), max(FINEST_TOLERANCE, tolerance)
     model.hideOutput()
     model.setParams(
@@ -45,15 +45,13 @@ def add_variables(model: Any, lower: Any, upper: Any, is_integer: Any) -> list[A
 
 
 def dot(weights: np.ndarray, columns: Any) -> Any:
-    import pyscipopt
-
+    pyscipopt = required("pyscipopt")
     return pyscipopt.quicksum(float(weights[j]) * columns[j] for j in np.flatnonzero(weights))
 
 
 def add_rows(model: Any, columns: Any, matrix: Any, lower: Any, upper: Any) -> None:
     """Add the rows of a sparse matrix that have entries and a finite side."""
-    import pyscipopt
-
+    pyscipopt = required("pyscipopt")
     for row, (start, stop) in enumerate(itertools.pairwise(matrix.indptr)):
         terms = zip(
             matrix.data[start:stop].tolist(), matrix.indices[start:stop].tolist(), strict=True

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.runtime.callbacks import Clock, has_to_stop, on_host
+from jaxbilevel.runtime.packages import required
 
 Product = Callable[[jax.Array], jax.Array]
 # From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.
@@ -209,8 +210,7 @@ def _colours(pattern: Any) -> np.ndarray:
 
 
 def _operations_to_factor(layout: Any) -> float:
-    import qdldl
-
+    qdldl = required("qdldl")
     matrix = layout.copy()
     matrix.data = np.full(matrix.nnz, 1 / matrix.nnz)
     matrix.setdiag(1)
@@ -287,8 +287,7 @@ class Sparse(Solver):
         return solve
 
     def _on_host(self, values: Any, rhs: Any) -> np.ndarray:
-        import qdldl
-
+        qdldl = required("qdldl")
         values, rhs = np.asarray(values, float), np.asarray(rhs)
         if not np.isfinite(values).all():
             return np.full_like(rhs, np.nan)

@@ -17,7 +17,7 @@ from jaxbilevel.model.model import Model, without_derivatives
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.lanes import is_cpu, tile_width
+from jaxbilevel.numerics.lanes import map_in_tiles, padded_length, tile_width
 from jaxbilevel.pipeline.instance import (
     Found,
     Sensitivity,
@@ -32,11 +32,13 @@ from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device, over_devices
 from jaxbilevel.runtime.executables import cores
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
 from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
 _LARGEST_SHARE, _SHARES_PER_CORE = 32, 4
+_MATRICES_PER_LANE = 4  # of the unknowns squared, that a search holds at once
 _MOST_VECTORISED = 64  # unknowns; a larger instance fills the vector units by itself
 
 
@@ -91,11 +93,12 @@ def _find_all(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
     monitor, count = current_monitor(), len(jax.tree.leaves(own)[0])
-    if not is_eager((shared, own)) or (monitor.time_limit is None and (mesh or not is_cpu())):
+    if not is_eager((shared, own)) or (monitor.time_limit is None and mesh):
         return _find_in_a_loop(shared, own, moving=moving, plan=plan, mesh=mesh)
     own = jax.tree.map(np.asarray, own)
-    if plan.engine.runs_side_by_side and monitor.time_limit is None:
-        return _find_on_all_cores(shared, own, moving, plan)
+    gains_from_shares = plan.engine.runs_side_by_side if is_cpu() else not plan.engine.on_host
+    if gains_from_shares and monitor.time_limit is None:
+        return _find_in_shares(shared, own, moving, plan)
     parts = []
     for number in range(count):
         monitor.restart_clock()
@@ -115,21 +118,26 @@ def _with_params(model: Model, own: tuple[Any, ...]) -> Model:
     return replace(model, params=tuple(shared if leaf is None else leaf for leaf, shared in pairs))
 
 
-def _find_on_all_cores(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
+def _find_in_shares(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Try warm starts first, so that the full search is compiled and run only if one fails."""
     count = len(jax.tree.leaves(own)[0])
-    size = min(_LARGEST_SHARE, -(-count // (_SHARES_PER_CORE * cores())))
-    size = _LARGEST_SHARE if _is_brief(shared, own, plan) else size
+    if not is_cpu():
+        size = width = padded_length(count, _tile(shared, own, plan))
+    elif _is_brief(shared, own, plan):
+        size = width = _LARGEST_SHARE
+    else:
+        size = min(_LARGEST_SHARE, -(-count // (_SHARES_PER_CORE * cores())))
+        width = _LARGEST_SHARE
     jobs, sizes = [], [min(size, count - first) for first in range(0, count, size)]
     for number, length in enumerate(sizes):
-        share = number * size + np.minimum(np.arange(_LARGEST_SHARE), length - 1)
+        share = number * size + np.minimum(np.arange(width), length - 1)
         jobs.append((shared, _rows(own, share), np.int32(length)))
     parts = on_all_cores(_find_share, jobs, "solving", moving=moving, plan=plan)
     found = jax.tree.map(
         lambda *leaves: np.concatenate([a[:n] for a, n in zip(leaves, sizes, strict=True)]), *parts
     )
     if own.warm is not None and len(failed := np.flatnonzero(_needs_search(own.warm, found))):
-        cold = _find_on_all_cores(shared, _rows(own._replace(warm=None), failed), moving, plan)
+        cold = _find_in_shares(shared, _rows(own._replace(warm=None), failed), moving, plan)
         cold = cold._replace(
             tried=_rows(cold.tried, (np.arange(len(failed))[:, None], _best_lane(cold)))
         )
@@ -159,7 +167,7 @@ def _find_share(
     def find_at(number: jax.Array) -> Found:
         return _first_try(shared, _rows(own, number), moving, plan)
 
-    if _is_brief(shared, own, plan):
+    if _is_brief(shared, own, plan) or not is_cpu():
         return jax.vmap(lambda one: _first_try(shared, one, moving, plan))(own)
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((_LARGEST_SHARE, *leaf.shape), leaf.dtype),
@@ -209,18 +217,15 @@ def _find_one(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan)
     return when(_needs_search(own.warm, found), lambda _: _afresh(shared, own, moving, plan), found)
 
 
-def _in_tiles(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
-    """Return `vmap` of the function, tile by tile. Padding spares a program for the remainder."""
-    total = len(jax.tree.leaves(batch)[0])
-    count = -(-total // width)
-    places = np.minimum(np.arange(count * -(-total // count)), total - 1).reshape(count, -1)
-    tiles = lax.map(jax.vmap(function), _rows(batch, places))
-    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:total], tiles)
+def _tile(shared: Instance, own: _Own, plan: Plan) -> int:
+    """Return how many instances an accelerator searches at once."""
+    lanes = _first_engine(shared, own, plan).starts
+    return tile_width(_MATRICES_PER_LANE * lanes * shared.task.model.structure.unknowns**2)
 
 
-def _tile(model: Model, lanes: int) -> int | None:
-    # One instance's lanes already fill a CPU's vector units.
-    return None if is_cpu() else tile_width(4 * lanes * model.structure.unknowns**2)
+def _map(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
+    """Map over instances: in tiles, but on a CPU, whose vector units one instance fills."""
+    return lax.map(function, batch) if is_cpu() else map_in_tiles(function, batch, width)
 
 
 @stage("solving", loops=True)
@@ -228,10 +233,10 @@ def _find_in_a_loop(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
     def find_all(shared: Instance, own: _Own) -> Found:
-        tile = _tile(shared.task.model, plan.engine.starts)
-        if tile or own.warm is None or not _is_brief(shared, own, plan):
-            return lax.map(lambda one: _find_one(shared, one, moving, plan), own, batch_size=tile)
-        found = _in_tiles(lambda one: _first_try(shared, one, moving, plan), own, _LARGEST_SHARE)
+        if own.warm is None or not (is_cpu() and _is_brief(shared, own, plan)):
+            tile = _tile(shared, own._replace(warm=None), plan)
+            return _map(lambda one: _find_one(shared, one, moving, plan), own, tile)
+        found = map_in_tiles(lambda one: _first_try(shared, one, moving, plan), own, _LARGEST_SHARE)
         is_due = _needs_search(own.warm, found)
         numbers = jnp.flatnonzero(is_due, size=len(is_due))
 
@@ -258,6 +263,7 @@ def _differentiate_all(
             params, values, sensitivity = one
             return differentiate(_with_params(model, params), values, sensitivity, inverse)
 
-        return lax.map(differentiate_one, instances, batch_size=_tile(model, 1))
+        tile = tile_width(_MATRICES_PER_LANE * model.structure.unknowns**2)
+        return _map(differentiate_one, instances, tile)
 
     return over_devices(differentiate_all, model, instances, mesh)

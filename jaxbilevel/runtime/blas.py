@@ -10,15 +10,17 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from jaxbilevel.runtime.packages import optional
+
 _owner = threading.Lock()
 
 
 @functools.cache
 def _libraries() -> Any:
     import scipy.linalg  # noqa: F401  (JAX calls SciPy's LAPACK, which must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    threadpoolctl = optional("threadpoolctl")
+    return threadpoolctl and threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
@@ -28,7 +30,7 @@ def one_blas_thread() -> Iterator[None]:
     That caller also restores it, since threadpoolctl ignores any other thread.
     """
     with contextlib.ExitStack() as stack:
-        if _owner.acquire(blocking=False):
+        if _libraries() is not None and _owner.acquire(blocking=False):
             stack.callback(_owner.release)
             stack.enter_context(_libraries().limit(limits=1))
         yield

@@ -20,6 +20,10 @@ MARKS = frozenset({"pvary"})
 TRANSPARENT_FUNCTIONS = frozenset({"relu", "relu6", "_logsumexp_impl"})
 SOFTMAX = "_softmax"  # the name of another, for which they have a rule
 
+# On a CPU, XLA compiles a loop over small arrays as one kernel, so that many short operations in it
+# cost no more than a few long ones.
+VECTORISES_WHOLE_LOOPS = jax.__version_info__ >= (0, 11)
+
 _RESULT_OF_LAPACK = re.compile(r' = \(?\w+\[([\d,]+)\].* custom_call_target="lapack_')
 
 with eval_context():
@@ -59,13 +63,12 @@ def compiler_options(is_brief: bool, is_tiled: bool) -> dict[str, Any]:
 
     A loop over tiles `is_tiled`: its arrays are too small to repay a call of a library.
     """
-    if jax.default_backend() != "cpu":
-        return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__[:2] == (0, 10):  # later versions have only the new emitters
         options = {"xla_cpu_use_fusion_emitters": False}
     elif is_tiled:
         options |= {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+        options["xla_backend_optimization_level"] = 3  # no lower level vectorises a whole loop
     if is_brief:
         options["xla_backend_optimization_level"] = 0
     chosen_by_user = os.environ.get("XLA_FLAGS", "")

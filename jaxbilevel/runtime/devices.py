@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbilevel.runtime.arrays import is_float_array, is_traced
 from jaxbilevel.runtime.compat import eval_jaxpr, varying_axes
+from jaxbilevel.runtime.platform import on_platform_of
 from jaxbilevel.runtime.staging import is_eager
 
 Arguments = ParamSpec("Arguments")
@@ -43,12 +44,17 @@ def over_devices(function: Callable[[Any, Any], Any], shared: Any, batch: Any, m
 def unsharded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Call it with no array split, since the solvers slice freely, which a split array refuses.
 
-    If it takes a `mesh`, that is by default the one over which its arguments were split.
+    If it takes a `mesh`, that is by default the one over which its arguments were split. The
+    call takes the code path of the device that they are on.
     """
     takes_mesh = "mesh" in inspect.signature(function).parameters
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> Result:
+        with on_platform_of((arguments, options)):
+            return whole(*arguments, **options)
+
+    def whole(*arguments: Any, **options: Any) -> Result:
         ambient, given = jax.sharding.get_abstract_mesh(), (arguments, options)
         if ambient.empty and not any(map(_is_on_mesh, jax.tree.leaves(given))):
             return function(*arguments, **options)

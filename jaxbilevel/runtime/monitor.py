@@ -16,6 +16,8 @@ from contextvars import Context, ContextVar
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from jaxbilevel.runtime.packages import optional
+
 Result = TypeVar("Result")
 
 _SILENT_SECONDS = 2.0  # a call that ends sooner shows nothing
@@ -91,9 +93,11 @@ class Monitor:
         if not self.shown or time.monotonic() - self.began < _SILENT_SECONDS:
             return
         if self._bar is None:
-            from tqdm import tqdm
-
-            self._bar = tqdm(
+            tqdm = optional("tqdm")
+            if tqdm is None:
+                self.shown = False
+                return
+            self._bar = tqdm.tqdm(
                 bar_format="{desc}",
                 file=sys.stderr,
                 leave=False,

@@ -32,6 +32,7 @@ from jaxbilevel.runtime.compat import (
 from jaxbilevel.runtime.context import solver_settings
 from jaxbilevel.runtime.executables import Executable, cores
 from jaxbilevel.runtime.monitor import current_monitor, in_background, result_of
+from jaxbilevel.runtime.platform import is_cpu, platform
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -90,7 +91,7 @@ class _Program:
         if self.executable is None:
             size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
             is_brief = not self.staged.loops and size <= _LARGEST_BRIEF
-            options = compiler_options(is_brief, self.staged.tiled)
+            options = compiler_options(is_brief, self.staged.tiled) if is_cpu() else {}
             with eval_context():
                 traced, signature = self.trace(leaves), _signature(leaves)
                 self.executable = Executable(traced, leaves, signature, self.setting, options)
@@ -164,7 +165,7 @@ class _Staged(Generic[Arguments, Result]):
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
         setting = (
             in_float64(),
-            jax.default_backend(),
+            platform(),
             jax.default_device.value,
             jax.sharding.get_abstract_mesh(),
         )
@@ -227,7 +228,7 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     program = function._program(structure, leaves, static)
     executable = program.start_compiling(leaves)
     result_of(executable.future)
-    workers = 1 if executable.must_run_alone else min(cores(), len(jobs))
+    workers = min(cores(), len(jobs)) if is_cpu() and not executable.must_run_alone else 1
     results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
 
     @jax.enable_x64(in_float64())

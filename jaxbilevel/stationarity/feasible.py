@@ -3,12 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.dense import identity
-from jaxbilevel.numerics.lanes import tile_width
+from jaxbilevel.numerics.lanes import map_in_tiles, tile_width
 from jaxbilevel.numerics.safe import excess, largest
 
 
@@ -50,4 +49,4 @@ def feasible_starts(derivatives: DenseDerivatives, starts: jax.Array) -> jax.Arr
         violation = largest(excess(expand(start, end.multipliers)[0][1:], is_inequality))
         return jnp.where((violation > 0) & (end.infeasibility <= tol), end.point, start)[:, 0]
 
-    return lax.map(project, starts, batch_size=tile_width(structure.unknowns**2))
+    return map_in_tiles(project, starts, tile_width(structure.unknowns**2))

@@ -1,5 +1,7 @@
 """The loop that drives every method, one lane for each start and penalty."""
 
+import functools
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -7,11 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbilevel.analysis.scalars import straight_line
 from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.numerics.dense import dot, every
 from jaxbilevel.numerics.lanes import run_queue, tile_width
 from jaxbilevel.numerics.safe import select
-from jaxbilevel.stationarity.methods import Method
+from jaxbilevel.runtime.compat import VECTORISES_WHOLE_LOOPS
+from jaxbilevel.runtime.platform import is_cpu
+from jaxbilevel.stationarity.methods import LeastSquares, Method, looped_step, unrolled_step
 from jaxbilevel.stationarity.system import linearise
 
 
@@ -37,6 +42,14 @@ _MESSAGES = {
     RunStatus.NON_FINITE: "The residual or its Jacobian is not finite. Check the start and params.",
 }
 _RUNNING = -1
+# Unrolling repays its compile time only on small systems, and on a CPU only with a full tile.
+_LARGEST_UNROLLED = 24
+_FEWEST_LANES_UNROLLED = 128
+_LARGEST_SCALAR_ON_CPU = 10  # unknowns; beyond them scalars run no faster there than columns
+# An accelerator's loop waits for the host on every trip, about as long as this many lanes take for
+# a step. So a narrow tile takes several steps to a trip.
+_STEPS_WORTH_A_WAIT = 2**16
+_MOST_STEPS_PER_WAIT = 8
 _SMALLEST_SMOOTHING = 1e-30  # the paper's rule underflows within a few steps
 
 
@@ -76,10 +89,12 @@ def _start(method: Method, vector: jax.Array, penalty: jax.Array) -> _State:
     )
 
 
-def _step(derivatives: DenseDerivatives, method: Method, state: _State) -> _State:
+def _step(
+    derivatives: DenseDerivatives, method: Method, solve: LeastSquares, state: _State
+) -> _State:
     eps = float(jnp.finfo(state.trial.dtype).eps)
     system = linearise(derivatives, state.trial, state.penalty, state.smoothing)
-    direction, independence = method.step(system, state.damping)
+    direction, independence = method.step(system, state.damping, solve)
     norm = jnp.sqrt(dot(system.gradients, system.gradients) + dot(system.pairs, system.pairs))
     steps, first = state.steps + 1, state.steps < 0
 
@@ -138,17 +153,40 @@ def _ends(results: jax.Array) -> Ends:
     )
 
 
+def _stepper(
+    derivatives: DenseDerivatives, method: Method, state: _State, lanes: int
+) -> Callable[[_State], _State]:
+    """Return the step in the form that is fastest for so many lanes on this platform."""
+    unknowns = derivatives.structure.unknowns
+    is_worthwhile = lanes >= _FEWEST_LANES_UNROLLED or not is_cpu()
+    is_unrolled = is_worthwhile and unknowns <= _LARGEST_UNROLLED
+    solve = unrolled_step if is_unrolled else looped_step
+    step = functools.partial(_step, derivatives, method, solve)
+    suits_cpu = unknowns <= _LARGEST_SCALAR_ON_CPU and VECTORISES_WHOLE_LOOPS
+    if is_unrolled and (suits_cpu or not is_cpu()):
+        return straight_line(step, state)
+    return step
+
+
 def iterate(
     derivatives: DenseDerivatives, method: Method, vectors: jax.Array, penalties: jax.Array
 ) -> Ends:
     """Run `method` from each of `vectors` [runs, unknowns] with its own penalty."""
+    width = tile_width(derivatives.structure.unknowns**2)
+    lanes = min(width, len(vectors))
+    step = _stepper(derivatives, method, _start(method, vectors[:1].T, penalties[:1]), lanes)
+    repeats = 1 if is_cpu() else min(_MOST_STEPS_PER_WAIT, -(-_STEPS_WORTH_A_WAIT // lanes))
+
+    def several_steps(state: _State) -> _State:
+        return lax.fori_loop(0, repeats, lambda _, state: step(state), state)
+
     results = run_queue(
         start=lambda jobs: _start(method, vectors[jobs].T, penalties[jobs]),
-        step=lambda state: _step(derivatives, method, state),
+        step=step if repeats == 1 else several_steps,
         running=lambda state: state.status == _RUNNING,
         result=_result,
         total=len(vectors),
-        width=tile_width(derivatives.structure.unknowns**2),
+        width=width,
     )
     return _ends(results)
 
@@ -160,11 +198,12 @@ def iterate_with_history(
 
     def advance(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
         state, history = carry
-        following = _step(derivatives, method, state)
+        following = step(state)
         row = jnp.where(state.status == _RUNNING, _result(following), jnp.nan)
         return following, history.at[following.steps.max()].set(row)
 
     state = _start(method, vectors.T, penalties)
+    step = _stepper(derivatives, method, state, len(vectors))
     history = jnp.full((method.max_steps + 1, vectors.shape[1] + 4, len(vectors)), jnp.nan)
     state, history = lax.while_loop(
         lambda carry: (carry[0].status == _RUNNING).any(), advance, (state, history)

@@ -1,5 +1,6 @@
 """The three methods. Each holds its settings and supplies one step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -10,14 +11,10 @@ from jax import lax
 
 from jaxbilevel.model.flatten import check_positive
 from jaxbilevel.numerics.bordered import solve_bordered, solve_dense
-from jaxbilevel.numerics.lanes import is_cpu
 from jaxbilevel.numerics.unrolled import solve_unrolled
 from jaxbilevel.stationarity.system import Linearisation
 
 _TALLEST_BORDERED = 20  # dense rows; beyond this, LAPACK on the whole system
-# Unrolling repays its compile time only on small systems with a full tile of lanes.
-_LARGEST_UNROLLED = 24
-_FEWEST_LANES_UNROLLED = 128
 _LEAST_INDEPENDENCE = 100  # times eps; a smaller pivot is rounding
 # Damping of eps to this power: more hides small singular values, less lets rounding into the step.
 _NULL_POWER = 0.55
@@ -30,15 +27,22 @@ class Step(NamedTuple):
     independence: jax.Array
 
 
-def _least_squares_step(system: Linearisation, damping: jax.Array | None = None) -> Step:
-    height, size, lanes = system.hessians.shape
-    is_small = size + len(system.corner) <= _LARGEST_UNROLLED
-    if system.side.shape[1] > size or height > _TALLEST_BORDERED:
-        direction, share = solve_dense(system.dense(), system.residual(), damping)
-    elif is_small and lanes >= _FEWEST_LANES_UNROLLED and is_cpu():
-        direction, share = solve_unrolled(system.bordered(), damping)
-    else:
-        direction, share = solve_bordered(system.bordered(), damping)
+LeastSquares = Callable[[Linearisation, jax.Array | None], Step]
+
+
+def looped_step(system: Linearisation, damping: jax.Array | None) -> Step:
+    """Return the least-squares step from loops and libraries, whose code is short at any size."""
+    if system.is_bordered and len(system.hessians) <= _TALLEST_BORDERED:
+        return _as_step(*solve_bordered(system.bordered(), damping))
+    return _as_step(*solve_dense(system.dense(), system.residual(), damping))
+
+
+def unrolled_step(system: Linearisation, damping: jax.Array | None) -> Step:
+    """Return the least-squares step from a factorisation that is written out."""
+    return _as_step(*solve_unrolled(system.bordered(), damping))
+
+
+def _as_step(direction: jax.Array, share: jax.Array) -> Step:
     return Step(direction, jnp.where(share > 0, share, 0))
 
 
@@ -70,7 +74,7 @@ class Method:
         if self.decreasing and not 0 < self.smoothing < 1:
             raise ValueError("smoothing must lie strictly between 0 and 1 to be decreasing.")
 
-    def step(self, system: Linearisation, damping: jax.Array) -> Step:
+    def step(self, system: Linearisation, damping: jax.Array, solve: LeastSquares) -> Step:
         raise NotImplementedError
 
 
@@ -84,8 +88,8 @@ class GaussNewton(Method):
 
     needs_full_rank = True
 
-    def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        return _least_squares_step(system)
+    def step(self, system: Linearisation, damping: jax.Array, solve: LeastSquares) -> Step:
+        return solve(system, None)
 
 
 @dataclass(frozen=True)
@@ -96,15 +100,15 @@ class PseudoNewton(Method):
     steps (iterated Tikhonov regularisation), so no singular value decomposition is needed.
     """
 
-    def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        full, eps = _least_squares_step(system), float(jnp.finfo(damping.dtype).eps)
+    def step(self, system: Linearisation, damping: jax.Array, solve: LeastSquares) -> Step:
+        full, eps = solve(system, None), float(jnp.finfo(damping.dtype).eps)
         has_full_rank = full.independence > _LEAST_INDEPENDENCE * eps
 
         def shortest() -> jax.Array:
             damping = eps**_NULL_POWER * system.longest_column()
 
             def improve(_: int, step: jax.Array) -> jax.Array:
-                return step + _least_squares_step(system.after(step), damping).direction
+                return step + solve(system.after(step), damping).direction
 
             step = lax.fori_loop(0, 2, improve, jnp.zeros_like(full.direction))
             return jnp.where(has_full_rank, full.direction, step)
@@ -120,9 +124,9 @@ class LevenbergMarquardt(Method):
 
     monotone = True
 
-    def step(self, system: Linearisation, damping: jax.Array) -> Step:
-        independence = _least_squares_step(system).independence
-        return Step(_least_squares_step(system, damping).direction, independence)
+    def step(self, system: Linearisation, damping: jax.Array, solve: LeastSquares) -> Step:
+        independence = solve(system, None).independence
+        return Step(solve(system, damping).direction, independence)
 
 
 def check_method(method: Method) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxbilevel.analysis.expressions import Atom, Expression
 from jaxbilevel.numerics import scip
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.packages import required
 from jaxbilevel.stationarity.symbolic import jacobian, sizes, values
 
 _INFINITE = 1e15  # a limit this far off is taken for none, which only relaxes the program
@@ -48,7 +49,7 @@ class GlobalProgram:
 
     def term(self, expression: Expression, scale: float = 1.0) -> Any:
         """Return the expression over `scale`, as SCIP's."""
-        import pyscipopt
+        pyscipopt = required("pyscipopt")
 
         def product(atoms: tuple[Atom, ...], weight: float) -> Any:
             powers = collections.Counter(atoms).items()
@@ -76,8 +77,7 @@ class GlobalProgram:
         return self._atoms[atom]
 
     def _new_atom(self, atom: Atom) -> Any:
-        import pyscipopt
-
+        pyscipopt = required("pyscipopt")
         model, u = self.model, atom.argument
         if atom.kind == "variable":
             return self.columns[int(atom.number)]
@@ -128,8 +128,7 @@ class GlobalProgram:
 
     def require_one(self, rows: Sequence[Expression]) -> None:
         """Require that at least one of the rows is at most zero."""
-        import pyscipopt
-
+        pyscipopt = required("pyscipopt")
         if any(not row.variables and row.constant <= 0 for row in rows):
             return
         rows = [row for row in rows if row.variables]

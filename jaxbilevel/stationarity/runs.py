@@ -11,9 +11,10 @@ from jax.sharding import Mesh
 
 from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.model.model import Model
-from jaxbilevel.numerics.lanes import is_cpu, tile_width
+from jaxbilevel.numerics.lanes import padded_length, tile_width
 from jaxbilevel.runtime.devices import over_devices
 from jaxbilevel.runtime.executables import cores
+from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage
 from jaxbilevel.stationarity.feasible import feasible_starts
 from jaxbilevel.stationarity.iterate import Ends, iterate, iterate_with_history
@@ -22,6 +23,7 @@ from jaxbilevel.stationarity.system import starting_vectors
 
 # In tiles. Each share ends on a tile that is half idle, and Ctrl-C waits for the running ones.
 _SMALLEST_SHARE, _LARGEST_SHARE = 2, 128
+_ACCELERATOR_SHARE = 4  # its tiles are wide, and a share's results stay on the card until it ends
 
 
 def run_all(
@@ -39,13 +41,15 @@ def run_all(
     if feasible_start:
         starts = _feasible(model, starts)
     static: Any = {"method": method, "history": history, "mesh": mesh}
-    tiles = len(starts) * penalties.size // tile_width(model.structure.unknowns**2)
-    shares = min(len(starts), tiles // _SMALLEST_SHARE, max(cores(), tiles // _LARGEST_SHARE))
     arguments = model, starts, multipliers, penalties, tol
-    if shares < 2 or mesh is not None or history or not (is_cpu() and is_eager(arguments)):
+    if mesh is not None or history or len(starts) == 1 or not is_eager(arguments):
+        return _run(*arguments, **static)
+    size = _starts_per_share(len(starts), penalties.size, model.structure.unknowns)
+    if size == len(starts):
         return _run(*arguments, **static)
 
-    size, starts = -(-len(starts) // shares), np.asarray(starts)
+    shares = -(-len(starts) // size)
+    starts = np.asarray(starts)
     padded = starts[np.minimum(np.arange(shares * size), len(starts) - 1)]
     jobs = [(model, part, None, penalties, tol) for part in np.split(padded, shares)]
 
@@ -54,6 +58,16 @@ def run_all(
         return table[:, : len(starts)].reshape(-1, *table.shape[2:])
 
     return jax.tree.map(joined, *on_all_cores(_run, jobs, "sweeping", **static))
+
+
+def _starts_per_share(starts: int, penalties: int, unknowns: int) -> int:
+    """Return how many starts one call of the compiled program takes."""
+    width = tile_width(unknowns**2)
+    if not is_cpu():
+        return padded_length(starts, max(1, _ACCELERATOR_SHARE * width // penalties))
+    tiles = starts * penalties // width
+    shares = min(starts, tiles // _SMALLEST_SHARE, max(cores(), tiles // _LARGEST_SHARE))
+    return -(-starts // max(1, shares))
 
 
 @stage("finding feasible starts", loops=True)

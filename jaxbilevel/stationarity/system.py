@@ -94,7 +94,19 @@ class Linearisation(NamedTuple):
     pair_sizes: jax.Array  # the distance of each pair from (0, 0), where it is biactive
     pattern: np.ndarray  # the entries of `columns` that can be nonzero
 
+    @property
+    def is_bordered(self) -> bool:
+        """Whether each pair reads only z and its own multiplier."""
+        return self.side.shape[1] == self.hessians.shape[1]
+
     def bordered(self) -> Bordered:
+        """Return the least-squares problem, whose diagonal block is empty unless `is_bordered`."""
+        if not self.is_bordered:
+            matrix = self.dense()
+            blocks = matrix, matrix[:, :0], self.residual(), matrix[:0]
+            return Bordered(
+                *blocks, self.corner[:0], self.pairs[:0], np.zeros((len(matrix), 0), bool)
+            )
         above = self.hessians, self.columns, self.gradients
         return Bordered(*above, self.side, self.corner, self.pairs, self.pattern)
 
@@ -142,6 +154,8 @@ def linearise(
     jacobian = jnp.concatenate(
         [follower.jacobian[1:], leader.jacobian[1:, :size], follower.jacobian[1:]]
     )
+    pattern = _pattern(structure)
+    jacobian = jnp.where(pattern[:size].T[..., None], jacobian, 0)
     is_w = np.arange(len(rows))[:, None] >= own
     normals = jacobian.swapaxes(0, 1)
     columns = jnp.concatenate(
@@ -169,12 +183,12 @@ def linearise(
         side=jnp.where(paired, tau, 1)[:, None] * jacobian,
         corner=jnp.where(paired, gamma, 0),
         pair_sizes=sizes,
-        pattern=_pattern(structure),
+        pattern=pattern,
     )
 
 
 def _pattern(structure: Structure) -> np.ndarray:
-    """Return a bound reads one variable, and only w enters the follower's stationarity."""
+    """Return which multipliers can enter each entry of the two Lagrangians' gradients."""
     g, G = (
         level.reads(structure.n + structure.m).T for level in (structure.follower, structure.leader)
     )

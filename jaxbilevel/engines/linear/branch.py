@@ -11,6 +11,7 @@ from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.engines.linear.program import LPCC, X
 from jaxbilevel.numerics import scip
 from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
+from jaxbilevel.runtime.packages import required
 
 _LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
 
@@ -76,8 +77,7 @@ class Tree:
     def __init__(
         self, program: LPCC, polyhedron: Polyhedron, gap: float, floor: float = -np.inf
     ) -> None:
-        import pyscipopt
-
+        pyscipopt = required("pyscipopt")
         self.program, self.floor, self.work, self._nodes = program, floor, 0.0, 0
         self._model = model = scip.new_model(float(polyhedron.tolerance))
         model.setParams({"limits/gap": gap, "limits/absgap": 1e-9})
@@ -102,8 +102,7 @@ class Tree:
         self._counted = 0.0
 
     def _set_objective(self) -> None:
-        import pyscipopt
-
+        pyscipopt = required("pyscipopt")
         model, program, columns = self._model, self.program, self._columns
         objective = scip.dot(program.cost, columns) + program.offset
         if program.hessian.nnz:
