@@ -14,7 +14,6 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 import jax
-from tqdm import tqdm
 
 from jaxbilevel import bolib
 
@@ -47,6 +46,8 @@ def saved(title):
 
 def collect(title, measure, options):
     """`measure(name)` for each chosen problem, saved as it comes, so that a run can resume."""
+    from tqdm import tqdm  # not at the top, since the GPU benchmark must run without it
+
     path = RESULTS / f"{title}-{_version()}.jsonl"
     RESULTS.mkdir(exist_ok=True)
     if options.fresh:

@@ -1,14 +1,21 @@
 """Batches, meshes and the code path of a GPU."""
 
+import functools
 import re
 import socket
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from tests.models import FIRST, FREE, close, output_of, python
+from jaxbilevel.analysis.scalars import straight_line
+from jaxbilevel.numerics import lanes
+from jaxbilevel.runtime.devices import unsharded
+from jaxbilevel.runtime.platform import is_cpu
+from tests.models import FIRST, FREE, SECOND, THIRD, close, counting, output_of, python
 
 PARAMS = np.linspace(0.1, 2, 7)
 
@@ -60,19 +67,94 @@ def test_values_and_gradients_lower_for_cuda_without_a_host_callback(function):
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    jax.clear_caches()
+    """Take an accelerator's path, with tiles so narrow that a small test fills several."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    yield
-    jax.clear_caches()
+    monkeypatch.setattr(lanes, "_ACCELERATOR_ENTRIES", 2**12)
+
+
+def on_the_cpu(function):
+    with jax.default_device(jax.devices("cpu")[0]):
+        return function()
+
+
+PRICED = jb.Problem(
+    jb.Level(lambda x, y, w: (x - 2) ** 2 + w.ineq * y, reads_multipliers=True),
+    jb.Level(lambda x, y: (y - 3) ** 2, ineq=lambda x, y: y - x),
+)
+
+
+@pytest.mark.parametrize(
+    "problem, method",
+    [
+        (FIRST, jb.GaussNewton),
+        pytest.param(SECOND, jb.PseudoNewton, marks=pytest.mark.slow),
+        pytest.param(FIRST, jb.LevenbergMarquardt, marks=pytest.mark.slow),
+        pytest.param(PRICED, jb.GaussNewton, marks=pytest.mark.slow),
+    ],
+)
+def test_an_accelerators_sweep_agrees_with_the_cpus(problem, method, as_on_a_gpu):
+    xs, *ys = np.random.default_rng(0).uniform(0, 5, (3, 100))
+    ys = np.stack(ys, 1) if problem is SECOND else ys[0]
+    sweep = functools.partial(jb.sweep, problem, xs, ys, method=method(max_steps=4))
+    expected, runs = on_the_cpu(sweep), sweep()
+    assert np.isclose(runs.x, expected.x, atol=1e-5).mean() > 0.98  # a few lanes are chaotic
+    assert (runs.status == expected.status).mean() > 0.98
+    assert not np.allclose(runs.x, xs)
+
+
+@pytest.mark.parametrize("method", [jb.GaussNewton, jb.PseudoNewton, jb.LevenbergMarquardt])
+def test_a_small_sweep_calls_no_library_on_an_accelerator(method, as_on_a_gpu):
+    sweep = jax.jit(lambda xs: jb.sweep(THIRD, xs, xs, method=method()).x)
+    assert "custom_call" not in jax.export.export(sweep, platforms=["cuda"])(PARAMS).mlir_module()
 
 
 @pytest.mark.slow
-def test_the_gpu_path_gives_the_same_answers(request):
-    xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 200))
-    method = jb.GaussNewton(max_steps=3)
-    expected = jb.sweep(FIRST, xs, ys, method=method)
-    request.getfixturevalue("as_on_a_gpu")
-    runs = jb.sweep(FIRST, xs, ys, method=method)
-    assert np.isclose(runs.x, expected.x, atol=1e-5).mean() > 0.98  # a few lanes are chaotic
-    close(jb.solve_batch(FREE, 0.0, 0.0, PARAMS).x, 1 / (1 + PARAMS**2))
+def test_an_accelerators_batch_spans_tiles_and_compiles_once(as_on_a_gpu):
+    ps = np.linspace(0.1, 2, 21)
+    close(jb.solve_batch(FREE, 0.0, 0.0, ps).x, 1 / (1 + ps**2))
+    with counting("backend_compile") as compiled:
+        assert jb.solve_batch(FREE, 0.0, 0.0, ps[:19]).success.all()
+    assert len(compiled) <= 1  # only the shaping of the result
+
+
+@pytest.mark.slow
+def test_an_accelerators_jitted_batch_spans_tiles_with_its_gradient(as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(lanes, "_ACCELERATOR_ENTRIES", 2**7)
+    ps = np.linspace(0.1, 2, 21)
+    total = jax.value_and_grad(lambda ps: jb.solve_batch(FREE, 0.0, 0.0, ps, starts=2).x.sum())
+    value, gradient = jax.jit(total)(ps)
+    close(value, (1 / (1 + ps**2)).sum())
+    close(gradient, -2 * ps / (1 + ps**2) ** 2)
+
+
+def test_the_path_follows_the_device_that_the_work_is_on(as_on_a_gpu):
+    cpu = jax.devices("cpu")[0]
+    assert not is_cpu() and on_the_cpu(is_cpu)
+    assert unsharded(lambda _: is_cpu())(jax.device_put(PARAMS, cpu))
+    assert not unsharded(lambda _: is_cpu())(PARAMS)
+
+
+def test_straight_line_code_computes_the_same_and_leaves_out_zeros(default_promotion):
+    mask = np.array([[1.0, 0, 0], [0, 2, 0], [1, 0, 1]])
+
+    def one_lane(z):
+        z = jax.lax.fori_loop(0, 2, lambda i, z: z.at[i].add(jnp.sin(z[2])), mask @ z)
+        z = jax.lax.cond(z[0] > 0, jnp.cumsum, jax.nn.relu, z)
+        return jnp.sort(z) + jnp.pad(z[::-2], (1, 0)) * z.max() + 0 * jnp.log(-(z**2))[0]
+
+    zs = jnp.asarray(np.random.default_rng(0).normal(size=(3, 9)))
+    found = jax.jit(straight_line(lanes.over_lanes(one_lane), zs))(zs)
+    with mock.patch.object(jnp, "log", jnp.negative):
+        close(found, jax.jit(lanes.over_lanes(one_lane))(zs))
+
+
+@pytest.mark.slow
+def test_the_main_jobs_need_no_host_package():
+    assert "pip install highspy" in output_of(python("-m", "tests.without_host_packages"))
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_runs():
+    output = output_of(python("-m", "benchmarks.gpu", "--trial", "layer"))
+    assert len(re.findall(r"\| layer \| float.*\| 1 \|", output)) == 2

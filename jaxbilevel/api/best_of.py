@@ -19,7 +19,7 @@ from jaxbilevel.model import inputs
 from jaxbilevel.model.model import Structure, without_derivatives
 from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.pipeline.instance import Found
 from jaxbilevel.pipeline.plan import Starts
@@ -64,7 +64,13 @@ def best_of(problem: Problem, runs: Run, params: PyTree = None) -> Solution:
         raise ValueError("runs is empty. best_of needs at least one run.")
     runs = without_derivatives(runs)
     x, y = _one_point((runs.x, runs.y), len(shape))
-    facts, _ = inputs.read(problem, x, y, params, ("runs.x", "runs.y"))
+    check_problem(problem, "The paper's methods")
+    try:
+        facts, _ = inputs.read(problem, x, y, params, ("runs.x", "runs.y"))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"These runs seem to be of another problem, or of other params: {error}"
+        ) from error
     model = dense_model(facts).frozen()
     structure = model.structure
     _check_constraints(structure, runs.multipliers, shape)
