@@ -7,7 +7,6 @@ import io
 import json
 import math
 import os
-import re
 import runpy
 import sys
 import traceback
@@ -64,7 +63,8 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = commands.add_parser("solve", help="solve a BOLIB problem or a model file")
     solve.add_argument(
-        "model", help="a BOLIB name, an MPS file, or a .py file that defines problem, x0 and y0"
+        "model",
+        help="a BOLIB name, an MPS or LP file, or a .py file with problem, x0 and y0",
     )
     solve.add_argument("--aux", metavar="FILE", help="for an MPS file (default: the one beside it)")
     solve.add_argument("--engine", choices=list(ENGINES), help="default: by structure and size")
@@ -145,21 +145,14 @@ def _read_mps(model: str, aux: str | None) -> MpsModel | None:
         raise _UsageError(
             f"{model} looks like an AUX file. Name the MPS file, and this with --aux."
         )
-    if aux is None and (endings[-1:] == [".py"] or not (endings or _is_mps(Path(model)))):
+    is_name = not endings and Path(model).name == model
+    is_name &= model in bolib.names() or not Path(model).is_file()
+    if aux is None and (endings[-1:] == [".py"] or is_name):
         return None
     try:
         return jb.read_mps(model, aux)
     except (OSError, ValueError) as error:
         raise _UsageError(error) from error
-
-
-def _is_mps(path: Path) -> bool:
-    """Say whether a file with no ending begins as an MPS file, or as a packed one."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        start = file.read(4096)
-    return start.startswith(b"\x1f\x8b") or bool(re.search(rb"(?im)^\s*ROWS\s*$", start))
 
 
 def _load(model: str) -> tuple[Any, Any, Any, Any]:

@@ -108,3 +108,121 @@ def test_the_command_gives_variables_by_name(capsys, monkeypatch, default_promot
     assert cli.main(["solve", str(ROOT / "examples/moore_bard.mps"), "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert (result["x"], result["y"], result["proved"]) == ({"x": 2}, {"y": 2}, True)
+
+
+def with_bounds(*lines):
+    """The sample, with only these lines for bounds."""
+    return MPS[: MPS.index("BOUNDS")] + "\n".join(["BOUNDS", *lines, "ENDATA", ""])
+
+
+@pytest.mark.parametrize(
+    "lines, expected",
+    [
+        ([" UP b y 9", " UP b y 5"], (0, 5)),
+        ([" MI b y", " UP b y 5", " LO b y -2"], (-2, 5)),
+        ([" UP b y -1"], (-np.inf, -1)),
+        ([" LO b y -3", " UP b y -1"], (-3, -1)),
+        ([" UP y 1e30 $ no limit"], (0, np.inf)),
+        ([], (0, 1)),  # a marked integer
+    ],
+)
+def test_bounds_follow_the_conventions(lines, expected, tmp_path):
+    lower, upper = read(tmp_path, PAIRS, with_bounds(*lines)).problem.follower.bounds
+    assert (*lower, *upper) == expected
+
+
+FIXED = """\
+*SENSE:Maximize
+NAME          two words
+RHS
+    RHS       my row             4.0
+ROWS
+ N  cost
+ L  my row
+COLUMNS
+    my x      cost               1.0   my row             1.0
+    NAME      cost               2.0   my row             3.0
+ENDATA
+"""
+
+
+def test_fixed_format_with_spaces_a_keyword_for_a_name_and_sections_out_of_order(tmp_path):
+    model = read(tmp_path, "N 1\nM 1\nLC 1\nLR 0\nLO 1\nOS 1\n", FIXED)
+    assert (model.x_names, model.y_names) == (("my x",), ("NAME",))
+    assert model.row_names["follower ineq"] == ("my row",)
+    assert model.problem.leader.maximize
+    assert model.problem.follower.ineq(np.ones(1), np.ones(1)).tolist() == [0]
+
+
+LP = """\
+\\ Moore and Bard
+Minimize
+ cost: - x - 10 y
+Subject To
+ r1: -25 x + 20 y <= 30
+ r2: x + 2 y
+     <= 10
+ r3: 2x - y <= 15
+ r4: 2 x + 10 y >= 15
+Bounds
+ 0 <= x <= 10
+ y <= 5
+Generals
+ x y
+End
+"""
+
+
+def test_an_lp_file_gives_the_same_model(tmp_path, default_promotion):
+    model = read(tmp_path, PAIRS, LP)
+    assert numbers(model) == CLEAN
+    assert model.problem.follower.integer.tolist() == [True]
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (with_bounds(" UP b y 5", " UP b y 9"), r"line \d+: this upper bound of 9 would undo"),
+        (with_bounds(" UP b z 5"), r"line \d+: there is no column named 'z'"),
+        (with_bounds(" SC b y 5"), r"line \d+: 'SC' is no section, and no supported kind"),
+        (MPS.replace("ENDATA", ""), r"line \d+: the file ends without ENDATA"),
+        (MPS.replace("ENDATA", "QUADOBJ\n x x 1\nENDATA"), r"line \d+: QUADOBJ is not supported"),
+        (LP.replace("2x - y", "2 x * y"), "line 8: products are not supported"),
+        ("NAME\n" + " " * 2_000_000 + "x", "line 2: it is longer than"),
+    ],
+    ids=range(7),
+)
+def test_what_is_ambiguous_or_nonlinear_is_refused_with_its_line(content, message, tmp_path):
+    with pytest.raises(ValueError, match=f"a.mps, {message}"):
+        read(tmp_path, PAIRS, content)
+
+
+@pytest.mark.parametrize("sample", [MPS, LP], ids=["mps", "lp"])
+def test_any_damaged_file_gives_a_model_or_a_value_error(sample, tmp_path):
+    rng = np.random.default_rng(0)
+    pool = [*sample.split(), "1e999", "nan", "inf", "free", "\n", "\n ", "$", "*", ":", "["]
+    outcomes = set()
+    for _ in range(400):
+        words = sample.split(" ")
+        place = rng.integers(len(words))
+        words[place : place + rng.integers(3)] = rng.choice(pool, rng.integers(3))
+        try:
+            outcomes.add(type(read(tmp_path, PAIRS, " ".join(words)).problem))
+        except ValueError as error:
+            assert str(tmp_path) in str(error)
+            outcomes.add(ValueError)
+    assert outcomes == {jb.Problem, ValueError}
+
+
+def test_reports_use_the_names_of_the_file(tmp_path, default_promotion):
+    model = read(tmp_path, PAIRS, LP)
+    assert "y = 2" in str(jb.solve(model.problem, model.x0, model.y0))
+    model = read(tmp_path, PAIRS, LP.replace("Bounds", " floor: x >= 11\nBounds"))
+    assert "floor" in jb.solve(model.problem, model.x0, model.y0).message
+
+
+def test_a_file_with_no_ending_is_not_run_as_code(tmp_path, monkeypatch):
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    (tmp_path / "data").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    assert cli.main(["solve", str(tmp_path / "data")]) == 2
+    assert not (tmp_path / "ran").exists()

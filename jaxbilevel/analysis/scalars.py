@@ -56,7 +56,7 @@ def straight_line(function: Callable[[State], State], state: State) -> Callable[
     """
     leaves, structure = jax.tree.flatten(state)
     one_lane = [jax.ShapeDtypeStruct((*leaf.shape[:-1], 1), leaf.dtype) for leaf in leaves]
-    graph = Graph.of(jax.make_jaxpr(function)(structure.unflatten(one_lane)))
+    graph = Graph.of(jax.make_jaxpr(function)(jax.tree.unflatten(structure, one_lane)))
     graph.prune()
     if _arithmetic(graph) > _MOST_ENTRIES:
         return function
@@ -70,7 +70,8 @@ def straight_line(function: Callable[[State], State], state: State) -> Callable[
         leaves = jax.tree.leaves(state)
         rows = jax.vmap(on_scalars)([list(leaf.reshape(-1, leaf.shape[-1])) for leaf in leaves])
         pairs = zip(rows, leaves, strict=True)
-        return structure.unflatten(jnp.stack(own).reshape(leaf.shape) for own, leaf in pairs)
+        stacked = [jnp.stack(own).reshape(leaf.shape) for own, leaf in pairs]
+        return jax.tree.unflatten(structure, stacked)
 
     return step
 
@@ -126,7 +127,8 @@ class _Interpreter:
             axes = node.params["axes"]
             lines = np.moveaxis(_entries_of(operands[0]), axes, range(-len(axes), 0))
             fold = _sum if node.name == "reduce_sum" else _fold(_REDUCTIONS[node.name])
-            return [_as_objects(list(map(fold, lines.reshape(math.prod(shape), -1))), shape)]
+            folded = [fold(list(line)) for line in lines.reshape(math.prod(shape), -1)]
+            return [_as_objects(folded, shape)]
         if node.name == "dot_general" and operands[0].size and len(set(types)) == 1:
             return [self._dot(graph, node, operands)]
         return self._linear(graph, node, operands) or self._whole(graph, node, operands)

@@ -1,5 +1,6 @@
 """`best_of`: the paper's last step, from a sweep's runs to one checked answer."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -75,23 +76,25 @@ def best_of(problem: Problem, runs: Run, params: PyTree = None) -> Solution:
     structure = model.structure
     _check_constraints(structure, runs.multipliers, shape)
 
-    z = inputs.join(structure, *_floats((runs.x, runs.y)), shape).reshape(math.prod(shape), -1)
+    z = inputs.join(structure, _floats(runs.x), _floats(runs.y), shape)
+    z = z.reshape(math.prod(shape), -1)
     w = structure.follower.pack_multipliers(runs.multipliers.follower, shape)
     w = w.reshape(len(z), structure.follower.num_constraints)
     count = min(len(z), effort_for(structure).lanes)
-    chosen = on_each_device(lambda *numbers: choose(*numbers, count=count), model, z, w)
-    guess, starts = restored(_as_starts(chosen, structure=structure))
+    chosen = on_each_device(functools.partial(choose, count=count), model, z, w)
+    (x0, y0), starts = restored(_as_starts(chosen, structure=structure))
 
     options = as_options(None, None, None, PENALTIES, None, None, None, None, PROOF_GAP)
     options = options._replace(given=frozenset({"starts"}), starts=starts)
-    found, plan = run(problem, *guess, params, options)
+    found, plan = run(problem, x0, y0, params, options)
     found = _unless_all_failed(found, chosen.exists, runs.status)
-    return as_solution(found, replace(plan, reason="it refines a sweep's runs"), Labels())
+    plan = replace(plan, reason="it refines a sweep's runs")
+    return as_solution(found, plan, Labels.of(problem, x, y))
 
 
-def _floats(points: tuple[PyTree, PyTree]) -> list[list[Any]]:
-    """Return the variables of x and of y. A module has other leaves too."""
-    return [list(filter(is_float_array, jax.tree.leaves(part))) for part in points]
+def _floats(variables: PyTree) -> list[Any]:
+    """Return the arrays of x or of y. A module has other leaves too."""
+    return list(filter(is_float_array, jax.tree.leaves(variables)))
 
 
 def _one_point(points: PyTree, axes: int) -> PyTree:

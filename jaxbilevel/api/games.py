@@ -114,7 +114,7 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
         ys = game.entries(starts[1], "starts[1]")
         starts = one.leader_variables(as_point(starts[0], "starts[0]"), ys), ys
     found = call.solve(one.problem, one.leader_variables(x, y), y, starts=starts)
-    found = replace(_as_game(one, found), labels=Labels.of(x0, y0))
+    found = replace(_as_game(one, found), labels=Labels.of(problem, x0, y0))
     if not _is_array(y0):
         return found
     batch, lanes = np.ndim(found.status), found.candidates

@@ -163,7 +163,7 @@ def solve(
         ):
             tilts, found = own, call.solve(each.tilted(own), x, spread(y), starts=starts)
     found = _checked(each, facts, _with_first_copy(found), tilts, call, check)
-    return replace(_with_bound(each, facts, found, (x, y), call), labels=Labels.of(x0, y0))
+    return replace(_with_bound(each, facts, found, (x, y), call), labels=Labels.of(problem, x0, y0))
 
 
 def _with_first_copy(found: Solution) -> Solution:

@@ -156,9 +156,8 @@ class Solution:
         status, is_solved = Status(case.status), case.status == Status.SOLVED
         sentences = [PROVED_MESSAGES.get(status, status.message) if case.proved else status.message]
         if case.violated_row >= 0 and not (case.proved and self.conflict is not None):
-            sentences.append(
-                f"The most violated row is leader {self.leader_rows[case.violated_row]}."
-            )
+            row = self.labels.leader_row(self.leader_rows[case.violated_row])
+            sentences.append(f"The most violated row is leader {row}.")
         if case.follower_check == FollowerCheck.LOCAL:
             sentences.append("That check was only a local search.")
         if case.proved:
@@ -188,8 +187,8 @@ class Solution:
         rows = {
             "leader value": self.leader_value,
             "follower value": self.follower_value,
-            "x": self.x,
-            "y": self.y,
+            "x": self.labels.by_name("leader", self.x),
+            "y": self.labels.by_name("follower", self.y),
             "violation": f"{float(self.violation):.1e}",
             "follower gap": f"{max(map(float, jax.tree.leaves(self.follower_gap))):.1e}",
             "follower check": FollowerCheck(int(self.follower_check)).message,

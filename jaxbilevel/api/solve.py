@@ -89,7 +89,9 @@ def solve(
 
 
 def _solve(problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, **given: Any) -> Solution:
-    return as_solution(*run(problem, x0, y0, params, as_options(**given)), Labels.of(x0, y0))
+    return as_solution(
+        *run(problem, x0, y0, params, as_options(**given)), Labels.of(problem, x0, y0)
+    )
 
 
 def _restated(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
@@ -171,7 +173,7 @@ def _solve_batch(
     else:
         options = as_options(starts, **given)
     found, plan = run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm))
-    return as_solution(found, plan, Labels.of(x0, y0))
+    return as_solution(found, plan, Labels.of(problem, x0, y0))
 
 
 def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:

@@ -8,35 +8,55 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.multipliers import LevelMultipliers
-from jaxbilevel.model.problem import PyTree
+from jaxbilevel.model.problem import Named, Problem, PyTree
+from jaxbilevel.runtime.arrays import is_traced
 
 _BLOCKS = {"ineq": "ineq", "lower": "bounds lower", "upper": "bounds upper", "eq": "eq"}
-_MOST_NAMED = 12  # constraints in a message
+_MOST_NAMED = 12  # constraints in a message, or variables in a report
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The axes of the pandas objects in x0 and y0. All are equal, so JAX tells no two apart."""
+    """The axes of pandas objects in x0 and y0, or a file's names. JAX tells no two apart."""
 
     axes: dict[str, list[list[Any]]] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, x0: PyTree, y0: PyTree) -> Self:
-        return cls(
-            {
-                level + jax.tree_util.keystr(path): [list(axis) for axis in leaf.axes]
-                for level, tree in (("leader", x0), ("follower", y0))
-                for path, leaf in jax.tree.leaves_with_path(tree)
-                if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")
-            }
-        )
+    def of(cls, problem: Problem, x0: PyTree, y0: PyTree) -> Self:
+        functions: dict[str, Any] = {}
+        for name, level in ({"leader": problem.leader} | problem.followers).items():
+            functions |= {name: level.objective, f"{name} ineq": level.ineq, f"{name} eq": level.eq}
+        of_files = {
+            key: [list(function.names)]
+            for key, function in functions.items()
+            if isinstance(function, Named) and function.names
+        }
+        of_tables = {
+            level + jax.tree_util.keystr(path): [list(axis) for axis in leaf.axes]
+            for level, tree in (("leader", x0), ("follower", y0))
+            for path, leaf in jax.tree.leaves_with_path(tree)
+            if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")
+        }
+        return cls(of_files | of_tables)
 
-    def entries(
-        self, level: str | None, tree: PyTree, batch: int
-    ) -> Iterator[tuple[str, list[Any], Any]]:
+    def by_name(self, level: str, variables: PyTree) -> PyTree:
+        """Return a short vector of variables as text with their labels, if they have any."""
+        axes = self.axes.get(level, [])
+        if len(axes) != 1 or not 0 < len(axes[0]) <= _MOST_NAMED or is_traced(variables):
+            return variables
+        pairs = zip(axes[0], np.asarray(variables) + 0.0, strict=True)
+        return ", ".join(f"{label} = {value:.8g}" for label, value in pairs)
+
+    def leader_row(self, row: str) -> str:
+        """Return a row such as ``ineq[2]`` with its label, if it has one, for its index."""
+        block, _, index = row.removesuffix("]").partition("[")
+        axes = self.axes.get(f"leader {block}")
+        return f"{block}[{axes[0][int(index)]}]" if axes else row
+
+    def entries(self, level: str, tree: PyTree, batch: int) -> Iterator[tuple[str, list[Any], Any]]:
         """Yield each array's path, its entries' labels, and the array as [*batch, entries].
 
-        Only a tree that is shaped like the variables of a `level` has pandas labels.
+        `level` is the key of its labels: a level for its variables, or a level and a block.
         """
         for path, leaf in jax.tree.leaves_with_path(tree):
             if isinstance(getattr(leaf, "dtype", None), np.dtype):
@@ -66,7 +86,7 @@ def conflict_sentence(conflict: Any, instance: tuple[int, ...], labels: Labels) 
     names = []
     for level, marks in _by_level(conflict).items():
         for block, title in _BLOCKS.items():
-            own = level if block in ("lower", "upper") else None
+            own = level if block in ("lower", "upper") else f"{level} {block}"
             for path, entries, flags in labels.entries(own, getattr(marks, block), len(instance)):
                 indices = (str(entries[i]).strip("()") for i in np.flatnonzero(flags[instance]))
                 names += [
@@ -87,7 +107,8 @@ def as_frame(solution: Any) -> Any:
     batch, labels, parts = np.shape(solution.status), solution.labels, []
 
     def add(level: str, kind: str, **trees: PyTree) -> None:
-        own = level if kind in ("variable", "lower", "upper") else None
+        is_variable = kind in ("variable", "lower", "upper")
+        own = level if is_variable else f"{level} {kind}"
         trees = {column: tree for column, tree in trees.items() if tree is not None}
         for found in zip(
             *(labels.entries(own, t, len(batch)) for t in trees.values()), strict=True
@@ -97,7 +118,7 @@ def as_frame(solution: Any) -> Any:
                 "instance": np.repeat(np.arange(count), len(entries)),
                 "level": level,
                 "kind": kind,
-                "name": ("xy"[level != "leader"] if own else kind) + path,
+                "name": ("xy"[level != "leader"] if is_variable else kind) + path,
                 "label": pd.Series(entries * count, dtype=object),
             }
             numbers = {column: a.ravel() for column, (_, _, a) in zip(trees, found, strict=True)}

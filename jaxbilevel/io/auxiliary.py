@@ -1,10 +1,11 @@
 """The AUX file, which says which columns and rows of an MPS file are the follower's."""
 
 import math
-import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from jaxbilevel.io.text import is_number, lines_of, number
 
 _SPELLINGS = {
     "@NUMVARS": "N",
@@ -20,8 +21,6 @@ _SECTIONS = {"@VARSBEGIN": "LC"} | dict.fromkeys(
 _ENDS = {"@VARSEND", "@CONSTRSEND", "@CONSTREND", "@CONSTSEND"}
 _REMARKS = {"@NAME", "@MPS", "@LP"}  # real files get these wrong, and nothing depends on them
 _SENSES = {"MIN": 1, "MINIMIZE": 1, "MINIMISE": 1, "MAX": -1, "MAXIMIZE": -1, "MAXIMISE": -1}
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_COMMENT = re.compile(r"(^\s*(\*|//)|(^|\s)#).*")
 
 
 class Word(NamedTuple):
@@ -43,9 +42,7 @@ class Auxiliary:
         return ValueError(f"{self.name}, line {line}: {message}")
 
     def number(self, word: Word) -> float:
-        if NUMBER.fullmatch(word.text) and math.isfinite(
-            value := float(word.text.lower().replace("d", "e"))
-        ):
+        if is_number(word.text) and math.isfinite(value := number(word.text)):
             return value
         raise self.error(word.line, f"expected a number, but found {word.text[:40]!r}.")
 
@@ -64,7 +61,7 @@ class Auxiliary:
             return 1
         if word.text.upper() in _SENSES:
             return _SENSES[word.text.upper()]
-        if NUMBER.fullmatch(word.text) and abs(self.number(word)) == 1:
+        if is_number(word.text) and abs(self.number(word)) == 1:
             return int(self.number(word))
         raise self.error(
             word.line, f"the sense must be 1, -1, MIN or MAX, but is {word.text[:40]!r}."
@@ -88,7 +85,7 @@ class Auxiliary:
     def places(self, key: str, names: list[str], what: str) -> list[int]:
         """Return the places among `names` of the columns or rows that are listed under `key`."""
         listed = self.words["LC"] + self.words["LR"]
-        are_indices = not self.has_sections and all(NUMBER.fullmatch(word.text) for word in listed)
+        are_indices = not self.has_sections and all(is_number(word.text) for word in listed)
         known, found = {name: place for place, name in enumerate(names)}, dict[int, None]()
         for word in self.words[key]:
             if are_indices:
@@ -106,15 +103,18 @@ class Auxiliary:
         return list(found)
 
 
-def _words(text: str) -> Iterator[Word]:
-    for number, line in enumerate(text.split("\n"), 1):
-        for word in _COMMENT.sub("", line).split():
-            yield Word(word, number)
+def _words(text: str, names: Container[str]) -> Iterator[Word]:
+    """Yield the words outside comments. One of the model's `names` begins no comment."""
+    for line in lines_of(text):
+        for place, word in enumerate(line.text.split()):
+            if word.startswith("#" if place else ("#", "*", "//")) and word not in names:
+                break
+            yield Word(word, line.number)
 
 
-def parse(text: str, name: str) -> Auxiliary:
+def parse(text: str, name: str, names: Container[str]) -> Auxiliary:
     """Return the file's lists, or raise a `ValueError` that gives the line of its first fault."""
-    found, words, section, remark_line = Auxiliary(name), _words(text), "", 0
+    found, words, section, remark_line = Auxiliary(name), _words(text, names), "", 0
 
     def value_of(key: Word) -> Word:
         value = next(words, None)

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.io import auxiliary, single_level
+from jaxbilevel.io import auxiliary, lp_format, mps_format
 from jaxbilevel.io.single_level import SingleLevel
-from jaxbilevel.io.text import MOST_BYTES, read_text
-from jaxbilevel.model.problem import Level, Problem
+from jaxbilevel.io.text import MOST_BYTES, Fault, read_text
+from jaxbilevel.model.problem import Level, Named, Problem
 
 _AUX_ENDINGS = ".aux", ".AUX", ".aux.gz", ".txt"
 
 
 @dataclass(frozen=True, eq=False)
-class Affine:
+class Affine(Named):
     """The function matrix (x, y) + constant. It traces to a few operations, whatever its size."""
 
     matrix: Any  # a SciPy sparse array
@@ -54,15 +54,16 @@ class MpsModel:
 
 
 def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = None) -> MpsModel:
-    """Read a linear bilevel program from an MPS file, which may be gzipped, and its AUX file.
+    """Read a linear bilevel program from an MPS or LP file, which may be gzipped, and its AUX file.
 
     By default that is the file beside it that ends in ".aux" or ".txt". A fault in either is a
     `ValueError` that gives the file and the line.
     """
     path = Path(path)
-    whole = single_level.read(path)
+    whole = _read_single_level(path)
     aux = _beside(path) if aux is None else Path(aux)
-    lists = auxiliary.parse(read_text(aux, MOST_BYTES // 10), str(aux))
+    known_names = {*whole.columns, *whole.rows}
+    lists = auxiliary.parse(read_text(aux, MOST_BYTES // 10), str(aux), known_names)
     if lists.words["IB"]:
         whole = _with_interdiction(whole, lists)
     columns, rows = (
@@ -80,37 +81,33 @@ def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = 
     crossed = np.flatnonzero(whole.lower > whole.upper)
     if len(crossed):
         raise ValueError(f"{path}: the bounds of column {whole.columns[crossed[0]]} are crossed.")
-    order, names, levels = np.argsort(is_y, kind="stable"), dict[str, tuple[str, ...]](), []
-    for name, own, own_rows, objective, offset, maximize in (
-        ("leader", ~is_y, ~is_followers, whole.cost, whole.offset, whole.maximize),
-        ("follower", is_y, is_followers, cost, 0.0, lists.sense < 0),
-    ):
-        blocks = _blocks(whole, own_rows, order)
-        names |= {f"{name} {block}": labels for block, (_, labels) in blocks.items()}
-        levels.append(
-            Level(
-                Affine(sp.csr_array(objective[None, order]), np.array([offset])),
-                ineq=blocks["ineq"][0],
-                eq=blocks["eq"][0],
-                bounds=(whole.lower[own], whole.upper[own]),
-                maximize=maximize,
-                integer=whole.is_integer[own],
-            )
-        )
-    start, labels = np.clip(0.0, whole.lower, whole.upper), np.array(whole.columns, object)
+    order = np.argsort(is_y, kind="stable")
+    followers_part = whole._replace(cost=cost, offset=0.0, maximize=lists.sense < 0)
+    leader, x_names = _level(whole, ~is_y, ~is_followers, order)
+    follower, y_names = _level(followers_part, is_y, is_followers, order)
+    start = np.clip(0.0, whole.lower, whole.upper)
+    row_names = {
+        f"{name} {block}": getattr(getattr(level, block), "names", ())
+        for name, level in (("leader", leader), ("follower", follower))
+        for block in ("ineq", "eq")
+    }
     return MpsModel(
-        Problem(levels[0], levels[1]),
-        start[~is_y],
-        start[is_y],
-        tuple(labels[~is_y]),
-        tuple(labels[is_y]),
-        names,
+        Problem(leader, follower), start[~is_y], start[is_y], x_names, y_names, row_names
     )
+
+
+def _read_single_level(path: Path) -> SingleLevel:
+    text = read_text(path)
+    is_lp = lp_format.is_lp(text) or ".lp" in (ending.lower() for ending in path.suffixes[-2:])
+    try:
+        return (lp_format if is_lp else mps_format).parse(text)
+    except Fault as fault:
+        raise ValueError(f"{path}, {fault}") from None
 
 
 def _beside(path: Path) -> Path:
     stem = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    stem = stem.with_suffix("") if stem.suffix.lower() == ".mps" else stem
+    stem = stem.with_suffix("") if stem.suffix.lower() in (".mps", ".lp") else stem
     for ending in _AUX_ENDINGS:
         if (found := stem.with_name(stem.name + ending)).is_file():
             return found
@@ -119,24 +116,37 @@ def _beside(path: Path) -> Path:
     )
 
 
-def _blocks(
-    whole: SingleLevel, chosen: np.ndarray, order: np.ndarray
-) -> dict[str, tuple[Affine | None, tuple[str, ...]]]:
-    """Return the chosen rows as the functions ineq and eq, each with its rows' names."""
-    least, most, matrix = whole.row_lower, whole.row_upper, whole.matrix[:, order]
+def _level(
+    whole: SingleLevel, own_columns: np.ndarray, own_rows: np.ndarray, order: np.ndarray
+) -> tuple[Level, tuple[str, ...]]:
+    """Return the level with these columns and rows, and its variables' names.
 
-    def block(rows: np.ndarray, signs: np.ndarray) -> tuple[Affine | None, tuple[str, ...]]:
+    `order` lists the columns of x, and then those of y.
+    """
+    least, most = whole.row_lower, whole.row_upper
+    matrix = whole.matrix[:, order]
+
+    def block(rows: np.ndarray, signs: np.ndarray) -> Affine | None:
+        if not len(rows):
+            return None
         constant = -signs * np.where(signs > 0, most[rows], least[rows])
-        function = (
-            Affine(sp.csr_array(sp.diags_array(1.0 * signs) @ matrix[rows]), constant)
-            if len(rows)
-            else None
-        )
-        return function, tuple(whole.rows[row] for row in rows)
+        signed = sp.csr_array(sp.diags_array(1.0 * signs) @ matrix[rows])
+        return Affine(signed, constant, names=tuple(whole.rows[row] for row in rows))
 
-    rows, sides = np.nonzero(np.isfinite(np.c_[most, least]) & (chosen & (least != most))[:, None])
-    equal = np.flatnonzero(chosen & (least == most))
-    return {"ineq": block(rows, 1 - 2 * sides), "eq": block(equal, np.ones(len(equal)))}
+    rows, sides = np.nonzero(
+        np.isfinite(np.c_[most, least]) & (own_rows & (least != most))[:, None]
+    )
+    equal = np.flatnonzero(own_rows & (least == most))
+    names = tuple(whole.columns[column] for column in np.flatnonzero(own_columns))
+    level = Level(
+        Affine(sp.csr_array(whole.cost[None, order]), np.array([whole.offset]), names=names),
+        ineq=block(rows, 1 - 2 * sides),
+        eq=block(equal, np.ones(len(equal))),
+        bounds=(whole.lower[own_columns], whole.upper[own_columns]),
+        maximize=whole.maximize,
+        integer=whole.is_integer[own_columns],
+    )
+    return level, names
 
 
 def _with_interdiction(file: SingleLevel, lists: auxiliary.Auxiliary) -> SingleLevel:
@@ -162,10 +172,13 @@ def _with_interdiction(file: SingleLevel, lists: auxiliary.Auxiliary) -> SingleL
         [sp.diags_array(file.upper), sp.eye_array(size)],
     ]
     names = [f"interdict_{name}" for name in file.columns]
+    if taken := {*names, "interdiction_budget"} & {*file.columns, *file.rows}:
+        raise lists.error(line, f"the name {min(taken)} is needed for the leader, but is taken.")
     return file._replace(
         columns=names + file.columns,
         rows=["interdiction_budget", *file.rows, *names],
         cost=np.r_[np.zeros(size), -file.cost],
+        offset=-file.offset,
         matrix=sp.block_array(blocks, format="csr"),
         row_lower=np.r_[-np.inf, file.row_lower, np.full(size, -np.inf)],
         row_upper=np.r_[budget, file.row_upper, file.upper],

@@ -110,6 +110,18 @@ class Coupled(Problem):
     copies: tuple[tuple[int, int], ...] = ()  # entries of x and of y, tied by the leader's last eq
 
 
+@dataclass(frozen=True, eq=False)
+class Named:
+    """A function from a file, with the names that reports use.
+
+    Attributes:
+        names: Those of a constraint's rows, or of the variables of an objective's own level.
+    """
+
+    _: KW_ONLY
+    names: tuple[str, ...] = ()
+
+
 def check_problem(problem: Problem, asker: str | None = None) -> None:
     """Refuse what is no `Problem`, and if an `asker` is named, all but one optimistic follower."""
     if not isinstance(problem, Problem):

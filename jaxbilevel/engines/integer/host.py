@@ -15,6 +15,7 @@ from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.highs import Ending
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.packages import required
 from jaxbilevel.stationarity.linear import HostProblem
 
 _POINT_SHARE = 0.6  # of the time, where points and bound take a tree each
@@ -91,6 +92,7 @@ def solve_on_host(
 
 
 def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray) -> _Found:
+    required("pyscipopt")
     from jaxbilevel.engines.integer import tree  # it imports SCIP, which takes a while
 
     if not program.is_finite:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbilevel.engines.integer.program import Linking, MixedProgram
 from jaxbilevel.numerics import scip
+from jaxbilevel.runtime.packages import required
 
 TOLERANCE = 1e-6  # of an activity or a value, beyond SCIP's own
 
@@ -19,8 +20,7 @@ def follower_model(program: MixedProgram, linking: Linking) -> tuple[Any, list[A
 
     A row on x alone is left out, as the tree has it.
     """
-    import pyscipopt
-
+    pyscipopt = required("pyscipopt")
     model, polyhedron, is_y = scip.new_model(), program.polyhedron([]), program.is_y
     lower, upper = (np.where(is_y, side, 0) for side in polyhedron[3:5])
     columns = scip.add_variables(model, lower, upper, program.structure.is_integer & is_y)
