@@ -26,11 +26,12 @@ from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import excess, finite_or, largest
-from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.numerics.solvers import Solver, generic_probes
 from jaxbilevel.runtime.staging import stage, when
 
 PROOF_GAP = 1e-4  # relative, between the value and the bound
 _LAST_DIGITS = 8  # times eps: what scaling y and scaling it back may lose
+_FEW = 4  # errors of the tolerance, and directions in which they are tried
 
 
 class Report(NamedTuple):
@@ -219,6 +220,19 @@ def _drift_apart(model: Model, z: jax.Array, other: jax.Array, tolerance: Tolera
     return jnp.minimum(10 * apart, 100 * tolerance.gap * (1 + jnp.abs(f(x, y))))
 
 
+def _blur(model: Model, z: jax.Array, w: jax.Array, tolerance: Tolerance) -> jax.Array:
+    """Return by how much F changes over a few times the error that z may have.
+
+    Far from the origin, a length that is relative to z says nothing of a narrow box or a curved F.
+    """
+    lower, upper = model.box()
+    errors = tolerance.gap * jnp.minimum(1 + jnp.abs(z), upper - lower)
+    errors = _FEW * errors + _LAST_DIGITS * jnp.finfo(z.dtype).eps * jnp.abs(z)
+    steps = errors * np.pad(generic_probes(_FEW, len(z), z.dtype), ((1, 0), (0, 0)))
+    values = jax.vmap(lambda step: model.leader(z + step, w, ("objective",))[0])(steps)
+    return finite_or(jnp.abs(values - values[0]), 0).max()
+
+
 def verdict_on(
     model: Model,
     z: jax.Array,
@@ -247,7 +261,8 @@ def verdict_on(
     otherwise = jnp.where(is_claimed, report.status, claim)
     status = jnp.select(list(cases.values()), [s.value for s in cases], otherwise).astype(jnp.int32)
     success, F = status == Status.SOLVED.value, leader[0]
-    allowed = PROOF_GAP * jnp.abs(F) + tolerance.gap * changes(table[:, :1]).sum()
+    blur = jnp.minimum(tolerance.gap * changes(table[:, :1]).sum(), _blur(model, z, w, tolerance))
+    allowed = PROOF_GAP * jnp.abs(F) + blur
     allowed += 0 if resolution is None else resolution
     is_infeasible = (status == Status.LEADER_INFEASIBLE.value) & (worst.max() > 0)
     violations = [broken, fractions, excess(follower[1:], structure.follower.is_inequality)]

@@ -1,4 +1,4 @@
-"""Rarer affine primitives, restated in the common ones that the analyses know.
+"""Rarer primitives, restated in the common ones that the analyses know.
 
 Each function takes a node and its operands, and returns the node's results. It
 raises `NotImplementedError` for a form of the primitive that is better left as it is.
@@ -19,6 +19,16 @@ from jaxbilevel.runtime.platform import platform
 
 _LARGEST_INVERTED = 1000  # entries of a right-hand side; the inverse has the square of that
 _MOST_WINDOW_ENTRIES = 30_000_000  # of all windows of a convolution, which are copied
+
+
+def log2(_: Node, operand: jax.Array) -> Any:
+    return [lax.log(operand) * (1 / math.log(2))]
+
+
+def polynomial(_: Node, operand: jax.Array, constant: jax.Array, *coefficients: jax.Array) -> Any:
+    """Write a sum of powers, whose curvature can be read, unlike that of Horner's products."""
+    terms = (factor * operand**power for power, factor in enumerate(coefficients, 1))
+    return [sum(terms, constant)]
 
 
 def scatter_sub(node: Node, operand: jax.Array, indices: jax.Array, updates: jax.Array) -> Any:

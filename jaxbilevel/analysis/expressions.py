@@ -10,7 +10,10 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 _MOST_EXPANDED = 1000  # terms of a product of two sums; a longer one keeps its brackets
+_LARGEST_SCALE = 2.0**20  # with larger coefficients, rounding nears a solver's absolute tolerance
 
 
 class Atom:
@@ -18,6 +21,7 @@ class Atom:
 
     A "group" is a pair of brackets, "step" is one if its argument is positive and else zero, and
     "slope" is a subgradient of the absolute value. The `number` of a "pow" is its exponent.
+    "logistic" and "softplus" are atoms of their own, since their formulas in "exp" overflow.
     """
 
     _known: "weakref.WeakValueDictionary[Any, Atom]" = weakref.WeakValueDictionary()
@@ -31,7 +35,7 @@ class Atom:
     @classmethod
     def of(cls, kind: str, argument: "Expression", number: float = 0) -> "Expression":
         if kind != "variable" and not argument.variables:
-            return constant(_apply(kind, argument.constant, number))
+            return constant(atom_value(kind, argument.constant, number))
         key = kind, frozenset(argument.terms.items()), number
         return Expression({(cls._known.setdefault(key, cls(kind, argument, number)),): 1.0})
 
@@ -41,25 +45,50 @@ class Atom:
         is_power = self.kind == "pow"
         return self.kind == "log" or (is_power and (self.number < 0 or self.number % 1 != 0))
 
+    @property
+    def has_pole(self) -> bool:
+        """It is infinite where its argument is zero."""
+        return self.kind == "log" or (self.kind == "pow" and self.number < 0)
 
-_FUNCTIONS: dict[str, Callable[[float], float]] = {
+
+_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "abs": np.abs,
+    "cos": np.cos,
+    "exp": np.exp,
+    "floor": np.floor,
+    "group": np.positive,
+    "log": np.log,
+    "logistic": lambda u: np.exp(-np.logaddexp(0, -u)),
+    "sin": np.sin,
+    "slope": np.sign,
+    "softplus": lambda u: np.logaddexp(0, u),
+    "step": lambda u: np.heaviside(u, 0),
+}
+# These are ten times as fast on one number, but raise where NumPy's give infinity or NaN.
+_SCALAR_FUNCTIONS: dict[str, Callable[[float], float]] = {
+    **{kind: getattr(math, kind) for kind in ("cos", "exp", "floor", "log", "sin")},
     "abs": abs,
-    "cos": math.cos,
-    "exp": math.exp,
-    "floor": math.floor,
     "group": float,
-    "log": math.log,
-    "sin": math.sin,
+    "logistic": lambda u: 1 / (1 + math.exp(-u)),
     "slope": lambda u: (u > 0) - (u < 0),
+    "softplus": lambda u: math.log1p(math.exp(u)),
     "step": lambda u: u > 0,
 }
 
 
-def _apply(kind: str, argument: float, number: float) -> float:
+def _atom_values(kind: str, argument: Any, number: float) -> Any:
+    with np.errstate(all="ignore"):
+        return np.power(argument, number) if kind == "pow" else _FUNCTIONS[kind](argument)
+
+
+def atom_value(kind: str, argument: float, number: float = 0) -> float:
+    """Return the value of an atom of this kind, with infinities and NaN as JAX gives them."""
     try:
-        return math.pow(argument, number) if kind == "pow" else float(_FUNCTIONS[kind](argument))
+        if kind == "pow":
+            return math.pow(argument, number)
+        return float(_SCALAR_FUNCTIONS[kind](argument))
     except (OverflowError, ValueError):
-        return math.nan
+        return float(_atom_values(kind, float(argument), number))
 
 
 class Expression:
@@ -85,6 +114,11 @@ class Expression:
     def scale(self) -> float:
         """The largest coefficient of a term that varies, or else one."""
         return max((abs(weight) for atoms, weight in self.terms.items() if atoms), default=1.0)
+
+    @property
+    def unit(self) -> float:
+        """What it is divided by for a solver: one, unless its scale is below one or very large."""
+        return self.scale / min(max(self.scale, 1.0), _LARGEST_SCALE)
 
     @property
     def linear(self) -> dict[int, float]:
@@ -141,10 +175,24 @@ class Expression:
                     known[atom] = (
                         float(point[int(atom.number)])
                         if atom.kind == "variable"
-                        else _apply(atom.kind, atom.argument.value(point, known), atom.number)
+                        else atom_value(atom.kind, atom.argument.value(point, known), atom.number)
                     )
                 product *= known[atom]
             total += product
+        return total
+
+    def values(self, points: np.ndarray, known: dict[Atom, np.ndarray]) -> np.ndarray:
+        """Return the `value` at many points, whose entries lie along the last axis."""
+        total = np.zeros(points.shape[:-1])
+        for atoms, weight in self.terms.items():
+            for atom in atoms:
+                if atom.kind == "variable":
+                    known[atom] = points[..., int(atom.number)]
+                elif atom not in known:
+                    argument = atom.argument.values(points, known)
+                    known[atom] = _atom_values(atom.kind, argument, atom.number)
+            with np.errstate(all="ignore"):
+                total += weight * math.prod(known[atom] for atom in atoms)
         return total
 
     def size(self, point: Any) -> float:
@@ -196,8 +244,10 @@ def _derivative(atom: Atom) -> Expression | None:
         "exp": lambda: Atom.of("exp", u),
         "group": lambda: constant(1),
         "log": lambda: u**-1,
+        "logistic": lambda: Atom.of("logistic", u) * (1 - Atom.of("logistic", u)),
         "pow": lambda: u ** (atom.number - 1) * atom.number,
         "sin": lambda: Atom.of("cos", u),
+        "softplus": lambda: Atom.of("logistic", u),
     }
     return rules[atom.kind]() if atom.kind in rules else None
 

@@ -127,6 +127,8 @@ PRIMITIVES: dict[str, Primitive] = {
     **{name: _entrywise(getattr(np, name)) for name in _SMOOTH.split()},
     **{name: _entrywise() for name in _SMOOTH_IN_JAX.split()},
     **{name: _entrywise(is_function=True) for name in ("logaddexp2", "xlog1py", "xlogy")},
+    "log2": _entrywise(np.log2, decomposition=Decomposition(decompositions.log2)),
+    "polynomial": _entrywise(decomposition=Decomposition(decompositions.polynomial)),
     SOFTMAX: Primitive(is_function=True),
     "logaddexp": _entrywise(np.logaddexp, is_increasing=True, is_function=True),
     "piecewise_quadratic": Primitive(lambda p, a: p["y"](a), is_elementwise=True, is_smooth=False),

@@ -14,15 +14,62 @@ from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.primitives import Unsupported, apply, describe
 
 _MOST_TERMS = 500_000  # of one operation; Python takes about a second for them
+_MOST_EXPONENTIALS = 8  # in a sum that is restated; each may give SCIP a branch to make
 
 
 def _atom(kind: str) -> Callable[[Expression], Expression]:
     return functools.partial(Atom.of, kind)
 
 
-_abs, _cos, _exp, _floor, _log, _sin, _step = map(
-    _atom, ("abs", "cos", "exp", "floor", "log", "sin", "step")
+_cos, _exp, _floor, _logistic, _sin, _softplus = map(
+    _atom, ("cos", "exp", "floor", "logistic", "sin", "softplus")
 )
+
+
+def _is_positive(u: Expression) -> bool:
+    return bool(u.terms) and all(
+        weight > 0 and all(atom.kind == "exp" for atom in atoms)
+        for atoms, weight in u.terms.items()
+    )
+
+
+def _abs(u: Expression) -> Expression:
+    return u if _is_positive(u) else Atom.of("abs", u)
+
+
+def _step(u: Expression) -> Expression:
+    if _is_positive(u) or _is_positive(-u):
+        return constant(_is_positive(u))
+    return Atom.of("step", u)
+
+
+def _exponents(u: Expression) -> list[Expression]:
+    """Return the logarithm of each term of a positive sum of exponentials."""
+    return [
+        weighted_sum((1, atom.argument) for atom in atoms) + math.log(weight)
+        for atoms, weight in u.terms.items()
+    ]
+
+
+def _logaddexp(a: Expression, b: Expression) -> Expression:
+    if -math.inf in (a.constant, b.constant):
+        return b if a.constant == -math.inf else a
+    return a + _softplus(b - a)
+
+
+def _log(u: Expression) -> Expression:
+    """Return the logarithm; that of a short sum of exponentials in a form that cannot overflow."""
+    if u.variables and _is_positive(u) and len(u.terms) <= _MOST_EXPONENTIALS:
+        return functools.reduce(_logaddexp, _exponents(u))
+    return Atom.of("log", u)
+
+
+def _raised(u: Expression, exponent: float) -> Expression:
+    """Return a power; a negative one of a + b exp(v) in a form that cannot overflow."""
+    if exponent < 0 and len(u.terms) == 2 and u.constant > 0 and _is_positive(u):
+        (growth,) = _exponents(u - u.constant)
+        return (_logistic(math.log(u.constant) - growth) * (1 / u.constant)) ** -exponent
+    return u**exponent
 
 
 def _maximum(a: Expression, b: Expression) -> Expression:
@@ -53,7 +100,7 @@ def _select(flag: Expression, otherwise: Expression, chosen: Expression) -> Expr
 
 def _power(base: Expression, exponent: Expression) -> Expression:
     if not exponent.variables:
-        return base**exponent.constant
+        return _raised(base, exponent.constant)
     return _exp(exponent * _log(base))
 
 
@@ -64,7 +111,7 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "clamp": lambda low, u, high: _minimum(_maximum(u, low), high),
     "cos": _cos,
     "cosh": lambda u: (_exp(u) + _exp(-u)) * 0.5,
-    "div": lambda a, b: a * b**-1,
+    "div": lambda a, b: a * _raised(b, -1),
     "eq": lambda a, b: 1 - _step(a - b) - _step(b - a),
     "exp": _exp,
     "exp2": lambda u: _exp(u * math.log(2)),
@@ -76,8 +123,8 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "le": lambda a, b: 1 - _step(a - b),
     "log": _log,
     "log1p": lambda u: _log(u + 1),
-    "logaddexp": lambda a, b: _log(_exp(a) + _exp(b)),
-    "logistic": lambda u: (_exp(-u) + 1) ** -1,
+    "logaddexp": _logaddexp,
+    "logistic": _logistic,
     "lt": lambda a, b: _step(b - a),
     "max": _maximum,
     "min": _minimum,
@@ -93,7 +140,7 @@ _ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "sinh": lambda u: (_exp(u) - _exp(-u)) * 0.5,
     "sqrt": lambda u: u**0.5,
     "tan": lambda u: _sin(u) * _cos(u) ** -1,
-    "tanh": lambda u: 1 - (_exp(u * 2) + 1) ** -1 * 2,
+    "tanh": lambda u: _logistic(u * 2) * 2 - 1,
 }
 # Operations that fold an entrywise one along axes.
 _REDUCTIONS = {"reduce_prod": "mul"} | {f"reduce_{n}": n for n in ("and", "max", "min", "or")}
@@ -192,7 +239,7 @@ def _results(graph: Graph, node: Node, operands: Sequence[Any]) -> list[list[Exp
 
 def _with_parameter(node: Node, u: Expression) -> Expression:
     if node.name == "integer_pow":
-        return u ** node.params["y"]
+        return _raised(u, node.params["y"])
     if node.name != piecewise.NAME:
         raise Unsupported(node.name)
     joints, (first, *others) = node.params["y"]

@@ -1,6 +1,5 @@
 """What the engines that give a bound share: their options, few choices, and what they hand back."""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +14,14 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.probing import moving_leaves, nudged
 from jaxbilevel.stationarity.linear import HostProblem
 
 MOST_CHOICES = 5000  # of an integer leader, that are tried one by one
 CONFLICT_SECONDS = 10.0  # after which a set of conflicting constraints is made no smaller
-DEFAULT_SECONDS = 30.0  # of a search whose work cannot be counted
+DEFAULT_SECONDS = 30.0  # of work, in a search without a time limit
 _PROBE_SIZES = np.array([[0.1], [1], [100]])
 _MISMATCH = 0.6  # as a power of eps, beside the size of a function's terms
 _AIM = 0.4  # of a proof's gap, since making the point exact can cost some of it
@@ -68,14 +68,19 @@ def probes(size: int, dtype: Any) -> np.ndarray:
     return (_PROBE_SIZES * generic_probes(len(_PROBE_SIZES), size, float)).astype(dtype)
 
 
-def is_misread(model: Model, points: Any, values: jax.Array, sizes: jax.Array) -> jax.Array:
-    """Say whether the host's `values` at points (x, y, w) are not those of the functions."""
+def values_at(model: Model, points: Any) -> jax.Array:
+    """Return a row of both levels' values for each point (x, y, w)."""
 
     def evaluate(point: jax.Array) -> jax.Array:
         z, w = jnp.split(point, [model.structure.n + model.structure.m])
         return jnp.concatenate([model.leader(z, w), model.follower(z)])
 
-    errors = jnp.abs(jax.vmap(evaluate)(points) - values)
+    return jax.vmap(evaluate)(points)
+
+
+def is_misread(model: Model, points: Any, values: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Say whether the host's `values` at points (x, y, w) are not those of the functions."""
+    errors = jnp.abs(values_at(model, points) - values)
     return (
         jnp.isfinite(errors) & (errors > jnp.finfo(errors.dtype).eps ** _MISMATCH * sizes)
     ).any()
@@ -129,14 +134,14 @@ def follower_conflict(
     structure: Structure, matrix: Any, constant: np.ndarray, box: tuple[np.ndarray, np.ndarray]
 ) -> list[int]:
     """Return a few of the follower's rows, matrix z + constant, that no x and y can meet."""
-    is_y, deadline = np.arange(len(box[0])) >= structure.n, time.monotonic() + CONFLICT_SECONDS
+    is_y, deadline = np.arange(len(box[0])) >= structure.n, work.clock() + CONFLICT_SECONDS
     lower, upper = np.where(is_y, -np.inf, box[0]), np.where(is_y, np.inf, box[1])
     least = np.where(structure.follower.is_inequality, -np.inf, -constant)
     whole = highs.Polyhedron(matrix, least, -constant, lower, upper)
     integer = np.flatnonzero(structure.is_integer)
 
     def is_infeasible(rows: list[int]) -> bool:
-        if not rows or time.monotonic() > deadline:
+        if not rows or work.clock() > deadline:
             return False
         program = highs.Program(whole.restricted(rows), integer=integer, scaled=bool(len(integer)))
         return program.minimise(np.zeros(len(lower))).ending == highs.Ending.INFEASIBLE

@@ -24,6 +24,7 @@ from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
 
 _ROUNDING = 2  # times eps
+_LOOSEST_SHARED = 1e-4  # tolerance; it also says how far a whole number may be off
 _STATUSES = {
     highs.Ending.OPTIMAL: Status.SOLVED,
     highs.Ending.INFEASIBLE: Status.FOLLOWER_INFEASIBLE,
@@ -58,8 +59,11 @@ def _reply(structure: Structure, data: HostLevel, tol: np.ndarray) -> tuple[Any,
     polyhedron = highs.Polyhedron(matrix, least, limits, lower, upper)
     if integer:
         # x may be exactly where a reply becomes feasible, but for the rounding of its data.
-        rounding = _ROUNDING * np.finfo(tol.dtype).eps * (1 + np.abs(limits).max(initial=0))
-        polyhedron = polyhedron._replace(tolerance=max(highs.TOLERANCE, rounding))
+        rounding = _ROUNDING * np.finfo(tol.dtype).eps * (1 + np.abs(limits))
+        # Each row has its own rounding, since one large side must not loosen the others.
+        common = max(highs.TOLERANCE, min(rounding.max(initial=0), _LOOSEST_SHARED))
+        slack = np.where(rounding > common, rounding, 0)
+        polyhedron = highs.Polyhedron(matrix, least - slack, limits + slack, lower, upper, common)
     found = highs.minimise_exactly(polyhedron, cost, integer)
     if found.ending == highs.Ending.INFEASIBLE:  # perhaps only by the rounding of its data
         loose = polyhedron._replace(tolerance=max(polyhedron.tolerance, float(tol)))

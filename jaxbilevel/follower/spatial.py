@@ -1,10 +1,12 @@
 """Solve a follower of any kind globally, by spatial branch and bound in SCIP, on the host."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.analysis.expressions import Expression, constant, variable
@@ -15,9 +17,13 @@ from jaxbilevel.model.flatten import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics import scip
+from jaxbilevel.numerics.safe import excess
+from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.stationarity import programs
+from jaxbilevel.runtime.staging import stage
+from jaxbilevel.stationarity import programs, samples
 from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.stationarity.rays import falls_without_end
 from jaxbilevel.stationarity.symbolic import SymbolicProblem
 
 FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constraint
@@ -27,7 +33,10 @@ _PROVED = 1e-5  # the relative gap of a proof
 _FINEST = 1e-8  # the gap that is tried first, to tell apart replies that all but tie
 # SCIP's tolerance can gain it the square root of itself at a cusp. More is a reply that was lost.
 _UNDERCUT = 2e-3
-_FLOOR_DEPTH, _UNBOUNDED = 1e4, 1e12  # times the size of f
+_FLOOR_DEPTH, _RAY_DEPTH = 1e4, 1e12  # times the size of f; below the latter a ray is sought
+SAMPLES = 256  # of y, at which a proof is tested
+_POLISHED_SAMPLES = 3  # where SCIP has no bound
+_ROUNDING = 10 * math.ulp(1.0)  # beside the terms of f
 
 
 def rejection(structure: Structure) -> str | None:
@@ -84,15 +93,42 @@ class FollowerProgram:
             feasible, key=lambda end: self.f.value(end) - noise * (end is ends[0]), default=None
         )
 
-    def program(self, margin: float = 0.0) -> programs.GlobalProgram:
+    def program(self, margin: float = 0.0, spare: int = 0) -> programs.GlobalProgram:
+        """Return a program in x, y and so many `spare` variables between -1 and 1."""
         is_integer = self.problem.structure.is_integer & (self.lower < self.upper)
-        return programs.GlobalProgram(self.lower, self.upper, is_integer, margin)
+        lower = np.pad(self.lower, (0, spare), constant_values=-1)
+        upper = np.pad(self.upper, (0, spare), constant_values=1)
+        return programs.GlobalProgram(lower, upper, np.pad(is_integer, (0, spare)), margin)
+
+    def _sampled(self, best: np.ndarray | None, has_bound: bool) -> list[np.ndarray]:
+        """Return the samples to polish: one that beats `best`, or with no bound a few good ones."""
+        box = tuple(np.clip(side, self.lower, self.upper) for side in self.problem.implied_box)
+        points = samples.draw((box[0], box[1]), self.problem.structure.is_integer, self.z, SAMPLES)
+        costs = samples.table([self.f], points)[:, 0]
+        violations = samples.violations(self.g, self.level.is_inequality, points)
+        order = samples.ranking(costs, violations)
+        if not has_bound:
+            return list(points[order[:_POLISHED_SAMPLES]])
+        to_beat = np.inf if best is None else self.f.value(best) - _FINEST * self.f.scale
+        return [points[order[0]]] if violations[order[0]] <= 0 and costs[order[0]] < to_beat else []
+
+    def _best_of(self, best: np.ndarray | None, points: list[np.ndarray]) -> np.ndarray | None:
+        ends = [z for z in (best, *map(self.polished, points)) if z is not None]
+        return min(ends, key=self.f.value, default=None)
+
+    def _is_unbounded_at(self, z: np.ndarray) -> bool:
+        f, level = self.f, self.level
+        if f.value(z) >= -_RAY_DEPTH * (f.scale + abs(f.constant)):
+            return False
+        rows = self.g[: level.num_general], self.g[level.num_inequalities :]
+        is_integer = self.problem.structure.is_integer
+        return falls_without_end(f, *rows, z, (self.lower, self.upper), is_integer)
 
     def _search(self, floor: float, margin: float) -> scip.End:
         program = self.program(margin)
         for row, is_inequality in zip(self.g, self.level.is_inequality, strict=True):
             program.require(row, is_inequality, _PRECISION)
-        gaps, finest = (_PROVED / 10, _PROVED / 10 * min(1, self.f.scale)), _FINEST * self.f.scale
+        gaps, finest = (_PROVED / 10, _PROVED / 10 * self.f.unit), _FINEST * self.f.scale
         return program.minimise(self.f, (floor, np.inf), gaps, _SECONDS, True, finest)
 
     def solve(self) -> Solved:
@@ -108,28 +144,28 @@ class FollowerProgram:
             points = end.points
             if any(atom.kind in ("floor", "step") for row in (f, *self.g) for atom in row.atoms()):
                 points = points + self._search(floor, 10 * scip.FINEST_TOLERANCE).points
-            ends = [z for z in (best, *map(self.polished, points)) if z is not None]
-            best = min(ends, key=f.value, default=None)
+            best = self._best_of(best, points)
+            best = self._best_of(best, self._sampled(best, end.bound > -np.inf))
             if best is None:
                 status = Status.FOLLOWER_INFEASIBLE if end.bound == np.inf else Status.STEP_LIMIT
                 return Solved(self.z, status, end.bound)
             value = f.value(best)
-            if value < -_UNBOUNDED * (f.scale + abs(f.constant)):
+            if self._is_unbounded_at(best):
                 return Solved(best, Status.FOLLOWER_UNBOUNDED)
             if value > floor / 2 or current_monitor().overtime_left() <= 0:
                 break
             floor = _FLOOR_DEPTH * value
-        unit = min(1, f.scale) + abs(value)
+        unit = f.unit + abs(value)
         lowest = min((f.value(point) for point in end.points), default=value)
         if value <= floor / 2 or (not end.is_finished and current_monitor().overtime_left() <= 0):
             return Solved(best, Status.STEP_LIMIT)
         is_proved = abs(value - end.bound) <= _PROVED * unit
+        is_proved &= _ROUNDING * self.problem.f.size(best) <= _PROVED * unit
         return Solved(best, Status.SOLVED, end.bound, is_proved, value - lowest > _UNDERCUT * unit)
 
     def interior(self, moving: list[Expression], ceiling: float) -> np.ndarray | None:
         """Return a point with f below `ceiling`, as far inside the `moving` rows as can be."""
-        program, depth = self.program(), len(self.z)
-        program.columns.append(program.model.addVar(lb=-1, ub=1))
+        program, depth = self.program(spare=1), len(self.z)
         for row, stated, is_inequality in zip(
             self.g, self.problem.g, self.level.is_inequality, strict=True
         ):
@@ -150,15 +186,50 @@ class Spatial(FollowerSolver):
 
     def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
         function = functools.partial(_reply, model.structure, self.must_prove)
-        return reply_from_host(function, model, z, HostProblem.of(model))
+        reply = reply_from_host(function, model, z, HostProblem.of(model))
+        shape = jax.ShapeDtypeStruct((SAMPLES, len(z)), z.dtype)
+        points = on_host(functools.partial(_points, model.structure), shape, z, _box(model))
+        return _unless_beaten(model, points, reply, tolerance)
 
 
 def _reply(structure: Structure, must_prove: bool, z: np.ndarray, data: HostProblem) -> HostReply:
     current_monitor().renew_overtime()
-    problem = SymbolicProblem.of(structure, data)
-    found = FollowerProgram(problem, np.nan_to_num(z.astype(float))).solve()
+    z = np.nan_to_num(z.astype(float))
+    problem = SymbolicProblem.of(structure, data, z)
+    found = FollowerProgram(problem, problem.units.to_solver(z)).solve()
     kind = FollowerCheck.GLOBAL if found.is_proved else FollowerCheck.SEARCHED
-    w = problem.follower_multipliers(found.z)
+    u = problem.units.to_user(np.r_[found.z, problem.follower_multipliers(found.z)])
     is_short = must_prove and found.status == Status.SOLVED and not found.is_proved
     status = Status.STEP_LIMIT if is_short else found.status
-    return HostReply(found.z[structure.n :], w, status, kind, found.is_undercut)
+    return HostReply(u[structure.n : len(z)], u[len(z) :], status, kind, found.is_undercut)
+
+
+_box = stage()(Model.box)
+
+
+def _points(structure: Structure, z: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    points = samples.draw(box, structure.is_integer, z, SAMPLES)
+    points[:, : structure.n] = z[: structure.n]
+    return points
+
+
+@stage()
+def _unless_beaten(
+    model: Model, points: jax.Array, reply: BestReply, tolerance: Tolerance
+) -> BestReply:
+    """Withdraw a reply, or a claim that there is none, if the user's functions show a better y."""
+    n = model.structure.n
+    table = jax.vmap(model.follower)(jnp.vstack([points[0].at[n:].set(reply.y), points]))
+    value, costs = table[0, 0], table[1:, 0]
+    is_met = excess(table[1:, 1:].T, model.structure.follower.is_inequality) <= 0
+    costs = jnp.where(is_met.all(axis=0) & jnp.isfinite(costs), costs, jnp.inf)
+    typical = jnp.nanmedian(jnp.abs(jnp.where(costs < jnp.inf, costs, jnp.nan) - value))
+    margin = (_PROVED + tolerance.gap) * (jnp.abs(value) + typical)
+    is_beaten = (reply.status == Status.SOLVED.value) & (costs.min() < value - margin)
+    is_beaten |= (reply.status == Status.FOLLOWER_INFEASIBLE.value) & (costs.min() < jnp.inf)
+    return reply._replace(
+        y=jnp.where(is_beaten, points[costs.argmin(), n:], reply.y),
+        status=jnp.where(is_beaten, Status.STEP_LIMIT.value, reply.status),
+        kind=jnp.where(is_beaten, FollowerCheck.NONE.value, reply.kind),
+        undercut=reply.undercut | is_beaten,
+    )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
 
@@ -17,6 +18,8 @@ LONGEST_SEARCH_SECONDS = 10.0
 GRACE_SECONDS = 2.0  # past the time limit, so that a short one still leaves a first point
 _FINEST_INTEGRALITY = 1e-8  # with less, HiGHS prunes good nodes
 _LONGEST_PROOF_SECONDS = 60.0
+_LONGEST_LP_SECONDS = 600.0  # its steps are limited too, so this stops only one that hangs
+_LOOSEST_TOLERANCE = 1e-3  # with much more, HiGHS can loop without looking at its clock
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
 _MOST_NODES = 200  # of a mixed-integer program; here it only has to find a good point
 _SMALLEST_WATCHED = 10_000  # entries; a smaller LP ends before Ctrl-C is worth a callback
@@ -43,6 +46,12 @@ class Polyhedron(NamedTuple):
         matrix = sp.csr_array(self.matrix[rows][:, columns])
         sides = self.row_lower[rows], self.row_upper[rows], self.lower[columns], self.upper[columns]
         return Polyhedron(matrix, *sides, self.tolerance)
+
+    @property
+    def largest_side(self) -> float:
+        """The size of its largest finite side or bound, and at least one."""
+        sizes = np.abs(np.concatenate(self[1:5]))
+        return float(sizes[sizes < INFINITE].max(initial=1))
 
     def rays(self) -> "Polyhedron":
         """Return the recession cone, cut off by the unit box."""
@@ -119,6 +128,7 @@ class Program:
     ) -> None:
         highspy = required("highspy")
         matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
+        tolerance = min(tolerance, _LOOSEST_TOLERANCE)
         self.rows, self.columns = np.ones(len(row_lower)), np.ones(len(lower))
         if not scaled:
             self.rows, self.columns = equilibrate(matrix, row_upper)
@@ -212,18 +222,23 @@ class Program:
         highs, seconds = self._highs, current_monitor().overtime_left(GRACE_SECONDS)
         if seconds <= 0:
             return Ending.FAILED
-        if self._has_integers:  # its clock starts afresh, where an LP's goes on
-            seconds = min(
-                seconds, _LONGEST_PROOF_SECONDS if self._needs_proof else LONGEST_SEARCH_SECONDS
-            )
-        began = highs.getRunTime()
-        limit = seconds if self._has_integers else began + seconds
+        is_brief = self._has_integers and not self._needs_proof
+        longest = LONGEST_SEARCH_SECONDS if is_brief else _LONGEST_PROOF_SECONDS
+        longest = longest if self._has_integers else _LONGEST_LP_SECONDS
+        is_capped = longest < seconds
+        seconds = min(seconds, longest)
+        # The clock of an integer program starts afresh, where an LP's goes on.
+        limit = seconds if self._has_integers else highs.getRunTime() + seconds
         self._set(presolve="choose" if presolve else "off", time_limit=float(limit))
         has_run = _is_ok(highs.run())
         info, status = highs.getInfo(), highs.getModelStatus().name
         steps = max(info.simplex_iteration_count, 0) + 10 * max(info.qp_iteration_count, 0)
-        self.work += self._weight * (20 + steps) + 2000 * self._has_integers
-        self.work += WORK_PER_SECOND * seconds if status == "kTimeLimit" else 0
+        spent = self._weight * (20 + steps) + 2000 * self._has_integers
+        if status == "kTimeLimit":
+            spent += WORK_PER_SECOND * seconds
+            current_monitor().was_cut_off |= is_capped
+        self.work += spent
+        work.charge(spent / WORK_PER_SECOND)
         if (
             has_run
             and self._has_integers

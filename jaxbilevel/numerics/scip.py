@@ -1,19 +1,29 @@
 """SCIP: quiet models, and a solve that the call's clock can stop."""
 
+import contextlib
+import ctypes
+import functools
 import itertools
 import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.numerics.highs import GRACE_SECONDS, LONGEST_SEARCH_SECONDS
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
 
 # In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
 FINEST_TOLERANCE = 1e-7
 _WATCH_SECONDS, _BRIEF_SECONDS = 0.05, 0.5
+# The work of a solve, in seconds: to start, for a node and for a simplex step, in a small program.
+_START_SECONDS, _NODE_SECONDS, _STEP_SECONDS = 1e-3, 1e-4, 1e-5
+_SMALL = 200  # variables and constraints, at which all three have doubled
+_FIRST_NODES = 20  # before the work is first counted
+_HANG = 10  # times its work: the time after which a search is cut off, as one node may never end
 
 
 def new_model(tolerance: float = FINEST_TOLERANCE) -> Any:
@@ -65,15 +75,94 @@ def beside_identity(matrix: Any, sign: int) -> Any:
     return sp.hstack([matrix, sign * sp.eye_array(matrix.shape[0])], "csr")
 
 
+@functools.cache
+def _library() -> Any:
+    return ctypes.CDLL(required("pyscipopt").scip.__file__)
+
+
+_solving: list[None] = []  # an entry for each solve under way
+_printing = threading.Lock()
+
+
+@contextlib.contextmanager
+def _without_error_messages() -> Iterator[None]:
+    """Keep SCIP from printing errors that it recovers from, which `hideOutput` lets through."""
+    try:
+        silence = _library().SCIPmessageSetErrorPrinting
+        restore = _library().SCIPmessageSetErrorPrintingDefault
+    except (AttributeError, OSError):  # this build does not export them
+        yield
+        return
+    with _printing:
+        _solving.append(None)
+        silence(None, None)
+    try:
+        yield
+    finally:
+        with _printing:
+            _solving.pop()
+            if not _solving:
+                restore()
+
+
+def _work_of(model: Any) -> float:
+    """Return the seconds that a typical core would have taken for the solve so far."""
+    weight = 1 + (model.getNVars(False) + model.getNConss(False)) / _SMALL
+    nodes = model.getNTotalNodes()
+    steps = model.getNLPIterations() if nodes else 0
+    return weight * (_START_SECONDS + _NODE_SECONDS * nodes + _STEP_SECONDS * steps)
+
+
 def optimise_briefly(model: Any) -> bool:
     """Run one of many small solves, which is watched only if it turns out to be long."""
     seconds = min(current_monitor().overtime_left(GRACE_SECONDS), _BRIEF_SECONDS)
     model.setParam("limits/time", max(seconds, 0))
     try:
-        model.optimizeNogil()
+        with _without_error_messages():
+            model.optimizeNogil()
     except Exception:  # see `optimise`
         return False
-    return model.getStatus() != "timelimit" or optimise(model, LONGEST_SEARCH_SECONDS, True)
+    if model.getStatus() == "timelimit" and not optimise_or_cut_off(model, in_overtime=True):
+        return False
+    work.charge(_work_of(model))
+    return True
+
+
+def search(model: Any, seconds: float, in_overtime: bool = False) -> bool:
+    """Search for so many seconds of `work.clock`. Say whether SCIP survived.
+
+    Work is counted between runs of nodes, each at most twice as long as all before it.
+    """
+    if not work.is_counted():
+        return optimise(model, seconds, in_overtime)
+    began = work.clock()
+    longest = max(_HANG * seconds, LONGEST_SEARCH_SECONDS) + model.getSolvingTime()
+    is_resumed = model.getStatus() != "unknown"
+    counted = _work_of(model) if is_resumed else 0.0
+    first = model.getNTotalNodes() if is_resumed else 0
+    nodes = _FIRST_NODES
+    while True:
+        model.setParam("limits/totalnodes", first + nodes)
+        if not optimise_or_cut_off(model, longest - model.getSolvingTime(), in_overtime):
+            work.charge(_START_SECONDS)
+            return False
+        earlier, counted = counted, _work_of(model)
+        work.charge(counted - earlier)
+        spent = work.clock() - began
+        if model.getStatus() != "totalnodelimit" or spent >= seconds:
+            return True
+        nodes = int(nodes * min(3, seconds / spent)) + 1
+
+
+def optimise_or_cut_off(
+    model: Any, seconds: float = LONGEST_SEARCH_SECONDS, in_overtime: bool = False
+) -> bool:
+    """Run a solve that should end by itself, and record it if the clock has to stop it."""
+    has_survived = optimise(model, seconds, in_overtime)
+    if has_survived and model.getStatus() == "timelimit":
+        current_monitor().was_cut_off = True
+        work.charge(seconds)
+    return has_survived
 
 
 def optimise(model: Any, seconds: float, in_overtime: bool = False) -> bool:
@@ -92,7 +181,8 @@ def optimise(model: Any, seconds: float, in_overtime: bool = False) -> bool:
     guard = threading.Thread(target=interrupt_when_told, daemon=True)
     guard.start()
     try:
-        model.optimizeNogil()
+        with _without_error_messages():
+            model.optimizeNogil()
     except Exception:  # its LP solver gave up; PySCIPOpt raises nothing narrower
         return False
     finally:

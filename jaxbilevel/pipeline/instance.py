@@ -151,6 +151,8 @@ def _checked(
         verdict = verdict._replace(
             violated_row=jnp.where(proves_failure, row, verdict.violated_row)
         )
+    is_cut_short = (candidate.out_of_time | out_of_time) & ~(verdict.proved | proves_failure)
+    termination = jnp.where(is_cut_short, Termination.WORK_LIMIT.value, candidate.termination)
     return Found(
         values=Values(z, multipliers, verdict.leader_value, verdict.follower_value),
         verdict=verdict._replace(proved=verdict.proved | proves_failure),
@@ -158,7 +160,9 @@ def _checked(
         tried=candidate.tried._replace(z=inverse.point(candidate.tried.z)),
         bound=bound,
         termination=jnp.where(
-            is_local_optimum & is_exact, Termination.LOCAL_OPTIMUM.value, candidate.termination
+            is_local_optimum & is_exact & ~is_cut_short,
+            Termination.LOCAL_OPTIMUM.value,
+            termination,
         ),
         regular=regular & is_exact,
         value_regular=(regular | value_regular) & is_exact,

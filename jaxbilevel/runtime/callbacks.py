@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.monitor import (
     current_monitor,
@@ -29,6 +30,7 @@ def on_host(
 
     @jax.enable_x64(in_float64())  # the setting is the thread's own
     def cast(*arguments: Any) -> Any:
+        work.reset()
         results = function(*jax.tree.map(np.asarray, arguments))
         return jax.tree.map(lambda shape, result: np.asarray(result, shape.dtype), shapes, results)
 

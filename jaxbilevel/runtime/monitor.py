@@ -34,6 +34,7 @@ class Monitor:
         self.time_limit, self.shown = time_limit, shown
         self.began = time.monotonic()
         self.ran_out = False
+        self.was_cut_off = False  # one solve was stopped by the clock, which guards against a hang
         self.was_interrupted = False
         self.number = next(_numbers) % 2**31  # by which compiled code finds it
         self._excused = 0.0  # seconds of compiling, which shorten no overtime
@@ -46,6 +47,11 @@ class Monitor:
     def seconds_left(self) -> float:
         limit = math.inf if self.time_limit is None else self.time_limit
         return limit - (time.monotonic() - self.began - self._paused)
+
+    @property
+    def was_stopped_by_time(self) -> bool:
+        """The result may be another on a faster machine."""
+        return self.ran_out or self.was_cut_off
 
     def should_stop(self) -> bool:
         """Ask only when there is work left, since a yes is reported as time running out."""
@@ -68,6 +74,7 @@ class Monitor:
 
     def restart_clock(self) -> None:
         self.began, self.ran_out, self._excused, self._paused = time.monotonic(), False, 0.0, 0.0
+        self.was_cut_off = False
 
     @contextmanager
     def compiling(self, counts: bool = True) -> Iterator[None]:

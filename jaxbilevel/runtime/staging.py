@@ -322,7 +322,7 @@ def in_time(flag: Any) -> Any:
 
 def time_ran_out() -> bool:
     """Say whether a loop of this call has stopped for lack of time."""
-    return current_monitor().ran_out and is_concrete()
+    return current_monitor().was_stopped_by_time and is_concrete()
 
 
 def show_best(value: Callable[[], Any]) -> None:

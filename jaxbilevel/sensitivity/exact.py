@@ -73,14 +73,18 @@ class ExactConditions(NamedTuple):
 def _multipliers(
     structure: Structure, data: HostProblem, point: ExactConditions
 ) -> tuple[Any, ...]:
-    problem, z = SymbolicProblem.of(structure, data), np.asarray(point.z, float)
-    w = problem.follower_multipliers(z) if point.w is None else point.w
-    ties = [
-        (tie[: structure.m], tie[structure.m :])
-        for tie in np.asarray(point.ties)
-        if not np.isnan(tie).any()
-    ]
-    return w, *problem.leader_multipliers(np.r_[z, w], ties, float(np.finfo(point.z.dtype).eps))
+    z = np.asarray(point.z, float)
+    problem = SymbolicProblem.of(structure, data, z)
+    x, units = z[: structure.n], problem.units
+    if point.w is None:
+        u = units.to_solver(z)
+        u = np.r_[u, problem.follower_multipliers(u)]
+    else:
+        u = units.to_solver(np.r_[z, point.w])
+    rivals = [units.to_solver(np.r_[x, tie]) for tie in point.ties if not np.isnan(tie).any()]
+    ties = [(rival[structure.n : len(z)], rival[len(z) :]) for rival in rivals]
+    eps = float(np.finfo(point.z.dtype).eps)
+    return units.to_user(u)[len(z) :], *problem.leader_multipliers(u, ties, eps)
 
 
 @stage()

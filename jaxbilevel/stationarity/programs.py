@@ -11,17 +11,23 @@ from typing import Any
 import numpy as np
 
 from jaxbilevel.analysis.expressions import Atom, Expression
+from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.numerics import scip
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
+from jaxbilevel.stationarity.soundness import Soundness
 from jaxbilevel.stationarity.symbolic import jacobian, sizes, values
 
 _INFINITE = 1e15  # a limit this far off is taken for none, which only relaxes the program
-_WIDEST_ROW = 1e9  # SCIP takes a smaller share of the largest coefficient for zero
 _LARGEST_POLISHED = 400  # variables; SLSQP is dense
 _POLISHING_STEPS, _PROJECTIONS = 60, 30
 _NEARLY_ACTIVE = 1e-9
 _FIRST_NODES = 1000  # a tenth of a second, for a small program
+_UNSATURATED = 10.0  # up to this size, the argument of a logistic or softplus is not split
+_FLATTEST = 1e-4  # of an objective's unit; a smaller range is lost in the tolerance of its atoms
+_TERM_SECONDS = 3e-5  # the work of stating a term for SCIP
+_EVALUATION_SECONDS = 3e-6  # and of evaluating one, with its derivatives
 
 
 class GlobalProgram:
@@ -32,10 +38,12 @@ class GlobalProgram:
 
     def __init__(self, lower: Any, upper: Any, is_integer: Any, margin: float = 0.0) -> None:
         self.model, self.margin, self.is_integer = scip.new_model(), margin, is_integer
-        lower, upper = (np.where(np.abs(s) < _INFINITE, s, np.inf) for s in (lower, upper))
+        lower = np.where(np.abs(lower) < _INFINITE, lower, -np.inf)
+        upper = np.where(np.abs(upper) < _INFINITE, upper, np.inf)
+        self.ranges, self._soundness = Ranges(lower, upper), Soundness(lower, upper)
         self.columns = scip.add_variables(self.model, lower, upper, is_integer)
         self.is_empty = False  # a constraint without variables fails
-        self.is_sound = True  # no coefficient is lost beside another
+        self.is_sound = True  # SCIP sees every point of the program, so its bound holds
         self._atoms: dict[Atom, Any] = {}
 
     def is_whole(self, expression: Expression) -> bool:
@@ -47,8 +55,8 @@ class GlobalProgram:
             if atoms
         )
 
-    def term(self, expression: Expression, scale: float = 1.0) -> Any:
-        """Return the expression over `scale`, as SCIP's."""
+    def term(self, expression: Expression, scale: float = 1.0, is_inequality: bool = False) -> Any:
+        """Return the expression over `scale`, as SCIP's. It may be kept at most zero."""
         pyscipopt = required("pyscipopt")
 
         def product(atoms: tuple[Atom, ...], weight: float) -> Any:
@@ -58,8 +66,8 @@ class GlobalProgram:
             )
             return functools.reduce(operator.mul, factors, weight / scale)
 
-        weights = [abs(weight) for atoms, weight in expression.terms.items() if atoms]
-        self.is_sound &= min(weights, default=scale) * _WIDEST_ROW > max(scale, expression.scale)
+        self.is_sound &= self._soundness.holds(expression, scale, is_inequality)
+        work.charge(_TERM_SECONDS * len(expression.terms))
         parts = [product(*pair) for pair in expression.terms.items()]
         others = [part for part in parts if isinstance(part, pyscipopt.scip.GenExpr)]
         plain = (part for part in parts if not isinstance(part, pyscipopt.scip.GenExpr))
@@ -103,10 +111,30 @@ class GlobalProgram:
             model.addConsSOS1([rises, below])
             model.addConsSOS1([falls, above])
             return slope
+        if atom.kind in ("logistic", "softplus"):
+            return self._saturating(atom)
         inner = pyscipopt.scip.buildGenExprObj(self.term(u))
         if atom.kind in ("group", "pow"):
             return inner**atom.number if atom.kind == "pow" else inner
         return abs(inner) if atom.kind == "abs" else getattr(pyscipopt, atom.kind)(inner)
+
+    def _saturating(self, atom: Atom) -> Any:
+        """Return a logistic or a softplus. A wide argument is split so that no exp can overflow."""
+        pyscipopt = required("pyscipopt")
+        model, exp = self.model, pyscipopt.exp
+        reach = self.ranges.of(atom.argument)
+        if reach.size <= _UNSATURATED:
+            u = pyscipopt.scip.buildGenExprObj(self.term(atom.argument))
+            return (1 + exp(-u)) ** -1 if atom.kind == "logistic" else pyscipopt.log(1 + exp(u))
+        above = model.addVar(ub=scip.finite(max(reach.high, 0)))
+        below = model.addVar(ub=scip.finite(max(-reach.low, 0)))
+        model.addCons(self.term(atom.argument) - above + below == 0)
+        model.addConsSOS1([above, below])
+        # One of the two parts is zero, so the function is a sum of one term in each.
+        if atom.kind == "logistic":
+            return (1 + exp(-above)) ** -1 - (1 + exp(-below)) ** -1 + 0.5
+        tails = pyscipopt.log(1 + exp(-above)) + pyscipopt.log(1 + exp(-below))
+        return tails + above - math.log(2)
 
     def positive(self, u: Expression) -> Expression:
         """Return what is at most zero where u > 0: exactly if u is whole, else by the margin."""
@@ -123,7 +151,8 @@ class GlobalProgram:
         if not row.variables:
             self.is_empty |= (row.constant if is_inequality else abs(row.constant)) > _NEARLY_ACTIVE
         elif not (is_inequality and row.constant < -_INFINITE * row.scale):
-            total = self.term(row, min(1, row.scale) / precision if row.degree > 1 else row.scale)
+            scale = row.unit / precision if row.degree > 1 else row.scale
+            total = self.term(row, scale, is_inequality)
             self.model.addCons(total <= 0 if is_inequality else total == 0)
 
     def require_one(self, rows: Sequence[Expression]) -> None:
@@ -154,24 +183,31 @@ class GlobalProgram:
         The floor keeps every relaxation bounded, without which SCIP's verdicts can be false. The
         first nodes aim at the absolute `first_gap`, which may be too fine for SCIP to close.
         """
-        (floor, ceiling), unit = within, min(1.0, objective.scale)
+        (floor, ceiling), unit = within, unit_of(objective, self.ranges)
         above = self.model.addVar(lb=floor / unit, ub=scip.finite(ceiling / unit))
-        self.model.addCons(self.term(objective, unit) - above <= 0)
+        self.model.addCons(self.term(objective, unit, is_inequality=True) - above <= 0)
         self.model.setObjective(above)
         if self.is_empty:
             return scip.End([], np.inf, True)
+        deadline = work.clock() + seconds
         first = [] if first_gap is None else [(0, first_gap, _FIRST_NODES)]
         for relative, absolute, nodes in (*first, (*gaps, -1)):
             self.model.setParams(
                 {"limits/gap": relative, "limits/absgap": absolute / unit, "limits/nodes": nodes}
             )
-            if not scip.optimise(self.model, seconds - self.model.getSolvingTime(), in_overtime):
+            if not scip.search(self.model, deadline - work.clock(), in_overtime):
                 return scip.End([], -np.inf, True)
             if self.model.getStatus() != "nodelimit":
                 break
         end = scip.end_of(self.model, self.columns)
         is_clear = self.is_sound and end.bound * unit > floor / 2
         return end._replace(bound=end.bound * unit if is_clear else -np.inf)
+
+
+def unit_of(objective: Expression, ranges: Ranges) -> float:
+    """Return an objective's unit, or its range over the box if that is smaller."""
+    low, high = ranges.of(objective)
+    return float(np.fmax(np.fmin(objective.unit, high - low), _FLATTEST * objective.unit))
 
 
 def polish(
@@ -222,8 +258,10 @@ def polish(
             bounds=np.c_[box][free],
             constraints=[scaled(rows, sign) | {"type": kind} for kind, rows, sign in kinds if rows],
             options={"ftol": 1e-16, "maxiter": _POLISHING_STEPS},
-        ).x
-        return project(ineq, eq, placed(found) if np.isfinite(found).all() else start, box)
+        )
+        terms = sum(len(row.terms) for row in (objective, *ineq, *independent))
+        work.charge(_EVALUATION_SECONDS * (found.nfev + 3 * found.njev) * (terms + 20))
+        return project(ineq, eq, placed(found.x) if np.isfinite(found.x).all() else start, box)
 
 
 def _finite(array: np.ndarray) -> np.ndarray:

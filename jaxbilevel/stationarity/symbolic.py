@@ -11,10 +11,13 @@ from jaxbilevel.analysis.expressions import Atom, Expression, constant, variable
 from jaxbilevel.analysis.operators import TooDense
 from jaxbilevel.model.coefficients import HostLevel
 from jaxbilevel.model.model import LevelStructure, Structure
+from jaxbilevel.stationarity import units
 from jaxbilevel.stationarity.kkt_reformulation import ConstraintBlocks, cut_count
 from jaxbilevel.stationarity.linear import HostProblem, leader_inputs
+from jaxbilevel.stationarity.units import Units
 
 ACTIVE = 1e-8  # a polished constraint that is nearer to zero, beside its terms, is active
+_CLEARLY_BETTER = 1.0  # powers of ten, by which other units must narrow the coefficients' spread
 Reply = tuple[np.ndarray, np.ndarray]  # y and w
 
 
@@ -54,7 +57,11 @@ def least_multipliers(
 
 @dataclass(frozen=True, eq=False)
 class SymbolicProblem:
-    """Each level is its objective, to be minimised, and all its constraints in their order."""
+    """Each level is its objective, to be minimised, and all its constraints in their order.
+
+    Points are in the solver's `units`. F and G keep the user's values; f and g are the user's over
+    `follower_units`.
+    """
 
     structure: Structure
     F: Expression
@@ -63,15 +70,62 @@ class SymbolicProblem:
     g: list[Expression]
     lower: np.ndarray  # of x and y
     upper: np.ndarray
+    units: Units  # of x, y and w
+    follower_units: np.ndarray
 
     @classmethod
-    def of(cls, structure: Structure, data: HostProblem) -> Self:
+    def of(cls, structure: Structure, data: HostProblem, near: np.ndarray) -> Self:
+        """Read the model in units that suit SCIP. `near` is a typical (x, y) of the user's."""
+        as_stated = Units(np.zeros(len(near)), np.ones(len(near)))
+        problem = cls._in_units(structure, data, as_stated)
+        box = problem.implied_box
+        if np.isnan(box).any():
+            return problem
+        needed = units.needed(*box, structure.is_integer)
+        if not needed.equals(as_stated):
+            problem = cls._in_units(structure, data, needed)
+        for alternative in units.alternatives(needed, box, structure.is_integer, near):
+            other = cls._in_units(structure, data, alternative)
+            if units.spread(other.functions) < units.spread(problem.functions) - _CLEARLY_BETTER:
+                problem = other
+        return problem
+
+    @classmethod
+    def _in_units(cls, structure: Structure, data: HostProblem, of_z: Units) -> Self:
+        pairs = enumerate(zip(of_z.origin.tolist(), of_z.length.tolist(), strict=True))
+        z = [variable(j) * length + origin for j, (origin, length) in pairs]
+        follower, y_box = _level(structure.follower, data.follower, z)
+        sizes = np.array([units.of_function(function) for function in follower])
+        f, *g = (each * (1 / size) for each, size in zip(follower, sizes.tolist(), strict=True))
+        of_w = sizes[0] / sizes[1:]
+        u = z + [variable(j) * length for j, length in enumerate(of_w.tolist(), len(z))]
         picks = leader_inputs(structure)
         rows = zip(picks.indptr, picks.indptr[1:], strict=False)
-        inputs = [weighted_sum((1, variable(j)) for j in picks.indices[a:b]) for a, b in rows]
+        inputs = [weighted_sum((1, u[j]) for j in picks.indices[a:b]) for a, b in rows]
         (F, *G), x_box = _level(structure.leader, data.leader, inputs)
-        (f, *g), y_box = _level(structure.follower, data.follower, inputs)
-        return cls(structure, F, G, f, g, *(np.r_[a, b] for a, b in zip(x_box, y_box, strict=True)))
+        lower, upper = (of_z.to_solver(np.r_[a, b]) for a, b in zip(x_box, y_box, strict=True))
+        of_u = Units(np.r_[of_z.origin, 0 * of_w], np.r_[of_z.length, of_w])
+        return cls(structure, F, G, f, g, lower, upper, of_u, sizes)
+
+    @property
+    def functions(self) -> list[Expression]:
+        return [self.F, *self.G, self.f, *self.g]
+
+    @functools.cached_property
+    def implied_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, with those that are written as constraints of one variable.
+
+        The leader's constraints on y are left out, since the follower ignores them.
+        """
+        lower, upper, structure = self.lower.copy(), self.upper.copy(), self.structure
+        leaders = self.G[: structure.leader.num_general]
+        own = [row for row in leaders if max(row.variables, default=0) < structure.n]
+        for row in (*own, *self.g[: structure.follower.num_general]):
+            if row.degree == 1 and len(row.variables) == 1:
+                ((index, slope),) = row.linear.items()
+                side, tighter = (upper, min) if slope > 0 else (lower, max)
+                side[index] = tighter(side[index], -row.constant / slope)
+        return lower, upper
 
     @property
     def size(self) -> int:
@@ -85,7 +139,7 @@ class SymbolicProblem:
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
-        functions = [self.F, self.f, *self.G, *self.g]
+        functions = self.functions
         functions += [atom.argument for function in functions for atom in function.atoms()]
         return np.array([weight for function in functions for weight in function.terms.values()])
 
@@ -132,6 +186,7 @@ class SymbolicProblem:
         """Return those of `kkt_reformulation` at u, and whether they make it stationary.
 
         `ties` are the other replies that are as good as y, and `eps` is the precision of u.
+        The multipliers are in the user's units.
         """
         structure, zero, tolerance = self.structure, constant(0), max(ACTIVE, 30 * eps)
         pairs, spare = structure.follower.num_inequalities, cut_count(structure) - len(ties)
@@ -159,8 +214,22 @@ class SymbolicProblem:
             if left.max(initial=0) <= tolerance**0.75 * (
                 self.F.scale + np.abs(table[0]).max(initial=0)
             ):
-                return duals, True
-        return duals, False
+                return duals / self._row_units(), True
+        return duals / self._row_units(), False
+
+    def _row_units(self) -> np.ndarray:
+        """Return the user's value of each row of `kkt_reformulation` that is one here."""
+        structure, of_f = self.structure, self.follower_units[0]
+        pairs = structure.follower.num_inequalities
+        blocks = ConstraintBlocks(
+            leader=np.ones(len(self.G)),
+            follower=self.follower_units[1:],
+            signs=self.units.length[self.size :][:pairs],
+            complementarity=np.ones(pairs),
+            stationarity=of_f / self.units.length[structure.n : self.size],
+            cuts=np.full(cut_count(structure), of_f),
+        )
+        return np.concatenate(blocks)
 
 
 def _level(
@@ -178,6 +247,6 @@ def _level(
     (objective,), ineq, eq = blocks
     limits = np.asarray(data.limits, float)
     ends = zip(level.bounded, level.outward.tolist(), limits.tolist(), strict=True)
-    bounds = [(variable(level.offset + j) - limit) * outward for j, outward, limit in ends]
+    bounds = [(inputs[level.offset + j] - limit) * outward for j, outward, limit in ends]
     rows = [constant(-1) if row.constant == -np.inf else row for row in (*ineq, *bounds)]
     return [objective * level.sign, *rows, *eq], level.box(limits)

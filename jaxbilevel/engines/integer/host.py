@@ -1,6 +1,5 @@
 """The integer engine on the host: from numbers to an exact point and a bound."""
 
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +13,15 @@ from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.highs import Ending
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
 from jaxbilevel.stationarity.linear import HostProblem
 
 _POINT_SHARE = 0.6  # of the time, where points and bound take a tree each
 _TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
-_UNBOUNDED = 1e6  # times F's coefficients, where no bound was found
+_RAY_DEPTH = 1e6  # times F's coefficients; below it, and with no bound, a ray is sought
+_FAR = 100  # times the model's largest side, from which an entry is taken to run along a ray
 
 
 class HostResult(NamedTuple):
@@ -54,7 +55,7 @@ def solve_on_host(
     nudged: list[HostProblem],
 ) -> HostResult:
     """Search with the first start as an incumbent, for at most so many seconds."""
-    monitor, began = current_monitor(), time.monotonic()
+    monitor, began = current_monitor(), work.clock()
     monitor.report("reading the model")
     program, start = (
         MixedProgram.of(structure, data),
@@ -62,6 +63,7 @@ def solve_on_host(
     )
     found = _solve(program, exact.aimed_gap(gap), min(seconds, monitor.seconds_left), start)
     out_of_time = found.termination == Termination.WORK_LIMIT and monitor.time_limit is not None
+    out_of_time |= monitor.was_cut_off
 
     def stays(other: HostProblem) -> bool:
         assert found.z is not None
@@ -69,7 +71,7 @@ def solve_on_host(
         is_near = exact.has_not_jumped(found.z, moved.z, structure.is_integer)
         return is_near and moved.termination == Termination.FINISHED
 
-    is_quick = found.status == Status.SOLVED and time.monotonic() - began < exact.QUICK_SECONDS
+    is_quick = found.status == Status.SOLVED and work.clock() - began < exact.QUICK_SECONDS
     culprits = np.zeros(len(program.G.constant) + len(program.g.constant), bool)
     if found.bound == np.inf:
         culprits[_conflict(program, found.status)] = True
@@ -99,7 +101,7 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
         return _Found(Status.NON_FINITE)
     if status := _plain_fault(program):
         return _Found(status, bound=np.inf if program.is_well_scaled else -np.inf)
-    deadline, linking = time.monotonic() + seconds, Linking.of(program)
+    deadline, linking = work.clock() + seconds, Linking.of(program)
     pool, best, is_whole = (
         Pool(program, linking),
         _with_exact_reply(program, start),
@@ -111,7 +113,7 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
             np.inf if best is None else program.value(best) - 1e-9 * (1 + abs(program.value(best)))
         )
 
-    left = max(deadline - time.monotonic(), 0)
+    left = max(deadline - work.clock(), 0)
     end = tree.grow(pool, tree.Settings(gap, left * (1 if is_whole else _POINT_SHARE), cutoff()))
     for point in end.points:
         if best is None or program.value(point) < program.value(best):
@@ -120,7 +122,7 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
     is_finished = end.is_finished
     if not is_whole:
         end = tree.grow(
-            pool, tree.Settings(gap, deadline - time.monotonic(), cutoff(), is_relaxed=True)
+            pool, tree.Settings(gap, deadline - work.clock(), cutoff(), is_relaxed=True)
         )
     bound = end.bound if program.is_well_scaled else -np.inf
     ending = Termination.FINISHED if is_finished and end.is_finished else Termination.WORK_LIMIT
@@ -130,12 +132,23 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
             Status.LEADER_INFEASIBLE if is_empty else Status.NO_POINT, None, bound, ending
         )
     value, size = program.value(best), np.abs(program.cost).max() + abs(program.F.constant[0])
-    if bound == -np.inf and value < -_UNBOUNDED * size:
+    if bound == -np.inf and value < -_RAY_DEPTH * size and _is_on_a_ray(program, best):
         return _Found(Status.LEADER_UNBOUNDED, best)
     bound = value if bound >= cutoff() else bound
     if not is_whole and ending == Termination.FINISHED and bound < value:
         ending = Termination.NEAR_INFIMUM
     return _Found(Status.SOLVED, best, bound, ending)
+
+
+def _is_on_a_ray(program: MixedProgram, z: np.ndarray) -> bool:
+    """Say whether z lies beyond every side of the model, in entries along which F has no floor."""
+    polyhedron = program.polyhedron()
+    is_far = np.abs(z) > _FAR * polyhedron.largest_side
+    cone = polyhedron.rays()
+    cone = cone._replace(lower=cone.lower * is_far * (z < 0), upper=cone.upper * is_far * (z > 0))
+    ray = highs.Program(cone, scaled=True).minimise(program.cost)
+    fall = -program.cost @ ray.point
+    return ray.ending == Ending.OPTIMAL and fall > highs.TOLERANCE * np.abs(program.cost).max()
 
 
 def _plain_fault(program: MixedProgram) -> Status | None:
@@ -205,10 +218,10 @@ def _conflict(program: MixedProgram, status: Status) -> Any:
         return structure.leader.num_constraints + np.array(rows, int)
     if status != Status.LEADER_INFEASIBLE or (program.lower > program.upper).any():
         return []
-    pool, deadline = Pool(program, Linking.of(program)), time.monotonic() + exact.CONFLICT_SECONDS
+    pool, deadline = Pool(program, Linking.of(program)), work.clock() + exact.CONFLICT_SECONDS
 
     def is_infeasible(rows: list[int]) -> bool:
-        seconds = min(_TEST_SECONDS, deadline - time.monotonic())
+        seconds = min(_TEST_SECONDS, deadline - work.clock())
         return (
             seconds > 0
             and tree.grow(pool, tree.Settings(0, seconds, np.inf, True, rows)).bound == np.inf

@@ -6,7 +6,6 @@ a row: some activity t is at least the reply's limit plus a step. Branching on t
 
 import contextlib
 import functools
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from pyscipopt import SCIP_RESULT as Result
 from jaxbilevel.engines.integer.cuts import Directions, Interdiction, intersection_cut
 from jaxbilevel.engines.integer.replies import TOLERANCE, Pool, Undecided
 from jaxbilevel.numerics import highs, scip
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 
 STEP = 1e-4  # by which a row whose activity is continuous counts as broken
@@ -25,6 +25,8 @@ _ROUNDS = 20, 3  # of intersection cuts: at the root, and at another node
 _DEEPEST_SEPARATED = 12  # nodes at which an interdiction cut is sought for a fractional x
 _LEAST_VIOLATION = 2e-3  # of such a cut, relatively
 _FLOOR_DEPTH = 1e7  # times F's coefficients, where the relaxation is unbounded
+_BEYOND_SIDES = 1e3  # times the largest side, which the floor lets the search pass
+_CALLBACK_SECONDS = 2e-4  # the work of one call of the handler, without its solves
 _LAST = -9_999_999  # a priority, so that the handler sees only points that pass all else
 
 
@@ -43,6 +45,9 @@ def _guarded(otherwise: Any) -> Callable[[Any], Any]:
     def decorate(callback: Any) -> Any:
         @functools.wraps(callback)
         def guarded(self: "_Handler", *arguments: Any) -> dict[str, Any]:
+            work.charge(_CALLBACK_SECONDS)
+            if work.clock() > self.deadline:  # one node can take long
+                self.model.interruptSolve()
             try:
                 return {"result": callback(self, *arguments)}
             except Exception as error:
@@ -57,7 +62,8 @@ def _guarded(otherwise: Any) -> Callable[[Any], Any]:
 
 
 class _Handler(pyscipopt.Conshdlr):
-    def __init__(self, pool: Pool, variables: list[Any], is_relaxed: bool) -> None:
+    def __init__(self, pool: Pool, variables: list[Any], is_relaxed: bool, deadline: float) -> None:
+        self.deadline = deadline
         self.pool, self.program, self.linking, self.stated = (
             pool,
             pool.program,
@@ -239,7 +245,7 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     program, linking, model = pool.program, pool.linking, scip.new_model()
     polyhedron, deadline = (
         program.polyhedron(settings.leader_rows),
-        time.monotonic() + settings.seconds,
+        work.clock() + settings.seconds,
     )
     columns = scip.add_variables(model, *polyhedron[3:5], program.structure.is_integer)
     scip.add_rows(model, columns, *polyhedron[:3])
@@ -252,7 +258,8 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
         highs.Ending.OPTIMAL,
         highs.Ending.INFEASIBLE,
     ):
-        floor = -_FLOOR_DEPTH * (np.abs(cost).max() + abs(program.F.constant[0]))
+        depth = max(_FLOOR_DEPTH, _BEYOND_SIDES * polyhedron.largest_side)
+        floor = -depth * (np.abs(cost).max() + abs(program.F.constant[0]))
         above = model.addVar(lb=floor)
         model.addCons(objective <= above)
         objective = above
@@ -260,7 +267,7 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     if np.isfinite(settings.to_beat):
         model.setObjlimit(settings.to_beat)
 
-    handler = _Handler(pool, columns + sums, settings.is_relaxed)
+    handler = _Handler(pool, columns + sums, settings.is_relaxed, deadline)
     model.includeConshdlr(
         handler, "follower", "", enfopriority=_LAST, chckpriority=_LAST, propfreq=1, sepafreq=1
     )
@@ -275,8 +282,8 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     # In one go: a search that is paused gives up its round of cuts, and with it the root's bound.
     current_monitor().report("branching")
     end = scip.End([], -np.inf, False)
-    if not current_monitor().should_stop() and (left := deadline - time.monotonic()) > 0:
-        if not scip.optimise(model, left):
+    if not current_monitor().should_stop() and (left := deadline - work.clock()) > 0:
+        if not scip.search(model, left):
             return end
         end = scip.end_of(model, columns)
     if handler.error is not None:

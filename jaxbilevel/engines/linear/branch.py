@@ -127,7 +127,7 @@ class Tree:
             model.setObjlimit(to_beat)
         self._nodes += nodes
         model.setParam("limits/totalnodes", self._nodes)
-        if scip.optimise(model, LONGEST_SEARCH_SECONDS):
+        if scip.optimise_or_cut_off(model):
             is_cut_off = model.getStatus() == "timelimit"
             self.work += WORK_PER_SECOND * LONGEST_SEARCH_SECONDS * is_cut_off
             counted = self._weight * (model.getNLPIterations() + 10 * model.getNTotalNodes() + 300)

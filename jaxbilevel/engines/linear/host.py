@@ -1,6 +1,5 @@
 """The linear engine on the host: from numbers to a point, its multipliers and a bound."""
 
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.stationarity.kkt_reformulation import constraint_counts
 from jaxbilevel.stationarity.linear import HostProblem, LinearConditions, linear_conditions
@@ -133,7 +133,7 @@ def solve_on_host(
         Termination.WORK_LIMIT.value if found.is_spent else Termination.FINISHED.value,
         found.bound * unit,
         found.proved,
-        current_monitor().ran_out,
+        current_monitor().was_stopped_by_time,
         culprits,
         *stated.values_at(np.vstack([point.astype(z0.dtype), probes]).astype(float)),
     )
@@ -171,7 +171,7 @@ def _conflict(status: Status, conditions: LinearConditions, program: LPCC, effor
     bare = program._replace(
         cost=0 * program.cost, offset=0.0, hessian=sp.csr_array(program.hessian.shape)
     )
-    deadline = time.monotonic() + CONFLICT_SECONDS
+    deadline = work.clock() + CONFLICT_SECONDS
 
     def is_infeasible(kept: list[int]) -> bool:
         is_free = program.is_leaders & ~np.isin(np.arange(len(program.is_leaders)), kept)
@@ -181,7 +181,7 @@ def _conflict(status: Status, conditions: LinearConditions, program: LPCC, effor
         )
         fewer = bare._replace(polyhedron=polyhedron._replace(row_lower=lower, row_upper=upper))
         return (
-            time.monotonic() < deadline
+            work.clock() < deadline
             and _solve(fewer, effort._replace(work=_TEST_WORK)).bound == np.inf
         )
 

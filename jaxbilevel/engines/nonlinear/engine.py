@@ -12,10 +12,11 @@ import numpy as np
 from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate, Engine, Proposal, Request, Task
 from jaxbilevel.engines.nonlinear.enumeration import Enumeration
-from jaxbilevel.engines.nonlinear.host import PROBE_SIZES, HostResult, solve_on_host
+from jaxbilevel.engines.nonlinear.host import PROBE_SIZES, WIDE_PROBES, HostResult, solve_on_host
 from jaxbilevel.follower.spatial import Spatial, rejection
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.status import Status
 from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.exact import ExactConditions
@@ -70,6 +71,7 @@ class Global(exact.ExactEngine):
             probes=shaped(probes, structure.n + size),
             values=table,
             sizes=table,
+            undefined=shaped(WIDE_PROBES, structure.n + size),
         )
         function = functools.partial(solve_on_host, structure, self.gap, self.seconds)
         arguments = HostProblem.of(model), exact.first_start(task)[0], exact.nudged_problems(model)
@@ -86,6 +88,16 @@ def _as_candidate(model: Model, outcome: HostResult) -> Candidate:
     """Return the host's answer, with no claim left if its expressions are not the functions."""
     structure = model.structure
     misread = exact.is_misread(model, outcome.probes, outcome.values, outcome.sizes)
+    # SCIP never sees a point where the expressions fail, though the user's functions may not.
+    table = exact.values_at(model, outcome.undefined)
+    is_lost = jnp.isfinite(outcome.undefined).all(axis=1) & jnp.isfinite(table).all(axis=1)
+    outcome = outcome._replace(
+        status=jnp.where(
+            is_lost.any() & outcome.proves_failure, Status.NO_POINT.value, outcome.status
+        ),
+        bound=jnp.where(is_lost.any(), -jnp.inf, outcome.bound),
+        proves_failure=outcome.proves_failure & ~is_lost.any(),
+    )
     z, w = jnp.split(outcome.point, [structure.n + structure.m])
     multipliers = FlatMultipliers(w, *split_constraints(structure, outcome.duals)[:2])
     return exact.as_candidate(model, z, w, outcome, misread)._replace(

@@ -1,6 +1,5 @@
 """The global engine on the host: from numbers to a point, its multipliers and a bound."""
 
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +12,15 @@ from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.stationarity import programs
+from jaxbilevel.stationarity import programs, samples
 from jaxbilevel.stationarity.kkt_reformulation import constraint_counts, cut_count
 from jaxbilevel.stationarity.linear import HostProblem
 from jaxbilevel.stationarity.symbolic import SymbolicProblem, jacobian, sizes, values
 
 PROBE_SIZES = np.array([[0.01], [0.1], [1]])  # of the steps to where the expressions are tested
+WIDE_PROBES = 32  # points all over the box, at which the expressions must be finite if the model is
 _MOST_ENUMERATED = 200  # choices; each takes a few solves in SCIP
 _TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
 
@@ -40,6 +41,7 @@ class HostResult(NamedTuple):
     probes: Any
     values: Any
     sizes: Any
+    undefined: Any  # [WIDE_PROBES, x, y and w]: points where an expression is not finite, or NaN
 
 
 def solve_on_host(
@@ -51,12 +53,12 @@ def solve_on_host(
     nudged: list[HostProblem],
 ) -> HostResult:
     """Search from the first start, for at most so many seconds."""
-    monitor, began = current_monitor(), time.monotonic()
+    monitor, began = current_monitor(), work.clock()
     monitor.report("reading the model")
-    problem, start = (
-        SymbolicProblem.of(structure, data),
-        np.nan_to_num(np.atleast_2d(starts)[0].astype(float)),
-    )
+    start = np.nan_to_num(np.atleast_2d(starts)[0].astype(float))
+    problem = SymbolicProblem.of(structure, data, start)
+    units = problem.units
+    start = units.to_solver(start)
     rows = len(problem.G), len(problem.g)
     u, duals = np.pad(start, (0, rows[1])), np.zeros(sum(constraint_counts(structure)))
     ties = np.full((cut_count(structure), structure.m + rows[1]), np.nan)
@@ -72,11 +74,10 @@ def solve_on_host(
             )
             replies = search.best.ties[: len(ties)]
             duals = problem.leader_multipliers(u, replies)[0] if not structure.integer_y else duals
-            ties[: len(replies)] = np.reshape(
-                [np.r_[reply] for reply in replies], (-1, ties.shape[1])
-            )
-            is_settled = time.monotonic() - began < exact.QUICK_SECONDS and all(
-                _stays(SymbolicProblem.of(structure, each), gap, u) for each in nudged
+            for tie, (y, w) in zip(ties, replies, strict=False):
+                tie[:] = units.to_user(np.r_[u[: structure.n], y, w])[structure.n :]
+            is_settled = work.clock() - began < exact.QUICK_SECONDS and all(
+                _stays(structure, each, gap, units.to_user(u[: problem.size])) for each in nudged
             )
         elif bound == np.inf:
             status = _cause(search.relaxation, culprits)
@@ -84,9 +85,11 @@ def solve_on_host(
             status = Status.NO_POINT if is_spent else search.polisher.failure
     probes = u + PROBE_SIZES * (1 + np.abs(u)) * generic_probes(len(PROBE_SIZES), len(u), float)
     probes[:, : problem.size] = np.clip(probes[:, : problem.size], problem.lower, problem.upper)
-    probes, functions = probes.astype(starts.dtype), [problem.F, *problem.G, problem.f, *problem.g]
+    probes = units.to_user(probes).astype(starts.dtype)
+    own_probes = units.to_solver(probes)
+    of_values = np.r_[np.ones(1 + rows[0]), problem.follower_units]
     return HostResult(
-        point=u,
+        point=units.to_user(u),
         duals=duals,
         ties=ties,
         conflict=culprits,
@@ -95,12 +98,21 @@ def solve_on_host(
         bound=-np.inf if status == Status.LEADER_UNBOUNDED else bound,
         resolution=resolution,
         proves_failure=bound == np.inf,
-        out_of_time=monitor.ran_out,
+        out_of_time=monitor.was_stopped_by_time,
         is_settled=is_settled,
         probes=probes,
-        values=np.array([values(functions, probe) for probe in probes]),
-        sizes=np.array([sizes(functions, probe) for probe in probes]),
+        values=of_values * [values(problem.functions, probe) for probe in own_probes],
+        sizes=of_values * [sizes(problem.functions, probe) for probe in own_probes],
+        undefined=_undefined_points(problem, u),
     )
+
+
+def _undefined_points(problem: SymbolicProblem, u: np.ndarray) -> np.ndarray:
+    points = np.tile(u, (WIDE_PROBES, 1))
+    near, is_integer = u[: problem.size], problem.structure.is_integer
+    points[:, : problem.size] = samples.draw(problem.implied_box, is_integer, near, WIDE_PROBES)
+    is_defined = np.isfinite(samples.table(problem.functions, points)).all(axis=1)
+    return np.where(is_defined[:, None], np.nan, problem.units.to_user(points))
 
 
 def _search(
@@ -114,8 +126,7 @@ def _search(
     bounds, n = [], problem.structure.n
     for x in _few_choices(problem, lower[:n], upper[:n]):
         bounds.append(search.close((np.r_[x[0], lower[n:]], np.r_[x[1], upper[n:]])))
-    bound = min(bounds, default=np.inf)
-    return search, bound if search.best is None else min(bound, search.value)
+    return search, search.tested(min([*bounds, search.value]), start)
 
 
 def _few_choices(problem: SymbolicProblem, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
@@ -131,10 +142,11 @@ def _few_choices(problem: SymbolicProblem, lower: np.ndarray, upper: np.ndarray)
     return [(x, x) for x in found] if found is not None and is_few else [(lower, upper)]
 
 
-def _stays(problem: SymbolicProblem, gap: float, u: np.ndarray) -> bool:
-    z, deadline = u[: problem.size], time.monotonic() + exact.QUICK_SECONDS
-    search, bound = _search(problem, gap / 100, deadline, z)
-    is_near = search.best and exact.has_not_jumped(z, search.best.u, problem.structure.is_integer)
+def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -> bool:
+    problem = SymbolicProblem.of(structure, data, z)
+    start = problem.units.to_solver(z)
+    search, bound = _search(problem, gap / 100, work.clock() + exact.QUICK_SECONDS, start)
+    is_near = search.best and exact.has_not_jumped(start, search.best.u, structure.is_integer)
     return bool(is_near) and search.value - bound <= gap * abs(search.value) + search.resolution
 
 

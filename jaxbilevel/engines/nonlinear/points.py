@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbilevel.analysis.expressions import Expression
 from jaxbilevel.follower.spatial import FEASIBLE, FollowerProgram, Solved
 from jaxbilevel.model.status import Status
 from jaxbilevel.stationarity import programs
+from jaxbilevel.stationarity.rays import falls_without_end
 from jaxbilevel.stationarity.symbolic import Reply, SymbolicProblem, sizes, values
 
 _ROUGHLY_ACTIVE = 1e-6  # in a point of SCIP's
@@ -23,6 +25,15 @@ class Point(NamedTuple):
     ties: list[Reply]  # other replies that keep x from a better value
 
 
+class _Piece(NamedTuple):
+    """A smooth part of the set of points u at which y is stationary."""
+
+    ineq: list[Expression]
+    eq: list[Expression]
+    box: tuple[np.ndarray, np.ndarray]
+    is_integer: np.ndarray
+
+
 class Polisher:
     def __init__(self, problem: SymbolicProblem, box: tuple[np.ndarray, np.ndarray]) -> None:
         self.problem, self.box, self.structure = problem, box, problem.structure
@@ -36,22 +47,31 @@ class Polisher:
             z = np.where(np.abs(z - side) <= _ROUGHLY_ACTIVE * 0.1, side, z)
         return z
 
-    def refine(self, u: np.ndarray, replies: list[Reply]) -> np.ndarray:
-        """Return a local optimum on the active set of u, at which y is as good as the `replies`."""
+    def _on_active_set(self, u: np.ndarray) -> _Piece:
+        """Return the constraints of both levels, with the follower's active set as it is at u."""
         problem, level, leader = self.problem, self.structure.follower, self.structure.leader
         z, w = u[: problem.size], u[problem.size :]
         slack = -values(problem.g, z) / sizes(problem.g, z)
         is_active = ~level.is_inequality | ((slack <= _ROUGHLY_ACTIVE) & (w > 0))
-        is_integer = self.structure.is_integer
-        lower = np.r_[
-            np.where(is_integer, z, self.box[0]), np.where(level.is_inequality, 0, -np.inf)
-        ]
-        upper = np.r_[np.where(is_integer, z, self.box[1]), np.where(is_active, np.inf, 0)]
-        ineq = [*problem.G[: leader.num_general], *map(problem.local_cut, replies)]
+        lower = np.r_[self.box[0], np.where(level.is_inequality, 0, -np.inf)]
+        upper = np.r_[self.box[1], np.where(is_active, np.inf, 0)]
+        ineq = problem.G[: leader.num_general]
         eq = [*problem.G[leader.num_inequalities :], *problem.kkt.values()]
         for row, is_held in zip(problem.g, is_active, strict=True):
             (eq if is_held else ineq).append(row)
-        return programs.polish(problem.F, ineq, eq, u, (lower, upper))
+        return _Piece(ineq, eq, (lower, upper), np.pad(self.structure.is_integer, (0, len(w))))
+
+    def refine(self, u: np.ndarray, replies: list[Reply]) -> np.ndarray:
+        """Return a local optimum on the active set of u, at which y is as good as the `replies`."""
+        ineq, eq, box, is_integer = self._on_active_set(u)
+        held = np.where(is_integer, u, box[0]), np.where(is_integer, u, box[1])
+        cuts = map(self.problem.local_cut, replies)
+        return programs.polish(self.problem.F, [*ineq, *cuts], eq, u, held)
+
+    def is_on_a_ray(self, u: np.ndarray) -> bool:
+        """Say whether F falls without end from u, while y stays stationary."""
+        ineq, eq, box, is_integer = self._on_active_set(u)
+        return falls_without_end(self.problem.F, ineq, eq, u, box, is_integer)
 
     def with_multipliers(self, z: np.ndarray, tolerance: float = _ROUGHLY_ACTIVE) -> np.ndarray:
         return np.r_[z, self.problem.follower_multipliers(z, tolerance)]

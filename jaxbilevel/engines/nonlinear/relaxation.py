@@ -26,30 +26,11 @@ class Cut(NamedTuple):
     rows: list[Expression]  # the reply's constraints, of which one would be positive
 
 
-def implied_box(problem: SymbolicProblem) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bounds, with those that are written as constraints of one variable.
-
-    The leader's constraints on y are left out, since the follower ignores them.
-    """
-    lower, upper, structure = problem.lower.copy(), problem.upper.copy(), problem.structure
-    own = [
-        row
-        for row in problem.G[: structure.leader.num_general]
-        if max(row.variables, default=0) < structure.n
-    ]
-    for row in (*own, *problem.g[: structure.follower.num_general]):
-        if row.degree == 1 and len(row.variables) == 1:
-            ((index, slope),) = row.linear.items()
-            side, tighter = (upper, min) if slope > 0 else (lower, max)
-            side[index] = tighter(side[index], -row.constant / slope)
-    return lower, upper
-
-
 class Relaxation:
     """Its variables are x, y, w, and last the weight of f in the Fritz John conditions."""
 
     def __init__(self, problem: SymbolicProblem) -> None:
-        self.problem, self.cuts, self.box = problem, list[Cut](), implied_box(problem)
+        self.problem, self.cuts, self.box = problem, list[Cut](), problem.implied_box
         level, reads = problem.structure.follower, problem.structure.reads_multipliers
         self.smooth = set(problem.continuous_y) - self._rough_variables()
         self.has_multiplier = np.array(
@@ -135,7 +116,7 @@ class Relaxation:
             program.require(problem.G[row], leader.is_inequality[row])
         for row, (g, is_inequality) in enumerate(zip(problem.g, level.is_inequality, strict=True)):
             if is_inequality and self.has_multiplier[row]:
-                slack = program.named(-g, min(1, g.scale), least=0)
+                slack = program.named(-g, g.unit, least=0)
                 program.model.addConsSOS1([slack, program.columns[problem.size + row]])
             program.require(g, is_inequality)
         for equality in self.equalities:

@@ -1,26 +1,29 @@
 """Solve the relaxation, polish its points and cut off the false ones, until the gap has closed."""
 
-import time
-
 import numpy as np
 
+from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.engines.exact import aimed_gap
 from jaxbilevel.engines.nonlinear.points import Point, Polisher
 from jaxbilevel.engines.nonlinear.relaxation import Cut, Relaxation
-from jaxbilevel.follower.spatial import FollowerProgram, Solved
+from jaxbilevel.follower.spatial import SAMPLES, FollowerProgram, Solved
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import scip
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.stationarity import programs
+from jaxbilevel.stationarity import programs, samples
 from jaxbilevel.stationarity.symbolic import SymbolicProblem, values
 
-RESOLUTION = 1e-5  # times F's scale, at most one: SCIP cannot tell nearer values apart
+RESOLUTION = 1e-5  # times F's unit: SCIP cannot tell nearer values apart
 _FIRST_SECONDS = 1.0  # of a solve of the relaxation; one that brings no cut gets three times more
 _QUICK_SECONDS = 0.5  # a proof that took less is repeated without presolving, as a check
-_FLOOR_DEPTH, _UNBOUNDED = 1e3, 1e9  # times the size of F
+_FLOOR_DEPTH, _RAY_DEPTH = 1e3, 1e9  # times the size of F; below the latter a ray is sought
 _MARGINS = 2e-6, 1e-4  # by which a strict inequality holds, where the optimum is not attained
 _INSIDE = 0.3  # the share of the follower's gap that a reply gives up, to lie inside its rows
 _MOST_CUTS = 150
+_LEADER_SAMPLES = 64  # of x, at which a bound is tested
+_MOST_TRIED = 3  # of them, with an exact reply
+_ROUNDING = 10 * np.finfo(float).eps  # beside the terms of F
 
 
 class Search:
@@ -28,7 +31,11 @@ class Search:
 
     def __init__(self, problem: SymbolicProblem, gap: float, deadline: float) -> None:
         self.problem, self.gap, self.deadline = problem, gap, deadline
-        self.relaxation, self.resolution = Relaxation(problem), RESOLUTION * min(1, problem.F.scale)
+        self.relaxation = Relaxation(problem)
+        lower = np.pad(self.relaxation.box[0], (0, len(problem.g)), constant_values=-np.inf)
+        upper = np.pad(self.relaxation.box[1], (0, len(problem.g)), constant_values=np.inf)
+        self.resolution = RESOLUTION * programs.unit_of(problem.F, Ranges(lower, upper))
+        self.is_unbounded = False
         self.polisher = Polisher(problem, self.relaxation.box)
         self.best: Point | None = None
         self._known_cuts: set[bytes] = set()
@@ -46,18 +53,17 @@ class Search:
         return self.value - aimed_gap(self.gap) * abs(self.value) - self.resolution / 2
 
     @property
-    def is_unbounded(self) -> bool:
-        return self.value < -_UNBOUNDED * (self.problem.F.scale + abs(self.problem.F.constant))
-
-    @property
     def seconds_left(self) -> float:
-        return 0.0 if current_monitor().should_stop() else self.deadline - time.monotonic()
+        return 0.0 if current_monitor().should_stop() else self.deadline - work.clock()
 
     def _keep(self, points: list[Point]) -> None:
+        F = self.problem.F
         for point in points:
             # Between equals, the later one has been refined.
             if point.value <= self.value + 1e-12 * abs(point.value):
                 self.best = point
+                is_deep = point.value < -_RAY_DEPTH * (F.scale + abs(F.constant))
+                self.is_unbounded |= is_deep and self.polisher.is_on_a_ray(point.u)
         current_monitor().report(best=self.problem.structure.leader.sign * self.value)
 
     def offer(self, u: np.ndarray) -> bool:
@@ -73,9 +79,7 @@ class Search:
         for start in (own, *([best.u] if best and best is self.best else [])):
             self._keep(self.polisher.near(start, self.value + self.resolution))
         gap = problem.f.value(z) - problem.f.value(reply.z)
-        is_refuted = reply.status == Status.SOLVED and gap > scip.FINEST_TOLERANCE * min(
-            1, problem.f.scale
-        )
+        is_refuted = reply.status == Status.SOLVED and gap > scip.FINEST_TOLERANCE * problem.f.unit
         return (is_refuted or reply.status == Status.FOLLOWER_UNBOUNDED) and self._cut(z, reply)
 
     def _cut(self, z: np.ndarray, reply: Solved) -> bool:
@@ -146,10 +150,10 @@ class Search:
         """
         bound, seconds, sign = -np.inf, _FIRST_SECONDS, self.problem.structure.leader.sign
         while self.seconds_left > 0 and not self.is_unbounded:
-            began, before = time.monotonic(), self.cutoff
+            began, before = work.clock(), self.cutoff
             end = self._relax(box, seconds)
             is_cut = [self.offer(point) for point in end.points[: 1 if end.is_finished else None]]
-            if end.bound >= self.cutoff and time.monotonic() - began < _QUICK_SECONDS:
+            if end.bound >= self.cutoff and work.clock() - began < _QUICK_SECONDS:
                 again = self._relax(box, _QUICK_SECONDS, presolve=False)
                 is_cut += [self.offer(point) for point in again.points[:1]]
             # A bound above a feasible point shows that rounding has misled SCIP.
@@ -174,3 +178,37 @@ class Search:
                     break
             seconds *= 1 if end.is_finished else 1.5 if any(is_cut) else 3
         return bound
+
+    def tested(self, bound: float, near: np.ndarray) -> float:
+        """Return the bound, or -inf if rounding or a sample of the box belies it.
+
+        The samples may also improve the incumbent, which matters where there is no bound.
+        """
+        if self.is_unbounded:
+            return -np.inf
+        for z in self._promising_samples(near, self.value if bound == -np.inf else bound):
+            if current_monitor().overtime_left() > 0:
+                self.offer(z)
+        if self.best is None:
+            return bound
+        allowed = aimed_gap(self.gap) * abs(self.value) + self.resolution
+        is_blurred = _ROUNDING * self.problem.F.size(self.best.u) > allowed
+        return -np.inf if is_blurred or bound > self.value + allowed else min(bound, self.value)
+
+    def _promising_samples(self, near: np.ndarray, to_beat: float) -> np.ndarray:
+        """Return a few sampled x, each with its best sampled y, at which F seems to be lower."""
+        problem, n, structure = self.problem, self.problem.structure.n, self.problem.structure
+        points = samples.draw(self.relaxation.box, structure.is_integer, near, SAMPLES)
+        xs = np.unique(points[:_LEADER_SAMPLES, :n], axis=0)
+        pairs = np.zeros((len(xs), SAMPLES, problem.size))
+        pairs[..., :n] = xs[:, None]
+        pairs[..., n:] = points[:, n:]
+        broken = samples.violations(problem.g, structure.follower.is_inequality, pairs)
+        replies = samples.ranking(samples.table([problem.f], pairs)[..., 0], broken)[:, 0]
+        zs = pairs[np.arange(len(xs)), replies]
+        us = np.pad(zs, ((0, 0), (0, len(problem.g))))
+        costs = samples.table([problem.F], us)[:, 0]
+        order = samples.ranking(
+            costs, samples.violations(problem.G, structure.leader.is_inequality, us)
+        )
+        return zs[order[costs[order] < to_beat][:_MOST_TRIED]]

@@ -1,0 +1,49 @@
+"""The evidence that a program is unbounded: feasible points along which it falls without end."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxbilevel.analysis.expressions import Expression
+from jaxbilevel.analysis.ranges import Ranges
+from jaxbilevel.stationarity.programs import holds, project
+
+_STRIDE, _STRIDES = 1e3, 3  # the ray is followed to a billion times the point's distance
+_LEAST_FALL = 10  # the factor by which the value must grow in each stride
+_FAR = 100  # an entry of this size is taken to run along the ray
+_ON_THE_RAY = 1e-9  # a violation, beside the terms of its constraint
+_AT_POLE = 1e-6
+
+
+def falls_without_end(
+    objective: Expression,
+    ineq: Sequence[Expression],
+    eq: Sequence[Expression],
+    point: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    is_integer: np.ndarray,
+) -> bool:
+    """Say whether a point with a very low value lies on a ray of lower ones, or next to a pole."""
+    ranges = Ranges(*box)
+    if ranges.of(objective).low > -np.inf:
+        return False
+    poles = (a for a in objective.atoms() if a.has_pole and ranges.reaches_pole(a))
+    if any(abs(pole.argument.value(point)) < _AT_POLE for pole in poles):
+        return True
+    is_inequality = np.arange(len(ineq) + len(eq)) < len(ineq)
+    is_open = np.where(point > 0, box[1] == np.inf, box[0] == -np.inf)
+    sizes = np.abs(point) * is_open
+    runs = is_open & (sizes >= min(_FAR, sizes.max(initial=0) / 10))
+    value = objective.value(point)
+    for _ in range(_STRIDES):
+        point = np.where(runs, _STRIDE * point, point)
+        if objective.value(point) == -np.inf:  # an exponential overflows within one stride
+            return holds([*ineq, *eq], is_inequality, point, _ON_THE_RAY)
+        # The ray may be a curve, and need not start from zero.
+        held = np.where(is_integer, point, box[0]), np.where(is_integer, point, box[1])
+        point = project(ineq, eq, point, held)
+        earlier, value = value, objective.value(point)
+        is_feasible = holds([*ineq, *eq], is_inequality, point, _ON_THE_RAY)
+        if not (is_feasible and value < _LEAST_FALL * earlier):
+            return False
+    return True
