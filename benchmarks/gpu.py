@@ -102,12 +102,13 @@ def portfolio(returns):
 
 def simple_portfolio(returns):
     """Fixed steps of a primal-dual interior-point method, which are differentiated in turn."""
+    risk = RISK.astype(returns.dtype)
 
     def step(_, state):
         y, dual = state
         barrier = jnp.maximum(0.1 * y @ dual / ASSETS, 1e-3)
-        sides = jnp.stack([returns - RISK @ y + barrier / y, jnp.ones(ASSETS)], 1)
-        free, across = jnp.linalg.solve(RISK + jnp.diag(dual / y), sides).T
+        sides = jnp.stack([returns - risk @ y + barrier / y, jnp.ones(ASSETS)], 1)
+        free, across = jnp.linalg.solve(risk + jnp.diag(dual / y), sides).T
         move = free - across * free.sum() / across.sum()
         dual_move = barrier / y - dual - dual * move / y
         length = 1 / jnp.maximum(1, -1.01 * jnp.minimum(move / y, dual_move / dual).min())

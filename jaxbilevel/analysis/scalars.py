@@ -167,7 +167,9 @@ class _Interpreter:
             if not np.all(matrix.data == 1):  # an index lies outside its array
                 return None
             rows = np.split(entries[matrix.indices], matrix.indptr[1:-1])[: matrix.shape[0]]
-            results.append(_as_objects(list(map(_sum, rows)), graph.shape(value)))
+            zero = graph.types[value][1].type(0)
+            sums = [_sum(row) if len(row) else zero for row in rows]
+            results.append(_as_objects(sums, graph.shape(value)))
         return results
 
     def _both_branches(self, node: Node, operands: Sequence[Any]) -> list[np.ndarray]:

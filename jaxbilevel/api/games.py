@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.api.restated import Call, kept, own_part, shared_params, with_own, with_own_rows
+from jaxbilevel.api.restated import Call, Family, kept, own_part, with_own_rows
 from jaxbilevel.api.results import Constraints, Reply, Solution, Verification
 from jaxbilevel.api.table import Labels
 from jaxbilevel.model.bounds import bounds_at, is_function_of_params
@@ -21,7 +21,14 @@ from jaxbilevel.model.params import as_point
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.reductions.nash import Entries, Game
-from jaxbilevel.reductions.restating import ADDED, OWN, key_of, rounded_log2, typical_changes
+from jaxbilevel.reductions.restating import (
+    ADDED,
+    OWN,
+    rounded_log2,
+    shared_params,
+    typical_changes,
+    with_own,
+)
 from jaxbilevel.runtime.arrays import array_module
 from jaxbilevel.runtime.staging import stage
 
@@ -30,11 +37,15 @@ class _Restated(NamedTuple):
     game: Game
     facts: list[Facts]  # of each follower alone
     copied: tuple[int, ...]
-    scales: Any
-    problem: Problem
+    scales: Any  # along the last axis
+    family: Family
 
     def leader_variables(self, x: PyTree, y: Entries) -> Any:
         return {OWN: x, ADDED: {place: y[place] for place in self.copied}}
+
+    def solve(self, call: Call, x: PyTree, y: Entries, **changes: Any) -> Any:
+        x = self.leader_variables(x, y)
+        return self.family.solve(call, self.facts[0], self.scales, x, y, **changes)
 
     def values(self, x: PyTree, ys: list[Entries], batch: tuple[int, ...] = ()) -> Any:
         """Return each follower's value, at its own one of `ys`. The first axis may be a batch's."""
@@ -74,17 +85,13 @@ def _restate(problem: Problem, x: PyTree, y: Entries, call: Call) -> _Restated:
         np.r_[np.full(Packing.of(x).size, -1), game.owners(y)],
     )
     changes = [
-        typical_changes(each, z, owners == place, False)[0] for place, each in enumerate(facts)
+        typical_changes(each, z, owners == place, False)[..., 0] for place, each in enumerate(facts)
     ]
-    scales = rounded_log2(array_module(changes).stack(changes))
-    key = Packing.of((x, y)), copied, key_of(scales)
-    return _Restated(
-        game,
-        list(facts),
-        copied,
-        scales,
-        kept(problem, key, lambda: game.as_one(x, y, copied, scales)),
+    scales = rounded_log2(array_module(changes).stack(changes, -1))
+    family = Family(
+        problem, (Packing.of((x, y)), copied), functools.partial(game.as_one, x, y, copied)
     )
+    return _Restated(game, list(facts), copied, scales, family)
 
 
 def _game(problem: Problem) -> Game:
@@ -100,9 +107,9 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
         ys = game.split(
             jnp.moveaxis(starts.y, batch, 0) if _is_array(starts.y) else starts.y, "starts"
         )
-        multipliers = starts.multipliers and game.joint_multipliers(
-            starts.multipliers.follower, one.scales
-        )
+        multipliers = None  # one start for a whole batch fits no instance's scales
+        if starts.multipliers and batch == call.is_batch:
+            multipliers = game.joint_multipliers(starts.multipliers.follower, one.scales)
         unknown: Any = None  # the leader's multipliers, which lack those of the copies
         starts = replace(
             starts,
@@ -113,7 +120,7 @@ def solve(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
     elif isinstance(starts, tuple | list) and len(starts) == 2:
         ys = game.entries(starts[1], "starts[1]")
         starts = one.leader_variables(as_point(starts[0], "starts[0]"), ys), ys
-    found = call.solve(one.problem, one.leader_variables(x, y), y, starts=starts)
+    found = one.solve(call, x, y, starts=starts)
     found = replace(_as_game(one, found), labels=Labels.of(problem, x0, y0))
     if not _is_array(y0):
         return found
@@ -155,7 +162,9 @@ def _as_game(one: _Restated, joint: Solution) -> Solution:
         x=joint.x[OWN],
         y=game.arranged(joint.y),
         follower_value=values(joint.x, joint.y, joint.status),
-        follower_gap=game.arranged([joint.follower_gap * jnp.exp2(scale) for scale in one.scales]),
+        follower_gap=game.arranged(
+            [joint.follower_gap * jnp.exp2(scale) for scale in one.scales.T]
+        ),
         status=status(joint.status, has_rows & ((found.violated_row >= 0) | joint.proved)),
         multipliers=multipliers,
         candidates=lanes._replace(
@@ -172,7 +181,7 @@ def _as_game(one: _Restated, joint: Solution) -> Solution:
 def verify(problem: Problem, x: PyTree, y: PyTree, call: Call) -> Verification:
     x, y = as_point(x, "x"), _game(problem).entries(y, "y")
     one = _restate(problem, x, y, call)
-    joint: Any = call.solve(one.problem, one.leader_variables(x, y), y)
+    joint: Any = one.solve(call, x, y)
     values = one.values(x, [y] * len(y))
     best = one.values(x, [y | {place: joint.best_y[place]} for place in y])
     signs = one.game.arranged([-1 if level.maximize else 1 for level in one.game.levels])

@@ -1,5 +1,6 @@
 """`solve` and `verify` for a pessimistic leader."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,12 +11,12 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.api.options import solver_tolerance
-from jaxbilevel.api.restated import Call, kept, own_part, shared_params, with_own, with_own_rows
+from jaxbilevel.api.restated import Call, Family, kept, own_part, with_own_rows
 from jaxbilevel.api.results import Constraints, Solution, Verification
 from jaxbilevel.api.table import Labels
 from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.engines.table import ENGINES
-from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.certificate import Tolerance, allowance
 from jaxbilevel.model import inputs
 from jaxbilevel.model.convexity import has_one_reply
 from jaxbilevel.model.flatten import Facts
@@ -25,9 +26,18 @@ from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.params import as_point, restored
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
+from jaxbilevel.numerics.safe import excess
 from jaxbilevel.pipeline import follower
 from jaxbilevel.reductions.pessimistic import Copies, Target, targets_of
-from jaxbilevel.reductions.restating import ADDED, OWN, key_of, rounded_log2, typical_changes
+from jaxbilevel.reductions.restating import (
+    ADDED,
+    OWN,
+    key_of,
+    rounded_log2,
+    shared_params,
+    typical_changes,
+    with_own,
+)
 from jaxbilevel.runtime.arrays import array_module, concrete, in_float64
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.implicit import only_if
@@ -36,6 +46,9 @@ from jaxbilevel.sensitivity.implicit import only_if
 # reply may exceed a value, and the accuracy with which the tilted follower is solved for that.
 _TILT, _ALLOWED, _ACCURACY = (2.0**-8, 2.0**-16), (1e-2, 2e-4), (1e-6, 1e-12)
 _CHECK_TILT, _JUMP_TILT = -3, 2  # as log₂ of their ratio to the search's
+_RETRIES = 7, 14  # likewise: for ties that matter far less to F than a penalty beside them
+_STRONG_TILT = 0.25  # the ε that looks for such ties
+_TIED = 100  # times the accuracy: a gap in f, or a violation, that is none
 _FAIR_TILTS = -1, 3  # likewise: a search whose tilt is further from the answer's own is repeated
 
 
@@ -48,38 +61,66 @@ class _Pessimistic(NamedTuple):
         """Return log₂ ε for each target, and each one's typical change in y."""
         is_y = np.arange(len(z)) >= facts.model.structure.n
         places = np.array([place for place, _ in self.copies.targets])
-        changes = typical_changes(facts, z, is_y, of_leader=True)[places]
-        return rounded_log2(
-            _TILT[in_float64()] * typical_changes(facts, z, is_y, False)[0] / changes
-        ), changes
+        changes = typical_changes(facts, z, is_y, of_leader=True)[..., places]
+        of_follower = typical_changes(facts, z, is_y, of_leader=False)[..., :1]
+        return rounded_log2(_TILT[in_float64()] * of_follower / changes), changes
 
-    def tilted(self, tilts: Any) -> Problem:
-        key = Packing.of(self.copies.shapes), self.copies.targets, key_of(tilts)
-        return kept(self.problem, key, lambda: self.copies.tilted(tilts))
+    @property
+    def family(self) -> Family:
+        key = Packing.of(self.copies.shapes), self.copies.targets
+        return Family(self.problem, key, self.copies.tilted)
 
     def worst(self, facts: Facts, x: PyTree, y: PyTree, tilts: Any, key: Any) -> tuple[Any, Any]:
-        """Return whether the tilted replies were found, and the targets' values there."""
-        params = restored(facts.params)
-        tilted, start = inputs.read(self.tilted(tilts), x, self.copies.spread(y), params)
+        """Return whether the tilted replies were found, and those, with a row for each target."""
+        problem, params = self.family.in_params(facts, tilts)
+        tilted, start = inputs.read(problem, x, self.copies.spread(y), params)
         accuracy = start.dtype.type(_ACCURACY[in_float64()])
         response = follower.respond(
             tilted, start, key, Tolerance(10 * accuracy, accuracy), None, None
         )
-        replies = response.values[0].reshape(len(tilts), -1)
-        values = _targets(
-            facts.model, start[: facts.model.structure.n], replies, targets=self.copies.targets
-        )
-        return response.status == Status.SOLVED.value, values
+        return response.status == Status.SOLVED.value, response.values[0].reshape(len(tilts), -1)
 
 
-@stage()
 def _targets(model: Model, x: jax.Array, ys: jax.Array, targets: tuple[Target, ...]) -> jax.Array:
+    """Return each target's value at its own row of `ys`."""
     level, w = model.structure.leader, jnp.zeros(0, x.dtype)
     table = jax.vmap(lambda y: model.leader(jnp.append(x, y), w))(ys)[
         :, np.r_[True, ~level.is_bound]
     ]
     places, signs = np.array(targets).T
     return np.r_[1, signs[1:]] * table[np.arange(len(ys)), places]
+
+
+@stage()
+def _compared(
+    model: Model, z: jax.Array, replies: list[jax.Array], changes: Any, targets: tuple[Target, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """Say whether no reply shows that y is not the worst, and whether the second shows a jump.
+
+    The replies are those of growing tilts. The first counts as a best reply, if it is much worse
+    for the leader. Any counts if the user's functions show it to tie with y, however little worse.
+    """
+    x, y = jnp.split(z, [model.structure.n])
+    allowed, tied = _ALLOWED[in_float64()], jnp.asarray(_TIED * _ACCURACY[in_float64()], z.dtype)
+    F = _targets(model, x, y[None], targets[:1])
+    limits = jnp.pad(F, (0, len(targets) - 1))
+    excesses = [(_targets(model, x, ys, targets) - limits) / changes for ys in replies[:2]]
+    is_worst = (excesses[0] <= allowed).all()
+
+    follower_at = jax.vmap(lambda y: model.follower(jnp.append(x, y)))
+    own, sizes = model.follower(z), allowance(model, z, Tolerance(tied, tied))[1]
+    least = jnp.fmin(own[0], follower_at(replies[0])[:, 0].min())
+    is_inequality = model.structure.follower.is_inequality
+    room = excess(own[1:], is_inequality) + tied * sizes.constraint_sizes
+    for ys in replies:
+        # A curved follower gives way a little to any tilt, which a large penalty would magnify.
+        ys = jnp.where(jnp.abs(ys - y) > allowed * (1 + jnp.abs(y)), ys, y)
+        table = follower_at(ys)
+        is_tied = (table[:, 0] - least <= tied * sizes.size) & (ys != y).any(axis=1)
+        is_tied &= (room >= excess(table[:, 1:].T, is_inequality).T).all(axis=1)
+        margins = allowed * (jnp.abs(limits) + jnp.minimum(changes, 1)) + tied * changes
+        is_worst &= ~(is_tied & (_targets(model, x, ys, targets) - limits > margins)).any()
+    return is_worst, (excesses[1] > 11 * allowed).any()
 
 
 def _read(
@@ -108,16 +149,13 @@ def _is_worst(
     """
     z = inputs.join(facts.model.structure, x, y)
     tilts, changes = each.tilts(facts, z)
+    strong = tilts + math.log2(_STRONG_TILT / _TILT[in_float64()])
     tilts = tilts if most is None else array_module((tilts, most)).minimum(tilts, most)
-    n, targets = facts.model.structure.n, each.copies.targets
-    F = _targets(facts.model, z[:n], z[None, n:], targets=targets[:1])
-    limits = jnp.pad(F, (0, len(targets) - 1)) + _ALLOWED[in_float64()] * changes
-    is_found, values = each.worst(facts, x, y, tilts + _CHECK_TILT, key)
-    is_worst = is_found & (values <= limits).all()
-    if most is None:
-        return is_worst, is_worst
-    _, values = each.worst(facts, x, y, most + _JUMP_TILT, key)
-    return is_worst, (values > limits + 10 * _ALLOWED[in_float64()] * changes).any()
+    jump = (tilts if most is None else most) + _JUMP_TILT
+    found = [each.worst(facts, x, y, own, key) for own in (tilts + _CHECK_TILT, jump, strong)]
+    replies = [ys for _, ys in found]
+    is_worst, jumps = _compared(facts.model, z, replies, changes, targets=each.copies.targets)
+    return found[0][0] & is_worst, jumps
 
 
 def verify(problem: Problem, x: PyTree, y: PyTree, call: Call) -> Verification:
@@ -151,18 +189,24 @@ def solve(
         starts = starts[0], spread(as_point(starts[1], "starts[1]"))
     call = call._replace(options=call.options | {"time_limit": limit and limit / 2})
 
+    def search(tilts: Any) -> Solution:
+        return _with_first_copy(each.family.solve(call, facts, tilts, x, spread(y), starts=starts))
+
     tilts = each.tilts(facts, z)[0]
-    found = call.solve(each.tilted(tilts), x, spread(y), starts=starts)
-    if not call.is_batch and concrete(found.success) and key_of(tilts):
-        own = concrete(
-            each.tilts(facts, inputs.join(facts.model.structure, found.x, found.y[0]))[0]
-        )
+    found = search(tilts)
+    can_repeat = not call.is_batch and concrete(found.success) and key_of(tilts)
+    if can_repeat:
+        own = concrete(each.tilts(facts, inputs.join(facts.model.structure, found.x, found.y))[0])
         if (
             own is not None
             and ((tilts - own < _FAIR_TILTS[0]) | (tilts - own > _FAIR_TILTS[1])).any()
         ):
-            tilts, found = own, call.solve(each.tilted(own), x, spread(y), starts=starts)
-    found = _checked(each, facts, _with_first_copy(found), tilts, call, check)
+            tilts, found = own, search(own)
+    found = _checked(each, facts, found, tilts, call, check)
+    for more in _RETRIES if can_repeat else ():
+        if concrete(found.status) == Status.WORSE_REPLY.value:
+            again = _checked(each, facts, search(tilts + more), tilts + more, call, check)
+            found = again if again.success else found
     return replace(_with_bound(each, facts, found, (x, y), call), labels=Labels.of(problem, x0, y0))
 
 
@@ -198,7 +242,7 @@ def _checked(
     treedef = jax.tree.structure(facts.params)
 
     def judge(instance: Any) -> tuple[Any, ...]:
-        own, x, y, lanes = instance
+        own, x, y, lanes, tilts = instance
         leaves = with_own(shared, own)
         model = replace(facts.model, params=leaves)
         one = _frozen(Facts(model, jax.tree.unflatten(treedef, leaves), facts.cache))
@@ -216,7 +260,7 @@ def _checked(
             *_is_worst(each, one, x, y, tilts, key),
         )
 
-    instances = facts.stacked, found.x, found.y, found.candidates
+    instances = facts.stacked, found.x, found.y, found.candidates, tilts
     f, of_lanes, is_reply, gap, is_worst, jumps = (
         lax.map(judge, instances) if call.is_batch else judge(instances)
     )

@@ -1,6 +1,6 @@
 """What games and pessimistic problems share, as calls on a restated problem."""
 
-import itertools
+import functools
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,14 @@ from jaxbilevel.model import inputs
 from jaxbilevel.model.bounds import fingerprint
 from jaxbilevel.model.flatten import Facts
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.reductions.restating import ADDED, OWN
+from jaxbilevel.reductions.restating import (
+    ADDED,
+    OWN,
+    key_of,
+    shared_params,
+    with_numbers_in_params,
+    with_own,
+)
 from jaxbilevel.runtime.compat import is_transformed
 
 Made = TypeVar("Made")
@@ -43,9 +50,35 @@ class Call(NamedTuple):
         return self.run(problem, x0, y0, self.params, **self.options | changes)
 
 
+class Family(NamedTuple):
+    """The restatements of a `problem` that `make` gives for some numbers, such as scales."""
+
+    problem: Problem
+    key: tuple[Any, ...]  # what else they depend on
+    make: Callable[[Any], Problem]
+
+    def in_params(self, facts: Facts, numbers: Any) -> tuple[Problem, PyTree]:
+        """Return one problem for all numbers, and its params."""
+        treedef, example = jax.tree.structure(facts.params), np.zeros(np.shape(numbers)[-1])
+        make = functools.partial(with_numbers_in_params, self.make, example, treedef)
+        leaves = with_own(shared_params(facts), facts.stacked)
+        return kept(self.problem, (*self.key, treedef), make), (leaves, numbers)
+
+    def solve(
+        self, call: Call, facts: Facts, numbers: Any, x0: PyTree, y0: PyTree, **changes: Any
+    ) -> Solution:
+        """Make the call on the member with these numbers; in a batch, on each instance's own."""
+        if not call.is_batch:
+            problem = kept(self.problem, (*self.key, key_of(numbers)), lambda: self.make(numbers))
+            return call.solve(problem, x0, y0, **changes)
+        problem, params = self.in_params(facts, numbers)
+        in_axes = tuple(None if own is None else 0 for own in facts.stacked), 0
+        return call._replace(params=params).solve(problem, x0, y0, in_axes=in_axes, **changes)
+
+
 def kept(problem: Problem, key: tuple[Any, ...], make: Callable[[], Made]) -> Made:
     """Return `make()`, and the same again for this problem and key, so that it is read once."""
-    if is_transformed() or None in key:
+    if is_transformed() or any(part is None for part in key):
         return make()
     known = _kept.setdefault(problem, {})
     key += (fingerprint([level.bounds for level in (problem.leader, *problem.followers.values())]),)
@@ -54,16 +87,6 @@ def kept(problem: Problem, key: tuple[Any, ...], make: Callable[[], Made]) -> Ma
         for stale in list(known)[:-_MOST_KEPT]:
             del known[stale]
     return known[key]
-
-
-def shared_params(facts: Facts) -> tuple[Any, ...]:
-    """Return the leaves of params, with None for those that differ over a batch."""
-    pairs = itertools.zip_longest(facts.model.params, facts.stacked)
-    return tuple(leaf if own is None else None for leaf, own in pairs)
-
-
-def with_own(shared: tuple[Any, ...], own: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(a if b is None else b for a, b in itertools.zip_longest(shared, own))
 
 
 def with_own_rows(solution: Solution) -> Solution:

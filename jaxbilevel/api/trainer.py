@@ -137,22 +137,27 @@ def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState
     def f(x: PyTree, y: PyTree) -> jax.Array:
         return objective_of(problem.follower, "follower", xs.joined(x), ys.joined(y), params)
 
-    at_x = functools.partial(f, xs.parameters)
-    y, of_follower = first_order.descend(method, at_x, ys.parameters, state.follower_optimizer, box)
-
-    def F(x: PyTree) -> jax.Array:
+    def F(x: PyTree) -> tuple[jax.Array, tuple[PyTree, PyTree]]:
+        """Take the follower's steps at x, which a line search of the leader's does for each try."""
+        at_x = functools.partial(f, jax.lax.stop_gradient(x))
+        y, own = first_order.descend(method, at_x, ys.parameters, state.follower_optimizer, box)
         reply = first_order.with_implicit_derivative(method, functools.partial(f, x), y, box)
-        return objective_of(problem.leader, "leader", xs.joined(x), ys.joined(reply), params)
+        value = objective_of(problem.leader, "leader", xs.joined(x), ys.joined(reply), params)
+        return value, (y, own)
 
-    found, leader_box = (
-        jax.value_and_grad(F)(xs.parameters),
-        box_of(problem.leader, "leader", xs, params),
-    )
+    (leader_value, (y, of_follower)), slope = jax.value_and_grad(F, has_aux=True)(xs.parameters)
     x, of_leader = first_order.stepped(
-        trainer.optimizer, F, xs.parameters, state.leader_optimizer, leader_box, found
+        trainer.optimizer,
+        lambda x: F(x)[0],
+        xs.parameters,
+        state.leader_optimizer,
+        box_of(problem.leader, "leader", xs, params),
+        (leader_value, slope),
     )
-    value, gradient = jax.value_and_grad(at_x)(y)
-    figures = _figures(problem, found[0], value, first_order.projected_gradient(y, gradient, box))
+    value, gradient = jax.value_and_grad(f, 1)(xs.parameters, y)
+    figures = _figures(
+        problem, leader_value, value, first_order.projected_gradient(y, gradient, box)
+    )
     is_finite = first_order.is_finite((x, figures))
     new = as_arrays(xs.joined(x)), as_arrays(ys.joined(y)), of_leader, of_follower
     kept = jax.tree.map(

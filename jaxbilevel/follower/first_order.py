@@ -59,17 +59,55 @@ def is_finite(tree: PyTree) -> jax.Array:
     ).all()
 
 
-def stepped(
-    optimizer: Any, objective: Objective, y: PyTree, state: PyTree, box: Box | None, found: Any
+def _updated(
+    optimizer: Any, objective: Objective, y: PyTree, state: PyTree, found: Any
 ) -> tuple[PyTree, PyTree]:
-    """Return y and the optimiser's state after a step from the `found` value and gradient."""
     import optax
 
     value, gradient = found
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, y, value=value, grad=gradient, value_fn=objective
     )
-    return projected(optax.apply_updates(y, updates), box), state
+    return optax.apply_updates(y, updates), state
+
+
+def _has_line_search(optimizer: Any, y: PyTree, state: PyTree, found: Any) -> bool:
+    """Say whether the optimiser evaluates the objective for itself."""
+    calls = []
+
+    def stand_in(point: PyTree) -> jax.Array:
+        calls.append(True)
+        return dot(point, point).astype(found[0].dtype)
+
+    jax.eval_shape(lambda: _updated(optimizer, stand_in, y, state, found))
+    return bool(calls)
+
+
+def stepped(
+    optimizer: Any, objective: Objective, y: PyTree, state: PyTree, box: Box | None, found: Any
+) -> tuple[PyTree, PyTree]:
+    """Return y and the optimiser's state after a step from the `found` value and gradient.
+
+    A line search follows the projected path, with the active entries held. Its direction is then
+    one of descent, as in the two-metric projection of Bertsekas (1982).
+    """
+    if box is None or not _has_line_search(optimizer, y, state, found):
+        moved, state = _updated(optimizer, objective, y, state, found)
+        return projected(moved, box), state
+    value, gradient = found
+    active = box.active(y, gradient)
+
+    def place(a: jax.Array, at_lower: Any, at_upper: Any, lower: Any, upper: Any) -> jax.Array:
+        # Unlike `clip`, this keeps the whole gradient of a free entry that lies on its bound.
+        a = jnp.where(at_upper | (a > upper), upper, a)
+        return jnp.where(at_lower | (a < lower), lower, a)
+
+    def on_path(point: PyTree) -> PyTree:
+        return jax.tree.map(place, point, *active, *box)
+
+    found = value, projected_gradient(y, gradient, box)
+    moved, state = _updated(optimizer, lambda point: objective(on_path(point)), y, state, found)
+    return on_path(moved), state
 
 
 def descend(
@@ -117,6 +155,9 @@ def _as_root(method: FirstOrder, objective: Objective, y: PyTree, active: Any = 
         def inverse(product: Product, rhs: PyTree) -> PyTree:
             return conjugate_gradients(product, free_part(rhs), method.linear_steps, least)
 
+        # JAX can transpose the solve only if every leaf depends on the tangent, but x may miss one.
+        link = sum((0 * leaf).sum(dtype=jnp.float32) for leaf in jax.tree.leaves(rhs))
+        rhs = jax.tree.map(lambda leaf: leaf + jnp.asarray(link, leaf.dtype), rhs)
         return lax.custom_linear_solve(damped, rhs, inverse, symmetric=True)
 
     return lax.custom_root(jax.grad(objective), y, lambda _, y: y, solve)

@@ -5,7 +5,6 @@ and the leader's constraints require y = c. Followers that do not interact are s
 fᵢ is divided by its typical change, so that no follower's gap hides behind another's scale.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -168,19 +167,24 @@ class Game:
             parts = LevelMultipliers._make((block or {}).get(place) for block in joint)
             if scales is None:
                 return parts
-            return jax.tree.map(functools.partial(jnp.multiply, jnp.exp2(scales[place])), parts)
+            return _scaled(parts, scales[..., place])
 
         return self.arranged([own(place) for place in self.places])
 
     def joint_multipliers(self, each: Any, scales: Any) -> LevelMultipliers:
         """Undo `multipliers`."""
         parts = {
-            place: jax.tree.map(functools.partial(jnp.multiply, jnp.exp2(-scales[place])), own)
+            place: _scaled(own, -scales[..., place])
             for place, own in self.split(each, "multipliers").items()
         }
         return LevelMultipliers._make(
             {place: own[block] for place, own in parts.items()} for block in range(4)
         )
+
+
+def _scaled(tree: PyTree, exponent: Any) -> PyTree:
+    """Multiply by a power of two. In a batch each instance has its own, along the first axis."""
+    return jax.tree.map(lambda leaf: (jnp.asarray(leaf).T * jnp.exp2(exponent)).T, tree)
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -1,6 +1,9 @@
 """What the reductions of a whole `Problem` share: bounds of several parts, and typical changes."""
 
+import functools
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,11 +12,13 @@ import numpy as np
 from jaxbilevel.analysis.primitives import apply
 from jaxbilevel.model.bounds import as_pair, bounds_at, is_function_of_params
 from jaxbilevel.model.flatten import Facts
-from jaxbilevel.model.model import without_derivatives
+from jaxbilevel.model.model import Model, without_derivatives
 from jaxbilevel.model.packing import Packing, joined
-from jaxbilevel.model.problem import Level, PyTree
+from jaxbilevel.model.params import restored
+from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime.arrays import array_module, concrete
+from jaxbilevel.runtime.staging import stage
 
 OWN, ADDED = "own", "replica"  # keys of the stated part and of the new one, which sorts last
 _PROBES, _REACH = 3, 0.1  # and how far off, in lengths
@@ -40,14 +45,68 @@ def joint_bounds(
     )
 
 
+def with_numbers_in_params(make: Callable[[Any], Problem], example: Any, treedef: Any) -> Problem:
+    """Return ``make(numbers)`` as one problem, whose params are the pair (leaves, numbers).
+
+    The leaves are those of the user's params, which have this `treedef`.
+    """
+    problem = make(example)
+
+    def own_params(leaves: Any) -> tuple[Any, ...]:
+        params = restored(jax.tree.unflatten(treedef, leaves))
+        return () if params is None else (params,)
+
+    def adapted(name: str) -> Level:
+        level = getattr(problem, name)
+
+        def function(block: str, *arguments: Any) -> Any:
+            *variables, (leaves, numbers) = arguments
+            return getattr(getattr(make(numbers), name), block)(*variables, *own_params(leaves))
+
+        def bounds(params: Any) -> Any:
+            return bounds_at(level.bounds, *own_params(params[0]))
+
+        blocks = (block for block in ("objective", "ineq", "eq") if getattr(level, block))
+        functions = {block: functools.partial(function, block) for block in blocks}
+        moves = is_function_of_params(level.bounds)
+        return replace(level, bounds=bounds if moves else level.bounds, **functions)
+
+    return replace(problem, leader=adapted("leader"), follower=adapted("follower"))
+
+
+def shared_params(facts: Facts) -> tuple[Any, ...]:
+    """Return the leaves of params, with None for those that differ over a batch."""
+    pairs = itertools.zip_longest(facts.model.params, facts.stacked)
+    return tuple(leaf if own is None else None for leaf, own in pairs)
+
+
+def with_own(shared: tuple[Any, ...], own: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Undo `shared_params`, with one instance's leaves or with those of the whole batch."""
+    return tuple(a if b is None else b for a, b in itertools.zip_longest(shared, own))
+
+
 def typical_changes(facts: Facts, z: Any, moved: np.ndarray, of_leader: bool) -> Any:
     """Return how much a level's objective, ineq and eq change over a length of the `moved` entries.
 
-    That is near z, and for the first instance of a batch. It has no derivative.
+    That is near z. A batch gets a row for each instance. It has no derivative.
     """
-    model, structure = facts.model, facts.model.structure
-    pairs = zip(model.params, facts.stacked or [None] * len(model.params), strict=True)
-    params = tuple(shared if own is None else own[0] for shared, own in pairs)
+    if not facts.stacked:
+        return _changes(facts.model, z, moved, of_leader)
+    model = replace(facts.model, params=shared_params(facts))
+    model, stacked, z = without_derivatives((model, facts.stacked, z))
+    return _changes_in_batch(model, stacked, z, moved, of_leader=of_leader)
+
+
+@stage()
+def _changes_in_batch(model: Model, stacked: Any, z: Any, moved: Any, of_leader: bool) -> Any:
+    def of_instance(own: Any) -> Any:
+        return _changes(replace(model, params=with_own(model.params, own)), z, moved, of_leader)
+
+    return jax.vmap(of_instance)(stacked)
+
+
+def _changes(model: Model, z: Any, moved: Any, of_leader: bool) -> Any:
+    structure, params = model.structure, model.params
     data = model.leader_data, model.follower_data
     z, params, data = jax.tree.map(_known, without_derivatives((z, params, data)))
     levels = structure.leader, structure.follower

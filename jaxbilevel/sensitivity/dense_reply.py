@@ -1,7 +1,7 @@
 """Derivatives of a dense convex follower's reply, from one more factorisation."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,17 @@ from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.dense_program import DenseProgram
 from jaxbilevel.follower.solvers import BestReply
 from jaxbilevel.model.model import Model
+from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import kkt
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.runtime.staging import when
-from jaxbilevel.sensitivity.follower import UNSOLVED, barrier_term, lagrangian, linearised_at
+from jaxbilevel.sensitivity.follower import (
+    TIE_DAMPING,
+    UNSOLVED,
+    barrier_term,
+    lagrangian,
+    linearised_at,
+)
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
 
@@ -29,6 +36,7 @@ class DenseReplyActiveSet(NamedTuple):
     hessian: jax.Array
     regularisation: jax.Array
     factors: kkt.Factors
+    is_tied: jax.Array  # the equations leave a direction free, and the factors are damped
 
     def reply(self, model: Model, x: jax.Array) -> Sequence[jax.Array]:
         point = with_implicit_jvp(_potential, _inverse, self.point, (model, x), self)
@@ -55,8 +63,16 @@ def _potential(
 
 
 def _inverse(_: Linear, point: jax.Array, __: object, active_set: DenseReplyActiveSet) -> Linear:
-    size = len(active_set.hessian)
-    return lambda rhs: jnp.concatenate(active_set.solve(-rhs[:size], -rhs[size:])[:2])
+    def solve(rhs: jax.Array) -> jax.Array:
+        r, t = jnp.split(-rhs, [len(active_set.hessian)])
+        d, v, left_r, left_t = active_set.solve(r, t)
+
+        def without_free_directions(_: jax.Array) -> jax.Array:
+            return jnp.concatenate(active_set.solve(r - left_r, t - left_t)[:2])
+
+        return when(active_set.is_tied, without_free_directions, jnp.concatenate([d, v]))
+
+    return solve
 
 
 def examine_reply(
@@ -80,7 +96,13 @@ def examine_reply(
         regularisation = jnp.where(is_smoothed, smoothing / w**2, regularisation)
     factors = kkt.factor(matrices.hessian, jacobian, regularisation, sizes.scale)
     active_set = DenseReplyActiveSet(
-        jnp.append(y, w), active, smoothing, matrices.hessian, regularisation, factors
+        jnp.append(y, w),
+        active,
+        smoothing,
+        matrices.hessian,
+        regularisation,
+        factors,
+        jnp.asarray(False),
     )
 
     def conditions(model: Model, x: jax.Array) -> jax.Array:
@@ -96,13 +118,19 @@ def examine_reply(
     def size(r: jax.Array, t: jax.Array) -> jax.Array:
         return jnp.maximum(largest(r / root), largest(t / norms))
 
-    def solved(active_set: DenseReplyActiveSet, r: jax.Array, t: jax.Array) -> list[jax.Array]:
+    def solved(
+        active_set: DenseReplyActiveSet, r: jax.Array, t: jax.Array, noise: Any = 0
+    ) -> list[jax.Array]:
         """Return whether the equations have a solution, and which multipliers it leaves alone."""
         _, v, *left = active_set.solve(r, t)
-        return [size(*left) <= zero * size(r, t), jnp.abs(v) * norms <= zero * size(r, t)]
+        return [size(*left) <= zero * size(r, t) + noise, jnp.abs(v) * norms <= zero * size(r, t)]
 
-    sides = map(jnp.stack, zip(tilt, jnp.split(drift, [len(y)]), strict=True))
-    is_solved, is_idle = jax.vmap(solved, (None, 0, 0))(active_set, *sides)
+    # Nearly dependent constraints have huge multipliers, whose push would hide the shift's error.
+    push, shift = jnp.split(drift, [len(y)])
+    error = largest(jnp.where(active, tolerance.feasibility * sizes.constraints / norms, 0))
+    tests = (*tilt, 0 * error), (push, shift, 0 * error), (0 * push, shift, error)
+    sides = map(jnp.stack, zip(*tests, strict=True))
+    is_solved, is_idle = jax.vmap(solved, (None, 0, 0, 0))(active_set, *sides)
     terms = (sizes.gradient + abs(jacobian).vjp(jnp.abs(w))) * sizes.length
     felt = abs(jacobian).jvp(terms * sizes.length) / sizes.constraints
     is_held = program.is_inequality & (regularisation == 0) & jnp.isfinite(norms)
@@ -119,4 +147,11 @@ def examine_reply(
     regular = is_solved.all() & (~is_weak | is_idle[1]).all() & is_centred
     if program.is_inequality.any():
         regular = when(regular & may_be_weak.any(), is_unique_without_them, regular)
+
+    def damped(_: kkt.Factors) -> kkt.Factors:
+        damping = jnp.finfo(y.dtype).eps ** TIE_DAMPING
+        return kkt.factor(matrices.hessian, jacobian, regularisation, sizes.scale, damping)
+
+    is_tied = ~is_solved[0] & (reply.status == Status.SOLVED.value)
+    active_set = active_set._replace(factors=when(is_tied, damped, factors), is_tied=is_tied)
     return active_set, regular & (reply.competitors == 0) & is_smooth(model, jnp.append(x, y))

@@ -21,6 +21,8 @@ from jaxbilevel.sensitivity.regularity import near_zero
 
 _CURVATURE_ROUNDS = 4
 UNSOLVED = 0.35  # as a power of eps: a larger share of the right-hand side shows a singular matrix
+# As a power of eps. Two solves divide rounding by its square, and what is left must be small.
+TIE_DAMPING = 0.33
 _LARGEST_ZERO = 2e-5  # in lengths: even in float32, a reply on its active set is more exact
 # Of a constraint over f's size; more shows that constraint qualification fails.
 _LARGEST_MULTIPLIER = 1e4
@@ -34,6 +36,7 @@ class ReplyActiveSet:
     curvature: jax.Array
     solver: Solver = field(metadata={"static": True})
     smoothing: jax.Array | None = None  # if positive, the point solves that barrier problem
+    is_tied: jax.Array | None = None  # the equations leave a direction free, if that was tested
 
     def reply(self, model: Model, x: jax.Array) -> Sequence[jax.Array]:
         return implicit_reply(model, x, self)
@@ -79,13 +82,32 @@ def _solver_at(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> Any:
         is_smoothed = local.level.is_inequality & (active_set.smoothing > 0)
         regularisation = jnp.where(is_smoothed, active_set.smoothing / w**2, 0)
     regularisation = jnp.where(active_set.active, regularisation, jnp.inf)
-    solve = local.factor(active_set.solver, scales, regularisation, eps**0.8)
+    damping: Any = eps**0.8
+    if active_set.is_tied is not None:
+        damping = jnp.where(active_set.is_tied, eps**TIE_DAMPING, damping).astype(y.dtype)
+    solve = local.factor(active_set.solver, scales, regularisation, damping)
     return lambda r, t: local.solve_exactly(solve, scales, regularisation, r, t, eps**0.75)
 
 
-def _inverse(_: Linear, point: jax.Array, inputs: Any, active_set: ReplyActiveSet) -> Linear:
+def _inverse(product: Linear, point: jax.Array, inputs: Any, active_set: ReplyActiveSet) -> Linear:
     solve = _solver_at(inputs[0], inputs[1], active_set)
-    return lambda rhs: jnp.concatenate(solve(*jnp.split(-rhs, [len(active_set.curvature)]))[:2])
+
+    def inverse(rhs: jax.Array) -> jax.Array:
+        return jnp.concatenate(solve(*jnp.split(-rhs, [len(active_set.curvature)]))[:2])
+
+    if active_set.is_tied is None:
+        return inverse
+
+    def without_free_directions(rhs: jax.Array) -> jax.Array:
+        """Among ties, solve again for what the first solution reaches, which has no free part."""
+
+        def step(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            found = inverse(carry[1])
+            return found, product(found)
+
+        return jax.lax.fori_loop(0, jnp.where(active_set.is_tied, 2, 1), step, (0 * rhs, rhs))[0]
+
+    return without_free_directions
 
 
 def implicit_reply(model: Model, x: jax.Array, active_set: ReplyActiveSet, shift: Any = 0.0) -> Any:
@@ -216,4 +238,9 @@ def examine_reply(
     freed = replace(active_set, active=active_set.active & ~is_weak)
     is_alone = (reply.competitors == 0) | (reply.kind == FollowerCheck.CERTIFIED.value)
     regular = is_regular(model, x, freed) & are_idle(model, x, freed, is_weak)
-    return active_set, regular & is_qualified & is_alone & is_centred
+
+    def has_free_direction(_: jax.Array) -> jax.Array:
+        return ~is_unique(model, x, active_set, jnp.zeros_like(is_weak))
+
+    is_tied = when(~regular, has_free_direction, jnp.asarray(False))
+    return replace(active_set, is_tied=is_tied), regular & is_qualified & is_alone & is_centred

@@ -52,6 +52,7 @@ def choose(model: Model, z: jax.Array, w: jax.Array, count: int) -> Chosen:
     )
     sample = errors[:: -(-len(errors) // _MOST_RANKED)]
     limits = jnp.nanquantile(sample, jnp.arange(count, dtype=F.dtype) / count, method="lower")
+    limits = limits.at[0].set(0)  # the least error of all may be missing from the sample
 
     def choose_one(is_left: jax.Array, limit: jax.Array) -> tuple[jax.Array, jax.Array]:
         least = jnp.where(is_left, errors, jnp.inf).min()
