@@ -132,7 +132,13 @@ class LevelStructure:
         """Return the value of each bound."""
         if self.bounds is None:
             return data.bounds
-        return self.bounds.evaluate(np.zeros(0), params, data.bounds)
+        limits = self.bounds.evaluate(np.zeros(0), params, data.bounds)
+        if not is_traced((params, data.bounds)):
+            return limits
+        # In reverse mode, an infinite bound times a factor would give that factor a NaN.
+        capped = self.bounds.evaluate(np.zeros(0), *jax.tree.map(_capped, (params, data.bounds)))
+        limits = lax.stop_gradient(limits)
+        return jnp.where(capped == limits, capped, limits)
 
     def box(self, limits: Any) -> tuple[Any, Any]:
         """Return the bounds of each variable, with infinities for open sides."""
@@ -417,6 +423,13 @@ class Model:
 
     def _in_user_units(self, z: jax.Array) -> jax.Array:
         return self.scaling.origin + self.scaling.variable_scale * z if self.scaling else z
+
+
+def _capped(array: Any) -> Any:
+    """Return an array with large numbers for its infinities, whose products are finite still."""
+    if not is_float_array(array):
+        return array
+    return jnp.where(jnp.isinf(array), jnp.sign(array) * jnp.finfo(array.dtype).max ** 0.5, array)
 
 
 def without_derivatives(tree: Any) -> Any:

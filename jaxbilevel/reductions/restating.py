@@ -131,12 +131,17 @@ def _changes(model: Model, z: Any, moved: Any, of_leader: bool) -> Any:
                 [f.graph.interpret([*f.split(z), *params, *own], apply) for f, own in blocks]
             )
 
+        def change(step: Any) -> Any:
+            """Add the changes on both sides, which would cancel at the centre of a square."""
+            ahead, middle, behind = (
+                values(z + xp.where(moved, k * step, step)) for k in (1, 0, -1)
+            )
+            return xp.abs(ahead - middle) + xp.abs(behind - middle)
+
         steps = _REACH * (1 + xp.abs(z)) * generic_probes(_PROBES, len(z), z.dtype)
         with np.errstate(all="ignore"):
-            changes = xp.stack(
-                [values(z + step) - values(z + xp.where(moved, -step, step)) for step in steps]
-            )
-    found = xp.where(xp.isfinite(changes), xp.abs(changes), 0).max(axis=0) / (2 * _REACH)
+            changes = xp.stack([change(step) for step in steps])
+    found = xp.where(xp.isfinite(changes), changes, 0).max(axis=0) / (2 * _REACH)
     return xp.where(found > 0, found, 1)
 
 

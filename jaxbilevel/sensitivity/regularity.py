@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.sensitivity.probing import generic
 
 _STIFFEST = 100  # a variable's curvature, in the problem's units, beyond which it gets its own
+_ROUNDS = 3  # of the method of multipliers, each of which divides a penalty's error by its weight
 
 
 class Regularity(NamedTuple):
@@ -55,21 +57,35 @@ def examine(
     qualified = (largest(scaled_duals) < 0.01 / zero) & ~(active & (norm <= zero)).any()
 
     normals = jnp.where(active[:, None], jacobian[1:] / norm[:, None], 0)
-    penalty, floor, small = eps**-0.4, eps**0.53, eps**0.2
+    penalty, floor, small = eps**-0.4, eps**0.53, eps**0.35
     push, shift = (0 * shrink, 0 * norm) if drift is None else drift
     push, shift = push * shrink / unit, jnp.where(active, shift / norm, 0)
     size = largest(push) + largest(shift)
 
-    def with_penalty_on(kept: jax.Array, force: jax.Array) -> tuple[jax.Array, ...]:
-        """Solve with a stiff penalty on the `kept`: a free direction shows as an enormous move."""
+    def penalised(kept: jax.Array) -> tuple[jax.Array, Any]:
         rows = jnp.where(kept[:, None], normals, 0)
         matrix = hessian / unit + penalty * rows.T @ rows + floor * jnp.eye(len(hessian))
-        sides = [generic(shrink) * unique, -push - penalty * shift @ rows, force @ normals]
-        probed, moved, forced = jax.scipy.linalg.cho_solve(
-            jax.scipy.linalg.cho_factor(matrix), jnp.stack(sides, axis=1)
-        ).T
-        is_still = jnp.abs(shift + normals @ moved) <= small * size + eps**0.75
-        is_solved = (is_still | ~kept).all() & (largest(moved) <= 0.02 / floor * size + small)
+        return rows, jax.scipy.linalg.cho_factor(matrix)
+
+    def with_penalty_on(kept: jax.Array, force: jax.Array) -> tuple[jax.Array, ...]:
+        """Solve with a stiff penalty on the `kept`: a free direction shows as an enormous move."""
+        rows, factors = penalised(kept)
+        sides = jnp.stack([generic(shrink) * unique, -push, force @ normals], axis=1)
+        shifts = jnp.stack([0 * shift, shift, 0 * shift], axis=1) * kept[:, None].astype(
+            shift.dtype
+        )
+
+        def tighten(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            offsets = carry[1] + shifts
+            moves = jax.scipy.linalg.cho_solve(factors, sides - penalty * rows.T @ offsets)
+            return moves, offsets + rows @ moves
+
+        probed, moved, forced = lax.fori_loop(0, _ROUNDS, tighten, (0 * sides, 0 * shifts))[0].T
+        missed = jnp.abs(shift + normals @ moved)
+        is_still = missed <= small * size + eps**0.75
+        # Large multipliers make a large push, which must not hide constraints that contradict.
+        is_met = is_still & (missed <= small * largest(shift) + zero)
+        is_solved = (is_met | ~kept).all() & (largest(moved) <= 0.02 / floor * size + small)
         is_pinned = largest(jnp.where(force != 0, normals @ forced, 0)) <= small
         return largest(probed * unique) < 0.02 / floor, is_solved, is_still.all() & is_pinned
 
@@ -78,10 +94,22 @@ def examine(
     is_weak_pair = is_weak[pairs[0]] | is_weak[pairs[1]]
     freed = jnp.stack([jnp.zeros_like(active).at[side].set(is_weak_pair) for side in pairs])
     is_lone = is_weak & ~freed.any(axis=0)
-    kept = jnp.vstack([active, active & ~is_lone & ~freed])
-    forces = jnp.vstack([0 * duals, generic(duals) * freed])
+    # A follower's multiplier that is not unique may as well be zero, which frees its constraint.
+    of_multipliers = jacobian[1:][pairs[1]] / norm[pairs[1], None]
+    moves = jax.scipy.linalg.cho_solve(
+        penalised(active)[1], generic(norm[pairs[1]]) @ of_multipliers
+    )
+    is_loose = (
+        jnp.zeros_like(active).at[pairs[0]].set(jnp.abs(of_multipliers @ moves) > 0.02 / floor)
+    )
+    may_come_free = is_loose & (jnp.abs(scaled_duals) <= zero)
+    kept = jnp.vstack([active, active & ~is_lone & ~freed, active & ~may_come_free])
+    forces = jnp.vstack([0 * duals, generic(duals) * freed, 0 * duals])
     strict, is_solved, is_idle = jax.vmap(with_penalty_on)(kept, forces)
+    is_solved = is_solved[:-1]
     has_signs = ~(is_weak & (scaled_duals < -zero))
-    regular = qualified & (strict & is_solved & is_idle).all() & (has_signs | ~is_lone).all()
+    regular = (
+        qualified & (strict[:-1] & is_solved).all() & is_idle.all() & (has_signs | ~is_lone).all()
+    )
     value_regular = regular | (qualified & is_solved.all() & has_signs.all())
     return Regularity(active, regular, value_regular, shrink * unit**-0.5, unit**0.5 / norm)

@@ -158,7 +158,7 @@ class PartSearch:
             if program.hessian.nnz:
                 while self._starts < _FIRST_STARTS and not current_monitor().should_stop():
                     self._alternate()
-                return
+                return self._look_among_other_integers()
             matrix, row_lower, row_upper, *_ = program.polyhedron
             level = program.cost @ self.best + ZERO * (1 + np.abs(program.cost) @ np.abs(self.best))
             rows = sp.vstack([matrix, sp.csr_array(program.cost[None])], "csr")
@@ -172,6 +172,26 @@ class PartSearch:
                 tree.grow(_NEARBY_NODES, -_OTHER_POINT)
                 for point in tree.points(1):
                     self._offer(point)
+
+    def _look_among_other_integers(self) -> None:
+        """Search the boxes in which an integer is the first to differ from the best point's."""
+        assert self.best is not None
+        program, best = self.program, self.best.round()
+        lower, upper = (side.copy() for side in program.polyhedron[3:5])
+        margin = _OTHER_POINT * (1 + np.abs(program.gradient(self.best)) @ np.abs(self.best))
+        floor = -_FLOOR_DEPTH * (1 + abs(self.value))
+        for column in np.flatnonzero(program.is_integer)[:_MOST_SMALL_PAIRS]:
+            is_own = np.arange(len(best)) == column
+            below = lower, np.where(is_own, best - 1, upper)
+            above = np.where(is_own, best + 1, lower), upper
+            for low, high in (below, above):
+                if low[column] <= high[column] and not current_monitor().should_stop():
+                    box = program.polyhedron._replace(lower=low, upper=high)
+                    tree = Tree(program, box, 0, floor)
+                    tree.grow(_NEARBY_NODES, self.value + margin)
+                    for point in tree.points(1):
+                        self._offer(point)
+            lower[column] = upper[column] = best[column]
 
     def _to_beat(self, margin: float) -> float:
         return np.inf if self.best is None else self.value - margin * abs(self.value) - 1e-12
