@@ -112,7 +112,9 @@ class DenseProgram(NamedTuple):
 
     def sizes(self, point: Point, matrices: Matrices, tolerance: Tolerance) -> Sizes:
         (y, _, f, _, gradient), hessian = point, jnp.abs(matrices.hessian)
-        length, curvature = variable_scales(y), jnp.diagonal(hessian)
+        # A variable in small units has a narrow box, and a longer length would excuse any error.
+        width, curvature = self.upper - self.lower, jnp.diagonal(hessian)
+        length = jnp.minimum(variable_scales(y), jnp.where(width > 0, jnp.abs(y) + width, jnp.inf))
         change = hessian @ length if self.constant else self._measured_change(point, length)
         linear_part, eps = jnp.abs(gradient) @ length, float(jnp.finfo(y.dtype).eps)
         unit = (linear_part + _CURVATURE_SHARE * change @ length) / len(y)
