@@ -187,3 +187,15 @@ def test_a_run_with_a_nonzero_residual_needs_the_full_hessian():
     close(jax.tree.leaves(found), jax.tree.leaves(with_two_derivatives(exact)(1.0)), 1e-6)
     swept = jax.grad(lambda p: jb.sweep(problem, [1.0, 0.5], [0.0, 1.0], p).x.mean())(1.0)
     close(swept, jax.grad(exact)(1.0), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_kink_behind_multipliers_that_are_not_unique_is_not_flagged(default_promotion):
+    """At t = 0 both of the follower's limits bind, and x = min(1 + t, 1)."""
+    problem = jb.Problem(
+        jb.Level(lambda x, y, t: x**2 / 2 + 2 * x - (3 + t) * y, bounds=(0, 3)),
+        jb.Level(lambda x, y, t: 2 * y, ineq=lambda x, y, t: x + 1 - y, bounds=(0, 2)),
+    )
+    solutions = jb.solve_batch(problem, 0.5, 1.0, np.array([-0.5, 0, 0.5]))
+    close(solutions.x, [0.5, 1, 1], 1e-5)
+    assert solutions.differentiable[0] and not solutions.differentiable[1]

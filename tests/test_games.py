@@ -129,3 +129,34 @@ def test_a_tie_fails_the_pessimists_check():
 def test_the_papers_methods_refuse_both(problem, y0, p):
     with pytest.raises(ValueError, match="Use solve"):
         jb.find_stationary(problem, 0.5, y0, p)
+
+
+@pytest.mark.slow
+def test_each_instance_of_a_batch_is_scaled_by_its_own_numbers():
+    def weighted(i):
+        level = player(i)
+        return jb.Level(lambda x, y, p: p[i] * level.objective(x, y, STABLE), bounds=level.bounds)
+
+    leader = jb.Level(lambda x, y, p: GAME.leader.objective(x, y, STABLE), bounds=(0, 1))
+    weights = np.array([[1e6, 1e-6], [1e-6, 1e6]])
+    game = jb.Problem(leader, [weighted(0), weighted(1)])
+    solutions = jb.solve_batch(game, 0.5, [1.0, 1.0], weights, engine="linear")
+    assert solutions.success.all()
+    close(solutions.leader_value, best_equilibrium(STABLE), 1e-6)
+
+    revenue = jb.Level(lambda toll, share, p: p * toll * share, bounds=(0, 9), maximize=True)
+    drivers = jb.Level(lambda toll, share, p: (toll - 3) * share, bounds=(0, 1))
+    road, volumes = jb.Problem(revenue, drivers, pessimistic=True), np.array([1, 1e5])
+    solutions = jb.solve_batch(road, 1.0, 0.5, volumes, engine="linear")
+    assert solutions.success.all()
+    close(solutions.leader_value / volumes, 3, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_large_penalty_hides_no_tie_from_the_pessimist():
+    leader = jb.Level(lambda x, y: x + 1e6 * y[0] + 5 * y[1], bounds=(0, 1))
+    problem = jb.Problem(leader, jb.Level(lambda x, y: y[0], bounds=(0, 1)), pessimistic=True)
+    assert not jb.verify(problem, 0.0, np.zeros(2)).success
+    solution = jb.solve(problem, 0.5, np.zeros(2), engine="linear")
+    assert solution.success
+    close(solution.leader_value, 5, 1e-4)

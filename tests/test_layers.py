@@ -1,5 +1,6 @@
 """The convex layer against enumeration, its smoothing, and its flags."""
 
+import functools
 import itertools
 import warnings
 
@@ -277,3 +278,44 @@ def test_a_search_does_not_take_a_far_point_on_a_ray_for_a_minimum():
     c, p = draw(np.random.default_rng(281), 0)
     assert enumerated(c, p) is None
     assert jb.best_response(QP, c, np.zeros(3), p).status == jb.Status.FOLLOWER_UNBOUNDED
+
+
+def test_a_flagged_jacobian_is_right_however_nearly_parallel_the_rows():
+    follower = jb.Level(lambda x, y, p: y @ y / 2 + y[0], eq=lambda x, y, p: p @ y - x)
+    problem = jb.Problem(jb.Level(lambda *_: 0.0), follower)
+
+    def reply(x, planes):
+        found = jb.best_response(problem, x, np.zeros(6), planes)
+        return found.y, found.differentiable
+
+    normal, turn, point = np.random.default_rng(0).normal(size=(3, 6))
+    planes = np.array([[normal, normal + tilt * turn] for tilt in np.geomspace(1e-3, 1e-8, 11)])
+    found, flags = jax.jit(jax.vmap(jax.jacfwd(reply, has_aux=True)))(planes @ point, planes)
+    assert flags[0]
+    for jacobian, expected in zip(found[flags], np.linalg.pinv(planes)[flags], strict=True):
+        assert np.abs(jacobian - expected).max() < 1e-2 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("blocks", [1, pytest.param(1000, marks=pytest.mark.slow)])
+def test_a_tied_reply_stays_put_and_any_other_is_flagged_under_infinite_bounds(blocks):
+    follower = jb.Level(
+        lambda x, y, p: (p["unit"] ** 0.5 * x * y).sum(),
+        eq=lambda x, y, p: y.sum(axis=1) - p["unit"],
+        bounds=lambda p: (0, p["most"] * p["unit"]),
+    )
+    problem = jb.Problem(jb.Level(lambda *_: 0.0), follower)
+
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1), has_aux=True)
+    def slopes(x, unit):
+        params = {"most": np.inf, "unit": unit}
+        reply = jb.best_response(problem, x, np.ones((blocks, 3)), params, method=jb.LocalNewton())
+        return reply.y[:, 0].mean(), reply
+
+    (by_x, by_unit), reply = slopes(np.array([1.0, 2, 3]), 1.0)
+    assert reply.differentiable
+    close([*by_x, by_unit], [0, 0, 0, 1])
+    (by_x, by_unit), reply = slopes(np.array([1.0, 1, 3]), 1.0)
+    assert reply.success and not reply.differentiable
+    close(by_x, 0, 1e-3)
+    assert 0 <= by_unit <= 1

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 import jaxbilevel as jb
 from jaxbilevel.analysis import operators
 from jaxbilevel.numerics import highs, solvers
-from jaxbilevel.runtime.monitor import Monitor, monitoring
+from jaxbilevel.runtime.monitor import Monitor, NoTimeToCompile, monitoring
+from jaxbilevel.runtime.staging import stage
 from tests.models import FREE, close, output_of, python
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -130,3 +131,11 @@ with monitoring(None, False):
         assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
     finally:
         process.kill()
+
+
+def test_a_hand_over_does_not_compile_past_the_limit():
+    double = stage()(lambda a: 2 * a)
+    with monitoring(1e-9, False) as monitor:
+        with pytest.raises(NoTimeToCompile), monitor.dispensable(1.0):
+            double(np.ones(2))
+        close(double(np.ones(2)), 2)

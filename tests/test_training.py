@@ -140,3 +140,32 @@ def test_state_that_is_no_parameter_is_never_optimised():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_x_need_not_reach_every_leaf_of_y():
+    follower = jb.Level(lambda x, y: (y["w"] - y["b"]) ** 2 + (y["b"] - 1) ** 2 + x * y["w"] ** 2)
+    problem = jb.Problem(jb.Level(lambda x, y: 0.0), follower)
+
+    def bias(x):  # which is (1 + x) / (1 + 2x)
+        return jb.best_response(problem, x, {"w": 0.0, "b": 0.0}, method=SGD).y["b"]
+
+    close(jax.grad(bias)(1.0), -1 / 9)
+
+
+def test_a_line_search_keeps_descending_along_a_bound():
+    hessian = np.array([[1, 0.95], [0.95, 1]])
+    follower = jb.Level(lambda x, y: y @ hessian @ y / 2 - x @ y, bounds=(0, None))
+    problem, method = (
+        jb.Problem(jb.Level(lambda x, y: 0.0), follower),
+        jb.FirstOrder(optax.lbfgs(), 30),
+    )
+    close(jb.best_response(problem, np.array([1, 0.5]), np.full(2, 2.0), method=method).y, [1, 0])
+
+
+@pytest.mark.slow
+def test_the_leaders_line_search_sees_the_reply_move():
+    trainer = jb.Trainer(SHRINKING, optax.lbfgs(), SGD)
+    state = trainer.init(2.0, Y0, 1.0)
+    for _ in range(5):
+        state = trainer.step(state, 1.0)
+    close(state.x, 0.5, 1e-6)

@@ -15,7 +15,7 @@ from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import as_solution
 from jaxbilevel.api.table import Labels
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.multistart.effort import effort_for
+from jaxbilevel.engines.table import usual_starts
 from jaxbilevel.model import inputs
 from jaxbilevel.model.model import Structure, without_derivatives
 from jaxbilevel.model.multipliers import Multipliers
@@ -80,7 +80,7 @@ def best_of(problem: Problem, runs: Run, params: PyTree = None) -> Solution:
     z = z.reshape(math.prod(shape), -1)
     w = structure.follower.pack_multipliers(runs.multipliers.follower, shape)
     w = w.reshape(len(z), structure.follower.num_constraints)
-    count = min(len(z), effort_for(structure).lanes)
+    count = min(len(z), usual_starts(structure))
     chosen = on_each_device(functools.partial(choose, count=count), model, z, w)
     (x0, y0), starts = restored(_as_starts(chosen, structure=structure))
 

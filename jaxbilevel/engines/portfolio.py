@@ -22,8 +22,16 @@ from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import select
-from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import in_time, is_eager, outside_compiled_code, pick, stage, when
+from jaxbilevel.runtime.monitor import NoTimeToCompile, current_monitor
+from jaxbilevel.runtime.staging import (
+    in_time,
+    is_concrete,
+    is_eager,
+    outside_compiled_code,
+    pick,
+    stage,
+    when,
+)
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.sensitivity.nested import NestedConditions
 from jaxbilevel.sensitivity.system import Either
@@ -33,6 +41,19 @@ _WEAK_CURVATURE = 0.33  # as a power of eps
 _FEWEST_BEYOND_SAMPLING = 3  # entries of x; with fewer, the restarts alone come close enough
 _FIRST_SHARE, _LEAST_TURN = 0.25, 2.0  # of the global engine's time, and seconds, before it asks
 _MOST_DESCENTS = 3  # each tends to gain a digit of F
+_HELPERS_SHARE = 0.7  # of the time left, after which the global engine goes on without help
+
+
+def _search_in_time(task: Task, engine: Engine[Any], share: float = 1.0) -> Answer | None:
+    """Return another engine's answer, or None if compiling it outlasts a share of the time left."""
+    if not (is_concrete() and is_eager(task)):
+        return search(task, engine=engine)
+    try:
+        with current_monitor().dispensable(share):
+            return search(task, engine=engine)
+    except NoTimeToCompile:
+        current_monitor().should_stop()  # records whether the limit has been reached
+        return None
 
 
 def hand_over_to_descent(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
@@ -55,7 +76,7 @@ def hand_over_to_descent(task: Task, engine: Engine[Any], answer: Answer) -> Ans
     is_wanted, starts = _doubts(task.model, answer.candidate)
 
     def descend(_: Answer | None) -> Answer | None:
-        return search(task._replace(given=(starts, None)), engine=Descent(Newton(), starts=2))
+        return _search_in_time(task._replace(given=(starts, None)), Descent(Newton(), starts=2))
 
     if may_compile_a_descent(structure):
         other = when(is_wanted, descend, None)
@@ -105,8 +126,9 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
         if not in_time(is_rough or (mended is not None and conditions is mended.conditions)):
             break
         start: Any = np.asarray(answer.candidate.z)[None], None
-        other = search(task._replace(given=start), engine=Descent(Search()))
-        if int(other.candidate.status) == Status.LEADER_UNBOUNDED:  # a local reply is no ground
+        other = _search_in_time(task._replace(given=start), Descent(Search()))
+        # A local reply is no ground for calling the leader unbounded.
+        if other is None or int(other.candidate.status) == Status.LEADER_UNBOUNDED:
             break
         if other.report.refuted:
             mended = _with_best_reply(model, other)
@@ -114,10 +136,10 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
         if int(other.candidate.status) != Status.SOLVED or other.report.reply_failed:
             end: Any = np.asarray(other.candidate.z)
             given: Any = task.given and (np.broadcast_to(end, task.given[0].shape), task.given[1])
-            other = search(
-                task._replace(z0=end, given=given), engine=replace(engine, restarts=False)
+            other = _search_in_time(
+                task._replace(z0=end, given=given), replace(engine, restarts=False)
             )
-        answer = better(other)
+        answer = answer if other is None else better(other)
         if answer is before:
             break
     return answer
@@ -234,8 +256,8 @@ def ask_multistart(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
 
     def go_on(answer: Answer) -> Answer:
         helper = Multistart(Search(), effort_for(structure).lanes, usual_exploration(structure))
-        found = search(task._replace(given=None), engine=helper)
-        takes, best = _best_of(model, answer, found, task.tolerance)
+        found = _search_in_time(task._replace(given=None), helper, _HELPERS_SHARE)
+        takes, best = _best_of(model, answer, found or answer, task.tolerance)
         start: Any = np.asarray(best)[None], None
         current_monitor().renew_overtime()
         again = search(

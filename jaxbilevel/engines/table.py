@@ -9,6 +9,7 @@ from jaxbilevel.engines.base import Answer, Engine, Request, Task
 from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear
+from jaxbilevel.engines.multistart.effort import effort_for
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.model.model import Structure
@@ -66,6 +67,11 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
         elif not (engine.on_host and request.stays_in_jax):
             return engine, "it takes the model, and no other engine that may run here suits it"
     raise ValueError(rejections[-1])
+
+
+def usual_starts(structure: Structure) -> int:
+    """Return from how many points a default search of a small model starts."""
+    return effort_for(structure).lanes
 
 
 def warn_of_ignored_options(engine: type[Engine[Any]], request: Request) -> None:

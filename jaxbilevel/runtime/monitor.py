@@ -27,6 +27,10 @@ _OVERTIME_SHARE, _OVERTIME_SECONDS = 0.2, 0.25
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
+class NoTimeToCompile(Exception):
+    """Work that the answer can do without would have to compile past its share of the limit."""
+
+
 class Monitor:
     """What the running work reports to, and asks whether it should stop."""
 
@@ -39,6 +43,7 @@ class Monitor:
         self.number = next(_numbers) % 2**31  # by which compiled code finds it
         self._excused = 0.0  # seconds of compiling, which shorten no overtime
         self._paused = 0.0
+        self._reserve: float | None = None  # seconds that `dispensable` work must leave
         self.cancelled = threading.Event()  # the caller has left, so workers should too
         self._stage, self._figures = "", dict[str, str]()
         self._bar: Any = None
@@ -82,10 +87,23 @@ class Monitor:
         self.report("compiling")
         began = time.monotonic()
         yield
-        if counts:
+        if counts or self._reserve is not None:
             self._excused += time.monotonic() - began
         else:
             self._paused += time.monotonic() - began
+
+    @contextmanager
+    def dispensable(self, share: float) -> Iterator[None]:
+        """Mark work that gives up compiling once it has taken this share of the time left."""
+        self._reserve = None if self.time_limit is None else (1 - share) * self.seconds_left
+        try:
+            yield
+        finally:
+            self._reserve = None
+
+    def check_time_to_compile(self) -> None:
+        if self._reserve is not None and self.seconds_left <= self._reserve:
+            raise NoTimeToCompile
 
     def report(self, stage: str | None = None, **figures: Any) -> None:
         self._stage = stage or self._stage
@@ -159,10 +177,12 @@ def _has_audience() -> bool:
     return in_notebook or bool(sys.stderr and sys.stderr.isatty())
 
 
-def result_of(future: Future[Result]) -> Result:
+def result_of(future: Future[Result], is_compiling: bool = False) -> Result:
     """Wait, while Ctrl-C and the progress line stay alive."""
     while not future.done():
         current_monitor().draw()
+        if is_compiling:
+            current_monitor().check_time_to_compile()
         wait([future], _TICK_SECONDS)
     return future.result()
 

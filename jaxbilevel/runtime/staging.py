@@ -89,6 +89,7 @@ class _Program:
 
     def start_compiling(self, leaves: list[Any]) -> Executable:
         if self.executable is None:
+            current_monitor().check_time_to_compile()
             size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
             is_brief = not self.staged.loops and size <= _LARGEST_BRIEF
             options = compiler_options(is_brief, self.staged.tiled) if is_cpu() else {}
@@ -101,7 +102,7 @@ class _Program:
         monitor = current_monitor()
         if self.executable is None or not self.executable.future.done():
             with monitor.compiling():
-                result_of(self.start_compiling(leaves).future)
+                result_of(self.start_compiling(leaves).future, is_compiling=True)
         executable = self.start_compiling(leaves)
         monitor.report(label)
         monitor.draw()

@@ -1,0 +1,175 @@
+"""The global engine's claims on steep and saturating functions, in wide, shifted and tiny boxes."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import special
+
+import jaxbilevel as jb
+from jaxbilevel.analysis.ranges import Ranges
+from jaxbilevel.engines import exact
+from jaxbilevel.model import inputs
+from jaxbilevel.stationarity import samples
+from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.stationarity.symbolic import SymbolicProblem, values
+from tests.models import FREE, close
+from tests.test_analysis import COUNT
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+
+def terms(u, k):
+    """Functions of u in [0, 1], which are steep or flat if k is large."""
+    return [
+        u,
+        jnp.cos(7 * u),
+        jnp.tanh(k * u),
+        1 / (1 + jnp.exp(k * (u - 0.3))),
+        jax.nn.softplus(k * (u - 0.6)) / k,
+        jax.nn.logsumexp(k * jnp.stack([u, 1 - u]), axis=0) / k,
+        jnp.exp(k / 10 * (u - 1)),
+        (k * u / 50) ** 16 / (1 + (k / 50) ** 16),
+        jnp.maximum(jnp.log(u), -1),
+        jnp.minimum(5, 1 / (k * u)),
+    ]
+
+
+def mixture(weights, u, k):
+    return sum(weight * term for weight, term in zip(weights, terms(u, k), strict=True))
+
+
+def in_unit_box(z, p, level):
+    return (z - p["origin"][level]) / p["width"][level]
+
+
+def steep_problem(integer):
+    def leader(x, y, p):
+        u, v = in_unit_box(x, p, 0), in_unit_box(y, p, 1)
+        return p["factor"] * (mixture(p["F"], u, p["k"]) + v)
+
+    def follower(x, y, p):
+        u, v = in_unit_box(x, p, 0), in_unit_box(y, p, 1)
+        return mixture(p["f"], v, p["k"]) + (v - u) ** 2
+
+    def level(objective, own):
+        def bounds(p):
+            return p["origin"][own], p["origin"][own] + p["width"][own]
+
+        return jb.Level(objective, bounds=bounds, integer=integer)
+
+    return jb.Problem(level(leader, 0), level(follower, 1))
+
+
+def draw(rng, integer):
+    p = {name: rng.integers(-3, 4, 10) * (rng.random(10) < 0.25) * 1.0 for name in "Ff"}
+    p["f"] *= rng.random() < 0.6
+    p["width"] = rng.choice([3.0, 40, 400] if integer else [3e-3, 1, 400, 1e5], 2)
+    p["origin"] = rng.choice([0, 0, 1e6], 2) * (p["width"] >= 1)
+    return p | {"k": rng.choice([3.0, 40, 400]), "factor": rng.choice([1e-6, 1, 1, 1e9])}
+
+
+def is_proved_rightly(problem, p, integer):
+    """Assert that every claim holds on a grid, and say whether there was a proof."""
+    us, vs = (np.linspace(0, 1, int(w) + 1 if integer else 4001) for w in p["width"])
+    us = us if integer else us[::20]
+    with jax.disable_jit():
+        own, of_leader = (np.asarray(mixture(p[n], g, p["k"])) for n, g in (("f", vs), ("F", us)))
+    best = (of_leader + vs[(own + (vs - us[:, None]) ** 2).argmin(axis=1)]).min()
+    slack = 1e-3 * (1 + abs(best)) if integer else 2e-2  # the grid's reply is up to a cell off
+    solution = jb.solve(problem, *p["origin"], p, engine="global", time_limit=2)
+    assert solution.bound / p["factor"] <= best + slack, p
+    assert solution.success or not solution.proved, p
+    assert solution.status not in (jb.Status.LEADER_UNBOUNDED, jb.Status.FOLLOWER_UNBOUNDED), p
+    if solution.success:
+        least = (own + (vs - in_unit_box(float(solution.x), p, 0)) ** 2).min()
+        assert solution.follower_value <= least + 1e-4, p
+        assert not solution.proved or solution.leader_value / p["factor"] <= best + slack, p
+    return bool(solution.proved)
+
+
+@pytest.mark.parametrize("integer", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_no_claim_is_beaten_on_a_grid(integer):
+    problem, rng = steep_problem(integer), np.random.default_rng(0)
+    proofs = [is_proved_rightly(problem, draw(rng, integer), integer) for _ in range(COUNT // 25)]
+    assert np.mean(proofs) >= 0.25
+
+
+def copying(objective, bounds, **leader):
+    follower = jb.Level(lambda x, y: (y - x) ** 2, bounds=bounds)
+    return jb.Problem(jb.Level(objective, bounds=bounds, **leader), follower)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "objective, bounds, best",
+    [
+        (lambda x, y: jnp.tanh(y) - x / 100, (0, 400), -3),
+        (lambda x, y: -(x - 1e-3) * (y - 1e-3), (0, 3e-3), -4e-6),
+        (lambda x, y: (x - 1e8 - 3) ** 2 + (y - 1e8 - 3) ** 2 + 1, (1e8, 1e8 + 9), 1),
+        (lambda x, y: x * (y - 1e5), (0, 1e5), -2.5e9),
+    ],
+    ids=["saturated", "tiny", "shifted", "large"],
+)
+def test_any_units_give_the_right_proof(objective, bounds, best):
+    start = 1.0 * bounds[0]
+    solution = jb.solve(copying(objective, bounds), start, start, engine="global")
+    assert solution.success and solution.proved
+    close(solution.leader_value / best, 1, 1e-4)
+
+
+@pytest.mark.slow
+def test_unbounded_needs_a_ray():
+    problem = jb.Problem(
+        jb.Level(lambda x, y, most: -x * y, ineq=lambda x, y, most: x + y - most, bounds=(0, None)),
+        jb.Level(lambda x, y, most: (y - x) ** 2),
+    )
+    far, endless = (jb.solve(problem, 1.0, 1.0, most, engine="global") for most in (2e5, np.inf))
+    assert far.success and endless.status == jb.Status.LEADER_UNBOUNDED
+    close(far.leader_value, -1e10, 1e-4)
+
+
+def test_a_search_without_a_time_limit_ignores_the_clock(monkeypatch):
+    clock, calls = time.monotonic, iter(range(10**9))
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + exact.DEFAULT_SECONDS * next(calls))
+    solution = jb.solve(FREE, 0.0, 0.0, 2.0, engine="global", progress=False)
+    assert solution.proved and solution.differentiable and not solution.out_of_time
+
+
+FUNCTIONS = {
+    **{
+        name: getattr(jnp, name)
+        for name in ("abs", "ceil", "cos", "cosh", "exp", "exp2", "expm1", "floor", "log", "log10")
+        + ("log1p", "log2", "reciprocal", "sign", "sin", "sinh", "sqrt", "square", "tan", "tanh")
+    },
+    **{
+        name: getattr(jax.nn, name)
+        for name in ("celu", "elu", "gelu", "hard_sigmoid", "hard_tanh", "leaky_relu", "mish")
+        + ("log_sigmoid", "relu", "relu6", "sigmoid", "silu", "soft_sign", "softplus")
+    },
+    "expit": special.expit,
+    "logaddexp": lambda u: jnp.logaddexp(u, -2 * u),
+    "logsumexp": lambda u: special.logsumexp(jnp.stack([u, 1 - u, u / 2]), b=np.arange(1.0, 4)),
+    "polyval": lambda u: jnp.polyval(np.array([0.5, -2, 1]), u),
+    "a logistic by hand": lambda u: 2 / (3 + jnp.exp(-u)),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_an_expression_is_jaxs_function_at_extreme_arguments_and_within_its_range(name):
+    function = FUNCTIONS[name]
+    problem = jb.Problem(jb.Level(lambda x, y: function(x)), jb.Level(lambda x, y: y**2))
+    facts, z = inputs.read(problem, 1.0, 0.0, None)
+    F = SymbolicProblem.of(facts.model.structure, HostProblem.of(facts.model), z).F
+    points = np.array([-600, -30, -1, -1e-9, 0, 1e-9, 0.5, 1, 30, 600.0])[:, None]
+    expected = np.asarray(jax.vmap(function)(points[:, 0]))
+    is_finite = np.isfinite(expected)
+    close(samples.table([F], points)[is_finite, 0], expected[is_finite], 1e-9)
+    close([values([F], point)[0] for point in points[is_finite]], expected[is_finite], 1e-9)
+    for first in range(len(points) - 2):
+        low, high = Ranges(points[first], points[first + 2]).of(F)
+        inside = expected[first : first + 3][is_finite[first : first + 3]]
+        rounding = 1e-9 * (1 + np.abs(inside))
+        assert (low <= inside + rounding).all() and (inside - rounding <= high).all()
