@@ -23,6 +23,7 @@ from jaxbilevel.api.options import PENALTIES
 
 SECONDS = 330  # after which no row is begun; the slowest takes about two minutes, to compile
 COMPARED = 256  # inputs, which the CPU solves too and which larger sizes repeat
+TRIED = 4  # inputs of a trial; with many, JAX 0.10's LAPACK can deadlock on two cores
 TOLERANCE = {"float32": 1e-2, "float64": 1e-5}
 LEAST_AGREEMENT = 0.95  # rounding sends a few of a sweep's runs elsewhere
 STEPS, ASSETS = 50, 20
@@ -158,14 +159,16 @@ def time_all(names, is_trial):
     cases = [(k, n, p) for k in range(1 if is_trial else 3) for p in TOLERANCE for n in names]
     for rank, name, precision in cases:
         job = work[name]
-        size = COMPARED if is_trial else job.sizes[rank]
+        size = TRIED if is_trial else job.sizes[rank]
         if time.monotonic() - began > SECONDS:
             print(f"{name}, {precision}, {size}: left out for lack of time")
             continue
         with jax.enable_x64(precision == "float64"):
             if not rank:
                 with jax.default_device(jax.devices("cpu")[0]):
-                    expected[name, precision] = job.ours(inputs_of(job, COMPARED, precision))
+                    expected[name, precision] = job.ours(
+                        inputs_of(job, min(size, COMPARED), precision)
+                    )
             figures = time_one(job, size, precision, np.asarray(expected[name, precision]))
         rows.append([name, precision, size, *figures])
         print(rows[-1], flush=True)

@@ -55,6 +55,7 @@ def test_runs_that_all_failed_say_so():
 def test_one_good_run_is_found_among_a_million():
     one = jb.find_stationary(FIRST, 1.0, 3.0, penalty=0.01)
     runs = jax.tree.map(lambda leaf: np.full((10**6, *leaf.shape), leaf), one)
+    runs.x[:], runs.y[:], runs.multipliers.follower.ineq[:] = 1, 3, [4, 0, 0]
     others = np.arange(10**6) != 654_321
     runs.x[others], runs.y[others] = np.random.default_rng(0).uniform(3.5, 6, (2, 10**6 - 1))
     close(jb.best_of(FIRST, runs).x, 1)

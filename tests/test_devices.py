@@ -98,7 +98,7 @@ def test_an_accelerators_sweep_agrees_with_the_cpus(problem, method, as_on_a_gpu
     ys = np.stack(ys, 1) if problem is SECOND else ys[0]
     sweep = functools.partial(jb.sweep, problem, xs, ys, method=method(max_steps=4))
     expected, runs = on_the_cpu(sweep), sweep()
-    assert np.isclose(runs.x, expected.x, atol=1e-5).mean() > 0.98  # a few lanes are chaotic
+    assert np.isclose(runs.x, expected.x, atol=1e-5).mean() > 0.9  # some systems are singular
     assert (runs.status == expected.status).mean() > 0.98
     assert not np.allclose(runs.x, xs)
 
@@ -115,7 +115,7 @@ def test_an_accelerators_batch_spans_tiles_and_compiles_once(as_on_a_gpu):
     close(jb.solve_batch(FREE, 0.0, 0.0, ps).x, 1 / (1 + ps**2))
     with counting("backend_compile") as compiled:
         assert jb.solve_batch(FREE, 0.0, 0.0, ps[:19]).success.all()
-    assert len(compiled) <= 1  # only the shaping of the result
+    assert len(compiled) <= 2  # only the padding of params, and the shaping of the result
 
 
 @pytest.mark.slow

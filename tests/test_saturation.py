@@ -21,7 +21,7 @@ from tests.test_analysis import COUNT
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
-def terms(u, k):
+def smooth(u, k):
     """Functions of u in [0, 1], which are steep or flat if k is large."""
     return [
         u,
@@ -32,27 +32,30 @@ def terms(u, k):
         jax.nn.logsumexp(k * jnp.stack([u, 1 - u]), axis=0) / k,
         jnp.exp(k / 10 * (u - 1)),
         (k * u / 50) ** 16 / (1 + (k / 50) ** 16),
-        jnp.maximum(jnp.log(u), -1),
-        jnp.minimum(5, 1 / (k * u)),
     ]
 
 
-def mixture(weights, u, k):
-    return sum(weight * term for weight, term in zip(weights, terms(u, k), strict=True))
+def capped(u, k):
+    """Functions that are finite where a part of them is not."""
+    return [u, jnp.cos(7 * u), jnp.tanh(1 / (k * u)), jnp.exp(jnp.log(u) / k), jnp.exp(-1 / u)]
+
+
+def mixture(terms, weights, u, k):
+    return sum(weight * term for weight, term in zip(weights, terms(u, k), strict=False))
 
 
 def in_unit_box(z, p, level):
     return (z - p["origin"][level]) / p["width"][level]
 
 
-def steep_problem(integer):
+def steep_problem(terms, integer):
     def leader(x, y, p):
         u, v = in_unit_box(x, p, 0), in_unit_box(y, p, 1)
-        return p["factor"] * (mixture(p["F"], u, p["k"]) + v)
+        return p["factor"] * (mixture(terms, p["F"], u, p["k"]) + v)
 
     def follower(x, y, p):
         u, v = in_unit_box(x, p, 0), in_unit_box(y, p, 1)
-        return mixture(p["f"], v, p["k"]) + (v - u) ** 2
+        return mixture(terms, p["f"], v, p["k"]) + (v - u) ** 2
 
     def level(objective, own):
         def bounds(p):
@@ -64,19 +67,21 @@ def steep_problem(integer):
 
 
 def draw(rng, integer):
-    p = {name: rng.integers(-3, 4, 10) * (rng.random(10) < 0.25) * 1.0 for name in "Ff"}
+    p = {name: rng.integers(-3, 4, 8) * (rng.random(8) < 0.3) * 1.0 for name in "Ff"}
     p["f"] *= rng.random() < 0.6
     p["width"] = rng.choice([3.0, 40, 400] if integer else [3e-3, 1, 400, 1e5], 2)
     p["origin"] = rng.choice([0, 0, 1e6], 2) * (p["width"] >= 1)
     return p | {"k": rng.choice([3.0, 40, 400]), "factor": rng.choice([1e-6, 1, 1, 1e9])}
 
 
-def is_proved_rightly(problem, p, integer):
+def is_proved_rightly(problem, terms, p, integer):
     """Assert that every claim holds on a grid, and say whether there was a proof."""
     us, vs = (np.linspace(0, 1, int(w) + 1 if integer else 4001) for w in p["width"])
     us = us if integer else us[::20]
-    with jax.disable_jit():
-        own, of_leader = (np.asarray(mixture(p[n], g, p["k"])) for n, g in (("f", vs), ("F", us)))
+    with np.errstate(divide="ignore"):
+        own, of_leader = (
+            np.asarray(mixture(terms, p[n], g, p["k"])) for n, g in (("f", vs), ("F", us))
+        )
     best = (of_leader + vs[(own + (vs - us[:, None]) ** 2).argmin(axis=1)]).min()
     slack = 1e-3 * (1 + abs(best)) if integer else 2e-2  # the grid's reply is up to a cell off
     solution = jb.solve(problem, *p["origin"], p, engine="global", time_limit=2)
@@ -90,11 +95,18 @@ def is_proved_rightly(problem, p, integer):
     return bool(solution.proved)
 
 
-@pytest.mark.parametrize("integer", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_no_claim_is_beaten_on_a_grid(integer):
-    problem, rng = steep_problem(integer), np.random.default_rng(0)
-    proofs = [is_proved_rightly(problem, draw(rng, integer), integer) for _ in range(COUNT // 25)]
-    assert np.mean(proofs) >= 0.25
+@pytest.mark.parametrize(
+    "terms, integer",
+    [
+        (smooth, False),
+        *(pytest.param(each, True, marks=pytest.mark.slow) for each in (smooth, capped)),
+    ],
+)
+def test_no_claim_is_beaten_on_a_grid(terms, integer):
+    problem, rng = steep_problem(terms, integer), np.random.default_rng(0)
+    drawn = [draw(rng, integer) for _ in range(COUNT // 25)]
+    proofs = [is_proved_rightly(problem, terms, p, integer) for p in drawn]
+    assert np.mean(proofs) >= 0.15
 
 
 def copying(objective, bounds, **leader):

@@ -35,7 +35,7 @@ _FINEST = 1e-8  # the gap that is tried first, to tell apart replies that all bu
 _UNDERCUT = 2e-3
 _FLOOR_DEPTH, _RAY_DEPTH = 1e4, 1e12  # times the size of f; below the latter a ray is sought
 SAMPLES = 256  # of y, at which a proof is tested
-_POLISHED_SAMPLES = 3  # where SCIP has no bound
+_SEARCH_SAMPLES, _POLISHED_SAMPLES = 4096, 3  # where SCIP has no bound, and samples must find y
 _ROUNDING = 10 * math.ulp(1.0)  # beside the terms of f
 
 
@@ -103,7 +103,8 @@ class FollowerProgram:
     def _sampled(self, best: np.ndarray | None, has_bound: bool) -> list[np.ndarray]:
         """Return the samples to polish: one that beats `best`, or with no bound a few good ones."""
         box = tuple(np.clip(side, self.lower, self.upper) for side in self.problem.implied_box)
-        points = samples.draw((box[0], box[1]), self.problem.structure.is_integer, self.z, SAMPLES)
+        count = SAMPLES if has_bound else _SEARCH_SAMPLES
+        points = samples.draw((box[0], box[1]), self.problem.structure.is_integer, self.z, count)
         costs = samples.table([self.f], points)[:, 0]
         violations = samples.violations(self.g, self.level.is_inequality, points)
         order = samples.ranking(costs, violations)

@@ -31,8 +31,9 @@ def on_host(
     @jax.enable_x64(in_float64())  # the setting is the thread's own
     def cast(*arguments: Any) -> Any:
         work.reset()
-        results = function(*jax.tree.map(np.asarray, arguments))
-        return jax.tree.map(lambda shape, result: np.asarray(result, shape.dtype), shapes, results)
+        with np.errstate(all="ignore"):  # as in JAX, a value that is not finite gives a status
+            results = function(*jax.tree.map(np.asarray, arguments))
+            return jax.tree.map(lambda like, found: np.asarray(found, like.dtype), shapes, results)
 
     def timed(*arguments: Any) -> Any:
         with monitoring(time_limit, progress=False):

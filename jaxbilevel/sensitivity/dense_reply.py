@@ -152,6 +152,7 @@ def examine_reply(
         damping = jnp.finfo(y.dtype).eps ** TIE_DAMPING
         return kkt.factor(matrices.hessian, jacobian, regularisation, sizes.scale, damping)
 
-    is_tied = ~is_solved[0] & (reply.status == Status.SOLVED.value)
+    # After `regular`, since two factorisations side by side can deadlock before JAX 0.12.
+    is_tied = ~regular & ~is_solved[0] & (reply.status == Status.SOLVED.value)
     active_set = active_set._replace(factors=when(is_tied, damped, factors), is_tied=is_tied)
     return active_set, regular & (reply.competitors == 0) & is_smooth(model, jnp.append(x, y))

@@ -97,6 +97,7 @@ def _inverse(product: Linear, point: jax.Array, inputs: Any, active_set: ReplyAc
 
     if active_set.is_tied is None:
         return inverse
+    rounds = jnp.where(active_set.is_tied, 2, 1)
 
     def without_free_directions(rhs: jax.Array) -> jax.Array:
         """Among ties, solve again for what the first solution reaches, which has no free part."""
@@ -105,7 +106,7 @@ def _inverse(product: Linear, point: jax.Array, inputs: Any, active_set: ReplyAc
             found = inverse(carry[1])
             return found, product(found)
 
-        return jax.lax.fori_loop(0, jnp.where(active_set.is_tied, 2, 1), step, (0 * rhs, rhs))[0]
+        return jax.lax.fori_loop(0, rounds, step, (0 * rhs, rhs))[0]
 
     return without_free_directions
 
