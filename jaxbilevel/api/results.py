@@ -74,7 +74,7 @@ class Solution:
         bound: No feasible point has a better leader value; infinite where nothing is known.
         proved: `leader_value` is within 1e-4, relatively, of `bound`. Without `success`, the model
             is proved to be infeasible or unbounded, as `status` says.
-        out_of_time: `time_limit` ended the search.
+        out_of_time: `time_limit` ended the search, or the clock stopped a solver that hung.
         notes: On parts of the model that could not be treated exactly.
         termination: A `Termination`, as an integer array: how the search for x ended.
         engine_reason: Why that engine was chosen.
