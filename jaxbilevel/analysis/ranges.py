@@ -1,13 +1,18 @@
 """The range of a scalar expression over a box, by interval arithmetic (Moore, 1966)."""
 
 import collections
+import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxbilevel.analysis.expressions import Atom, Expression, atom_value
 
 _UNDERFLOW = 1e-300  # keeps a positive function apart from one that reaches zero
+_LARGEST_QUADRATIC = 50  # variables, of a quadratic whose vertex is found
+_ROUNDING = 1e-14  # beside its largest curvature or slope
 _POSITIVE = "exp", "logistic", "softplus"
 
 
@@ -37,7 +42,12 @@ class Ranges:
     def of(self, expression: Expression) -> Range:
         terms = [self.of_term(*term) for term in expression.terms.items()]
         found = Range(sum(term.low for term in terms), sum(term.high for term in terms))
-        return _ANY if math.isnan(found.low) or math.isnan(found.high) else found
+        if math.isnan(found.low) or math.isnan(found.high):
+            return _ANY
+        if expression.degree != 2 or len(expression.variables) > _LARGEST_QUADRATIC:
+            return found
+        low, high = _of_quadratic(expression)
+        return Range(min(max(found.low, low), found.high), max(min(found.high, high), found.low))
 
     def of_term(self, atoms: tuple[Atom, ...], weight: float) -> Range:
         product = Range(weight, weight)
@@ -57,6 +67,29 @@ class Ranges:
         """Say whether the atom, or one inside it, may be infinite at a point of the box."""
         atoms = atom, *atom.argument.atoms()
         return any(each.has_pole and self.of(each.argument).least_size == 0 for each in atoms)
+
+
+@functools.lru_cache(256)
+def _of_quadratic(quadratic: Expression) -> Range:
+    """Return its range over all points, since intervals forget that an expanded square is one."""
+    places = {index: place for place, index in enumerate(sorted(quadratic.variables))}
+    hessian, gradient = np.zeros((len(places),) * 2), np.zeros(len(places))
+    for atoms, weight in quadratic.terms.items():
+        if atoms:
+            target = hessian if len(atoms) == 2 else gradient
+            target[tuple(places[int(atom.number)] for atom in atoms)] += weight
+    if not np.isfinite(hessian.sum() + gradient.sum()):
+        return _ANY
+    curvatures, axes = np.linalg.eigh(hessian + hessian.T)
+    slopes = gradient @ axes
+    is_curved = np.abs(curvatures) > _ROUNDING * np.abs(curvatures).max()
+    if (np.abs(slopes[~is_curved]) > _ROUNDING * np.abs(slopes).max()).any():
+        return _ANY
+    curvatures = curvatures[is_curved]
+    fall = (slopes[is_curved] ** 2 / curvatures).sum() / 2
+    vertex = float(quadratic.constant - fall * (1 + _ROUNDING))
+    low = vertex if (curvatures > 0).all() else -math.inf
+    return Range(low, vertex if (curvatures < 0).all() else math.inf)
 
 
 def _times(left: Range, right: Range) -> Range:

@@ -17,7 +17,7 @@ from jaxbilevel.model.flatten import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics import scip
-from jaxbilevel.numerics.safe import excess
+from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import stage
@@ -226,6 +226,11 @@ def _unless_beaten(
     costs = jnp.where(is_met.all(axis=0) & jnp.isfinite(costs), costs, jnp.inf)
     typical = jnp.nanmedian(jnp.abs(jnp.where(costs < jnp.inf, costs, jnp.nan) - value))
     margin = (_PROVED + tolerance.gap) * (jnp.abs(value) + typical)
+    # Where f is flat in y, the rounding of x alone decides which y is best.
+    pair = jnp.stack([points[0].at[n:].set(reply.y), points[costs.argmin()]])
+    nudged = pair.at[:, :n].add(tolerance.gap * (1 + jnp.abs(pair[:, :n])))
+    ours, theirs = jax.vmap(lambda z: model.follower(z, ("objective",))[0])(nudged)
+    margin += finite_or(jnp.abs(ours - theirs - value + costs.min()), 0)
     is_beaten = (reply.status == Status.SOLVED.value) & (costs.min() < value - margin)
     is_beaten |= (reply.status == Status.FOLLOWER_INFEASIBLE.value) & (costs.min() < jnp.inf)
     return reply._replace(

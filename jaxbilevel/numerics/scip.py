@@ -128,10 +128,11 @@ def optimise_briefly(model: Any) -> bool:
     return True
 
 
-def search(model: Any, seconds: float, in_overtime: bool = False) -> bool:
+def search(model: Any, seconds: float, in_overtime: bool = False, weight: float = 1.0) -> bool:
     """Search for so many seconds of `work.clock`. Say whether SCIP survived.
 
-    Work is counted between runs of nodes, each at most twice as long as all before it.
+    Work is counted between runs of nodes, each at most twice as long as all before it. It
+    counts `weight` times that of a linear model.
     """
     if not work.is_counted():
         return optimise(model, seconds, in_overtime)
@@ -147,7 +148,7 @@ def search(model: Any, seconds: float, in_overtime: bool = False) -> bool:
             work.charge(_START_SECONDS)
             return False
         earlier, counted = counted, _work_of(model)
-        work.charge(counted - earlier)
+        work.charge(weight * (counted - earlier))
         spent = work.clock() - began
         if model.getStatus() != "totalnodelimit" or spent >= seconds:
             return True

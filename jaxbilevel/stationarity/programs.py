@@ -26,8 +26,9 @@ _NEARLY_ACTIVE = 1e-9
 _FIRST_NODES = 1000  # a tenth of a second, for a small program
 _UNSATURATED = 10.0  # up to this size, the argument of a logistic or softplus is not split
 _FLATTEST = 1e-4  # of an objective's unit; a smaller range is lost in the tolerance of its atoms
-_TERM_SECONDS = 3e-5  # the work of stating a term for SCIP
-_EVALUATION_SECONDS = 3e-6  # and of evaluating one, with its derivatives
+_NONLINEAR_WORK = 2.5  # times a linear model's, for cuts and bound tightening that no count shows
+_TERM_SECONDS = 6e-5  # the work of stating a term for SCIP
+_EVALUATION_SECONDS = 5e-6  # and of evaluating one, with its derivatives
 
 
 class GlobalProgram:
@@ -195,7 +196,7 @@ class GlobalProgram:
             self.model.setParams(
                 {"limits/gap": relative, "limits/absgap": absolute / unit, "limits/nodes": nodes}
             )
-            if not scip.search(self.model, deadline - work.clock(), in_overtime):
+            if not scip.search(self.model, deadline - work.clock(), in_overtime, _NONLINEAR_WORK):
                 return scip.End([], -np.inf, True)
             if self.model.getStatus() != "nodelimit":
                 break

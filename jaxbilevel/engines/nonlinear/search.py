@@ -34,7 +34,9 @@ class Search:
         self.relaxation = Relaxation(problem)
         lower = np.pad(self.relaxation.box[0], (0, len(problem.g)), constant_values=-np.inf)
         upper = np.pad(self.relaxation.box[1], (0, len(problem.g)), constant_values=np.inf)
-        self.resolution = RESOLUTION * programs.unit_of(problem.F, Ranges(lower, upper))
+        ranges = Ranges(lower, upper)
+        self.resolution = RESOLUTION * programs.unit_of(problem.F, ranges)
+        self._least = ranges.of(problem.F).low  # a bound that holds even where SCIP's does not
         self.is_unbounded = False
         self.polisher = Polisher(problem, self.relaxation.box)
         self.best: Point | None = None
@@ -148,7 +150,7 @@ class Search:
 
         Return its bound.
         """
-        bound, seconds, sign = -np.inf, _FIRST_SECONDS, self.problem.structure.leader.sign
+        bound, seconds, sign = self._least, _FIRST_SECONDS, self.problem.structure.leader.sign
         while self.seconds_left > 0 and not self.is_unbounded:
             began, before = work.clock(), self.cutoff
             end = self._relax(box, seconds)
