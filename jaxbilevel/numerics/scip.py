@@ -21,7 +21,7 @@ FINEST_TOLERANCE = 1e-7
 _WATCH_SECONDS, _BRIEF_SECONDS = 0.05, 0.5
 # The work of a solve, in seconds: to start, for a node and for a simplex step, in a small program.
 _START_SECONDS, _NODE_SECONDS, _STEP_SECONDS = 1e-3, 1e-4, 1e-5
-_SMALL = 200  # variables and constraints, at which all three have doubled
+_SMALL, _FEW_ENTRIES = 200, 3000  # variables and rows, or entries, that double all three
 _FIRST_NODES = 20  # before the work is first counted
 _HANG = 10  # times its work: the time after which a search is cut off, as one node may never end
 
@@ -30,6 +30,7 @@ def new_model(tolerance: float = FINEST_TOLERANCE) -> Any:
     pyscipopt = required("pyscipopt")
     model, tolerance = pyscipopt.Model(), max(FINEST_TOLERANCE, tolerance)
     model.hideOutput()
+    model.data = 0  # the entries of its linear rows, by which its work is weighted
     model.setParams(
         {
             "misc/catchctrlc": False,
@@ -62,6 +63,7 @@ def dot(weights: np.ndarray, columns: Any) -> Any:
 def add_rows(model: Any, columns: Any, matrix: Any, lower: Any, upper: Any) -> None:
     """Add the rows of a sparse matrix that have entries and a finite side."""
     pyscipopt = required("pyscipopt")
+    model.data += matrix.nnz
     for row, (start, stop) in enumerate(itertools.pairwise(matrix.indptr)):
         terms = zip(
             matrix.data[start:stop].tolist(), matrix.indices[start:stop].tolist(), strict=True
@@ -108,6 +110,7 @@ def _without_error_messages() -> Iterator[None]:
 def _work_of(model: Any) -> float:
     """Return the seconds that a typical core would have taken for the solve so far."""
     weight = 1 + (model.getNVars(False) + model.getNConss(False)) / _SMALL
+    weight += model.data / _FEW_ENTRIES
     nodes = model.getNTotalNodes()
     steps = model.getNLPIterations() if nodes else 0
     return weight * (_START_SECONDS + _NODE_SECONDS * nodes + _STEP_SECONDS * steps)
