@@ -5,6 +5,7 @@ With no card, compile them for an H100 and count their kernels; that needs `jax[
 
 import argparse
 import contextlib
+import os
 import sys
 import time
 import warnings
@@ -24,6 +25,7 @@ from jaxbilevel.api.options import PENALTIES
 SECONDS = 330  # after which no row is begun; the slowest takes about two minutes, to compile
 COMPARED = 256  # inputs, which the CPU solves too and which larger sizes repeat
 TRIED = 4  # inputs of a trial; with many, JAX 0.10's LAPACK can deadlock on two cores
+DRIVER_FILES = "/dev/nvidiactl", "/dev/dxg"  # on Linux, and on WSL
 TOLERANCE = {"float32": 1e-2, "float64": 1e-5}
 LEAST_AGREEMENT = 0.95  # rounding sends a few of a sweep's runs elsewhere
 STEPS, ASSETS = 50, 20
@@ -201,6 +203,8 @@ def main():
     options = parser.parse_args()
     names = options.names or list(jobs())
     warnings.filterwarnings("ignore", ".*float32.*")
+    if not any(map(os.path.exists, DRIVER_FILES)):  # else JAX drops its CUDA compiler too
+        jax.config.update("jax_platforms", "cpu")
     print(harness.machine())
     if jax.default_backend() == "cpu" and not options.trial:
         return count_all(names)

@@ -10,10 +10,13 @@ from hypothesis import strategies as st
 import jaxbilevel as jb
 from jaxbilevel.api.options import solver_tolerance
 from jaxbilevel.check import check
+from jaxbilevel.follower.certificate import certify
 from jaxbilevel.follower.solvers import Search
+from jaxbilevel.model import inputs
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.inputs import read
 from jaxbilevel.model.model import Convexity
+from jaxbilevel.numerics.solvers import Dense
 from tests.models import close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -227,3 +230,18 @@ def test_a_large_variables_error_is_no_excuse_for_a_small_one(kind, large, w):
         found = check(reading.model, z, np.array(w), solver_tolerance(None), Search())
         assert found.failed != is_reply
         assert jb.verify(problem, x, y).success == is_reply
+
+
+def test_a_dear_variable_excuses_no_other_variables_cost(default_promotion):
+    """The square leaves f linear in value, but sends it to the certificate of a curved follower."""
+    costs = np.array([1e12, -2.0])
+    follower = jb.Level(lambda x, y, p: costs @ y + p * y @ y, bounds=(0, 2))
+    facts, _ = inputs.read(jb.Problem(jb.Level(lambda *_: 0.0), follower), 0.0, np.zeros(2), 0.0)
+    tolerance = solver_tolerance(None)
+
+    def is_stationary(y, w):
+        z = jnp.append(0.0, jnp.array(y))
+        return certify(facts.model, z, jnp.array(w), tolerance, Dense()).stationary
+
+    assert is_stationary([0.0, 2], [1e12, 0, 0, 2])
+    assert not is_stationary([0.0, 0], [1e12, 0, 0, 0])

@@ -340,7 +340,13 @@ def _by_newton(
     stationary = (2 * gap <= allowed.gap) & (
         jnp.abs(linear_part) @ scales.variable_scale <= allowed.first_order
     )
-    stationary &= _hides_nothing(local, stepped, gains, jnp.abs(d) > allowed.steps, allowed)
+    # What the step leaves of a cost, as under a multiplier of the wrong sign, can still be gained.
+    left = jnp.abs(linear_part)
+    is_unbalanced = _is_unbalanced(local, left, allowed)
+    reach = jnp.fmin(scales.variable_scale, left / scales.curvature)
+    gains += jnp.where(is_unbalanced, left * reach / 2, 0)
+    would_move = (jnp.abs(d) > allowed.steps) | (is_unbalanced & (reach > allowed.steps))
+    stationary &= _hides_nothing(local, stepped, gains, would_move, allowed)
     gain = local.objective + stepped @ local.values - value
     improvable = constraints_hold(level, constraints, allowed.violation) & (gain > 2 * allowed.gap)
     return gap, stationary, improvable, largest(d / scales.variable_scale)
