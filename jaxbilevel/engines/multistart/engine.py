@@ -48,6 +48,7 @@ from jaxbilevel.runtime.staging import in_time, loop, show_best, stage, time_ran
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.stationarity.kkt_reformulation import cut_count, split_constraints
 
+_POLISHED_ERROR = 0.55  # as a power of eps: that of a polished value, within which two may tie
 _MOST_PREFERRED = 64  # unknowns; beyond them another engine, if one suits, tends to be the better
 _CLEAR_GAIN = 1e-4  # of the leader's unit, for a search in longer units to count
 _CLOSE = 1e-6  # of the follower's unit: a gap that the rounds took for a tie
@@ -288,7 +289,10 @@ def _summed_up(
     ties_are_held = (found.kind == FollowerCheck.CERTIFIED.value) | (
         found.competitors == cuts.enabled.sum()
     )
-    equal = ~best.rank.beats(best_per_start.rank, SAME_VALUE / 100) & best_per_start.rank.is_solved
+    # An unpolished lane may be near in value only because it has not arrived.
+    rounding = float(jnp.finfo(duals.dtype).eps) ** _POLISHED_ERROR
+    margin = jnp.where(best_per_start.ending == interior.CONVERGED, rounding, 0) + SAME_VALUE / 100
+    equal = ~best.rank.beats(best_per_start.rank, margin) & best_per_start.rank.is_solved
     own = np.flatnonzero(structure.is_original)
     ties = equal & are_distinct(best_per_start.point[own], best.point[own])
     v, u = dual.leader / scaling.leader[1:], dual.follower / scaling.follower[1:]
