@@ -168,7 +168,7 @@ class _Interpreter:
                 return None
             rows = np.split(entries[matrix.indices], matrix.indptr[1:-1])[: matrix.shape[0]]
             zero = graph.types[value][1].type(0)
-            sums = [_sum(row) if len(row) else zero for row in rows]
+            sums = [_sum(list(row)) if len(row) else zero for row in rows]
             results.append(_as_objects(sums, graph.shape(value)))
         return results
 
