@@ -159,7 +159,7 @@ FUNCTIONS = {
     **{
         name: getattr(jax.nn, name)
         for name in ("celu", "elu", "gelu", "hard_sigmoid", "hard_tanh", "leaky_relu", "mish")
-        + ("log_sigmoid", "relu", "relu6", "sigmoid", "silu", "soft_sign", "softplus")
+        + ("log_sigmoid", "relu", "relu6", "sigmoid", "silu", "softplus")
     },
     "expit": special.expit,
     "logaddexp": lambda u: jnp.logaddexp(u, -2 * u),
