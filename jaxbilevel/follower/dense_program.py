@@ -24,6 +24,9 @@ _CURVATURE_SHARE = 0.01  # of f's scale, since a whole length is a long way
 _PROBES, _NEARBY = 2, 0.01  # points at which a curved gradient is measured, and how far off
 _LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
 _ROUNDING = 100  # times eps
+_PULL_ROUNDING = 10  # times eps, in the multipliers' terms of one entry of ∇f + Jᵀw
+_MOST_PULL = 1e3  # times a variable's own terms, up to which those count in full
+_MOST_ROOM = 1e3  # lengths; a wider box is taken for a big M, and not for the variable's unit
 
 
 class Point(NamedTuple):
@@ -111,22 +114,31 @@ class DenseProgram(NamedTuple):
         return Matrices(jax.hessian(self._lagrangian)(y, w), jacobian)
 
     def sizes(self, point: Point, matrices: Matrices, tolerance: Tolerance) -> Sizes:
-        (y, _, f, _, gradient), hessian = point, jnp.abs(matrices.hessian)
+        y = point.y
+        hessian = jnp.abs(matrices.hessian)
+        curvature = jnp.diagonal(hessian)
+        eps = float(jnp.finfo(y.dtype).eps)
         # A variable in small units has a narrow box, and a longer length would excuse any error.
-        width, curvature = self.upper - self.lower, jnp.diagonal(hessian)
+        width = self.upper - self.lower
         length = jnp.minimum(variable_scales(y), jnp.where(width > 0, jnp.abs(y) + width, jnp.inf))
         change = hessian @ length if self.constant else self._measured_change(point, length)
-        linear_part, eps = jnp.abs(gradient) @ length, float(jnp.finfo(y.dtype).eps)
+        # The cost of a variable that it presses against a bound says nothing of the others' scale.
+        shares = jnp.abs(point.gradient) * length
+        is_pressed = jnp.where(point.gradient > 0, y <= self.lower, y >= self.upper)
+        linear_part = jnp.where(is_pressed, 0, shares).sum()
+        least_share = finite_or(jnp.where(shares > 0, shares, jnp.inf).min(), 0)
+        linear_part = jnp.where(linear_part + change @ length > 0, linear_part, least_share)
         unit = (linear_part + _CURVATURE_SHARE * change @ length) / len(y)
         unit = jnp.where(unit > 0, unit, 1)
-        floor = jnp.where(curvature > 0, linear_part / len(y) + eps * unit, unit) / length**2
+        floor = jnp.where(curvature > 0, linear_part / len(y) + eps * unit, unit)
+        floor += jnp.where(is_pressed, shares, 0)
         error = jnp.maximum(tolerance.gap, _ROUNDING * eps)
         return Sizes(
-            length,
-            jnp.abs(gradient) + change,
-            abs(matrices.jacobian).jvp(length),
-            curvature + floor,
-            error * (jnp.abs(f) + linear_part + error * change @ length),
+            length=length,
+            gradient=jnp.abs(point.gradient) + change,
+            constraints=abs(matrices.jacobian).jvp(length),
+            scale=curvature + floor / length**2,
+            allowed_gap=error * (jnp.abs(point.objective) + linear_part + error * change @ length),
         )
 
     def _measured_change(self, point: Point, length: jax.Array) -> jax.Array:
@@ -150,11 +162,16 @@ class DenseProgram(NamedTuple):
     ) -> jax.Array:
         """Say whether the point meets the optimality conditions, to a small backward error."""
         w = self.binding(point, sizes, tolerance)
-        terms = sizes.gradient + abs(jacobian).vjp(jnp.abs(w))
+        pull = abs(jacobian).vjp(jnp.abs(w))
         # A variable with no cost and no curvature has only the rounding of other multipliers.
-        terms = jnp.where(sizes.gradient > 0, terms, terms + sizes.scale * sizes.length)
-        is_stationary = jnp.abs(point.gradient + jacobian.vjp(w)) <= tolerance.feasibility * terms
-        is_finite = jnp.isfinite(point.objective + terms.sum())
+        room = finite_or(self.upper - self.lower, 0)
+        room = jnp.clip(room, sizes.length, _MOST_ROOM * sizes.length)
+        own = jnp.where(sizes.gradient > 0, sizes.gradient, sizes.scale * sizes.length**2 / room)
+        # Dependent constraints can have huge multipliers that cancel. They excuse only rounding.
+        allowed = tolerance.feasibility * (own + jnp.minimum(pull, _MOST_PULL * own))
+        allowed += _PULL_ROUNDING * jnp.finfo(w.dtype).eps * pull
+        is_stationary = jnp.abs(point.gradient + jacobian.vjp(w)) <= allowed
+        is_finite = jnp.isfinite(point.objective + allowed.sum())
         return is_stationary.all() & self.is_feasible(point, sizes, tolerance) & is_finite
 
     def certify(self, point: Point, tolerance: Tolerance) -> tuple[jax.Array, jax.Array, jax.Array]:

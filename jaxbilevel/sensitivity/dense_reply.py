@@ -25,6 +25,7 @@ from jaxbilevel.sensitivity.follower import (
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
 
+_ROUNDING = 0.7  # as a power of eps: what a refined solve leaves, beside its right-hand side
 _SOLVES = 3  # the first, and two that refine it
 _MULTIPLIER_ERROR = 100  # times the tolerance: a multiplier below it may be the error of a zero
 
@@ -108,9 +109,9 @@ def examine_reply(
     def conditions(model: Model, x: jax.Array) -> jax.Array:
         return jax.grad(lagrangian)(active_set.point, (model, x), active)
 
-    drift = jax.jvp(lambda x: conditions(model, x), (x,), (generic(x) * (1 + jnp.abs(x)),))[1]
-    if (more := generic_derivative(lambda model: conditions(model, x), model)) is not None:
-        drift += more
+    by_x = jax.jvp(lambda x: conditions(model, x), (x,), (generic(x) * (1 + jnp.abs(x)),))[1]
+    by_params = generic_derivative(lambda model: conditions(model, x), model)
+    by_params = jnp.zeros_like(by_x) if by_params is None else by_params
     root, norms = jnp.sqrt(sizes.scale), jnp.sqrt(jacobian.squared().jvp(1 / sizes.scale))
     norms, zero = jnp.where(norms > 0, norms, jnp.inf), jnp.finfo(y.dtype).eps ** UNSOLVED
     tilt = (generic(y) - 1) * root * structure.is_original[structure.n :], 0 * w
@@ -122,13 +123,22 @@ def examine_reply(
         active_set: DenseReplyActiveSet, r: jax.Array, t: jax.Array, noise: Any = 0
     ) -> list[jax.Array]:
         """Return whether the equations have a solution, and which multipliers it leaves alone."""
-        _, v, *left = active_set.solve(r, t)
-        return [size(*left) <= zero * size(r, t) + noise, jnp.abs(v) * norms <= zero * size(r, t)]
+        d, v, left_r, left_t = active_set.solve(r, t)
+        # Each equation is measured by its own terms, so that a large one hides no other's error.
+        whole = size(r, t)
+        rounding = jnp.finfo(y.dtype).eps ** _ROUNDING * whole
+        forces = jnp.abs(r) + jnp.abs(matrices.hessian) @ jnp.abs(d) + abs(jacobian).vjp(jnp.abs(v))
+        moves = jnp.abs(t) + abs(jacobian).jvp(jnp.abs(d))
+        terms = jnp.append(forces / root, moves / norms)
+        errors = jnp.abs(jnp.append(left_r / root, left_t / norms))
+        allowed = jnp.minimum(zero * terms + rounding, zero * whole) + noise
+        return [(errors <= allowed).all(), jnp.abs(v) * norms <= rounding]
 
     # Nearly dependent constraints have huge multipliers, whose push would hide the shift's error.
-    push, shift = jnp.split(drift, [len(y)])
+    push, shift = jnp.split(by_x + by_params, [len(y)])
+    other_shift = (by_x - by_params)[len(y) :]  # so that no chance cancellation fools both tests
     error = largest(jnp.where(active, tolerance.feasibility * sizes.constraints / norms, 0))
-    tests = (*tilt, 0 * error), (push, shift, 0 * error), (0 * push, shift, error)
+    tests = (*tilt, 0 * error), (push, shift, 0 * error), (0 * push, other_shift, error)
     sides = map(jnp.stack, zip(*tests, strict=True))
     is_solved, is_idle = jax.vmap(solved, (None, 0, 0, 0))(active_set, *sides)
     terms = (sizes.gradient + abs(jacobian).vjp(jnp.abs(w))) * sizes.length
