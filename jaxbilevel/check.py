@@ -61,16 +61,36 @@ class Verdict(NamedTuple):
 
     def unless_misread(self, agrees: jax.Array, is_exact: jax.Array) -> "Verdict":
         """Return the verdict on a point that was found in a reduced model."""
-        status = status_unless_misread(self.status, agrees, is_exact)
+        return self.with_status(status_unless_misread(self.status, agrees, is_exact))
+
+    def with_status(self, status: jax.Array) -> "Verdict":
+        """Return the verdict with another status, and then without its check and its proof."""
         stands = status == self.status
         kind = jnp.where(stands, self.kind, FollowerCheck.NONE.value)
-        return self._replace(status=status, kind=kind, proved=self.proved & stands)
+        return self._replace(
+            status=status.astype(jnp.int32), kind=kind, proved=self.proved & stands
+        )
 
 
 def status_unless_misread(status: jax.Array, agrees: jax.Array, is_exact: jax.Array) -> jax.Array:
     """Let a success stand if the reduced model `agrees` there, and a failure if it `is_exact`."""
     stands = jnp.where(status == Status.SOLVED.value, agrees, is_exact)
     return jnp.where(stands, status, Status.MISREAD.value)
+
+
+def status_of_reply(
+    model: Model, z: jax.Array, reply: BestReply, tolerance: Tolerance
+) -> jax.Array:
+    """Grant a solver's claim only if its own test and the stated functions bear it out."""
+    level = model.structure.follower
+    values = model.follower(z)
+    holds = reply.kind != FollowerCheck.NONE.value
+    if level.ineq or level.eq:
+        allowed = largest_violation(model, z, model.follower, tolerance.feasibility)
+        holds &= constraints_hold(level, values[1:], allowed[1:])
+    status = jnp.where(holds, Status.SOLVED.value, Status.STEP_LIMIT.value)
+    status = jnp.where(jnp.isfinite(values).all(), status, Status.NON_FINITE.value)
+    return jnp.where(reply.status == Status.SOLVED.value, status, reply.status)
 
 
 def check(

@@ -10,12 +10,12 @@ import numpy as np
 from jaxbilevel.api import report
 from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import solve_batch
-from jaxbilevel.model import inputs
 from jaxbilevel.model.bounds import bounds_at
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.params import as_point, restored
-from jaxbilevel.model.problem import Level, Problem, PyTree
+from jaxbilevel.model.params import as_point
+from jaxbilevel.model.problem import Level, Problem, PyTree, check_problem
+from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
 from jaxbilevel.runtime.context import solver_settings
 from jaxbilevel.stationarity.iterate import RunStatus
@@ -57,14 +57,17 @@ def landscape(
     if np.ndim(solution.status):
         raise ValueError("solution is a batch. Pick one with jax.tree.map(lambda a: a[i], batch).")
     check_one_leader_variable(solution.x)
-    facts, z = inputs.read(problem, solution.x, solution.y, params, ("x", "y"))
-    model, params = facts.model, restored(facts.params)
+    check_problem(problem, "plot.landscape")
+    reading, z = read(problem, solution.x, solution.y, params, ("x", "y"))
+    assert reading.tree.flat
+    model = reading.tree.flat.with_params(reading.params)
+    params = reading.shaped_params
     leader, follower = model.structure.leader.variables, model.structure.follower.variables
     lanes = jax.device_get(solution.candidates)
     lane_x = leader.pack(lanes.x, lanes.success.shape)[lanes.success, 0]
     lane_y = follower.pack(lanes.y, lanes.success.shape)[lanes.success]
     lower, upper = (float(side[0]) for side in model.box())
-    xs = np.linspace(*(span or _span(z[0], lane_x, lower, upper)), points)
+    xs = np.linspace(*(span or _span(float(z[0]), lane_x, lower, upper)), points)
 
     ends = jax.device_get(
         solve_batch(_pinned(problem, leader, params), (), solution.y, xs, starts=8)

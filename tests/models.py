@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbilevel as jb
+from jaxbilevel.model.reading import read
+from jaxbilevel.reductions import TO_TWO_PLAYERS, restate
 
 ROOT = Path(__file__).parent.parent
 
@@ -75,3 +77,10 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def flat_facts(problem, x, y, params=None):
+    """Return the facts about the problem as one leader over one follower, and the flat point."""
+    reading, z = read(problem, x, y, params)
+    restated = restate(reading, TO_TWO_PLAYERS)
+    return restated.facts(reading), restated.point(z)

@@ -8,16 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbilevel as jb
-from jaxbilevel.api.options import solver_tolerance
 from jaxbilevel.check import check
-from jaxbilevel.follower.certificate import certify
+from jaxbilevel.follower.certificate import Tolerance, certify
 from jaxbilevel.follower.solvers import Search
-from jaxbilevel.model import inputs
 from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.inputs import read
 from jaxbilevel.model.model import Convexity
 from jaxbilevel.numerics.solvers import Dense
-from tests.models import close
+from tests.models import close, flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 A = np.random.default_rng(0).normal(size=(5, 3))
@@ -51,9 +48,9 @@ NOT_CONVEX = {
 @pytest.mark.parametrize("name", CONVEX | NOT_CONVEX)
 def test_convexity_is_read_off_the_operations(name):
     follower = jb.Level((CONVEX | NOT_CONVEX)[name], bounds=(0, None))
-    reading, z = read(jb.Problem(jb.Level(lambda x, y: x), follower), 1.0, np.ones(3), None)
-    assert (reading.model.structure.convexity == Convexity.ALWAYS) == (name in CONVEX)
-    assert bool(is_convex_at(reading.model, jnp.asarray(z), jnp.zeros(3))) == (name in CONVEX)
+    facts, z = flat_facts(jb.Problem(jb.Level(lambda x, y: x), follower), 1.0, np.ones(3), None)
+    assert (facts.model.structure.convexity == Convexity.ALWAYS) == (name in CONVEX)
+    assert bool(is_convex_at(facts.model, jnp.asarray(z), jnp.zeros(3))) == (name in CONVEX)
 
 
 def training(x, w, data):
@@ -226,8 +223,8 @@ def test_a_large_variables_error_is_no_excuse_for_a_small_one(kind, large, w):
     problem = jb.Problem(jb.Level(lambda x, y: y[1]), BESIDE_A_LARGE_ONE[kind])
     x = np.array([large, 1.7])
     for y, is_reply in ((x, True), (x - [0, 0.5], False)):
-        reading, z = read(problem, x, y, None)
-        found = check(reading.model, z, np.array(w), solver_tolerance(None), Search())
+        facts, z = flat_facts(problem, x, y, None)
+        found = check(facts.model, z, np.array(w), Tolerance.of_solver(), Search())
         assert found.failed != is_reply
         assert jb.verify(problem, x, y).success == is_reply
 
@@ -236,8 +233,8 @@ def test_a_dear_variable_excuses_no_other_variables_cost(default_promotion):
     """The square leaves f linear in value, but sends it to the certificate of a curved follower."""
     costs = np.array([1e12, -2.0])
     follower = jb.Level(lambda x, y, p: costs @ y + p * y @ y, bounds=(0, 2))
-    facts, _ = inputs.read(jb.Problem(jb.Level(lambda *_: 0.0), follower), 0.0, np.zeros(2), 0.0)
-    tolerance = solver_tolerance(None)
+    facts, _ = flat_facts(jb.Problem(jb.Level(lambda *_: 0.0), follower), 0.0, np.zeros(2), 0.0)
+    tolerance = Tolerance.of_solver()
 
     def is_stationary(y, w):
         z = jnp.append(0.0, jnp.array(y))

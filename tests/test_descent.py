@@ -10,14 +10,13 @@ import scipy.sparse as sp
 
 import jaxbilevel as jb
 from benchmarks.models import limits, smooth
-from jaxbilevel.api.options import solver_tolerance
 from jaxbilevel.check import check
+from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.selection import choose_solver
 from jaxbilevel.follower.solvers import Newton
-from jaxbilevel.model.inputs import read
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics import solvers
-from tests.models import close
+from tests.models import close, flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
@@ -34,7 +33,9 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 )
 def test_each_solver_is_chosen_for_its_kind_and_reaches_the_optimum(model, solver, value):
     model = model[0](*model[1:], 0)
-    assert isinstance(choose_solver(read(model.problem, model.x0, model.y0, None)[0].model), solver)
+    assert isinstance(
+        choose_solver(flat_facts(model.problem, model.x0, model.y0, None)[0].model), solver
+    )
     solution = jb.solve(model.problem, model.x0, model.y0)
     assert solution.engine == "descent" and solution.follower_check == jb.FollowerCheck.CERTIFIED
     assert "local optimum" in solution.message and solution.bound == -np.inf
@@ -134,12 +135,12 @@ def wells(m, coupling=0.0, **rows):
 )
 def test_a_saddle_fails_the_local_check(solver):
     problem, x, y = wells(100, eq=lambda x, y: y[1:-1] - y[2:])
-    flat = read(problem, x, y, None)[0].model
+    flat = flat_facts(problem, x, y, None)[0].model
     solver = solver or solvers.Sparse.of(sp.eye_array(100), follower_pattern(flat, True).rows)
 
     def passes(first):
         z, w = np.r_[x, first, y[1:]], np.zeros(98)
-        return not check(flat, z, w, solver_tolerance(None), Newton(solver)).failed
+        return not check(flat, z, w, Tolerance.of_solver(), Newton(solver)).failed
 
     assert passes(1.0) and passes(-1.0) and not passes(0.0)
 

@@ -125,10 +125,21 @@ def test_a_tie_fails_the_pessimists_check():
     assert jb.verify(TOLL, 2.0, 1.0, 3.0).success and not jb.verify(TOLL, 3.0, 1.0, 3.0).success
 
 
-@pytest.mark.parametrize("problem, y0, p", [(GAME, [1.0, 1.0], STABLE), (TOLL, 0.5, 3.0)])
-def test_the_papers_methods_refuse_both(problem, y0, p):
+def test_the_papers_methods_refuse_a_pessimist():
     with pytest.raises(ValueError, match="Use solve"):
-        jb.find_stationary(problem, 0.5, y0, p)
+        jb.find_stationary(TOLL, 0.5, 0.5, 3.0)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_game_leads_to_its_best_equilibrium():
+    starts = np.linspace(0, 1, 4)
+    runs = jb.sweep(GAME, starts, [starts, starts], STABLE, history=True)
+    assert [np.shape(y) for y in runs.y] == [(5, 4)] * 2 and len(runs.multipliers.follower) == 2
+    best = jb.best_of(GAME, runs, STABLE)
+    assert best.success
+    close(best.leader_value, best_equilibrium(STABLE), 1e-6)
+    with pytest.raises(ValueError, match="no result shows"):
+        jb.diagnose(GAME, jax.tree.map(lambda a: a[0, 0], runs), STABLE)
 
 
 @pytest.mark.slow

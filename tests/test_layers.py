@@ -12,9 +12,8 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxbilevel as jb
-from jaxbilevel.model.inputs import read
 from jaxbilevel.model.model import Convexity
-from tests.models import close
+from tests.models import close, flat_facts
 from tests.test_analysis import COUNT
 
 pytestmark = [
@@ -194,7 +193,7 @@ def huber(r, threshold=0.7, slope=0.7):
 )
 def test_ordinary_losses_are_seen_to_be_convex(loss, is_convex):
     problem = jb.Problem(IDLE, jb.Level(lambda x, w, k: loss(DATA @ w, k).sum()))
-    convexity = read(problem, 0.0, np.zeros((3, 3)), LABELS)[0].model.structure.convexity
+    convexity = flat_facts(problem, 0.0, np.zeros((3, 3)), LABELS)[0].model.structure.convexity
     assert convexity == (Convexity.ALWAYS if is_convex else Convexity.UNKNOWN)
 
 

@@ -36,7 +36,7 @@ class Guess(Engine):
 
 
 def test_a_new_engine_is_checked_and_not_believed(monkeypatch):
-    monkeypatch.setitem(table.ENGINES, "guess", table.Entry(Guess))
+    monkeypatch.setitem(table.ENGINES, "guess", Guess)
     right, wrong = (jb.solve(FREE, 1.0, y, 2.0, engine="guess") for y in (2.0, 2.1))
     assert right.success and right.multipliers is None and not right.differentiable
     assert "guess, as it was named" in repr(right)

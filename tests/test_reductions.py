@@ -8,10 +8,10 @@ from jax import lax
 
 import jaxbilevel as jb
 from jaxbilevel import reductions
-from jaxbilevel.model import inputs
 from jaxbilevel.reductions import epigraph
+from jaxbilevel.reductions.base import presumptions_hold
 from tests.expressions import AFFINE, KINKS, draw
-from tests.models import close
+from tests.models import close, flat_facts
 from tests.test_analysis import COUNT
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -25,22 +25,25 @@ OUTPUTS = {
 
 
 def reduced(problem, x, y, params=None):
-    reading, z = inputs.read(problem, x, y, params)
-    flat = reductions.reduce(reading, reductions.ALL).model
-    inverse = reductions.Inverse(reading.model.structure, flat.structure)
-    return reading.model, flat, inverse, flat.completed(inverse.start(z))
+    facts, z = flat_facts(problem, x, y, params)
+    flat = reductions.reduce(facts, reductions.ALL).model
+    inverse = reductions.Inverse.of_structures(facts.model.structure, flat.structure)
+    return facts.model, flat, inverse, flat.completed(inverse.variables.forth(z))
 
 
 def assert_same(stated, flat, inverse, z):
     """The stated values are among the reduced ones, and the added rows hold."""
     w = jnp.ones(flat.structure.follower.num_constraints)
     sides = (
-        (stated.leader(inverse.point(z), inverse.follower_multipliers(w)), flat.leader(z, w)),
-        (stated.follower(inverse.point(z)), flat.follower(z)),
+        (
+            stated.leader(inverse.variables.back(z), inverse.follower_rows.back(w)),
+            flat.leader(z, w),
+        ),
+        (stated.follower(inverse.variables.back(z)), flat.follower(z)),
     )
     levels = (
-        (inverse.leader_rows, flat.structure.leader),
-        (inverse.follower_rows, flat.structure.follower),
+        (inverse.leader_rows.of_stated, flat.structure.leader),
+        (inverse.follower_rows.of_stated, flat.structure.follower),
     )
     for (ours, theirs), (rows, level) in zip(sides, levels, strict=True):
         close(np.asarray(theirs)[np.r_[0, 1 + rows]], ours, 1e-9)
@@ -78,7 +81,7 @@ def test_an_epigraph_is_exact_and_never_gains_from_slack():
         problem = jb.Problem(jb.Level(lambda x, y, p: x @ y), follower)
         stated, flat, inverse, z = reduced(problem, *rng.normal(size=(2, 3)), weight)
         assert_same(stated, flat, inverse, z)
-        assert inverse.presumptions_hold(flat, z)
+        assert presumptions_hold(flat, z)
         # Any values of the follower's new variables that meet their rows make all else no better.
         is_new = ~flat.structure.is_original & (np.arange(len(z)) >= flat.structure.n)
         moves = (
@@ -87,7 +90,7 @@ def test_an_epigraph_is_exact_and_never_gains_from_slack():
             * (rng.random((200, len(z))) < 0.3)
         )
         table = np.asarray(jax.vmap(flat.follower)(z + np.r_[0 * moves[:1], moves] * is_new))
-        own = np.r_[0, 1 + inverse.follower_rows]
+        own = np.r_[0, 1 + inverse.follower_rows.of_stated]
         table = table[(np.delete(table, own, axis=1) <= 1e-9).all(axis=1)][:, own]
         assert (table >= table[0] - 1e-9).all(), seed
         lifted += is_new.any()
@@ -137,7 +140,7 @@ def test_kinks_are_planned_once_unless_a_presumed_sign_fails(monkeypatch):
     assert reduced(problem, 0.0, np.zeros(2), {"fee": -3.0, "aim": 0.0})[1].structure.m == 2
 
     def holds(fee):
-        _, flat, inverse, z = reduced(problem, 0.0, np.zeros(2), {"fee": fee, "aim": -1.0})
-        return inverse.presumptions_hold(flat, z)
+        _, flat, _, z = reduced(problem, 0.0, np.zeros(2), {"fee": fee, "aim": -1.0})
+        return presumptions_hold(flat, z)
 
     assert jax.vmap(holds)(jnp.array([1.0, -1.0])).tolist() == [True, False]

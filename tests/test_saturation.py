@@ -11,11 +11,10 @@ from jax.scipy import special
 import jaxbilevel as jb
 from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.engines import exact
-from jaxbilevel.model import inputs
 from jaxbilevel.stationarity import samples
 from jaxbilevel.stationarity.linear import HostProblem
 from jaxbilevel.stationarity.symbolic import SymbolicProblem, values
-from tests.models import FREE, close
+from tests.models import FREE, close, flat_facts
 from tests.test_analysis import COUNT
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -173,7 +172,7 @@ FUNCTIONS = {
 def test_an_expression_is_jaxs_function_at_extreme_arguments_and_within_its_range(name):
     function = FUNCTIONS[name]
     problem = jb.Problem(jb.Level(lambda x, y: function(x)), jb.Level(lambda x, y: y**2))
-    facts, z = inputs.read(problem, 1.0, 0.0, None)
+    facts, z = flat_facts(problem, 1.0, 0.0, None)
     F = SymbolicProblem.of(facts.model.structure, HostProblem.of(facts.model), z).F
     points = np.array([-600, -30, -1, -1e-9, 0, 1e-9, 0.5, 1, 30, 600.0])[:, None]
     expected = np.asarray(jax.vmap(function)(points[:, 0]))

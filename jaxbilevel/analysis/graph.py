@@ -116,6 +116,11 @@ class Graph:
                 kept.append(node)
         return kept[::-1]
 
+    @property
+    def read_values(self) -> set[int]:
+        """The values that an operation reads, or that are results."""
+        return {value for node in self.nodes for value in node.inputs}.union(self.outputs)
+
     def prune(self) -> None:
         self.nodes, self.effects = self.needed_for(self.outputs, self.effects), set()
 
@@ -268,7 +273,7 @@ def with_numbers_apart(
 
     graph.outputs = graph.splice(jaxpr, graph.inputs, constant, add)
     graph.prune()
-    read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
+    read = graph.read_values
     arrays = {value: number for value, number in found.items() if value in read}
     graph.fixed |= {value: arrays.pop(value) for value in sorted(structural(graph, arrays))}
     scalars = tuple(v for v, a in arrays.items() if isinstance(a, np.ndarray) and not a.ndim)

@@ -9,24 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.api.options import PENALTIES, as_options
+from jaxbilevel.api.options import as_options
 from jaxbilevel.api.paper import dense_model
 from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import as_solution
 from jaxbilevel.api.table import Labels
-from jaxbilevel.check import PROOF_GAP
+from jaxbilevel.engines.base import Given
 from jaxbilevel.engines.table import usual_starts
-from jaxbilevel.model import inputs
-from jaxbilevel.model.model import Structure, without_derivatives
+from jaxbilevel.model.layout import Layout
+from jaxbilevel.model.model import without_derivatives
 from jaxbilevel.model.multipliers import Multipliers
-from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
+from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.pipeline.instance import Found
-from jaxbilevel.pipeline.plan import Starts
+from jaxbilevel.pipeline.found import Found
+from jaxbilevel.pipeline.plan import Starts, reduced_starts
 from jaxbilevel.pipeline.run import run
+from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_float_array
 from jaxbilevel.runtime.devices import on_each_device, unsharded
+from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.stationarity.iterate import RunStatus
 from jaxbilevel.stationarity.selection import Chosen, choose
@@ -65,28 +67,29 @@ def best_of(problem: Problem, runs: Run, params: PyTree = None) -> Solution:
         raise ValueError("runs is empty. best_of needs at least one run.")
     runs = without_derivatives(runs)
     x, y = _one_point((runs.x, runs.y), len(shape))
-    check_problem(problem, "The paper's methods")
+    check_problem(problem)
     try:
-        facts, _ = inputs.read(problem, x, y, params, ("runs.x", "runs.y"))
+        reading, _ = read(problem, x, y, params, ("runs.x", "runs.y"))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"These runs seem to be of another problem, or of other params: {error}"
         ) from error
-    model = dense_model(facts).frozen()
-    structure = model.structure
-    _check_constraints(structure, runs.multipliers, shape)
+    model, restated = dense_model(reading)
+    layout = reading.layout
+    _check_constraints(layout, runs.multipliers, shape)
 
-    z = inputs.join(structure, _floats(runs.x), _floats(runs.y), shape)
-    z = z.reshape(math.prod(shape), -1)
-    w = structure.follower.pack_multipliers(runs.multipliers.follower, shape)
-    w = w.reshape(len(z), structure.follower.num_constraints)
-    count = min(len(z), usual_starts(structure))
-    chosen = on_each_device(functools.partial(choose, count=count), model, z, w)
-    (x0, y0), starts = restored(_as_starts(chosen, structure=structure))
+    ys = layout.entries(runs.y, "runs.y", len(shape))
+    z = layout.pack(_floats(runs.x), list(map(_floats, ys)), shape).reshape(math.prod(shape), -1)
+    w = layout.pack_rows(runs.multipliers.follower, shape).reshape(len(z), layout.follower_rows)
+    ends = reduced_starts(Given(z, w), restated.inverse, None)
+    count = min(len(z), usual_starts(model.structure))
+    chosen = on_each_device(functools.partial(choose, count=count), model.frozen(), *ends)
+    places = restated.inverse.places if restated.inverse else None
+    z0, starts = _as_starts(chosen, places=places, layout=layout)
 
-    options = as_options(None, None, None, PENALTIES, None, None, None, None, PROOF_GAP)
-    options = options._replace(given=frozenset({"starts"}), starts=starts)
-    found, plan = run(problem, x0, y0, params, options)
+    options = as_options()._replace(given=frozenset({"starts"}), starts=layout.as_given(starts))
+    with monitoring(None, None):
+        found, plan = run(reading, z0, options)
     found = _unless_all_failed(found, chosen.exists, runs.status)
     plan = replace(plan, reason="it refines a sweep's runs")
     return as_solution(found, plan, Labels.of(problem, x, y))
@@ -106,12 +109,14 @@ def _one_point(points: PyTree, axes: int) -> PyTree:
     return jax.tree.map(zeros, points)
 
 
-def _check_constraints(structure: Structure, given: Multipliers, shape: tuple[int, ...]) -> None:
-    for name in ("leader", "follower"):
+def _check_constraints(layout: Layout, given: Multipliers, shape: tuple[int, ...]) -> None:
+    of_followers = zip(layout.followers, layout.entries(given.follower, "runs"), strict=True)
+    levels = [("leader", layout.leader, given.leader), *(("follower", *p) for p in of_followers)]
+    for name, level, multipliers in levels:
         for kind in ("ineq", "eq"):
-            function = getattr(getattr(structure, name), kind)
+            function = getattr(level, kind)
             expected = list(function.output.shapes) if function else []
-            leaves = jax.tree.leaves(getattr(getattr(given, name), kind))
+            leaves = jax.tree.leaves(getattr(multipliers, kind))
             found = [np.shape(leaf)[len(shape) :] for leaf in leaves]
             if found != expected:
                 raise ValueError(
@@ -122,12 +127,12 @@ def _check_constraints(structure: Structure, given: Multipliers, shape: tuple[in
 
 
 @stage()
-def _as_starts(chosen: Chosen, structure: Structure) -> tuple[tuple[PyTree, PyTree], Starts]:
+def _as_starts(chosen: Chosen, places: Inverse | None, layout: Layout) -> tuple[jax.Array, Starts]:
     """Return the first choice, which sets the units of the search, and all of them."""
-    multipliers: Any = structure.follower.unpack_multipliers(chosen.w)
+    z = places.variables.back(chosen.z) if places else chosen.z
+    w = places.follower_rows.back(chosen.w) if places else chosen.w
     unknown: Any = None
-    starts = Starts(*structure.unpack(chosen.z), Multipliers(unknown, multipliers, unknown))
-    return structure.unpack(chosen.z[0]), starts
+    return z[0], Starts(*layout.unpack(z), Multipliers(unknown, layout.unpack_rows(w), unknown))
 
 
 @stage()

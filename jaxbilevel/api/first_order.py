@@ -15,7 +15,7 @@ from jaxbilevel.model.bounds import bounds_at, bounds_of_leaves, is_function_of_
 from jaxbilevel.model.multipliers import LevelMultipliers
 from jaxbilevel.model.networks import Split, as_arrays, as_variables
 from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Level, Problem, PyTree, check_problem
+from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.tracing import objective_value
 from jaxbilevel.runtime.arrays import is_float_array, is_traced
@@ -74,7 +74,6 @@ def follower_variables(y0: PyTree) -> PyTree:
 def best_response(
     problem: Problem, x: PyTree, y0: PyTree, params: PyTree, method: FirstOrder
 ) -> Reply:
-    check_problem(problem, "FirstOrder")
     check_level(problem.follower, "follower", "FirstOrder")
     inputs = tuple(map(as_arrays, (as_variables(x, "x"), follower_variables(y0), as_data(params))))
     # Under a transformation the functions may close over traced values, which no cache may keep.

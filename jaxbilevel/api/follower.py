@@ -1,20 +1,20 @@
 """`best_response`: the follower's problem at a given x."""
 
-import functools
 from typing import Any
 
-from jaxbilevel.api import first_order, games, pessimism
-from jaxbilevel.api.options import as_smoothing, solver_tolerance
+from jaxbilevel.api import first_order
+from jaxbilevel.api.options import as_options, as_smoothing
 from jaxbilevel.api.results import Reply
-from jaxbilevel.api.solve import solve
+from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
-from jaxbilevel.model import inputs
-from jaxbilevel.model.model import Structure
-from jaxbilevel.model.params import restored
+from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
+from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline import follower
+from jaxbilevel.pipeline.run import equilibrium
 from jaxbilevel.runtime.devices import unsharded
+from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
 
 
@@ -50,13 +50,8 @@ def best_response(
     """
     barrier = as_smoothing(smoothing)
     check_problem(problem)
-    problem = pessimism.optimistic(problem) if problem.pessimistic else problem
-    if problem.is_game:
-        if method is not None or barrier is not None:
-            raise ValueError("best_response takes no method or smoothing for several followers.")
-        return games.best_response(
-            problem, x, y0, params, functools.partial(solve, key=key, tol=tol)
-        )
+    if problem.is_game and (method is not None or barrier is not None):
+        raise ValueError("best_response takes no method or smoothing for several followers.")
     if isinstance(method, FirstOrder):
         if barrier is not None or tol is not None:
             raise ValueError("FirstOrder takes a fixed number of steps, with no smoothing or tol.")
@@ -65,24 +60,37 @@ def best_response(
         raise TypeError(
             f"method must be None, LocalNewton(...) or FirstOrder(...), but is {method!r}."
         )
-    return _by_newton(problem, x, y0, params, key, solver_tolerance(tol), method, barrier)
+    return _checked_reply(problem, x, y0, params, key, tol, method, barrier)
 
 
 @unsharded
-def _by_newton(problem: Problem, x: PyTree, y0: PyTree, params: PyTree, *options: Any) -> Reply:
-    facts, z = inputs.read(problem, x, y0, params, ("x", "y0"))
-    response = follower.respond(facts, z, *options)
-    return restored(_as_reply(response, structure=facts.model.structure))
+def _checked_reply(
+    problem: Problem,
+    x: PyTree,
+    y0: PyTree,
+    params: PyTree,
+    key: Any,
+    tol: float | None,
+    method: LocalNewton | None,
+    barrier: Any,
+) -> Reply:
+    with monitoring(None, None):
+        reading, z = read(problem, x, y0, params, ("x", "y0"))
+        if reading.layout.game:
+            response = equilibrium(reading, z, as_options(key=key, tol=tol))
+        else:
+            response = follower.respond(reading, z, key, Tolerance.of_solver(tol), method, barrier)
+    return reading.layout.as_given(_as_reply(response, layout=reading.layout))
 
 
 @stage()
-def _as_reply(response: follower.Response, structure: Structure) -> Reply:
-    (y, w, value), level = response.values, structure.follower
+def _as_reply(response: follower.Response, layout: Layout) -> Reply:
+    values = response.values
     success = response.status == Status.SOLVED.value
     return Reply(
-        y=level.variables.unpack(y),
-        value=level.sign * value,
-        multipliers=None if structure.integer_y else level.unpack_multipliers(w),
+        y=layout.unpack_y(values.y),
+        value=layout.unpack_values(values.value, is_signed=True),
+        multipliers=None if values.w is None else layout.unpack_rows(values.w),
         success=success,
         status=response.status,
         differentiable=success & response.regular,

@@ -10,29 +10,27 @@ from jax.sharding import AbstractMesh, Mesh
 from jaxbilevel.api.results import Solution
 from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.model.flatten import check_positive
+from jaxbilevel.model.limits import check_positive
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.pipeline.plan import Options, Starts
 from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
 from jaxbilevel.stationarity.methods import Method, check_method
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
-# In float32 and in float64.
-_SOLVER_TOL, _VERIFY_TOL = (1e-6, 1e-9), (1e-5, 1e-7)
 
 AnyStarts = int | tuple[PyTree, PyTree] | Solution | None
 
 
 def as_options(
-    starts: AnyStarts,
-    key: Any,
-    method: Method | None,
-    penalties: Sequence[float],
-    tol: float | None,
-    engine: str | None,
-    time_limit: float | None,
-    progress: bool | None,
-    gap: float,
+    starts: AnyStarts = None,
+    key: Any = None,
+    method: Method | None = None,
+    penalties: Sequence[float] = PENALTIES,
+    tol: float | None = None,
+    engine: str | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    gap: float = PROOF_GAP,
 ) -> Options:
     if is_traced(gap) or np.ndim(gap):
         raise TypeError("gap must be one plain number.")
@@ -56,7 +54,7 @@ def as_options(
         key=key,
         method=method,
         penalties=as_penalties(penalties),
-        tolerance=solver_tolerance(tol),
+        tolerance=Tolerance.of_solver(tol),
         engine=engine,
         time_limit=None if time_limit is None else float(time_limit),
         progress=progress,
@@ -110,28 +108,6 @@ def as_smoothing(smoothing: Any) -> Any:
         return None
     check_positive("smoothing", smoothing)
     return array_module(smoothing).asarray(smoothing, working_dtype())
-
-
-def _as_tol(tol: Any, defaults: tuple[float, float]) -> Any:
-    dtype = working_dtype()
-    if tol is None:
-        return dtype.type(defaults[dtype == np.float64])
-    check_positive("tol", tol)
-    xp = array_module(tol)
-    return xp.maximum(xp.asarray(tol, dtype), min(defaults[0] / 2, 1e3 * np.finfo(dtype).eps))
-
-
-def solver_tolerance(tol: Any) -> Tolerance:
-    """Return the tolerance of `solve`, which the check applies with `verify`'s leeway."""
-    tol = _as_tol(tol, _SOLVER_TOL)
-    return Tolerance(
-        feasibility=array_module(tol).maximum(tol, _as_tol(None, _VERIFY_TOL)), gap=tol
-    )
-
-
-def verify_tolerance(tol: Any) -> Tolerance:
-    tol = _as_tol(tol, _VERIFY_TOL)
-    return Tolerance(feasibility=tol, gap=tol / 10)
 
 
 def check_mesh(mesh: Mesh | None) -> None:

@@ -10,14 +10,17 @@ from jax.sharding import Mesh
 
 from jaxbilevel.api.options import PENALTIES, as_penalties, check_mesh
 from jaxbilevel.api.results import History, Run
-from jaxbilevel.model import inputs
-from jaxbilevel.model.flatten import Facts, check_positive, too_large_for_dense
-from jaxbilevel.model.model import Model, Structure, without_derivatives
-from jaxbilevel.model.multipliers import Multipliers
+from jaxbilevel.model.layout import Layout
+from jaxbilevel.model.limits import check_positive, too_large_for_dense
+from jaxbilevel.model.model import Model, without_derivatives
+from jaxbilevel.model.multipliers import FlatMultipliers, Multipliers
 from jaxbilevel.model.packing import as_floats
-from jaxbilevel.model.params import restored
+from jaxbilevel.model.players import Ties
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.reductions import Folding, reduce
+from jaxbilevel.model.reading import Reading, read, read_points
+from jaxbilevel.pipeline.found import Values
+from jaxbilevel.reductions import TO_TWO_PLAYERS, Folding, reduce
+from jaxbilevel.reductions.base import Restated, TreeInverse, restate
 from jaxbilevel.runtime.arrays import array_module
 from jaxbilevel.runtime.context import solver_settings
 from jaxbilevel.runtime.devices import on_each_device, unsharded
@@ -56,11 +59,10 @@ def find_stationary(
         history: Keep every iterate.
     """
     check_method(method)
-    model, z0 = _read(problem, x0, y0, params, ("x0", "y0"))
-    given = None if multipliers is None else _flat_multipliers(model.structure, multipliers)[None]
-    return _sweep(
-        model, z0[None], given, _as_penalty(penalty), method, feasible_start, history, None
-    )
+    reading, z0 = read(problem, x0, y0, params)
+    given = None if multipliers is None else _flat_multipliers(reading, multipliers)[None]
+    penalty = _as_penalty(penalty)
+    return _sweep(reading, z0[None], given, penalty, method, feasible_start, history, None)
 
 
 @unsharded
@@ -84,12 +86,10 @@ def sweep(
     """
     check_method(method)
     check_mesh(mesh)
-    facts, starts = inputs.read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
+    reading, starts = read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
     penalties = as_penalties(penalties)
     with monitoring(None, progress):
-        return _sweep(
-            dense_model(facts), starts, None, penalties, method, feasible_start, history, mesh
-        )
+        return _sweep(reading, starts, None, penalties, method, feasible_start, history, mesh)
 
 
 @unsharded
@@ -157,15 +157,15 @@ def diagnose(
         return examine_point(model, vector, float(run.penalty), smoothing, tol)
 
 
-def _read(
-    problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
-) -> tuple[Model, Any]:
-    facts, z = inputs.read(problem, x, y, params, names)
-    return dense_model(facts), z
-
-
-def dense_model(facts: Facts) -> Model:
-    """Return the model as the paper's methods take it, or say why they cannot."""
+def dense_model(reading: Reading) -> tuple[Model, Restated]:
+    """Return the model as the paper's methods take it, and its way back, or say why they cannot."""
+    if reading.tree.root.ties is Ties.WORST:
+        raise ValueError(
+            "The paper's methods cannot take a pessimistic problem: their system holds at an "
+            "optimist's solution. Use solve."
+        )
+    restated = restate(reading, TO_TWO_PLAYERS)
+    facts = restated.facts(reading)
     structure = facts.model.structure
     if structure.integer_y:
         raise ValueError("follower integer: the paper's methods need a continuous follower.")
@@ -173,7 +173,7 @@ def dense_model(facts: Facts) -> Model:
         raise ValueError(reason)
     if structure.integer:
         raise ValueError("The paper's methods take no integer variables. Use solve.")
-    return reduce(facts, [Folding()]).model
+    return reduce(facts, [Folding()]).model, restated
 
 
 def _as_penalty(penalty: Any) -> Any:
@@ -183,7 +183,13 @@ def _as_penalty(penalty: Any) -> Any:
     return as_floats(penalty, "penalty")
 
 
-def _flat_multipliers(structure: Structure, multipliers: Multipliers | Any) -> Any:
+def _flat_multipliers(reading: Reading, multipliers: Multipliers | Any) -> Any:
+    if reading.tree.flat is None:
+        raise ValueError(
+            "The paper's system of several followers has multipliers that no result shows, so it "
+            "cannot be evaluated at given ones. Use sweep, or find_stationary without multipliers."
+        )
+    structure = reading.tree.flat.structure
     if isinstance(multipliers, Multipliers):
         return structure.pack_multipliers(multipliers)
     vector, size = (
@@ -200,8 +206,9 @@ def _flat_multipliers(structure: Structure, multipliers: Multipliers | Any) -> A
 def _at_point(
     problem: Problem, x: PyTree, y: PyTree, multipliers: Multipliers | Any, params: PyTree
 ) -> tuple[Model, Any]:
-    model, z = _read(problem, x, y, params, ("x", "y"))
-    parts = [z, _flat_multipliers(model.structure, multipliers)]
+    reading, z = read(problem, x, y, params, ("x", "y"))
+    model, _ = dense_model(reading)
+    parts = [z, _flat_multipliers(reading, multipliers)]
     return model, array_module(parts).concatenate(parts)
 
 
@@ -209,7 +216,7 @@ _residual, _jacobian = stage()(system.residual), stage()(system.jacobian)
 
 
 def _sweep(
-    model: Model,
+    reading: Reading,
     starts: Any,
     multipliers: Any,
     penalties: Any,
@@ -219,39 +226,53 @@ def _sweep(
     mesh: Mesh | None,
 ) -> Run:
     """Run every start with every penalty. A scalar penalty gives one run, with no leading axes."""
+    model, restated = dense_model(reading)
 
-    def run(model: Model, starts: Any, multipliers: Any, penalties: Any) -> Run:
-        starts, multipliers, fixed = without_derivatives((starts, multipliers, penalties))
+    def run(model: Model, tree: TreeInverse | None, starts: Any, given: Any, penalties: Any) -> Run:
+        starts, given, fixed = without_derivatives((starts, given, penalties))
         ends, path = run_all(
-            model.frozen(), starts, multipliers, fixed, method, feasible_start, history, mesh
+            model.frozen(), starts, given, fixed, method, feasible_start, history, mesh
         )
-        return _as_runs(model, ends, path, penalties)
+        return _as_runs(model, tree, ends, path, penalties, layout=reading.layout)
 
-    return restored(on_each_device(run, model, starts, multipliers, penalties))
+    numbers = model, restated.inverse, restated.point(starts), multipliers, penalties
+    return reading.layout.as_given(on_each_device(run, *numbers))
 
 
 @stage()
-def _as_runs(model: Model, ends: Ends, path: Ends | None, penalties: jax.Array) -> Run:
-    structure, count = model.structure, len(ends.status) // penalties.size
+def _as_runs(
+    model: Model,
+    tree: TreeInverse | None,
+    ends: Ends,
+    path: Ends | None,
+    penalties: jax.Array,
+    layout: Layout,
+) -> Run:
+    structure = model.structure
+    count = len(ends.status) // penalties.size
     each_penalty = jnp.repeat(penalties, count)
     vectors, F, f, smooth = follow_runs(model, ends, each_penalty)
     z, u, v, w = system.split(structure, vectors, axis=1)
-    x, y = structure.unpack(z)
+    values = Values(z, FlatMultipliers(w, v, u), F, f)
+    if tree:
+        values = jax.vmap(Values.of_players, (0, None, None))(values, tree, model.params)
+    history = None
+    if path:
+        points = path.vector[..., : structure.n + structure.m]
+        points = tree.places.variables.back(points) if tree else points
+        history = History(*layout.unpack(points), path.residual_norm)
+    assert values.multipliers
     runs = Run(
-        x=x,
-        y=y,
-        multipliers=structure.unpack_multipliers(u, v, w),
-        leader_value=structure.leader.sign * F,
-        follower_value=structure.follower.sign * f,
+        *layout.unpack(values.z),
+        multipliers=layout.unpack_multipliers(values.multipliers),
+        leader_value=layout.leader.sign * values.leader_value,
+        follower_value=layout.unpack_values(values.follower_value, is_signed=True),
         residual_norm=ends.residual_norm,
         steps=ends.steps,
         status=ends.status,
         penalty=each_penalty,
         differentiable=ends.regular & smooth,
-        history=path
-        and History(
-            *structure.unpack(path.vector[..., : structure.n + structure.m]), path.residual_norm
-        ),
+        history=history,
     )
     shape = (len(penalties), count) if penalties.ndim else ()
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)

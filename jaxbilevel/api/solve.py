@@ -9,22 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbilevel.api import games, pessimism
 from jaxbilevel.api.options import PENALTIES, AnyStarts, as_options, check_mesh, points_of
-from jaxbilevel.api.restated import Call
 from jaxbilevel.api.results import Candidates, Constraints, Remark, Solution
 from jaxbilevel.api.table import Labels
-from jaxbilevel.api.verify import verify
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.model.model import Structure
-from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Problem, PyTree, check_problem
+from jaxbilevel.model.layout import Layout
+from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.reading import read, read_instances
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline.batch import Batch
-from jaxbilevel.pipeline.instance import Found
+from jaxbilevel.pipeline.found import ByLevel, Found
 from jaxbilevel.pipeline.plan import Plan
 from jaxbilevel.pipeline.run import run
 from jaxbilevel.runtime.devices import unsharded
+from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.stationarity.methods import Method
 
@@ -83,22 +81,11 @@ def solve(
         >>> round(float(jb.solve(problem, 0.0, 0.0).x), 4)
         0.5
     """
-    options: dict[str, Any] = dict(starts=starts, key=key, method=method, penalties=penalties)
-    options |= dict(tol=tol, engine=engine, time_limit=time_limit, progress=progress, gap=gap)
-    return _restated(problem, x0, y0, Call(_solve, params, options))
-
-
-def _solve(problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, **given: Any) -> Solution:
-    return as_solution(
-        *run(problem, x0, y0, params, as_options(**given)), Labels.of(problem, x0, y0)
-    )
-
-
-def _restated(problem: Problem, x0: PyTree, y0: PyTree, call: Call) -> Solution:
-    check_problem(problem)
-    if problem.pessimistic:
-        return pessimism.solve(problem, x0, y0, call, verify)
-    return games.solve(problem, x0, y0, call) if problem.is_game else call.solve(problem, x0, y0)
+    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress, gap)
+    with monitoring(None, progress):
+        reading, z0 = read(problem, x0, y0, params)
+        found, plan = run(reading, z0, options)
+    return as_solution(found, plan, Labels.of(problem, x0, y0))
 
 
 @unsharded
@@ -136,11 +123,17 @@ def solve_batch(
     if params is None:
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
     check_mesh(mesh)
-    options: dict[str, Any] = dict(starts=starts, key=key, method=method, penalties=penalties)
-    options |= dict(tol=tol, engine=engine, time_limit=time_limit, progress=progress, gap=gap)
-    return _restated(
-        problem, x0, y0, Call(_solve_batch, params, options | dict(mesh=mesh, in_axes=in_axes))
-    )
+    others = key, method, penalties, tol, engine, time_limit, progress, gap
+    if isinstance(starts, Solution) and np.ndim(starts.status):
+        batch = Batch(mesh, warm=(points_of(starts), starts.success))
+        options = as_options(None, *others)._replace(started_by=starts.engine)
+    else:
+        batch = Batch(mesh, warm=None)
+        options = as_options(starts, *others)
+    with monitoring(None, progress):
+        reading, z0 = read_instances(problem, x0, y0, params, in_axes)
+        found, plan = run(reading, z0, options, batch)
+    return as_solution(found, plan, Labels.of(problem, x0, y0))
 
 
 def empty_starts(
@@ -157,78 +150,64 @@ def empty_starts(
     return replace(empty, candidates=lane, status=jnp.full_like(empty.status, Status.NOT_RUN.value))
 
 
-def _solve_batch(
-    problem: Problem,
-    x0: PyTree,
-    y0: PyTree,
-    params: PyTree,
-    mesh: Mesh | None,
-    in_axes: PyTree,
-    **given: Any,
-) -> Solution:
-    starts, warm = given.pop("starts"), None
-    if isinstance(starts, Solution) and np.ndim(starts.status):
-        warm = points_of(starts), starts.success
-        options = as_options(None, **given)._replace(started_by=starts.engine)
-    else:
-        options = as_options(starts, **given)
-    found, plan = run(problem, x0, y0, params, options, Batch(in_axes, mesh, warm))
-    return as_solution(found, plan, Labels.of(problem, x0, y0))
-
-
 def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
     """Return what the pipeline found as users see it."""
-    solution = _shaped(found, structure=plan.inverse.stated)
-    reason = Remark(plan.reason)
-    return restored(
-        replace(
-            solution, engine=plan.engine.name, engine_reason=reason, notes=plan.notes, labels=labels
-        )
+    solution = replace(
+        _shaped(found, layout=plan.layout),
+        engine=plan.engine.name,
+        engine_reason=Remark(plan.reason),
+        notes=plan.notes,
+        labels=labels,
     )
+    return plan.layout.as_given(solution)
 
 
 @stage()
-def _shaped(found: Found, structure: Structure) -> Solution:
+def _shaped(found: Found, layout: Layout) -> Solution:
     """Return the result in the user's structures and signs. Leading axes of a batch are kept."""
-    (z, multipliers, F, f), verdict, tried = found.values, found.verdict, found.tried
-    success = verdict.status == Status.SOLVED.value
+    values = found.values
+    verdict = found.verdict
+    tried = found.tried
+    leader = layout.leader
+    success = found.is_solved
     status = jnp.where(tried.agrees, verdict.status[..., None], tried.status)
     bound = jnp.where(success, jnp.minimum(found.bound, verdict.leader_value), found.bound)
+    slacks = jax.tree.map(jnp.negative, found.constraints)
     return Solution(
-        *structure.unpack(z),
-        leader_value=structure.leader.sign * F,
-        follower_value=structure.follower.sign * f,
+        *layout.unpack(values.z),
+        leader_value=leader.sign * values.leader_value,
+        follower_value=layout.unpack_values(values.follower_value, is_signed=True),
         violation=verdict.violation,
-        follower_gap=found.follower_gap,
+        follower_gap=layout.unpack_values(found.follower_gap),
         success=success,
         status=verdict.status,
-        multipliers=multipliers and structure.unpack_multipliers(**multipliers._asdict()),
+        multipliers=values.multipliers and layout.unpack_multipliers(values.multipliers),
         candidates=Candidates(
-            *structure.unpack(tried.z),
-            leader_value=structure.leader.sign * tried.leader_value,
-            follower_value=structure.follower.sign * tried.follower_value,
+            *layout.unpack(tried.z),
+            leader_value=leader.sign * tried.leader_value,
+            follower_value=layout.unpack_values(tried.follower_value, is_signed=True),
             status=status,
             success=status == Status.SOLVED.value,
             agrees=tried.agrees & success[..., None],
         ),
         differentiable=success & found.regular,
         violated_row=verdict.violated_row,
-        leader_rows=tuple(
-            map(structure.leader.constraint_label, range(structure.leader.num_constraints))
-        ),
+        leader_rows=tuple(map(leader.constraint_label, range(leader.num_constraints))),
         follower_check=verdict.kind,
-        bound=structure.leader.sign * bound,
+        bound=leader.sign * bound,
         proved=verdict.proved,
         out_of_time=found.out_of_time,
         termination=found.termination,
         handed_over=found.handed_over,
         handover_due=found.handover_due,
         value_differentiable=success & found.value_regular,
-        slacks=_by_level(structure, [-values for values in found.constraints], np.inf),
-        conflict=found.conflict and _by_level(structure, found.conflict, False),
+        slacks=_by_level(layout, slacks, np.inf),
+        conflict=found.conflict and _by_level(layout, found.conflict, False),
     )
 
 
-def _by_level(structure: Structure, rows: Sequence[jax.Array], fill: Any) -> Constraints:
-    pairs = zip((structure.leader, structure.follower), rows, strict=True)
-    return Constraints(*(level.unpack_multipliers(values, fill) for level, values in pairs))
+def _by_level(layout: Layout, rows: ByLevel, fill: float) -> Constraints:
+    return Constraints(
+        leader=layout.leader.unpack_multipliers(rows.leader, fill),
+        follower=layout.unpack_rows(rows.follower, fill),
+    )

@@ -24,7 +24,7 @@ class Labels:
     @classmethod
     def of(cls, problem: Problem, x0: PyTree, y0: PyTree) -> Self:
         functions: dict[str, Any] = {}
-        for name, level in ({"leader": problem.leader} | problem.followers).items():
+        for name, level in problem.levels.items():
             functions |= {name: level.objective, f"{name} ineq": level.ineq, f"{name} eq": level.eq}
         of_files = {
             key: [list(function.names)]

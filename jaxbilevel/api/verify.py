@@ -2,18 +2,16 @@
 
 from typing import Any
 
-from jaxbilevel.api import games, pessimism
-from jaxbilevel.api.options import solver_tolerance, verify_tolerance
-from jaxbilevel.api.restated import Call
 from jaxbilevel.api.results import Verification
-from jaxbilevel.model import inputs
-from jaxbilevel.model.model import Structure
-from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Problem, PyTree, check_problem
+from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.model.layout import Layout
+from jaxbilevel.model.problem import Problem, PyTree
+from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
-from jaxbilevel.pipeline import follower
+from jaxbilevel.pipeline import follower, ties
 from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.devices import unsharded
+from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
 
 
@@ -43,46 +41,28 @@ def verify(
     """
     if engine not in (None, "global"):
         raise ValueError(f"verify's engine must be None or 'global', but is {engine!r}.")
-    check_problem(problem)
-    call = Call(_verify, params, {"key": key, "tol": tol, "engine": engine})
-    if problem.pessimistic:
-        return pessimism.verify(problem, x, y, call)
-    return (
-        games.verify(problem, x, y, call)
-        if problem.is_game
-        else _verify(problem, x, y, params, **call.options)
-    )
-
-
-def _verify(
-    problem: Problem,
-    x: PyTree,
-    y: PyTree,
-    params: PyTree,
-    key: Any,
-    tol: float | None,
-    engine: str | None,
-) -> Any:
-    facts, z = inputs.read(problem, x, y, params, ("x", "y"))
-    verified, is_local = follower.verify(
-        facts, z, key, verify_tolerance(tol), solver_tolerance(None), needs_proof=engine is not None
-    )
+    tolerance = Tolerance.of_check(tol)
+    with monitoring(None, None):
+        reading, z = read(problem, x, y, params, ("x", "y"))
+        verified, is_local = follower.verify(reading, z, key, tolerance, engine is not None)
+        if route := ties.route_for(reading):
+            verified = ties.verify(reading, route, z, key, verified)
     if is_local:
         warn(
             "verify looks only locally here, since the follower is not known to be convex and is "
             "too large to search. Another basin may hold a better reply."
         )
-    return restored(_as_verification(verified, structure=facts.model.structure))
+    return reading.layout.as_given(_as_verification(verified, layout=reading.layout))
 
 
 @stage()
-def _as_verification(verified: follower.Verified, structure: Structure) -> Verification:
+def _as_verification(verified: follower.Verified, layout: Layout) -> Verification:
     verdict = verified.verdict
     return Verification(
         success=verdict.status == Status.SOLVED.value,
         violation=verdict.violation,
-        follower_gap=verified.gap,
-        leader_value=structure.leader.sign * verdict.leader_value,
-        follower_value=structure.follower.sign * verdict.follower_value,
-        best_y=structure.follower.variables.unpack(verified.best_y),
+        follower_gap=layout.unpack_values(verified.gap),
+        leader_value=layout.leader.sign * verdict.leader_value,
+        follower_value=layout.unpack_values(verdict.follower_value, is_signed=True),
+        best_y=layout.unpack_y(verified.best_y),
     )

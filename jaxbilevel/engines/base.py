@@ -12,7 +12,7 @@ from jaxbilevel.check import Report
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.selection import follower_solver_for
 from jaxbilevel.follower.solvers import FollowerSolver
-from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
@@ -40,12 +40,19 @@ class Request(NamedTuple):
     stays_in_jax: bool  # no host callback may be made
 
 
+class Given(NamedTuple):
+    """Starts, and perhaps the follower's multipliers there, along axis 0."""
+
+    z: jax.Array
+    w: jax.Array | None = None
+
+
 class Task(NamedTuple):
     """The numbers of one instance, in the reduced model's terms."""
 
     model: Model
     z0: jax.Array
-    given: tuple[jax.Array, jax.Array | None] | None  # starts and their multipliers w, along axis 0
+    given: Given | None
     seed: jax.Array  # random bits, for whatever is drawn
     penalties: jax.Array
     tolerance: Tolerance
@@ -176,6 +183,6 @@ def rejects_integers(name: str, request: Request) -> str | None:
     if not structure.is_integer.any():
         return None
     return (
-        f"{'leader' if structure.integer else 'follower'} integer: only the linear engine and the "
-        f"global one take integer variables, not {name!r}."
+        f"{'leader' if structure.integer else 'follower'} integer: only the linear, integer and "
+        f"global engines take integer variables, not {name!r}."
     )

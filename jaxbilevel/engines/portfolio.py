@@ -1,20 +1,22 @@
 """The hand-overs: one engine finishes what another resolves poorly."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import check, verdict_on
-from jaxbilevel.engines.base import SAME_VALUE, Answer, Candidate, Engine, Task, Tried
+from jaxbilevel.engines import driver
+from jaxbilevel.engines.base import SAME_VALUE, Answer, Candidate, Engine, Given, Task, Tried
 from jaxbilevel.engines.descent.engine import Descent
-from jaxbilevel.engines.driver import search
 from jaxbilevel.engines.exact import DEFAULT_SECONDS
 from jaxbilevel.engines.multistart.effort import effort_for, usual_exploration
 from jaxbilevel.engines.multistart.engine import Multistart
+from jaxbilevel.engines.multistart.warm import ActiveSetNewton
 from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
@@ -44,47 +46,89 @@ _MOST_DESCENTS = 3  # each tends to gain a digit of F
 _HELPERS_SHARE = 0.7  # of the time left, after which the global engine goes on without help
 
 
+class _HandOver(NamedTuple):
+    """When another engine may help the one that was chosen, and how it does."""
+
+    applies: Callable[[Task, Any], bool]
+    finish: Callable[[Task, Any, Answer], Answer]
+
+
+def search(task: Task, engine: Engine[Any]) -> Answer:
+    """Run the engine, and then each hand-over that applies to it."""
+    answer = driver.search(task, engine=_first_turn(task, engine))
+    for hand_over in _HAND_OVERS:
+        if hand_over.applies(task, engine):
+            answer = hand_over.finish(task, engine, answer)
+    return answer
+
+
 def _search_in_time(task: Task, engine: Engine[Any], share: float = 1.0) -> Answer | None:
     """Return another engine's answer, or None if compiling it outlasts a share of the time left."""
     if not (is_concrete() and is_eager(task)):
-        return search(task, engine=engine)
+        return driver.search(task, engine=engine)
     try:
         with current_monitor().dispensable(share):
-            return search(task, engine=engine)
+            return driver.search(task, engine=engine)
     except NoTimeToCompile:
         current_monitor().should_stop()  # records whether the limit has been reached
         return None
 
 
-def hand_over_to_descent(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
-    """Return the answer, or a descent's if the search was unpolished or ill-conditioned.
+def _value(model: Model, answer: Answer, tolerance: Tolerance) -> jax.Array:
+    """Return F if the answer is a success, and else infinity."""
+    each = answer.candidate
+    verdict = verdict_on(
+        model, each.z, _multipliers(each), each.status, answer.report, each.bound, tolerance
+    )
+    return jnp.where(verdict.status == Status.SOLVED.value, verdict.leader_value, jnp.inf)
 
-    Compiled code holds every step that it may need, so it has only the likeliest of these.
-    """
-    structure, is_due = task.model.structure, np.False_
-    if structure.copies:  # a descent would have to keep each copy by a penalty
-        return answer
+
+@stage()
+def _is_better(model: Model, answer: Answer, than: Answer, tolerance: Tolerance) -> jax.Array:
+    """Say whether an answer is a success, and has a clearly lower F than another that is one."""
+    value = _value(model, answer, tolerance)
+    return value + SAME_VALUE * jnp.abs(value) < _value(model, than, tolerance)
+
+
+def _may_be_rough(task: Task, engine: Engine[Any]) -> bool:
+    """Say whether the search can end at a degenerate reply, in more x than restarts would cover."""
+    structure = task.model.structure
     may_gain = structure.n >= _FEWEST_BEYOND_SAMPLING and not structure.follower_is_linear
-    if may_gain and isinstance(engine, Multistart):
-        improve = functools.partial(_improved, task, engine)
-        answer, is_due = outside_compiled_code(_dense(answer.candidate).is_rough, improve, answer)
-    if not (
-        isinstance(answer.candidate.conditions, DenseConditions) and benefits_from_newton(structure)
-    ):
-        return answer._replace(handover_due=is_due)
+    return isinstance(engine, Multistart) and may_gain and not structure.copies
 
-    is_wanted, starts = _doubts(task.model, answer.candidate)
+
+def _improve_if_rough(task: Task, engine: Multistart, answer: Answer) -> Answer:
+    improve = functools.partial(_alternate, task, engine)
+    answer, is_due = outside_compiled_code(_dense(answer.candidate).is_rough, improve, answer)
+    return answer._replace(handover_due=is_due)
+
+
+def _may_be_ill_conditioned(task: Task, engine: Engine[Any]) -> bool:
+    structure = task.model.structure
+    is_dense = isinstance(engine, Multistart | ActiveSetNewton)
+    return is_dense and benefits_from_newton(structure) and not structure.copies
+
+
+def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
+    """Return the answer, or a descent's if the search of a convex follower has left doubt.
+
+    Compiled code holds every step that it may need, so it has this one only where it is likely.
+    """
+    if not isinstance(answer.candidate.conditions, DenseConditions):  # a descent found it
+        return answer
+    is_wanted, starts = _needs_descent(task.model, answer.candidate)
+    is_due = answer.handover_due
 
     def descend(_: Answer | None) -> Answer | None:
-        return _search_in_time(task._replace(given=(starts, None)), Descent(Newton(), starts=2))
+        return _search_in_time(task._replace(given=Given(starts)), Descent(Newton(), starts=2))
 
-    if may_compile_a_descent(structure):
+    if may_compile_a_descent(task.model.structure):
         other = when(is_wanted, descend, None)
     else:
         other, is_left_out = outside_compiled_code(is_wanted, descend, None)
         is_due = is_due | is_left_out
     if other is not None:
-        takes, merged = _merged(answer, other, is_wanted)
+        takes, merged = _more_exact(answer._replace(handover_due=np.False_), other, is_wanted)
         conditions = pick(takes, other.candidate.conditions, answer.candidate.conditions, Either)
         answer = merged._replace(candidate=merged.candidate._replace(conditions=conditions))
     return answer._replace(handover_due=is_due)
@@ -105,7 +149,7 @@ def _multipliers(candidate: Candidate) -> jax.Array:
     return candidate.multipliers.w
 
 
-def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
+def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
     """Alternate descents and local searches from an answer at which no refinement converged.
 
     Near a degenerate reply the refinement slides onto points that are no replies at all, while a
@@ -115,9 +159,12 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
     model, tolerance = task.model, task.tolerance
 
     def better(other: Answer) -> Answer:
-        takes, merged = _better(model, answer, other, tolerance)
-        candidate = merged.candidate._replace(conditions=other.candidate.conditions)
-        return merged._replace(candidate=candidate) if takes else answer
+        if not _is_better(model, other, answer, tolerance):
+            return answer
+        merged = _taken(np.True_, answer, other, np.False_)
+        return merged._replace(
+            candidate=merged.candidate._replace(conditions=other.candidate.conditions)
+        )
 
     mended = None  # the end of a descent that a wrong reply has misled
     for _ in range(_MOST_DESCENTS):
@@ -125,7 +172,7 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
         is_rough = isinstance(conditions, DenseConditions) and conditions.is_rough
         if not in_time(is_rough or (mended is not None and conditions is mended.conditions)):
             break
-        start: Any = np.asarray(answer.candidate.z)[None], None
+        start = _as_start(answer)
         other = _search_in_time(task._replace(given=start), Descent(Search()))
         # A local reply is no ground for calling the leader unbounded.
         if other is None or int(other.candidate.status) == Status.LEADER_UNBOUNDED:
@@ -135,7 +182,8 @@ def _improved(task: Task, engine: Multistart, answer: Answer) -> Answer:
             answer = better(Answer(mended, check(model, *mended.proposal[:2], tolerance, Search())))
         if int(other.candidate.status) != Status.SOLVED or other.report.reply_failed:
             end: Any = np.asarray(other.candidate.z)
-            given: Any = task.given and (np.broadcast_to(end, task.given[0].shape), task.given[1])
+            ends: Any = task.given and np.broadcast_to(end, task.given.z.shape)
+            given = task.given and task.given._replace(z=ends)
             other = _search_in_time(
                 task._replace(z0=end, given=given), replace(engine, restarts=False)
             )
@@ -162,21 +210,13 @@ def _with_best_reply(model: Model, answer: Answer) -> Candidate:
     )
 
 
-@stage()
-def _better(
-    model: Model, answer: Answer, other: Answer, tolerance: Tolerance
-) -> tuple[jax.Array, Answer]:
-    ours, theirs = (
-        verdict_on(model, each.z, _multipliers(each), each.status, report, each.bound, tolerance)
-        for each, report, *_ in (answer, other)
-    )
-    gain = ours.leader_value - theirs.leader_value
-    takes = (theirs.status == Status.SOLVED.value) & (gain > SAME_VALUE * abs(ours.leader_value))
-    return takes, _taken(takes, answer, other, still_agree=np.False_)
+def _as_start(answer: Answer) -> Given:
+    point: Any = np.asarray(answer.candidate.z)
+    return Given(point[None])
 
 
 @stage()
-def _doubts(model: Model, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
+def _needs_descent(model: Model, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
     """Return whether to descend, and two starts: the answer, and the user's guess.
 
     A convex follower is in doubt if it failed, is ill-conditioned, or left one unpolished lane.
@@ -201,7 +241,7 @@ def _doubts(model: Model, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
 
 
 @stage()
-def _merged(answer: Answer, other: Answer, was_run: jax.Array) -> tuple[jax.Array, Answer]:
+def _more_exact(answer: Answer, other: Answer, was_run: jax.Array) -> tuple[jax.Array, Answer]:
     """Take the descent's end if it is certified, and is no worse or else more exact."""
     searched, descended, gap = answer.candidate, other.candidate, answer.report.gap
     stands = searched.tried.agrees & (searched.status == Status.SOLVED.value)
@@ -218,8 +258,9 @@ def _merged(answer: Answer, other: Answer, was_run: jax.Array) -> tuple[jax.Arra
     return takes, _taken(takes, answer, other, ours <= theirs + SAME_VALUE * jnp.abs(theirs))
 
 
+@stage()
 def _taken(
-    takes: jax.Array, answer: Answer, other: Answer, still_agree: jax.Array | np.bool_
+    takes: jax.Array | np.bool_, answer: Answer, other: Answer, still_agree: jax.Array | np.bool_
 ) -> Answer:
     """Return one of the two, without conditions. The other's best point takes the first lane."""
     ours, theirs = answer.candidate, other.candidate
@@ -227,7 +268,7 @@ def _taken(
     tried = ours.tried._replace(agrees=ours.tried.agrees & still_agree)
     tried = jax.tree.map(lambda column, row: column.at[0].set(row), tried, best)
     return select(
-        takes,
+        jnp.asarray(takes),
         other._replace(
             candidate=theirs._replace(tried=tried, conditions=None), handed_over=np.True_
         ),
@@ -240,7 +281,7 @@ def _can_ask(task: Task, engine: Engine[Any]) -> bool:
     return isinstance(engine, Global) and is_continuous and is_eager(task)
 
 
-def first_turn(task: Task, engine: Engine[Any]) -> Engine[Any]:
+def _first_turn(task: Task, engine: Engine[Any]) -> Engine[Any]:
     """Return the global engine with a share of its time, if the multistart engine can help it."""
     if not (isinstance(engine, Global) and _can_ask(task, engine)):
         return engine
@@ -248,20 +289,18 @@ def first_turn(task: Task, engine: Engine[Any]) -> Engine[Any]:
     return replace(engine, seconds=seconds) if seconds >= _LEAST_TURN else engine
 
 
-def ask_multistart(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
+def _ask_multistart(task: Task, engine: Global, answer: Answer) -> Answer:
     """Return the global engine's answer, or if it stalled, its next from a multistart's point."""
-    if not (isinstance(engine, Global) and _can_ask(task, engine)):
-        return answer
-    model, structure = task.model, task.model.structure
+    model = task.model
+    structure = model.structure
 
     def go_on(answer: Answer) -> Answer:
         helper = Multistart(Search(), effort_for(structure).lanes, usual_exploration(structure))
-        found = _search_in_time(task._replace(given=None), helper, _HELPERS_SHARE)
-        takes, best = _best_of(model, answer, found or answer, task.tolerance)
-        start: Any = np.asarray(best)[None], None
+        found = _search_in_time(task._replace(given=None), helper, _HELPERS_SHARE) or answer
+        takes = _is_better(model, found, answer, task.tolerance)
         current_monitor().renew_overtime()
-        again = search(
-            task._replace(given=start),
+        again = driver.search(
+            task._replace(given=_as_start(found if takes else answer)),
             engine=replace(engine, seconds=engine.seconds * (1 - _FIRST_SHARE)),
         )
         return _with_both_bounds(model, answer, again._replace(handed_over=takes), task.tolerance)
@@ -270,18 +309,10 @@ def ask_multistart(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
     return when(in_time(is_open), go_on, answer)
 
 
-def _value(model: Model, answer: Answer, tolerance: Tolerance) -> jax.Array:
-    """Return F if the answer is a success, and else infinity."""
-    each, report = answer[:2]
-    verdict = verdict_on(
-        model, each.z, _multipliers(each), each.status, report, each.bound, tolerance
-    )
-    return jnp.where(verdict.status == Status.SOLVED.value, verdict.leader_value, jnp.inf)
-
-
 @stage()
-def _is_open(answer: Answer, gap: Any) -> jax.Array:
+def _is_open(answer: Answer, gap: jax.Array | np.ndarray) -> jax.Array:
     each = answer.candidate
+    assert each.resolution is not None
     F = each.tried.leader_value[0]
     is_closed = ~answer.report.failed & (F - each.bound <= gap * jnp.abs(F) + each.resolution)
     is_closed &= each.status == Status.SOLVED.value
@@ -290,22 +321,17 @@ def _is_open(answer: Answer, gap: Any) -> jax.Array:
 
 
 @stage()
-def _best_of(
-    model: Model, answer: Answer, other: Answer, tolerance: Tolerance
-) -> tuple[jax.Array, jax.Array]:
-    ours, theirs = (_value(model, each, tolerance) for each in (answer, other))
-    takes = theirs < ours - SAME_VALUE * jnp.abs(theirs)
-    return takes, jnp.where(takes, other.candidate.z, answer.candidate.z)
-
-
-@stage()
 def _with_both_bounds(model: Model, first: Answer, second: Answer, tolerance: Tolerance) -> Answer:
     """Return the better answer with the higher bound, of those that no point belies."""
-    values = [_value(model, each, tolerance) for each in (first, second)]
-    best, F = (
-        select(values[0] < values[1] - SAME_VALUE * jnp.abs(values[0]), first, second),
-        jnp.minimum(*values),
-    )
+    best = select(_is_better(model, first, second, tolerance), first, second)
+    F = _value(model, best, tolerance)
     bounds = jnp.stack([first.candidate.bound, second.candidate.bound])
     bound = jnp.where(bounds <= F + SAME_VALUE * (1 + jnp.abs(F)), bounds, -jnp.inf).max()
     return best._replace(candidate=best.candidate._replace(bound=bound))
+
+
+_HAND_OVERS = (
+    _HandOver(_may_be_rough, _improve_if_rough),
+    _HandOver(_may_be_ill_conditioned, _descend_if_in_doubt),
+    _HandOver(_can_ask, _ask_multistart),
+)

@@ -1,11 +1,9 @@
 """The engines, and the rule that chooses among them."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-from jaxbilevel.engines import portfolio
-from jaxbilevel.engines.base import Answer, Engine, Request, Task
+from jaxbilevel.engines.base import Engine, Request
 from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear
@@ -15,24 +13,9 @@ from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.model.model import Structure
 from jaxbilevel.runtime.context import warn
 
-
-class Entry(NamedTuple):
-    engine: type[Engine[Any]]
-    # Lets another engine finish what this one resolves poorly.
-    hand_over: Callable[[Task, Any, Answer], Answer] = lambda task, engine, answer: answer
-    # Gives the engine as it first runs, if it leaves time for that.
-    first_turn: Callable[[Task, Any], Engine[Any]] = lambda task, engine: engine
-
-
-ENGINES = {
-    entry.engine.name: entry
-    for entry in (
-        Entry(Multistart, portfolio.hand_over_to_descent),
-        Entry(Linear),
-        Entry(Descent),
-        Entry(Integer),
-        Entry(Global, portfolio.ask_multistart, portfolio.first_turn),
-    )
+# In the order of preference.
+ENGINES: dict[str, type[Engine[Any]]] = {
+    engine.name: engine for engine in (Multistart, Linear, Descent, Integer, Global)
 }
 
 
@@ -47,12 +30,10 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
         )
     if name == Linear.name and request.model.structure.integer_y:
         name = Integer.name
-    engines = [ENGINES[each].engine for each in ([name] if name else ENGINES)]
+    engines = [ENGINES[each] for each in ([name] if name else ENGINES)]
     reasons = {engine: "it was named" if name else None for engine in engines}
-    if not name and (last := ENGINES.get(request.started_by or "")) and not last.engine.is_local:
-        reasons = {last.engine: "it found the start"} | {
-            e: None for e in engines if e is not last.engine
-        }
+    if not name and (last := ENGINES.get(request.started_by or "")) and not last.is_local:
+        reasons = {last: "it found the start"} | {e: None for e in engines if e is not last}
     for engine, reason in reasons.items():
         if not (reason := reason or engine.suits(request)) or engine.rejects(request):
             continue

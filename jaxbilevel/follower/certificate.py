@@ -7,7 +7,7 @@ change of units alters (Boyd and Vandenberghe, 2004, section 9.5).
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,20 @@ from jaxbilevel.follower.newton import Linearisation, Scales, least_scale, varia
 from jaxbilevel.follower.saddle import escape_saddle
 from jaxbilevel.follower.scaling import reflect
 from jaxbilevel.model.convexity import is_convex_at
+from jaxbilevel.model.limits import check_positive
 from jaxbilevel.model.model import Convexity, LevelStructure, Model
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
-from jaxbilevel.runtime.arrays import is_float_array
+from jaxbilevel.runtime.arrays import array_module, is_float_array, working_dtype
 from jaxbilevel.runtime.staging import when
 
+_SOLVER_TOL = {"float32": 1e-6, "float64": 1e-9}
+_CHECK_TOL = {"float32": 1e-5, "float64": 1e-7}  # looser, for points from other solvers
+_FINEST_TOL = 1e3  # times eps
+_FEASIBILITY_OVER_GAP = 10
 _ROUNDING = 30  # times eps
 _PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths
+_TYPICAL_REACH = 0.1  # in lengths: far enough to leave a flat spot, near enough to be local
 _GAP_IN_SIZES, _IN_USER_UNITS = 10, 100  # times the tolerance
 _SHARE_OF_X = 1e-3  # in a constraint that reads y: the follower may not lean on an error in x
 # Of the constraints, over f's size; more shows a constraint that barely binds y.
@@ -41,8 +47,42 @@ _TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which co
 
 
 class Tolerance(NamedTuple):
-    feasibility: jax.Array  # of a constraint, beside its size
-    gap: jax.Array
+    """How exact a reply must be.
+
+    Attributes:
+        feasibility: The violation of a constraint, beside its size.
+        gap: By how much another reply may be better, beside the size of f.
+    """
+
+    feasibility: Any
+    gap: Any
+
+    @classmethod
+    def for_gap(cls, gap: Any) -> "Tolerance":
+        return cls(feasibility=_FEASIBILITY_OVER_GAP * gap, gap=gap)
+
+    @classmethod
+    def of_solver(cls, tol: Any = None) -> "Tolerance":
+        """Return that of `solve`, whose constraints are checked with the leeway of `verify`."""
+        gap = _attainable(tol, _SOLVER_TOL)
+        return cls(array_module(gap).maximum(gap, _attainable(None, _CHECK_TOL)), gap)
+
+    @classmethod
+    def of_check(cls, tol: Any = None) -> "Tolerance":
+        """Return that of `verify`."""
+        feasibility = _attainable(tol, _CHECK_TOL)
+        return cls(feasibility, feasibility / _FEASIBILITY_OVER_GAP)
+
+
+def _attainable(tol: Any, defaults: dict[str, float]) -> Any:
+    """Return the default of the working precision, or `tol` if that precision can meet it."""
+    dtype = working_dtype()
+    if tol is None:
+        return dtype.type(defaults[dtype.name])
+    check_positive("tol", tol)
+    finest = min(defaults["float32"] / 2, _FINEST_TOL * np.finfo(dtype).eps)
+    xp = array_module(tol)
+    return xp.maximum(xp.asarray(tol, dtype), finest)
 
 
 class Allowance(NamedTuple):
@@ -93,6 +133,23 @@ def changes(table: jax.Array) -> jax.Array:
     """
     differences = finite_or(jnp.abs(table[1:] - table[0]), 0)
     return differences.reshape(2, _PROBES, table.shape[1]).max(axis=1) / _NEARBY
+
+
+def typical_changes(
+    function: Callable[[jax.Array], jax.Array], model: Model, z: jax.Array
+) -> jax.Array:
+    """Return by how much each value changes over a length of y, near z; one if it does not."""
+    is_y = np.arange(len(z)) >= model.structure.n
+
+    def change(step: jax.Array) -> jax.Array:
+        points = z + jnp.where(is_y, np.array([[1], [0], [-1]], z.dtype) * step, step)
+        ahead, middle, behind = jax.vmap(function)(jnp.clip(points, *model.box()))
+        # Both sides count, or the change would cancel at the centre of a square.
+        return jnp.abs(ahead - middle) + jnp.abs(behind - middle)
+
+    steps = _TYPICAL_REACH * (1 + jnp.abs(z)) * generic_probes(_PROBES, len(z), z.dtype)
+    found = finite_or(jax.vmap(change)(steps), 0).max(axis=0) / (2 * _TYPICAL_REACH)
+    return jnp.where(found > 0, found, 1)
 
 
 def constraint_changes(model: Model, z: jax.Array, table: jax.Array) -> jax.Array:

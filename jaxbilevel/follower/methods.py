@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbilevel.model.flatten import check_positive
+from jaxbilevel.model.limits import check_positive
 from jaxbilevel.runtime.arrays import is_traced
 
 

@@ -8,7 +8,8 @@ from jaxbilevel.follower.convex import NewtonIfConvex, PredictorCorrector
 from jaxbilevel.follower.linear import MixedInteger, Simplex
 from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
+from jaxbilevel.model.facts import Facts
+from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse

@@ -13,7 +13,7 @@ from jaxbilevel.analysis.expressions import Expression, constant, variable
 from jaxbilevel.analysis.symbolic import unsupported_operation
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver, HostReply, reply_from_host
-from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics import scip

@@ -81,6 +81,9 @@ def convexity_of(model: Model) -> Convexity:
     found = Convexity.ALWAYS
     for function, captured, place in _blocks(model):
         numbers = function.known_inputs(captured)[len(function.variables) :]
+        if structure.has_neutral_weights:
+            exponents = function.graph.types[function.params[-1]]
+            numbers[function.param_leaves - 1] = np.zeros(*exponents)
         sign = (structure.follower.sign, 1, 0)[place]  # an equality's multiplier can have either
 
         def passes(box: Interval, unknown: Interval, spare: bool, f: Any = function) -> bool:

@@ -1,153 +1,37 @@
-"""From what the user states to the flat form, with every check that needs no compiling.
+"""From a tree of one leader over one follower to the flat form that the solvers work on."""
 
-A `Problem` is read once for each set of shapes: all its functions together, with the numbers that
-they close over at that moment. Under a transformation those may be traced, so it is read afresh.
-"""
-
-import functools
 import itertools
-import weakref
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbilevel.analysis.intervals import Interval, exactly
-from jaxbilevel.model.bounds import (
-    Bounds,
-    bounds_at,
-    fingerprint,
-    flatten_bounds,
-    flatten_mask,
-    is_function_of_params,
-)
 from jaxbilevel.model.convexity import convexity_of
 from jaxbilevel.model.model import Convexity, LevelData, LevelStructure, Model, Structure
-from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.multipliers import LevelMultipliers
+from jaxbilevel.model.packing import Packing, joined
 from jaxbilevel.model.patterns import follower_pattern
-from jaxbilevel.model.problem import Coupled, Level, Problem, PyTree, check_problem
+from jaxbilevel.model.players import (
+    EXPONENTS,
+    PARAMS,
+    Block,
+    Function,
+    Leaves,
+    Player,
+    Point,
+    Set,
+    Tree,
+    weight,
+)
+from jaxbilevel.model.traced import Arrays, Closure, Traced
 from jaxbilevel.model.tracing import trace
-from jaxbilevel.runtime.arrays import concrete, is_traced, working_dtype
+from jaxbilevel.runtime.arrays import is_traced, working_dtype
 from jaxbilevel.runtime.compat import is_transformed
-from jaxbilevel.runtime.context import warn
+from jaxbilevel.runtime.context import solver_settings
 
-MAX_UNKNOWNS = 2500  # of the dense methods, whose time grows with the cube
-_SHAPES_KEPT = 8  # for each problem
 _MOST_SEARCHED_BLOCKWISE = 200  # variables of y
-
-
-@dataclass
-class Facts:
-    """The model as stated, and what holds of its params in every instance of the call.
-
-    In a batch, a leaf of `model.params` that differs is only a shape, and `stacked` has its
-    numbers.
-    """
-
-    model: Model
-    params: PyTree = None  # as the functions take it
-    cache: dict[Any, Any] = field(default_factory=dict)  # kept from call to call
-    stacked: tuple[Any, ...] = ()  # for each leaf, its instances along axis 0, or None
-    is_trusted: bool = True  # what is inferred of it may be used to rewrite it
-
-    def _columns(self) -> list[np.ndarray | None]:
-        """Return each leaf's known numbers, along a leading axis of one or of all instances."""
-        pairs = itertools.zip_longest(self.model.params, self.stacked)
-        found = [(concrete(leaf if own is None else own), own is None) for leaf, own in pairs]
-        return [a[None] if is_shared and a is not None else a for a, is_shared in found]
-
-    def param_intervals(self) -> list[Interval | None]:
-        """Return the range of each leaf over the instances, or None where it is not known."""
-
-        def over(column: np.ndarray) -> Interval:
-            is_shared = len(column) == 1 or (column == column[0]).all()
-            return (
-                exactly(column[0])
-                if is_shared
-                else Interval(np.fmin.reduce(column) * 1.0, np.fmax.reduce(column) * 1.0)
-            )
-
-        return [None if column is None else over(column) for column in self._columns()]
-
-    def instances(self, model: Model) -> Iterator[Model]:
-        """Yield `model` with the params of each instance, as far as they are known."""
-        columns = self._columns()
-        for number in range(max((len(c) for c in columns if c is not None), default=1)):
-            pairs = zip(model.params, columns, strict=True)
-            params = (leaf if c is None else c[number % len(c)] for leaf, c in pairs)
-            yield replace(model, params=tuple(params))
-
-
-_read: weakref.WeakKeyDictionary[Problem, dict[Any, Facts | Exception]]
-_read = weakref.WeakKeyDictionary()
-
-
-def flatten(problem: Problem, x: PyTree, y: PyTree, choices: Iterable[PyTree]) -> Facts:
-    """Trace the problem for points like x and y, and the first of the `choices` that fits."""
-    check_problem(problem, "The paper's methods and the plots")
-    if Packing.of(y).size == 0:
-        raise ValueError("y0 is empty. The follower needs at least one variable.")
-    if working_dtype() == np.float32:
-        _warn_of_float32()
-    # A change of the bounds, in place, makes all of the problem new.
-    known = {} if is_transformed() else _read.setdefault(problem, {})
-    limits = fingerprint((problem.leader.bounds, problem.follower.bounds))
-    failures = []
-    for params in choices:
-        leaves, treedef = jax.tree.flatten(params)
-        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = Packing.of(x), Packing.of(y), treedef, types, limits, working_dtype()
-        if key not in known:
-            bounds = _fixed_bounds(problem, x, y)
-            try:
-                shapes = jax.tree.unflatten(
-                    treedef, [jax.ShapeDtypeStruct(*entry) for entry in types]
-                )
-                known[key] = Facts(_flatten(problem, x, y, shapes, bounds))
-            except (TypeError, ValueError) as error:
-                known[key] = error
-        found = known[key]
-        if isinstance(found, Facts):
-            for stale in list(known)[:-_SHAPES_KEPT]:
-                del known[stale]
-            return Facts(replace(found.model, params=tuple(leaves)), params, found.cache)
-        failures.append(found)
-    known.clear()
-    # A complaint about a list, which a later reading got past, would mislead.
-    raise next((error for error in failures if "list" not in str(error)), failures[-1])
-
-
-def _fixed_bounds(problem: Problem, x: PyTree, y: PyTree) -> dict[str, Bounds]:
-    levels = {"leader": (problem.leader, x), "follower": (problem.follower, y)}
-    return {
-        name: flatten_bounds(level.bounds, own, name)
-        for name, (level, own) in levels.items()
-        if level.bounds is not None and not is_function_of_params(level.bounds)
-    }
-
-
-def _flatten(
-    problem: Problem, x: PyTree, y: PyTree, params: PyTree, bounds: dict[str, Bounds]
-) -> Model:
-    variables = {"x": Packing.of(x), "y": Packing.of(y)}
-    follower = _flatten_level(problem.follower, "follower", y, variables, params, bounds)
-    if problem.leader.reads_multipliers:
-        variables["multipliers"] = multiplier_packing(follower[0])
-    leader = _flatten_level(problem.leader, "leader", x, variables, params, bounds)
-    integer = flatten_mask(problem.leader.integer, x, "leader integer")
-    structure = Structure(leader[0], follower[0], problem.leader.reads_multipliers, integer)
-    structure = replace(
-        structure, integer_y=flatten_mask(problem.follower.integer, y, "follower integer")
-    )
-    structure = replace(structure, copies=problem.copies if isinstance(problem, Coupled) else ())
-    return analysed(Model(structure, (), leader[1], follower[1]))
-
-
-def multiplier_packing(follower: LevelStructure) -> Packing:
-    w = jax.ShapeDtypeStruct((follower.num_constraints,), working_dtype())
-    return Packing.of(jax.eval_shape(follower.unpack_multipliers, w))
 
 
 def analysed(model: Model) -> Model:
@@ -162,78 +46,145 @@ def analysed(model: Model) -> Model:
     return model if is_transformed() else jax.device_put(model)
 
 
-def _flatten_level(
-    level: Level,
-    name: str,
-    own: PyTree,
-    variables: dict[str, Packing],
-    params: PyTree,
-    known_bounds: dict[str, Bounds],
-) -> tuple[LevelStructure, LevelData]:
-    objective, in_objective = trace(level.objective, f"{name} objective", variables, params)
-    (ineq, in_ineq), (eq, in_eq) = (
-        (None, ()) if function is None else trace(function, label, variables, params)
-        for function, label in ((level.ineq, f"{name} ineq"), (level.eq, f"{name} eq"))
-    )
-    if name in known_bounds or level.bounds is None:
-        function, bounds = None, known_bounds.get(name) or flatten_bounds(None, own, name)
-    else:
-        function, bounds = _trace_bounds(level.bounds, name, own, params)
-    structure = LevelStructure(
-        variables=Packing.of(own),
-        offset=0 if name == "leader" else variables["x"].size,
-        objective=objective,
-        ineq=ineq,
-        eq=eq,
-        lower_index=bounds.lower_index,
-        upper_index=bounds.upper_index,
-        sign=-1 if level.maximize else 1,
-        bounds=function,
-    )
-    return structure, LevelData((in_objective, in_ineq, in_eq), bounds.values)
+def multiplier_packing(follower: LevelStructure) -> Packing:
+    w = jax.ShapeDtypeStruct((follower.num_constraints,), working_dtype())
+    return Packing.of(jax.eval_shape(follower.unpack_multipliers, w))
 
 
-def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[Any, Bounds]:
-    """Trace bounds that are a function of params. Their `values` are what that closes over."""
-    if params is None:
-        raise TypeError(f"{name} bounds are a function of params, but no params was given.")
-    found = []
+class Flattening:
+    """Traces the functions of a tree on its flat x and y.
 
-    def values(params: PyTree) -> Any:
-        found.append(flatten_bounds(bounds_at(stated, params), own, name))
-        return found[-1].values
+    The flat params are the user's leaves, then the tree's given blocks, and last the exponents of
+    any weights, as one vector of integers. Every array of a block stays a leaf of its own, so that
+    a graph shows which of them an operation reads.
+    """
 
-    function, captured = trace(values, f"{name} bounds", {}, params)
-    return function, found[-1]._replace(values=captured)
+    def __init__(self, tree: Tree, params: Arrays) -> None:
+        assert isinstance(tree.below, Player) and tree.below.below is None
+        self.tree = tree
+        self.leader = tree.root
+        self.follower = tree.below
+        self.variables = {"x": _packing(self.leader.blocks), "y": _packing(self.follower.blocks)}
+        self.shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in params]
+        if tree.weights:
+            self.shapes.append(jax.ShapeDtypeStruct((tree.weights.count,), np.int32))
+
+    def model(self) -> Model:
+        """Return the flat model, without its params."""
+        follower, follower_data = self._level(self.follower, "follower", self.variables)
+        variables = self.variables
+        reads_multipliers = not self.leader.reads.isdisjoint(self.follower.multipliers)
+        if reads_multipliers:
+            variables = variables | {"multipliers": multiplier_packing(follower)}
+        leader, leader_data = self._level(self.leader, "leader", variables)
+        in_x = _firsts(self.leader.blocks)
+        in_y = _firsts(self.follower.blocks)
+        structure = Structure(
+            leader=leader,
+            follower=replace(follower, offset=leader.variables.size),
+            reads_multipliers=reads_multipliers,
+            integer=tuple(in_x[block] + i for block in in_x for i in block.integer),
+            integer_y=tuple(in_y[block] + i for block in in_y for i in block.integer),
+            copies=tuple(
+                (in_x[copy] + i, in_y[copy.origin] + i)
+                for copy in self.tree.copies
+                for i in range(copy.size)
+                if copy.origin
+            ),
+            has_neutral_weights=bool(self.tree.weights and self.tree.weights.keep_convexity),
+        )
+        return analysed(Model(structure, (), leader_data, follower_data))
+
+    def closure(self, function: Function, name: str) -> Closure:
+        """Return a function of the tree as one of z and the flat params."""
+        return Closure(*self._trace(function, name, self.variables))
+
+    def _trace(
+        self, function: Function, name: str, variables: dict[str, Packing]
+    ) -> tuple[Traced, Arrays]:
+        with solver_settings():
+            return trace(
+                lambda *arguments: function(self._point(*arguments)),
+                name,
+                variables,
+                tuple(self.shapes),
+            )
+
+    def _point(self, *arguments: Any) -> Point:
+        *variables, params = arguments
+        point: dict[Block, Leaves] = {}
+        if self.tree.weights:
+            point[EXPONENTS] = params[-1:]
+            params = params[:-1]
+        own = len(params) - sum(len(block.shapes) for block in self.tree.given)
+        point[PARAMS] = params[:own]
+        point |= _by_block(self.tree.given, params[own:])
+        for player, leaves in zip((self.leader, self.follower), variables, strict=False):
+            point |= _by_block(player.blocks, leaves)
+        for multipliers in variables[2:]:
+            point |= self._multipliers(multipliers, point)
+        return point
+
+    def _multipliers(self, flat: LevelMultipliers, point: Point) -> dict[Block, Leaves]:
+        """Return the follower's multipliers by block, each in the scale that the user stated."""
+        found: dict[Block, jax.Array] = {}
+        for within, rows in ((Set.NONPOSITIVE, flat.ineq), (Set.ZERO, flat.eq)):
+            blocks = [each.multiplier for each in self.follower.constraints_in(within)]
+            found |= {block: rows[first:][: block.size] for block, first in _firsts(blocks).items()}
+        for outward, side in ((-1, flat.lower), (1, flat.upper)):
+            by_block = _by_block(self.follower.blocks, side)
+            for bound in self.follower.bounds_on(outward):
+                found[bound.multiplier] = joined(by_block[bound.block])[np.array(bound.entries)]
+        for block, place in self.tree.weights.of_multipliers.items() if self.tree.weights else ():
+            found[block] *= weight(place)(point)
+        return {block: [values] for block, values in found.items()}
+
+    def _level(
+        self, player: Player, name: str, variables: dict[str, Packing]
+    ) -> tuple[LevelStructure, LevelData]:
+        def rows(within: Set, kind: str) -> tuple[Traced | None, Arrays]:
+            parts = [each.function for each in player.constraints_in(within)]
+            if not parts:
+                return None, ()
+            return self._trace(Function.stack(parts), f"{name} {kind}", variables)
+
+        assert all(each.set in (Set.NONPOSITIVE, Set.ZERO) for each in player.constraints)
+        objective, in_objective = self._trace(player.objective, f"{name} objective", variables)
+        ineq, in_ineq = rows(Set.NONPOSITIVE, "ineq")
+        eq, in_eq = rows(Set.ZERO, "eq")
+        firsts = _firsts(player.blocks)
+        lower = player.bounds_on(-1)
+        upper = player.bounds_on(1)
+        limits = [bound.limits for bound in lower + upper]
+        if any(each.reads for each in limits):
+            bounds, in_bounds = self._trace(Function.stack(limits), f"{name} bounds", {})
+        else:
+            bounds = None
+            in_bounds = joined([each({}) for each in limits])
+        structure = LevelStructure(
+            variables=_packing(player.blocks),
+            offset=0,
+            objective=objective,
+            ineq=ineq,
+            eq=eq,
+            lower_index=tuple(firsts[each.block] + i for each in lower for i in each.entries),
+            upper_index=tuple(firsts[each.block] + i for each in upper for i in each.entries),
+            sign=player.sign,
+            bounds=bounds,
+        )
+        return structure, LevelData((in_objective, in_ineq, in_eq), in_bounds)
 
 
-def too_large_for_dense(structure: Structure, what: str) -> str | None:
-    """Return why a dense method cannot take the model, or None if it can."""
-    if structure.unknowns <= MAX_UNKNOWNS:
-        return None
-    return (
-        f"This model is too large for {what}: it has {structure.unknowns} unknowns (variables, "
-        "plus leader constraints, plus twice the follower constraints), and the limit is "
-        f"{MAX_UNKNOWNS}. Call solve without engine, method, penalties and starts, and it "
-        "picks an engine for large models."
-    )
+def _packing(blocks: Sequence[Block]) -> Packing:
+    return Block(tuple(shape for block in blocks for shape in block.shapes)).packing
 
 
-@functools.cache
-def _warn_of_float32() -> None:
-    warn(
-        "jaxbilevel is computing in float32, JAX's default, with tolerances to match. float64 is "
-        "the accurate choice: call jax.config.update('jax_enable_x64', True) at start-up."
-    )
+def _firsts(blocks: Sequence[Block]) -> dict[Block, int]:
+    """Return where each block begins in a vector of them all."""
+    starts = itertools.accumulate((block.size for block in blocks), initial=0)
+    return dict(zip(blocks, starts, strict=False))
 
 
-def check_positive(name: str, value: Any, *, integer: bool = False) -> None:
-    """Refuse a concrete setting that is not positive; traced ones end in a status."""
-    if is_traced(value):
-        return
-    array = np.asarray(value)
-    if array.dtype.kind not in ("iu" if integer else "iuf") or (integer and array.ndim):
-        kind = "integer" if integer else "number"
-        raise TypeError(f"{name} must be a positive {kind}, but is {value!r}.")
-    if array.size == 0 or not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(f"{name} must be positive and finite, but is {value!r}.")
+def _by_block(blocks: Sequence[Block], leaves: Leaves) -> dict[Block, Leaves]:
+    remaining = iter(leaves)
+    return {block: [next(remaining) for _ in block.shapes] for block in blocks}

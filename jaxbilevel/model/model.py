@@ -233,6 +233,8 @@ class Structure:
     auxiliary: Auxiliary | None = None
     integer_y: tuple[int, ...] = ()
     copies: tuple[tuple[int, int], ...] = ()  # of a game: entries of x that must equal entries of y
+    # The last leaf of params holds the exponents of weights on which convexity does not depend.
+    has_neutral_weights: bool = False
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -242,9 +244,16 @@ class Structure:
         return self._hash
 
     @property
+    def original_sizes(self) -> tuple[int, int]:
+        """The lengths of x and of y without their auxiliary variables."""
+        if self.auxiliary is None:
+            return self.n, self.m
+        return self.auxiliary.original_x, self.auxiliary.original_y
+
+    @property
     def is_original(self) -> np.ndarray:
         """Which entries of z the user stated."""
-        x, y = self.auxiliary[2:4] if self.auxiliary else (self.n, self.m)
+        x, y = self.original_sizes
         return np.concatenate([np.arange(self.n) < x, np.arange(self.m) < y])
 
     @property
@@ -306,13 +315,6 @@ class Structure:
             ]
         )
 
-    def unpack_multipliers(self, u: jax.Array, v: jax.Array, w: jax.Array) -> Multipliers:
-        return Multipliers(
-            leader=self.leader.unpack_multipliers(v),
-            follower=self.follower.unpack_multipliers(w),
-            shared=self.follower.unpack_multipliers(u),
-        )
-
 
 class Scaling(NamedTuple):
     """A change of units: user's z = origin + length * z, and each value over its own size."""
@@ -344,6 +346,13 @@ class Model:
 
     def with_scaling(self, scaling: Scaling) -> Self:
         return replace(self, scaling=scaling)
+
+    def with_params(self, params: Arrays) -> Self:
+        return replace(self, params=params)
+
+    def with_exponents(self, exponents: jax.Array | np.ndarray) -> Self:
+        """Return it with these exponents for its weights, which are the last leaf of params."""
+        return self.with_params((*self.params[:-1], exponents))
 
     def frozen(self) -> Self:
         """Return it without derivatives, and so the same whatever is differentiated."""

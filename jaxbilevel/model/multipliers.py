@@ -42,7 +42,10 @@ class Multipliers(NamedTuple):
 
 
 class FlatMultipliers(NamedTuple):
-    """The fields of `Multipliers` as vectors, in the order of each level's constraints."""
+    """The fields of `Multipliers` as vectors, in the order of each level's constraints.
+
+    Where the follower's multipliers were a reduction's variables, v and u are None.
+    """
 
     w: jax.Array
     v: jax.Array

@@ -82,11 +82,6 @@ class Problem:
                     "leader reads_multipliers: a follower with integer variables has no "
                     "multipliers. Relax its integers, or state the price as a variable."
                 )
-        if self.pessimistic and (self.is_game or self.leader.reads_multipliers):
-            raise ValueError(
-                "pessimistic=True is not supported with several followers, or with a leader who "
-                "reads multipliers. Add independent followers into one Level."
-            )
 
     @property
     def is_game(self) -> bool:
@@ -102,12 +97,10 @@ class Problem:
         )
         return {f"follower[{key!r}]": level for key, level in pairs}
 
-
-@dataclass(frozen=True, eq=False)
-class Coupled(Problem):
-    """A game as one follower, who reads the others' entries from the leader's copy of them."""
-
-    copies: tuple[tuple[int, int], ...] = ()  # entries of x and of y, tied by the leader's last eq
+    @property
+    def levels(self) -> dict[str, Level]:
+        """The leader and then each follower, under the names that messages give them."""
+        return {"leader": self.leader} | self.followers
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import lax
 
 from jaxbilevel.analysis import kinks, polynomial, primitives, sparsity, symbolic
@@ -91,15 +92,20 @@ class Traced:
     @functools.cached_property
     def reads(self) -> np.ndarray:
         """For each value, the variables on which it can depend, whatever the numbers are."""
-        inputs: list[Any] = [None] * len(self.graph.inputs)
+        return self.pattern().toarray() != 0
+
+    def pattern(self, known: Sequence[Any] | None = None) -> sp.csr_array:
+        """Return the sparsity pattern of the Jacobian. Zeros in the `known` inputs count."""
+        inputs: list[Any] = list(known or [None] * len(self.graph.inputs))
         first = 0
         for place, value in enumerate(self.variables):
             inputs[place] = polynomial.Unknown(first)
             first += math.prod(self.graph.shape(value))
         try:
-            return sparsity.pattern_of(self.expanded, inputs, self.size).reads.toarray() != 0
+            return sparsity.pattern_of(self.expanded, inputs, self.size).reads
         except primitives.Unsupported:
-            return np.ones((self.output.size, self.size), bool)
+            rows = sum(math.prod(self.graph.shape(value)) for value in self.graph.outputs)
+            return sp.csr_array(np.ones((rows, self.size)))
 
     @functools.cached_property
     def reads_params(self) -> bool:
@@ -107,22 +113,22 @@ class Traced:
 
     @functools.cached_property
     def may_have_kinks(self) -> bool:
-        """Or infinite gradients, in any of its inputs."""
+        """Whether the function may have a kink or an infinite gradient in any of its inputs."""
         return _may_break(self.expanded, [v for v in self.graph.inputs if self.graph.is_float(v)])
 
     @functools.cached_property
     def has_kinks(self) -> bool:
-        """Or jumps, in its variables."""
+        """Whether the function may have a kink or a jump in x or y."""
         return kinks.may_hold_kinks(self.expanded, self.variables)
 
     @functools.cached_property
     def has_norms(self) -> bool:
-        """Of affine functions of y: their kink is at zero."""
+        """Whether it takes the 2-norm of an affine function of y, which has a kink at zero."""
         return bool(kinks.find_norms(self.expanded, self.y))
 
     @functools.cached_property
     def is_smooth(self) -> bool:
-        """In y, as far as its operations show."""
+        """Whether the function is smooth in y, as far as its operations show."""
         return not _may_break(self.expanded, self.y)
 
     @functools.cached_property
@@ -158,7 +164,7 @@ class Traced:
     def of_leaves(self, leaves: list[Any], params: Arrays, captured: Arrays) -> jax.Array:
         """Evaluate on leaves, so that a new trace shows which operations read x and which y."""
         if modes.is_restricted(self.graph):
-            return self.evaluate(jnp.concatenate([a.ravel() for a in leaves]), params, captured)
+            return self.evaluate(joined(leaves), params, captured)
         return jnp.asarray(joined(self.graph.interpret([*leaves, *params, *captured])))
 
     def _plainly(self, point: Any, bounds: Any, *numbers: Any) -> jax.Array:
@@ -210,7 +216,7 @@ class Traced:
                 graph.interpret(inputs, primitives.apply, [v for v in wanted if v not in unknown])
             )
         given = [np.full(graph.shape(v), np.nan) if v in unknown else next(found) for v in wanted]
-        read = {value for node in graph.nodes for value in node.inputs}.union(graph.outputs)
+        read = graph.read_values
         usable = (v in read and isinstance(graph.types[v][1], np.dtype) for v in graph.inputs)
         return [part if keep else None for part, keep in zip(inputs, usable, strict=True)], given
 
@@ -235,3 +241,15 @@ class Traced:
         wanted = polynomial.beyond_host(self.expanded, self.variables)
         known = dict(zip(wanted, map(np.asarray, given), strict=True))
         return symbolic.expressions(self.expanded, [*leaves, *numbers], known)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Closure:
+    """A traced function with the numbers that it closes over. It is a pytree."""
+
+    traced: Traced = field(metadata={"static": True})
+    captured: Arrays
+
+    def __call__(self, z: jax.Array, params: Arrays) -> jax.Array:
+        return self.traced.evaluate(z, params, self.captured)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.numerics.sparse import column_colours
 from jaxbilevel.runtime.callbacks import Clock, has_to_stop, on_host
 from jaxbilevel.runtime.packages import required
 
@@ -193,22 +194,6 @@ def generic_probes(count: int, size: int, dtype: Any, seed: int = 0) -> np.ndarr
     return (rng.choice([-1, 1], (count, size)) * rng.uniform(0.7, 1.3, (count, size))).astype(dtype)
 
 
-def _colours(pattern: Any) -> np.ndarray:
-    """Colour the columns greedily, so that those which share a row differ."""
-    columns = pattern.tocsc()
-    colours, used = np.zeros(pattern.shape[1], int), [0] * pattern.shape[0]
-    starts, all_rows = columns.indptr.tolist(), columns.indices.tolist()
-    for column in range(len(colours)):
-        rows, taken = all_rows[starts[column] : starts[column + 1]], 0
-        for row in rows:
-            taken |= used[row]
-        free = ~taken & (taken + 1)
-        colours[column] = free.bit_length() - 1
-        for row in rows:
-            used[row] |= free
-    return colours
-
-
 def _operations_to_factor(layout: Any) -> float:
     qdldl = required("qdldl")
     matrix = layout.copy()
@@ -265,12 +250,12 @@ class Sparse(Solver):
     def factor(self, system: System) -> Solve:
         dtype, size = system.scale.dtype, len(system.scale)
         i, j = (side[self.hessian.row <= self.hessian.col] for side in self.hessian.coords)
-        colours = _colours(self.hessian)
+        colours = column_colours(self.hessian)
         hessian = _by_colour(system.hessian, colours, dtype)[colours[j], i]
         parts = [hessian + jnp.where(i == j, system.diagonal[i], 0)]
         if self.rows.nnz:
-            (k, column), colours = self.rows.coords, _colours(self.rows)
-            if colours.max() <= (by_rows := _colours(self.rows.T)).max():
+            (k, column), colours = self.rows.coords, column_colours(self.rows)
+            if colours.max() <= (by_rows := column_colours(self.rows.T)).max():
                 entries = _by_colour(system.jvp, colours, dtype)[colours[column], k]
             else:
                 entries = _by_colour(system.vjp, by_rows, dtype)[by_rows[k], column]

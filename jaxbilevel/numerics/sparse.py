@@ -41,3 +41,19 @@ def scaled(rows: Any, matrix: Any, columns: Any) -> Any:
         for f, size in zip((rows, columns), matrix.shape, strict=True)
     )
     return sp.csr_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+
+
+def column_colours(pattern: Any) -> np.ndarray:
+    """Colour the columns greedily, so that those which share a row differ."""
+    columns = pattern.tocsc()
+    colours, used = np.zeros(pattern.shape[1], int), [0] * pattern.shape[0]
+    starts, all_rows = columns.indptr.tolist(), columns.indices.tolist()
+    for column in range(len(colours)):
+        rows, taken = all_rows[starts[column] : starts[column + 1]], 0
+        for row in rows:
+            taken |= used[row]
+        free = ~taken & (taken + 1)
+        colours[column] = free.bit_length() - 1
+        for row in rows:
+            used[row] |= free
+    return colours

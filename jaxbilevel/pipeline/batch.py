@@ -10,23 +10,23 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbilevel.engines.base import Engine
+from jaxbilevel.engines.base import Engine, Given
 from jaxbilevel.engines.portfolio import may_compile_a_descent
-from jaxbilevel.model.flatten import Facts
-from jaxbilevel.model.model import Model, without_derivatives
+from jaxbilevel.model.model import Model, Structure, without_derivatives
 from jaxbilevel.model.packing import batch_length
-from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
+from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.lanes import map_in_tiles, padded_length, tile_width
-from jaxbilevel.pipeline.instance import (
-    Found,
-    Sensitivity,
-    Values,
-    check_time_limit,
-    differentiate,
-    find,
+from jaxbilevel.pipeline.found import Found, Sensitivity, Values
+from jaxbilevel.pipeline.instance import Inputs, check_time_limit, differentiate, find
+from jaxbilevel.pipeline.plan import (
+    Instance,
+    Plan,
+    Starts,
+    leader_multipliers,
+    reduced_starts,
+    stated_starts,
 )
-from jaxbilevel.pipeline.plan import Instance, Plan, Starts, flat_starts, leader_multipliers
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device, over_devices
@@ -45,13 +45,12 @@ _MOST_VECTORISED = 64  # unknowns; a larger instance fills the vector units by i
 class Batch(NamedTuple):
     """The options of `solve_batch` beyond those of `solve`."""
 
-    in_axes: PyTree
     mesh: Mesh | None
     warm: tuple[Starts, jax.Array] | None  # one for each instance, and whether it was a success
 
 
 class _Warm(NamedTuple):
-    given: tuple[jax.Array, jax.Array]  # z and w
+    given: Given
     leader_multipliers: tuple[jax.Array, jax.Array] | None
     was_solved: jax.Array
 
@@ -63,30 +62,35 @@ class _Own(NamedTuple):
     warm: _Warm | None
 
 
-def solve(shared: Instance, plan: Plan, facts: Facts, batch: Batch) -> Found:
-    """Return `instance.solve` of every instance, along axis 0."""
-    warm = batch.warm and _flat(plan.inverse, *batch.warm)
-    batch_length({"params": facts.stacked} | ({"starts": warm} if warm else {}))
-    pairs = zip(shared.task.model.params, facts.stacked, strict=True)
-    model = replace(shared.task.model, params=tuple(a if own is None else None for a, own in pairs))
+def solve(shared: Instance, plan: Plan, stacked: Arrays, batch: Batch) -> Found:
+    """Return `instance.solve` of every instance, along axis 0.
+
+    `stacked` has the instances of each leaf of params, or None for one that they share.
+    """
+    warm = batch.warm and _flat(shared, plan, *batch.warm)
+    batch_length({"params": stacked} | ({"starts": warm} if warm else {}))
+    model = shared.task.model
+    stacked += (None,) * (len(model.params) - len(stacked))  # any exponents
+    pairs = zip(model.params, stacked, strict=True)
+    model = model.with_params(tuple(leaf if own is None else None for leaf, own in pairs))
 
     def solved(shared: Instance, own: _Own) -> Found:
-        model, fixed = shared.task.model, (shared.frozen(), without_derivatives(own))
+        inputs = Inputs(shared.task.model, shared.tree)
+        fixed = shared.frozen(), without_derivatives(own)
         check_time_limit(plan, fixed)
-        found = _find_all(*fixed, model.moving, plan, batch.mesh)
-        if is_traced((model, own.params)) and found.sensitivity is not None:
+        found = _find_all(*fixed, inputs.model.moving, plan, batch.mesh)
+        if is_traced((inputs, own.params)) and found.sensitivity is not None:
             parts = own.params, found.values, found.sensitivity
-            values = _differentiate_all(model, parts, inverse=plan.inverse, mesh=batch.mesh)
+            values = _differentiate_all(inputs, parts, inverse=plan.inverse, mesh=batch.mesh)
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
-    shared = shared._replace(task=shared.task._replace(model=model))
-    return on_each_device(solved, shared, _Own(facts.stacked, warm))
+    return on_each_device(solved, shared.with_model(model), _Own(stacked, warm))
 
 
-def _flat(inverse: Inverse, starts: Starts, was_solved: jax.Array) -> _Warm:
-    given = inverse.starts(*flat_starts(inverse.stated, starts))
-    return _Warm(given, leader_multipliers(inverse, starts, len(was_solved)), was_solved)
+def _flat(shared: Instance, plan: Plan, starts: Starts, was_solved: jax.Array) -> _Warm:
+    given = reduced_starts(stated_starts(plan.layout, starts), shared.tree, plan.inverse)
+    return _Warm(given, leader_multipliers(shared, starts, len(was_solved)), was_solved)
 
 
 def _find_all(
@@ -191,6 +195,7 @@ def _is_brief(shared: Instance, own: _Own, plan: Plan) -> bool:
     """Say whether first tries gain from `vmap`: no instance can hold up the others for long."""
     engine, structure = _first_engine(shared, own, plan), shared.task.model.structure
     may_search = engine.follower.backs_certificate or may_compile_a_descent(structure)
+    may_search |= plan.strategy is not None
     return engine.is_brief and not may_search and structure.unknowns <= _MOST_VECTORISED
 
 
@@ -219,8 +224,11 @@ def _find_one(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan)
 
 def _tile(shared: Instance, own: _Own, plan: Plan) -> int:
     """Return how many instances an accelerator searches at once."""
-    lanes = _first_engine(shared, own, plan).starts
-    return tile_width(_MATRICES_PER_LANE * lanes * shared.task.model.structure.unknowns**2)
+    return _tile_of(shared.task.model.structure, _first_engine(shared, own, plan).starts)
+
+
+def _tile_of(structure: Structure, lanes: int) -> int:
+    return tile_width(_MATRICES_PER_LANE * lanes * structure.unknowns**2)
 
 
 def _map(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
@@ -251,19 +259,20 @@ def _find_in_a_loop(
 
 @stage()
 def _differentiate_all(
-    model: Model,
-    instances: tuple[tuple[Any, ...], Values, Sensitivity],
+    inputs: Inputs,
+    instances: tuple[Arrays, Values, Sensitivity],
     inverse: Inverse,
     mesh: Mesh | None,
 ) -> Values:
-    def differentiate_all(model: Model, instances: Any) -> Values:
+    def differentiate_all(inputs: Inputs, instances: Any) -> Values:
         # Reverse mode would otherwise keep every instance's matrices.
         @jax.checkpoint
-        def differentiate_one(one: Any) -> Values:
+        def differentiate_one(one: tuple[Arrays, Values, Sensitivity]) -> Values:
             params, values, sensitivity = one
-            return differentiate(_with_params(model, params), values, sensitivity, inverse)
+            own = inputs._replace(model=_with_params(inputs.model, params))
+            return differentiate(own, values, sensitivity, inverse)
 
-        tile = tile_width(_MATRICES_PER_LANE * model.structure.unknowns**2)
+        tile = _tile_of(inputs.model.structure, lanes=1)
         return _map(differentiate_one, instances, tile)
 
-    return over_devices(differentiate_all, model, instances, mesh)
+    return over_devices(differentiate_all, inputs, instances, mesh)

@@ -1,14 +1,22 @@
 """The paths of `best_response` and `verify`: the same steps, at a given x."""
 
 import functools
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbilevel.check import Report, Verdict, check, status_unless_misread, verdict_on
+from jaxbilevel import reductions
+from jaxbilevel.check import (
+    Report,
+    Verdict,
+    check,
+    status_of_reply,
+    status_unless_misread,
+    verdict_on,
+)
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.convex import PredictorCorrector
 from jaxbilevel.follower.methods import LocalNewton
@@ -20,16 +28,26 @@ from jaxbilevel.follower.selection import (
 )
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
 from jaxbilevel.follower.starts import random_seed
-from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model, without_derivatives
+from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.pipeline.plan import or_distrusting
-from jaxbilevel.reductions import Epigraph, Folding, Inverse, RunningTotals, reduce
+from jaxbilevel.pipeline.plan import retry_without_rewrites
+from jaxbilevel.reductions import Epigraph, Folding, Inverse, RunningTotals
+from jaxbilevel.reductions.base import (
+    Restated,
+    TreeInverse,
+    inverse_of,
+    models_agree,
+    presumptions_hold,
+    reduce,
+    restate,
+)
 from jaxbilevel.runtime.arrays import concrete, is_traced
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.devices import on_each_device
-from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import driver, stage
 from jaxbilevel.sensitivity import dense_reply, follower
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
@@ -37,114 +55,166 @@ from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
 _ActiveSet = follower.ReplyActiveSet | dense_reply.DenseReplyActiveSet
 
 
+class ReplyValues(NamedTuple):
+    """All of a best reply that has a derivative."""
+
+    y: jax.Array
+    w: jax.Array | None  # an integer follower has no multipliers
+    value: jax.Array  # to be minimised
+
+
 class Response(NamedTuple):
     """A best reply in the stated model's terms."""
 
-    values: tuple[jax.Array, jax.Array, jax.Array]  # y, w and f
+    values: ReplyValues
     status: jax.Array
     regular: jax.Array
 
 
 class Verified(NamedTuple):
+    """The check of a point. In a game, values and gaps have a last axis for the followers."""
+
     verdict: Verdict
     gap: jax.Array
     best_y: jax.Array
 
 
-class _Numbers(NamedTuple):
-    stated: Model  # without its params, which are those of `model`
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FollowerProblem:
+    """A flat model, rewritten for solves of its follower alone.
+
+    Attributes:
+        flat: The model before the rewrites, without its params.
+        model: The rewritten one.
+        tree: None if the user stated the flat model.
+        seed: Random bits, for whatever is drawn.
+        has_kinks: The rewrites have left some.
+    """
+
+    flat: Model
     model: Model
-    z: jax.Array
+    tree: TreeInverse | None
     seed: jax.Array
+    inverse: Inverse = field(metadata={"static": True})
+    has_kinks: bool = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, restated: Restated, facts: Facts, z: jax.Array | None, key: Any) -> Self:
+        """Rewrite it for the x of a stated point z, or for any x if that is None."""
+        x = None if z is None else restated.point(z)[: facts.model.structure.n]
+        model, notes = reduce(facts, (Folding(), Epigraph(x=x), RunningTotals(x_is_fixed=True)))
+        return cls(
+            flat=replace(facts.model, params=(), moving=()),
+            model=model,
+            tree=restated.inverse,
+            seed=random_seed(key, model.structure.n + model.structure.m),
+            inverse=inverse_of(facts, model),
+            has_kinks=bool(notes),
+        )
+
+    def with_params(self, params: Arrays) -> Self:
+        return replace(self, model=self.model.with_params(params))
+
+    def frozen(self) -> Self:
+        return without_derivatives(replace(self, model=self.model.with_moving(())))
+
+    def at(self, z: jax.Array) -> tuple[Self, jax.Array]:
+        """Return it with the weights that suit a stated point, and that as a complete point."""
+        if self.tree is None and self.model.structure.auxiliary is None:
+            return self, z
+        exponents, z = _placed(self, z)
+        if exponents is None:
+            return self, z
+        return replace(self, model=self.model.with_exponents(exponents)), z
 
 
-def _reduced(facts: Facts, z: jax.Array, key: Any) -> tuple[_Numbers, Inverse, bool]:
-    """Return the numbers, the way back, and whether kinks are left."""
-    stated = facts.model
-    chain = Folding(), Epigraph(x=z[: stated.structure.n]), RunningTotals(x_is_fixed=True)
-    model, notes = reduce(facts, chain)
-    inverse = Inverse(stated.structure, model.structure)
-    seed = random_seed(key, model.structure.n + model.structure.m)
-    numbers = _Numbers(replace(stated, params=(), moving=()), model, inverse.start(z), seed)
-    return numbers, inverse, bool(notes)
-
-
-def _frozen(numbers: _Numbers) -> _Numbers:
-    return without_derivatives(numbers._replace(model=numbers.model.with_moving(())))
+@stage()
+def _placed(problem: FollowerProblem, z: jax.Array) -> tuple[jax.Array | None, jax.Array]:
+    tree = problem.tree
+    model = problem.model
+    exponents = None
+    if tree:
+        z = tree.places.variables.forth(z)
+    if tree and tree.weights:
+        exponents = tree.weights.exponents(problem.flat.with_params(model.params), z)
+        model = model.with_exponents(exponents)
+    return exponents, model.completed(problem.inverse.variables.forth(z))
 
 
 def respond(
-    facts: Facts,
+    reading: Reading,
     z: jax.Array,
     key: Any,
     tolerance: Tolerance,
     method: LocalNewton | None,
     smoothing: jax.Array | None,
 ) -> Response:
-    """Solve the follower at the x of z, from its y, with derivatives if any are being taken."""
+    """Solve a lone follower at the x of z, from its y, with derivatives if any are being taken."""
 
-    def attempt(facts: Facts) -> tuple[jax.Array, Response]:
-        numbers, inverse, has_kinks = _reduced(facts, z, key)
-        model = numbers.model
+    def attempt(reading: Reading) -> tuple[jax.Array, Response]:
+        restated = restate(reading, reductions.TO_TWO_PLAYERS)
+        facts = restated.facts(reading)
+        problem = FollowerProblem.of(restated, facts, z, key)
+        model = problem.model
         barrier = smoothing if model.structure.follower.num_inequalities else None
         solver = responder_for(
-            facts, model, is_transformed(), method, barrier is not None, has_kinks
+            facts, model, is_transformed(), method, barrier is not None, problem.has_kinks
         )
-        static: Any = {"moving": model.moving, "inverse": inverse, "solver": solver}
-        static["algebra"] = solver.linear_solver or linear_solver_for(facts, model, True)
+        algebra = solver.linear_solver or linear_solver_for(facts, model, True)
 
-        def solved(numbers: _Numbers, settings: tuple[Tolerance, jax.Array | None]) -> Response:
+        def solved(problem: FollowerProblem, z: jax.Array, settings: Any) -> Response:
+            point, (tolerance, barrier) = without_derivatives((z, settings))
+            static: Any = {"moving": model.moving, "solver": solver, "algebra": algebra}
             response, exact, active_set = _respond(
-                _frozen(numbers), *without_derivatives(settings), **static
+                problem.frozen(), point, tolerance, barrier, **static
             )
-            if not is_traced((numbers.model, numbers.z)):
+            if not is_traced((problem.model, z)):
                 return response
             return _differentiated(
-                numbers.model, numbers.z, response, exact, active_set, inverse=inverse
+                problem.model, z, response, exact, active_set, inverse=problem.inverse
             )
 
-        response = on_each_device(solved, numbers, (tolerance, barrier))
+        start = problem.inverse.variables.forth(z)
+        response = on_each_device(solved, problem, start, (tolerance, barrier))
         return response.status, response
 
-    with monitoring(None, None):
-        return or_distrusting(attempt, facts)
+    return retry_without_rewrites(attempt, reading)
 
 
 @driver
 def _respond(
-    numbers: _Numbers,
+    problem: FollowerProblem,
+    z: jax.Array,
     tolerance: Tolerance,
     smoothing: jax.Array | None,
     moving: tuple[bool, ...],
-    inverse: Inverse,
     solver: FollowerSolver,
     algebra: Solver,
 ) -> tuple[Response, jax.Array, _ActiveSet]:
-    stated, model, z, seed = numbers
-    reply = solver.respond(model, z, tolerance, seed, smoothing)
-    static: Any = {
-        "inverse": inverse,
-        "algebra": None if isinstance(solver, PredictorCorrector) else algebra,
-    }
-    return _examined(stated, model.with_moving(moving), z, reply, tolerance, smoothing, **static)
+    reply = solver.respond(problem.model, z, tolerance, problem.seed, smoothing)
+    problem = replace(problem, model=problem.model.with_moving(moving))
+    is_dense = isinstance(solver, PredictorCorrector)
+    return _examined(problem, z, reply, tolerance, smoothing, algebra=None if is_dense else algebra)
 
 
 @stage("testing the derivatives", loops=True)
 def _examined(
-    stated: Model,
-    model: Model,
+    problem: FollowerProblem,
     z: jax.Array,
     reply: BestReply,
     tolerance: Tolerance,
     smoothing: jax.Array | None,
-    inverse: Inverse,
     algebra: Solver | None,
 ) -> tuple[Response, jax.Array, _ActiveSet]:
     """Return the response, the reduced model's (y, w), and the active set.
 
     Without an `algebra`, the matrices are dense.
     """
-    stated, x = replace(stated, params=model.params), z[: model.structure.n]
+    model = problem.model
+    inverse = problem.inverse
+    flat = problem.flat.with_params(model.params)
+    x = z[: model.structure.n]
     active_set, regular = (
         follower.examine_reply(model, x, reply, smoothing, algebra)
         if algebra
@@ -152,20 +222,20 @@ def _examined(
     )
     regular &= not model.structure.integer_y  # another reply in whole numbers may tie, unseen
     z = jnp.append(x, reply.y)
-    agrees = inverse.agrees(stated, model, z, None, tolerance.feasibility) & ~reply.misread
-    status = status_unless_misread(
-        reply.status, agrees, agrees & inverse.presumptions_hold(model, z)
-    )
-    if (
-        not (stated.structure.follower.ineq or stated.structure.follower.eq)
-        and model.structure.auxiliary
-    ):
+    stated = inverse.variables.back(z)
+    agrees = models_agree(flat, model, inverse, z, None, tolerance.feasibility) & ~reply.misread
+    status = status_of_reply(flat, stated, reply, tolerance)
+    status = status_unless_misread(status, agrees, agrees & presumptions_hold(model, z))
+    level = flat.structure.follower
+    if model.structure.auxiliary and not (level.ineq or level.eq):
         # Constraints that a reduction added can always be met.
-        status = jnp.where(
-            status == Status.FOLLOWER_INFEASIBLE.value, Status.STEP_LIMIT.value, status
-        )
-    f = stated.follower(inverse.point(z), ("objective",))[0]
-    values = inverse.point(z)[stated.structure.n :], inverse.follower_multipliers(reply.w), f
+        is_empty = status == Status.FOLLOWER_INFEASIBLE.value
+        status = jnp.where(is_empty, Status.STEP_LIMIT.value, status)
+    values = ReplyValues(
+        y=stated[flat.structure.n :],
+        w=None if flat.structure.integer_y else inverse.follower_rows.back(reply.w),
+        value=flat.follower(stated, ("objective",))[0],
+    )
     return Response(values, status, regular), jnp.append(reply.y, reply.w), active_set
 
 
@@ -178,7 +248,9 @@ def _differentiated(
     active_set: _ActiveSet,
     inverse: Inverse,
 ) -> Response:
-    def implicit_values(inputs: tuple[Model, jax.Array], fixed: Any) -> tuple[jax.Array, ...]:
+    size = len(response.values.y)
+
+    def implicit_values(inputs: tuple[Model, jax.Array], fixed: Any) -> ReplyValues:
         active_set, exact, is_solved = fixed
         model, x = only_if(is_solved, inputs)
         point = jnp.concatenate(active_set.reply(model, x))
@@ -186,77 +258,72 @@ def _differentiated(
         y, w = jnp.split(point, [model.structure.m])
         # The Lagrangian is stationary, so its derivative is f's even if y's is smoothed or unsound.
         f = follower.lagrangian(point, (model, x), exact[len(y) :] != 0)
-        y = inverse.point(jnp.append(x, y))[inverse.stated.n :]
-        return only_if(is_solved, (y, inverse.follower_multipliers(w), f))
+        y = inverse.variables.back(jnp.append(x, y))[-size:]
+        stated_w = None if model.structure.integer_y else inverse.follower_rows.back(w)
+        return only_if(is_solved, ReplyValues(y, stated_w, f))
 
     fixed = active_set, exact, response.status == Status.SOLVED.value
     inputs = model, z[: model.structure.n]
-    return response._replace(
-        values=with_derivatives(implicit_values, response.values, inputs, fixed)
-    )
+    values = with_derivatives(implicit_values, response.values, inputs, fixed)
+    return response._replace(values=values)
 
 
 def verify(
-    facts: Facts,
-    z: jax.Array,
-    key: Any,
-    tolerance: Tolerance,
-    accuracy: Tolerance,
-    needs_proof: bool,
+    reading: Reading, z: jax.Array, key: Any, tolerance: Tolerance, needs_proof: bool
 ) -> tuple[Verified, bool]:
-    """Check a point, with the follower solved to `accuracy`. Also say if that may be only local."""
+    """Check a point as an optimist would. Also say whether the check may have been only local."""
 
-    def attempt(facts: Facts) -> tuple[jax.Array, tuple[Verified, bool]]:
-        numbers, inverse, _ = _reduced(facts, z, key)
+    def attempt(reading: Reading) -> tuple[jax.Array, tuple[Verified, bool]]:
+        restated = restate(reading, reductions.TO_TWO_PLAYERS)
+        facts = restated.facts(reading)
+        problem = FollowerProblem.of(restated, facts, z, key)
         solver = (
-            global_solver_for(numbers.model, must_prove=True)
+            global_solver_for(problem.model, must_prove=True)
             if needs_proof
-            else follower_solver_for(facts, numbers.model, is_transformed())
+            else follower_solver_for(facts, problem.model, is_transformed())
         )
-        check = functools.partial(_verify, inverse=inverse, solver=solver)
         verified = on_each_device(
-            check, _frozen(numbers), *without_derivatives((tolerance, accuracy))
+            functools.partial(check_point, solver=solver),
+            problem.frozen(),
+            *without_derivatives((z, tolerance)),
         )
-        is_local = (
-            not solver.is_global and numbers.model.structure.convexity < Convexity.WITHIN_BOUNDS
-        )
+        is_convex = problem.model.structure.convexity >= Convexity.WITHIN_BOUNDS
+        is_local = not (solver.is_global or is_convex)
         if is_local and (kind := concrete(verified.verdict.kind)) is not None:
             is_local = bool(kind == FollowerCheck.LOCAL.value)
         return verified.verdict.status, (verified, is_local)
 
-    with monitoring(None, None):
-        return or_distrusting(attempt, facts)
+    return retry_without_rewrites(attempt, reading)
 
 
 @driver
-def _verify(
-    numbers: _Numbers,
-    tolerance: Tolerance,
-    accuracy: Tolerance,
-    inverse: Inverse,
-    solver: FollowerSolver,
+def check_point(
+    problem: FollowerProblem, z: jax.Array, tolerance: Tolerance, solver: FollowerSolver
 ) -> Verified:
-    stated, model, z, seed = numbers
-    z = _completed(model, z) if model.structure.auxiliary else z
-    report = check(model, z, None, tolerance, solver, seed, accuracy)
-    return _judged(stated, model, z, report, tolerance, inverse=inverse)
-
-
-_completed = stage()(Model.completed)
+    """Check a stated point, with the follower solved afresh."""
+    problem, z = problem.at(z)
+    report = check(problem.model, z, None, tolerance, solver, problem.seed, Tolerance.of_solver())
+    return _judged(problem, z, report, tolerance)
 
 
 @stage()
 def _judged(
-    stated: Model,
-    model: Model,
-    z: jax.Array,
-    report: Report,
-    tolerance: Tolerance,
-    inverse: Inverse,
+    problem: FollowerProblem, z: jax.Array, report: Report, tolerance: Tolerance
 ) -> Verified:
-    stated, w = replace(stated, params=model.params), inverse.follower_multipliers(report.best_w)
-    claim, bound = jnp.int32(Status.SOLVED.value), jnp.full((), -jnp.inf, z.dtype)
-    verdict = verdict_on(stated, inverse.point(z), w, claim, report, bound, tolerance)
-    agrees = inverse.agrees(stated, model, z, None, tolerance.feasibility)
-    verdict = verdict.unless_misread(agrees, agrees & inverse.presumptions_hold(model, z))
-    return Verified(verdict, report.gap, report.best_y[: stated.structure.m])
+    model = problem.model
+    inverse = problem.inverse
+    flat = problem.flat.with_params(model.params)
+    point = inverse.variables.back(z)
+    w = inverse.follower_rows.back(report.best_w)
+    claim = jnp.int32(Status.SOLVED.value)
+    no_bound = jnp.full((), -jnp.inf, z.dtype)
+    verdict = verdict_on(flat, point, w, claim, report, no_bound, tolerance)
+    agrees = models_agree(flat, model, inverse, z, None, tolerance.feasibility)
+    verdict = verdict.unless_misread(agrees, agrees & presumptions_hold(model, z))
+    best_y = report.best_y[: flat.structure.m]
+    if problem.tree is None:
+        return Verified(verdict, report.gap, best_y)
+    values = problem.tree.costs(point, model.params)
+    least = problem.tree.costs(jnp.append(point[: flat.structure.n], best_y), model.params)
+    gaps = jnp.where(jnp.isnan(report.gap), jnp.nan, jnp.maximum(values - least, 0))
+    return Verified(verdict._replace(follower_value=values), gaps, best_y)

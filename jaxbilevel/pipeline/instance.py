@@ -1,7 +1,6 @@
 """One instance: search the reduced model, map back, check the stated model, differentiate."""
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,69 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.check import Verdict, verdict_on
-from jaxbilevel.engines.base import Answer, Tried
-from jaxbilevel.engines.driver import search
-from jaxbilevel.engines.table import ENGINES
+from jaxbilevel.check import verdict_on
+from jaxbilevel.engines import portfolio
+from jaxbilevel.engines.base import Answer
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Model
-from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
+from jaxbilevel.pipeline.found import ByLevel, Found, Sensitivity, Values, of_players
 from jaxbilevel.pipeline.plan import Instance, Plan
-from jaxbilevel.reductions import Inverse
+from jaxbilevel.reductions.base import TreeInverse, models_agree, presumptions_hold
+from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import driver, is_eager, stage, time_ran_out
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
-from jaxbilevel.sensitivity.system import ActiveSet, Examined
+from jaxbilevel.sensitivity.system import Examined
 
 
-class Values(NamedTuple):
-    """All of an answer that has a derivative. Both objectives are to be minimised."""
+class Inputs(NamedTuple):
+    """The numbers in which an answer can be differentiated."""
 
-    z: jax.Array
-    multipliers: FlatMultipliers | None
-    leader_value: jax.Array
-    follower_value: jax.Array
-
-
-class Sensitivity(NamedTuple):
-    """What the derivatives need, in the reduced model's terms."""
-
-    z: jax.Array
-    active_set: ActiveSet
-    is_solved: jax.Array
-
-
-class Found(NamedTuple):
-    """All about one instance, in the stated model's terms."""
-
-    values: Values
-    verdict: Verdict
-    follower_gap: jax.Array
-    tried: Tried
-    bound: jax.Array
-    termination: jax.Array
-    regular: jax.Array
-    value_regular: jax.Array
-    out_of_time: jax.Array
-    handed_over: jax.Array
-    handover_due: jax.Array
-    constraints: tuple[jax.Array, jax.Array]  # the values of the leader's and the follower's
-    conflict: tuple[jax.Array, jax.Array] | None
-    sensitivity: Sensitivity | None
+    model: Model
+    tree: TreeInverse | None
 
 
 def solve(instance: Instance, plan: Plan) -> Found:
     """Return what `find` finds, with derivatives if any are being taken."""
 
     def solved(instance: Instance) -> Found:
-        model, fixed = instance.task.model, instance.frozen()
+        inputs = Inputs(instance.task.model, instance.tree)
+        fixed = instance.frozen()
         check_time_limit(plan, fixed)
-        found = find(fixed, moving=model.moving, plan=plan)
-        if is_traced(model) and found.sensitivity is not None:
-            values = _differentiated(model, found.values, found.sensitivity, inverse=plan.inverse)
+        found = find(fixed, moving=inputs.model.moving, plan=plan)
+        if is_traced(inputs) and found.sensitivity is not None:
+            values = _differentiated(inputs, found.values, found.sensitivity, inverse=plan.inverse)
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
@@ -89,24 +60,58 @@ def check_time_limit(plan: Plan, numbers: object) -> None:
 @driver
 def find(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Solve a `frozen` instance. `moving` says which numbers the caller may differentiate."""
-    (stated, task), engine = instance, plan.engine
-    entry = ENGINES[engine.name]
-    answer = entry.hand_over(task, engine, search(task, engine=entry.first_turn(task, engine)))
-    model, conditions = task.model.with_moving(moving), answer.candidate.conditions
-    examined = (
-        None
-        if conditions is None or conditions.is_brief
-        else conditions.examine(model, answer.report)
+    if plan.strategy:
+        return plan.strategy.find(instance, moving, plan)
+    return search_once(weighted(instance, plan), moving, plan)
+
+
+def weighted(instance: Instance, plan: Plan) -> Instance:
+    """Return the instance with any weights chosen for its own params, at its guess."""
+    if instance.tree is None or instance.tree.weights is None:
+        return instance
+    task = instance.task
+    flat = instance.flat.with_params(task.model.params)
+    w = task.given and task.given.w
+    exponents, w = _weights(instance.tree, flat, task.z0, w, inverse=plan.inverse)
+    given = task.given and task.given._replace(w=w)
+    return instance._replace(
+        task=task._replace(model=task.model.with_exponents(exponents), given=given)
     )
+
+
+@stage()
+def _weights(
+    tree: TreeInverse, flat: Model, z: jax.Array, w: jax.Array | None, inverse: Inverse
+) -> tuple[jax.Array, jax.Array | None]:
+    """Return the exponents that suit a reduced point, and stated multipliers in their scale."""
+    assert tree.weights
+    exponents = tree.weights.exponents(flat, inverse.variables.back(z))
+    if w is not None:
+        rows = inverse.follower_rows
+        w = rows.forth(tree.weights.in_stated_scale(rows.back(w), -exponents))
+    return exponents, w
+
+
+def search_once(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
+    """Search, check the answer, and return it in the stated players' terms."""
+    task = instance.task
+    answer = portfolio.search(task, plan.engine)
+    model = task.model.with_moving(moving)
+    conditions = answer.candidate.conditions
+    is_due = conditions is not None and not conditions.is_brief
+    examined = conditions.examine(model, answer.report) if conditions and is_due else None
     out_of_time = np.bool_(time_ran_out())
-    return _checked(
-        stated, model, answer, examined, task.tolerance, out_of_time, inverse=plan.inverse
+    found = _checked(
+        instance.flat, model, answer, examined, task.tolerance, out_of_time, inverse=plan.inverse
     )
+    if instance.tree is None:
+        return found
+    return of_players(found, instance.tree, instance.flat.with_params(model.params))
 
 
 @stage("checking the answer")
 def _checked(
-    stated: Model,
+    flat: Model,
     model: Model,
     answer: Answer,
     examined: Examined | None,
@@ -114,93 +119,87 @@ def _checked(
     out_of_time: np.bool_,
     inverse: Inverse,
 ) -> Found:
-    """Map the answer back, and judge it by the functions as the user stated them."""
-    (candidate, report), stated = answer[:2], replace(stated, params=model.params)
+    """Undo the rewrites, and judge the answer by the functions as they were before."""
+    candidate = answer.candidate
+    report = answer.report
+    flat = flat.with_params(model.params)
     if examined is None and candidate.conditions is not None:  # a small solve is mostly dispatch
         examined = candidate.conditions.examine(model, report)
-    w = candidate.multipliers.w if candidate.multipliers else report.best_w
-    z, agrees = (
-        inverse.point(candidate.z),
-        inverse.agrees(stated, model, candidate.z, w, tolerance.feasibility),
-    )
-    is_exact = agrees & inverse.presumptions_hold(model, candidate.z)
+    reduced_w = candidate.multipliers.w if candidate.multipliers else report.best_w
+    w = inverse.follower_rows.back(reduced_w)
+    z = inverse.variables.back(candidate.z)
+
+    agrees = models_agree(flat, model, inverse, candidate.z, reduced_w, tolerance.feasibility)
+    is_exact = agrees & presumptions_hold(model, candidate.z)
     bound = jnp.where(is_exact & ~report.misread, candidate.bound, -jnp.inf)
     verdict = verdict_on(
-        stated,
-        z,
-        inverse.follower_multipliers(w),
-        candidate.status,
-        report,
-        bound,
-        tolerance,
-        candidate.resolution,
+        flat, z, w, candidate.status, report, bound, tolerance, candidate.resolution
     )
     verdict = verdict.unless_misread(agrees, is_exact)
     proves_failure = candidate.proves_failure & (verdict.status == candidate.status)
-    is_solved, no = verdict.status == Status.SOLVED.value, jnp.asarray(False)
-    active_set, regular, value_regular, is_local_optimum = examined or (None, no, no, no)
-    multipliers = candidate.multipliers and inverse.multipliers(candidate.multipliers)
     conflict = None
     if candidate.conflict is not None:
-        rows = jnp.split(
-            candidate.conflict & proves_failure, [model.structure.leader.num_constraints]
-        )
-        conflict = rows[0][inverse.leader_rows], rows[1][inverse.follower_rows]
-        first = jnp.append(conflict[0], True).argmax().astype(jnp.int32)
-        row = jnp.where(first < len(conflict[0]), first, -1)
-        verdict = verdict._replace(
-            violated_row=jnp.where(proves_failure, row, verdict.violated_row)
-        )
-    is_cut_short = (candidate.out_of_time | out_of_time) & ~(verdict.proved | proves_failure)
-    termination = jnp.where(is_cut_short, Termination.WORK_LIMIT.value, candidate.termination)
+        marks = inverse.conflict(candidate.conflict & proves_failure)
+        conflict = ByLevel(*jnp.split(marks, [flat.structure.leader.num_constraints]))
+        first = jnp.append(conflict.leader, True).argmax().astype(jnp.int32)
+        row = jnp.where(first < len(conflict.leader), first, -1)
+        row = jnp.where(proves_failure, row, verdict.violated_row)
+        verdict = verdict._replace(violated_row=row)
+
+    no = jnp.asarray(False)
+    active_set, regular, value_regular, is_local_optimum = examined or (None, no, no, no)
+    ran_out = candidate.out_of_time | out_of_time
+    is_cut_short = ran_out & ~(verdict.proved | proves_failure)
+    termination = jnp.select(
+        [is_cut_short, is_local_optimum & is_exact],
+        [Termination.WORK_LIMIT.value, Termination.LOCAL_OPTIMUM.value],
+        candidate.termination,
+    )
+    multipliers = candidate.multipliers and inverse.multipliers(candidate.multipliers)
+    is_solved = verdict.status == Status.SOLVED.value
     return Found(
         values=Values(z, multipliers, verdict.leader_value, verdict.follower_value),
         verdict=verdict._replace(proved=verdict.proved | proves_failure),
         follower_gap=report.gap,
-        tried=candidate.tried._replace(z=inverse.point(candidate.tried.z)),
+        tried=candidate.tried._replace(z=inverse.variables.back(candidate.tried.z)),
         bound=bound,
-        termination=jnp.where(
-            is_local_optimum & is_exact & ~is_cut_short,
-            Termination.LOCAL_OPTIMUM.value,
-            termination,
-        ),
+        termination=termination.astype(jnp.int32),
         regular=regular & is_exact,
         value_regular=(regular | value_regular) & is_exact,
-        out_of_time=candidate.out_of_time | out_of_time,
+        out_of_time=ran_out,
         handed_over=jnp.asarray(answer.handed_over),
         handover_due=jnp.asarray(answer.handover_due),
-        constraints=(stated.leader(z, inverse.follower_multipliers(w))[1:], stated.follower(z)[1:]),
+        constraints=ByLevel(flat.leader(z, w)[1:], flat.follower(z)[1:]),
         conflict=conflict,
         sensitivity=None if active_set is None else Sensitivity(candidate.z, active_set, is_solved),
     )
 
 
 def differentiate(
-    model: Model, values: Values, sensitivity: Sensitivity, inverse: Inverse
+    inputs: Inputs, values: Values, sensitivity: Sensitivity, inverse: Inverse
 ) -> Values:
     """Return the same values as functions of the model's numbers; constant unless it was solved."""
-    return with_derivatives(
-        functools.partial(_implicit_values, inverse, values.multipliers is not None),
-        values,
-        model,
-        sensitivity,
-    )
+    implicit = functools.partial(_implicit_values, inverse, values.multipliers is not None)
+    return with_derivatives(implicit, values, inputs, sensitivity)
 
 
 _differentiated = stage()(differentiate)
 
 
 def _implicit_values(
-    inverse: Inverse, has_multipliers: bool, model: Model, sensitivity: Sensitivity
+    inverse: Inverse, has_multipliers: bool, inputs: Inputs, sensitivity: Sensitivity
 ) -> Values:
-    reported, active_set, is_solved = sensitivity
-    model = only_if(is_solved, model)
-    z, multipliers = active_set.solution(model)
-    z = model.completed(reported + (z - lax.stop_gradient(z)), multipliers.w)
-    F, f = model.leader(z, multipliers.w, ("objective",))[0], model.follower(z, ("objective",))[0]
-    return only_if(
-        is_solved,
-        Values(
-            inverse.point(z), inverse.multipliers(multipliers) if has_multipliers else None, F, f
-        ),
+    model, tree = only_if(sensitivity.is_solved, inputs)
+    if sensitivity.exponents is not None:
+        model = model.with_exponents(sensitivity.exponents)
+    z, multipliers = sensitivity.active_set.solution(model)
+    z = model.completed(sensitivity.z + (z - lax.stop_gradient(z)), multipliers.w)
+    values = Values(
+        z=inverse.variables.back(z),
+        multipliers=inverse.multipliers(multipliers) if has_multipliers else None,
+        leader_value=model.leader(z, multipliers.w, ("objective",))[0],
+        follower_value=model.follower(z, ("objective",))[0],
     )
+    if tree:
+        values = values.of_players(tree, model.params)
+    return only_if(sensitivity.is_solved, values)

@@ -1,27 +1,31 @@
 """Reduce a model, choose its engine, and state the options in the reduced model's terms."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
 from jaxbilevel import reductions
 from jaxbilevel.engines import table
-from jaxbilevel.engines.base import Engine, Request, Task
+from jaxbilevel.engines.base import Engine, Given, Request, Task
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.starts import random_seed
-from jaxbilevel.model import inputs
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
-from jaxbilevel.model.model import Convexity, Model, Structure, without_derivatives
+from jaxbilevel.model.layout import Layout
+from jaxbilevel.model.limits import MAX_UNKNOWNS
+from jaxbilevel.model.model import Model, without_derivatives
 from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
+from jaxbilevel.model.reading import Reading, stacked_points
 from jaxbilevel.model.status import Status
-from jaxbilevel.reductions import Inverse, reduce
+from jaxbilevel.pipeline.found import Found
+from jaxbilevel.reductions.base import TreeInverse, TreeReduction, inverse_of, reduce, restate
+from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.arrays import concrete, working_dtype
+from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.stationarity.methods import Method
 
 Result = TypeVar("Result")
@@ -51,93 +55,118 @@ class Options(NamedTuple):
     started_by: str | None  # the engine whose solution is the start
 
 
+class Strategy(Protocol):
+    """How an instance is solved where one search is not enough. It is hashable."""
+
+    def find(self, instance: "Instance", moving: tuple[bool, ...], plan: "Plan") -> Found: ...
+
+
 @dataclass(frozen=True)
 class Plan:
     """All that compiled code depends on, and what the report says of it."""
 
     engine: Engine[Any]
-    inverse: Inverse
+    layout: Layout
+    inverse: Inverse  # of the rewrites of the flat model
+    strategy: Strategy | None = None
     reason: str = field(default="", compare=False)  # for which the engine was chosen
     notes: tuple[str, ...] = field(default=(), compare=False)
 
+    def with_strategy(self, strategy: Strategy) -> "Plan":
+        return replace(self, strategy=strategy)
+
 
 class Instance(NamedTuple):
-    """The numbers of one instance."""
+    """The numbers of one instance. Only the task's model holds the params."""
 
-    stated: Model  # without its params, which are the task's
+    flat: Model  # before any rewrite
     task: Task
+    tree: TreeInverse | None  # None if the user stated the flat model
+    extra: PyTree = None  # for the plan's strategy
 
     def frozen(self) -> "Instance":
         """Return it without derivatives, and so the same whatever is differentiated."""
         task = self.task._replace(model=self.task.model.with_moving(()))
-        return without_derivatives(Instance(self.stated.with_moving(()), task))
+        return without_derivatives(self._replace(flat=self.flat.with_moving(()), task=task))
+
+    def with_model(self, model: Model) -> "Instance":
+        return self._replace(task=self.task._replace(model=model))
 
 
 def make_plan(
-    facts: Facts, z0: jax.Array, options: Options, is_compiled: bool
+    reading: Reading, chain: Sequence[TreeReduction], z0: jax.Array, options: Options
 ) -> tuple[Plan, Instance]:
-    """Return the plan and its numbers. If the call `is_compiled`, a small model stays in JAX."""
-    stated, (model, notes) = facts.model, reduce(facts, reductions.ALL)
-    given = (
-        flat_starts(stated.structure, options.starts)
-        if isinstance(options.starts, Starts)
-        else None
-    )
-    is_named, is_small = options.engine is not None, stated.structure.unknowns <= MAX_UNKNOWNS
+    """Return the plan and its numbers. In a batch or under `jit` a small model stays in JAX."""
+    restated = restate(reading, chain)
+    facts = restated.facts(reading)
+    flat = facts.model
+    model, notes = reduce(facts, reductions.ALL)
+    has_points = isinstance(options.starts, Starts)
+    given = stated_starts(reading.layout, options.starts) if has_points else None  # type: ignore[arg-type]
+    is_named = options.engine is not None
+    is_compiled = bool(reading.stacked) or is_transformed()
+    is_small = flat.structure.unknowns <= MAX_UNKNOWNS
     request = Request(
         facts=facts,
         model=model,
         options=options.given,
-        starts=options.starts if given is None else len(given[0]),  # type: ignore[arg-type]
-        has_points=given is not None,
+        starts=len(given.z) if given else options.starts,  # type: ignore[arg-type]
+        has_points=has_points,
         method=options.method,
         time_limit=options.time_limit,
         gap=options.gap,
         started_by=options.started_by,
         is_named=is_named,
-        stays_in_jax=is_compiled
-        and is_small
-        and not (is_named or stated.structure.is_integer.any()),
+        stays_in_jax=is_compiled and is_small and not (is_named or flat.structure.is_integer.any()),
     )
     kind, reason = table.choose(request, options.engine)
     table.warn_of_ignored_options(kind, request)
-    if any(
-        each not in kind.reductions(model.structure) and each.applies(stated)
-        for each in reductions.ALL
-    ):
-        model, notes = reduce(facts, kind.reductions(model.structure))
-    engine, inverse = (
-        kind.configure(request._replace(model=model)),
-        Inverse(stated.structure, model.structure),
-    )
+    wanted = kind.reductions(model.structure)
+    if any(each not in wanted and each.applies(flat) for each in reductions.ALL):
+        model, notes = reduce(facts, wanted)
+    engine = kind.configure(request._replace(model=model))
+    inverse = inverse_of(facts, model)
     task = Task(
-        model=model,
-        z0=inverse.start(z0),
-        given=given and inverse.starts(*given),
+        model=restated.with_unit_weights(model),
+        z0=inverse.variables.forth(restated.point(z0)),
+        given=given and reduced_starts(given, restated.inverse, inverse),
         seed=random_seed(options.key, model.structure.n + model.structure.m),
         penalties=options.penalties,
         tolerance=options.tolerance,
     )
-    return Plan(engine, inverse, reason, notes), Instance(replace(stated, params=()), task)
+    plan = Plan(engine, reading.layout, inverse, reason=reason, notes=notes)
+    return plan, Instance(flat.with_params(()), task, restated.inverse)
 
 
-def flat_starts(structure: Structure, starts: Starts) -> tuple[jax.Array, jax.Array]:
-    """Return the points and the follower's multipliers, or zeros, as the rows of two matrices."""
-    xs, ys, count = inputs.stacked_points(starts.xs, starts.ys, ("starts[0]", "starts[1]"))
-    shapes = [Packing.of(first_of_batch(part)).shapes for part in (xs, ys)]
-    if shapes != [structure.leader.variables.shapes, structure.follower.variables.shapes]:
+def stated_starts(layout: Layout, starts: Starts) -> Given:
+    """Return the points and the followers' multipliers, or zeros, as the rows of two matrices."""
+    xs, ys, count = stacked_points(layout.game, starts.xs, starts.ys, ("starts[0]", "starts[1]"))
+    shapes = [Packing.of(first_of_batch(part)).shapes for part in (xs, *ys)]
+    if shapes != [level.variables.shapes for level in (layout.leader, *layout.followers)]:
         raise ValueError("starts must hold points shaped like x0 and y0, stacked along axis 0.")
-    w: Any = np.zeros((count, structure.follower.num_constraints), working_dtype())
+    w: Any = np.zeros((count, layout.follower_rows), working_dtype())
     if starts.multipliers is not None:
         with contextlib.suppress(TypeError, ValueError):  # it solved a model with other rows
-            w = structure.follower.pack_multipliers(starts.multipliers.follower, (count,))
-    return inputs.join(structure, xs, ys, (count,)), w
+            w = layout.pack_rows(starts.multipliers.follower, (count,))
+    return Given(layout.pack(xs, ys, (count,)), w)
 
 
-def leader_multipliers(inverse: Inverse, starts: Starts, count: int) -> tuple[Any, Any] | None:
+def reduced_starts(given: Given, tree: TreeInverse | None, inverse: Inverse | None) -> Given:
+    """Return stated starts as those of the reduced model, but for the scale of any weights."""
+    for places in filter(None, (tree.places if tree else None, inverse)):
+        assert given.w is not None
+        given = Given(places.variables.forth(given.z), places.follower_rows.forth(given.w))
+    return given
+
+
+def leader_multipliers(
+    instance: Instance, starts: Starts, count: int
+) -> tuple[jax.Array, jax.Array] | None:
     """Return v and u along axis 0, if the starts have them for every constraint of the model."""
-    structure, given = inverse.reduced, starts.multipliers
-    if given is None or given.leader is None or inverse.stated.unknowns != structure.unknowns:
+    structure = instance.task.model.structure
+    given = starts.multipliers
+    is_as_stated = instance.tree is None and instance.flat.structure.unknowns == structure.unknowns
+    if given is None or given.leader is None or not is_as_stated:
         return None
     try:
         return (
@@ -148,19 +177,18 @@ def leader_multipliers(inverse: Inverse, starts: Starts, count: int) -> tuple[An
         return None
 
 
-def or_distrusting(attempt: Callable[[Facts], tuple[jax.Array, Result]], facts: Facts) -> Result:
+def retry_without_rewrites(
+    attempt: Callable[[Reading], tuple[jax.Array, Result]], reading: Reading
+) -> Result:
     """Return the result of an attempt, which also gives its status.
 
     If that shows the model to have been misread, it is made again with no rewrite and no
     convexity, so that a slip in a rule costs time and not truth. Compiled code cannot do that.
     """
-    status, result = attempt(facts)
+    status, result = attempt(reading)
     if not np.any(concrete(status) == Status.MISREAD.value):
         return result
-    structure = replace(facts.model.structure, convexity=Convexity.UNKNOWN)
     try:
-        return attempt(
-            replace(facts, model=replace(facts.model, structure=structure), is_trusted=False)
-        )[1]
+        return attempt(replace(reading, is_trusted=False))[1]
     except ValueError:  # the engine takes the model only as it was read
         return result

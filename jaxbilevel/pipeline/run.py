@@ -1,39 +1,44 @@
-"""The path of every `solve` and `solve_batch`."""
+"""The path of every `solve` and `solve_batch`, from the problem as it was read."""
 
 import jax
 
-from jaxbilevel.model import inputs
-from jaxbilevel.model.flatten import Facts
-from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.pipeline import batch, instance
-from jaxbilevel.pipeline.instance import Found
-from jaxbilevel.pipeline.plan import Options, Plan, make_plan, or_distrusting
-from jaxbilevel.runtime.compat import is_transformed
-from jaxbilevel.runtime.monitor import monitoring
+from jaxbilevel import reductions
+from jaxbilevel.model.reading import Reading
+from jaxbilevel.pipeline import batch, instance, ties
+from jaxbilevel.pipeline.follower import ReplyValues, Response
+from jaxbilevel.pipeline.found import Found
+from jaxbilevel.pipeline.plan import Options, Plan, make_plan, retry_without_rewrites
+from jaxbilevel.reductions.fixed_leader import with_fixed_leader
+from jaxbilevel.runtime.monitor import current_monitor
 
 
 def run(
-    problem: Problem,
-    x0: PyTree,
-    y0: PyTree,
-    params: PyTree,
-    options: Options,
-    many: batch.Batch | None = None,
+    reading: Reading, z0: jax.Array, options: Options, many: batch.Batch | None = None
 ) -> tuple[Found, Plan]:
-    """Solve one instance, or `many`, under one clock and one progress line."""
+    """Solve one instance, or `many`, under the clock and the progress line of the call."""
 
-    def attempt(facts: Facts) -> tuple[jax.Array, tuple[Found, Plan]]:
+    def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Plan]]:
         # Reduce the model, and choose an engine.
-        plan, numbers = make_plan(facts, z0, options, bool(many) or is_transformed())
-        monitor.start_clock(options.time_limit)
+        if route := ties.route_for(reading):
+            plan, numbers = ties.make_plan(reading, route, z0, options)
+        else:
+            plan, numbers = make_plan(reading, reductions.TO_TWO_PLAYERS, z0, options)
+        current_monitor().start_clock(options.time_limit)
         # Search, map back and check in `instance.find`; then `instance.differentiate`.
-        found = batch.solve(numbers, plan, facts, many) if many else instance.solve(numbers, plan)
+        if many:
+            found = batch.solve(numbers, plan, reading.stacked, many)
+        else:
+            found = instance.solve(numbers, plan)
         return found.verdict.status, (found, plan)
 
-    with monitoring(None, options.progress) as monitor:
-        # Trace the functions, and analyse their structure.
-        if many:
-            facts, z0 = inputs.read_instances(problem, x0, y0, params, many.in_axes)
-        else:
-            facts, z0 = inputs.read(problem, x0, y0, params)
-        return or_distrusting(attempt, facts)
+    return retry_without_rewrites(attempt, reading)
+
+
+def equilibrium(reading: Reading, z: jax.Array, options: Options) -> Response:
+    """Return the followers' equilibrium at the x of z, as the answer of an idle leader."""
+    n = reading.layout.n
+    found, _ = run(with_fixed_leader(reading, z[:n]), z[n:], options)
+    values = found.values
+    w = None if values.multipliers is None else values.multipliers.w
+    reply = ReplyValues(values.z, w, values.follower_value)
+    return Response(reply, found.verdict.status, found.regular)

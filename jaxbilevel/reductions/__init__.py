@@ -1,26 +1,31 @@
-"""Exact rewrites of a model into one that the engines solve better, and the way back."""
+"""Rewrites of a model into one that the engines take or solve better, and the way back."""
 
-from jaxbilevel.reductions.base import Inverse, Reduction, reduce
+from jaxbilevel.reductions.base import Reduction, TreeReduction, reduce, restate
 from jaxbilevel.reductions.epigraph import Epigraph
 from jaxbilevel.reductions.folding import Folding
+from jaxbilevel.reductions.inverse import Inverse
+from jaxbilevel.reductions.kkt import KKT, Disjunctions
+from jaxbilevel.reductions.nash import JointFollower
 from jaxbilevel.reductions.products import Products
 from jaxbilevel.reductions.running_totals import RunningTotals
 
+# These leave one leader and one follower.
+TO_TWO_PLAYERS: tuple[TreeReduction, ...] = (KKT(), Disjunctions(), JointFollower())
 SMOOTHING: tuple[Reduction, ...] = (Folding(), Epigraph())
-ALL: tuple[Reduction, ...] = (
-    *SMOOTHING,
-    RunningTotals(),
-    Products(),
-)  # an engine is chosen after these
+# An engine is chosen after these.
+ALL: tuple[Reduction, ...] = (*SMOOTHING, RunningTotals(), Products())
 
 __all__ = [
     "ALL",
     "SMOOTHING",
+    "TO_TWO_PLAYERS",
     "Epigraph",
     "Folding",
     "Inverse",
     "Products",
     "Reduction",
     "RunningTotals",
+    "TreeReduction",
     "reduce",
+    "restate",
 ]

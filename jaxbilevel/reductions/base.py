@@ -1,19 +1,36 @@
-"""What a reduction is, a chain of them, and the map between the stated and the reduced model."""
+"""What a reduction is, and the one chain from the stated tree to the model that an engine takes.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+The chain has two parts. `restate` applies reductions that change who the players are, until one
+leader and one follower are left, and flattens the tree. `reduce` then rewrites the operations of
+that flat model. Each part has an `Inverse`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.certificate import changes, neighbours
-from jaxbilevel.model.flatten import Facts
-from jaxbilevel.model.model import LevelStructure, Model, Structure
+from jaxbilevel.follower.certificate import changes, neighbours, typical_changes
+from jaxbilevel.model.facts import Facts
+from jaxbilevel.model.flatten import Flattening
+from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.players import Function, Tree
+from jaxbilevel.model.reading import Reading
+from jaxbilevel.model.traced import Arrays, Closure
 from jaxbilevel.numerics.dense import take
-from jaxbilevel.runtime.arrays import array_module
+from jaxbilevel.reductions.inverse import Inverse
+
+
+class TreeReduction(Protocol):
+    """A rewrite of who chooses what. It is hashable, and holds no instance's numbers."""
+
+    def applies(self, tree: Tree) -> bool: ...
+
+    def apply(self, tree: Tree) -> Tree: ...
 
 
 class Reduced(NamedTuple):
@@ -22,10 +39,9 @@ class Reduced(NamedTuple):
 
 
 class Reduction(Protocol):
-    """A rewrite that keeps the model's solutions.
+    """A rewrite of a flat model's operations that keeps its solutions.
 
-    It may append variables to x and y, and constraints to each block of a level. `Inverse` then
-    maps points both ways, and tests the rewrite against the stated functions.
+    It may append variables to x and y, and constraints to each block of a level.
     """
 
     def applies(self, model: Model) -> bool:
@@ -35,107 +51,186 @@ class Reduction(Protocol):
         """Return the rewritten model. `facts` has the facts about params, and a cache."""
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FlatWeights:
+    """A tree's `Weights`, for its flat model.
+
+    Attributes:
+        of_rows: For each of the flat follower's constraints, the weight of its multiplier, if any.
+    """
+
+    gauges: Closure
+    rule: Callable[[jax.Array], jax.Array] = field(metadata={"static": True})
+    of_rows: tuple[int, ...] = field(metadata={"static": True})
+
+    def changes(self, model: Model, z: jax.Array) -> jax.Array:
+        """Return each gauge's typical change in y, near z."""
+        return typical_changes(lambda z: self.gauges(z, model.params), model, z)
+
+    def exponents(self, model: Model, z: jax.Array) -> jax.Array:
+        """Return log₂ of the weights that suit this instance near z, as whole numbers."""
+        return jnp.round(self.rule(jnp.log2(self.changes(model, z)))).astype(jnp.int32)
+
+    def in_stated_scale(self, w: jax.Array, exponents: jax.Array) -> jax.Array:
+        """Return the flat follower's multipliers as those of the stated objectives."""
+        if not self.of_rows:
+            return w
+        return w * jnp.exp2(exponents[np.array(self.of_rows)].astype(w.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TreeInverse:
+    """The way back from a flat model to the stated players.
+
+    Attributes:
+        places: Where the stated variables and constraints lie in the flat model.
+        values: The stated followers' costs, as a function of the flat model's z.
+        weights: Those whose exponents are the last leaf of the flat model's params.
+        is_game: The followers were given as a list or a dict, so that each has its own value.
+    """
+
+    places: Inverse = field(metadata={"static": True})
+    values: Closure
+    weights: FlatWeights | None
+    is_game: bool = field(metadata={"static": True})
+
+    def costs(self, z: jax.Array, params: Arrays) -> jax.Array:
+        costs = self.values(z, params)
+        return costs if self.is_game else costs[0]
+
+    def multipliers(self, flat: FlatMultipliers | None, z: jax.Array, params: Arrays) -> Any:
+        """Return the stated multipliers, or None if there are none."""
+        if self.places.multipliers_in_z is not None:
+            unknown: Any = None
+            return FlatMultipliers(self.places.multipliers_in_z.back(z), unknown, unknown)
+        if flat is None:
+            return None
+        if self.weights:
+            flat = flat._replace(w=self.weights.in_stated_scale(flat.w, params[-1]))
+        return self.places.multipliers(flat)
+
+
+@dataclass(frozen=True)
+class Restated:
+    """A tree as a flat model, with the way back.
+
+    Attributes:
+        model: The flat model, without its params.
+        inverse: None if the user stated this very model.
+        exponents: What planning may take those of any weights to be.
+        cache: That of the `Facts` about this model.
+    """
+
+    model: Model
+    inverse: TreeInverse | None = None
+    exponents: np.ndarray | jax.ShapeDtypeStruct | None = None
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    def facts(self, reading: Reading) -> Facts:
+        more = () if self.exponents is None else (self.exponents,)
+        model = self.model.with_params(reading.params + more)
+        if not reading.is_trusted:
+            structure = replace(model.structure, convexity=Convexity.UNKNOWN)
+            model = replace(model, structure=structure)
+        stacked = reading.stacked and reading.stacked + (None,) * len(more)
+        return Facts(model, self.cache, stacked, reading.is_trusted)
+
+    def with_unit_weights(self, model: Model) -> Model:
+        """Return a rewrite of the flat model with zeros, which are numbers, for its exponents."""
+        if self.exponents is None:
+            return model
+        return model.with_exponents(np.zeros(self.exponents.shape, self.exponents.dtype))
+
+    def point(self, z: jax.Array) -> jax.Array:
+        """Return a stated point as one of the flat model."""
+        return self.inverse.places.variables.forth(z) if self.inverse else z
+
+
+def restate(reading: Reading, chain: Sequence[TreeReduction]) -> Restated:
+    """Apply the reductions in turn, and flatten the tree that is left."""
+    key = restate, tuple(chain)
+    if key not in reading.cache:
+        tree = reading.tree
+        for reduction in chain:
+            tree = reduction.apply(tree) if reduction.applies(tree) else tree
+        reading.cache[key] = Restated(tree.flat) if tree.flat else _flattened(reading, tree)
+    return reading.cache[key]
+
+
+def _flattened(reading: Reading, tree: Tree) -> Restated:
+    flattening = Flattening(tree, reading.params)
+    inverse = TreeInverse(
+        places=Inverse.of_trees(reading.tree, tree),
+        values=flattening.closure(Function.stack(tree.values), "followers' values"),
+        weights=None,
+        is_game=reading.layout.game is not None,
+    )
+    if (weights := tree.weights) is None:
+        return Restated(flattening.model(), inverse)
+    blocks = flattening.follower.multipliers if weights.of_multipliers else []
+    of_rows = tuple(weights.of_multipliers[block] for block in blocks for _ in range(block.size))
+    gauges = flattening.closure(weights.gauges, "gauges")
+    unknown = flattening.shapes[-1]
+    return Restated(
+        model=flattening.model(),
+        inverse=replace(inverse, weights=FlatWeights(gauges, weights.rule, of_rows)),
+        exponents=np.zeros(unknown.shape, unknown.dtype) if weights.keep_convexity else unknown,
+    )
+
+
 def reduce(facts: Facts, chain: Sequence[Reduction]) -> Reduced:
-    """Apply the reductions in turn."""
-    model, notes = facts.model, tuple[str, ...]()
+    """Apply the rewrites in turn."""
+    model = facts.model
+    notes: tuple[str, ...] = ()
     for reduction in chain:
         # Such variables could not be carried through another rewrite.
         is_last = model.structure.auxiliary and model.structure.auxiliary.reads_multipliers
         if facts.is_trusted and not is_last and reduction.applies(model):
-            model, more = reduction.apply(model, facts)
-            model, notes = replace(model, params=facts.model.params), notes + more
+            reduced = reduction.apply(model, facts)
+            model = reduced.model.with_params(facts.model.params)
+            notes += reduced.notes
     return Reduced(model, notes)
 
 
-@dataclass(frozen=True)
-class Inverse:
-    """Maps the last axis of points and multipliers between a reduced model and the stated one."""
-
-    stated: Structure
-    reduced: Structure
-
-    @property
-    def variables(self) -> np.ndarray:
-        """Where the stated variables stand among the reduced ones."""
-        return np.flatnonzero(self.reduced.is_original)
-
-    @property
-    def leader_rows(self) -> np.ndarray:
-        return _stated_rows(self.stated.leader, self.reduced.leader)
-
-    @property
-    def follower_rows(self) -> np.ndarray:
-        return _stated_rows(self.stated.follower, self.reduced.follower)
-
-    def start(self, z: jax.Array) -> jax.Array:
-        """Return a stated point as a reduced one, with zeros for the auxiliary variables."""
-        return _spread(z, self.variables, self.reduced.n + self.reduced.m)
-
-    def starts(self, z: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.start(z), _spread(w, self.follower_rows, self.reduced.follower.num_constraints)
-
-    def point(self, z: jax.Array) -> jax.Array:
-        return _only(z, self.variables)
-
-    def follower_multipliers(self, w: jax.Array) -> jax.Array:
-        return _only(w, self.follower_rows)
-
-    def multipliers(self, found: FlatMultipliers) -> FlatMultipliers:
-        w, u = map(self.follower_multipliers, (found.w, found.u))
-        return FlatMultipliers(w, _only(found.v, self.leader_rows), u)
-
-    def presumptions_hold(self, reduced: Model, z: jax.Array) -> jax.Array:
-        """Test the signs of traced data on which the rewrite rests."""
-        if (auxiliary := self.reduced.auxiliary) is None:
-            return jnp.asarray(True)
-        excess = auxiliary.presumptions.evaluate(z, reduced.params, reduced.auxiliary_data[1])
-        return ~(excess > 0).any()
-
-    def agrees(
-        self,
-        stated: Model,
-        reduced: Model,
-        z: jax.Array,
-        w: jax.Array | None,
-        tol: jax.Array,
-    ) -> jax.Array:
-        """Compare the two models' values at z and at points nearby; without w, the follower's."""
-        if self.stated == self.reduced:
-            return jnp.asarray(True)
-
-        def values(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            lifted = reduced.completed(self.start(point), w)
-            ours = [stated.follower(point)]
-            theirs = [take(reduced.follower(lifted), np.r_[0, 1 + self.follower_rows])]
-            if w is not None:
-                ours.append(stated.leader(point, self.follower_multipliers(w)))
-                theirs.append(take(reduced.leader(lifted, w), np.r_[0, 1 + self.leader_rows]))
-            return jnp.concatenate(ours), jnp.concatenate(theirs)
-
-        ours, theirs = jax.vmap(values)(neighbours(stated, self.point(z)))
-        return ~(jnp.abs(ours - theirs) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()
+def inverse_of(facts: Facts, reduced: Model) -> Inverse:
+    """Return the way back from a model that `reduce` made."""
+    key = Inverse, reduced.structure
+    if key not in facts.cache:
+        facts.cache[key] = Inverse.of_structures(facts.model.structure, reduced.structure)
+    return facts.cache[key]
 
 
-def _stated_rows(stated: LevelStructure, reduced: LevelStructure) -> np.ndarray:
-    def counts(level: LevelStructure) -> np.ndarray:
-        bounds = len(level.lower_index), len(level.upper_index)
-        return np.array(
-            [level.num_general, *bounds, level.num_constraints - level.num_inequalities]
-        )
-
-    firsts = np.cumsum(counts(reduced)) - counts(reduced)
-    return np.concatenate(
-        [first + np.arange(n) for first, n in zip(firsts, counts(stated), strict=True)]
-    )
+def presumptions_hold(reduced: Model, z: jax.Array) -> jax.Array:
+    """Test the signs of traced data on which the rewrites of a model rest."""
+    if (auxiliary := reduced.structure.auxiliary) is None:
+        return jnp.asarray(True)
+    excess = auxiliary.presumptions.evaluate(z, reduced.params, reduced.auxiliary_data[1])
+    return ~(excess > 0).any()
 
 
-def _only(array: jax.Array, places: np.ndarray) -> jax.Array:
-    return jnp.moveaxis(take(jnp.moveaxis(array, -1, 0), places), 0, -1)
+def models_agree(
+    stated: Model,
+    reduced: Model,
+    inverse: Inverse,
+    z: jax.Array,
+    w: jax.Array | None,
+    tol: jax.Array,
+) -> jax.Array:
+    """Compare the two models' values at z and at points nearby; without w, only the follower's."""
+    if stated.structure == reduced.structure:
+        return jnp.asarray(True)
 
+    def values(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        lifted = reduced.completed(inverse.variables.forth(point), w)
+        ours = [stated.follower(point)]
+        theirs = [take(reduced.follower(lifted), np.r_[0, 1 + inverse.follower_rows.of_stated])]
+        if w is not None:
+            ours.append(stated.leader(point, inverse.follower_rows.back(w)))
+            rows = np.r_[0, 1 + inverse.leader_rows.of_stated]
+            theirs.append(take(reduced.leader(lifted, w), rows))
+        return jnp.concatenate(ours), jnp.concatenate(theirs)
 
-def _spread(array: jax.Array, places: np.ndarray, size: int) -> jax.Array:
-    if len(places) == size:
-        return array
-    source = np.full(size, len(places))
-    source[places] = np.arange(len(places))
-    return array_module(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)])[..., source]
+    ours, theirs = jax.vmap(values)(neighbours(stated, inverse.variables.back(z)))
+    return ~(jnp.abs(ours - theirs) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()

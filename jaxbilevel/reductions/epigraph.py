@@ -8,7 +8,7 @@ A 2-norm in the follower's objective becomes (‖u‖²/t + t)/2 with t >= 0, wh
 least value over t is ‖u‖.
 
 Which way a level gains depends on the signs of weights. Those not known are presumed not to be
-negative, and `Inverse.presumptions_hold` tests that when they are.
+negative, and `presumptions_hold` tests that when they are.
 """
 
 import math
@@ -24,7 +24,7 @@ from jaxbilevel.analysis.graph import Graph, Node, hashable
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, Interval
 from jaxbilevel.analysis.primitives import describe
 from jaxbilevel.model.convexity import input_intervals, known_box
-from jaxbilevel.model.flatten import Facts
+from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.reductions.base import Reduced

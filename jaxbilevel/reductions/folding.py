@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxbilevel.analysis.graph import with_numbers_apart
 from jaxbilevel.analysis.primitives import Unsupported
-from jaxbilevel.model.flatten import Facts, analysed
+from jaxbilevel.model.facts import Facts
+from jaxbilevel.model.flatten import analysed
 from jaxbilevel.model.model import LevelData, LevelStructure, Model
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.reductions.base import Reduced

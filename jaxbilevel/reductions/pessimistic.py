@@ -1,170 +1,150 @@
 """A pessimistic problem as optimistic ones.
 
-`tilted` lets the follower minimise f - ε F. Its reply y' has f(y') - ε F(y') <= φ - ε F(y) for
-each best reply y, so F(y') >= F(y): the leader's value is never understated. For a small ε, y' is a
-best reply of a linear follower, or within O(ε) of one, and x keeps clear of a tie by O(ε). Each
-constraint of the leader's that reads y gets a copy of y that is tilted against it.
-
-`relaxed` is Zeng's (2020) exact reformulation, which is linear if the model is, and gives a bound.
+`Adversaries` puts a level between the leader and the followers, whose players pick the best replies
+that are worst for the leader. `Tilt` and `AsGood` take that level out again over one follower, and
+`kkt.KKT` does so over any.
 """
 
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxbilevel.analysis.polynomial import Unknown
-from jaxbilevel.analysis.primitives import Unsupported
-from jaxbilevel.analysis.sparsity import pattern_of
-from jaxbilevel.model.model import Structure
-from jaxbilevel.model.packing import joined
-from jaxbilevel.model.problem import Level, Problem, PyTree
-from jaxbilevel.model.traced import Traced
-from jaxbilevel.reductions.restating import ADDED, OWN, joint_bounds
-
-# A value of the leader's that a reply can worsen: its place among F, ineq and eq, and its sign.
-Target = tuple[int, int]
-_MOST_TARGETS = 100  # each takes a copy of the follower
-
-
-def targets_of(structure: Structure) -> tuple[Target, ...]:
-    """Return F, and then each of the leader's constraints that reads y; an equality twice."""
-    found, first = [(0, structure.leader.sign)], 1
-    for function, signs in ((structure.leader.ineq, (1,)), (structure.leader.eq, (1, -1))):
-        if function:
-            found += [
-                (first + int(row), sign)
-                for row in _rows_with_y(function, structure.m)
-                for sign in signs
-            ]
-            first += function.output.size
-    if len(found) > _MOST_TARGETS:
-        raise ValueError(
-            f"pessimistic=True takes up to {_MOST_TARGETS} leader constraints that read y, "
-            f"but there are {len(found) - 1}. Move those that the follower obeys to the follower."
-        )
-    return tuple(found)
+from jaxbilevel.model.players import (
+    Block,
+    Constraint,
+    Function,
+    Nash,
+    Node,
+    Player,
+    Set,
+    Ties,
+    Tree,
+    Weights,
+    blocks_of,
+    multipliers_of,
+    weight,
+)
+from jaxbilevel.reductions.nash import merged
 
 
-def _rows_with_y(function: Traced, size: int) -> np.ndarray:
-    inputs, first = list[Any]([None] * len(function.graph.inputs)), 0
-    for place, value in enumerate(function.y, function.variable_leaves[0]):
-        inputs[place] = Unknown(first)
-        first += math.prod(function.graph.shape(value))
-    try:
-        return np.flatnonzero(np.diff(pattern_of(function.expanded, inputs, size).reads.indptr))
-    except Unsupported:
-        return np.arange(function.output.size)
+class Target(NamedTuple):
+    """One of the leader's constraints that a choice among best replies can break."""
+
+    set: Set
+    row: int
+    sign: int  # an equality can break either way
 
 
-class Copies:
-    """The functions of a problem with a copy of y for each target, numbered from zero."""
+@dataclass(frozen=True)
+class Adversaries:
+    """One adversary raises F, and one more raises each of the `targets`.
 
-    def __init__(self, problem: Problem, targets: tuple[Target, ...], y: PyTree) -> None:
-        self.leader, self.follower, self.targets = problem.leader, problem.follower, targets
-        self.shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), y)
+    Each has a copy of the followers to itself. The leader's last inequalities are the targets, each
+    at its own adversary's reply.
+    """
 
-    def spread(self, y: Any) -> dict[int, Any]:
-        return dict.fromkeys(range(len(self.targets)), y)
+    targets: tuple[Target, ...]
 
-    def _target(self, number: int, x: Any, ys: Any, *params: Any) -> jax.Array:
-        (place, sign), leader = self.targets[number], self.leader
-        functions = [leader.objective] if place == 0 else [f for f in (leader.ineq, leader.eq) if f]
-        values = [
-            jnp.asarray(leaf, float)
-            for f in functions
-            for leaf in jax.tree.leaves(f(x, ys[number], *params))
+    def applies(self, tree: Tree) -> bool:
+        return tree.root.ties is Ties.WORST
+
+    def apply(self, tree: Tree) -> Tree:
+        leader = tree.root
+        chosen = blocks_of(tree.below.players) + multipliers_of(tree.below.players)
+        adversaries = [Player((), leader.cost, sign=-1, below=tree.below)]
+        rows = []
+        for target in self.targets:
+            copies = {block: block.copy() for block in chosen}
+            (stated,) = leader.constraints_in(target.set)
+            value = stated.function.take([target.row]).times(target.sign).renamed(copies)
+            adversaries.append(Player((), value, sign=-1, below=tree.below.renamed(copies)))
+            multiplier = Block(((1,),), origin=stated.multiplier, entries=(target.row,))
+            rows.append(Constraint(value, Set.NONPOSITIVE, multiplier))
+        leader = replace(leader, constraints=(*leader.constraints, *rows), ties=Ties.BEST)
+        return tree.with_root(replace(leader, below=Nash(tuple(adversaries))))
+
+
+def _follower_of(adversary: Player) -> Player:
+    assert isinstance(adversary.below, Player)
+    return adversary.below
+
+
+def _has_adversaries(node: Node) -> bool:
+    return all(not each.blocks and isinstance(each.below, Player) for each in node.players)
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """Lets the follower minimise f - ε F, where F is what its adversary raises.
+
+    Its reply y' has f(y') - ε F(y') <= φ - ε F(y) for each best reply y, so F(y') >= F(y): the
+    leader's value is never understated. For a small ε, y' is a best reply of a linear follower, or
+    within O(ε) of one, and x keeps clear of a tie by O(ε).
+
+    Attributes:
+        share: ε, as a multiple of f's typical change over F's.
+        keeps_convexity: Every such F is affine in y.
+    """
+
+    share: float
+    keeps_convexity: bool
+
+    def applies(self, tree: Tree) -> bool:
+        return _has_adversaries(tree.below)
+
+    def apply(self, tree: Tree) -> Tree:
+        adversaries = tree.below.players
+        followers = list(map(_follower_of, adversaries))
+        costs = [
+            Function.combining(_tilted, 1, follower.cost, adversary.objective, weight(place))
+            for place, (follower, adversary) in enumerate(zip(followers, adversaries, strict=True))
         ]
-        return sign * joined(values)[max(place - 1, 0)]
-
-    def _f(self, x: Any, y: Any, *params: Any) -> jax.Array:
-        return (-1 if self.follower.maximize else 1) * jnp.sum(
-            self.follower.objective(x, y, *params)
-        )
-
-    def _each(self, function: Any) -> Any:
-        return function and (
-            lambda x, ys, *params: {k: function(x, y, *params) for k, y in ys.items()}
-        )
-
-    def _leader(self) -> Level:
-        leader, others = self.leader, range(1, len(self.targets))
-
-        def first(function: Any) -> Any:
-            return function and (lambda x, ys, *params: function(x, ys[0], *params))
-
-        def ineq(x: Any, ys: Any, *params: Any) -> Any:
-            own = leader.ineq(x, ys[0], *params) if leader.ineq else ()
-            return {OWN: own, ADDED: tuple(self._target(k, x, ys, *params) for k in others)}
-
+        gauges = Function.stack([followers[0].cost, *(each.objective for each in adversaries)])
         return replace(
-            leader,
-            objective=first(leader.objective),
-            ineq=ineq if leader.ineq or others else None,
-            eq=first(leader.eq),
+            tree.with_root(replace(tree.root, below=merged(followers, costs))),
+            weights=Weights(gauges, _TiltRule(self.share), len(costs), self.keeps_convexity),
         )
 
-    def _follower(self, objective: Any, ineq: Any) -> Level:
-        level = self.follower
-        bounds = joint_bounds(self.spread((level, self.shapes)), dict)
-        return Level(
-            objective,
-            ineq=ineq,
-            eq=self._each(level.eq),
-            bounds=bounds,
-            integer=self.spread(level.integer),
+
+def _tilted(cost: jax.Array, target: jax.Array, tilt: jax.Array) -> jax.Array:
+    return cost - tilt * target
+
+
+@dataclass(frozen=True)
+class _TiltRule:
+    share: float
+
+    def __call__(self, changes: jax.Array) -> jax.Array:
+        return math.log2(self.share) + changes[0] - changes[1:]
+
+
+@dataclass(frozen=True)
+class AsGood:
+    """Lets the leader also pick a feasible y, and each adversary any that is at least as good.
+
+    That is Zeng's (2020) exact reformulation. It is linear if the model is, and so gives a bound.
+    """
+
+    def applies(self, tree: Tree) -> bool:
+        return _has_adversaries(tree.below)
+
+    def apply(self, tree: Tree) -> Tree:
+        adversaries = tree.below.players
+        stated = _follower_of(adversaries[0])
+        picked = stated.renamed({b: b.copy() for b in (*stated.blocks, *stated.multipliers)})
+        followers = []
+        for follower in map(_follower_of, adversaries):
+            excess = Function.combining(jnp.subtract, 1, follower.cost, picked.cost)
+            rows = (*follower.constraints, Constraint.new(excess, Set.NONPOSITIVE))
+            followers.append(replace(follower, constraints=rows))
+        leader = replace(
+            tree.root,
+            blocks=tree.root.blocks + picked.blocks,
+            constraints=tree.root.constraints + picked.constraints,
+            bounds=tree.root.bounds + picked.bounds,
+            below=merged(followers, [each.cost for each in adversaries]),
         )
-
-    def tilted(self, tilts: Any) -> Problem:
-        """Return the problem whose follower breaks ties against the leader. `tilts` are log₂ ε."""
-
-        def objective(x: Any, ys: Any, *params: Any) -> Any:
-            return sum(
-                self._f(x, y, *params) - jnp.exp2(tilts[k]) * self._target(k, x, ys, *params)
-                for k, y in ys.items()
-            )
-
-        return Problem(self._leader(), self._follower(objective, self._each(self.follower.ineq)))
-
-    def relaxed(self, x0: PyTree) -> Problem:
-        """Return the problem in which the leader also picks a feasible y.
-
-        The follower then does its worst among the replies that are at least as good as that one.
-        """
-        leader, follower = self._leader(), self.follower
-
-        def of_leader(own: Any, added: Any = None) -> Any:
-            def function(x: Any, ys: Any, *params: Any) -> Any:
-                rows = own(x[OWN], ys, *params) if own else ()
-                return (rows, added(x[OWN], x[ADDED], *params)) if added else rows
-
-            return function if own or added else None
-
-        def objective(x: Any, ys: Any, *params: Any) -> Any:
-            return -sum(self._target(k, x[OWN], ys, *params) for k in ys)
-
-        def as_good(x: Any, ys: Any, *params: Any) -> Any:
-            return tuple(
-                self._f(x[OWN], y, *params) - self._f(x[OWN], x[ADDED], *params)
-                for y in ys.values()
-            )
-
-        def ineq(x: Any, ys: Any, *params: Any) -> Any:
-            own = self._each(follower.ineq)(x[OWN], ys, *params) if follower.ineq else ()
-            return own, as_good(x, ys, *params)
-
-        inner = self._follower(objective, ineq)
-        return Problem(
-            Level(
-                of_leader(leader.objective),
-                ineq=of_leader(leader.ineq, follower.ineq),
-                eq=of_leader(leader.eq, follower.eq),
-                bounds=joint_bounds({OWN: (leader, x0), ADDED: (follower, self.shapes)}, dict),
-                maximize=leader.maximize,
-                integer={OWN: leader.integer, ADDED: follower.integer},
-            ),
-            replace(inner, eq=of_leader(inner.eq)),
-        )
+        return tree.with_root(leader)

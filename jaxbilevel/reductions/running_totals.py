@@ -14,7 +14,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxbilevel.analysis.expansion import scan_layout
 from jaxbilevel.analysis.graph import Graph, Node
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, Facts
+from jaxbilevel.model.facts import Facts
+from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.reductions.base import Reduced

@@ -47,6 +47,8 @@ class Substitution(NamedTuple):
     # Of the node and its operands: the values of the variables.
     exact: Callable[..., list[jax.Array]] = Node.bind
     reads_multipliers: bool = False
+    # Of params: numbers that `rule` and `exact` get as a last operand.
+    numbers: Callable[[Arrays], Any] | None = None
 
 
 def functions_of(model: Model, is_wanted: Callable[[Traced], bool]) -> dict[Place, Function]:
@@ -115,12 +117,13 @@ class _Builder:
                 return node.bind(*operands)
             number = numbers[node.outputs]
             each = self.chosen[number]
+            given = (*operands, each.numbers(params)) if each.numbers else operands
             if variables is None:
-                found[number] = each.exact(node, *operands)
+                found[number] = each.exact(node, *given)
                 return node.bind(*operands)
             packing = Packing(jax.tree.structure([0] * len(each.shapes)), each.shapes)
             own = packing.unpack(variables[each.owner][self.firsts[number] :][: packing.size])
-            results, found[number] = each.rule(node, own, operands)
+            results, found[number] = each.rule(node, own, given)
             return results
 
         arguments = [*leaves, *params, *captured]
@@ -202,7 +205,7 @@ class _Builder:
         variables = {
             k: Packing.of(np.empty(size)) for k, size in zip("xy", self.sizes, strict=True)
         }
-        own = structure.auxiliary[2:4] if structure.auxiliary else (structure.n, structure.m)
+        own = structure.original_sizes
 
         def exact(x: jax.Array, y: jax.Array, *rest: Any) -> jax.Array:
             params = rest[-1]

@@ -101,6 +101,18 @@ class Monitor:
         finally:
             self._reserve = None
 
+    @contextmanager
+    def first_share(self, share: float) -> Iterator[None]:
+        """Mark work that must end within this share of the limit, so that the rest is left."""
+        limit = self.time_limit
+        self.time_limit = limit and share * limit
+        try:
+            yield
+        finally:
+            self.time_limit = limit
+            self.ran_out = False
+            self.renew_overtime()
+
     def check_time_to_compile(self) -> None:
         if self._reserve is not None and self.seconds_left <= self._reserve:
             raise NoTimeToCompile

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbilevel.check import Report
 from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
-from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics.solvers import Solver

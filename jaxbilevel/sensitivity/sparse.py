@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.check import Report
-from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.numerics import highs, sparse

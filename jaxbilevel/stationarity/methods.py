@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.flatten import check_positive
+from jaxbilevel.model.limits import check_positive
 from jaxbilevel.numerics.bordered import solve_bordered, solve_dense
 from jaxbilevel.numerics.unrolled import solve_unrolled
 from jaxbilevel.stationarity.system import Linearisation

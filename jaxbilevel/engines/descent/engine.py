@@ -28,7 +28,7 @@ from jaxbilevel.follower.scaling import DISTINCT, reflect
 from jaxbilevel.follower.selection import LARGEST_SMALL, linear_solver_for
 from jaxbilevel.follower.solvers import Newton, Search, clock_for
 from jaxbilevel.follower.starts import Sampler, check_memory
-from jaxbilevel.model.flatten import MAX_UNKNOWNS
+from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination

@@ -37,7 +37,7 @@ from jaxbilevel.follower.local_solve import are_distinct
 from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, estimate_scaling
 from jaxbilevel.follower.starts import check_memory
-from jaxbilevel.model.flatten import MAX_UNKNOWNS, too_large_for_dense
+from jaxbilevel.model.limits import MAX_UNKNOWNS, too_large_for_dense
 from jaxbilevel.model.model import Convexity, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import FollowerCheck, Status, Termination

@@ -1,0 +1,171 @@
+"""From what the user states to a tree of players, with every check that needs no compiling.
+
+A `Problem` is read once for each set of shapes: all its functions together, with the numbers that
+they close over at that moment. Under a transformation those may be traced, so it is read afresh.
+"""
+
+import functools
+import weakref
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbilevel.model.bounds import fingerprint
+from jaxbilevel.model.layout import Arrangement, Layout
+from jaxbilevel.model.packing import Packing, batch_length, first_of_batch
+from jaxbilevel.model.params import (
+    as_point,
+    batch_readings,
+    readings,
+    restored,
+    warn_of_misaligned_labels,
+)
+from jaxbilevel.model.players import Tree
+from jaxbilevel.model.problem import Problem, PyTree, check_problem
+from jaxbilevel.model.stated import fixed_bounds, trace_problem
+from jaxbilevel.model.traced import Arrays
+from jaxbilevel.runtime.arrays import working_dtype
+from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.context import warn
+
+_SHAPES_KEPT = 8  # for each problem
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A problem as it was read, with the params of one call.
+
+    Attributes:
+        tree: Its players.
+        layout: The structures in which the user sees their variables and constraints.
+        cache: Whatever is derived from the tree, kept from call to call.
+        params: The leaves of params. In a batch, one that differs is only a shape.
+        stacked: In a batch, each leaf's instances along axis 0, or None if they share it.
+        params_structure: The tree structure of params, as the functions take them.
+        is_trusted: What is inferred of the functions may be used to rewrite them.
+    """
+
+    tree: Tree
+    layout: Layout
+    cache: dict[Any, Any] = field(default_factory=dict)
+    params: Arrays = ()
+    stacked: Arrays = ()
+    params_structure: Any = None
+    is_trusted: bool = True
+
+    @property
+    def shaped_params(self) -> PyTree:
+        """The params as the user's functions take them."""
+        return restored(jax.tree.unflatten(self.params_structure, self.params))
+
+
+_readings: weakref.WeakKeyDictionary[Problem, dict[Any, Reading | Exception]]
+_readings = weakref.WeakKeyDictionary()
+
+
+def read(
+    problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str] = ("x0", "y0")
+) -> tuple[Reading, jax.Array]:
+    """Return the problem as it is at these params, and (x, y) as one vector."""
+    game, x, ys = _as_points(problem, x, y, params, names)
+    reading = _read(problem, game, x, ys, readings(params))
+    return reading, reading.layout.pack(x, ys)
+
+
+def read_instances(
+    problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, in_axes: PyTree
+) -> tuple[Reading, jax.Array]:
+    """Return the problem that a batch of params shares, and (x0, y0) as one vector."""
+    game, x, ys = _as_points(problem, x0, y0, params, ("x0", "y0"))
+    tried = []
+
+    def instances() -> Iterator[PyTree]:
+        for instance, stacked in batch_readings(params, in_axes):
+            tried.append(stacked)
+            yield instance
+
+    reading = _read(problem, game, x, ys, instances())
+    return replace(reading, stacked=tried[-1]), reading.layout.pack(x, ys)
+
+
+def read_points(
+    problem: Problem, xs: PyTree, ys: PyTree, params: PyTree, names: tuple[str, str]
+) -> tuple[Reading, jax.Array]:
+    """Return the problem, and a batch of points as the rows of a matrix."""
+    check_problem(problem)
+    game = Arrangement.of(problem, ys)
+    xs, entries, count = stacked_points(game, xs, ys, names)
+    reading = _read(problem, game, first_of_batch(xs), first_of_batch(entries), readings(params))
+    return reading, reading.layout.pack(xs, entries, (count,))
+
+
+def stacked_points(
+    game: Arrangement | None, xs: PyTree, ys: PyTree, names: tuple[str, str]
+) -> tuple[PyTree, list[PyTree], int]:
+    """Return points along axis 0 as arrays, with an entry for each follower, and their count."""
+    xs = as_point(xs, names[0])
+    entries = [as_point(y, names[1]) for y in (game.split(ys, names[1], 1) if game else [ys])]
+    if jax.tree.leaves(xs) and all(leaf.shape == (0,) for leaf in jax.tree.leaves(xs)):
+        count = batch_length({names[1]: entries})
+        xs = jax.tree.map(lambda leaf: np.zeros((count, 0), leaf.dtype), xs)
+    return xs, entries, batch_length({names[0]: xs, names[1]: entries})
+
+
+def _as_points(
+    problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
+) -> tuple[Arrangement | None, PyTree, list[PyTree]]:
+    check_problem(problem)
+    bounds = {f"{name} bounds": level.bounds for name, level in problem.levels.items()}
+    warn_of_misaligned_labels({names[0]: x, names[1]: y, "params": params} | bounds)
+    game = Arrangement.of(problem, y)
+    entries = game.split(y, names[1]) if game else [y]
+    return game, as_point(x, names[0]), [as_point(entry, names[1]) for entry in entries]
+
+
+def _read(
+    problem: Problem,
+    game: Arrangement | None,
+    x: PyTree,
+    ys: list[PyTree],
+    choices: Iterable[PyTree],
+) -> Reading:
+    """Trace the problem for points like these, and for the first of the `choices` that fits."""
+    if Packing.of(ys).size == 0:
+        raise ValueError("y0 is empty. The follower needs at least one variable.")
+    if working_dtype() == np.float32:
+        _warn_of_float32()
+    known = {} if is_transformed() else _readings.setdefault(problem, {})
+    # A change of the bounds, in place, makes all of the problem new.
+    limits = fingerprint([level.bounds for level in problem.levels.values()])
+    failures = []
+    for params in choices:
+        leaves, structure = jax.tree.flatten(params)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = Packing.of((x, ys)), game, structure, types, limits, working_dtype()
+        if key not in known:
+            bounds = fixed_bounds(problem, x, ys)
+            shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in types])
+            try:
+                known[key] = Reading(*trace_problem(problem, game, x, ys, shapes, bounds))
+            except (TypeError, ValueError) as error:
+                known[key] = error
+        found = known[key]
+        if isinstance(found, Reading):
+            for stale in list(known)[:-_SHAPES_KEPT]:
+                del known[stale]
+            return replace(found, params=tuple(leaves), params_structure=structure)
+        failures.append(found)
+    known.clear()
+    # A complaint about a list, which a later choice got past, would mislead.
+    raise next((error for error in failures if "list" not in str(error)), failures[-1])
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warn(
+        "jaxbilevel is computing in float32, JAX's default, with tolerances to match. float64 is "
+        "the accurate choice: call jax.config.update('jax_enable_x64', True) at start-up."
+    )

@@ -1,0 +1,242 @@
+"""Trace each of the user's functions once, and make a player of each level."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbilevel.model.bounds import (
+    Bounds,
+    bounds_at,
+    flatten_bounds,
+    flatten_mask,
+    is_function_of_params,
+)
+from jaxbilevel.model.flatten import analysed, multiplier_packing
+from jaxbilevel.model.layout import Arrangement, Layout
+from jaxbilevel.model.model import LevelData, LevelStructure, Model, Structure
+from jaxbilevel.model.packing import Packing
+from jaxbilevel.model.players import (
+    PARAMS,
+    Block,
+    Bound,
+    Constraint,
+    Function,
+    Nash,
+    Player,
+    Point,
+    Set,
+    Ties,
+    Tree,
+)
+from jaxbilevel.model.problem import Level, Problem, PyTree
+from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.model.tracing import trace
+
+
+class _TracedLevel(NamedTuple):
+    structure: LevelStructure
+    data: LevelData
+
+
+def fixed_bounds(problem: Problem, x: PyTree, ys: Sequence[PyTree]) -> dict[str, Bounds]:
+    """Return each level's bounds under its name, unless they are a function of params."""
+    pairs = zip(problem.levels.items(), (x, *ys), strict=True)
+    return {
+        name: flatten_bounds(level.bounds, own, name)
+        for (name, level), own in pairs
+        if not is_function_of_params(level.bounds)
+    }
+
+
+def trace_problem(
+    problem: Problem,
+    game: Arrangement | None,
+    x: PyTree,
+    ys: Sequence[PyTree],
+    params: PyTree,
+    bounds: dict[str, Bounds],
+) -> tuple[Tree, Layout]:
+    """Trace the problem for points like these, and for params of these shapes."""
+    variables = {"x": Packing.of(x), "y": Packing.of(list(ys) if game else ys[0])}
+
+    def traced(name: str, own: PyTree, offset: int) -> _TracedLevel:
+        level = _with_arranged_arguments(problem.levels[name], game)
+        return _trace_level(level, name, own, offset, variables, params, bounds.get(name))
+
+    followers = []
+    offset = variables["x"].size
+    for name, y in zip(problem.followers, ys, strict=True):
+        followers.append(traced(name, y, offset))
+        offset += Packing.of(y).size
+    if problem.leader.reads_multipliers:
+        shapes = [multiplier_packing(each.structure).abstract() for each in followers]
+        variables["multipliers"] = Packing.of(shapes if game else shapes[0])
+    leader = traced("leader", x, 0)
+
+    blocks = [
+        Block(Packing.of(own).shapes, flatten_mask(level.integer, own, f"{name} integer"))
+        for (name, level), own in zip(problem.levels.items(), (x, *ys), strict=True)
+    ]
+    tree = _as_tree(problem, leader, followers, blocks)
+    if not game:
+        structure = Structure(
+            leader=leader.structure,
+            follower=followers[0].structure,
+            reads_multipliers=problem.leader.reads_multipliers,
+            integer=blocks[0].integer,
+            integer_y=blocks[1].integer,
+        )
+        tree = replace(tree, flat=analysed(Model(structure, (), leader.data, followers[0].data)))
+    return tree, Layout(leader.structure, tuple(each.structure for each in followers), game)
+
+
+def _with_arranged_arguments(level: Level, game: Arrangement | None) -> Level:
+    """Return the level with functions that take lists, where the user's may take dicts."""
+    if game is None:
+        return level
+
+    def adapted(function: Any) -> Any:
+        @functools.wraps(function, assigned=(), updated=())  # for its signature
+        def on_lists(x: PyTree, y: PyTree, *rest: PyTree) -> PyTree:
+            if level.reads_multipliers:
+                rest = game.arranged(rest[0]), *rest[1:]
+            return function(x, game.arranged(y), *rest)
+
+        return function and on_lists
+
+    return replace(
+        level, objective=adapted(level.objective), ineq=adapted(level.ineq), eq=adapted(level.eq)
+    )
+
+
+def _trace_level(
+    level: Level,
+    name: str,
+    own: PyTree,
+    offset: int,
+    variables: dict[str, Packing],
+    params: PyTree,
+    bounds: Bounds | None,
+) -> _TracedLevel:
+    def optional(function: Callable[..., PyTree] | None, kind: str) -> tuple[Traced | None, Arrays]:
+        return trace(function, f"{name} {kind}", variables, params) if function else (None, ())
+
+    objective, in_objective = trace(level.objective, f"{name} objective", variables, params)
+    ineq, in_ineq = optional(level.ineq, "ineq")
+    eq, in_eq = optional(level.eq, "eq")
+    limits = None
+    if bounds is None:
+        limits, bounds = _trace_bounds(level.bounds, name, own, params)
+    structure = LevelStructure(
+        variables=Packing.of(own),
+        offset=offset,
+        objective=objective,
+        ineq=ineq,
+        eq=eq,
+        lower_index=bounds.lower_index,
+        upper_index=bounds.upper_index,
+        sign=-1 if level.maximize else 1,
+        bounds=limits,
+    )
+    return _TracedLevel(structure, LevelData((in_objective, in_ineq, in_eq), bounds.values))
+
+
+def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[Traced, Bounds]:
+    """Trace bounds that are a function of params. Their `values` are what that closes over."""
+    if params is None:
+        raise TypeError(f"{name} bounds are a function of params, but no params was given.")
+    found = []
+
+    def values(params: PyTree) -> Any:
+        found.append(flatten_bounds(bounds_at(stated, params), own, name))
+        return found[-1].values
+
+    function, captured = trace(values, f"{name} bounds", {}, params)
+    return function, found[-1]._replace(values=captured)
+
+
+def _as_tree(
+    problem: Problem, leader: _TracedLevel, followers: list[_TracedLevel], blocks: list[Block]
+) -> Tree:
+    def variables(point: Point) -> list[jax.Array]:
+        return [leaf for block in blocks for leaf in point[block]]
+
+    owners = [frozenset({block}) for block in blocks for _ in block.shapes]
+    pairs = zip(followers, blocks[1:], strict=True)
+    players = [_as_player(level, block, variables, owners) for level, block in pairs]
+
+    def with_multipliers(point: Point) -> list[jax.Array]:
+        leaves = variables(point)
+        for level, player in zip(followers, players, strict=True):
+            rows = [point[block][0] for block in player.multipliers]
+            w = jnp.concatenate([jnp.zeros(0), *rows])
+            leaves += jax.tree.leaves(level.structure.unpack_multipliers(w))
+        return leaves
+
+    arguments = variables
+    if problem.leader.reads_multipliers:
+        arguments = with_multipliers
+        for level, player in zip(followers, players, strict=True):
+            count = len(multiplier_packing(level.structure).shapes)
+            owners = owners + [frozenset(player.multipliers)] * count
+    root = replace(
+        _as_player(leader, blocks[0], arguments, owners),
+        below=Nash(tuple(players)) if problem.is_game else players[0],
+        ties=Ties.WORST if problem.pessimistic else Ties.BEST,
+    )
+    return Tree(root, values=tuple(player.cost for player in players))
+
+
+def _as_player(
+    level: _TracedLevel,
+    block: Block,
+    arguments: Callable[[Point], list[jax.Array]],
+    owners: list[frozenset[Block]],
+) -> Player:
+    """Return a player who replays the level's graphs.
+
+    Their variables are the leaves that `arguments` gives, and each is made from its `owners`.
+    """
+    structure, data = level
+
+    def replayed(traced: Traced, captured: Arrays) -> Function:
+        def evaluate(point: Point) -> jax.Array:
+            return traced.of_leaves(arguments(point), tuple(point[PARAMS]), captured)
+
+        pairs = zip(traced.variables, owners, strict=True)
+        used = traced.graph.read_values
+        read = (blocks for value, blocks in pairs if value in used)
+        return Function(evaluate, traced.output.size, frozenset[Block]().union(*read))
+
+    kinds = zip(
+        structure.functions[1:], data.captured[1:], (Set.NONPOSITIVE, Set.ZERO), strict=True
+    )
+    constraints = [
+        Constraint.new(replayed(traced, captured), within)
+        for traced, captured, within in kinds
+        if traced and traced.output.size
+    ]
+
+    def side(outward: int, entries: tuple[int, ...], first: int) -> Bound:
+        def limits(point: Point) -> jax.Array:
+            if structure.bounds is None:
+                return data.bounds[first : first + len(entries)]
+            values = structure.bounds.of_leaves([], tuple(point[PARAMS]), data.bounds)
+            return values[first : first + len(entries)]
+
+        function = Function(limits, len(entries), frozenset({PARAMS} if structure.bounds else ()))
+        return Bound(block, outward, entries, function, Block.vector(len(entries)))
+
+    lower = side(-1, structure.lower_index, 0)
+    upper = side(1, structure.upper_index, len(structure.lower_index))
+    return Player(
+        blocks=(block,),
+        objective=replayed(structure.objective, data.captured[0]),
+        sign=structure.sign,
+        constraints=tuple(constraints),
+        bounds=tuple(bound for bound in (lower, upper) if bound.entries),
+    )

@@ -1,0 +1,132 @@
+"""What the pipeline finds for one instance, and the way back to the stated players."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbilevel.check import Verdict
+from jaxbilevel.engines.base import Tried
+from jaxbilevel.model.model import Model
+from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.status import Status
+from jaxbilevel.model.traced import Arrays
+from jaxbilevel.reductions.base import TreeInverse
+from jaxbilevel.runtime.staging import stage
+from jaxbilevel.sensitivity.system import ActiveSet
+
+
+class Values(NamedTuple):
+    """All of an answer that has a derivative. The objectives are to be minimised."""
+
+    z: jax.Array
+    multipliers: FlatMultipliers | None
+    leader_value: jax.Array
+    follower_value: jax.Array  # in a game, each follower's along a last axis
+
+    def of_players(self, tree: TreeInverse, params: Arrays) -> "Values":
+        """Return a flat model's values as those of the stated players."""
+        return Values(
+            z=tree.places.variables.back(self.z),
+            multipliers=tree.multipliers(self.multipliers, self.z, params),
+            leader_value=self.leader_value,
+            follower_value=tree.costs(self.z, params),
+        )
+
+
+class Sensitivity(NamedTuple):
+    """What the derivatives need, in the reduced model's terms."""
+
+    z: jax.Array
+    active_set: ActiveSet
+    is_solved: jax.Array
+    exponents: jax.Array | None = None  # of the model's weights
+
+
+class ByLevel(NamedTuple):
+    """A number for each of the leader's constraints, and for each of the followers'."""
+
+    leader: jax.Array
+    follower: jax.Array
+
+
+class Found(NamedTuple):
+    """All about one instance, in the stated model's terms."""
+
+    values: Values
+    verdict: Verdict
+    follower_gap: jax.Array
+    tried: Tried
+    bound: jax.Array
+    termination: jax.Array
+    regular: jax.Array
+    value_regular: jax.Array
+    out_of_time: jax.Array
+    handed_over: jax.Array
+    handover_due: jax.Array
+    constraints: ByLevel  # their values
+    conflict: ByLevel | None
+    sensitivity: Sensitivity | None
+
+    @property
+    def is_solved(self) -> jax.Array:
+        return self.verdict.status == Status.SOLVED.value
+
+    def with_status(self, status: jax.Array) -> "Found":
+        """Return it with another status. A success that is withdrawn loses all that rests on it."""
+        sensitivity = self.sensitivity and self.sensitivity._replace(
+            is_solved=status == Status.SOLVED.value
+        )
+        return self._replace(verdict=self.verdict.with_status(status), sensitivity=sensitivity)
+
+
+@stage()
+def of_players(found: Found, tree: TreeInverse, flat: Model) -> Found:
+    """Return what was found in a flat model in the terms of the players whom the user stated."""
+    places = tree.places
+    verdict = found.verdict
+    tried = found.tried
+    origins = np.append(places.leader_rows.origins, -1).astype(np.int32)
+    row = jnp.asarray(origins)[verdict.violated_row]
+    verdict = verdict._replace(
+        status=_stated_status(verdict.status, tree, flat, (row >= 0) | verdict.proved),
+        violated_row=row,
+    )
+    conflict = None
+    if found.conflict is not None:
+        marks = places.conflict(jnp.concatenate(found.conflict))
+        conflict = ByLevel(*jnp.split(marks, [len(places.leader_rows.of_stated)]))
+    exponents = flat.params[-1] if tree.weights else None
+    values = found.values.of_players(tree, flat.params)
+    # The flat follower's gap is in the units of each follower's weight.
+    gaps = jnp.broadcast_to(found.follower_gap, values.follower_value.shape)
+    if exponents is not None and exponents.shape == gaps.shape:
+        gaps *= jnp.exp2(exponents.astype(gaps.dtype))
+    return found._replace(
+        values=values,
+        verdict=verdict,
+        follower_gap=gaps,
+        tried=tried._replace(
+            z=places.variables.back(tried.z),
+            follower_value=jax.vmap(tree.costs, (0, None))(tried.z, flat.params),
+            status=_stated_status(tried.status, tree, flat, jnp.asarray(True)),
+        ),
+        constraints=ByLevel(
+            places.leader_rows.back(found.constraints.leader),
+            places.follower_rows.back(found.constraints.follower),
+        ),
+        conflict=conflict,
+        sensitivity=found.sensitivity and found.sensitivity._replace(exponents=exponents),
+    )
+
+
+def _stated_status(
+    status: jax.Array, tree: TreeInverse, flat: Model, may_be_stated: jax.Array
+) -> jax.Array:
+    """Blame a broken constraint on the game, unless it `may_be_stated` by the leader."""
+    if not flat.structure.copies:
+        return status
+    is_stated = (tree.places.leader_rows.origins >= 0) & ~flat.structure.leader.is_bound
+    is_apart = (status == Status.LEADER_INFEASIBLE.value) & ~(may_be_stated & is_stated.any())
+    return jnp.where(is_apart, Status.NO_EQUILIBRIUM.value, status)
