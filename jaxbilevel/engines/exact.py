@@ -1,71 +1,215 @@
-"""What the engines that give a bound share: their options, few choices, and what they hand back."""
+"""What the engines that give a bound share: the way to the host and back, and few choices."""
 
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.base import Candidate, Engine, Task
+from jaxbilevel.engines.base import Candidate, Engine, Given, Proposal, Task
+from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Model, Structure
+from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime import work
+from jaxbilevel.runtime.callbacks import on_host
+from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.probing import moving_leaves, nudged
+from jaxbilevel.stationarity.kkt_reformulation import split_constraints
 from jaxbilevel.stationarity.linear import HostProblem
 
 MOST_CHOICES = 5000  # of an integer leader, that are tried one by one
 CONFLICT_SECONDS = 10.0  # after which a set of conflicting constraints is made no smaller
 DEFAULT_SECONDS = 30.0  # of work, in a search without a time limit
-_PROBE_SIZES = np.array([[0.1], [1], [100]])
+PROBES = 4  # points at which the host's reading of a model is tested
+_PROBE_SIZES = np.array([[0.1], [1], [100]])  # of all but the first, for a polynomial model
+TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
 _MISMATCH = 0.6  # as a power of eps, beside the size of a function's terms
 _AIM = 0.4  # of a proof's gap, since making the point exact can cost some of it
 _NUDGE, _NEAR = 1e-3, 0.05  # of params, and the relative move of an answer that has not jumped
-QUICK_SECONDS = (
-    2.0  # a solve that took less is repeated with nudged params, to test its derivatives
-)
+QUICK_SECONDS = 2.0  # a solve that took less is repeated with nudged params
+
+
+class Job(NamedTuple):
+    """The numbers of one search, on the host."""
+
+    problem: HostProblem
+    start: Given  # one point, with zeros for any multipliers that were not given
+    seed: np.ndarray
+    tolerance: Tolerance
+    nudged: list[HostProblem]  # the problem with its params moved a little either way
+
+
+class Readings(NamedTuple):
+    """What the host takes both levels' values to be, at `PROBES` points (x, y, w)."""
+
+    points: np.ndarray
+    values: np.ndarray
+    sizes: np.ndarray  # of their terms
+
+
+class Outcome(NamedTuple):
+    """What a search on the host found.
+
+    Attributes:
+        point: (x, y, w).
+        bound: Below F at every feasible point.
+        proves_failure: The model is infeasible or unbounded, as the status says.
+        conflict: Marks on a few of both levels' constraints that cannot all be met.
+        details: What only this engine knows, in the shapes of its `detail_shapes`.
+    """
+
+    point: Any
+    status: Any
+    termination: Any
+    bound: Any
+    proves_failure: Any
+    conflict: Any
+    readings: Readings
+    details: Any
+    out_of_time: Any = False
 
 
 @dataclass(frozen=True)
 class ExactEngine(Engine[Candidate]):
-    """An engine that runs on the host under a clock of its own, until its `gap` has closed."""
+    """An engine that runs on the host under a clock of its own, until its `gap` has closed.
+
+    It supplies the `search`. This class carries the numbers there and back, and withdraws every
+    claim if what the host has read of the model is not what the user's functions give.
+    """
 
     time_limit: float | None = None
     gap: float = PROOF_GAP
 
     options = frozenset({"gap"})
-    on_host, is_local = True, False
+    on_host = True
+    is_local = False
+    nudges: ClassVar[bool] = True  # it tests its derivatives by solving with nudged params
+
+    @abstractmethod
+    def search(self, structure: Structure, job: Job) -> Outcome:
+        """Search on the host, by NumPy and the solvers alone."""
+
+    @classmethod
+    @abstractmethod
+    def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> PyTree:
+        """Return the shapes and types of an outcome's details."""
+
+    @classmethod
+    @abstractmethod
+    def completed(cls, model: Model, candidate: Candidate, outcome: Outcome) -> Candidate:
+        """Return the candidate with its multipliers and conditions, from the details."""
+
+    def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
+        model = task.model
+        nudged = _nudged_both_ways(model) if self.nudges and moving_leaves(model) else []
+        job = Job(
+            problem=HostProblem.of(model),
+            start=task.given or Given(task.z0),
+            seed=task.seed,  # type: ignore[arg-type]
+            tolerance=task.tolerance,
+            nudged=list(map(HostProblem.of, nudged)),
+        )
+        search = functools.partial(self._on_host, model.structure)
+        shapes = self._shapes(model.structure, task.z0.dtype)
+        outcome = on_host(search, shapes, job, time_limit=self.time_limit)
+        candidate = _as_candidate(model, outcome, engine=type(self))
+        return candidate, candidate.proposal
+
+    def _on_host(self, structure: Structure, job: Job) -> Outcome:
+        monitor = current_monitor()
+        monitor.report("reading the model")
+        z = np.atleast_2d(job.start.z)[0]
+        count = structure.follower.num_constraints
+        w = np.zeros(count, z.dtype) if job.start.w is None else job.start.w[0]
+        start: Any = np.nan_to_num(z), np.nan_to_num(w)
+        outcome = self.search(structure, job._replace(start=Given(*start)))
+        return outcome._replace(out_of_time=outcome.out_of_time or monitor.was_stopped_by_time)
+
+    def _shapes(self, structure: Structure, dtype: np.dtype) -> Outcome:
+        size = structure.n + structure.m + structure.follower.num_constraints
+        rows = structure.leader.num_constraints + structure.follower.num_constraints
+        table = shaped(dtype, PROBES, 2 + rows)
+        return Outcome(
+            point=shaped(dtype, size),
+            status=shaped(np.int32),
+            termination=shaped(np.int32),
+            bound=shaped(dtype),
+            proves_failure=shaped(bool),
+            conflict=shaped(bool, rows),
+            readings=Readings(shaped(dtype, PROBES, size), table, table),
+            details=self.detail_shapes(structure, dtype),
+            out_of_time=shaped(bool),
+        )
+
+
+def shaped(dtype: Any, *shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+@stage()
+def _as_candidate(model: Model, outcome: Outcome, engine: type[ExactEngine]) -> Candidate:
+    structure = model.structure
+    readings = outcome.readings
+    errors = jnp.abs(values_at(model, readings.points) - readings.values)
+    allowed = jnp.finfo(errors.dtype).eps ** _MISMATCH * readings.sizes
+    misread = (jnp.isfinite(errors) & (errors > allowed)).any()
+    z, w = jnp.split(outcome.point, [structure.n + structure.m])
+    w = jnp.where(structure.follower.is_inequality, jnp.maximum(w, 0), w)
+    status = jnp.where(misread, Status.MISREAD.value, outcome.status)
+    unknown = jnp.zeros(structure.leader.num_constraints, z.dtype)
+    candidate = Candidate.at(model, model.projected(z), status, w)._replace(
+        multipliers=FlatMultipliers(w, unknown, 0 * w),
+        termination=outcome.termination,
+        bound=jnp.where(misread, -jnp.inf, outcome.bound),
+        proves_failure=outcome.proves_failure & ~misread,
+        out_of_time=outcome.out_of_time,
+        conflict=outcome.conflict,
+    )
+    return engine.completed(model, candidate, outcome)
+
+
+def with_duals(model: Model, candidate: Candidate, duals: jax.Array) -> Candidate:
+    """Return the candidate with the multipliers of the KKT reformulation as the leader's."""
+    assert candidate.multipliers
+    v, u, *_ = split_constraints(model.structure, duals)
+    return candidate._replace(multipliers=candidate.multipliers._replace(v=v, u=u))
+
+
+def read_matrices(
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], point: np.ndarray
+) -> Readings:
+    """Return what a polynomial model gives at a point of the working precision, and far from it."""
+    far = _PROBE_SIZES * generic_probes(len(_PROBE_SIZES), len(point), float)
+    points = np.vstack([point, far]).astype(point.dtype)
+    values, sizes = evaluate(points.astype(float))
+    # Terms that cancel, as in (x + c) - c, round by more than their sum shows at one point.
+    return Readings(points, values, sizes + sizes[-1])
+
+
+def marks(structure: Structure, rows: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Return marks on these among the constraints of both levels."""
+    count = structure.leader.num_constraints + structure.follower.num_constraints
+    return np.isin(np.arange(count), rows)
 
 
 def aimed_gap(gap: float) -> float:
     return gap if gap > PROOF_GAP else _AIM * gap
 
 
-def first_start(task: Task) -> tuple[Any, Any]:
-    """Return the starts and their multipliers, of which the host takes the first."""
-    return (task.z0, None) if task.given is None else task.given
-
-
-def nudged_problems(model: Model) -> list[HostProblem]:
-    """Return the problem with its params moved a little either way; nothing if it has none."""
-    if not moving_leaves(model):
-        return []
-    return [HostProblem.of(each) for each in _nudged_both_ways(model)]
-
-
 @stage()
 def _nudged_both_ways(model: Model) -> list[Model]:
     return [nudged(model, share) for share in (_NUDGE, -_NUDGE)]
-
-
-def probes(size: int, dtype: Any) -> np.ndarray:
-    """Return the points at which matrices are tested against the functions."""
-    return (_PROBE_SIZES * generic_probes(len(_PROBE_SIZES), size, float)).astype(dtype)
 
 
 def values_at(model: Model, points: Any) -> jax.Array:
@@ -76,28 +220,6 @@ def values_at(model: Model, points: Any) -> jax.Array:
         return jnp.concatenate([model.leader(z, w), model.follower(z)])
 
     return jax.vmap(evaluate)(points)
-
-
-def is_misread(model: Model, points: Any, values: jax.Array, sizes: jax.Array) -> jax.Array:
-    """Say whether the host's `values` at points (x, y, w) are not those of the functions."""
-    errors = jnp.abs(values_at(model, points) - values)
-    return (
-        jnp.isfinite(errors) & (errors > jnp.finfo(errors.dtype).eps ** _MISMATCH * sizes)
-    ).any()
-
-
-def as_candidate(
-    model: Model, z: jax.Array, w: jax.Array | None, outcome: Any, misread: jax.Array
-) -> Candidate:
-    """Return what the host found, with no claim left if it has `misread` the model."""
-    status = jnp.where(misread, Status.MISREAD.value, outcome.status)
-    return Candidate.at(model, model.projected(z), status, w)._replace(
-        termination=outcome.termination,
-        bound=jnp.where(misread, -jnp.inf, outcome.bound),
-        proves_failure=outcome.proves_failure & ~misread,
-        out_of_time=outcome.out_of_time,
-        conflict=outcome.conflict,
-    )
 
 
 def has_not_jumped(z: np.ndarray, other: np.ndarray | None, is_integer: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxbilevel.engines.base import Engine, Request
 from jaxbilevel.engines.descent.engine import Descent
+from jaxbilevel.engines.enumeration.engine import Enumeration
 from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear
 from jaxbilevel.engines.multistart.effort import effort_for
@@ -15,7 +16,7 @@ from jaxbilevel.runtime.context import warn
 
 # In the order of preference.
 ENGINES: dict[str, type[Engine[Any]]] = {
-    engine.name: engine for engine in (Multistart, Linear, Descent, Integer, Global)
+    engine.name: engine for engine in (Multistart, Linear, Descent, Integer, Enumeration, Global)
 }
 
 
@@ -28,8 +29,7 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
         raise ValueError(
             f"engine must be None or one of {', '.join(map(repr, ENGINES))}, but is {name!r}."
         )
-    if name == Linear.name and request.model.structure.integer_y:
-        name = Integer.name
+    name = _stand_in(request, name)
     engines = [ENGINES[each] for each in ([name] if name else ENGINES)]
     reasons = {engine: "it was named" if name else None for engine in engines}
     if not name and (last := ENGINES.get(request.started_by or "")) and not last.is_local:
@@ -42,12 +42,22 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
         _warn_once(engine.name, request.model.structure)
         break
     rejections = []
-    for engine in engines:
+    # Enumeration proves nothing among tied replies, so the engine that branches comes before it.
+    for engine in sorted(engines, key=lambda engine: engine is Enumeration):
         if rejection := engine.rejects(request):
-            rejections.append(rejection)
+            rejections += [rejection] * bool(name or engine is not Enumeration)
         elif not (engine.on_host and request.stays_in_jax):
             return engine, "it takes the model, and no other engine that may run here suits it"
     raise ValueError(rejections[-1])
+
+
+def _stand_in(request: Request, name: str | None) -> str | None:
+    """Return the engine that does the named one's job on this model."""
+    if name == Linear.name and request.model.structure.integer_y:
+        return Integer.name
+    if name == Global.name and Enumeration.suits(request) and not Enumeration.rejects(request):
+        return Enumeration.name
+    return name
 
 
 def usual_starts(structure: Structure) -> int:

@@ -5,6 +5,7 @@ conditions are a complementarity problem whose Jacobian is not symmetric. A prim
 point method solves it (Dreves, Facchinei, Kanzow and Sagratella, 2011).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.follower.newton import variable_scales
-from jaxbilevel.model.model import Model
+from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.numerics.safe import select
 from jaxbilevel.numerics.solvers import Product
 
+MOST_UNKNOWNS = 5000  # y and its multipliers; each step factors a dense matrix of that size
 _MOST_STEPS, _MOST_HALVINGS = 100, 20
 _TO_BOUNDARY, _CENTRING = 0.995, (0.03, 0.5)  # the least and the most that μ keeps of itself
 _ACCURACY, _REGULARISATION = 0.75, 0.7  # as powers of eps; followers are scaled to about one
@@ -27,13 +29,30 @@ class Equilibrium(NamedTuple):
     w: jax.Array
     slack: jax.Array
 
+    def reply(
+        self, model: Model, x: jax.Array, shift: jax.Array | float = 0.0
+    ) -> Sequence[jax.Array]:
+        return _implicit_reply(model, x, self, shift)
+
 
 _State = tuple[Equilibrium, jax.Array, jax.Array, jax.Array]  # error, last step length, steps
 _Trial = tuple[jax.Array, Equilibrium, jax.Array, jax.Array]  # halvings, point, two residuals
 
 
+def rejection(structure: Structure) -> str | None:
+    size = structure.m + structure.follower.num_constraints
+    if size <= MOST_UNKNOWNS or not structure.copies:
+        return None
+    return (
+        f"This game is too large: its followers have {size:,} variables and constraints, and the "
+        f"limit is {MOST_UNKNOWNS:,}. Merge followers or periods."
+    )
+
+
 def with_copies(model: Model, x: jax.Array, y: jax.Array) -> jax.Array:
-    """Return x with the entries that are copies taken from y."""
+    """Return x with any entries that are copies taken from y."""
+    if not model.structure.copies:
+        return x
     places, entries = np.array(model.structure.copies).T
     return x.at[places].set(y[entries])
 
@@ -142,7 +161,7 @@ def solve(model: Model, x: jax.Array, y: jax.Array) -> tuple[Equilibrium, jax.Ar
     return end._replace(y=jnp.clip(end.y, lower, upper)), error < eps**0.5
 
 
-def implicit_reply(
+def _implicit_reply(
     model: Model, x: jax.Array, at: Equilibrium, shift: jax.Array | float = 0.0
 ) -> list[jax.Array]:
     """Return y and w as functions of x, the params and a `shift` of the constraints.

@@ -257,6 +257,19 @@ class Structure:
         return np.concatenate([np.arange(self.n) < x, np.arange(self.m) < y])
 
     @property
+    def is_copy(self) -> np.ndarray:
+        """Which entries of x are copies of a follower's."""
+        return np.isin(np.arange(self.n), [place for place, _ in self.copies])
+
+    @property
+    def ties_a_copy(self) -> np.ndarray:
+        """Which of the leader's constraints hold by themselves once the copies equal y."""
+        level = self.leader
+        ties = np.arange(level.num_constraints) >= level.num_constraints - len(self.copies)
+        ties[level.is_bound] = self.is_copy[level.bounded]
+        return ties
+
+    @property
     def is_integer(self) -> np.ndarray:
         """Which entries of z are whole numbers."""
         entries = [*self.integer, *(self.n + entry for entry in self.integer_y)]

@@ -48,15 +48,23 @@ class Polyhedron(NamedTuple):
         return Polyhedron(matrix, *sides, self.tolerance)
 
     @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.lower, self.upper
+
+    @property
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.row_lower, self.row_upper
+
+    @property
     def largest_side(self) -> float:
         """The size of its largest finite side or bound, and at least one."""
-        sizes = np.abs(np.concatenate(self[1:5]))
+        sizes = np.abs(np.concatenate([*self.sides, *self.box]))
         return float(sizes[sizes < INFINITE].max(initial=1))
 
     def rays(self) -> "Polyhedron":
         """Return the recession cone, cut off by the unit box."""
-        sides = [np.where(np.isfinite(side), 0, side) for side in self[1:3]]
-        sides += [np.where(np.isfinite(side), 0, np.sign(side)) for side in self[3:5]]
+        sides = [np.where(np.isfinite(side), 0, side) for side in self.sides]
+        sides += [np.where(np.isfinite(side), 0, np.sign(side)) for side in self.box]
         return Polyhedron(self.matrix, *sides)  # type: ignore[arg-type]
 
 

@@ -5,19 +5,20 @@ import ctypes
 import functools
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.numerics.highs import GRACE_SECONDS, LONGEST_SEARCH_SECONDS
+from jaxbilevel.numerics.highs import GRACE_SECONDS, LONGEST_SEARCH_SECONDS, Polyhedron
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
 
 # In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
 FINEST_TOLERANCE = 1e-7
+WIDEST_ROW = 1e8  # the ratio of its coefficients, beyond which SCIP's verdicts mean nothing
 _WATCH_SECONDS, _BRIEF_SECONDS = 0.05, 0.5
 # The work of a solve, in seconds: to start, for a node and for a simplex step, in a small program.
 _START_SECONDS, _NODE_SECONDS, _STEP_SECONDS = 1e-3, 1e-4, 1e-5
@@ -26,51 +27,110 @@ _FIRST_NODES = 20  # before the work is first counted
 _HANG = 10  # times its work: the time after which a search is cut off, as one node may never end
 
 
-def new_model(tolerance: float = FINEST_TOLERANCE) -> Any:
-    pyscipopt = required("pyscipopt")
-    model, tolerance = pyscipopt.Model(), max(FINEST_TOLERANCE, tolerance)
-    model.hideOutput()
-    model.data = 0  # the entries of its linear rows, by which its work is weighted
-    model.setParams(
-        {
-            "misc/catchctrlc": False,
-            "misc/usesymmetry": 0,  # its detection crashes on some nonlinear models
-            "numerics/feastol": tolerance,
-            "numerics/dualfeastol": tolerance,
-            "constraints/nonlinear/tightenlpfeastol": False,
-            "propagating/obbt/dualfeastol": FINEST_TOLERANCE,
-        }
-    )
-    return model
-
-
 def finite(bound: Any) -> float | None:
     return float(bound) if np.isfinite(bound) else None
 
 
-def add_variables(model: Any, lower: Any, upper: Any, is_integer: Any) -> list[Any]:
-    return [
-        model.addVar(vtype="I" if whole else "C", lb=finite(low), ub=finite(high))
-        for low, high, whole in zip(lower, upper, is_integer, strict=True)
-    ]
+class End(NamedTuple):
+    """How a search ended. Its points hold only to SCIP's tolerance, and the best is first."""
+
+    points: list[np.ndarray]
+    bound: float  # infinite if there is no point, and -inf if nothing is known
+    is_finished: bool
+
+
+class Program:
+    """A quiet SCIP model over a box. Every model that the library gives SCIP is built on one."""
+
+    def __init__(
+        self, lower: Any, upper: Any, is_integer: Any, tolerance: float = FINEST_TOLERANCE
+    ) -> None:
+        tolerance = max(FINEST_TOLERANCE, tolerance)
+        self.model = required("pyscipopt").Model()
+        self.model.hideOutput()
+        self.model.data = 0  # the entries of its linear rows, by which its work is weighted
+        self.model.setParams(
+            {
+                "misc/catchctrlc": False,
+                "misc/usesymmetry": 0,  # its detection crashes on some nonlinear models
+                "numerics/feastol": tolerance,
+                "numerics/dualfeastol": tolerance,
+                "constraints/nonlinear/tightenlpfeastol": False,
+                "propagating/obbt/dualfeastol": FINEST_TOLERANCE,
+            }
+        )
+        self.columns = [
+            self.model.addVar(vtype="I" if whole else "C", lb=finite(low), ub=finite(high))
+            for low, high, whole in zip(lower, upper, is_integer, strict=True)
+        ]
+        self.floor = -np.inf
+
+    @classmethod
+    def over(cls, polyhedron: Polyhedron, is_integer: Any, tolerance: float = 0.0) -> "Program":
+        program = Program(*polyhedron.box, is_integer, tolerance)
+        program.add_rows(polyhedron.matrix, polyhedron.row_lower, polyhedron.row_upper)
+        return program
+
+    def add_rows(self, matrix: Any, lower: Any, upper: Any, more: Sequence[Any] = ()) -> None:
+        """Add the rows that have entries and a finite side, over the columns and some `more`."""
+        pyscipopt = required("pyscipopt")
+        columns = [*self.columns, *more]
+        self.model.data += matrix.nnz
+        for row, (start, stop) in enumerate(itertools.pairwise(matrix.indptr)):
+            weights = matrix.data[start:stop].tolist()
+            terms = zip(weights, matrix.indices[start:stop].tolist(), strict=True)
+            if stop > start and np.isfinite([lower[row], upper[row]]).any():
+                total = pyscipopt.quicksum(weight * columns[column] for weight, column in terms)
+                sides = finite(lower[row]), finite(upper[row])
+                self.model.addCons(pyscipopt.ExprCons(total, *sides))
+
+    def set_objective(
+        self, objective: Any, floor: float = -np.inf, ceiling: float = np.inf
+    ) -> None:
+        """Minimise max(objective, floor), for a negative floor, where that is below the ceiling.
+
+        SCIP's verdicts can be false where a relaxation is unbounded, which a floor prevents.
+        """
+        self.floor = floor
+        if np.isfinite([floor, ceiling]).any():
+            above = self.model.addVar(lb=finite(floor), ub=finite(ceiling))
+            self.model.addCons(objective - above <= 0)
+            objective = above
+        self.model.setObjective(objective)
+
+    def switch_off(self, *parts: str) -> None:
+        """Switch off any of "Presolve", "Heuristics" and "Separating"."""
+        for part in parts:
+            getattr(self.model, f"set{part}")(required("pyscipopt").SCIP_PARAMSETTING.OFF)
+
+    def trusted(self, bound: float) -> float:
+        """Return a bound of SCIP's as one on the objective: none, unless it clears the floor."""
+        return (
+            bound if bound > self.floor / 2 and not self.model.isInfinity(abs(bound)) else -np.inf
+        )
+
+    def points(self, most: int) -> list[np.ndarray]:
+        """Return the best points that were found, even if an objective limit rules them out."""
+        return [
+            np.array([self.model.getSolVal(point, column) for column in self.columns])
+            for point in self.model.getSols()[:most]
+        ]
+
+    def end(self, most_points: int = 3) -> End:
+        """Return how the search has ended so far."""
+        model = self.model
+        status = model.getStatus()
+        if status == "infeasible":
+            return End([], np.inf, True)
+        points = self.points(most_points)
+        has_bound = status not in ("unbounded", "inforunbd", "unknown")
+        bound = self.trusted(model.getDualbound()) if has_bound else -np.inf
+        return End(points, bound, status in ("optimal", "gaplimit", "unbounded", "inforunbd"))
 
 
 def dot(weights: np.ndarray, columns: Any) -> Any:
     pyscipopt = required("pyscipopt")
     return pyscipopt.quicksum(float(weights[j]) * columns[j] for j in np.flatnonzero(weights))
-
-
-def add_rows(model: Any, columns: Any, matrix: Any, lower: Any, upper: Any) -> None:
-    """Add the rows of a sparse matrix that have entries and a finite side."""
-    pyscipopt = required("pyscipopt")
-    model.data += matrix.nnz
-    for row, (start, stop) in enumerate(itertools.pairwise(matrix.indptr)):
-        terms = zip(
-            matrix.data[start:stop].tolist(), matrix.indices[start:stop].tolist(), strict=True
-        )
-        if stop > start and np.isfinite([lower[row], upper[row]]).any():
-            total = pyscipopt.quicksum(value * columns[column] for value, column in terms)
-            model.addCons(pyscipopt.ExprCons(total, finite(lower[row]), finite(upper[row])))
 
 
 def beside_identity(matrix: Any, sign: int) -> Any:
@@ -193,23 +253,3 @@ def optimise(model: Any, seconds: float, in_overtime: bool = False) -> bool:
         stopped.set()
         guard.join()
     return True
-
-
-class End(NamedTuple):
-    """How a search ended. Its points hold only to SCIP's tolerance, and the best is first."""
-
-    points: list[np.ndarray]
-    bound: float  # infinite if there is no point, and -inf if nothing is known
-    is_finished: bool
-
-
-def end_of(model: Any, columns: Any, most_points: int = 3) -> End:
-    status, bound = model.getStatus(), model.getDualbound()
-    if status == "infeasible":
-        return End([], np.inf, True)
-    points = [
-        np.array([model.getSolVal(s, c) for c in columns]) for s in model.getSols()[:most_points]
-    ]
-    if status in ("unbounded", "inforunbd", "unknown") or model.isInfinity(abs(bound)):
-        bound = -np.inf
-    return End(points, bound, status in ("optimal", "gaplimit", "unbounded", "inforunbd"))

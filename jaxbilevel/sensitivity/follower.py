@@ -38,8 +38,10 @@ class ReplyActiveSet:
     smoothing: jax.Array | None = None  # if positive, the point solves that barrier problem
     is_tied: jax.Array | None = None  # the equations leave a direction free, if that was tested
 
-    def reply(self, model: Model, x: jax.Array) -> Sequence[jax.Array]:
-        return implicit_reply(model, x, self)
+    def reply(self, model: Model, x: jax.Array, shift: Any = 0.0) -> Sequence[jax.Array]:
+        """Return y and w as functions of x, the parameters, and a `shift` of the constraints."""
+        point = with_implicit_jvp(_potential, _inverse, self.point, (model, x, shift), self)
+        return jnp.split(point, [model.structure.m])
 
 
 def lagrangian(point: jax.Array, inputs: Any, active: jax.Array, shift: Any = 0.0) -> jax.Array:
@@ -109,12 +111,6 @@ def _inverse(product: Linear, point: jax.Array, inputs: Any, active_set: ReplyAc
         return jax.lax.fori_loop(0, rounds, step, (0 * rhs, rhs))[0]
 
     return without_free_directions
-
-
-def implicit_reply(model: Model, x: jax.Array, active_set: ReplyActiveSet, shift: Any = 0.0) -> Any:
-    """Return y and w as functions of x, the parameters, and a `shift` of the constraints."""
-    point = with_implicit_jvp(_potential, _inverse, active_set.point, (model, x, shift), active_set)
-    return jnp.split(point, [model.structure.m])
 
 
 def active_set_of(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.check import Report
+from jaxbilevel.follower.equilibrium import Equilibrium, with_copies
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
@@ -16,6 +17,7 @@ from jaxbilevel.numerics.safe import largest
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
+from jaxbilevel.sensitivity.game import examine_equilibrium
 from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth, moving_leaves
 from jaxbilevel.sensitivity.regularity import near_zero
@@ -53,7 +55,7 @@ class NestedActiveSet:
     on_upper: jax.Array
     active: jax.Array  # of those other constraints
     row_scale: jax.Array
-    reply: follower.ReplyActiveSet
+    reply: follower.ReplyActiveSet | Equilibrium
 
     def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
         level, point = model.structure.leader, self.point
@@ -68,7 +70,7 @@ class NestedActiveSet:
         on_bound = jnp.concatenate([on[np.array(index, int)] for on, index in sides])
         bound_multipliers = jnp.where(on_bound, -level.outward * stationarity[level.bounded], 0)
         v = jnp.concatenate([v[: level.num_general], bound_multipliers, v[level.num_general :]])
-        return jnp.concatenate([x, y]), FlatMultipliers(w, v, u)
+        return jnp.concatenate([with_copies(model, x, y), y]), FlatMultipliers(w, v, u)
 
 
 def _general(model: Model) -> np.ndarray:
@@ -76,8 +78,8 @@ def _general(model: Model) -> np.ndarray:
 
 
 def _lagrangian(model: Model, x: Any, v: Any, shift: Any, active_set: NestedActiveSet) -> Any:
-    y, w = follower.implicit_reply(model, x, active_set.reply, shift)
-    values = model.leader(jnp.concatenate([x, y]), w)
+    y, w = active_set.reply.reply(model, x, shift)
+    values = model.leader(jnp.concatenate([with_copies(model, x, y), y]), w)
     return values[0] + jnp.where(active_set.active, v * values[1:][_general(model)], 0).sum(), (
         y,
         w,
@@ -126,27 +128,28 @@ def _examined(
 def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Array) -> Examined:
     structure, general, zero = model.structure, _general(model), near_zero(answer.z.dtype)
     (x, y), v = jnp.split(answer.z, [structure.n]), answer.v[general]
-    reply, is_weak, stable = follower.active_set_of(model, x, y, answer.w, answer.solver)
+    reply, stable = _examined_reply(model, x, y, answer)
+    is_own = ~structure.is_copy
     length, no = variable_scales(x), jnp.asarray(False)
     lower, upper = (side[: structure.n] for side in model.box())
     z, steps = answer.z, generic(answer.z) * variable_scales(answer.z)
     values, sizes = jax.jvp(lambda z: model.leader(z, answer.w), (z,), (steps,))
     constraints, sizes = values[1:][general], jnp.abs(sizes[1:][general])
     is_inequality = structure.leader.is_inequality[general]
-    active = ~is_inequality | (v > 0)
+    is_stated = ~structure.ties_a_copy[general]
+    active = (~is_inequality | (v > 0)) & is_stated
     row_scale = jnp.where(v == 0, 1, jnp.abs(v))
     point = jnp.concatenate([x / length, v / row_scale])
-    active_set = NestedActiveSet(
-        point, length, x <= lower, (x >= upper) & (x > lower), active, row_scale, reply
-    )
-    if structure.n > _LARGEST_IDLY_TESTED and not moving_leaves(model):
+    on_lower = (x <= lower) & is_own
+    on_upper = (x >= upper) & (x > lower) & is_own
+    active_set = NestedActiveSet(point, length, on_lower, on_upper, active, row_scale, reply)
+    if is_own.sum() > _LARGEST_IDLY_TESTED and not moving_leaves(model):
         return Examined(active_set, no, no, no)
 
     near_bound = (jnp.minimum(x - lower, upper - x) < zero * length) & (x > lower) & (x < upper)
-    stable &= ~near_bound.any() & (active | (constraints < -zero * sizes)).all() & answer.is_settled
+    stable &= ~(near_bound & is_own).any() & answer.is_settled
+    stable &= (active | ~is_stated | (constraints < -zero * sizes)).all()
     stable &= competitors == 0  # a reply that ties could win after any change
-    freed = replace(reply, active=reply.active & ~is_weak)
-    stable &= follower.is_regular(model, x, freed) & follower.are_idle(model, x, freed, is_weak)
     stable &= is_smooth(model, z, answer.w)
     regular, value_regular = stable, stable
     if len(point):
@@ -154,6 +157,18 @@ def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Ar
             stable, lambda: _is_strict(model, answer.v, active_set), lambda: (no, no)
         )
     return Examined(active_set, regular, value_regular, regular & (len(point) <= _LARGEST_DENSE))
+
+
+def _examined_reply(
+    model: Model, x: jax.Array, y: jax.Array, answer: NestedConditions
+) -> tuple[follower.ReplyActiveSet | Equilibrium, jax.Array]:
+    """Return what gives the reply as a function of x, and whether that function is smooth."""
+    if model.structure.copies:
+        return examine_equilibrium(model, x, y, answer.w)
+    reply, is_weak, is_qualified = follower.active_set_of(model, x, y, answer.w, answer.solver)
+    freed = replace(reply, active=reply.active & ~is_weak)
+    is_regular = follower.is_regular(model, x, freed) & follower.are_idle(model, x, freed, is_weak)
+    return reply, is_qualified & is_regular
 
 
 def _is_strict(
@@ -166,12 +181,9 @@ def _is_strict(
     if len(point) <= _LARGEST_DENSE:
         matrix = jax.vmap(product)(jnp.eye(len(point), dtype=point.dtype))
         product, is_minimum = matrix.__matmul__, _curves_up(matrix, structure.n, zero)
-    free = jnp.concatenate(
-        [
-            ~(active_set.on_lower | active_set.on_upper) & structure.is_original[: structure.n],
-            active_set.active,
-        ]
-    )
+    is_stated = structure.is_original[: structure.n] & ~structure.is_copy
+    is_inside = ~(active_set.on_lower | active_set.on_upper)
+    free = jnp.concatenate([is_inside & is_stated, active_set.active])
     is_x = np.arange(len(point)) < structure.n
     perturbation, solve = jnp.where(free & is_x, generic(point) - 1, 0), _inverse(product, point)
     drift = generic_derivative(lambda model: gradient(point, model, active_set), model)

@@ -31,18 +31,19 @@ _TERM_SECONDS = 6e-5  # the work of stating a term for SCIP
 _EVALUATION_SECONDS = 5e-6  # and of evaluating one, with its derivatives
 
 
-class GlobalProgram:
+class GlobalProgram(scip.Program):
     """A SCIP model to which expressions are added.
 
     A jump may take either value where it jumps, unless a `margin` keeps the point away from there.
     """
 
     def __init__(self, lower: Any, upper: Any, is_integer: Any, margin: float = 0.0) -> None:
-        self.model, self.margin, self.is_integer = scip.new_model(), margin, is_integer
+        self.margin = margin
+        self.is_integer = is_integer
         lower = np.where(np.abs(lower) < _INFINITE, lower, -np.inf)
         upper = np.where(np.abs(upper) < _INFINITE, upper, np.inf)
         self.ranges, self._soundness = Ranges(lower, upper), Soundness(lower, upper)
-        self.columns = scip.add_variables(self.model, lower, upper, is_integer)
+        super().__init__(lower, upper, is_integer)
         self.is_empty = False  # a constraint without variables fails
         self.is_sound = True  # SCIP sees every point of the program, so its bound holds
         self._atoms: dict[Atom, Any] = {}
@@ -185,9 +186,8 @@ class GlobalProgram:
         first nodes aim at the absolute `first_gap`, which may be too fine for SCIP to close.
         """
         (floor, ceiling), unit = within, unit_of(objective, self.ranges)
-        above = self.model.addVar(lb=floor / unit, ub=scip.finite(ceiling / unit))
-        self.model.addCons(self.term(objective, unit, is_inequality=True) - above <= 0)
-        self.model.setObjective(above)
+        total = self.term(objective, unit, is_inequality=True)
+        self.set_objective(total, floor / unit, ceiling / unit)
         if self.is_empty:
             return scip.End([], np.inf, True)
         deadline = work.clock() + seconds
@@ -200,9 +200,8 @@ class GlobalProgram:
                 return scip.End([], -np.inf, True)
             if self.model.getStatus() != "nodelimit":
                 break
-        end = scip.end_of(self.model, self.columns)
-        is_clear = self.is_sound and end.bound * unit > floor / 2
-        return end._replace(bound=end.bound * unit if is_clear else -np.inf)
+        end = self.end()
+        return end._replace(bound=end.bound * unit if self.is_sound else -np.inf)
 
 
 def unit_of(objective: Expression, ranges: Ranges) -> float:

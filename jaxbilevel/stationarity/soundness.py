@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxbilevel.analysis.expressions import Atom, Expression
 from jaxbilevel.analysis.ranges import Ranges
+from jaxbilevel.numerics.scip import WIDEST_ROW
 
 _HUGE = 1e15  # SCIP's "hugeval"
-_WIDEST_ROW = 1e9  # the ratio of a row's coefficients
 _NEAR_POLE = 1e-7  # SCIP's tolerance
 _LOOSE = 1e7  # a bound this far off is a way to write none
 # How far an open side is followed. Beyond it, only the samples that test a proof look for a fault.
@@ -34,7 +34,7 @@ class Soundness:
         """
         terms = [(atoms, weight) for atoms, weight in expression.terms.items() if atoms]
         least = min((abs(weight) for _, weight in terms), default=scale)
-        if least * _WIDEST_ROW <= max(scale, expression.scale):
+        if least * WIDEST_ROW <= max(scale, expression.scale):
             return False
         return all(self._is_seen(atoms, weight / scale, is_inequality) for atoms, weight in terms)
 

@@ -1,7 +1,7 @@
 """Descend from several starts while they are cheap, and propose the best end."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from jaxbilevel.engines.base import (
     Tried,
     rejects_integers,
 )
-from jaxbilevel.engines.descent import game, steps
+from jaxbilevel.engines.descent import steps
 from jaxbilevel.engines.descent.reduced import Evaluation
 from jaxbilevel.engines.descent.steps import Progress
+from jaxbilevel.follower import equilibrium
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.follower.scaling import DISTINCT, reflect
@@ -71,10 +72,7 @@ class Descent(Engine[_State]):
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
-        structure = request.model.structure
-        return rejects_integers(cls.name, request) or (
-            game.rejection(structure) if structure.copies else None
-        )
+        return rejects_integers(cls.name, request) or equilibrium.rejection(request.model.structure)
 
     @classmethod
     def suits(cls, request: Request) -> str | None:
@@ -94,7 +92,7 @@ class Descent(Engine[_State]):
         )
 
     @classmethod
-    def configure(cls, request: Request) -> Engine[Any]:
+    def configure(cls, request: Request) -> Self:
         structure, starts = (
             request.model.structure,
             request.starts or _default_starts(request.model.structure),
@@ -105,8 +103,6 @@ class Descent(Engine[_State]):
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
         )
         follower = Search if may_be_multimodal and not request.is_named else Newton
-        if structure.copies:
-            return game.GameDescent(follower(solver))
         return cls(follower(solver), starts, request.time_limit is not None)
 
     def init(self, task: Task) -> _State:
@@ -203,7 +199,7 @@ def _kept(first: Answer, latest: Answer, retreats: jax.Array) -> Answer:
 
 def _default_starts(structure: Structure) -> int:
     """Return fewer starts for many leader variables, or for a large and so slow follower."""
-    if structure.n == 0 or structure.n > 100:
+    if not 0 < structure.n - len(structure.copies) <= 100:
         return 1
     return 16 if structure.m <= 100 else 4 if structure.m <= 500 else 1
 
@@ -267,7 +263,7 @@ def _record(
     model: Model, tolerance: Tolerance, state: _Starts, descent: Progress, retreats: Any
 ) -> _Starts:
     end, level = descent.best, model.structure.leader
-    z = model.projected(jnp.concatenate([end.x, end.reply.y]))
+    z = model.projected(steps.point_of(model, end))
     broken = (descent.last_violation > tolerance.feasibility) & (
         descent.status == Status.SOLVED.value
     )
@@ -302,7 +298,7 @@ def _conclude(model: Model, state: _Starts, solver: Solver) -> Candidate:
     bound_multipliers = jnp.where(
         on_bound, jnp.maximum(-level.outward * gradient[level.bounded], 0), 0
     )
-    own = np.flatnonzero(structure.is_original[: structure.n])
+    own = np.flatnonzero(structure.is_original[: structure.n] & ~structure.is_copy)
     apart = largest(((z[:, : structure.n] - x) / variable_scales(x))[:, own], axis=1) > DISTINCT
     equal = agrees & (F[best] + SAME_VALUE / 100 * jnp.abs(F[best]) >= F)
     w = jnp.where(structure.follower.is_inequality, jnp.maximum(end.reply.w, 0), end.reply.w)

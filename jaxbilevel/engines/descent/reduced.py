@@ -1,11 +1,12 @@
 """The leader's merit as a function of x alone, through the follower's barrier problem."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxbilevel.follower import barrier
+from jaxbilevel.follower import barrier, equilibrium
 from jaxbilevel.follower.barrier import Goal, Iterate
 from jaxbilevel.follower.newton import Linearisation
 from jaxbilevel.model.model import Model
@@ -45,16 +46,61 @@ def evaluate(
     solver: Solver,
 ) -> Evaluation:
     """Return the leader's merit and its hypergradient at x. `guess` is the last adjoint."""
-    leader, follower = model.structure.leader, model.structure.follower
+    if model.structure.copies:
+        return _at_equilibrium(model, x, start, penalty)
+    return _at_best_reply(model, x, start, guess, goal, penalty, solver)
+
+
+def _merit(
+    model: Model, penalty: Penalty, x: jax.Array, y: jax.Array, w: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """Return the merit, and then the leader's values and the next estimate of its multipliers."""
+    leader = model.structure.leader
+    values = model.leader(jnp.concatenate([x, y]), w)
+    shifted = penalty.multipliers + penalty.weights * values[1:]
+    estimate = jnp.where(leader.is_bound | (leader.is_inequality & (shifted < 0)), 0, shifted)
+    added = (estimate**2 - penalty.multipliers**2) / (2 * penalty.weights)
+    return values[0] + added.sum(), (values, estimate)
+
+
+def _at_equilibrium(model: Model, x: jax.Array, start: Iterate, penalty: Penalty) -> Evaluation:
+    """Evaluate with y as the followers' exact equilibrium, of which x's copies play no part."""
+    at, is_solved = equilibrium.solve(model, x, start.y)
+
+    def merit(x: jax.Array, shift: jax.Array) -> tuple[jax.Array, Any]:
+        y, w = at.reply(model, x, shift)
+        return _merit(model, penalty, equilibrium.with_copies(model, x, y), y, w)
+
+    (value, (values, multipliers)), (gradient, u) = jax.value_and_grad(merit, (0, 1), has_aux=True)(
+        x, 0 * at.w
+    )
+    status = jnp.where(jnp.isfinite(value), Status.SOLVED.value, Status.NON_FINITE.value)
+    reply = start._replace(y=at.y, w=at.w)
+    return Evaluation(
+        x=x,
+        reply=reply,
+        on_path=reply,
+        status=jnp.where(is_solved, status, Status.NO_EQUILIBRIUM.value).astype(jnp.int32),
+        values=values,
+        merit=value,
+        gradient=finite_or(gradient, 0),
+        multipliers=multipliers,
+        adjoint=(0 * at.y, finite_or(u, 0)),
+    )
+
+
+def _at_best_reply(
+    model: Model,
+    x: jax.Array,
+    start: Iterate,
+    guess: Any,
+    goal: Goal,
+    penalty: Penalty,
+    solver: Solver,
+) -> Evaluation:
+    follower = model.structure.follower
     reply, on_path, status = barrier.minimise(model, x, start, goal, solver)
-
-    def merit(x: jax.Array, y: jax.Array, w: jax.Array) -> tuple[jax.Array, Any]:
-        values = model.leader(jnp.concatenate([x, y]), w)
-        shifted = penalty.multipliers + penalty.weights * values[1:]
-        estimate = jnp.where(leader.is_bound | (leader.is_inequality & (shifted < 0)), 0, shifted)
-        added = (estimate**2 - penalty.multipliers**2) / (2 * penalty.weights)
-        return values[0] + added.sum(), (values, estimate)
-
+    merit = functools.partial(_merit, model, penalty)
     (value, (values, multipliers)), (by_x, by_y, by_w) = jax.value_and_grad(
         merit, (0, 1, 2), has_aux=True
     )(x, reply.y, reply.w)

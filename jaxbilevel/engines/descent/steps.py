@@ -14,6 +14,7 @@ from jax import lax
 from jaxbilevel.engines.descent.reduced import Evaluation, Penalty, evaluate
 from jaxbilevel.follower import barrier
 from jaxbilevel.follower.certificate import changes, neighbours
+from jaxbilevel.follower.equilibrium import with_copies
 from jaxbilevel.follower.newton import Linearisation, variable_scales
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status, Termination
@@ -67,6 +68,7 @@ def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
     structure, zero = model.structure, jnp.zeros((), z.dtype)
     x, y = jnp.split(model.projected(z), [structure.n])
     start = barrier.cold_start(model, x, y)
+    is_smoothed = structure.follower.num_inequalities and not structure.copies
     lower, upper = (side[: structure.n] for side in model.box())
     width, constraints = upper - lower, jnp.zeros(structure.leader.num_constraints, z.dtype)
     length = jnp.where(width > 0, jnp.minimum(width, 10 * variable_scales(x)), 1)
@@ -89,14 +91,14 @@ def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
         memory=quasi_newton.Memory.empty(x),
         penalty=Penalty(constraints, constraints + 1),
         length=jnp.where(jnp.isfinite(width), length, variable_scales(x)),
-        needs_weights=jnp.asarray(bool(structure.leader.ineq or structure.leader.eq)),
+        needs_weights=jnp.asarray((~structure.leader.is_bound & ~structure.ties_a_copy).any()),
         unit=zero,
         first_merit=zero,
         recent_gain=zero + jnp.inf,
         last_violation=zero + jnp.inf,
         constraint_sizes=constraints + jnp.inf,
         least_broken=constraints + jnp.inf,
-        stage=jnp.int32(first_stage if structure.follower.num_inequalities else _LAST - 1),
+        stage=jnp.int32(first_stage if is_smoothed else _LAST - 1),
         is_fresh=jnp.asarray(True),
         evaluations=jnp.int32(0),
         refusals=jnp.int32(0),
@@ -122,6 +124,10 @@ def step(model: Model, tol: Any, most: Any, solver: Solver, state: Progress) -> 
         lambda: _next_stage(model, tol, most, state),
         lambda: state,
     )
+
+
+def point_of(model: Model, at: Evaluation) -> jax.Array:
+    return jnp.concatenate([with_copies(model, at.x, at.reply.y), at.reply.y])
 
 
 def termination(model: Model, state: Progress) -> jax.Array:
@@ -270,7 +276,7 @@ def _next_stage(model: Model, tol: Any, most: Any, state: Progress) -> Progress:
     level, best = model.structure.leader, state.best
     penalty, sizes, violation = state.penalty, state.constraint_sizes, jnp.zeros_like(best.merit)
     if level.ineq or level.eq:
-        points = neighbours(model, jnp.concatenate([best.x, best.reply.y]))
+        points = neighbours(model, point_of(model, best))
         measured = changes(jax.vmap(model.leader, (0, None))(points, best.reply.w)).sum(axis=0)
         measured = jnp.where(
             measured > 0, measured, jnp.where(best.values == 0, 1, jnp.abs(best.values))

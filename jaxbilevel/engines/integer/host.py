@@ -19,23 +19,8 @@ from jaxbilevel.runtime.packages import required
 from jaxbilevel.stationarity.linear import HostProblem
 
 _POINT_SHARE = 0.6  # of the time, where points and bound take a tree each
-_TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
 _RAY_DEPTH = 1e6  # times F's coefficients; below it, and with no bound, a ray is sought
 _FAR = 100  # times the model's largest side, from which an entry is taken to run along a ray
-
-
-class HostResult(NamedTuple):
-    z: Any
-    conflict: Any  # over both levels' constraints
-    status: Any
-    termination: Any
-    bound: Any
-    proves_failure: Any
-    out_of_time: Any
-    is_settled: Any  # the answer moves only a little with params
-    # At the probes: both levels' values, and the sizes of their terms.
-    values: Any
-    sizes: Any
 
 
 class _Found(NamedTuple):
@@ -45,25 +30,13 @@ class _Found(NamedTuple):
     termination: Termination = Termination.FINISHED
 
 
-def solve_on_host(
-    structure: Structure,
-    gap: float,
-    seconds: float,
-    data: HostProblem,
-    probes: np.ndarray,
-    starts: np.ndarray,
-    nudged: list[HostProblem],
-) -> HostResult:
-    """Search with the first start as an incumbent, for at most so many seconds."""
-    monitor, began = current_monitor(), work.clock()
-    monitor.report("reading the model")
-    program, start = (
-        MixedProgram.of(structure, data),
-        np.nan_to_num(np.atleast_2d(starts)[0].astype(float)),
-    )
+def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> exact.Outcome:
+    """Search with the job's start as an incumbent, for at most so many seconds."""
+    monitor = current_monitor()
+    began = work.clock()
+    program = MixedProgram.of(structure, job.problem)
+    start = np.array(job.start.z, float)
     found = _solve(program, exact.aimed_gap(gap), min(seconds, monitor.seconds_left), start)
-    out_of_time = found.termination == Termination.WORK_LIMIT and monitor.time_limit is not None
-    out_of_time |= monitor.was_cut_off
 
     def stays(other: HostProblem) -> bool:
         assert found.z is not None
@@ -72,24 +45,18 @@ def solve_on_host(
         return is_near and moved.termination == Termination.FINISHED
 
     is_quick = found.status == Status.SOLVED and work.clock() - began < exact.QUICK_SECONDS
-    culprits = np.zeros(len(program.G.constant) + len(program.g.constant), bool)
-    if found.bound == np.inf:
-        culprits[_conflict(program, found.status)] = True
-    matrix, constant = (
-        sp.vstack([p.linear for p in program[1:5]]),
-        np.concatenate([p.constant for p in program[1:5]]),
-    )
-    return HostResult(
-        z=start if found.z is None else found.z,
-        conflict=culprits,
-        status=found.status.value,
-        termination=found.termination.value,
+    is_empty = found.bound == np.inf
+    point = np.pad(start if found.z is None else found.z, (0, structure.follower.num_constraints))
+    return exact.Outcome(
+        point=point,
+        status=found.status,
+        termination=found.termination,
         bound=found.bound,
-        proves_failure=found.bound == np.inf,
-        out_of_time=out_of_time,
-        is_settled=is_quick and all(map(stays, nudged)),
-        values=probes @ matrix.T + constant,
-        sizes=np.abs(probes) @ abs(matrix).T + np.abs(constant),
+        proves_failure=is_empty,
+        conflict=exact.marks(structure, _conflict(program, found.status) if is_empty else []),
+        readings=exact.read_matrices(program.values_at, point.astype(job.start.z.dtype)),
+        details=is_quick and all(map(stays, job.nudged)),
+        out_of_time=found.termination == Termination.WORK_LIMIT and monitor.time_limit is not None,
     )
 
 
@@ -221,7 +188,7 @@ def _conflict(program: MixedProgram, status: Status) -> Any:
     pool, deadline = Pool(program, Linking.of(program)), work.clock() + exact.CONFLICT_SECONDS
 
     def is_infeasible(rows: list[int]) -> bool:
-        seconds = min(_TEST_SECONDS, deadline - work.clock())
+        seconds = min(exact.TEST_SECONDS, deadline - work.clock())
         return (
             seconds > 0
             and tree.grow(pool, tree.Settings(0, seconds, np.inf, True, rows)).bound == np.inf

@@ -11,12 +11,12 @@ from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.model.coefficients import level_polynomials
 from jaxbilevel.model.model import Structure
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
+from jaxbilevel.numerics.scip import WIDEST_ROW
 from jaxbilevel.numerics.sparse import scaled
 from jaxbilevel.stationarity.linear import HostProblem
 
 _LARGEST_DENOMINATOR = 10_000  # of a coefficient that is taken for a fraction
 _LARGEST_WHOLE = 1e6  # coefficient, after scaling: SCIP's tolerance must not reach a step of one
-_WIDEST_ROW = 1e8  # the ratio of its coefficients, beyond which SCIP's verdicts mean nothing
 
 
 class MixedProgram(NamedTuple):
@@ -66,12 +66,18 @@ class MixedProgram(NamedTuple):
         rows.eliminate_zeros()
         inverse = rows.copy()
         inverse.data = 1 / inverse.data
-        return bool(
-            (rows.max(axis=1).toarray() * inverse.max(axis=1).toarray() < _WIDEST_ROW).all()
-        )
+        return bool((rows.max(axis=1).toarray() * inverse.max(axis=1).toarray() < WIDEST_ROW).all())
 
     def value(self, z: np.ndarray) -> float:
         return float(self.F.constant[0] + self.cost @ z)
+
+    def values_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return [points, values] of F, G, f and g, and the sum of the sizes of their terms."""
+        parts = self.F, self.G, self.f, self.g
+        matrix = sp.vstack([part.linear for part in parts])
+        constant = np.concatenate([part.constant for part in parts])
+        z = points[:, : matrix.shape[1]]
+        return z @ matrix.T + constant, np.abs(z) @ abs(matrix).T + np.abs(constant)
 
     def polyhedron(self, leader_rows: Any = None) -> Polyhedron:
         """Return the follower's constraints, with all of the leader's or those listed."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxbilevel.engines.integer.program import Linking, MixedProgram
 from jaxbilevel.numerics import scip
-from jaxbilevel.runtime.packages import required
 
 TOLERANCE = 1e-6  # of an activity or a value, beyond SCIP's own
 
@@ -20,19 +19,20 @@ def follower_model(program: MixedProgram, linking: Linking) -> tuple[Any, list[A
 
     A row on x alone is left out, as the tree has it.
     """
-    pyscipopt = required("pyscipopt")
-    model, polyhedron, is_y = scip.new_model(), program.polyhedron([]), program.is_y
-    lower, upper = (np.where(is_y, side, 0) for side in polyhedron[3:5])
-    columns = scip.add_variables(model, lower, upper, program.structure.is_integer & is_y)
+    polyhedron = program.polyhedron([])
+    is_y = program.is_y
+    lower, upper = (np.where(is_y, side, 0) for side in polyhedron.box)
     own = polyhedron.restricted(np.diff(polyhedron.matrix[:, ~is_y].indptr) == 0)
-    scip.add_rows(model, columns, *own[:3])
+    own = own._replace(lower=lower, upper=upper)
+    follower = scip.Program.over(own, program.structure.is_integer & is_y)
+    model = follower.model
+    columns = follower.columns
     activities = [model.addVar(lb=0, ub=0) for _ in linking.limits]
     matrix = scip.beside_identity(linking.matrix, 1)
-    scip.add_rows(model, columns + activities, matrix, linking.limits - np.inf, linking.limits)
-    model.setObjective(scip.dot(program.follower_cost, columns))
+    follower.add_rows(matrix, linking.limits - np.inf, linking.limits, activities)
+    follower.set_objective(scip.dot(program.follower_cost, columns))
     # These cost more than they save, over thousands of small solves.
-    for switch in (model.setPresolve, model.setHeuristics, model.setSeparating):
-        switch(pyscipopt.SCIP_PARAMSETTING.OFF)
+    follower.switch_off("Presolve", "Heuristics", "Separating")
     model.setParams({"limits/maxorigsol": 0, "timing/statistictiming": False})
     return model, columns, activities
 

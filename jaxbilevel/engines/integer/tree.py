@@ -242,28 +242,23 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
 
     The bound holds if every activity is whole, or it `is_relaxed`.
     """
-    program, linking, model = pool.program, pool.linking, scip.new_model()
-    polyhedron, deadline = (
-        program.polyhedron(settings.leader_rows),
-        work.clock() + settings.seconds,
-    )
-    columns = scip.add_variables(model, *polyhedron[3:5], program.structure.is_integer)
-    scip.add_rows(model, columns, *polyhedron[:3])
+    program = pool.program
+    linking = pool.linking
+    polyhedron = program.polyhedron(settings.leader_rows)
+    deadline = work.clock() + settings.seconds
+    tree = scip.Program.over(polyhedron, program.structure.is_integer)
+    model = tree.model
+    columns = tree.columns
     sums = [model.addVar(lb=None) for _ in range(len(linking.limits) + 1)]
     matrix = scip.beside_identity(sp.vstack([linking.by_x, sp.csr_array(pool.cost[None])]), -1)
-    scip.add_rows(model, columns + sums, matrix, *np.zeros((2, len(sums))))
+    tree.add_rows(matrix, np.zeros(len(sums)), np.zeros(len(sums)), sums)
     cost = program.cost * (settings.leader_rows is None)
-    objective, floor = scip.dot(cost, columns) + float(program.F.constant[0]), -np.inf
-    if highs.Program(polyhedron).minimise(cost).ending not in (
-        highs.Ending.OPTIMAL,
-        highs.Ending.INFEASIBLE,
-    ):
+    floor = -np.inf
+    ending = highs.Program(polyhedron).minimise(cost).ending
+    if ending not in (highs.Ending.OPTIMAL, highs.Ending.INFEASIBLE):
         depth = max(_FLOOR_DEPTH, _BEYOND_SIDES * polyhedron.largest_side)
         floor = -depth * (np.abs(cost).max() + abs(program.F.constant[0]))
-        above = model.addVar(lb=floor)
-        model.addCons(objective <= above)
-        objective = above
-    model.setObjective(objective)
+    tree.set_objective(scip.dot(cost, columns) + float(program.F.constant[0]), floor)
     if np.isfinite(settings.to_beat):
         model.setObjlimit(settings.to_beat)
 
@@ -273,10 +268,9 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     )
     model.addPyCons(model.createCons(handler, "optimality"))
     # Presolving would reason without the handler's constraint.
-    model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
-    model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+    tree.switch_off("Presolve", "Heuristics")
     if handler.interdiction:
-        model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
+        tree.switch_off("Separating")
     model.setParams({"constraints/follower/sepafreq": 1, "limits/gap": settings.gap})
 
     # In one go: a search that is paused gives up its round of cuts, and with it the root's bound.
@@ -285,14 +279,10 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     if not current_monitor().should_stop() and (left := deadline - work.clock()) > 0:
         if not scip.search(model, left):
             return end
-        end = scip.end_of(model, columns)
+        end = tree.end()
     if handler.error is not None:
         if not isinstance(handler.error, Undecided):
             raise handler.error
-        end = scip.End(
-            end.points,
-            handler.last_bound if abs(handler.last_bound) < highs.INFINITE else -np.inf,
-            False,
-        )
+        end = scip.End(end.points, tree.trusted(handler.last_bound), False)
     bound = min(end.bound, settings.to_beat)
-    return end._replace(bound=bound if bound > floor / 2 else -np.inf)
+    return end._replace(bound=bound if bound == np.inf else tree.trusted(bound))

@@ -159,7 +159,7 @@ class Alternation:
 
     def with_reply(self, u: np.ndarray) -> np.ndarray:
         """Return the follower's reply to u's x, with a mark on the multipliers that it needs."""
-        program, (lower, upper) = self.program, self.program.polyhedron[3:5]
+        program, (lower, upper) = self.program, self.program.polyhedron.box
         primal, is_y = program.kind != W, program.kind == Y
         if not is_y.any():
             return u

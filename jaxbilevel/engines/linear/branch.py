@@ -77,20 +77,23 @@ class Tree:
     def __init__(
         self, program: LPCC, polyhedron: Polyhedron, gap: float, floor: float = -np.inf
     ) -> None:
-        pyscipopt = required("pyscipopt")
-        self.program, self.floor, self.work, self._nodes = program, floor, 0.0, 0
-        self._model = model = scip.new_model(float(polyhedron.tolerance))
+        self.program = program
+        self.floor = floor
+        self.work = 0.0
+        self._nodes = 0
+        self._has_failed = False
+        lower, upper = polyhedron.box
+        is_integer = np.pad(program.is_integer, (0, len(lower) - len(program.cost)))
+        self._scip = scip.Program.over(polyhedron, is_integer, float(polyhedron.tolerance))
+        model = self._scip.model
+        columns = self._scip.columns
         model.setParams({"limits/gap": gap, "limits/absgap": 1e-9})
         if len(program.pairs.column):  # cuts and heuristics pay only in a plain integer program
-            model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
-            model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
-        matrix, row_lower, row_upper, lower, upper, _ = polyhedron
-        self._weight = 1 + (matrix.nnz + len(lower)) / 2000
+            self._scip.switch_off("Separating")
+            model.setHeuristics(required("pyscipopt").SCIP_PARAMSETTING.FAST)
+        self._weight = 1 + (polyhedron.matrix.nnz + len(lower)) / 2000
         # A quadratic F adds rounds of cuts and bound tightening that no LP count shows.
         self._weight *= 1 + program.hessian.nnz / 30
-        is_integer = np.pad(program.is_integer, (0, len(lower) - len(program.cost)))
-        self._columns = columns = scip.add_variables(model, lower, upper, is_integer)
-        scip.add_rows(model, columns, matrix, row_lower, row_upper)
         for column, bound, inward, multiplier in zip(*program.pairs, strict=True):
             slack = columns[column]
             if bound != 0:
@@ -103,7 +106,7 @@ class Tree:
 
     def _set_objective(self) -> None:
         pyscipopt = required("pyscipopt")
-        model, program, columns = self._model, self.program, self._columns
+        model, program, columns = self._scip.model, self.program, self._scip.columns
         objective = scip.dot(program.cost, columns) + program.offset
         if program.hessian.nnz:
             half = sp.triu(program.hessian, 1) + sp.diags_array(program.hessian.diagonal() / 2)
@@ -114,15 +117,11 @@ class Tree:
             )
             model.setParams({"constraints/nonlinear/sepafreq": 1, "nlp/disable": True})
             objective += above
-        if np.isfinite(self.floor):
-            above = model.addVar(lb=self.floor)
-            model.addCons(objective <= above)
-            objective = above
-        model.setObjective(objective)
+        self._scip.set_objective(objective, self.floor)
 
     def grow(self, nodes: int, to_beat: float) -> None:
         """Search so many more nodes, looking only for points below `to_beat`."""
-        model = self._model
+        model = self._scip.model
         if np.isfinite(to_beat) and to_beat < model.getObjlimit():
             model.setObjlimit(to_beat)
         self._nodes += nodes
@@ -132,33 +131,26 @@ class Tree:
             self.work += WORK_PER_SECOND * LONGEST_SEARCH_SECONDS * is_cut_off
             counted = self._weight * (model.getNLPIterations() + 10 * model.getNTotalNodes() + 300)
         else:
-            self._model, counted = None, self._counted + 1e4
+            self._has_failed = True
+            counted = self._counted + 1e4
         self.work, self._counted = self.work + counted - self._counted, counted
 
     @property
     def is_finished(self) -> bool:
-        return self._model is None or self._model.getStatus() not in (
-            "totalnodelimit",
-            "timelimit",
-            "unknown",
-        )
+        unfinished = "totalnodelimit", "timelimit", "unknown"
+        return self._has_failed or self._scip.model.getStatus() not in unfinished
 
     @property
     def bound(self) -> float:
         """Below every point that beats the best `to_beat`; infinite if there is none."""
-        model = self._model
-        if model is None or model.getStatus() in ("unbounded", "inforunbd", "unknown"):
+        if self._has_failed:
             return -np.inf
-        if model.getStatus() == "infeasible":
-            return np.inf if model.isInfinity(model.getObjlimit()) else model.getObjlimit()
-        bound = model.getDualbound()
-        is_clear = (
-            bound > self.floor / 2 if np.isfinite(self.floor) else True
-        )  # the floor is negative
-        return bound if is_clear and not model.isInfinity(abs(bound)) else -np.inf
+        model = self._scip.model
+        bound = self._scip.end(most_points=0).bound
+        has_limit = bound == np.inf and not model.isInfinity(model.getObjlimit())
+        return model.getObjlimit() if has_limit else bound
 
     def points(self, most: int = 3) -> list[np.ndarray]:
         """Return the points found, the best first. They hold only to SCIP's tolerance."""
-        columns = self._columns[: len(self.program.cost)]
-        found = self._model.getSols()[:most] if self._model else []
-        return [np.array([self._model.getSolVal(point, c) for c in columns]) for point in found]
+        found = [] if self._has_failed else self._scip.points(most)
+        return [point[: len(self.program.cost)] for point in found]

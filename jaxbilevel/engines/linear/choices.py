@@ -18,7 +18,7 @@ def _is_linear_at_fixed_x(program: LPCC) -> bool:
     return not (program.gap_matrix[:, others].nnz or program.hessian[others][:, others].nnz)
 
 
-class Enumeration:
+class ChoiceByChoice:
     """Each choice of x takes two LPs: the follower's, and the leader's among the best replies."""
 
     def __init__(self, program: LPCC, choices: np.ndarray) -> None:
@@ -29,7 +29,7 @@ class Enumeration:
         self._leader = highs.Program(program.polyhedron, scaled=True)
 
     @classmethod
-    def of(cls, program: LPCC) -> "Enumeration | None":
+    def of(cls, program: LPCC) -> "ChoiceByChoice | None":
         """Return it, if x is whole and has few choices."""
         is_x, (matrix, least, most, lower, upper, _) = program.kind == X, program.polyhedron
         if not (is_x.any() and program.is_integer[is_x].all() and _is_linear_at_fixed_x(program)):
@@ -51,7 +51,7 @@ class Enumeration:
         program, pairs, is_x = self.program, self.program.pairs, self.program.kind == X
         at = np.zeros(len(is_x))
         at[is_x] = self.waiting.pop()
-        self._follower.set_bounds(*(np.where(is_x, at, side) for side in program.polyhedron[3:5]))
+        self._follower.set_bounds(*(np.where(is_x, at, side) for side in program.polyhedron.box))
         found = self._follower.minimise(program.gap_cost + program.gap_matrix @ at)
         if found.ending == Ending.OPTIMAL:
             # Every best reply is complementary to every optimal multiplier, so this face has all.

@@ -1,12 +1,13 @@
 """The linear engine on the host: from numbers to a point, its multipliers and a bound."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
-from jaxbilevel.engines.exact import CONFLICT_SECONDS, aimed_gap, follower_conflict
+from jaxbilevel.engines import exact
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
 from jaxbilevel.engines.linear.program import (
@@ -19,37 +20,20 @@ from jaxbilevel.engines.linear.program import (
     with_linear_rows,
 )
 from jaxbilevel.engines.linear.search import PartSearch
-from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.sensitivity.sparse import SparseConditions
 from jaxbilevel.stationarity.kkt_reformulation import constraint_counts
-from jaxbilevel.stationarity.linear import HostProblem, LinearConditions, linear_conditions
+from jaxbilevel.stationarity.linear import LinearConditions, linear_conditions
 
 _DEFAULT_WORK = 30 * highs.WORK_PER_SECOND
 _TEST_WORK = highs.WORK_PER_SECOND  # of one test in the search for a conflict
 _MOST_PARTS = 32  # independent problems that are searched apart
 _DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
-
-
-class HostResult(NamedTuple):
-    point: Any  # (x, y, w)
-    duals: Any
-    active: Any
-    needs_sign: Any
-    tie: Any  # another point that is as good, or else the same
-    status: Any
-    termination: Any
-    bound: Any
-    proves_failure: Any
-    out_of_time: Any
-    conflict: Any  # over both levels' constraints
-    # At the point and then at the probes: both levels' values, and the sizes of their terms.
-    values: Any
-    sizes: Any
 
 
 class _Effort(NamedTuple):
@@ -69,73 +53,78 @@ class _Found(NamedTuple):
     is_spent: bool = False
 
 
-def solve_on_host(
-    structure: Structure,
-    gap: float,
-    data: HostProblem,
-    probes: np.ndarray,
-    starts: tuple[np.ndarray, np.ndarray | None],
-    seed: np.ndarray,
-    tolerance: Tolerance,
-) -> HostResult:
-    """Search from the first start. Also evaluate the matrices at `probes`, for a comparison."""
-    current_monitor().report("reading the model")
-    z0, counts = np.atleast_2d(starts[0])[0], constraint_counts(structure)
-    w0 = np.zeros(counts.follower) if starts[1] is None else starts[1][0]
-    stated, rows = linear_conditions(structure, data), sum(counts)
-    point = tie = np.nan_to_num(np.r_[z0, w0].astype(float))
-    multipliers, unit = (np.zeros(rows), *np.zeros((2, rows), bool)), 1.0
-    culprits = np.zeros(counts.leader + counts.follower, bool)
+def search(structure: Structure, gap: float, job: exact.Job) -> exact.Outcome:
+    """Search from the job's start, until the relative gap has closed or the effort is spent."""
+    stated = linear_conditions(structure, job.problem)
+    start = np.r_[job.start.z, job.start.w]
+    rows = sum(constraint_counts(structure))
+    unmarked = np.zeros(rows, bool)
+    unmoved: Any = start, np.zeros(rows), unmarked, unmarked, start
+    ending = _Ending(_Found(Status.MISREAD), SparseConditions(*unmoved))
     curvature = stated.follower_objective.hessian[structure.n :, structure.n :]
     if not stated.is_finite or np.isnan([stated.lower, stated.upper]).any():
-        found = _Found(Status.NON_FINITE)
-    elif not is_positive_semidefinite(curvature, z0.dtype):
-        found = _Found(Status.NOT_CONVEX)
-    elif (conditions := with_linear_rows(stated)) is None:
-        found = _Found(Status.MISREAD)
-    else:
-        finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(z0.dtype).eps))
-        program, scaling, omissions = program_of(conditions, finest)
-        start, unit = (
-            np.clip(_with_slacks(conditions, point) / scaling.columns, *program.polyhedron[3:5]),
-            scaling.objective,
-        )
-        effort = _Effort(
-            start,
-            seed[:2],
-            unit * structure.leader.sign,
-            aimed_gap(gap),
-            _DEFAULT_WORK if current_monitor().time_limit is None else np.inf,
-        )
+        ending = ending._replace(found=_Found(Status.NON_FINITE))
+    elif not is_positive_semidefinite(curvature, start.dtype):
+        ending = ending._replace(found=_Found(Status.NOT_CONVEX))
+    elif (conditions := with_linear_rows(stated)) is not None:
+        ending = _solved(stated, conditions, ending.conditions, gap, job)
+    found = ending.found
+    point = np.asarray(ending.conditions.point, start.dtype)
+    return exact.Outcome(
+        point=point,
+        status=found.status,
+        termination=Termination.WORK_LIMIT if found.is_spent else Termination.FINISHED,
+        bound=found.bound,
+        proves_failure=found.proved,
+        conflict=exact.marks(structure, ending.culprits),
+        readings=exact.read_matrices(stated.values_at, point),
+        details=ending.conditions,
+    )
+
+
+class _Ending(NamedTuple):
+    found: _Found  # with its bound in the user's units
+    conditions: SparseConditions
+    culprits: Sequence[int] = ()
+
+
+def _solved(
+    stated: LinearConditions,
+    conditions: LinearConditions,
+    at_start: SparseConditions,
+    gap: float,
+    job: exact.Job,
+) -> _Ending:
+    """Solve the `conditions`, which are the `stated` ones with linear rows."""
+    structure = stated.structure
+    finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(job.start.z.dtype).eps))
+    program, scaling, omissions = program_of(conditions, finest)
+    point = np.array(at_start.point, float)
+    effort = _Effort(
+        start=np.clip(_with_slacks(conditions, point) / scaling.columns, *program.polyhedron.box),
+        seed=job.seed[:2],
+        unit=scaling.objective * structure.leader.sign,
+        gap=exact.aimed_gap(gap),
+        work=_DEFAULT_WORK if current_monitor().time_limit is None else np.inf,
+    )
+    found = _solve(program, effort)
+    if found.bound == np.inf:  # no point that the check would pass may be ruled out
+        loose = max(finest, float(job.tolerance.feasibility))
+        program = program._replace(polyhedron=program.polyhedron._replace(tolerance=loose))
         found = _solve(program, effort)
-        if found.bound == np.inf:  # no point that the check would pass may be ruled out
-            loose = program.polyhedron._replace(tolerance=max(finest, float(tolerance.feasibility)))
-            program = program._replace(polyhedron=loose)
-            found = _solve(program, effort)
-        found = _as_far_as_proved(found, conditions, program, omissions)
-        point, tie = (
-            point if u is None else (u * scaling.columns)[: len(point)]
-            for u in (found.u, found.tie)
-        )
-        if found.u is not None and found.status == Status.SOLVED:
-            point[list(structure.integer)] = np.round(point[list(structure.integer)]) + 0.0
-            multipliers = _multipliers(stated, program, scaling, found.u)
-        if found.proved:
-            culprits[_conflict(found.status, conditions, program, effort)] = True
-    duals, active, needs_sign = multipliers
-    return HostResult(
-        point,
-        duals,
-        active,
-        needs_sign,
-        point if found.tie is None else tie,
-        found.status.value,
-        Termination.WORK_LIMIT.value if found.is_spent else Termination.FINISHED.value,
-        found.bound * unit,
-        found.proved,
-        current_monitor().was_stopped_by_time,
-        culprits,
-        *stated.values_at(np.vstack([point.astype(z0.dtype), probes]).astype(float)),
+    found = _as_far_as_proved(found, conditions, program, omissions)
+
+    multipliers: Any = at_start.duals, at_start.active, at_start.needs_sign
+    if found.u is not None:
+        point = (found.u * scaling.columns)[: len(point)]
+    if found.u is not None and found.status == Status.SOLVED:
+        point[list(structure.integer)] = np.round(point[list(structure.integer)]) + 0.0
+        multipliers = _multipliers(stated, program, scaling, found.u)
+    tie = point if found.tie is None else (found.tie * scaling.columns)[: len(point)]
+    return _Ending(
+        found=found._replace(bound=found.bound * scaling.objective),
+        conditions=SparseConditions._make((point, *multipliers, tie)),
+        culprits=_conflict(found.status, conditions, program, effort) if found.proved else (),
     )
 
 
@@ -164,20 +153,20 @@ def _conflict(status: Status, conditions: LinearConditions, program: LPCC, effor
             conditions.matrix[rows][:, : structure.n + structure.m],
             (conditions.lower, conditions.upper),
         )
-        return rows[follower_conflict(structure, matrix, conditions.constant[rows], box)]
+        return rows[exact.follower_conflict(structure, matrix, conditions.constant[rows], box)]
     if status != Status.LEADER_INFEASIBLE:
         return []
     general, polyhedron = np.flatnonzero(~structure.leader.is_bound), program.polyhedron
     bare = program._replace(
         cost=0 * program.cost, offset=0.0, hessian=sp.csr_array(program.hessian.shape)
     )
-    deadline = work.clock() + CONFLICT_SECONDS
+    deadline = work.clock() + exact.CONFLICT_SECONDS
 
     def is_infeasible(kept: list[int]) -> bool:
         is_free = program.is_leaders & ~np.isin(np.arange(len(program.is_leaders)), kept)
         lower, upper = (
             np.where(is_free, end, side)
-            for end, side in zip((-np.inf, np.inf), polyhedron[1:3], strict=True)
+            for end, side in zip((-np.inf, np.inf), polyhedron.sides, strict=True)
         )
         fewer = bare._replace(polyhedron=polyhedron._replace(row_lower=lower, row_upper=upper))
         return (
@@ -234,7 +223,11 @@ def _may_reach(conditions: LinearConditions, program: LPCC, normals: Any) -> boo
         cost = (program.gap_cost * (program.kind == Y))[moves]
         matrix = sp.vstack([cone.matrix, sp.csr_array(cost[None] / (np.abs(cost).max() or 1))])
         cone = highs.Polyhedron(
-            matrix, np.r_[cone.row_lower, -np.inf], np.r_[cone.row_upper, 0], *cone[3:]
+            matrix,
+            np.r_[cone.row_lower, -np.inf],
+            np.r_[cone.row_upper, 0],
+            *cone.box,
+            cone.tolerance,
         )
     probe = (np.random.default_rng(0).uniform(0.5, 1.5, normals.shape[0]) @ normals)[moves]
     ends = (highs.Program(cone, scaled=True).minimise(sign * probe) for sign in (1, -1))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.engines.linear.alternate import Alternation
 from jaxbilevel.engines.linear.branch import Tree, with_duality_cuts
-from jaxbilevel.engines.linear.choices import Enumeration, dualised
+from jaxbilevel.engines.linear.choices import ChoiceByChoice, dualised
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
 from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
@@ -41,7 +41,7 @@ class PartSearch:
         self._nodes, self._freed = 50, float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
-        self._choices, self._dual = Enumeration.of(program), dualised(program)
+        self._choices, self._dual = ChoiceByChoice.of(program), dualised(program)
         self._dual_tree: Tree | None = None
         is_read = np.isin(
             np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
@@ -177,7 +177,7 @@ class PartSearch:
         """Search the boxes in which an integer is the first to differ from the best point's."""
         assert self.best is not None
         program, best = self.program, self.best.round()
-        lower, upper = (side.copy() for side in program.polyhedron[3:5])
+        lower, upper = (side.copy() for side in program.polyhedron.box)
         margin = _OTHER_POINT * (1 + np.abs(program.gradient(self.best)) @ np.abs(self.best))
         floor = -_FLOOR_DEPTH * (1 + abs(self.value))
         for column in np.flatnonzero(program.is_integer)[:_MOST_SMALL_PAIRS]:
@@ -220,7 +220,7 @@ class PartSearch:
             polyhedron = program.polyhedron
         if not self.faces.is_convex:
             is_curved = np.diff(program.hessian.indptr) > 0
-            if not np.isfinite(np.c_[program.polyhedron[3:5]][is_curved]).all():
+            if not np.isfinite(np.c_[program.polyhedron.box][is_curved]).all():
                 return
         # A convex objective lies above its tangent.
         at = np.zeros(len(program.cost)) if self.best is None else self.best
@@ -295,7 +295,7 @@ class PartSearch:
                 program.block[pairs.multiplier]
             ]
         fixed = distance > np.quantile(distance, min(0.8, self._freed / len(distance)))
-        lower, upper = (side.copy() for side in self._polyhedron[3:5])
+        lower, upper = (side.copy() for side in self._polyhedron.box)
         lower[: len(self.best)], upper[: len(self.best)] = program.face(slack <= multiplier, fixed)
         freed = program._replace(pairs=type(pairs)(*(field[~fixed] for field in pairs)))
         tree = Tree(

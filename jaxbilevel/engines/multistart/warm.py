@@ -57,7 +57,9 @@ class _Iterate(NamedTuple):
 class ActiveSetNewton(Engine[Candidate]):
     """The multistart engine's form for a start that comes with all its multipliers."""
 
-    name, runs_side_by_side, is_brief = "multistart", True, True
+    name = "active-set Newton"
+    runs_side_by_side = True
+    is_brief = True
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
         unmoved: Any = np.zeros(task.z0.shape, task.z0.dtype)

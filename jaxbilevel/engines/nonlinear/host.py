@@ -1,109 +1,114 @@
 """The global engine on the host: from numbers to a point, its multipliers and a bound."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbilevel.analysis.expressions import constant
 from jaxbilevel.engines import exact
+from jaxbilevel.engines.nonlinear.points import Point
 from jaxbilevel.engines.nonlinear.relaxation import Relaxation
-from jaxbilevel.engines.nonlinear.search import Search
+from jaxbilevel.engines.nonlinear.search import CuttingSearch
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime import work
-from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.stationarity import programs, samples
 from jaxbilevel.stationarity.kkt_reformulation import constraint_counts, cut_count
 from jaxbilevel.stationarity.linear import HostProblem
 from jaxbilevel.stationarity.symbolic import SymbolicProblem, jacobian, sizes, values
 
-PROBE_SIZES = np.array([[0.01], [0.1], [1]])  # of the steps to where the expressions are tested
+_PROBE_SIZES = np.array([[0.01], [0.03], [0.1], [1]])  # of the steps to the `exact.PROBES`
 WIDE_PROBES = 32  # points all over the box, at which the expressions must be finite if the model is
 _MOST_ENUMERATED = 200  # choices; each takes a few solves in SCIP
-_TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
 
 
-class HostResult(NamedTuple):
-    point: Any  # (x, y, w)
+class Details(NamedTuple):
+    """What the global engine knows beyond its point and its bound.
+
+    Attributes:
+        duals: The multipliers of the KKT reformulation.
+        ties: [cuts, y and w]: replies as good as y that hold x in place, or NaN.
+        resolution: The least gap in F that the bound can show.
+        is_settled: The answer moves only a little with params.
+        undefined: [WIDE_PROBES, x, y and w]: points where an expression is not finite, or NaN.
+    """
+
     duals: Any
-    ties: Any  # [cuts, y and w]: replies as good as y that hold x in place, or NaN
-    conflict: Any  # over both levels' constraints
-    status: Any
-    termination: Any
-    bound: Any
-    resolution: Any
-    proves_failure: Any
-    out_of_time: Any
-    is_settled: Any  # the answer moves only a little with params
-    # Points near the answer, both levels' values there, and the sizes of their terms.
-    probes: Any
-    values: Any
-    sizes: Any
-    undefined: Any  # [WIDE_PROBES, x, y and w]: points where an expression is not finite, or NaN
+    ties: Any
+    resolution: Any = 0.0
+    is_settled: Any = False
+    undefined: Any = None
 
 
-def solve_on_host(
-    structure: Structure,
-    gap: float,
-    seconds: float,
-    data: HostProblem,
-    starts: np.ndarray,
-    nudged: list[HostProblem],
-) -> HostResult:
-    """Search from the first start, for at most so many seconds."""
-    monitor, began = current_monitor(), work.clock()
-    monitor.report("reading the model")
-    start = np.nan_to_num(np.atleast_2d(starts)[0].astype(float))
-    problem = SymbolicProblem.of(structure, data, start)
+def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> exact.Outcome:
+    """Search from the job's start, for at most so many seconds."""
+    began = work.clock()
+    start = np.array(job.start.z, float)
+    problem = SymbolicProblem.of(structure, job.problem, start)
     units = problem.units
     start = units.to_solver(start)
-    rows = len(problem.G), len(problem.g)
-    u, duals = np.pad(start, (0, rows[1])), np.zeros(sum(constraint_counts(structure)))
-    ties = np.full((cut_count(structure), structure.m + rows[1]), np.nan)
-    status, bound, resolution = Status.NON_FINITE, -np.inf, 0.0
-    culprits, is_spent, is_settled = np.zeros(sum(rows), bool), False, False
+    u = np.pad(start, (0, len(problem.g)))
+    details = Details(
+        duals=np.zeros(sum(constraint_counts(structure))),
+        ties=np.full((cut_count(structure), structure.m + len(problem.g)), np.nan),
+    )
+    status = Status.NON_FINITE
+    bound = -np.inf
+    culprits: Sequence[int] = ()
+    is_spent = False
     if problem.is_finite:
-        search, bound = _search(problem, gap, began + seconds, start)
-        resolution, is_spent = search.resolution, bound < search.cutoff and search.seconds_left <= 0
-        if search.best is not None:
-            u, status = (
-                search.best.u,
-                Status.LEADER_UNBOUNDED if search.is_unbounded else Status.SOLVED,
-            )
-            replies = search.best.ties[: len(ties)]
-            duals = problem.leader_multipliers(u, replies)[0] if not structure.integer_y else duals
-            for tie, (y, w) in zip(ties, replies, strict=False):
-                tie[:] = units.to_user(np.r_[u[: structure.n], y, w])[structure.n :]
-            is_settled = work.clock() - began < exact.QUICK_SECONDS and all(
-                _stays(structure, each, gap, units.to_user(u[: problem.size])) for each in nudged
-            )
+        cutting, bound = _search(problem, gap, began + seconds, start)
+        is_spent = bound < cutting.cutoff and cutting.seconds_left <= 0
+        details = details._replace(resolution=cutting.resolution)
+        if cutting.best is not None:
+            u = cutting.best.u
+            status = Status.LEADER_UNBOUNDED if cutting.is_unbounded else Status.SOLVED
+            z = units.to_user(u[: problem.size])
+            is_quick = work.clock() - began < exact.QUICK_SECONDS
+            is_settled = is_quick and all(_stays(structure, each, gap, z) for each in job.nudged)
+            details = _at_best(problem, cutting.best, details)._replace(is_settled=is_settled)
         elif bound == np.inf:
-            status = _cause(search.relaxation, culprits)
+            status, culprits = _cause(cutting.relaxation)
         else:
-            status = Status.NO_POINT if is_spent else search.polisher.failure
-    probes = u + PROBE_SIZES * (1 + np.abs(u)) * generic_probes(len(PROBE_SIZES), len(u), float)
-    probes[:, : problem.size] = np.clip(probes[:, : problem.size], problem.lower, problem.upper)
-    probes = units.to_user(probes).astype(starts.dtype)
-    own_probes = units.to_solver(probes)
-    of_values = np.r_[np.ones(1 + rows[0]), problem.follower_units]
-    return HostResult(
+            status = Status.NO_POINT if is_spent else cutting.polisher.failure
+    return exact.Outcome(
         point=units.to_user(u),
-        duals=duals,
-        ties=ties,
-        conflict=culprits,
-        status=status.value,
-        termination=(Termination.WORK_LIMIT if is_spent else Termination.FINISHED).value,
+        status=status,
+        termination=Termination.WORK_LIMIT if is_spent else Termination.FINISHED,
         bound=-np.inf if status == Status.LEADER_UNBOUNDED else bound,
-        resolution=resolution,
         proves_failure=bound == np.inf,
-        out_of_time=monitor.was_stopped_by_time,
-        is_settled=is_settled,
-        probes=probes,
-        values=of_values * [values(problem.functions, probe) for probe in own_probes],
-        sizes=of_values * [sizes(problem.functions, probe) for probe in own_probes],
-        undefined=_undefined_points(problem, u),
+        conflict=exact.marks(structure, culprits),
+        readings=_readings(problem, u, job.start.z.dtype),
+        details=details._replace(undefined=_undefined_points(problem, u)),
+    )
+
+
+def _at_best(problem: SymbolicProblem, best: Point, details: Details) -> Details:
+    """Return the details with the multipliers and the tied replies of the best point."""
+    n = problem.structure.n
+    ties = details.ties.copy()
+    replies = best.ties[: len(ties)]
+    for tie, (y, w) in zip(ties, replies, strict=False):
+        tie[:] = problem.units.to_user(np.r_[best.u[:n], y, w])[n:]
+    if problem.structure.integer_y:
+        return details._replace(ties=ties)
+    return details._replace(ties=ties, duals=problem.leader_multipliers(best.u, replies)[0])
+
+
+def _readings(problem: SymbolicProblem, u: np.ndarray, dtype: np.dtype) -> exact.Readings:
+    """Return the expressions' values near u, in the user's units."""
+    probes = u + _PROBE_SIZES * (1 + np.abs(u)) * generic_probes(exact.PROBES, len(u), float)
+    probes[:, : problem.size] = np.clip(probes[:, : problem.size], problem.lower, problem.upper)
+    probes = problem.units.to_user(probes).astype(dtype)
+    own = problem.units.to_solver(probes)
+    scale = np.r_[np.ones(1 + len(problem.G)), problem.follower_units]
+    return exact.Readings(
+        points=probes,
+        values=scale * [values(problem.functions, probe) for probe in own],
+        sizes=scale * [sizes(problem.functions, probe) for probe in own],
     )
 
 
@@ -117,8 +122,8 @@ def _undefined_points(problem: SymbolicProblem, u: np.ndarray) -> np.ndarray:
 
 def _search(
     problem: SymbolicProblem, gap: float, deadline: float, start: np.ndarray
-) -> tuple[Search, float]:
-    search = Search(problem, gap, deadline)
+) -> tuple[CuttingSearch, float]:
+    search = CuttingSearch(problem, gap, deadline)
     lower, upper = search.relaxation.box
     if (lower > upper).any():
         return search, np.inf if (lower > upper + 1e-9 * (1 + np.abs(upper))).any() else -np.inf
@@ -150,14 +155,15 @@ def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -
     return bool(is_near) and search.value - bound <= gap * abs(search.value) + search.resolution
 
 
-def _cause(relaxation: Relaxation, culprits: np.ndarray) -> Status:
-    """Return why the relaxation is empty, and mark the constraints that conflict."""
+def _cause(relaxation: Relaxation) -> tuple[Status, list[int]]:
+    """Return why the relaxation is empty, and the constraints of both levels that conflict."""
     problem, box = relaxation.problem, (relaxation.problem.lower, relaxation.problem.upper)
     structure, count = problem.structure, len(problem.G)
 
     def is_empty(program: programs.GlobalProgram) -> bool:
         return (
-            program.minimise(constant(0), (-1, np.inf), (0, 0), _TEST_SECONDS, True).bound == np.inf
+            program.minimise(constant(0), (-1, np.inf), (0, 0), exact.TEST_SECONDS, True).bound
+            == np.inf
         )
 
     def follower_fails(rows: list[int]) -> bool:
@@ -172,12 +178,10 @@ def _cause(relaxation: Relaxation, culprits: np.ndarray) -> Status:
         return is_empty(relaxation.program(box, leader_rows=rows))
 
     if (box[0] > box[1])[: structure.n].any():
-        return Status.LEADER_INFEASIBLE
+        return Status.LEADER_INFEASIBLE, []
     if follower_fails(rows := list(range(len(problem.g)))):
-        culprits[[count + row for row in conflict(rows, follower_fails)]] = True
-        return Status.FOLLOWER_INFEASIBLE
+        return Status.FOLLOWER_INFEASIBLE, [count + row for row in conflict(rows, follower_fails)]
     general = np.flatnonzero(~structure.leader.is_bound).tolist()
     if not general or leader_fails([]):
-        return Status.FOLLOWER_UNBOUNDED
-    culprits[conflict(general, leader_fails)] = True
-    return Status.LEADER_INFEASIBLE
+        return Status.FOLLOWER_UNBOUNDED, []
+    return Status.LEADER_INFEASIBLE, conflict(general, leader_fails)

@@ -26,7 +26,7 @@ _MOST_TRIED = 3  # of them, with an exact reply
 _ROUNDING = 10 * np.finfo(float).eps  # beside the terms of F
 
 
-class Search:
+class CuttingSearch:
     """The incumbent and the cuts, which serve every box that is searched."""
 
     def __init__(self, problem: SymbolicProblem, gap: float, deadline: float) -> None:

@@ -44,22 +44,38 @@ class Enumeration(Engine[Candidate]):
     digest: bytes = b""
     choices: Any = field(default=None, compare=False)
 
-    name, options, is_local = "global", frozenset({"gap"}), False
+    name = "enumeration"
+    options = frozenset({"gap"})
+    is_local = False
 
     @classmethod
-    def of(cls, request: Request) -> Self | None:
-        """Return the engine if the model has few choices, and is no model for SCIP."""
-        model, structure = request.model, request.model.structure
-        is_curved = structure.convexity >= Convexity.POSSIBLE and not structure.follower_is_linear
+    def rejects(cls, request: Request) -> str | None:
+        structure = request.model.structure
+        if not 0 < len(structure.integer) == structure.n:
+            return "The enumeration engine needs a leader whose variables are all integers."
+        if structure.convexity < Convexity.POSSIBLE or structure.copies:
+            return "The enumeration engine needs one follower, whose problem is convex."
+        if _choices(request.model) is None:
+            return (
+                f"The enumeration engine takes from 1 to {exact.MOST_CHOICES:,} choices of x, as "
+                "far as its bounds and its own linear constraints show."
+            )
+        return None
+
+    @classmethod
+    def suits(cls, request: Request) -> str | None:
+        structure = request.model.structure
         is_branched = structure.m <= _LARGEST_BRANCHED and not rejection(structure)
-        if is_branched or not is_curved or not 0 < len(structure.integer) == structure.n:
+        if is_branched or structure.follower_is_linear or not structure.integer:
             return None
-        lower, upper = (side[: structure.n] for side in known_box(model))
-        found = exact.choices(lower, upper, *_own_rows(model))
-        if found is None or not len(found):
-            return None
-        solver = Newton(linear_solver_for(request.facts, model, True))
-        return cls(solver, 1, found.tobytes(), found.astype(working_dtype()))
+        return "the leader has few choices, and the follower is too large to branch on"
+
+    @classmethod
+    def configure(cls, request: Request) -> Self:
+        choices = _choices(request.model)
+        assert choices is not None
+        solver = Newton(linear_solver_for(request.facts, request.model, True))
+        return cls(solver, 1, choices.tobytes(), choices.astype(working_dtype()))
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
         model, algebra = task.model, self.follower.linear_solver
@@ -78,6 +94,13 @@ class Enumeration(Engine[Candidate]):
         end = loop(lambda progress: progress.unfinished, attempt, first, stoppable=True)
         candidate = _concluded(model, end, algebra=algebra)
         return candidate, candidate.proposal
+
+
+def _choices(model: Model) -> np.ndarray | None:
+    """Return the choices of x as rows; None if there are none, or too many."""
+    lower, upper = (side[: model.structure.n] for side in known_box(model))
+    found = exact.choices(lower, upper, *_own_rows(model))
+    return found if found is not None and len(found) else None
 
 
 def _own_rows(model: Model) -> tuple[np.ndarray, np.ndarray]:

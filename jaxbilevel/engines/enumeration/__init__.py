@@ -1,0 +1,1 @@
+"""The enumeration engine, for a leader with few choices."""
