@@ -12,9 +12,9 @@ from jaxbilevel.io.mps import read_mps
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import Level, Problem
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
-from jaxbilevel.stationarity.diagnostics import Diagnosis
-from jaxbilevel.stationarity.iterate import RunStatus
-from jaxbilevel.stationarity.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
+from jaxbilevel.paper.diagnostics import Diagnosis
+from jaxbilevel.paper.iterate import RunStatus
+from jaxbilevel.paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
 
 __version__ = "0.2.0"
 

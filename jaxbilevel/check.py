@@ -126,7 +126,8 @@ def check(
 
 def unchecked(model: Model, z: jax.Array) -> Report:
     """Return the report on a point that failed, and for whose check no time is left."""
-    y, no = np.asarray(z)[model.structure.n :], np.False_
+    y = np.asarray(z)[model.structure.n :]
+    no = np.False_
     codes = np.int32(Status.STEP_LIMIT), np.int32(FollowerCheck.NONE)
     w = np.zeros(model.structure.follower.num_constraints, y.dtype)
     return Report(*codes, y.dtype.type(np.nan), y, w, no, np.int32(0), no, no, np.True_, np.True_)  # type: ignore[arg-type]
@@ -176,7 +177,8 @@ def _by_comparison(
     # At a cusp, rounding y changes f by far more than rounding f does.
     noise = finite_or(jnp.abs(ahead + behind - 2 * values[0]), 0) / 2
     # Replies in different local minima drift apart as x moves, so an error in x explains a gap too.
-    gap, drift = values[0] - phi, _drift_apart(model, z, reply.y, tolerance)
+    gap = values[0] - phi
+    drift = _drift_apart(model, z, reply.y, tolerance)
     is_good = constraints_hold(model.structure.follower, values[1:], allowed.violation) & (
         gap <= allowed.gap + drift + noise
     )
@@ -218,7 +220,8 @@ def _leader_table(
     model: Model, z: jax.Array, w: jax.Array, tolerance: Tolerance
 ) -> tuple[jax.Array, jax.Array]:
     """Return the leader's values at the `neighbours`, and each relative violation."""
-    structure, table = model.structure, jax.vmap(model.leader, (0, None))(neighbours(model, z), w)
+    structure = model.structure
+    table = jax.vmap(model.leader, (0, None))(neighbours(model, z), w)
     sizes = constraint_changes(model, z, table).sum(axis=0)
     if structure.leader.ineq or structure.leader.eq:
         cap = largest_violation(model, z, lambda z: model.leader(z, w), tolerance.feasibility)
@@ -264,8 +267,10 @@ def verdict_on(
     resolution: jax.Array | None = None,
 ) -> Verdict:
     """Grant a `claim` of success only if the report and the leader's constraints bear it out."""
-    structure, (table, worst) = model.structure, _leader_table(model, z, w, tolerance)
-    leader, follower = table[0], model.follower(z)
+    structure = model.structure
+    table, worst = _leader_table(model, z, w, tolerance)
+    leader = table[0]
+    follower = model.follower(z)
     broken = excess(leader[1:], structure.leader.is_inequality)
     x = z[np.flatnonzero(structure.is_integer)]
     fractions = jnp.abs(x - jnp.round(x))
@@ -280,7 +285,8 @@ def verdict_on(
     }
     otherwise = jnp.where(is_claimed, report.status, claim)
     status = jnp.select(list(cases.values()), [s.value for s in cases], otherwise).astype(jnp.int32)
-    success, F = status == Status.SOLVED.value, leader[0]
+    success = status == Status.SOLVED.value
+    F = leader[0]
     blur = jnp.minimum(tolerance.gap * changes(table[:, :1]).sum(), _blur(model, z, w, tolerance))
     allowed = PROOF_GAP * jnp.abs(F) + blur
     allowed += 0 if resolution is None else resolution

@@ -17,8 +17,8 @@ from jaxbilevel.model.params import as_point
 from jaxbilevel.model.problem import Level, Problem, PyTree, check_problem
 from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
+from jaxbilevel.paper.iterate import RunStatus
 from jaxbilevel.runtime.context import solver_settings
-from jaxbilevel.stationarity.iterate import RunStatus
 
 try:
     from matplotlib import pyplot
@@ -62,7 +62,8 @@ def landscape(
     assert reading.tree.flat
     model = reading.tree.flat.with_params(reading.params)
     params = reading.shaped_params
-    leader, follower = model.structure.leader.variables, model.structure.follower.variables
+    leader = model.structure.leader.variables
+    follower = model.structure.follower.variables
     lanes = jax.device_get(solution.candidates)
     lane_x = leader.pack(lanes.x, lanes.success.shape)[lanes.success, 0]
     lane_y = follower.pack(lanes.y, lanes.success.shape)[lanes.success]

@@ -5,7 +5,7 @@ import re
 from tests.models import ROOT
 
 LAYERS = """cli plot bolib io api pipeline engines sensitivity reductions check follower
-stationarity model analysis numerics runtime"""
+paper single_level model analysis numerics runtime"""
 
 
 def sources(pattern):

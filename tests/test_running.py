@@ -17,7 +17,7 @@ from jaxbilevel.engines.multistart import rounds
 from jaxbilevel.numerics import lanes
 from jaxbilevel.pipeline import batch
 from jaxbilevel.runtime import blas, monitor, staging
-from jaxbilevel.stationarity import runs
+from jaxbilevel.single_level import runs
 from tests.models import FIRST, FREE, ROOT, close
 
 

@@ -11,9 +11,9 @@ from jax.scipy import special
 import jaxbilevel as jb
 from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.engines import exact
-from jaxbilevel.stationarity import samples
-from jaxbilevel.stationarity.linear import HostProblem
-from jaxbilevel.stationarity.symbolic import SymbolicProblem, values
+from jaxbilevel.single_level import samples
+from jaxbilevel.single_level.linear import HostProblem
+from jaxbilevel.single_level.symbolic import SymbolicProblem, values
 from tests.models import FREE, close, flat_facts
 from tests.test_analysis import COUNT
 

@@ -197,7 +197,8 @@ class _Rules(NamedTuple):
             curvature = intervals.where(certificate.low >= 0, NONNEGATIVE, curvature)
         if atom.name == "log" and inner.log_concave is not None:
             curvature = intervals.where(inner.log_concave.low >= 0, NONPOSITIVE, curvature)
-        is_convex, log_concave = own.low >= 0, None
+        is_convex = own.low >= 0
+        log_concave = None
         if atom.name in ("exp", "logistic"):
             log_concave = intervals.where(own.high <= 0, NONNEGATIVE, ANY)
         root = (is_convex & (inner.value.low >= 0)) | (is_convex & (own.high <= 0))
@@ -239,7 +240,8 @@ class _Rules(NamedTuple):
             return DCPAttributes(value)
         curvature = intervals.hull(*(_curvature(self._usable(operand)) for operand in operands))
         if "axes" in node.params:
-            (low, high), axes = intervals.filled(curvature, shapes[0]), node.params["axes"]
+            low, high = intervals.filled(curvature, shapes[0])
+            axes = node.params["axes"]
             curvature = Interval(low.min(axes, initial=0), high.max(axes, initial=0))
         return DCPAttributes(
             value,
@@ -256,7 +258,8 @@ class _Rules(NamedTuple):
             return self._through(Atom("integer_pow", 2), left)
         if left.degree == right.degree == 1 and self.spare_quadratics:
             return DCPAttributes(value, ZERO, 2)
-        left, right = self._usable(left), self._usable(right)
+        left = self._usable(left)
+        right = self._usable(right)
         curvature = intervals.plus(
             intervals.times(_curvature(left), right.value),
             intervals.times(left.value, _curvature(right)),
@@ -303,7 +306,8 @@ class _Rules(NamedTuple):
 
     def _rearranged(self, node: Node, operands: list[DCPAttributes]) -> list[DCPAttributes] | None:
         chosen = data_of(node)
-        data, places = operands[chosen], range(len(operands))[chosen]
+        data = operands[chosen]
+        places = range(len(operands))[chosen]
         indices = [operand for place, operand in enumerate(operands) if place not in places]
         if any(index.varies for index in indices):
             return None
@@ -321,13 +325,15 @@ class _Rules(NamedTuple):
             whole = intervals.hull(*ends, *[intervals.exactly(fill)] * is_filled)
             return [intervals.times(whole, NONNEGATIVE) if describe(node).sums else whole]
 
-        values, nothing = image([part.value for part in data]), [None] * len(node.outputs)
+        values = image([part.value for part in data])
+        nothing = [None] * len(node.outputs)
         if not any(part.varies for part in data):
             return [DCPAttributes(value) for value in values]
         roots, logs = (nothing if parts is None else image(parts) for parts in _certificates(data))
         concave = [part.log_concave for part in data if part.log_concave is not None]
         is_moved = len(concave) == len(data) and not describe(node).sums
-        curvatures, degree = image(list(map(_curvature, data))), _degree_of_sum(data)
+        curvatures = image(list(map(_curvature, data)))
+        degree = _degree_of_sum(data)
         columns = zip(
             values, curvatures, roots, logs, image(concave) if is_moved else nothing, strict=True
         )
@@ -379,10 +385,12 @@ def _difference(left: DCPAttributes, right: DCPAttributes) -> DCPAttributes:
 
 
 def _sum(*terms: DCPAttributes) -> DCPAttributes:
-    value, varying = intervals.plus(*(t.value for t in terms)), [t for t in terms if t.varies]
+    value = intervals.plus(*(t.value for t in terms))
+    varying = [t for t in terms if t.varies]
     if not varying:
         return DCPAttributes(value)
-    degree, bases = _degree_of_sum(terms), {term.base for term in varying}
+    degree = _degree_of_sum(terms)
+    bases = {term.base for term in varying}
     root, log = (parts and intervals.plus(*parts) for parts in _certificates(terms))
     alone = varying[0] if len(varying) == 1 else DCPAttributes(ANY)
     lows = [term.value.low for term in terms]

@@ -32,7 +32,8 @@ def polynomial(_: Node, operand: jax.Array, constant: jax.Array, *coefficients: 
 
 
 def scatter_sub(node: Node, operand: jax.Array, indices: jax.Array, updates: jax.Array) -> Any:
-    numbers, mode = node.params["dimension_numbers"], node.params["mode"]
+    numbers = node.params["dimension_numbers"]
+    mode = node.params["mode"]
     return [lax.scatter_add(operand, indices, -updates, numbers, mode=mode)]
 
 
@@ -74,11 +75,13 @@ def _windows(
 
 
 def convolution(node: Node, image: jax.Array, kernel: jax.Array) -> Any:
-    params, groups = node.params, node.params["feature_group_count"]
+    params = node.params
+    groups = node.params["feature_group_count"]
     if params["batch_group_count"] != 1:
         raise NotImplementedError
     image_axes, kernel_axes, result_axes = params["dimension_numbers"]
-    image, kernel = image.transpose(image_axes), kernel.transpose(kernel_axes)
+    image = image.transpose(image_axes)
+    kernel = kernel.transpose(kernel_axes)
     names = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
     windows = _windows(image, kernel.shape[2:], *(params[name] for name in names))
     result = jnp.einsum(

@@ -22,7 +22,8 @@ def degree(graph: Graph, variables: Sequence[int]) -> float:
 
 
 def _result_degree(graph: Graph, node: Node, operands: Sequence[float]) -> float:
-    name, highest = node.name, max(operands, default=0)
+    name = node.name
+    highest = max(operands, default=0)
     # Indices and conditions can only vary through an operation of infinite degree.
     if highest == 0 or describe(node).data or name in ("neg", "sub"):
         return highest

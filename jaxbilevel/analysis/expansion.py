@@ -141,10 +141,12 @@ def scan_layout(graph: Graph, node: Node) -> tuple[int, int]:
 
 
 def _unroll(graph: Graph, node: Node, add: Any) -> Sequence[int]:
-    body, length = node.params["jaxpr"], node.params["length"]
+    body = node.params["jaxpr"]
+    length = node.params["length"]
     constants, carries = scan_layout(graph, node)
     unscanned = constants + carries
-    shared, carry = node.inputs[:constants], node.inputs[constants:unscanned]
+    shared = node.inputs[:constants]
+    carry = node.inputs[constants:unscanned]
 
     def emit(name: str, function: Any, params: Any, inputs: Any, shape: Any) -> int:
         output = graph.new(shape, graph.types[inputs[0]][1])
@@ -158,7 +160,8 @@ def _unroll(graph: Graph, node: Node, add: Any) -> Sequence[int]:
             for value in node.inputs[unscanned:]
         ]
         results = graph.splice(body, [*shared, *carry, *row], add=add)
-        carry, rows[i] = tuple(results[:carries]), results[carries:]
+        carry = tuple(results[:carries])
+        rows[i] = results[carries:]
     columns = zip(node.outputs[carries:], *(rows[i] for i in range(length)), strict=True)
     return [
         *carry,

@@ -28,7 +28,9 @@ class Atom:
     _count = itertools.count()
 
     def __init__(self, kind: str, argument: "Expression", number: float) -> None:
-        self.kind, self.argument, self.number = kind, argument, number
+        self.kind = kind
+        self.argument = argument
+        self.number = number
         self.variables = frozenset([int(number)]) if kind == "variable" else argument.variables
         self.order = next(self._count)
 
@@ -148,18 +150,21 @@ class Expression:
         return weighted_sum([(-1, self)])
 
     def __mul__(self, other: "Expression | float") -> "Expression":
-        left, right = self, _lifted(other)
+        left = self
+        right = _lifted(other)
         sizes = len(left.terms), len(right.terms)
         degree = sum(max(map(len, side.terms), default=0) for side in (left, right))
         if min(sizes) > 1 and (degree > 2 or math.prod(sizes) > _MOST_EXPANDED):
-            left, right = Atom.of("group", left), Atom.of("group", right)
+            left = Atom.of("group", left)
+            right = Atom.of("group", right)
         terms: dict[tuple[Atom, ...], float] = {}
         for (a, first), (b, second) in itertools.product(left.terms.items(), right.terms.items()):
             atoms = tuple(sorted(a + b, key=lambda atom: atom.order))
             terms[atoms] = terms.get(atoms, 0.0) + first * second
         return Expression(terms)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __pow__(self, exponent: float) -> "Expression":
         if exponent in (0, 1, 2) or (len(self.terms) == 1 and exponent in range(3, 9)):
@@ -168,7 +173,8 @@ class Expression:
 
     def value(self, point: Any, known: dict[Atom, float] | None = None) -> float:
         """Return the value at a point. `known` keeps the atoms' values between calls."""
-        known, total = {} if known is None else known, 0.0
+        known = {} if known is None else known
+        total = 0.0
         for atoms, product in self.terms.items():
             for atom in atoms:
                 if atom not in known:

@@ -75,8 +75,10 @@ class Graph:
         add: Callable[[Node, Any], Sequence[int]] | None = None,
     ) -> list[int]:
         """Append a jaxpr, with its calls inlined. `add` may replace an equation by others."""
-        constant, add = constant or self.constant, add or self.append
-        numbers, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        constant = constant or self.constant
+        add = add or self.append
+        numbers = getattr(jaxpr, "consts", ())
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
         known = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, number in zip(jaxpr.constvars, numbers, strict=True):
             known[variable] = constant(number, variable.aval.dtype)
@@ -87,7 +89,8 @@ class Graph:
             )
 
         for equation in jaxpr.eqns:
-            name, inputs = equation.primitive.name, tuple(map(read, equation.invars))
+            name = equation.primitive.name
+            inputs = tuple(map(read, equation.invars))
             results: Sequence[int]
             if name in MARKS:
                 results = inputs
@@ -109,7 +112,8 @@ class Graph:
 
     def needed_for(self, values: Sequence[int], places: Any = ()) -> list[Node]:
         """Return the nodes that `values`, and the nodes at `places`, depend on."""
-        wanted, kept = set(values), []
+        wanted = set(values)
+        kept = []
         for place, node in reversed(list(enumerate(self.nodes))):
             if place in places or wanted.intersection(node.outputs):
                 wanted.update(node.inputs)
@@ -122,7 +126,8 @@ class Graph:
         return {value for node in self.nodes for value in node.inputs}.union(self.outputs)
 
     def prune(self) -> None:
-        self.nodes, self.effects = self.needed_for(self.outputs, self.effects), set()
+        self.nodes = self.needed_for(self.outputs, self.effects)
+        self.effects = set()
 
     def dependents(self, values: Sequence[int]) -> set[int]:
         reached = set(values)

@@ -41,7 +41,8 @@ def _indices(graph: Graph, node: Node, operands: Sequence[Any]) -> list[tuple[np
     if node.name == "dynamic_slice":
         axes = zip(operands[1:], shape, node.params["slice_sizes"], strict=True)
         return [(i.ravel(), n) for i, n, size in axes if size == 1 and isinstance(i, np.ndarray)]
-    indices, (_, collapsed, indexed, *_) = operands[1], node.params["dimension_numbers"]
+    indices = operands[1]
+    _, collapsed, indexed, *_ = node.params["dimension_numbers"]
     if not isinstance(indices, np.ndarray):
         return []
     is_default = node.params["mode"].name == "PROMISE_IN_BOUNDS"

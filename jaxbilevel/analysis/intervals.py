@@ -20,7 +20,9 @@ class Interval(NamedTuple):
         return self.low is self.high
 
 
-ZERO, NONNEGATIVE, NONPOSITIVE = Interval(0.0, 0.0), Interval(0.0, np.inf), Interval(-np.inf, 0.0)
+ZERO = Interval(0.0, 0.0)
+NONNEGATIVE = Interval(0.0, np.inf)
+NONPOSITIVE = Interval(-np.inf, 0.0)
 ANY = Interval(-np.inf, np.inf)
 
 
@@ -102,7 +104,8 @@ def dot(node: Node, left: Interval, right: Interval) -> Interval:
     """Return the range of a `dot_general`, of which only the sign is kept."""
     if left is ZERO or right is ZERO:
         return ZERO
-    xp, dtype = array_module((left, right)), working_dtype()
+    xp = array_module((left, right))
+    dtype = working_dtype()
 
     def meet(a: Any, b: Any) -> Any:
         # Data that can never meet a sign is often large, so do not touch it.

@@ -16,9 +16,11 @@ def window_places(params: Any, shape: Any, indices: np.ndarray, windows: Any) ->
     kept = [axis for axis in range(len(shape)) if axis not in (*collapsed, *own_batch)]
     offsets = {axis: grid[along] for axis, along in zip(kept, window_axes, strict=True)}
     offsets |= {axis: batch[along] for axis, along in zip(own_batch, index_batch, strict=True)}
-    places, inside = np.zeros(windows, np.int64), np.ones(windows, bool)
+    places = np.zeros(windows, np.int64)
+    inside = np.ones(windows, bool)
     for axis, length in enumerate(shape):
-        offset, start = offsets.get(axis, 0), 0
+        offset = offsets.get(axis, 0)
+        start = 0
         if axis in indexed:
             asked = indices[(*batch, indexed.index(axis))].astype(np.int64)
             start = np.clip(asked, 0, length - np.size(offset))
@@ -78,7 +80,8 @@ def pad(params: Any, operand: np.ndarray, fill: np.ndarray) -> np.ndarray:
 
 def broadcast(params: Any, operand: np.ndarray) -> np.ndarray:
     axes = params["broadcast_dimensions"]
-    kept, operand = dict(zip(axes, operand.shape, strict=True)), operand.transpose(np.argsort(axes))
+    kept = dict(zip(axes, operand.shape, strict=True))
+    operand = operand.transpose(np.argsort(axes))
     shape = [kept.get(axis, 1) for axis in range(len(params["shape"]))]
     return np.broadcast_to(operand.reshape(shape), params["shape"])
 
@@ -90,7 +93,8 @@ def sliced(params: Any, operand: np.ndarray) -> np.ndarray:
 
 def as_matrices(params: Any, left: np.ndarray, right: np.ndarray) -> tuple[Any, Any, Any]:
     """Return a `dot_general`'s operands as [batch, free, summed], and its result's shape."""
-    parts, shape = [], [left.shape[axis] for axis in params["dimension_numbers"][1][0]]
+    parts = []
+    shape = [left.shape[axis] for axis in params["dimension_numbers"][1][0]]
     for operand, summed, batch in zip((left, right), *params["dimension_numbers"], strict=True):
         free = [axis for axis in range(operand.ndim) if axis not in (*summed, *batch)]
         sizes = [int(np.prod([operand.shape[a] for a in axes])) for axes in (batch, free, summed)]

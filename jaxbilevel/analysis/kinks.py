@@ -77,7 +77,8 @@ def find_kinks(
     `known` of the inputs says where the kinks are, and what is `presumed` their sides. `with_norms`
     adds the 2-norms that the outputs would rather have smaller.
     """
-    values, varying = curvature.value_intervals(graph, known), graph.dependents(variables)
+    values = curvature.value_intervals(graph, known)
+    varying = graph.dependents(variables)
     # What only feeds the shift of a logsumexp changes nothing.
     plain = Graph(graph.types, nodes=[n for n in graph.nodes if not curvature.is_shift(graph, n)])
     nodes = [_as_extreme(node, graph.makers, values) for node in graph.nodes]
@@ -153,13 +154,12 @@ def _as_extreme(node: Node, makers: dict[int, Node], values: dict[int, Interval]
         return node
 
     def same(a: int, b: Any) -> bool:
-        one, other = values[a], values[b] if isinstance(b, int) else Interval(b, b)
+        one = values[a]
+        other = values[b] if isinstance(b, int) else Interval(b, b)
         return (isinstance(b, int) and a == b) or _equal_constants(one, other)
 
-    (larger, smaller), (otherwise, chosen) = (
-        test.inputs[:: _COMPARISONS[test.name]],
-        node.inputs[1:],
-    )
+    larger, smaller = test.inputs[:: _COMPARISONS[test.name]]
+    otherwise, chosen = node.inputs[1:]
     if same(chosen, larger) and same(otherwise, smaller):
         return Node("max", lax.max_p, {}, (chosen, otherwise), node.outputs)
     if same(chosen, smaller) and same(otherwise, larger):

@@ -62,7 +62,8 @@ def _through_entries(
     weights: set[int],
 ) -> np.ndarray:
     """Return an operand's adjoint under an elementwise operation, a maximum or an unknown one."""
-    shape, (adjoint, *_) = graph.shape(node.inputs[place]), results
+    shape = graph.shape(node.inputs[place])
+    adjoint, *_ = results
     if node.name in ("reduce_max", "reduce_min"):
         return np.expand_dims(adjoint, tuple(axis + 1 for axis in node.params["axes"]))
     found = _derivative(node, [values[value] for value in node.inputs], place)

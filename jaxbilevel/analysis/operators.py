@@ -49,7 +49,8 @@ def checked_product(left: Any, right: Any, most: int = MOST_ENTRIES) -> Any:
 
 def linear_map(graph: Graph, node: Node, known: Sequence[Any], most: int) -> LinearMap | None:
     """Return the node as a linear map of the operands that are None in `known`, if it is one."""
-    name, shapes = node.name, [graph.shape(value) for value in node.inputs]
+    name = node.name
+    shapes = [graph.shape(value) for value in node.inputs]
     result = graph.shape(node.outputs[0])
     unknown = [place for place, operand in enumerate(known) if operand is None]
     if name in ("neg", "convert_element_type") and graph.is_float(node.outputs[0]):
@@ -84,7 +85,8 @@ def _spread(shape: Sequence[int], result: Sequence[int], weights: Any = 1.0) -> 
 
 
 def _summing(node: Node, numbers: list[Any], result: Any, width: int, most: int) -> Any:
-    operand, shape = numbers[0], (math.prod(result), width)
+    operand = numbers[0]
+    shape = (math.prod(result), width)
     if node.name == "reduce_sum":
         rows = np.expand_dims(numbered(result), tuple(node.params["axes"]))
         return from_entries(1, rows, operand, shape)
@@ -102,11 +104,9 @@ def _dot(node: Node, known: Sequence[Any], shapes: Any, unknown: int, most: int)
     operands = [numbered(shapes[i]) if i == unknown else np.asarray(known[i]) for i in (0, 1)]
     *sides, _ = as_matrices(node.params, *operands)
     rows = numbered((len(sides[0]), sides[0].shape[1], sides[1].shape[1]))
-    rows, columns, data = (
-        rows if unknown else rows.swapaxes(1, 2),
-        sides[unknown],
-        sides[1 - unknown],
-    )
+    rows = rows if unknown else rows.swapaxes(1, 2)
+    columns = sides[unknown]
+    data = sides[1 - unknown]
     if np.count_nonzero(data) * columns.shape[1] > most:
         raise TooDense
     batch, free, summed = np.nonzero(data)
@@ -117,7 +117,8 @@ def _dot(node: Node, known: Sequence[Any], shapes: Any, unknown: int, most: int)
 
 def factor_pairs(graph: Graph, node: Node, most: int) -> tuple[np.ndarray, np.ndarray, Any]:
     """Return which entries of a product's operands multiply, and the matrix that sums them."""
-    shapes, result = [graph.shape(value) for value in node.inputs], graph.shape(node.outputs[0])
+    shapes = [graph.shape(value) for value in node.inputs]
+    result = graph.shape(node.outputs[0])
     size = math.prod(result)
     if node.name != "dot_general":
         left, right = (np.broadcast_to(numbered(shapes[i]), result).ravel() for i in (0, -1))

@@ -14,7 +14,9 @@ import numpy as np
 from jaxbilevel.analysis.graph import Graph, Node
 
 NAME = "piecewise_quadratic"
-_FEWEST_PIECES, _MOST_PIECES = 3, 8  # with two, as in a squared hinge, the other rules will do
+# With two, as in a squared hinge, the other rules will do.
+_FEWEST_PIECES = 3
+_MOST_PIECES = 8
 _ROUNDING = 1e-6  # of constants in float32, at a joint
 _TESTS = {"gt": np.greater, "ge": np.greater_equal, "lt": np.less, "le": np.less_equal}
 
@@ -97,7 +99,8 @@ def _follow(node: Node, parts: list[Pieces]) -> Pieces | None:
     name = node.name
     if name == "abs":
         negated = Pieces(parts[0].joints, tuple(tuple(-np.array(c)) for c in parts[0].coefficients))
-        name, parts = "max", [parts[0], negated]
+        name = "max"
+        parts = [parts[0], negated]
     if name in ("max", "min"):
         pick = max if name == "max" else min
         return _combined(lambda u, *c: pick(c, key=functools.partial(value, u)), parts, True)
@@ -129,14 +132,18 @@ def recognise(graph: Graph, numbers: Mapping[int, Any]) -> tuple[list[Node], set
         for value, number in numbers.items()
         if isinstance(number, np.ndarray) and not number.ndim and number.dtype.kind in "fiu"
     }
-    identity, nodes, used = Pieces((), ((0.0, 1.0, 0.0),)), [], set[int]()
+    identity = Pieces((), ((0.0, 1.0, 0.0),))
+    nodes = []
+    used = set[int]()
     for node in graph.nodes:
         parts = [known.get(v) or _Known(v, identity, frozenset()) for v in node.inputs]
-        bases, pieces = {part.base for part in parts} - {None}, None
+        bases = {part.base for part in parts} - {None}
+        pieces = None
         if not node.outputs or len(bases) > 1 or not parts:
             nodes.append(node)
             continue
-        result, base = node.outputs[0], next(iter(bases), None)
+        result = node.outputs[0]
+        base = next(iter(bases), None)
         is_float = graph.is_float(result)
         if base is None and is_float and node.name in ("broadcast_in_dim", "convert_element_type"):
             pieces = parts[0].pieces

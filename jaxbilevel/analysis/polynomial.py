@@ -73,7 +73,9 @@ def coefficients(
 
 class _Algebra:
     def __init__(self, graph: Graph, size: int) -> None:
-        self.graph, self.affine_width, self.width = graph, 1 + size, 1 + size
+        self.graph = graph
+        self.affine_width = 1 + size
+        self.width = 1 + size
         self.factors: list[tuple[Any, Any]] = []
 
     def joined(self, parts: Sequence[Any]) -> Any:
@@ -109,8 +111,10 @@ class _Algebra:
         return [summing @ operators.picking(columns, self.width)]
 
     def collect(self, outputs: Sequence[Any]) -> Polynomial:
-        table, size = self.joined(outputs), self.affine_width - 1
-        constant, linear = table[:, [0]].toarray()[:, 0], table[:, 1 : 1 + size]
+        table = self.joined(outputs)
+        size = self.affine_width - 1
+        constant = table[:, [0]].toarray()[:, 0]
+        linear = table[:, 1 : 1 + size]
         weights = table[:, 1 + size :]
         if not weights.nnz:
             return Polynomial(constant, linear, sp.csr_array((size, size)))
@@ -125,7 +129,8 @@ class _Algebra:
         firsts = operators.picking(rows, len(constant)).T @ sp.vstack(
             [f[[0]] for f in forms.values()]
         )
-        constant, linear = constant + firsts[:, [0]].toarray()[:, 0] / 2, linear + firsts[:, 1:]
+        constant = constant + firsts[:, [0]].toarray()[:, 0] / 2
+        linear = linear + firsts[:, 1:]
         return Polynomial(
             constant, sp.csr_array(linear), {row: f[1:, 1:] for row, f in forms.items()}
         )

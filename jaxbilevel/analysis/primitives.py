@@ -11,7 +11,8 @@ from jaxbilevel.analysis.graph import Node
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.compat import SOFTMAX
 
-_ALL, _NONE = slice(None), slice(0)
+_ALL = slice(None)
+_NONE = slice(0)
 
 
 class Unsupported(Exception):

@@ -73,7 +73,8 @@ class Ranges:
 def _of_quadratic(quadratic: Expression) -> Range:
     """Return its range over all points, since intervals forget that an expanded square is one."""
     places = {index: place for place, index in enumerate(sorted(quadratic.variables))}
-    hessian, gradient = np.zeros((len(places),) * 2), np.zeros(len(places))
+    hessian = np.zeros((len(places),) * 2)
+    gradient = np.zeros(len(places))
     for atoms, weight in quadratic.terms.items():
         if atoms:
             target = hessian if len(atoms) == 2 else gradient

@@ -219,7 +219,8 @@ def _identity(entry: Any) -> Any:
 
 def _simplified(name: str, operands: Sequence[Any]) -> Any:
     """Return the result where a zero, a one or a known flag decides it, and else None."""
-    first, last = operands[0], operands[-1]
+    first = operands[0]
+    last = operands[-1]
     if name == "select_n":
         if _is_number(first):
             return operands[1 + int(first)]

@@ -31,7 +31,8 @@ def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
     Each input is an `Unknown` part of y, an array whose zeros count, or None for any other.
     """
     nothing = sp.csr_array((0, size))
-    lefts, rights = [nothing], [nothing]
+    lefts = [nothing]
+    rights = [nothing]
 
     def joined(values: Sequence[int], parts: Sequence[Any]) -> Any:
         blocks = [
@@ -90,7 +91,8 @@ def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
 
 def _reach(graph: Graph, node: Node, operand: int) -> Any:
     """Return which entries of an operand each entry of a nonlinear result reads."""
-    entries, result = operators.numbered(graph.shape(operand)), graph.shape(node.outputs[0])
+    entries = operators.numbered(graph.shape(operand))
+    result = graph.shape(node.outputs[0])
     if describe(node).is_elementwise:
         return operators.picking(np.broadcast_to(entries, result), entries.size)
     if not node.name.startswith("reduce_") or "axes" not in node.params:

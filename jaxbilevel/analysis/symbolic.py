@@ -209,7 +209,8 @@ def _times(matrix: Any, entries: list[Expression]) -> list[Expression]:
 
 
 def _results(graph: Graph, node: Node, operands: Sequence[Any]) -> list[list[Expression]]:
-    name, shape = node.name, graph.shape(node.outputs[0])
+    name = node.name
+    shape = graph.shape(node.outputs[0])
     if is_shift(graph, node):
         return [_entries(np.zeros(shape))]
     if name == "convert_element_type":
@@ -229,7 +230,8 @@ def _results(graph: Graph, node: Node, operands: Sequence[Any]) -> list[list[Exp
         lines = np.moveaxis(operands[0], axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
         return [[functools.reduce(_ENTRYWISE[_REDUCTIONS[name]], line) for line in lines]]
     if name in _SCANS:
-        axis, fold = node.params["axis"], np.frompyfunc(_ENTRYWISE[_SCANS[name]], 2, 1)
+        axis = node.params["axis"]
+        fold = np.frompyfunc(_ENTRYWISE[_SCANS[name]], 2, 1)
         turned = (axis,) if node.params["reverse"] else ()
         return [_entries(np.flip(fold.accumulate(np.flip(operands[0], turned), axis), turned))]
     rule = _ENTRYWISE.get(name) or functools.partial(_with_parameter, node)

@@ -22,6 +22,8 @@ from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.paper.iterate import RunStatus
+from jaxbilevel.paper.selection import Chosen, choose
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Starts, reduced_starts
 from jaxbilevel.pipeline.run import run
@@ -30,8 +32,6 @@ from jaxbilevel.runtime.arrays import is_float_array
 from jaxbilevel.runtime.devices import on_each_device, unsharded
 from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
-from jaxbilevel.stationarity.iterate import RunStatus
-from jaxbilevel.stationarity.selection import Chosen, choose
 
 
 @unsharded

@@ -101,7 +101,8 @@ def _respond(level: Level, method: FirstOrder, x: PyTree, y0: PyTree, params: Py
     state = method.optimizer.init(start)
     y, _ = first_order.descend(method, functools.partial(objective, fixed), start, state, box)
     value, gradient = lax.stop_gradient(jax.value_and_grad(objective, 1)(fixed, y))
-    is_finite, at_rest = jnp.isfinite(value) & first_order.is_finite(y), y
+    is_finite = jnp.isfinite(value) & first_order.is_finite(y)
+    at_rest = y
     if is_transformed():
         inputs = jax.tree.map(lambda a: only_if(is_finite, a) if is_traced(a) else a, (x, params))
         box = box_of(level, "follower", own, restored(inputs[1]))

@@ -12,9 +12,9 @@ from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.limits import check_positive
 from jaxbilevel.model.problem import PyTree
+from jaxbilevel.paper.methods import Method, check_method
 from jaxbilevel.pipeline.plan import Options, Starts
 from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
-from jaxbilevel.stationarity.methods import Method, check_method
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
 

@@ -18,6 +18,11 @@ from jaxbilevel.model.packing import as_floats
 from jaxbilevel.model.players import Ties
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import Reading, read, read_points
+from jaxbilevel.paper import system
+from jaxbilevel.paper.diagnostics import Diagnosis, examine_point
+from jaxbilevel.paper.iterate import Ends
+from jaxbilevel.paper.methods import GaussNewton, Method, check_method
+from jaxbilevel.paper.runs import run_all
 from jaxbilevel.pipeline.found import Values
 from jaxbilevel.reductions import TO_TWO_PLAYERS, Folding, reduce
 from jaxbilevel.reductions.base import Restated, TreeInverse, restate
@@ -27,11 +32,6 @@ from jaxbilevel.runtime.devices import on_each_device, unsharded
 from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.least_squares import follow_runs
-from jaxbilevel.stationarity import system
-from jaxbilevel.stationarity.diagnostics import Diagnosis, examine_point
-from jaxbilevel.stationarity.iterate import Ends
-from jaxbilevel.stationarity.methods import GaussNewton, Method, check_method
-from jaxbilevel.stationarity.runs import run_all
 
 
 @unsharded
@@ -192,10 +192,8 @@ def _flat_multipliers(reading: Reading, multipliers: Multipliers | Any) -> Any:
     structure = reading.tree.flat.structure
     if isinstance(multipliers, Multipliers):
         return structure.pack_multipliers(multipliers)
-    vector, size = (
-        as_floats(multipliers, "multipliers"),
-        structure.unknowns - structure.n - structure.m,
-    )
+    vector = as_floats(multipliers, "multipliers")
+    size = structure.unknowns - structure.n - structure.m
     if vector.shape != (size,):
         raise ValueError(
             f"multipliers must be (u, v, w) of length {size}, not shape {vector.shape}."
@@ -212,7 +210,8 @@ def _at_point(
     return model, array_module(parts).concatenate(parts)
 
 
-_residual, _jacobian = stage()(system.residual), stage()(system.jacobian)
+_residual = stage()(system.residual)
+_jacobian = stage()(system.jacobian)
 
 
 def _sweep(

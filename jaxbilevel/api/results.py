@@ -11,8 +11,8 @@ from jaxbilevel.api import report, table
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import PROVED_MESSAGES, FollowerCheck, Status, Termination
+from jaxbilevel.paper.iterate import RunStatus
 from jaxbilevel.runtime.arrays import is_traced
-from jaxbilevel.stationarity.iterate import RunStatus
 
 
 class Candidates(NamedTuple):
@@ -153,7 +153,8 @@ class Solution:
         return table.as_frame(self)
 
     def _sentences(self, case: "_Case") -> str:
-        status, is_solved = Status(case.status), case.status == Status.SOLVED
+        status = Status(case.status)
+        is_solved = case.status == Status.SOLVED
         sentences = [PROVED_MESSAGES.get(status, status.message) if case.proved else status.message]
         if case.violated_row >= 0 and not (case.proved and self.conflict is not None):
             row = self.labels.leader_row(self.leader_rows[case.violated_row])

@@ -17,6 +17,7 @@ from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import read, read_instances
 from jaxbilevel.model.status import Status
+from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.found import ByLevel, Found
 from jaxbilevel.pipeline.plan import Plan
@@ -24,7 +25,6 @@ from jaxbilevel.pipeline.run import run
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
-from jaxbilevel.stationarity.methods import Method
 
 
 @unsharded

@@ -60,7 +60,8 @@ class Labels:
         """
         for path, leaf in jax.tree.leaves_with_path(tree):
             if isinstance(getattr(leaf, "dtype", None), np.dtype):
-                name, shape = jax.tree_util.keystr(path), leaf.shape[batch:]
+                name = jax.tree_util.keystr(path)
+                shape = leaf.shape[batch:]
                 axes = self.axes.get(f"{level}{name}") or [list(range(n)) for n in shape]
                 places = (
                     tuple(a[i] for a, i in zip(axes, at, strict=True)) for at in np.ndindex(shape)
@@ -104,7 +105,9 @@ def as_frame(solution: Any) -> Any:
     except ImportError as error:
         raise ImportError("Solution.to_frame needs pandas: pip install pandas.") from error
 
-    batch, labels, parts = np.shape(solution.status), solution.labels, []
+    batch = np.shape(solution.status)
+    labels = solution.labels
+    parts = []
 
     def add(level: str, kind: str, **trees: PyTree) -> None:
         is_variable = kind in ("variable", "lower", "upper")
@@ -113,7 +116,8 @@ def as_frame(solution: Any) -> Any:
         for found in zip(
             *(labels.entries(own, t, len(batch)) for t in trees.values()), strict=True
         ):
-            (path, entries, _), count = found[0], int(np.prod(batch))
+            path, entries, _ = found[0]
+            count = int(np.prod(batch))
             table = {
                 "instance": np.repeat(np.arange(count), len(entries)),
                 "level": level,
@@ -124,7 +128,8 @@ def as_frame(solution: Any) -> Any:
             numbers = {column: a.ravel() for column, (_, _, a) in zip(trees, found, strict=True)}
             parts.append(pd.DataFrame(table | numbers))
 
-    all_slacks, all_multipliers = _by_level(solution.slacks), _by_level(solution.multipliers)
+    all_slacks = _by_level(solution.slacks)
+    all_multipliers = _by_level(solution.multipliers)
     ys = (
         {"follower": solution.y}
         if "follower" in all_slacks or not all_slacks
@@ -132,7 +137,8 @@ def as_frame(solution: Any) -> Any:
     )
     for level, variables in ({"leader": solution.x} | ys).items():
         add(level, "variable", value=variables)
-        slacks, multipliers = all_slacks.get(level), all_multipliers.get(level)
+        slacks = all_slacks.get(level)
+        multipliers = all_multipliers.get(level)
         for kind in _BLOCKS:
             slack = getattr(slacks, kind, None)
             value = variables if kind in ("lower", "upper") else jax.tree.map(np.negative, slack)

@@ -101,8 +101,11 @@ class Trainer:
 
 
 def _init(trainer: Trainer, x0: PyTree, y0: PyTree, params: PyTree) -> TrainerState:
-    leader, follower, params = trainer.problem.leader, trainer.problem.follower, restored(params)
-    xs, ys = Split.of(restored(x0)), Split.of(restored(y0))
+    leader = trainer.problem.leader
+    follower = trainer.problem.follower
+    params = restored(params)
+    xs = Split.of(restored(x0))
+    ys = Split.of(restored(y0))
     box = box_of(follower, "follower", ys, params)
     # A weak type would change in the first step, and so compile a second.
     x, y = jax.tree.map(
@@ -130,8 +133,11 @@ def _figures(problem: Problem, F: jax.Array, f: jax.Array, gradient: PyTree) -> 
 
 
 def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState:
-    problem, method, params = trainer.problem, trainer.method, restored(params)
-    xs, ys = Split.of(state.x), Split.of(state.y)
+    problem = trainer.problem
+    method = trainer.method
+    params = restored(params)
+    xs = Split.of(state.x)
+    ys = Split.of(state.y)
     box = box_of(problem.follower, "follower", ys, params)
 
     def f(x: PyTree, y: PyTree) -> jax.Array:

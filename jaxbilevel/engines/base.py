@@ -16,9 +16,9 @@ from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
+from jaxbilevel.paper.methods import Method
 from jaxbilevel.reductions import SMOOTHING, Reduction
 from jaxbilevel.sensitivity.system import Conditions
-from jaxbilevel.stationarity.methods import Method
 
 State = TypeVar("State")
 SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are equally good
@@ -103,7 +103,8 @@ class Candidate(NamedTuple):
         w = jnp.zeros(model.structure.follower.num_constraints, z.dtype) if w is None else w
         values = model.leader(z, w, ("objective",)), model.follower(z, ("objective",))
         tried = Tried(z[None], *values, status[None], status[None] == Status.SOLVED.value)
-        ending, no = jnp.int32(Termination.FINISHED.value), jnp.asarray(False)
+        ending = jnp.int32(Termination.FINISHED.value)
+        no = jnp.asarray(False)
         return cls(z, None, status, ending, tried, jnp.full((), -jnp.inf, z.dtype), no, no, None)
 
     @property

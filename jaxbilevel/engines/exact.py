@@ -25,8 +25,8 @@ from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.probing import moving_leaves, nudged
-from jaxbilevel.stationarity.kkt_reformulation import split_constraints
-from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.single_level.kkt_reformulation import split_constraints
+from jaxbilevel.single_level.linear import HostProblem
 
 MOST_CHOICES = 5000  # of an integer leader, that are tried one by one
 CONFLICT_SECONDS = 10.0  # after which a set of conflicting constraints is made no smaller
@@ -36,7 +36,9 @@ _PROBE_SIZES = np.array([[0.1], [1], [100]])  # of all but the first, for a poly
 TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
 _MISMATCH = 0.6  # as a power of eps, beside the size of a function's terms
 _AIM = 0.4  # of a proof's gap, since making the point exact can cost some of it
-_NUDGE, _NEAR = 1e-3, 0.05  # of params, and the relative move of an answer that has not jumped
+# Of params, and the relative move of an answer that has not jumped.
+_NUDGE = 1e-3
+_NEAR = 0.05
 QUICK_SECONDS = 2.0  # a solve that took less is repeated with nudged params
 
 
@@ -234,19 +236,22 @@ def choices(
     lower: np.ndarray, upper: np.ndarray, matrix: np.ndarray, limits: np.ndarray
 ) -> np.ndarray | None:
     """Return as rows the whole x within the bounds with matrix x <= limits; None if too many."""
-    lower, upper = np.ceil(lower - 1e-9), np.floor(upper + 1e-9)
+    lower = np.ceil(lower - 1e-9)
+    upper = np.floor(upper + 1e-9)
     if not np.isfinite([lower, upper]).all() or (upper - lower).max(initial=0) > MOST_CHOICES:
         return None
     least = np.minimum(matrix * lower, matrix * upper)
     room = limits + 1e-9 * (1 + np.abs(limits)) - least.sum(axis=1)
-    found, rooms = np.zeros((1, 0)), room[None]
+    found = np.zeros((1, 0))
+    rooms = room[None]
     for j, (low, high) in enumerate(zip(lower, upper, strict=True)):
         if len(found) * (high - low + 1) * (1 + len(limits)) > 1000 * MOST_CHOICES:
             return None
         options = np.arange(low, high + 1)
         rooms = rooms[:, None] - (options[:, None] * matrix[:, j] - least[:, j])
         parents, picks = np.nonzero((rooms >= 0).all(axis=2))
-        found, rooms = np.c_[found[parents], options[picks]], rooms[parents, picks]
+        found = np.c_[found[parents], options[picks]]
+        rooms = rooms[parents, picks]
         if len(found) > MOST_CHOICES:
             return None
     return found
@@ -256,8 +261,10 @@ def follower_conflict(
     structure: Structure, matrix: Any, constant: np.ndarray, box: tuple[np.ndarray, np.ndarray]
 ) -> list[int]:
     """Return a few of the follower's rows, matrix z + constant, that no x and y can meet."""
-    is_y, deadline = np.arange(len(box[0])) >= structure.n, work.clock() + CONFLICT_SECONDS
-    lower, upper = np.where(is_y, -np.inf, box[0]), np.where(is_y, np.inf, box[1])
+    is_y = np.arange(len(box[0])) >= structure.n
+    deadline = work.clock() + CONFLICT_SECONDS
+    lower = np.where(is_y, -np.inf, box[0])
+    upper = np.where(is_y, np.inf, box[1])
     least = np.where(structure.follower.is_inequality, -np.inf, -constant)
     whole = highs.Polyhedron(matrix, least, -constant, lower, upper)
     integer = np.flatnonzero(structure.is_integer)

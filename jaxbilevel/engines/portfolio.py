@@ -17,7 +17,7 @@ from jaxbilevel.engines.exact import DEFAULT_SECONDS
 from jaxbilevel.engines.multistart.effort import effort_for, usual_exploration
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.multistart.warm import ActiveSetNewton
-from jaxbilevel.engines.nonlinear.engine import Global
+from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
@@ -41,7 +41,9 @@ from jaxbilevel.sensitivity.system import Either
 # A curvature below this share of the largest is one that the multistart engine resolves poorly.
 _WEAK_CURVATURE = 0.33  # as a power of eps
 _FEWEST_BEYOND_SAMPLING = 3  # entries of x; with fewer, the restarts alone come close enough
-_FIRST_SHARE, _LEAST_TURN = 0.25, 2.0  # of the global engine's time, and seconds, before it asks
+# Of the global engine's time, and seconds, before it asks.
+_FIRST_SHARE = 0.25
+_LEAST_TURN = 2.0
 _MOST_DESCENTS = 3  # each tends to gain a digit of F
 _HELPERS_SHARE = 0.7  # of the time left, after which the global engine goes on without help
 
@@ -156,7 +158,8 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
     descent on x keeps y a reply throughout. If that cannot finish either, its x is tried with the
     best reply, and starts one more search.
     """
-    model, tolerance = task.model, task.tolerance
+    model = task.model
+    tolerance = task.tolerance
 
     def better(other: Answer) -> Answer:
         if not _is_better(model, other, answer, tolerance):
@@ -168,7 +171,8 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
 
     mended = None  # the end of a descent that a wrong reply has misled
     for _ in range(_MOST_DESCENTS):
-        conditions, before = answer.candidate.conditions, answer
+        conditions = answer.candidate.conditions
+        before = answer
         is_rough = isinstance(conditions, DenseConditions) and conditions.is_rough
         if not in_time(is_rough or (mended is not None and conditions is mended.conditions)):
             break
@@ -196,8 +200,10 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
 @stage()
 def _with_best_reply(model: Model, answer: Answer) -> Candidate:
     """Return a descent's x with the check's best reply, where no derivative can be trusted."""
-    (candidate, report), status = answer[:2], jnp.int32(Status.SOLVED.value)
-    point, w = jnp.concatenate([candidate.z[: model.structure.n], report.best_y]), report.best_w
+    candidate, report = answer[:2]
+    status = jnp.int32(Status.SOLVED.value)
+    point = jnp.concatenate([candidate.z[: model.structure.n], report.best_y])
+    w = report.best_w
     z = model.projected(point)
     values = model.leader(z, w, ("objective",)), model.follower(z, ("objective",))
     assert candidate.multipliers and isinstance(candidate.conditions, NestedConditions)
@@ -221,9 +227,12 @@ def _needs_descent(model: Model, candidate: Candidate) -> tuple[jax.Array, jax.A
 
     A convex follower is in doubt if it failed, is ill-conditioned, or left one unpolished lane.
     """
-    z, w, status = candidate.z, _multipliers(candidate), candidate.status
+    z = candidate.z
+    w = _multipliers(candidate)
+    status = candidate.status
     scaling = _dense(candidate).scaling
-    n, eps = model.structure.n, float(jnp.finfo(z.dtype).eps)
+    n = model.structure.n
+    eps = float(jnp.finfo(z.dtype).eps)
     hessian = jax.hessian(lambda y: model.follower(jnp.concatenate([z[:n], y]), ("objective",))[0])
     scaled = jnp.nan_to_num(
         scaling.variable_scale[n:, None] * hessian(z[n:]) * scaling.variable_scale[n:]
@@ -243,7 +252,9 @@ def _needs_descent(model: Model, candidate: Candidate) -> tuple[jax.Array, jax.A
 @stage()
 def _more_exact(answer: Answer, other: Answer, was_run: jax.Array) -> tuple[jax.Array, Answer]:
     """Take the descent's end if it is certified, and is no worse or else more exact."""
-    searched, descended, gap = answer.candidate, other.candidate, answer.report.gap
+    searched = answer.candidate
+    descended = other.candidate
+    gap = answer.report.gap
     stands = searched.tried.agrees & (searched.status == Status.SOLVED.value)
     ours = jnp.where(stands, searched.tried.leader_value, jnp.inf).min()
     theirs = jnp.where(descended.tried.agrees, descended.tried.leader_value, jnp.inf).min()
@@ -263,7 +274,8 @@ def _taken(
     takes: jax.Array | np.bool_, answer: Answer, other: Answer, still_agree: jax.Array | np.bool_
 ) -> Answer:
     """Return one of the two, without conditions. The other's best point takes the first lane."""
-    ours, theirs = answer.candidate, other.candidate
+    ours = answer.candidate
+    theirs = other.candidate
     best = jax.tree.map(lambda column: column[theirs.tried.agrees.argmax()], theirs.tried)
     tried = ours.tried._replace(agrees=ours.tried.agrees & still_agree)
     tried = jax.tree.map(lambda column, row: column.at[0].set(row), tried, best)

@@ -10,7 +10,7 @@ from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear
 from jaxbilevel.engines.multistart.effort import effort_for
 from jaxbilevel.engines.multistart.engine import Multistart
-from jaxbilevel.engines.nonlinear.engine import Global
+from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.model.model import Structure
 from jaxbilevel.runtime.context import warn
 

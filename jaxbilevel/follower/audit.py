@@ -5,12 +5,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.model.model import Model, Scaling
+from jaxbilevel.model.model import Convexity, Model, Scaling
 from jaxbilevel.numerics.safe import excess, finite_or
 
 _COARSEST_GAP = 1e-3  # in the follower's unit
 _STEPS = np.outer([1, -1], [1e-3, 1e-2, 1e-1, 1]).ravel()  # of 1 + |y|
 _MOST_AT_ONCE = 32  # variables; with more, the steps take turns to save memory
+_SCANNED = 1024  # points on the lines through y, along which a follower with jumps is scanned
+
+
+def onto_bounds(model: Model, z: jax.Array) -> jax.Array:
+    """Return z with the entries of y that all but touch a bound on it, if that clearly lowers f.
+
+    An interior-point method ends a hair from its bounds, which under a root is no small error.
+    """
+    structure = model.structure
+    level = structure.follower
+    if structure.convexity >= Convexity.WITHIN_BOUNDS or not level.objective.may_have_kinks:
+        return z
+    precision = float(jnp.finfo(z.dtype).eps) ** 0.5
+    lower, upper = model.box()
+    is_y = np.arange(len(z)) >= structure.n
+    hair = jnp.where(is_y, precision * jnp.minimum(1 + jnp.abs(z), upper - lower), -1)
+    moved = jnp.select([z - lower <= hair, upper - z <= hair], [lower, upper], z)
+    values = jax.vmap(model.follower)(jnp.stack([z, moved]))
+    before, after = values[:, 0]
+    broken = excess(values[:, 1:].T, level.is_inequality)
+    gains = before - after > precision * (1 + jnp.abs(before))
+    return jnp.where(gains & (broken[:, 1] <= broken[:, 0] + precision).all(), moved, z)
 
 
 def survives_rounding(model: Model, scaling: Scaling, z: jax.Array) -> jax.Array:
@@ -18,7 +40,8 @@ def survives_rounding(model: Model, scaling: Scaling, z: jax.Array) -> jax.Array
 
     At a pole or a cusp of f, the last digits of a point decide its value.
     """
-    structure, eps = model.structure, float(jnp.finfo(z.dtype).eps)
+    structure = model.structure
+    eps = float(jnp.finfo(z.dtype).eps)
     if structure.follower.objective.degree <= 2:
         return jnp.asarray(True)
     direction = np.pad(np.random.default_rng(0).uniform(4, 12, structure.m), (structure.n, 0))
@@ -37,7 +60,8 @@ def gains_by_one_variable(
 
     The solvers judge f by one unit, under which a variable with a tiny share of f goes unseen.
     """
-    structure, eps = model.structure, float(jnp.finfo(z.dtype).eps)
+    structure = model.structure
+    eps = float(jnp.finfo(z.dtype).eps)
     least_gain = jnp.maximum(10 * tol, max(1e-6, 1e3 * eps))
     # A gain that changes as much when the point moves by its own error is a tie.
     error = max(1e-8, 100 * eps) * scaling.variable_scale + 30 * eps * jnp.abs(z)
@@ -52,14 +76,28 @@ def gains_by_one_variable(
         values = jax.vmap(model.follower)(jnp.concatenate([points, points + nudge]))
         here, nudged = jnp.split(values.T, 2, axis=1)
         broken = excess(here[1:], structure.follower.is_inequality)
-        gain, nudged_gain = here[0, 0] - here[0], nudged[0, 0] - nudged[0]
+        gain = here[0, 0] - here[0]
+        nudged_gain = nudged[0, 0] - nudged[0]
         doubt = 10 * finite_or(jnp.abs(nudged_gain - gain), 0)
         clear = gain > doubt + least_gain * (1 + jnp.abs(here[0, 0]))
         return (clear & (broken <= broken[:, :1]).all(axis=0)).any()
 
     nearby = _STEPS.astype(z.dtype)[:, None] * (moves @ (1 + jnp.abs(z)))
-    steps = jnp.concatenate([nearby, _steps_to_rows(model, z, moves)])
+    steps = jnp.concatenate([nearby, _steps_to_rows(model, z, moves), _scan(model, z, moves)])
     return (jax.vmap(gains)(steps) if structure.m <= _MOST_AT_ONCE else lax.map(gains, steps)).any()
+
+
+def _scan(model: Model, z: jax.Array, moves: np.ndarray) -> jax.Array:
+    """Return [points, moves]: steps all over each variable's range, if f may have jumps.
+
+    No derivative shows a local solver what lies beyond a jump.
+    """
+    structure = model.structure
+    is_due = structure.convexity == Convexity.UNKNOWN and structure.follower.objective.has_kinks
+    count = _SCANNED // structure.m if is_due and structure.m <= _MOST_AT_ONCE else 0
+    lower, upper = (moves @ finite_or(side - z, 0) for side in model.box())
+    shares = np.linspace(0, 1, count, dtype=z.dtype)[:, None]
+    return (1 - shares) * lower + shares * upper
 
 
 def _steps_to_rows(model: Model, z: jax.Array, moves: np.ndarray) -> jax.Array:

@@ -27,10 +27,13 @@ _FASTEST_FALL = 0.05  # of μ in one step; faster saves steps, and jams more oft
 _CENTRED = 0.05  # the relative change of slacks and multipliers in a step that ends a solve
 _LOOSENING = 1e-3  # of a constraint that may have no interior, in units of μ and of its size
 _REACH = 1e3  # sizes of a constraint, beyond which the barrier stops pushing, as IPOPT's does
-_ARMIJO, _MOST_HALVINGS = 1e-3, 30
+_ARMIJO = 1e-3
+_MOST_HALVINGS = 30
 # A step length, and how many such in a row end a solve.
-_JAMMED, _MOST_JAMMED_STEPS = 1e-4, 12
-_FIRST_DAMPING, _DAMPING_CHANGE = 1e-6, 10
+_JAMMED = 1e-4
+_MOST_JAMMED_STEPS = 12
+_FIRST_DAMPING = 1e-6
+_DAMPING_CHANGE = 10
 _PASSING_PRODUCTS = 30  # to look for a saddle, where the reply is only a trial
 _FAR = 1e13  # times the start: f has no minimum
 
@@ -68,7 +71,8 @@ class _State(NamedTuple):
 
 
 def cold_start(model: Model, x: jax.Array, y: jax.Array) -> Iterate:
-    level, (lower, upper) = model.structure.follower, (side[len(x) :] for side in model.box())
+    level = model.structure.follower
+    lower, upper = (side[len(x) :] for side in model.box())
     y = jnp.clip(y, lower, upper)
     margin = jnp.minimum(0.3 * variable_scales(y), (upper - lower) / 4)
     y = jnp.clip(y, lower + margin, upper - margin)
@@ -93,7 +97,8 @@ def minimise(
     model: Model, x: jax.Array, start: Iterate, goal: Goal, solver: Solver
 ) -> tuple[Iterate, Iterate, jax.Array]:
     """Solve the follower. Return the last iterate, the last one on the path, and a `Status`."""
-    zero, level = jnp.zeros((), x.dtype), model.structure.follower
+    zero = jnp.zeros((), x.dtype)
+    level = model.structure.follower
     state = _State(
         iterate=start,
         on_path=start,
@@ -138,8 +143,10 @@ class _Move(NamedTuple):
 def _step(
     model: Model, x: jax.Array, goal: Goal, solver: Solver, horizon: Any, state: _State
 ) -> _State:
-    now, exact = state.iterate, state.exact_steps >= 0
-    eps, inequality = float(jnp.finfo(x.dtype).eps), model.structure.follower.is_inequality
+    now = state.iterate
+    exact = state.exact_steps >= 0
+    eps = float(jnp.finfo(x.dtype).eps)
+    inequality = model.structure.follower.is_inequality
     local = Linearisation.at(model, x, now.y, now.w)
     scales = local.scales(now.curvature)
     target = jnp.maximum(goal.mu, jnp.maximum(goal.relative_mu, eps**0.8) * scales.objective_scale)
@@ -237,9 +244,11 @@ def _step(
 
 def _off_saddle(model: Model, x: jax.Array, goal: Goal, solver: Solver, state: _State) -> _State:
     """Go on from a point further down, if the one at rest is no minimum."""
-    now, eps = state.on_path, float(jnp.finfo(x.dtype).eps)
+    now = state.on_path
+    eps = float(jnp.finfo(x.dtype).eps)
     local = Linearisation.at(model, x, now.y, now.w)
-    scales, regularisation = local.scales(now.curvature), path_regularisation(local, now)
+    scales = local.scales(now.curvature)
+    regularisation = path_regularisation(local, now)
     products = jnp.where(goal.exact, saddle.MOST_PRODUCTS, _PASSING_PRODUCTS)
     way = saddle.escape_saddle(model, x, now.w, local, scales, regularisation, solver, products)
     size = scales.hessian_diagonal @ scales.variable_scale**2
@@ -260,7 +269,9 @@ def _within_bounds(model: Model, y: jax.Array) -> jax.Array:
 def _newton_move(
     model: Model, local: Linearisation, scales: Scales, solver: Solver, state: _State, mu: jax.Array
 ) -> _Move:
-    now, exact, level = state.iterate, state.exact_steps >= 0, local.level
+    now = state.iterate
+    exact = state.exact_steps >= 0
+    level = local.level
     lower, upper = (side[model.structure.n :][level.bounded] for side in model.box())
     may_pinch = jnp.concatenate([jnp.ones(level.num_general, bool), lower >= upper])
     may_pinch = jnp.pad(may_pinch, (0, level.num_constraints - level.num_inequalities)) & ~exact
@@ -269,7 +280,8 @@ def _newton_move(
         _LOOSENING * jnp.minimum(mu / scales.objective_scale, 1) * scales.constraint_scale,
         0,
     )
-    constraints, active = local.values - loosening, active_constraints(local, scales, now.w)
+    constraints = local.values - loosening
+    active = active_constraints(local, scales, now.w)
     w = jnp.where(exact & ~active, 0, now.w)
     shifted_w = w - jnp.where(level.is_inequality & ~exact, mu / now.reach, 0)
 
@@ -308,7 +320,8 @@ def _line_search(
     lenient: jax.Array,
 ) -> jax.Array:
     """Halve the step until the barrier function, with a penalty on the constraints, falls."""
-    inequality, eps = local.level.is_inequality, float(jnp.finfo(mu.dtype).eps)
+    inequality = local.level.is_inequality
+    eps = float(jnp.finfo(mu.dtype).eps)
     penalty = jnp.where(scales.constraint_scale > 0, 2 * jnp.abs(now.w + move.w), 0)
 
     def merit(objective: jax.Array, constraints: jax.Array, slack: jax.Array) -> jax.Array:

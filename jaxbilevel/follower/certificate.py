@@ -29,9 +29,13 @@ _CHECK_TOL = {"float32": 1e-5, "float64": 1e-7}  # looser, for points from other
 _FINEST_TOL = 1e3  # times eps
 _FEASIBILITY_OVER_GAP = 10
 _ROUNDING = 30  # times eps
-_PROBES, _NEARBY = 3, 0.01  # points at which sizes are measured, and how far off, in lengths
+# Points at which sizes are measured, and how far off, in lengths.
+_PROBES = 3
+_NEARBY = 0.01
 _TYPICAL_REACH = 0.1  # in lengths: far enough to leave a flat spot, near enough to be local
-_GAP_IN_SIZES, _IN_USER_UNITS = 10, 100  # times the tolerance
+# Times the tolerance.
+_GAP_IN_SIZES = 10
+_IN_USER_UNITS = 100
 _SHARE_OF_X = 1e-3  # in a constraint that reads y: the follower may not lean on an error in x
 # Of the constraints, over f's size; more shows a constraint that barely binds y.
 _LARGEST_MULTIPLIER = 1e3
@@ -42,7 +46,9 @@ _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
 _POLE = 10  # times the gradient at any nearby y: no smooth function falls off so fast
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
-_FAR, _LOST = 1e3, 0.7  # times the start, and a power of eps: see `has_run_off`
+# Times the start, and a power of eps: see `has_run_off`.
+_FAR = 1e3
+_LOST = 0.7
 _TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which convexity is probed
 
 
@@ -121,7 +127,8 @@ def neighbours(model: Model, z: jax.Array) -> jax.Array:
     """Return z, then points a little way off in x, and then as many in y."""
     n = model.structure.n
     length = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
-    is_x, probes = np.arange(len(z)) < n, generic_probes(_PROBES, len(z), z.dtype)
+    is_x = np.arange(len(z)) < n
+    probes = generic_probes(_PROBES, len(z), z.dtype)
     steps = _NEARBY * length * np.concatenate([0 * probes[:1], probes * is_x, probes * ~is_x])
     return jnp.where(steps == 0, z, reflect(z + steps, *model.box()))
 
@@ -170,7 +177,8 @@ def largest_violation(
     A constraint's size alone would let a big M excuse anything. But a whole number has no error,
     and an entry near zero cannot be off by much more than itself.
     """
-    n, loose = model.structure.n, _IN_USER_UNITS * tol
+    n = model.structure.n
+    loose = _IN_USER_UNITS * tol
     lengths = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
     shares = np.where(np.arange(len(z)) < n, share_of_x, 1).astype(z.dtype)
     shares[model.structure.is_integer] = 0
@@ -183,22 +191,29 @@ def largest_violation(
 
 def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
     """Return the follower's values at z, and how far each may be off."""
-    n, eps = model.structure.n, float(jnp.finfo(z.dtype).eps)
-    points, length = neighbours(model, z), variable_scales(z[n:])
+    n = model.structure.n
+    eps = float(jnp.finfo(z.dtype).eps)
+    points = neighbours(model, z)
+    length = variable_scales(z[n:])
     values = jax.vmap(model.follower)(points)
     gradients = _without_poles(jax.vmap(_gradient, (None, 0))(model, points))
-    (by_x, by_y), (drift, curvature) = changes(values), changes(gradients)
+    by_x, by_y = changes(values)
+    drift, curvature = changes(gradients)
     if model.structure.follower_is_linear:  # a cost can be the small difference of two data
         by_data = finite_or(jnp.abs(_gradient(_nudged(model), z) - gradients[0]), 0) / _NEARBY
         drift += _SHARE_OF_X * by_data
     nearby = finite_or(jnp.abs(gradients[1:]), 0).max(axis=0)
     costs = jnp.fmin(jnp.abs(gradients[0]), nearby) + drift
-    linear_part, curve, f = costs @ length, curvature @ length, jnp.abs(values[0, 0])
-    size, error = linear_part + curve + by_y[0], jnp.maximum(tolerance.gap, 100 * eps)
+    linear_part = costs @ length
+    curve = curvature @ length
+    f = jnp.abs(values[0, 0])
+    size = linear_part + curve + by_y[0]
+    error = jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
     plainly = jnp.maximum(_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
     shares = error * (costs + error * curvature) * length
-    first_order, rounding = _GAP_IN_SIZES * error * size, _ROUNDING * eps * f
+    first_order = _GAP_IN_SIZES * error * size
+    rounding = _ROUNDING * eps * f
     by_x, by_y = constraint_changes(model, z, values)
     constraints = tolerance.feasibility * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
     constraints += _ROUNDING * eps * by_x
@@ -250,7 +265,8 @@ def has_run_off(start: jax.Array, y: jax.Array, fall: jax.Array, size: jax.Array
 
     Every test of optimality passes there, since rounding hides the data.
     """
-    eps, growth = jnp.finfo(y.dtype).eps, largest(y) / (1 + largest(start))
+    eps = jnp.finfo(y.dtype).eps
+    growth = largest(y) / (1 + largest(start))
     return (growth > _FAR) & (fall > 0) & ((eps**_LOST * size > fall) | (growth > eps**-2))
 
 
@@ -272,7 +288,8 @@ def certify(
 
     If this `is_only_check` of a follower that is not convex, a saddle does not count as stationary.
     """
-    structure, level = model.structure, model.structure.follower
+    structure = model.structure
+    level = model.structure.follower
     x, y = jnp.split(z, [structure.n])
     values, allowed = allowance(model, z, tolerance)
     # Any multipliers give a bound. Noise in those of distant constraints would only spoil it.
@@ -282,8 +299,10 @@ def certify(
     )
     w = jnp.where((allowed.size == 0) & (not structure.reads_multipliers), 0, w)
     local = Linearisation.at(model, x, y, w)
-    residual, length = local.gradient + local.vjp(w), variable_scales(y)
-    lacking, convex = jnp.abs(w) @ jnp.abs(local.values), is_convex_at(model, z, w)
+    residual = local.gradient + local.vjp(w)
+    length = variable_scales(y)
+    lacking = jnp.abs(w) @ jnp.abs(local.values)
+    convex = is_convex_at(model, z, w)
 
     misread = jnp.asarray(False)
     if structure.convexity > Convexity.UNKNOWN:
@@ -295,7 +314,9 @@ def certify(
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
         is_unbalanced = _is_unbalanced(local, residual, allowed)
         gains = jnp.abs(residual) * jnp.where(is_unbalanced, room, length)
-        gap, improvable, step = lacking + gains.sum(), jnp.asarray(False), jnp.zeros_like(lacking)
+        gap = lacking + gains.sum()
+        improvable = jnp.asarray(False)
+        step = jnp.zeros_like(lacking)
         stationary = (gap <= allowed.gap) & _hides_nothing(local, w, gains, is_unbalanced, allowed)
     else:
         scales = local.scales(local.curvature(rounds=3))
@@ -332,7 +353,8 @@ def dips_below_tangent(
     allowed_gap: jax.Array,
 ) -> jax.Array:
     """Probe L(y') >= L(y) + ∇L(y)ᵀ(y' - y), which is all that the bound needs of convexity."""
-    (x, y), weights = jnp.split(z, [model.structure.n]), jnp.append(1, w)
+    x, y = jnp.split(z, [model.structure.n])
+    weights = jnp.append(1, w)
     steps = np.repeat(_TANGENT_STEPS, 2).astype(z.dtype)
     directions = np.tile(generic_probes(2, len(y), z.dtype, seed=2), (len(_TANGENT_STEPS), 1))
     lower, upper = (side[len(x) :] for side in model.box())
@@ -366,7 +388,8 @@ def _lever(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
 def _regularisation(local: Linearisation, w: jax.Array, allowed: Allowance) -> jax.Array:
     """Return s/w, with w at least what the barrier of the allowed gap would give a slack row."""
     level = local.level
-    slack, mu = jnp.maximum(-local.values, 0), allowed.gap / (10 * max(1, level.num_inequalities))
+    slack = jnp.maximum(-local.values, 0)
+    mu = allowed.gap / (10 * max(1, level.num_inequalities))
     return jnp.where(level.is_inequality, jnp.nan_to_num(slack / jnp.maximum(w, mu / slack)), 0)
 
 
@@ -380,7 +403,8 @@ def _by_newton(
     allowed: Allowance,
     solver: Solver,
 ) -> tuple[jax.Array, ...]:
-    level, y = local.level, local.y
+    level = local.level
+    y = local.y
     residual = local.gradient + local.vjp(w)
     d, dw = local.factor(solver, scales, regularisation)(residual, 0 * w, 1e-4)
     stepped = jnp.where(level.is_inequality, jnp.maximum(w + dw, 0), w + dw)

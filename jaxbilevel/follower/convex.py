@@ -80,12 +80,11 @@ def _solved(
         program, y, tolerance, smoothing, most_steps
     )
     w, is_optimal, dips = program.certify(point, tolerance)
-    is_convex, is_claimed = (
-        is_convex_at(model, jnp.append(x, point.y), w),
-        status == Status.SOLVED.value,
-    )
+    is_convex = is_convex_at(model, jnp.append(x, point.y), w)
+    is_claimed = status == Status.SOLVED.value
     status = jnp.where(is_claimed & ~(is_optimal & is_convex), Status.STEP_LIMIT.value, status)
-    misread, no = is_claimed & is_convex & dips, jnp.asarray(False)
+    misread = is_claimed & is_convex & dips
+    no = jnp.asarray(False)
     reply = BestReply(
         y=point.y,
         w=w,
@@ -98,5 +97,6 @@ def _solved(
         misread=misread,
         centre=None if smoothing is None else centre,
     )
-    failed, fits = status != Status.SOLVED.value, is_convex & model.structure.follower_is_polyhedral
+    failed = status != Status.SOLVED.value
+    fits = is_convex & model.structure.follower_is_polyhedral
     return reply, failed & fits, failed & ~fits

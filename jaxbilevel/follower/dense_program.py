@@ -21,7 +21,9 @@ from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.numerics.solvers import generic_probes
 
 _CURVATURE_SHARE = 0.01  # of f's scale, since a whole length is a long way
-_PROBES, _NEARBY = 2, 0.01  # points at which a curved gradient is measured, and how far off
+# Points at which a curved gradient is measured, and how far off.
+_PROBES = 2
+_NEARBY = 0.01
 _LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
 _ROUNDING = 100  # times eps
 _PULL_ROUNDING = 10  # times eps, in the multipliers' terms of one entry of ∇f + Jᵀw
@@ -63,7 +65,8 @@ class DenseProgram(NamedTuple):
 
     @classmethod
     def at(cls, model: Model, x: jax.Array) -> Self:
-        structure, (lower, upper) = model.structure, (side[len(x) :] for side in model.box())
+        structure = model.structure
+        lower, upper = (side[len(x) :] for side in model.box())
         program = cls(model, x, None, lower, upper)
         if not (structure.follower_is_polyhedral and structure.follower.objective.degree_in_y <= 2):
             return program
@@ -91,7 +94,8 @@ class DenseProgram(NamedTuple):
     def matrices(self, y: jax.Array, w: jax.Array) -> Matrices:
         if self.constant is not None:
             return self.constant
-        level, size = self.model.structure.follower, len(y)
+        level = self.model.structure.follower
+        size = len(y)
 
         def rows(block: str) -> jax.Array:
             if (function := getattr(level, block)) is None:
@@ -183,7 +187,8 @@ class DenseProgram(NamedTuple):
         size = sizes.gradient @ sizes.length
         if not self.model.structure.follower_is_polyhedral:
             is_optimal &= jnp.abs(w) @ sizes.constraints <= _LARGEST_MULTIPLIER * size
-        z, values = jnp.append(self.x, point.y), jnp.append(point.objective, point.constraints)
+        z = jnp.append(self.x, point.y)
+        values = jnp.append(point.objective, point.constraints)
         residual = point.gradient + matrices.jacobian.vjp(w)
         dips = dips_below_tangent(self.model, z, w, values, residual, size, sizes.allowed_gap)
         return w, is_optimal, dips

@@ -19,9 +19,14 @@ from jaxbilevel.numerics.safe import select
 from jaxbilevel.numerics.solvers import Product
 
 MOST_UNKNOWNS = 5000  # y and its multipliers; each step factors a dense matrix of that size
-_MOST_STEPS, _MOST_HALVINGS = 100, 20
-_TO_BOUNDARY, _CENTRING = 0.995, (0.03, 0.5)  # the least and the most that μ keeps of itself
-_ACCURACY, _REGULARISATION = 0.75, 0.7  # as powers of eps; followers are scaled to about one
+_MOST_STEPS = 100
+_MOST_HALVINGS = 20
+# The least and the most that μ keeps of itself.
+_TO_BOUNDARY = 0.995
+_CENTRING = (0.03, 0.5)
+# As powers of eps; followers are scaled to about one.
+_ACCURACY = 0.75
+_REGULARISATION = 0.7
 
 
 class Equilibrium(NamedTuple):
@@ -75,12 +80,15 @@ def _constraint_gradients(model: Model, x: jax.Array, y: jax.Array) -> jax.Array
 
 def solve(model: Model, x: jax.Array, y: jax.Array) -> tuple[Equilibrium, jax.Array]:
     """Return the equilibrium that is reached from y, and whether it was."""
-    level, eps = model.structure.follower, float(jnp.finfo(y.dtype).eps)
-    inequality, count = level.is_inequality, level.num_inequalities
+    level = model.structure.follower
+    eps = float(jnp.finfo(y.dtype).eps)
+    inequality = level.is_inequality
+    count = level.num_inequalities
     lower, upper = (side[len(x) :] for side in model.box())
     margin = jnp.minimum(0.1 * variable_scales(y), (upper - lower) / 4)
     y = jnp.clip(y, lower + margin, upper - margin)
-    length, w = variable_scales(y), jnp.zeros(level.num_constraints, y.dtype)
+    length = variable_scales(y)
+    w = jnp.zeros(level.num_constraints, y.dtype)
     gradient, constraints = conditions(model, x, y, w)
     normals = _constraint_gradients(model, x, y) if len(w) else jnp.zeros((0, len(y)), y.dtype)
     sizes = jnp.abs(normals) @ length + jnp.abs(constraints)
@@ -109,7 +117,8 @@ def solve(model: Model, x: jax.Array, y: jax.Array) -> tuple[Equilibrium, jax.Ar
         )(y)
         own = _constraint_gradients(model, x, y) if len(w) else total
         # Inequalities are eliminated, and equalities border the matrix.
-        weights, target = (w / slack)[:count], constraints[:count] + mu / w[:count]
+        weights = (w / slack)[:count]
+        target = constraints[:count] + mu / w[:count]
         corner = hessian + own[:count].T @ (weights[:, None] * total[:count])
         corner += jnp.diag(eps**_REGULARISATION * unit / length**2)
         border = jnp.diag(-(eps**_REGULARISATION) * sizes[count:] ** 2 / unit)
@@ -141,10 +150,8 @@ def solve(model: Model, x: jax.Array, y: jax.Array) -> tuple[Equilibrium, jax.Ar
             try_half,
             (jnp.int32(-1), now, mu, mu + jnp.inf),
         )
-        has_moved, share = (
-            after < before,
-            (_TO_BOUNDARY / fastest / 2.0 ** (halvings - 1)).astype(y.dtype),
-        )
+        has_moved = after < before
+        share = (_TO_BOUNDARY / fastest / 2.0 ** (halvings - 1)).astype(y.dtype)
         error = jnp.where(has_moved, after, before) / len(y) ** 0.5 + mu / unit
         return (
             select(has_moved, trial, now),
@@ -168,8 +175,10 @@ def _implicit_reply(
 
     They keep each product of a slack and its multiplier as it is, which is all but zero.
     """
-    inequality, size = model.structure.follower.is_inequality, len(at.y)
-    eps, point = float(jnp.finfo(x.dtype).eps), jnp.append(at.y, at.w)
+    inequality = model.structure.follower.is_inequality
+    size = len(at.y)
+    eps = float(jnp.finfo(x.dtype).eps)
+    point = jnp.append(at.y, at.w)
     ratio = jnp.where(inequality, at.slack / at.w, 0) + eps**_REGULARISATION
 
     def equations(u: jax.Array) -> jax.Array:

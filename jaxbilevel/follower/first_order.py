@@ -177,7 +177,8 @@ def conjugate_gradients(product: Product, rhs: PyTree, most_steps: int, least: f
         image = product(direction)
         curvature = dot(direction, image)
         floor = least * dot(direction, direction) if least else 0
-        is_sound, size = curvature > floor, jnp.maximum(jnp.abs(curvature), floor)
+        is_sound = curvature > floor
+        size = jnp.maximum(jnp.abs(curvature), floor)
         first_length = jnp.where(steps > 0, 0, jnp.where(size > 0, norm / size, 1))
         length = jnp.where(is_sound, norm / curvature, first_length)
         residual = plus(residual, -length, image)

@@ -48,11 +48,15 @@ def _solve_linear(
 
 
 def _reply(structure: Structure, data: HostLevel, tol: np.ndarray) -> tuple[Any, Any, Any]:
-    level, integer = structure.follower, list(structure.integer_y)
+    level = structure.follower
+    integer = list(structure.integer_y)
     objective, rows, lower, upper = level_polynomials(level, data, structure.m, x_is_fixed=True)
-    general, cost = np.flatnonzero(~level.is_bound), objective.linear.toarray()[0]
-    matrix, limits = sp.csr_array(rows.linear[general]), -rows.constant[general]
-    y, w = np.zeros(structure.m), np.zeros(level.num_constraints)
+    general = np.flatnonzero(~level.is_bound)
+    cost = objective.linear.toarray()[0]
+    matrix = sp.csr_array(rows.linear[general])
+    limits = -rows.constant[general]
+    y = np.zeros(structure.m)
+    w = np.zeros(level.num_constraints)
     if not np.isfinite(np.r_[cost, matrix.data, limits]).all() or np.isnan([lower, upper]).any():
         return y, w, Status.NON_FINITE.value
     least = np.where(level.is_inequality[general], -np.inf, limits)
@@ -69,7 +73,8 @@ def _reply(structure: Structure, data: HostLevel, tol: np.ndarray) -> tuple[Any,
         loose = polyhedron._replace(tolerance=max(polyhedron.tolerance, float(tol)))
         found = highs.minimise_exactly(loose, cost, integer)
     if found.ending == highs.Ending.OPTIMAL:
-        y, w[general] = np.clip(found.point, lower, upper), found.row_multipliers
+        y = np.clip(found.point, lower, upper)
+        w[general] = found.row_multipliers
         w[level.is_bound] = np.maximum(level.outward * found.column_multipliers[level.bounded], 0)
     w[level.is_bound] *= ~np.isin(level.bounded, integer)
     return y, w, _STATUSES[found.ending].value

@@ -18,7 +18,8 @@ _LARGEST_DERIVATIVE = 10  # times a point's extent
 _OFF_BOUND = 1e-6
 _PENALTY = 10  # on broken constraints, when starts are compared
 # A large first barrier crosses ridges; a small one stays in the basin of its start.
-ROAMING, STAYING = 1e-2, 1e-4
+ROAMING = 1e-2
+STAYING = 1e-4
 
 
 class Replies(NamedTuple):
@@ -69,11 +70,9 @@ def descend(
     are optimal only thanks to a constraint that is all but met by a far better y. It is never a
     reply.
     """
-    n, level, eps = (
-        derivatives.structure.n,
-        derivatives.structure.follower,
-        float(jnp.finfo(x.dtype).eps),
-    )
+    n = derivatives.structure.n
+    level = derivatives.structure.follower
+    eps = float(jnp.finfo(x.dtype).eps)
     widening = max(1e-6, 100 * eps)
     widened = np.concatenate([[False], level.is_inequality])[:, None] & loose
 
@@ -127,7 +126,8 @@ def choose_start(
         is_on = jnp.abs(given - bound[:, None]) < _OFF_BOUND
         given = jnp.where(is_on, bound[:, None] + inward, given)
     points = jnp.concatenate([given[:, None], drawn], axis=1)
-    score, order = scores(derivatives, x, points), jnp.arange(_SCREENED + 1)[:, None]
+    score = scores(derivatives, x, points)
+    order = jnp.arange(_SCREENED + 1)[:, None]
     # Half the slots take the first sample, not the best, lest all fall into one wide basin.
     ranking = jnp.where(order == 0, -jnp.inf, jnp.where(slots % 2 == 0, score, order))
     usable = jnp.isfinite(score) & ((order > 0) | jnp.isfinite(given).all(axis=0))
@@ -142,7 +142,8 @@ def pick(options: jax.Array, choice: jax.Array) -> jax.Array:
 
 def drift_of(derivatives: DenseDerivatives, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return the follower's values at z [n + m, lanes], and f's change along a direction of x."""
-    structure, step = derivatives.structure, float(jnp.finfo(z.dtype).eps ** 0.3)
+    structure = derivatives.structure
+    step = float(jnp.finfo(z.dtype).eps ** 0.3)
     nudge = np.pad(step * np.random.default_rng(0).uniform(0.5, 1.5, structure.n), (0, structure.m))
     both = jnp.concatenate([z, z + nudge[:, None].astype(z.dtype)], axis=1)
     values, nudged = jnp.split(derivatives.follower.values(both), 2, axis=1)

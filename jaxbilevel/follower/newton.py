@@ -15,7 +15,8 @@ from jaxbilevel.numerics.solvers import Product, Solve, Solver, System, generic_
 _PROBES = 8
 _SHORTEST_LENGTH = 1e-3  # in the user's units
 _CURVATURE_SHARE = 0.01  # of the barrier's unit, since a whole length is a long way
-_MOST_REFINEMENTS, _SLOWEST_REFINEMENT = 40, 0.9
+_MOST_REFINEMENTS = 40
+_SLOWEST_REFINEMENT = 0.9
 
 
 def variable_scales(point: jax.Array) -> jax.Array:
@@ -126,11 +127,10 @@ class Linearisation(NamedTuple):
         return improve(0, first) if rounds == 1 else lax.fori_loop(0, rounds, improve, first)
 
     def _hessian_diagonal(self, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
-        length, eps = variable_scales(self.y), jnp.finfo(self.y.dtype).eps
-        linear_part, curved_part = (
-            (jnp.abs(self.gradient) * length).mean(),
-            (curvature * length**2).mean(),
-        )
+        length = variable_scales(self.y)
+        eps = jnp.finfo(self.y.dtype).eps
+        linear_part = (jnp.abs(self.gradient) * length).mean()
+        curved_part = (curvature * length**2).mean()
         unit = linear_part + _CURVATURE_SHARE * curved_part
         unit = jnp.where(unit > 0, unit, 1)
         # A variable with no curvature of its own is as stiff as the barrier makes it.
@@ -138,10 +138,8 @@ class Linearisation(NamedTuple):
         return curvature + floor, unit
 
     def scales(self, curvature: jax.Array) -> Scales:
-        length, (hessian_diagonal, unit) = (
-            variable_scales(self.y),
-            self._hessian_diagonal(curvature),
-        )
+        length = variable_scales(self.y)
+        hessian_diagonal, unit = self._hessian_diagonal(curvature)
         probes = generic_probes(_PROBES // 2, len(self.y), self.y.dtype)
         steps = jnp.concatenate([probes * lax.rsqrt(hessian_diagonal), probes * length])
         schur_diagonal, square = (
@@ -212,11 +210,13 @@ class Linearisation(NamedTuple):
             d, v, left_r, left_t, _, steps = state
             left = norm(left_r, left_t)
             more_d, more_v = solve(left_r, left_t, tol * norm(r, t) / left / 2)
-            d, v = d + more_d, v + jnp.where(held, more_v, 0)
+            d = d + more_d
+            v = v + jnp.where(held, more_v, 0)
             return d, v, *left_over(d, v), left, steps + 1
 
         def unfinished(state: Any) -> jax.Array:
-            left, (before, steps) = norm(*state[2:4]), state[4:]
+            left = norm(*state[2:4])
+            before, steps = state[4:]
             is_falling = (steps < 2) | (left < _SLOWEST_REFINEMENT * before)
             return (left > tol * norm(r, t)) & is_falling & (steps < _MOST_REFINEMENTS)
 

@@ -27,13 +27,18 @@ MOST_STEPS = 150
 _ACTIVE_SET, _CENTRING, _PATH, _SOLVED, _RAN_OFF = range(5)
 _TO_BOUNDARY = 0.99
 _MARGIN = 0.3  # lengths, by which a start is moved inside its bounds
-_FIRST_FINISH, _LATER_FINISH = 1e-3, 0.03  # the fall of μ after which the active set is tried
+# The fall of μ after which the active set is tried.
+_FIRST_FINISH = 1e-3
+_LATER_FINISH = 0.03
 _GUESSES = 3, 8  # steps on guessed active sets in a row: of a quadratic program, and of any other
 _CENTRED = 0.25  # as a power of eps: the relative step that ends the centring
 _MOST_CENTRING = 40  # steps; a barrier problem on an unbounded set may have no minimum
 _REACH = 1e3  # sizes of the start, beyond which the barrier stops pushing, as IPOPT's does
-_ARMIJO, _MOST_HALVINGS = 1e-4, 60
-_FIRST_DAMPING, _DAMPING_CHANGE = 10, 30  # times eps, after a failed step; and its growth
+_ARMIJO = 1e-4
+_MOST_HALVINGS = 60
+# Times eps, after a failed step; and its growth.
+_FIRST_DAMPING = 10
+_DAMPING_CHANGE = 30
 
 
 class _Iterate(NamedTuple):
@@ -67,9 +72,11 @@ def minimise(
     most_steps: int = MOST_STEPS,
 ) -> End:
     """Solve the follower from y."""
-    inequality, y = program.is_inequality, jnp.clip(y, program.lower, program.upper)
+    inequality = program.is_inequality
+    y = jnp.clip(y, program.lower, program.upper)
     inside = _interior_start(program, y, tolerance)
-    now, active = inside, jnp.asarray(~inequality)
+    now = inside
+    active = jnp.asarray(~inequality)
     phase = _CENTRING if smoothing is not None and inequality.any() else _ACTIVE_SET
     if phase == _ACTIVE_SET and inequality.any():
         point = program.point(y, 0 * inside.point.w)
@@ -105,13 +112,16 @@ def minimise(
 
 
 def _interior_start(program: DenseProgram, y: jax.Array, tolerance: Tolerance) -> _Iterate:
-    level, lower, upper = program.model.structure.follower, program.lower, program.upper
+    level = program.model.structure.follower
+    lower = program.lower
+    upper = program.upper
     margin = jnp.minimum(_MARGIN * variable_scales(y), (upper - lower) / 4)
     y = jnp.clip(y, lower + margin, upper - margin)
     point = program.point(y, jnp.zeros(level.num_constraints, y.dtype))
     if not level.num_inequalities:
         return _Iterate(point, 1 + point.w)
-    sizes, room = program.sizes(point, program.matrices(y, point.w), tolerance), -point.constraints
+    sizes = program.sizes(point, program.matrices(y, point.w), tolerance)
+    room = -point.constraints
     slack = jnp.maximum(jnp.abs(room), _MARGIN * sizes.constraints)
     slack = jnp.where(level.is_bound & (room > 0), room, slack)
     slack = jnp.where(level.is_inequality & (slack > 0), slack, 1)
@@ -140,17 +150,20 @@ def _direction(
     reach: jax.Array,
     state: _State,
 ) -> _Direction:
-    (point, slack), (hessian, jacobian) = state.now, matrices
+    point, slack = state.now
+    hessian, jacobian = matrices
     is_interior = program.is_inequality & (state.phase != _ACTIVE_SET)
     is_kept = is_interior | state.active
-    w, constraints = jnp.where(is_kept, point.w, 0), jnp.where(is_kept, point.constraints, 0)
+    w = jnp.where(is_kept, point.w, 0)
+    constraints = jnp.where(is_kept, point.constraints, 0)
     regularisation = jnp.where(is_interior, slack / w, jnp.where(is_kept, 0, jnp.inf))
     factors = kkt.factor(hessian, jacobian, regularisation, sizes.scale, state.damping)
     residual = point.gradient + jacobian.vjp(w)
     d, dw = factors.solve(residual, constraints)
 
     ds = jnp.where(is_interior, -slack * (1 + dw / w), 0)
-    mu, length = _mean_product(program, slack, w), _longest(slack, ds, w, dw, is_interior, 1.0)
+    mu = _mean_product(program, slack, w)
+    length = _longest(slack, ds, w, dw, is_interior, 1.0)
     fall = _mean_product(program, slack + length * ds, w + length * dw) / mu
     barrier = jnp.where(state.phase == _ACTIVE_SET, 0, jnp.maximum(fall**3 * mu, least))
     # The second-order term serves a quadratic on its way down; a line search needs descent.
@@ -162,7 +175,8 @@ def _direction(
     left = residual + hessian @ d + jacobian.vjp(dw - relief)
     missed = constraints + jacobian.jvp(d) + jnp.where(is_interior, (aim - slack * dw) / w, 0)
     more, more_w = factors.solve(left, jnp.where(is_kept, missed, 0))
-    d, dw = d + more, dw + more_w
+    d = d + more
+    dw = dw + more_w
     ds = jnp.where(is_interior, (aim - slack * dw) / w - slack, 0)
     is_exact = (state.phase == _ACTIVE_SET) & (program.constant is not None)
     gain = jnp.where(is_exact, jnp.abs(more @ left), jnp.abs(d @ (residual + jacobian.vjp(dw))))
@@ -184,8 +198,10 @@ def _step(
     start: _Iterate,
     state: _State,
 ) -> _State:
-    (point, slack), inequality = state.now, program.is_inequality
-    eps, is_guess = float(jnp.finfo(slack.dtype).eps), state.phase == _ACTIVE_SET
+    point, slack = state.now
+    inequality = program.is_inequality
+    eps = float(jnp.finfo(slack.dtype).eps)
+    is_guess = state.phase == _ACTIVE_SET
     matrices = program.matrices(point.y, point.w)
     sizes = program.sizes(point, matrices, tolerance)
     least = jnp.where(state.phase == _CENTRING, 0 if smoothing is None else smoothing, 0 * eps)
@@ -221,7 +237,8 @@ def _step(
     reached = new.point.constraints + matrices.jacobian.jvp(target - y)
     mended = jnp.where(state.active, new.point.w > 0, reached > 0)
     falls_faster = move.slack / slack < move.w / point.w
-    mu, on_path = _mean_product(program, new.slack, new.point.w), has_moved & ~is_guess
+    mu = _mean_product(program, new.slack, new.point.w)
+    on_path = has_moved & ~is_guess
     finishes = on_path & (state.phase == _PATH) & (mu <= state.finish_below) & ~is_solved & ~is_lost
     most = _GUESSES[program.constant is None]
     returns = is_guess & ~is_solved & (~has_moved | is_lost | (state.guesses + 1 >= most))
@@ -252,7 +269,8 @@ def _line_search(
     program: DenseProgram, now: _Iterate, move: _Direction, longest: jax.Array, sizes: Sizes
 ) -> jax.Array:
     """Halve the step until the barrier function, with a penalty on the constraints, falls."""
-    (point, slack), penalty = now, 2 * jnp.abs(now.point.w + move.w)
+    point, slack = now
+    penalty = 2 * jnp.abs(now.point.w + move.w)
     is_interior = program.is_inequality & (move.barrier > 0)
 
     def merit(objective: jax.Array, constraints: jax.Array, length: jax.Array) -> jax.Array:

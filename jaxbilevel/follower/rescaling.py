@@ -66,7 +66,8 @@ class Rescaling(NamedTuple):
 
     @classmethod
     def at(cls, z0: jax.Array) -> "Rescaling":
-        zeros, no = np.zeros(z0.shape, z0.dtype), np.False_
+        zeros = np.zeros(z0.shape, z0.dtype)
+        no = np.False_
         return cls(_Schedule(np.int32(0), np.True_, no, no, zeros, zeros, zeros, no, no), None)
 
     @property
@@ -93,7 +94,10 @@ class Rescaling(NamedTuple):
 @stage()
 def _steer(model: Model, schedule: _Schedule, old: _Kept, now: _Kept, first_free: int) -> _Schedule:
     earlier, scaled = (each.arrays._replace(model=model).open() for each in (old, now))
-    first, scaling, last, new = schedule.searches == 0, scaled.scaling, old.attempt, now.attempt
+    first = schedule.searches == 0
+    scaling = scaled.scaling
+    last = old.attempt
+    new = now.attempt
     moved = scaling.variable_scale * new.z
     # A runaway may have stopped short of a distant constraint, or right at it.
     needed = jnp.where(new.converged & ~last.converged, 0, last.clear_gain)

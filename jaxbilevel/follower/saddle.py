@@ -44,7 +44,8 @@ def escape_saddle(
     most_products: Any = MOST_PRODUCTS,
 ) -> Escape:
     """Return a short move that lowers the Lagrangian, under regularised constraints."""
-    level, is_active = local.level, regularisation < scales.schur_diagonal
+    level = local.level
+    is_active = regularisation < scales.schur_diagonal
     direction = _most_negative_curvature(local, scales, regularisation, solver, most_products)
     # A function need not be defined beyond a bound.
     holds = jnp.zeros(len(direction), bool).at[level.bounded].max(is_active[level.is_bound])
@@ -90,7 +91,9 @@ def _most_negative_curvature(
     most_products: Any,
 ) -> jax.Array:
     """Return roughly the direction of most negative curvature along the active constraints."""
-    hessian_diagonal, size, dtype = scales.hessian_diagonal, len(local.y), local.y.dtype
+    hessian_diagonal = scales.hessian_diagonal
+    size = len(local.y)
+    dtype = local.y.dtype
     # Newton's matrix with the stiffness for a Hessian is definite, and keeps to the constraints.
     solve = local._replace(hessian=jnp.zeros_like).factor(
         Diagonal() if local.level.is_bound.all() else solver, scales, regularisation, damping=1.0
@@ -103,8 +106,10 @@ def _most_negative_curvature(
     def advance(state: _Probe) -> _Probe:
         d = state.direction
         image = state.image + local.hessian(d) + (state.shift - 1) * hessian_diagonal * d
-        curvature, square = d @ image, d @ (hessian_diagonal * d)
-        is_positive, length = curvature > 0, state.residual_norm / curvature
+        curvature = d @ image
+        square = d @ (hessian_diagonal * d)
+        is_positive = curvature > 0
+        length = state.residual_norm / curvature
         # At a bend, start again from it, under a shift that only a sharper one can overcome.
         residual = jnp.where(
             is_positive, state.residual - length * image, hessian_diagonal * d / jnp.sqrt(square)

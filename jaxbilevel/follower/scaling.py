@@ -75,10 +75,12 @@ def estimate_scaling(model: Model, z0: jax.Array, reached: jax.Array) -> ScaledA
 @stage("finding the units")
 def _estimate_scaling(model: Model, z0: jax.Array, reached: jax.Array) -> ScaledArrays:
     structure = model.structure
-    n, leader_rows = structure.n, structure.leader.num_constraints
+    n = structure.n
+    leader_rows = structure.leader.num_constraints
     origin = model.projected(z0)
     derivatives = DenseDerivatives.at(model, origin)
-    levels, size = (derivatives.leader, derivatives.follower), len(origin)
+    levels = (derivatives.leader, derivatives.follower)
+    size = len(origin)
     values = jnp.concatenate([level.constant for level in levels])
     jacobian = jnp.concatenate([level.linear[:, :size] for level in levels])
     hessians = jnp.stack([level.curvature[:size, :size] for level in levels])
@@ -110,7 +112,8 @@ def _estimate_scaling(model: Model, z0: jax.Array, reached: jax.Array) -> Scaled
         jnp.abs(reached),
     )
     length = jnp.minimum(length, _longest(n, length, jacobian[leader_rows + 1], own[1], origin))
-    lower, upper = lower / length, upper / length
+    lower = lower / length
+    upper = upper / length
     scaling = Scaling(origin, length, *_sizes(derivatives, length, lower, upper))
 
     convex = jnp.asarray(

@@ -26,11 +26,14 @@ _MOST_ROUNDS = 200
 _AGREEING_CHAINS = (2, 4)  # on a unimodal follower and on a multimodal one
 # Of a round's lanes: so many different local minima make a follower multimodal.
 _MULTIMODAL_SHARE = 0.25
-_CLEAR_GAIN, _SAME_DEPTH = 1e-7, 1e-5  # in the unit of f
+# In the unit of f.
+_CLEAR_GAIN = 1e-7
+_SAME_DEPTH = 1e-5
 _SCANNED = 1024  # values of single variables that a round tries, over all variables
 _AT_REST = 0.25  # of a round's lanes
 _COMPETITORS = 3  # tied replies that are kept
-_SHORTEST_HOP, _LONGEST_HOP = 0.01, 3
+_SHORTEST_HOP = 0.01
+_LONGEST_HOP = 3
 
 
 class Searched(NamedTuple):
@@ -62,7 +65,8 @@ def _lanes(structure: Structure) -> int:
 
 def search(scaled: ScaledProblem, z: jax.Array, seed: jax.Array, tol: Any, strict: Any) -> Searched:
     """Search for the best reply from z, in scaled units. `strict` also looks for an undercut."""
-    structure, zero = scaled.derivatives.structure, jnp.zeros((), z.dtype)
+    structure = scaled.derivatives.structure
+    zero = jnp.zeros((), z.dtype)
     x, y = jnp.split(z[:, None], [structure.n])
     sampler = Sampler.over(scaled, seed).after(structure.n)
     state = _State(
@@ -102,12 +106,11 @@ def _round(
     strict: Any,
     state: _State,
 ) -> _State:
-    derivatives, structure, lanes = (
-        scaled.derivatives,
-        scaled.derivatives.structure,
-        state.last.shape[1],
-    )
-    lane, xs = jnp.arange(lanes), jnp.tile(x, (1, lanes))
+    derivatives = scaled.derivatives
+    structure = scaled.derivatives.structure
+    lanes = state.last.shape[1]
+    lane = jnp.arange(lanes)
+    xs = jnp.tile(x, (1, lanes))
     slots = state.rounds * lanes + lane
     given = jnp.where((state.rounds == 0) & (lane == 0), y, jnp.nan)
     if not structure.follower_kkt_is_exact:
@@ -139,7 +142,8 @@ def _hops(
     scaled: ScaledProblem, sampler: Sampler, x: Any, state: _State, slots: jax.Array
 ) -> jax.Array:
     """Return starts near the chain's reply: crossings first, and then moves of a few variables."""
-    m, here = scaled.derivatives.structure.m, state.chain
+    m = scaled.derivatives.structure.m
+    here = state.chain
     others = Replies.of(state.last, m).y
     step, chance, spread = (sampler.uniform(prime * slots) for prime in (7919, 104729, 1299709))
     radius = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** ((1 + spread[0]) / 2)
@@ -170,7 +174,8 @@ def _hops(
 
 
 def _follow_chain(structure: Structure, state: _State, found: Replies) -> _State:
-    best, value = found.y[:, found.value.argmin(), None], found.value.min()
+    best = found.y[:, found.value.argmin(), None]
+    value = found.value.min()
     improves = value < state.chain_value - _CLEAR_GAIN * (1 + jnp.abs(value))
     chain, value = select(improves, (best, value), (state.chain, state.chain_value))
     idle_rounds = jnp.where(improves, 0, state.idle_rounds + 1)
@@ -184,7 +189,8 @@ def _follow_chain(structure: Structure, state: _State, found: Replies) -> _State
     multimodal = state.multimodal | (is_new.mean() > _MULTIMODAL_SHARE)
 
     ends = idle_rounds >= jnp.where(multimodal, 2 + min(structure.m, 16) // 2, 1)
-    end, lowest = jnp.append(chain, value[None, None], axis=0), state.lowest_end[-1, 0]
+    end = jnp.append(chain, value[None, None], axis=0)
+    lowest = state.lowest_end[-1, 0]
     agrees = (value == lowest) | (jnp.abs(value - lowest) <= depth)
     agrees |= ~local_solve.are_distinct(chain, state.lowest_end[:-1])[0]
     counts = ends & (state.agreeing >= 0)

@@ -47,7 +47,8 @@ def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> Follo
     if structure.integer_y:
         return global_solver_for(model, must_prove=True)
     may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
-    is_large, fits_search = structure.m > LARGEST_SMALL, structure.unknowns <= MAX_UNKNOWNS
+    is_large = structure.m > LARGEST_SMALL
+    fits_search = structure.unknowns <= MAX_UNKNOWNS
     gains_from_simplex = may_use_host and is_large and structure.follower_is_linear
     if (structure.follower_is_linear and not fits_search) or (
         gains_from_simplex and optional("highspy")
@@ -124,7 +125,8 @@ def linear_solver_for(facts: Facts, model: Model, may_use_host: bool) -> Solver:
 
 
 def choose_solver(model: Model, may_use_host: bool = True) -> Solver:
-    level, size = model.structure.follower, model.structure.m
+    level = model.structure.follower
+    size = model.structure.m
     if size > MOST_VARIABLES:
         raise ValueError(
             f"This model is too large: the follower has {size:,} variables, and the limit is "

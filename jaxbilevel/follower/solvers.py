@@ -129,7 +129,8 @@ class Newton(FollowerSolver):
     most_steps: int = barrier.MOST_STEPS
 
     def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
-        clock, most = clock_for(model.structure), np.int32(self.most_steps)
+        clock = clock_for(model.structure)
+        most = np.int32(self.most_steps)
         ends = _by_newton(model, z, clock, most, solver=self.linear_solver)
         return concluded(model, z, *ends, tolerance, solver=self)
 
@@ -149,7 +150,8 @@ class Search(FollowerSolver):
         strict: np.bool_,
     ) -> BestReply:
         def attempt(state: Rescaling) -> Rescaling:
-            displacement, resuming = state.schedule.displacement, state.schedule.resuming
+            displacement = state.schedule.displacement
+            resuming = state.schedule.resuming
             arrays = estimate_scaling(model, z, displacement)
             found = _searched(arrays, z, displacement, resuming, seed, tolerance.gap, strict)
             return state.record(arrays, found, first_free=model.structure.n)
@@ -181,8 +183,10 @@ def _searched(
     tol: Any,
     strict: Any,
 ) -> Attempt:
-    model, scaled = arrays.model, arrays.open()
-    n, scaling = model.structure.n, scaled.scaling
+    model = arrays.model
+    scaled = arrays.open()
+    n = model.structure.n
+    scaling = scaled.scaling
     start = (
         jnp.where((np.arange(len(z)) >= n) & resuming, displacement, z - scaling.origin)
         / scaling.variable_scale
@@ -190,7 +194,8 @@ def _searched(
     found = search(scaled, start, seed, tol, strict)
     moved = jnp.pad(finite_or(found.y, 0), (n, 0))
     y = jnp.clip(scaling.origin + scaling.variable_scale * moved, *model.box())[n:]
-    point, solved = jnp.concatenate([z[:n], y]), found.status == Status.SOLVED.value
+    point = audit.onto_bounds(model, jnp.concatenate([z[:n], y]))
+    solved = found.status == Status.SOLVED.value
     return Attempt(
         found=(scaling, point, found),
         z=moved,
@@ -215,7 +220,8 @@ def _audited(
     unbounded: Any,
     tolerance: Tolerance,
 ) -> BestReply:
-    structure, w = model.structure, found.w * scaling.multiplier_scale
+    structure = model.structure
+    w = found.w * scaling.multiplier_scale
     no = jnp.asarray(False)
     if structure.convexity == Convexity.UNKNOWN:
         certificate = Certificate(no, no, no, no, 0 * z[-1], no, 0 * z[-1])
@@ -286,7 +292,8 @@ def _centre(
     model: Model, z: jax.Array, smoothing: jax.Array, solver: Any
 ) -> tuple[jax.Array, jax.Array]:
     x, y = jnp.split(z, [model.structure.n])
-    start, goal = barrier.cold_start(model, x, y), final_goal(z.dtype)
+    start = barrier.cold_start(model, x, y)
+    goal = final_goal(z.dtype)
     end, _, status = barrier.minimise(
         model, x, start, goal._replace(mu=smoothing, exact=False), solver
     )
@@ -313,7 +320,8 @@ def concluded(
     passes = found.feasible & found.stationary & (ending == Status.SOLVED.value)
     status = jnp.where(passes, Status.SOLVED.value, status)
     status = _unless_run_off(model, z, point, status, tolerance).astype(jnp.int32)
-    kind, no = kind_of(status, found.convex, FollowerCheck.LOCAL), jnp.asarray(False)
+    kind = kind_of(status, found.convex, FollowerCheck.LOCAL)
+    no = jnp.asarray(False)
     w = jnp.where(model.structure.follower.is_inequality, jnp.maximum(w, 0), w)
     return BestReply(y, w, status, kind, found.gap, jnp.int32(0), no, no, found.misread)
 

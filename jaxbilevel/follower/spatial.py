@@ -21,10 +21,10 @@ from jaxbilevel.numerics.safe import excess, finite_or
 from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import stage
-from jaxbilevel.stationarity import programs, samples
-from jaxbilevel.stationarity.linear import HostProblem
-from jaxbilevel.stationarity.rays import falls_without_end
-from jaxbilevel.stationarity.symbolic import SymbolicProblem
+from jaxbilevel.single_level import programs, samples
+from jaxbilevel.single_level.linear import HostProblem
+from jaxbilevel.single_level.rays import falls_without_end
+from jaxbilevel.single_level.symbolic import SymbolicProblem
 
 FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constraint
 _SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
@@ -33,9 +33,13 @@ _PROVED = 1e-5  # the relative gap of a proof
 _FINEST = 1e-8  # the gap that is tried first, to tell apart replies that all but tie
 # SCIP's tolerance can gain it the square root of itself at a cusp. More is a reply that was lost.
 _UNDERCUT = 2e-3
-_FLOOR_DEPTH, _RAY_DEPTH = 1e4, 1e12  # times the size of f; below the latter a ray is sought
+# Times the size of f; below the latter a ray is sought.
+_FLOOR_DEPTH = 1e4
+_RAY_DEPTH = 1e12
 SAMPLES = 256  # of y, at which a proof is tested
-_SEARCH_SAMPLES, _POLISHED_SAMPLES = 4096, 3  # where SCIP has no bound, and samples must find y
+# Where SCIP has no bound, and samples must find y.
+_SEARCH_SAMPLES = 4096
+_POLISHED_SAMPLES = 3
 _ROUNDING = 10 * math.ulp(1.0)  # beside the terms of f
 
 
@@ -68,7 +72,9 @@ class FollowerProgram:
     """The follower's problem at the x of z."""
 
     def __init__(self, problem: SymbolicProblem, z: np.ndarray) -> None:
-        self.problem, self.z, n = problem, z[: problem.size], problem.structure.n
+        self.problem = problem
+        self.z = z[: problem.size]
+        n = problem.structure.n
         at_x = dict(enumerate(map(constant, z[:n])))
         self.f, *self.g = (row.substituted(at_x) for row in (problem.f, *problem.g))
         self.lower, self.upper = (np.r_[z[:n], side[n:]] for side in (problem.lower, problem.upper))
@@ -80,12 +86,14 @@ class FollowerProgram:
 
     def polished(self, z: np.ndarray) -> np.ndarray | None:
         """Return the best feasible point among z and a local minimiser near it, if there is one."""
-        level, is_integer = self.level, self.problem.structure.is_integer
+        level = self.level
+        is_integer = self.problem.structure.is_integer
         z = np.clip(
             np.where(is_integer, z[: len(self.z)].round(), z[: len(self.z)]), self.lower, self.upper
         )
         box = np.where(is_integer, z, self.lower), np.where(is_integer, z, self.upper)
-        ineq, eq = self.g[: level.num_general], self.g[level.num_inequalities :]
+        ineq = self.g[: level.num_general]
+        eq = self.g[level.num_inequalities :]
         ends = programs.polish(self.f, ineq, eq, z, box), programs.project(ineq, eq, z, box)
         feasible = [end for end in ends if self.is_feasible(end)]
         noise = 1e-14 * self.f.size(z)  # the minimiser is the more exact
@@ -118,7 +126,8 @@ class FollowerProgram:
         return min(ends, key=self.f.value, default=None)
 
     def _is_unbounded_at(self, z: np.ndarray) -> bool:
-        f, level = self.f, self.level
+        f = self.f
+        level = self.level
         if f.value(z) >= -_RAY_DEPTH * (f.scale + abs(f.constant)):
             return False
         rows = self.g[: level.num_general], self.g[level.num_inequalities :]
@@ -129,7 +138,8 @@ class FollowerProgram:
         program = self.program(margin)
         for row, is_inequality in zip(self.g, self.level.is_inequality, strict=True):
             program.require(row, is_inequality, _PRECISION)
-        gaps, finest = (_PROVED / 10, _PROVED / 10 * self.f.unit), _FINEST * self.f.scale
+        gaps = (_PROVED / 10, _PROVED / 10 * self.f.unit)
+        finest = _FINEST * self.f.scale
         return program.minimise(self.f, (floor, np.inf), gaps, _SECONDS, True, finest)
 
     def solve(self) -> Solved:
@@ -166,7 +176,8 @@ class FollowerProgram:
 
     def interior(self, moving: list[Expression], ceiling: float) -> np.ndarray | None:
         """Return a point with f below `ceiling`, as far inside the `moving` rows as can be."""
-        program, depth = self.program(spare=1), len(self.z)
+        program = self.program(spare=1)
+        depth = len(self.z)
         for row, stated, is_inequality in zip(
             self.g, self.problem.g, self.level.is_inequality, strict=True
         ):
@@ -221,7 +232,8 @@ def _unless_beaten(
     """Withdraw a reply, or a claim that there is none, if the user's functions show a better y."""
     n = model.structure.n
     table = jax.vmap(model.follower)(jnp.vstack([points[0].at[n:].set(reply.y), points]))
-    value, costs = table[0, 0], table[1:, 0]
+    value = table[0, 0]
+    costs = table[1:, 0]
     is_met = excess(table[1:, 1:].T, model.structure.follower.is_inequality) <= 0
     costs = jnp.where(is_met.all(axis=0) & jnp.isfinite(costs), costs, jnp.inf)
     typical = jnp.nanmedian(jnp.abs(jnp.where(costs < jnp.inf, costs, jnp.nan) - value))

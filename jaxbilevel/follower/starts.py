@@ -42,7 +42,8 @@ class Sampler(NamedTuple):
 
     @classmethod
     def over(cls, scaled: ScaledProblem, seed: jax.Array) -> "Sampler":
-        origin, length = scaled.scaling.origin, scaled.scaling.variable_scale
+        origin = scaled.scaling.origin
+        length = scaled.scaling.variable_scale
         remote = jnp.where(scaled.remote[0] < _widest(length.dtype), 2 * scaled.remote[0], 0)
         return cls(seed, scaled.lower, scaled.upper, 3 * (1 + jnp.abs(origin)) / length, remote)
 

@@ -86,7 +86,8 @@ class Auxiliary:
         """Return the places among `names` of the columns or rows that are listed under `key`."""
         listed = self.words["LC"] + self.words["LR"]
         are_indices = not self.has_sections and all(is_number(word.text) for word in listed)
-        known, found = {name: place for place, name in enumerate(names)}, dict[int, None]()
+        known = {name: place for place, name in enumerate(names)}
+        found = dict[int, None]()
         for word in self.words[key]:
             if are_indices:
                 index = self.number(word)
@@ -114,7 +115,10 @@ def _words(text: str, names: Container[str]) -> Iterator[Word]:
 
 def parse(text: str, name: str, names: Container[str]) -> Auxiliary:
     """Return the file's lists, or raise a `ValueError` that gives the line of its first fault."""
-    found, words, section, remark_line = Auxiliary(name), _words(text, names), "", 0
+    found = Auxiliary(name)
+    words = _words(text, names)
+    section = ""
+    remark_line = 0
 
     def value_of(key: Word) -> Word:
         value = next(words, None)
@@ -137,7 +141,8 @@ def parse(text: str, name: str, names: Container[str]) -> Auxiliary:
             found.words[_PAIRS[key]].append(value_of(word))
             section = ""
         elif key in _SECTIONS or key in _ENDS or key in _REMARKS:
-            section, remark_line = _SECTIONS.get(key, "remark" * (key in _REMARKS)), 0
+            section = _SECTIONS.get(key, "remark" * (key in _REMARKS))
+            remark_line = 0
             found.has_sections |= key in _SECTIONS
         else:
             raise found.error(word.line, f"{word.text[:40]!r} is no key of an AUX file.")

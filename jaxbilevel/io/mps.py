@@ -26,7 +26,8 @@ class Affine(Named):
     constant: np.ndarray
 
     def __call__(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        entries, z = self.matrix.tocoo(), jnp.concatenate([x, y])
+        entries = self.matrix.tocoo()
+        z = jnp.concatenate([x, y])
         terms = entries.data.astype(z.dtype) * z[entries.col]
         return jnp.asarray(self.constant, z.dtype).at[entries.row].add(terms)
 
@@ -66,18 +67,14 @@ def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = 
     lists = auxiliary.parse(read_text(aux, MOST_BYTES // 10), str(aux), known_names)
     if lists.words["IB"]:
         whole = _with_interdiction(whole, lists)
-    columns, rows = (
-        lists.places("LC", whole.columns, "column"),
-        lists.places("LR", whole.rows, "row"),
-    )
+    columns = lists.places("LC", whole.columns, "column")
+    rows = lists.places("LR", whole.rows, "row")
     if not columns:
         raise lists.error(lists.words["N"][0].line, "the follower needs at least one column.")
     cost = np.zeros(len(whole.columns))
     cost[columns] = lists.numbers("LO")
-    is_y, is_followers = (
-        np.isin(np.arange(len(cost)), columns),
-        np.isin(np.arange(len(whole.rows)), rows),
-    )
+    is_y = np.isin(np.arange(len(cost)), columns)
+    is_followers = np.isin(np.arange(len(whole.rows)), rows)
     crossed = np.flatnonzero(whole.lower > whole.upper)
     if len(crossed):
         raise ValueError(f"{path}: the bounds of column {whole.columns[crossed[0]]} are crossed.")
@@ -123,7 +120,8 @@ def _level(
 
     `order` lists the columns of x, and then those of y.
     """
-    least, most = whole.row_lower, whole.row_upper
+    least = whole.row_lower
+    most = whole.row_upper
     matrix = whole.matrix[:, order]
 
     def block(rows: np.ndarray, signs: np.ndarray) -> Affine | None:
@@ -154,7 +152,9 @@ def _with_interdiction(file: SingleLevel, lists: auxiliary.Auxiliary) -> SingleL
 
     A binary for each column comes first. The rows are the budget, the file's, and y + u x <= u.
     """
-    costs, (budget,), size = lists.numbers("IC"), lists.numbers("IB")[:1], len(file.columns)
+    costs = lists.numbers("IC")
+    (budget,) = lists.numbers("IB")[:1]
+    size = len(file.columns)
     line = lists.words["IB"][0].line
     lists.single("IB")
     if len(costs) != size:

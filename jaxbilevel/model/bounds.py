@@ -20,8 +20,11 @@ class Bounds(NamedTuple):
 
 def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
     """Keep the entries that may bind: the finite ones, and all whose value is traced."""
-    name, packing = f"{level} bounds", Packing.of(point)
-    indices, values, known = [], [], []
+    name = f"{level} bounds"
+    packing = Packing.of(point)
+    indices = []
+    values = []
+    known = []
     for side, open_end in zip(as_pair(bounds, packing, level), (-np.inf, np.inf), strict=True):
         leaves = _spread(side, point, open_end, name)
         concrete = [np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf for leaf in leaves]
@@ -31,7 +34,8 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
     lower, upper = known
     crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if crossed.size:
-        first, remedy = crossed[0], "Give them as (lower, upper)."
+        first = crossed[0]
+        remedy = "Give them as (lower, upper)."
         if is_list_of_pairs(bounds):
             remedy += f" If you meant SciPy's pair for each variable, write {respelt(bounds)}."
         raise ValueError(
@@ -136,7 +140,8 @@ def _spread(bound: PyTree, point: PyTree, open_end: float, name: str) -> list[An
                 "Give a scalar or an array of the variable's shape."
             ) from None
     if isinstance(point, Module):
-        bound, point = point.matching(bound), point.arrays
+        bound = point.matching(bound)
+        point = point.arrays
     children, treedef = _children(point)
     if bound is None or np.isscalar(bound) or hasattr(bound, "shape"):
         parts = [bound] * len(children)

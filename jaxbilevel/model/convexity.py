@@ -71,7 +71,8 @@ def _blocks(model: Model) -> list[tuple[Traced, Arrays, int]]:
 
 def convexity_of(model: Model) -> Convexity:
     """Return what is known of the follower's convexity for all params."""
-    structure, box = model.structure, known_box(model)
+    structure = model.structure
+    box = known_box(model)
     if structure.integer_y:
         return Convexity.UNKNOWN
     is_x = np.arange(structure.n + structure.m) < structure.n
@@ -114,7 +115,8 @@ def _is_convex_quadratic(
     function: Traced, numbers: list[Any], sign: int, margin: float = 0.0
 ) -> bool:
     """Test a quadratic with NaN for all that is unknown, so a finite Hessian holds for any x."""
-    graph, fixed = function.expanded, function.variable_leaves[0]
+    graph = function.expanded
+    fixed = function.variable_leaves[0]
     if function.degree_in_y > 2 or function.output.size > 1:
         return False
     inputs = dict(zip(graph.inputs, [*[None] * len(function.variables), *numbers], strict=True))
@@ -143,7 +145,8 @@ def _is_convex_quadratic(
 
 def has_one_reply(model: Model) -> bool:
     """Say whether the follower is known to be a strictly convex quadratic program, at any x."""
-    structure, level = model.structure, model.structure.follower
+    structure = model.structure
+    level = model.structure.follower
     if structure.integer_y or not structure.follower_is_polyhedral:
         return False
     numbers = level.objective.known_inputs(model.follower_data.captured[0], model.params)
@@ -171,7 +174,8 @@ def is_convex_at(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
 
     That is all that makes a point which meets the optimality conditions a global minimum.
     """
-    structure, level = model.structure, model.structure.follower
+    structure = model.structure
+    level = model.structure.follower
     if structure.convexity in (Convexity.UNKNOWN, Convexity.ALWAYS):
         return jnp.asarray(structure.convexity == Convexity.ALWAYS)
     lower, upper = model.box()

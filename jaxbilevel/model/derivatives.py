@@ -84,7 +84,8 @@ class LevelDerivatives:
     ) -> Expansion:
         """Return the values and their derivatives in all but the first `fixed` variables."""
         values, jacobian = self._polynomial(points)
-        jacobian, curvature = jacobian[:, fixed:], self.curvature[fixed:, fixed:, None]
+        jacobian = jacobian[:, fixed:]
+        curvature = self.curvature[fixed:, fixed:, None]
         if self._is_quadratic:
             hessians = [weight[0] * curvature for weight in weights]
         else:
@@ -209,7 +210,8 @@ class DenseDerivatives:
 
 def _levels(model: Model, origin: jax.Array) -> list[tuple[LevelStructure, Any, jax.Array]]:
     """Return each level with its function and its origin."""
-    structure, size = model.structure, len(origin)
+    structure = model.structure
+    size = len(origin)
 
     def leader(point: jax.Array, blocks: tuple[str, ...] | None = None) -> jax.Array:
         return model.leader(point[:size], point[size:], blocks)

@@ -110,7 +110,8 @@ class LevelStructure:
         self, point: jax.Array, params: Arrays, data: LevelData, blocks: Any, box: Any
     ) -> jax.Array:
         """Return the objective to minimise and the constraints, or only the named blocks."""
-        blocks, pieces = blocks or _BLOCKS, []
+        blocks = blocks or _BLOCKS
+        pieces = []
         if "objective" in blocks:
             objective = self.objective.evaluate(point, params, data.captured[0], box)
             pieces.append(objective if self.sign > 0 else -objective)
@@ -121,7 +122,8 @@ class LevelStructure:
         if "bounds" in blocks and self.is_bound.any():
             own = point[self.offset : self.offset + self.variables.size]
             sides = jnp.concatenate([take(own, self.lower_index), take(own, self.upper_index)])
-            outward, limits = self.outward.astype(point.dtype), self.limits(params, data)
+            outward = self.outward.astype(point.dtype)
+            limits = self.limits(params, data)
             is_open = outward * limits == jnp.inf
             pieces.append(jnp.where(is_open, -1, outward * (sides - jnp.where(is_open, 0, limits))))
         if "eq" in blocks and self.eq:
@@ -142,7 +144,8 @@ class LevelStructure:
 
     def box(self, limits: Any) -> tuple[Any, Any]:
         """Return the bounds of each variable, with infinities for open sides."""
-        count, size = len(self.lower_index), self.variables.size
+        count = len(self.lower_index)
+        size = self.variables.size
         return (
             _place(limits[:count], self.lower_index, size, -np.inf),
             _place(limits[count:], self.upper_index, size, np.inf),
@@ -315,7 +318,8 @@ class Structure:
 
     def unpack(self, z: jax.Array) -> tuple[PyTree, PyTree]:
         """Return x and y in the user's structure, from the last axis of z."""
-        x, y = z[..., : self.n], z[..., self.n :]
+        x = z[..., : self.n]
+        y = z[..., self.n :]
         return self.leader.variables.unpack(x), self.follower.variables.unpack(y)
 
     def pack_multipliers(self, multipliers: Multipliers) -> jax.Array:
@@ -390,13 +394,17 @@ class Model:
 
         Without the multipliers w, a variable that depends on them stays as it is.
         """
-        structure, auxiliary = self.structure, self.structure.auxiliary
+        structure = self.structure
+        auxiliary = self.structure.auxiliary
         if auxiliary is None:
             return z
-        point, box, places = z, self.box, np.flatnonzero(~structure.is_original)
+        point = z
+        box = self.box
+        places = np.flatnonzero(~structure.is_original)
         if auxiliary.reads_multipliers:
             known = jnp.zeros(structure.follower.num_constraints, z.dtype) if w is None else w
-            point, box = self._with_multipliers(z, known), self._leader_box
+            point = self._with_multipliers(z, known)
+            box = self._leader_box
         values = auxiliary.values.evaluate(point, self.params, self.auxiliary_data[0], box)
         kept = np.flatnonzero(~np.isin(places, auxiliary.reads_multipliers if w is None else ()))
         return jnp.asarray(z).at[places[kept]].set(take(values, kept))

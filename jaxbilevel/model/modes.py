@@ -15,7 +15,8 @@ from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.runtime.arrays import is_float_array
 from jaxbilevel.runtime.compat import lacks_forward_mode
 
-_FORWARD_ONLY, _REVERSE_ONLY = "while", "custom_vjp_call"
+_FORWARD_ONLY = "while"
+_REVERSE_ONLY = "custom_vjp_call"
 _NEITHER = frozenset({"pure_callback", "io_callback", "ffi_call"})
 # Each nested reverse pass doubles the code of an inner solver. Orders beyond this only steer
 # Newton's steps or enter a derivative of the answer, and come from differences of exact ones.
@@ -40,7 +41,8 @@ def mixed_bind(node: Node, *operands: Any) -> list[Any]:
 def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Callable[..., Any]:
     """Return `function` of arrays, differentiated only with respect to those that a call varies."""
     # A solver is traced in dozens of places, and each would trace it and its Jacobians again.
-    function, jacobians = jax.jit(function), {}
+    function = jax.jit(function)
+    jacobians = {}
     wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:

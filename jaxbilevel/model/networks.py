@@ -71,13 +71,15 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, tree: PyTree) -> Self:
-        (leaves, treedef), marks = jax.tree.flatten(tree), _marks(tree)
+        leaves, treedef = jax.tree.flatten(tree)
+        marks = _marks(tree)
         kept = (
             jax.numpy.asarray(a) if mark else None for a, mark in zip(leaves, marks, strict=True)
         )
         return cls(jax.tree.unflatten(treedef, kept), tree, marks)
 
     def joined(self, parameters: PyTree) -> PyTree:
-        (leaves, treedef), new = jax.tree.flatten(self.whole), iter(jax.tree.leaves(parameters))
+        leaves, treedef = jax.tree.flatten(self.whole)
+        new = iter(jax.tree.leaves(parameters))
         pairs = zip(leaves, self.marks, strict=True)
         return jax.tree.unflatten(treedef, [next(new) if mark else leaf for leaf, mark in pairs])

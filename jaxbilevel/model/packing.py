@@ -55,7 +55,8 @@ class Packing:
 
     def unpack(self, vector: Any) -> PyTree:
         """Return the pytree; leading axes of `vector` lead in every leaf."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(vector[..., start:stop].reshape(vector.shape[:-1] + shape))

@@ -21,7 +21,8 @@ class _Static:
     """A leaf that is held as it is, and compared by its contents."""
 
     def __init__(self, leaf: Any) -> None:
-        self.leaf, self._key = leaf, (type(leaf), hashable(leaf))
+        self.leaf = leaf
+        self._key = (type(leaf), hashable(leaf))
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -24,7 +24,8 @@ def follower_pattern(
     model: Model, with_params: bool, with_objective: bool = True
 ) -> FollowerPattern | None:
     """Return the follower's sparsity, or None if it is dense or unknown. Known zeros count."""
-    structure, patterns = model.structure, list[sparsity.Pattern]()
+    structure = model.structure
+    patterns = list[sparsity.Pattern]()
     for function, captured in zip(
         structure.follower.functions, model.follower_data.captured, strict=True
     ):
@@ -34,7 +35,8 @@ def follower_pattern(
             nothing = sp.csr_array((0, structure.m))
             patterns.append(sparsity.Pattern(sp.csr_array((1, structure.m)), nothing, nothing))
             continue
-        inputs, first = function.known_inputs(captured, model.params if with_params else None), 0
+        inputs = function.known_inputs(captured, model.params if with_params else None)
+        first = 0
         for place, value in enumerate(function.y, function.variable_leaves[0]):
             inputs[place] = Unknown(first)
             first += math.prod(function.graph.shape(value))

@@ -207,7 +207,8 @@ class Traced:
 
         The `unknown` values are given as NaN and not computed, since a loop could swallow a NaN.
         """
-        graph, variables = self.expanded, self.variables[len(fixed) :]
+        graph = self.expanded
+        variables = self.variables[len(fixed) :]
         numbers = [*([None] * self.param_leaves if params is None else params), *captured]
         inputs = [*fixed, *[None] * len(variables), *numbers]
         wanted = polynomial.beyond_host(graph, variables)
@@ -224,7 +225,9 @@ class Traced:
         self, inputs: Sequence[Any], given: Sequence[Any], size: int, fixed: int = 0
     ) -> polynomial.Polynomial:
         """Return the polynomial in all variables but the first `fixed` leaves, by NumPy alone."""
-        graph, variables, first = self.expanded, self.variables[fixed:], 0
+        graph = self.expanded
+        variables = self.variables[fixed:]
+        first = 0
         inputs = [None if part is None else np.asarray(part) for part in inputs]
         for place, value in enumerate(variables, fixed):
             inputs[place] = polynomial.Unknown(first)

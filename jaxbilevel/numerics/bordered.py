@@ -57,7 +57,8 @@ def solve_bordered(system: Bordered, damping: Any = None) -> tuple[jax.Array, ja
     # Columns and rows are carried over from the step before: otherwise XLA computes a row anew for
     # each entry of the table, and does not vectorise what reads a slice.
     def eliminate(carry: Any, ahead: Any) -> Any:
-        (table, row, b, next_b, coupling), (square, *following) = carry, ahead
+        table, row, b, next_b, coupling = carry
+        square, *following = ahead
         pivot = square + dot(b, row[:height])
         table -= (row[:height] / pivot)[:, None] * row
         return (table, dot(next_b[:, None], table) + coupling, next_b, *following), (row, pivot)
@@ -71,7 +72,8 @@ def solve_bordered(system: Bordered, damping: Any = None) -> tuple[jax.Array, ja
     ahead = squares, jnp.roll(columns, -2, axis=0), jnp.roll(couplings, -2, axis=0)
     rows, own_pivots = lax.scan(eliminate, start, ahead)[1]
 
-    reach, crossing = rows[:, :height], rows[:, height:]
+    reach = rows[:, :height]
+    crossing = rows[:, height:]
     reduced = normal - gram(crossing / own_pivots[:, None], crossing)
     p, shares = _solve_reduced(reduced, normal, damping)
 
@@ -89,7 +91,8 @@ def solve_bordered(system: Bordered, damping: Any = None) -> tuple[jax.Array, ja
 def _solve_reduced(
     reduced: jax.Array, normal: jax.Array, damping: Any
 ) -> tuple[jax.Array, jax.Array]:
-    lengths, size = diagonal(normal)[:-1], len(normal) - 1
+    lengths = diagonal(normal)[:-1]
+    size = len(normal) - 1
     added = jnp.where(identity(size + 1)[:-1], added_damping(lengths[:, None], damping), 0)
     descent, pivots = solve_augmented(reduced[:-1] + added)
     return -descent, pivots / lengths

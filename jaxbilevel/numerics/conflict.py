@@ -14,7 +14,8 @@ def conflict(members: list[int], is_infeasible: Callable[[list[int]], bool]) -> 
             return []
         if len(others) <= 1:
             return others
-        first, second = others[: len(others) // 2], others[len(others) // 2 :]
+        first = others[: len(others) // 2]
+        second = others[len(others) // 2 :]
         of_second = search(kept + first, True, second)
         return search(kept + of_second, bool(of_second), first) + of_second
 

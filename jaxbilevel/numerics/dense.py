@@ -110,7 +110,8 @@ def _eliminate(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
         pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
         cleared = table - column * (row / pivot)
         # Cleared columns are set to zero exactly, so that rounding cannot reach earlier pivots.
-        rows, columns = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[None, :, None]
+        rows = jnp.arange(size)[:, None, None]
+        columns = jnp.arange(size + 1)[None, :, None]
         return jnp.where(rows == k, table, jnp.where(columns == k, 0, cleared))
 
     table = lax.fori_loop(0, size, clear_column, table)

@@ -20,11 +20,14 @@ _FINEST_INTEGRALITY = 1e-8  # with less, HiGHS prunes good nodes
 _LONGEST_PROOF_SECONDS = 60.0
 _LONGEST_LP_SECONDS = 600.0  # its steps are limited too, so this stops only one that hangs
 _LOOSEST_TOLERANCE = 1e-3  # with much more, HiGHS can loop without looking at its clock
-_PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
+_PRIMAL_SIMPLEX = 4
+_DUAL_SIMPLEX = 1
 _MOST_NODES = 200  # of a mixed-integer program; here it only has to find a good point
 _SMALLEST_WATCHED = 10_000  # entries; a smaller LP ends before Ctrl-C is worth a callback
 _OUTLIER = 1e12  # times the smallest side: an infinite one, which says nothing about units
-_MOST_REWEIGHTINGS, _LOOSE_WEIGHT = 5, 0.25  # two will do, unless a side has so little weight
+# Two will do, unless a side has so little weight.
+_MOST_REWEIGHTINGS = 5
+_LOOSE_WEIGHT = 0.25
 
 
 class Ending(enum.Enum):
@@ -87,11 +90,14 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     entries = sp.hstack([matrix, sp.csr_array(sides[:, None])])
     entries = entries.tocoo()
     entries.eliminate_zeros()
-    (rows, columns), count, height = entries.coords, entries.nnz, matrix.shape[0]
+    rows, columns = entries.coords
+    count = entries.nnz
+    height = matrix.shape[0]
     ends = np.tile(np.arange(count), 2), np.r_[rows, height + columns]
     links = sp.csc_array((np.ones(2 * count), ends), (count, sum(entries.shape)))[:, :-1]
     norms = np.sqrt(np.maximum(links.sum(axis=0), 1))
-    logs, weights = np.log2(np.abs(entries.data)), np.ones(count)
+    logs = np.log2(np.abs(entries.data))
+    weights = np.ones(count)
     exponents = np.zeros(links.shape[1])
     for number in range(_MOST_REWEIGHTINGS if count else 0):
         if number >= 2 and weights[columns == matrix.shape[1]].min(initial=1) > _LOOSE_WEIGHT:
@@ -108,7 +114,8 @@ def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
     """Solve by LSQR, which a zero product ends with its latest iterate when the call must stop."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    monitor, transposed = current_monitor(), matrix.T
+    monitor = current_monitor()
+    transposed = matrix.T
 
     def product(vector: np.ndarray) -> np.ndarray:
         return transposed @ vector * (monitor.overtime_left(GRACE_SECONDS) > 0)
@@ -137,19 +144,23 @@ class Program:
         highspy = required("highspy")
         matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
         tolerance = min(tolerance, _LOOSEST_TOLERANCE)
-        self.rows, self.columns = np.ones(len(row_lower)), np.ones(len(lower))
+        self.rows = np.ones(len(row_lower))
+        self.columns = np.ones(len(lower))
         if not scaled:
             self.rows, self.columns = equilibrate(matrix, row_upper)
         matrix = sp.csc_array(sp.diags_array(self.rows) @ matrix @ sp.diags_array(self.columns))
-        self.size, self.work, self.is_refused = len(lower), 0.0, False
+        self.size = len(lower)
+        self.work = 0.0
+        self.is_refused = False
         self._weight = 1 + (matrix.nnz + self.size) / 2000
         self._indices = np.arange(self.size, dtype=np.int32)
         self._is_linear = hessian is None or not hessian.nnz
-        self._has_integers, self._bounds_moved, self._bounds_hold = bool(len(integer)), True, True
-        self._needs_proof, self._presolves = (
-            is_exact,
-            tolerance <= TOLERANCE,
-        )  # presolve does not keep to a looser tolerance
+        self._has_integers = bool(len(integer))
+        self._bounds_moved = True
+        self._bounds_hold = True
+        # Presolve does not keep to a looser tolerance.
+        self._needs_proof = is_exact
+        self._presolves = tolerance <= TOLERANCE
         self._highs = highs = highspy.Highs()
         self._set(
             output_flag=False,
@@ -167,10 +178,14 @@ class Program:
         program = highspy.HighsLp()
         program.num_row_, program.num_col_ = matrix.shape
         program.col_cost_ = np.zeros(self.size)
-        program.col_lower_, program.col_upper_ = lower / self.columns, upper / self.columns
-        program.row_lower_, program.row_upper_ = row_lower * self.rows, row_upper * self.rows
+        program.col_lower_ = lower / self.columns
+        program.col_upper_ = upper / self.columns
+        program.row_lower_ = row_lower * self.rows
+        program.row_upper_ = row_upper * self.rows
         entries = program.a_matrix_
-        entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+        entries.start_ = matrix.indptr
+        entries.index_ = matrix.indices
+        entries.value_ = matrix.data
         self.is_refused = not _is_ok(highs.passModel(program))
         if not (self.is_refused or self._is_linear):
             half = sp.csc_array(sp.tril(hessian))
@@ -195,7 +210,8 @@ class Program:
         self._bounds_moved = True
 
     def minimise(self, cost: np.ndarray, presolve: bool = True) -> Optimum:
-        highs, cost = self._highs, cost * self.columns
+        highs = self._highs
+        cost = cost * self.columns
         sizes = np.abs(cost[cost != 0])
         unit = np.exp2(np.round(np.log2(np.median(sizes)))) if sizes.size and self._is_linear else 1
         unit = max(unit, 1e-6 * sizes.max(initial=0)) if self._is_linear else 1
@@ -227,7 +243,8 @@ class Program:
         )
 
     def _run(self, presolve: bool) -> Ending:
-        highs, seconds = self._highs, current_monitor().overtime_left(GRACE_SECONDS)
+        highs = self._highs
+        seconds = current_monitor().overtime_left(GRACE_SECONDS)
         if seconds <= 0:
             return Ending.FAILED
         is_brief = self._has_integers and not self._needs_proof
@@ -239,7 +256,8 @@ class Program:
         limit = seconds if self._has_integers else highs.getRunTime() + seconds
         self._set(presolve="choose" if presolve else "off", time_limit=float(limit))
         has_run = _is_ok(highs.run())
-        info, status = highs.getInfo(), highs.getModelStatus().name
+        info = highs.getInfo()
+        status = highs.getModelStatus().name
         steps = max(info.simplex_iteration_count, 0) + 10 * max(info.qp_iteration_count, 0)
         spent = self._weight * (20 + steps) + 2000 * self._has_integers
         if status == "kTimeLimit":
@@ -268,7 +286,8 @@ def minimise_exactly(polyhedron: Polyhedron, cost: np.ndarray, integer: list[int
     )
     rows = np.exp2(-np.floor(np.log2(np.where((sizes > 0) & (sizes < 1), sizes, 1))))
     matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
-    lower, upper = lower.copy(), upper.copy()
+    lower = lower.copy()
+    upper = upper.copy()
     lower[integer], upper[integer] = (
         np.ceil(lower[integer] - tolerance),
         np.floor(upper[integer] + tolerance),
@@ -279,10 +298,8 @@ def minimise_exactly(polyhedron: Polyhedron, cost: np.ndarray, integer: list[int
     program = Program(polyhedron, integer=integer, scaled=True, is_exact=True)
     found = program.minimise(cost)
     if found.ending == Ending.FAILED:  # HiGHS may not say whether it is infeasible or unbounded
-        relaxed, feasible = (
-            Program(polyhedron, scaled=True).minimise(cost),
-            program.minimise(0 * cost),
-        )
+        relaxed = Program(polyhedron, scaled=True).minimise(cost)
+        feasible = program.minimise(0 * cost)
         is_unbounded = relaxed.ending == Ending.UNBOUNDED and feasible.ending == Ending.OPTIMAL
         ending = feasible.ending if feasible.ending == Ending.INFEASIBLE else Ending.FAILED
         return found._replace(ending=Ending.UNBOUNDED if is_unbounded else ending)

@@ -30,7 +30,9 @@ RUNNING, CONVERGED, STALLED, STUCK, DIVERGED, NOT_FINITE = range(6)
 # Which lanes a tile waits for. Waiting longer finds a little more, at the cost of all lanes.
 _FEWEST_SPARE_STEPS = 16
 _STRAGGLERS = 0.25  # the share of lanes still running at which spare ones are left behind
-_REVIEW, _FIRST_REVIEW = 8, 24  # steps between looks at whether a lane is jammed
+# Steps between looks at whether a lane is jammed.
+_REVIEW = 8
+_FIRST_REVIEW = 24
 _LEAST_PROGRESS = 0.1  # in infeasibility, between two looks
 
 # Measuring a trial.
@@ -55,7 +57,8 @@ _NEAR_EDGE = 1e-3  # of the radius: beyond it the point is running off, and μ n
 
 # The direction.
 _WIDEST_MARGIN = 0.01  # that a step leaves to the boundary
-_TRUST_AFTER_REFUSAL, _TRUST_GROWTH = 2, 5
+_TRUST_AFTER_REFUSAL = 2
+_TRUST_GROWTH = 5
 _DUAL_LEAD = 3  # multipliers move further than a blocked point, so that it can come free
 
 # Stopping.
@@ -64,7 +67,10 @@ _NEGLIGIBLE_MOVE = 0.01  # times tol
 _SHRINKING = 0.9  # flat minima converge linearly, so go on while steps shrink this fast
 _SHORTEST_STEP = 1e-9
 # A lane with all of these is pressing against constraints that cannot be met.
-_PRESSING_DUALS, _PRESSING_ERROR, _PRESSING_CROWDING, _PRESSING_STEPS = 1e3, 1e-4, 100, 6
+_PRESSING_DUALS = 1e3
+_PRESSING_ERROR = 1e-4
+_PRESSING_CROWDING = 100
+_PRESSING_STEPS = 6
 
 
 class NonlinearProgram(NamedTuple):
@@ -273,14 +279,17 @@ def _step(program: NonlinearProgram, limits: Limits, state: _State) -> _State:
 
 
 def _measure(program: NonlinearProgram, state: _State) -> _Trial:
-    eps, inequality = float(jnp.finfo(state.mu.dtype).eps), program.is_inequality
-    size, first = len(state.iterate) - 2 * len(inequality), state.steps == 0
+    eps = float(jnp.finfo(state.mu.dtype).eps)
+    inequality = program.is_inequality
+    size = len(state.iterate) - 2 * len(inequality)
+    first = state.steps == 0
     relaxation = 0 if program.relaxation is None else program.relaxation
 
     trial = state.iterate + state.length * state.direction
     point, slack, dual = jnp.split(trial, [size, size + len(inequality)])
     values, derivatives, hessian = program.expand(point, dual)
-    rows, norms = values[1:], largest(derivatives, axis=1)
+    rows = values[1:]
+    norms = largest(derivatives, axis=1)
     norm = jnp.maximum(jnp.maximum(norms[1:], jnp.abs(rows)), eps**2 + state.mu * relaxation)
     derivative_scale = jnp.maximum(norms[0], largest(hessian, axis=(0, 1)))
     unit = jnp.where(first, derivative_scale, jnp.minimum(state.unit, _UNIT_LAG * derivative_scale))
@@ -301,10 +310,8 @@ def _measure(program: NonlinearProgram, state: _State) -> _Trial:
     slack, dual, norm, rows, loosening = in_one_kernel(slack, dual, norm, rows, loosening)
 
     missing = jnp.abs(rows - state.mu * loosening + slack)
-    broken, logs = (
-        jnp.where(inequality & (rows < 0), 0, rows),
-        jnp.where(inequality, jnp.log(slack), 0),
-    )
+    broken = jnp.where(inequality & (rows < 0), 0, rows)
+    logs = jnp.where(inequality, jnp.log(slack), 0)
     log_slacks, residual, residual_in_last_norms, unearned = jnp.stack(
         [logs, missing / norm, missing / state.norm, jnp.abs(dual * broken)]
     ).sum(axis=1)
@@ -387,8 +394,12 @@ def _find_direction(
     live: jax.Array,
 ) -> _Direction:
     """Return Newton's direction, cut short by the boundary and by the trust region."""
-    eps, inequality = float(jnp.finfo(mu.dtype).eps), program.is_inequality
-    slack, dual, jacobian, barrier = trial.slack, trial.dual, trial.jacobian, mu * trial.unit
+    eps = float(jnp.finfo(mu.dtype).eps)
+    inequality = program.is_inequality
+    slack = trial.slack
+    dual = trial.dual
+    jacobian = trial.jacobian
+    barrier = mu * trial.unit
     regularisation = eps**0.5 * trial.norm**2 / (trial.unit * (1 + _DUAL_WEIGHT * trial.dual_size))
     constraint_weight, target = in_one_kernel(
         1 / (regularisation + jnp.where(inequality, slack / dual, 0)),

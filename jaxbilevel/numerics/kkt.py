@@ -18,7 +18,9 @@ from jax import lax
 from jaxbilevel.numerics.dense import take
 
 # Powers of eps, beside each entry's scale, that keep the factors finite. Refinement undoes them.
-_PRIMAL_REGULARISATION, _INEQUALITY_REGULARISATION, _EQUALITY_REGULARISATION = 0.9, 0.6, 0.85
+_PRIMAL_REGULARISATION = 0.9
+_INEQUALITY_REGULARISATION = 0.6
+_EQUALITY_REGULARISATION = 0.85
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +78,8 @@ class Factors(NamedTuple):
 
     def solve(self, r: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return d and v. They are NaN if the matrix was not positive definite."""
-        jacobian, count = self.jacobian, len(self.schur)
+        jacobian = self.jacobian
+        count = len(self.schur)
         half = _triangular(self.cholesky, -r - jacobian.vjp(self.weights * t))
         of_eq = t[len(t) - count :]
         if count:
@@ -112,7 +115,8 @@ def factor(
 
     `scale` is a positive estimate of H's diagonal, and `damping` adds a share of it.
     """
-    eps, size = float(jnp.finfo(scale.dtype).eps), len(scale)
+    eps = float(jnp.finfo(scale.dtype).eps)
+    size = len(scale)
     ineq, lower, upper, eq = jacobian.split(regularisation)
     lower, upper = (
         1 / (side + eps / take(scale, index))
@@ -123,7 +127,8 @@ def factor(
     ineq = jnp.where(schur_ineq > 0, 1 / (ineq + eps**_INEQUALITY_REGULARISATION * schur_ineq), 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
     eq = jnp.where(schur_eq > 0, 1 / schur_eq, 0)
-    rows, weights = jnp.concatenate([jacobian.ineq, jacobian.eq]), jnp.concatenate([ineq, eq])
+    rows = jnp.concatenate([jacobian.ineq, jacobian.eq])
+    weights = jnp.concatenate([ineq, eq])
     if len(rows):
         weighted = weights[:, None] * rows
         hessian = hessian + (weighted.T * rows if len(rows) == 1 else weighted.T @ rows)

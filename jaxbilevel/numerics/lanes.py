@@ -195,7 +195,8 @@ def run_queue(
 
     jobs = jnp.arange(width, dtype=jnp.int32)
     lanes = start(jobs)
-    shape, room = jax.eval_shape(result, lanes), total + width
+    shape = jax.eval_shape(result, lanes)
+    room = total + width
     log = jnp.zeros(room, jnp.int32), jnp.zeros((room, shape.shape[0]), shape.dtype)
     queue = lax.while_loop(
         lambda queue: queue.logged < total, advance, _Queue(lanes, jobs, jnp.int32(0), log)

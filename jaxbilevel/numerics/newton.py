@@ -10,7 +10,9 @@ from jaxbilevel.numerics.dense import dot, gram, identity, solve_augmented
 from jaxbilevel.numerics.lanes import packed_loop
 
 _FEWEST_BOUNDS_SPLIT = 24  # below this, treating bound rows apart costs more than it saves
-_DAMPING_GROWTH, _DAMPING_DECAY = 10, 5  # after a failed attempt, and from one step to the next
+# After a failed attempt, and from one step to the next.
+_DAMPING_GROWTH = 10
+_DAMPING_DECAY = 5
 
 
 def weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray) -> jax.Array:
@@ -18,7 +20,8 @@ def weighted_gram(jacobian: jax.Array, weights: jax.Array, is_bound: np.ndarray)
     weighted = jacobian * weights[:, None]
     if is_bound.sum() < _FEWEST_BOUNDS_SPLIT:
         return gram(weighted, jacobian)
-    general, bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
+    general = np.flatnonzero(~is_bound)
+    bounds = np.flatnonzero(is_bound)
     diagonal = dot(weighted[bounds], jacobian[bounds])
     dense = gram(weighted[general], jacobian[general])
     return dense + jnp.where(identity(len(diagonal)), diagonal[None], 0)

@@ -38,11 +38,15 @@ def direction(
 
     The two loops of the recursion are two triangular solves (Byrd, Nocedal and Schnabel, 1994).
     """
-    S, Y = jnp.where(free, memory.steps / length, 0), jnp.where(free, memory.changes * length, 0)
-    gradient, eps = jnp.where(free, gradient * length, 0), jnp.finfo(S.dtype).eps
-    curvature, squares = (S * Y).sum(axis=1), (Y * Y).sum(axis=1)
+    S = jnp.where(free, memory.steps / length, 0)
+    Y = jnp.where(free, memory.changes * length, 0)
+    gradient = jnp.where(free, gradient * length, 0)
+    eps = jnp.finfo(S.dtype).eps
+    curvature = (S * Y).sum(axis=1)
+    squares = (Y * Y).sum(axis=1)
     usable = curvature > eps**0.5 * jnp.sqrt(squares * (S * S).sum(axis=1))
-    S, Y = jnp.where(usable[:, None], S, 0), jnp.where(usable[:, None], Y, 0)
+    S = jnp.where(usable[:, None], S, 0)
+    Y = jnp.where(usable[:, None], Y, 0)
     latest = jnp.where(usable, np.arange(_MEMORY), -1).argmax()
     steepest = first_step / jnp.abs(gradient).max(initial=jnp.finfo(S.dtype).tiny)
     scale = jnp.where(usable.any(), curvature[latest] / squares[latest], steepest)

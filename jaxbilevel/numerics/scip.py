@@ -19,10 +19,15 @@ from jaxbilevel.runtime.packages import required
 # In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
 FINEST_TOLERANCE = 1e-7
 WIDEST_ROW = 1e8  # the ratio of its coefficients, beyond which SCIP's verdicts mean nothing
-_WATCH_SECONDS, _BRIEF_SECONDS = 0.05, 0.5
+_WATCH_SECONDS = 0.05
+_BRIEF_SECONDS = 0.5
 # The work of a solve, in seconds: to start, for a node and for a simplex step, in a small program.
-_START_SECONDS, _NODE_SECONDS, _STEP_SECONDS = 1e-3, 1e-4, 1e-5
-_SMALL, _FEW_ENTRIES = 200, 3000  # variables and rows, or entries, that double all three
+_START_SECONDS = 1e-3
+_NODE_SECONDS = 1e-4
+_STEP_SECONDS = 1e-5
+# Variables and rows, or entries, that double all three.
+_SMALL = 200
+_FEW_ENTRIES = 3000
 _FIRST_NODES = 20  # before the work is first counted
 _HANG = 10  # times its work: the time after which a search is cut off, as one node may never end
 
@@ -210,7 +215,8 @@ def search(model: Any, seconds: float, in_overtime: bool = False, weight: float 
         if not optimise_or_cut_off(model, longest - model.getSolvingTime(), in_overtime):
             work.charge(_START_SECONDS)
             return False
-        earlier, counted = counted, _work_of(model)
+        earlier = counted
+        counted = _work_of(model)
         work.charge(weight * (counted - earlier))
         spent = work.clock() - began
         if model.getStatus() != "totalnodelimit" or spent >= seconds:
@@ -234,7 +240,8 @@ def optimise(model: Any, seconds: float, in_overtime: bool = False) -> bool:
 
     A search `in_overtime` finishes an answer, and so may go on a little past the time limit.
     """
-    monitor, stopped = current_monitor(), threading.Event()
+    monitor = current_monitor()
+    stopped = threading.Event()
     model.setParam("limits/time", min(model.getSolvingTime() + max(seconds, 0), 1e9))
 
     def interrupt_when_told() -> None:

@@ -82,7 +82,8 @@ def _by_colour(product: Product, colours: np.ndarray, dtype: Any) -> jax.Array:
 class Diagonal(Solver):
     """Only for a system with neither H nor J."""
 
-    primal_power, dual_power = 1, 1
+    primal_power = 1
+    dual_power = 1
 
     def factor(self, system: System) -> Solve:
         return system.solved_by(lambda rhs, _: rhs / system.diagonal)
@@ -94,12 +95,15 @@ class Dense(Solver):
 
     labels: tuple[int, ...] = ()  # each variable's block; none stands for one block
 
-    primal_power, dual_power = 0.9, 0.5
+    primal_power = 0.9
+    dual_power = 0.5
 
     def factor(self, system: System) -> Solve:
-        size, dtype = len(system.diagonal), system.diagonal.dtype
+        size = len(system.diagonal)
+        dtype = system.diagonal.dtype
         labels = np.array(self.labels or (0,) * size)
-        counts, order = np.bincount(labels), np.argsort(labels, kind="stable")
+        counts = np.bincount(labels)
+        order = np.argsort(labels, kind="stable")
         places = np.empty(size, int)
         places[order] = np.arange(size) - np.repeat(np.cumsum(counts) - counts, counts)
         members = np.full((len(counts), counts.max()), size)
@@ -213,7 +217,9 @@ class Sparse(Solver):
     hessian: Any = field(compare=False)  # patterns, as SciPy matrices
     rows: Any = field(compare=False)
 
-    primal_power, dual_power = 0.55, 0.45  # it does not pivot, so their product must exceed eps
+    # It does not pivot, so their product must exceed eps.
+    primal_power = 0.55
+    dual_power = 0.45
 
     @classmethod
     def of(cls, hessian: Any, rows: Any) -> "Sparse":
@@ -234,9 +240,12 @@ class Sparse(Solver):
         import scipy.sparse as sp
         from scipy.sparse.csgraph import connected_components
 
-        (i, j), (k, column), size = self.hessian.coords, self.rows.coords, self.hessian.shape[0]
+        i, j = self.hessian.coords
+        k, column = self.rows.coords
+        size = self.hessian.shape[0]
         duals = size + np.arange(self.rows.shape[0])
-        rows, columns = np.r_[i[i <= j], column, duals], np.r_[j[i <= j], size + k, duals]
+        rows = np.r_[i[i <= j], column, duals]
+        columns = np.r_[j[i <= j], size + k, duals]
         layouts = [sp.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))]
         labels = connected_components(self.hessian, directed=False)[1]
         reach = sp.csr_array((np.ones(len(k)), (k, labels[column])), (len(duals), size))
@@ -248,13 +257,15 @@ class Sparse(Solver):
         return min(layouts, key=_operations_to_factor) if layouts[1:] else layouts[0]
 
     def factor(self, system: System) -> Solve:
-        dtype, size = system.scale.dtype, len(system.scale)
+        dtype = system.scale.dtype
+        size = len(system.scale)
         i, j = (side[self.hessian.row <= self.hessian.col] for side in self.hessian.coords)
         colours = column_colours(self.hessian)
         hessian = _by_colour(system.hessian, colours, dtype)[colours[j], i]
         parts = [hessian + jnp.where(i == j, system.diagonal[i], 0)]
         if self.rows.nnz:
-            (k, column), colours = self.rows.coords, column_colours(self.rows)
+            k, column = self.rows.coords
+            colours = column_colours(self.rows)
             if colours.max() <= (by_rows := column_colours(self.rows.T)).max():
                 entries = _by_colour(system.jvp, colours, dtype)[colours[column], k]
             else:
@@ -273,7 +284,8 @@ class Sparse(Solver):
 
     def _on_host(self, values: Any, rhs: Any) -> np.ndarray:
         qdldl = required("qdldl")
-        values, rhs = np.asarray(values, float), np.asarray(rhs)
+        values = np.asarray(values, float)
+        rhs = np.asarray(rhs)
         if not np.isfinite(values).all():
             return np.full_like(rhs, np.nan)
         last: Any = getattr(_last_factors, "entry", (None, None, None))

@@ -46,10 +46,13 @@ def scaled(rows: Any, matrix: Any, columns: Any) -> Any:
 def column_colours(pattern: Any) -> np.ndarray:
     """Colour the columns greedily, so that those which share a row differ."""
     columns = pattern.tocsc()
-    colours, used = np.zeros(pattern.shape[1], int), [0] * pattern.shape[0]
-    starts, all_rows = columns.indptr.tolist(), columns.indices.tolist()
+    colours = np.zeros(pattern.shape[1], int)
+    used = [0] * pattern.shape[0]
+    starts = columns.indptr.tolist()
+    all_rows = columns.indices.tolist()
     for column in range(len(colours)):
-        rows, taken = all_rows[starts[column] : starts[column + 1]], 0
+        rows = all_rows[starts[column] : starts[column + 1]]
+        taken = 0
         for row in rows:
             taken |= used[row]
         free = ~taken & (taken + 1)

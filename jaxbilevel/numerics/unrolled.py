@@ -18,7 +18,8 @@ from jaxbilevel.numerics.bordered import Bordered, added_damping
 def solve_unrolled(system: Bordered, damping: Any = None) -> tuple[jax.Array, jax.Array]:
     """Return what `solve_bordered` does, in straight-line code."""
     A, B, a, S, d, s, pattern = system
-    count, size = len(d), A.shape[1]
+    count = len(d)
+    size = A.shape[1]
     order = np.argsort(pattern.sum(axis=0), kind="stable")  # sparse columns first, for less fill
     pattern = np.pad(pattern[:, order], ((0, 0), (0, size)), constant_values=True)
     linked = pattern.T @ pattern
@@ -27,21 +28,25 @@ def solve_unrolled(system: Bordered, damping: Any = None) -> tuple[jax.Array, ja
     upper, lower = lax.optimization_barrier((upper, jnp.concatenate([S, s[:, None]], axis=1)))
 
     columns: list[jax.Array] = []  # of the factor, below the diagonal; the last row is the constant
-    roots, lengths = [], []
+    roots = []
+    lengths = []
     for k in range(count + size):
         rows = [upper[i, k:] for i in np.flatnonzero(pattern[:, k])]
         if k < count:
             length = d[order[k]] ** 2
             column = jnp.pad(d[order[k]] * lower[order[k]], ((count - k - 1, 0), (0, 0)))
         else:
-            length, column = jnp.zeros_like(a[0]), jnp.zeros_like(upper[0, k + 1 :])
+            length = jnp.zeros_like(a[0])
+            column = jnp.zeros_like(upper[0, k + 1 :])
             rows += [lower[i, k - count :] for i in range(count)]
         for row in rows:
-            length, column = length + row[0] ** 2, column + row[0] * row[1:]
+            length = length + row[0] ** 2
+            column = column + row[0] * row[1:]
         pivot = length + added_damping(length, damping)
         for j in np.flatnonzero(linked[k, :k]):
             row = columns[j][k - j - 1 :]
-            pivot, column = pivot - row[0] ** 2, column - row[0] * row[1:]
+            pivot = pivot - row[0] ** 2
+            column = column - row[0] * row[1:]
             linked[:, k] |= linked[:, j]
         root = jnp.sqrt(pivot)
         # XLA repeats a product in every kernel that reads it, but computes a quotient once.

@@ -37,7 +37,8 @@ from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
 from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
-_LARGEST_SHARE, _SHARES_PER_CORE = 32, 4
+_LARGEST_SHARE = 32
+_SHARES_PER_CORE = 4
 _MATRICES_PER_LANE = 4  # of the unknowns squared, that a search holds at once
 _MOST_VECTORISED = 64  # unknowns; a larger instance fills the vector units by itself
 
@@ -96,7 +97,8 @@ def _flat(shared: Instance, plan: Plan, starts: Starts, was_solved: jax.Array) -
 def _find_all(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
-    monitor, count = current_monitor(), len(jax.tree.leaves(own)[0])
+    monitor = current_monitor()
+    count = len(jax.tree.leaves(own)[0])
     if not is_eager((shared, own)) or (monitor.time_limit is None and mesh):
         return _find_in_a_loop(shared, own, moving=moving, plan=plan, mesh=mesh)
     own = jax.tree.map(np.asarray, own)
@@ -132,7 +134,8 @@ def _find_in_shares(shared: Instance, own: _Own, moving: tuple[bool, ...], plan:
     else:
         size = min(_LARGEST_SHARE, -(-count // (_SHARES_PER_CORE * cores())))
         width = _LARGEST_SHARE
-    jobs, sizes = [], [min(size, count - first) for first in range(0, count, size)]
+    jobs = []
+    sizes = [min(size, count - first) for first in range(0, count, size)]
     for number, length in enumerate(sizes):
         share = number * size + np.minimum(np.arange(width), length - 1)
         jobs.append((shared, _rows(own, share), np.int32(length)))
@@ -193,7 +196,8 @@ def _first_engine(shared: Instance, own: _Own, plan: Plan) -> Engine[Any]:
 
 def _is_brief(shared: Instance, own: _Own, plan: Plan) -> bool:
     """Say whether first tries gain from `vmap`: no instance can hold up the others for long."""
-    engine, structure = _first_engine(shared, own, plan), shared.task.model.structure
+    engine = _first_engine(shared, own, plan)
+    structure = shared.task.model.structure
     may_search = engine.follower.backs_certificate or may_compile_a_descent(structure)
     may_search |= plan.strategy is not None
     return engine.is_brief and not may_search and structure.unknowns <= _MOST_VECTORISED

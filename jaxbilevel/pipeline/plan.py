@@ -21,12 +21,12 @@ from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.reading import Reading, stacked_points
 from jaxbilevel.model.status import Status
+from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.reductions.base import TreeInverse, TreeReduction, inverse_of, reduce, restate
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.arrays import concrete, working_dtype
 from jaxbilevel.runtime.compat import is_transformed
-from jaxbilevel.stationarity.methods import Method
 
 Result = TypeVar("Result")
 

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.nonlinear.engine import Global
 from jaxbilevel.follower.certificate import Tolerance, allowance
 from jaxbilevel.follower.selection import follower_solver_for, responder_for
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
@@ -174,12 +173,12 @@ class ByConditions(Route):
         return _compare_exact(worst, z, reply)
 
     def engine(self, name: str | None) -> str | None:
-        if name not in (None, Global.name):
+        if name not in (None, "global"):
             raise ValueError(
                 "pessimistic=True with several followers, or with a leader who reads multipliers, "
                 f"needs the global engine, not {name!r}: the worst reply is found by branching."
             )
-        return Global.name
+        return "global"
 
     def status(self, status: jax.Array, is_game: bool) -> jax.Array:
         has_no_worst = status == Status.FOLLOWER_UNBOUNDED.value

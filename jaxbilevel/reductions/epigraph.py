@@ -90,7 +90,8 @@ class Epigraph:
 
         substitutions, left, presumptions = plan
         if not self.adds_variables:
-            substitutions, left = [], left + [each[:2] for each in substitutions]
+            left = left + [each[:2] for each in substitutions]
+            substitutions = []
         names = dict.fromkeys(
             (functions[p].traced.name, describe(node).kink or "a 2-norm") for p, node in left
         )
@@ -112,7 +113,9 @@ class Epigraph:
         self, model: Model, function: Function, facts: Facts | None, presuming: bool
     ) -> list[Interval]:
         """Return the ranges of a function's inputs; without `facts`, for any params and x."""
-        traced, box, n = function.traced, known_box(model), model.structure.n
+        traced = function.traced
+        box = known_box(model)
+        n = model.structure.n
         if self.x is not None:
             x = concrete(self.x) if facts else None
             is_x = np.arange(len(box.low)) < n
@@ -141,9 +144,11 @@ class Epigraph:
         )
 
     def _plan(self, model: Model, functions: dict[Place, Function], facts: Facts | None) -> _Plan:
-        plan, products = _Plan([], [], {}), 0
+        plan = _Plan([], [], {})
+        products = 0
         for place, function in functions.items():
-            (level, block), (traced, _, graph) = place, function
+            level, block = place
+            traced, _, graph = function
             sign = (model.structure.leader, model.structure.follower)[level].sign
             found, presumed = kinks.find_kinks(
                 graph,
@@ -157,7 +162,8 @@ class Epigraph:
             reads_y = graph.dependents(traced.y)
             reads_multipliers = graph.dependents(traced.multipliers)
             for kink in found:
-                node, shape = kink.node, graph.shape(kink.node.outputs[0])
+                node = kink.node
+                shape = graph.shape(kink.node.outputs[0])
                 owner = level if node.outputs[0] in reads_y else LEADER
                 is_priced = node.outputs[0] in reads_multipliers
                 if kink.squares:

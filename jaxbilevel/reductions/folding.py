@@ -69,7 +69,8 @@ def _folded(function: Traced, captured: Arrays) -> tuple[Traced, Arrays]:
         return function, captured
     if not np.isfinite(linear.data).all():
         return function, captured
-    graph, dtype = function.graph, working_dtype()
+    graph = function.graph
+    dtype = working_dtype()
     groups = np.split(np.arange(len(function.variables)), np.cumsum(function.variable_leaves)[:-1])
     sizes = [sum(np.prod(graph.shape(graph.inputs[i]), dtype=int) for i in g) for g in groups]
     matrices = np.split(linear.toarray().astype(dtype), np.cumsum(sizes)[:-1], axis=1)

@@ -44,9 +44,11 @@ class RunningTotals:
         return Reduced(facts.cache[key] or model)
 
     def _rewritten(self, model: Model) -> Model | None:
-        functions, substitutions = functions_of(model, _has_total), []
+        functions = functions_of(model, _has_total)
+        substitutions = []
         for place, (traced, _, graph) in functions.items():
-            varying, reads_y = graph.dependents(traced.variables), graph.dependents(traced.y)
+            varying = graph.dependents(traced.variables)
+            reads_y = graph.dependents(traced.y)
             reads_multipliers = graph.dependents(traced.multipliers)
             for node in graph.nodes:
                 result = node.outputs[0]
@@ -109,7 +111,8 @@ def _substitution(graph: Graph, node: Node, place: Place, owner: int) -> Substit
 def _differences(
     node: Node, totals: list[jax.Array], operands: Arrays
 ) -> tuple[list[Any], list[Any]]:
-    axis, is_reversed = node.params["axis"], node.params["reverse"]
+    axis = node.params["axis"]
+    is_reversed = node.params["reverse"]
     widths = [(0, 0, 0)] * totals[0].ndim
     widths[axis] = (-1, 1, 0) if is_reversed else (1, -1, 0)
     before = lax.pad(totals[0], totals[0].dtype.type(0), widths)
@@ -132,7 +135,8 @@ class _Scan:
         def step(carry: Any, row: Any) -> Any:
             return (self._step(operands, carry, row)[0],) * 2
 
-        edge, params = self.shared + self.carries, self.node.params
+        edge = self.shared + self.carries
+        params = self.node.params
         first = [jnp.asarray(part) for part in operands[self.shared : edge]]
         return lax.scan(step, first, operands[edge:], params["length"], params["reverse"])[1]
 
@@ -142,7 +146,8 @@ class _Scan:
     def all_steps_at_once(
         self, node: Node, states: list[jax.Array], operands: Arrays
     ) -> tuple[list[Any], list[Any]]:
-        edge, is_reversed = self.shared + self.carries, node.params["reverse"]
+        edge = self.shared + self.carries
+        is_reversed = node.params["reverse"]
         # A counter gets no variable. With zeros for all floats, it is seen to be constant.
         zeroed = [jnp.zeros_like(a) if is_float_array(a) else a for a in operands]
         free = iter(states)

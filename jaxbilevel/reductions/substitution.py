@@ -21,7 +21,8 @@ from jaxbilevel.model.tracing import trace
 from jaxbilevel.runtime.arrays import working_dtype
 from jaxbilevel.runtime.context import solver_settings
 
-LEADER, FOLLOWER = 0, 1
+LEADER = 0
+FOLLOWER = 1
 BLOCKS = ("objective", "ineq", "eq")
 _MOST_UNROLLED = 3000  # operations of a scan, which must then be compiled one by one
 
@@ -91,8 +92,11 @@ class _Builder:
     def __init__(
         self, model: Model, functions: dict[Place, Function], chosen: Sequence[Substitution]
     ) -> None:
-        self.model, self.functions, self.chosen = model, functions, chosen
-        self.sizes, self.firsts = [model.structure.n, model.structure.m], []
+        self.model = model
+        self.functions = functions
+        self.chosen = chosen
+        self.sizes = [model.structure.n, model.structure.m]
+        self.firsts = []
         for each in chosen:
             self.firsts.append(self.sizes[each.owner])
             self.sizes[each.owner] += sum(map(math.prod, each.shapes))
@@ -107,7 +111,8 @@ class _Builder:
         numbers = {e.node.outputs: i for i, e in enumerate(self.chosen) if e.place == place}
         if not numbers:
             return traced.of_leaves(leaves, params, captured), {}
-        graph, found = self.functions[place].graph, {}
+        graph = self.functions[place].graph
+        found = {}
         nodes = [
             self.chosen[numbers[n.outputs]].node if n.outputs in numbers else n for n in graph.nodes
         ]
@@ -131,7 +136,8 @@ class _Builder:
 
     def _leaves(self, x: Any, y: Any, multipliers: LevelMultipliers | None = None) -> list[Any]:
         """Return the model's own leaves. Joined into one vector, all would seem to depend on y."""
-        structure, level = self.model.structure, self.model.structure.follower
+        structure = self.model.structure
+        level = self.model.structure.follower
         leaves = jax.tree.leaves((structure.leader.variables.unpack(x), level.variables.unpack(y)))
         if not structure.reads_multipliers:
             return leaves
@@ -155,7 +161,8 @@ class _Builder:
         return trace(function, name, variables, shapes)
 
     def _level(self, owner: int, variables: dict[str, Packing]) -> tuple[LevelStructure, LevelData]:
-        model, name = self.model, ("leader", "follower")[owner]
+        model = self.model
+        name = ("leader", "follower")[owner]
         level = (model.structure.leader, model.structure.follower)[owner]
         data = (model.leader_data, model.follower_data)[owner]
 
@@ -166,14 +173,16 @@ class _Builder:
                 return None, ()
 
             def function(x: Any, y: Any, *rest: Any) -> jax.Array:
-                leaves, params = self._leaves(x, y, *rest[:-1]), rest[-1]
+                leaves = self._leaves(x, y, *rest[:-1])
+                params = rest[-1]
                 own = [self._run((owner, block), leaves, params, (x, y))[0]] if is_stated else []
                 return joined(own + self._gathered(added, leaves, params, (x, y)))
 
             return self._trace(function, f"{name} {block}", variables)
 
         (objective, ineq, eq), captured = zip(*map(traced, BLOCKS), strict=True)
-        own, offset = variables["xy"[owner]], owner * self.sizes[LEADER]
+        own = variables["xy"[owner]]
+        offset = owner * self.sizes[LEADER]
         level = replace(level, variables=own, offset=offset, objective=objective, ineq=ineq, eq=eq)
         level, bounds = self._with_bounds(owner, level, data)
         return level, LevelData(captured, bounds)
@@ -192,7 +201,8 @@ class _Builder:
             return level, data.bounds
 
         def limits(params: Arrays) -> Any:
-            own, count = level.limits(params, data), len(level.lower_index)
+            own = level.limits(params, data)
+            count = len(level.lower_index)
             return joined([own[:count], np.zeros(len(added)), own[count:]])
 
         function, numbers = (
@@ -201,7 +211,8 @@ class _Builder:
         return replace(level, lower_index=(*level.lower_index, *added), bounds=function), numbers
 
     def build(self, presumptions: dict[Place, dict[int, Interval]]) -> Model:
-        model, structure = self.model, self.model.structure
+        model = self.model
+        structure = self.model.structure
         variables = {
             k: Packing.of(np.empty(size)) for k, size in zip("xy", self.sizes, strict=True)
         }
@@ -213,14 +224,16 @@ class _Builder:
                 jnp.concatenate([x[: structure.n], y[: structure.m]])
             )
             halves = jnp.split(z, [structure.n])
-            leaves, parts = self._leaves(halves[0], halves[1], *rest[:-1]), []
+            leaves = self._leaves(halves[0], halves[1], *rest[:-1])
+            parts = []
             for owner, half in enumerate(halves):
                 numbers = [i for i, each in enumerate(self.chosen) if each.owner == owner]
                 parts += [half[own[owner] :], *self._gathered(numbers, leaves, params, None)]
             return joined(parts)
 
         def excess(x: jax.Array, y: jax.Array, params: Arrays) -> jax.Array:
-            leaves, parts = self._leaves(x, y), [jnp.zeros(1, working_dtype())]
+            leaves = self._leaves(x, y)
+            parts = [jnp.zeros(1, working_dtype())]
             if structure.auxiliary:
                 z = jnp.concatenate([x[: structure.n], y[: structure.m]])
                 parts.append(
@@ -249,9 +262,7 @@ class _Builder:
         values, in_values = self._trace(
             exact, "auxiliary variables", of_leader if readers else variables
         )
-        auxiliary, data = (
-            Auxiliary(values, presumed, own[0], own[1], readers),
-            (in_values, in_presumed),
-        )
+        auxiliary = Auxiliary(values, presumed, own[0], own[1], readers)
+        data = (in_values, in_presumed)
         structure = replace(structure, leader=leader, follower=follower, auxiliary=auxiliary)
         return analysed(Model(structure, (), leader_data, follower_data, data))

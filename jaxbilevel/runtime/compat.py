@@ -10,7 +10,8 @@ from jax.extend.core import get_opaque_trace_state
 from jax.interpreters.partial_eval import dce_jaxpr
 
 Tracer = jax.core.Tracer
-eval_context, eval_jaxpr = jax.core.eval_context, jax.core.eval_jaxpr
+eval_context = jax.core.eval_context
+eval_jaxpr = jax.core.eval_jaxpr
 
 # Primitives that only call a jaxpr, that carry a custom rule, and that change no number.
 CALLS = frozenset({"jit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
@@ -84,3 +85,17 @@ def may_deadlock_side_by_side(executable: Any) -> bool:
         return False
     shapes = _RESULT_OF_LAPACK.findall(executable.as_text())
     return any(math.prod(map(int, shape.split(",")[:-2])) > 1 for shape in shapes)
+
+
+def program_text(lowered: Any) -> str:
+    """Return a lowered program as text, without the names of its results."""
+    return re.sub(r'jax\.result_info = ".*?"', "", lowered.as_text())
+
+
+def says_all(text: str, inputs: int) -> bool:
+    """Say whether a program with so many inputs is all in its text.
+
+    The text does not say what a callback calls, or what JAX passes in further arguments.
+    """
+    arguments = text.partition("@main(")[2].partition("\n")[0].count("%arg")
+    return "callback" not in text and arguments == inputs

@@ -22,7 +22,10 @@ def solver_settings() -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Issue a warning from the line at which the user's code called the library."""
-    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__))
+    frame = sys._getframe()
+    level = 1
+    package = os.path.dirname(os.path.dirname(__file__))
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)

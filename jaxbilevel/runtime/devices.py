@@ -31,7 +31,8 @@ def over_devices(function: Callable[[Any, Any], Any], shared: Any, batch: Any, m
     mesh = Mesh(mesh.devices, mesh.axis_names) if ambient.empty else ambient
     total = len(jax.tree.leaves(batch)[0])
     padded = np.minimum(np.arange(total + -total % mesh.size), total - 1)
-    batch, split = jax.tree.map(lambda leaf: leaf[padded], batch), PartitionSpec(mesh.axis_names)
+    batch = jax.tree.map(lambda leaf: leaf[padded], batch)
+    split = PartitionSpec(mesh.axis_names)
     if mesh.explicit_axes:
         batch = jax.reshard(batch, PartitionSpec(mesh.explicit_axes))
     results = jax.shard_map(
@@ -55,7 +56,8 @@ def unsharded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
             return whole(*arguments, **options)
 
     def whole(*arguments: Any, **options: Any) -> Result:
-        ambient, given = jax.sharding.get_abstract_mesh(), (arguments, options)
+        ambient = jax.sharding.get_abstract_mesh()
+        given = (arguments, options)
         if ambient.empty and not any(map(_is_on_mesh, jax.tree.leaves(given))):
             return function(*arguments, **options)
         if takes_mesh and options.get("mesh") is None:

@@ -8,7 +8,6 @@ import functools
 import hashlib
 import itertools
 import os
-import re
 import threading
 import weakref
 from typing import Any
@@ -16,10 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.runtime.compat import may_deadlock_side_by_side, used_inputs
+from jaxbilevel.runtime.compat import may_deadlock_side_by_side, program_text, says_all, used_inputs
 from jaxbilevel.runtime.monitor import in_background
-
-_RESULT_NAMES = re.compile(r'jax\.result_info = ".*?"')
 
 
 def cores() -> int:
@@ -45,7 +42,8 @@ class _Compilation:
     def __init__(
         self, lowered: Any, options: dict[str, Any], leaves: Any, used: list[bool]
     ) -> None:
-        self.future, self.places = in_background(_compile, lowered, options), np.flatnonzero(used)
+        self.future = in_background(_compile, lowered, options)
+        self.places = np.flatnonzero(used)
         self.blanks = list(map(_blank, leaves))
 
 
@@ -67,20 +65,21 @@ class Executable:
     def __init__(
         self, traced: Any, leaves: list[Any], signature: Any, setting: Any, options: dict[str, Any]
     ) -> None:
-        lowered, self.used = traced.lower(), used_inputs(traced.jaxpr)
+        lowered = traced.lower()
+        self.used = used_inputs(traced.jaxpr)
         self.shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info
         )
         self.structure = jax.tree.structure(self.shapes)
-        text = _RESULT_NAMES.sub("", lowered.as_text())
+        text = program_text(lowered)
         inputs = tuple(itertools.compress(signature, self.used))
         key = hashlib.sha256(text.encode()).digest(), inputs, setting, tuple(options.items())
-        # The text does not say what a callback calls, or what JAX passes in further arguments.
-        can_share = "callback" not in text and _count_arguments(text) == len(inputs)
+        can_share = says_all(text, len(inputs))
         can_share &= all(isinstance(jax.typeof(leaf).dtype, np.dtype) for leaf in leaves)  # no keys
         known = _compilations.get(key) if can_share else None
         self.compilation = known or _Compilation(lowered, options, leaves * can_share, self.used)
-        self.future, self.is_borrowed = self.compilation.future, known is not None
+        self.future = self.compilation.future
+        self.is_borrowed = known is not None
         if can_share:
             _compilations[key] = self.compilation
 
@@ -96,7 +95,3 @@ class Executable:
         for place, leaf in zip(self.compilation.places.tolist(), given, strict=True):
             arguments[place] = leaf
         return jax.tree.unflatten(self.structure, jax.tree.leaves(self.future.result()(*arguments)))
-
-
-def _count_arguments(text: str) -> int:
-    return text.partition("@main(")[2].partition("\n")[0].count("%arg")

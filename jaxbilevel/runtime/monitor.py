@@ -23,7 +23,8 @@ Result = TypeVar("Result")
 _SILENT_SECONDS = 2.0  # a call that ends sooner shows nothing
 _TICK_SECONDS = 0.1  # between two looks for Ctrl-C
 # Past the time limit, work that is under way may take this share of it, and these seconds, to end.
-_OVERTIME_SHARE, _OVERTIME_SECONDS = 0.2, 0.25
+_OVERTIME_SHARE = 0.2
+_OVERTIME_SECONDS = 0.25
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
@@ -35,7 +36,8 @@ class Monitor:
     """What the running work reports to, and asks whether it should stop."""
 
     def __init__(self, time_limit: float | None = None, shown: bool = False) -> None:
-        self.time_limit, self.shown = time_limit, shown
+        self.time_limit = time_limit
+        self.shown = shown
         self.began = time.monotonic()
         self.ran_out = False
         self.was_cut_off = False  # one solve was stopped by the clock, which guards against a hang
@@ -45,7 +47,8 @@ class Monitor:
         self._paused = 0.0
         self._reserve: float | None = None  # seconds that `dispensable` work must leave
         self.cancelled = threading.Event()  # the caller has left, so workers should too
-        self._stage, self._figures = "", dict[str, str]()
+        self._stage = ""
+        self._figures = dict[str, str]()
         self._bar: Any = None
 
     @property
@@ -71,14 +74,18 @@ class Monitor:
 
     def start_clock(self, time_limit: float | None) -> None:
         """Set the limit, once the model has been read."""
-        self.time_limit, self._excused = time_limit, time.monotonic() - self.began - self._paused
+        self._excused = time.monotonic() - self.began - self._paused
+        self.time_limit = time_limit
 
     def renew_overtime(self) -> None:
         """Give the work that finishes an answer an overtime of its own."""
         self._excused = max(self._excused, -self.seconds_left)
 
     def restart_clock(self) -> None:
-        self.began, self.ran_out, self._excused, self._paused = time.monotonic(), False, 0.0, 0.0
+        self.began = time.monotonic()
+        self.ran_out = False
+        self._excused = 0.0
+        self._paused = 0.0
         self.was_cut_off = False
 
     @contextmanager
@@ -173,7 +180,8 @@ def current_monitor() -> Monitor:
 @contextmanager
 def monitoring(time_limit: float | None, progress: bool | None) -> Iterator[Monitor]:
     monitor = Monitor(time_limit, _has_audience() if progress is None else progress)
-    token, _by_number[monitor.number] = _current.set(monitor), monitor
+    token = _current.set(monitor)
+    _by_number[monitor.number] = monitor
     try:
         yield monitor
     except (KeyboardInterrupt, SystemExit):

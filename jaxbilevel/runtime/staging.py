@@ -74,7 +74,9 @@ class _Program:
 
         flat.__name__ = flat.__qualname__ = staged.function.__name__.strip("_")
         self.jitted: Any = jax.jit(flat)
-        self.weight, self.staged, self.setting = _LEAST_WEIGHT, staged, setting
+        self.weight = _LEAST_WEIGHT
+        self.staged = staged
+        self.setting = setting
         self.executable: Executable | None = None
         self.longest = 0.0  # seconds, of a run that was watched
         self.has_run_dry = False
@@ -94,7 +96,8 @@ class _Program:
             is_brief = not self.staged.loops and size <= _LARGEST_BRIEF
             options = compiler_options(is_brief, self.staged.tiled) if is_cpu() else {}
             with eval_context():
-                traced, signature = self.trace(leaves), _signature(leaves)
+                traced = self.trace(leaves)
+                signature = _signature(leaves)
                 self.executable = Executable(traced, leaves, signature, self.setting, options)
         return self.executable
 
@@ -159,8 +162,11 @@ class _Staged(Generic[Arguments, Result]):
         loops: bool = False,
         tiled: bool = False,
     ):
-        self.function, self.label, self.drives = function, label, drives
-        self.loops, self.tiled = loops, tiled
+        self.function = function
+        self.label = label
+        self.drives = drives
+        self.loops = loops
+        self.tiled = tiled
         functools.update_wrapper(self, function)
 
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
@@ -230,7 +236,9 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     executable = program.start_compiling(leaves)
     result_of(executable.future)
     workers = min(cores(), len(jobs)) if is_cpu() and not executable.must_run_alone else 1
-    results, waiting, abandoned = [None] * len(jobs), iter(range(len(jobs))), threading.Event()
+    results = [None] * len(jobs)
+    waiting = iter(range(len(jobs)))
+    abandoned = threading.Event()
 
     @jax.enable_x64(in_float64())
     def work() -> None:
@@ -266,7 +274,8 @@ def loop(
         return step(state)
     steps = 0
     while unfinished(state) and not (stoppable and steps and current_monitor().should_stop()):
-        state, steps = step(state), steps + 1
+        state = step(state)
+        steps = steps + 1
     return state
 
 

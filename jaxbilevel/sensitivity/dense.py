@@ -1,6 +1,6 @@
 """Derivatives of a bilevel solution, from its optimality conditions on the active set.
 
-The unknowns are (x, y, w), the multipliers of `stationarity.kkt_reformulation`, and each competing
+The unknowns are (x, y, w), the multipliers of `single_level.kkt_reformulation`, and each competing
 reply with its own multipliers. A binding cut reads f(x, y) = L(x, competitor), so stationarity in
 the competitor makes it follow the follower's other minimiser: that is what holds an optimum at a
 jump.
@@ -22,7 +22,7 @@ from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implici
 from jaxbilevel.sensitivity.probing import generic_derivative, is_smooth
 from jaxbilevel.sensitivity.regularity import examine, near_zero
 from jaxbilevel.sensitivity.system import Examined
-from jaxbilevel.stationarity.kkt_reformulation import (
+from jaxbilevel.single_level.kkt_reformulation import (
     ConstraintBlocks,
     ValueFunctionCuts,
     constraint_counts,
@@ -39,7 +39,7 @@ class Active(NamedTuple):
 
 
 class DenseConditions(NamedTuple):
-    """The multipliers of `stationarity.kkt_reformulation` at the answer, in the given units."""
+    """The multipliers of `single_level.kkt_reformulation` at the answer, in the given units."""
 
     scaling: Scaling
     coefficients: Any  # of the `DenseDerivatives` in them
@@ -81,7 +81,8 @@ class DenseActiveSet(NamedTuple):
 def _objective_and_rows(
     model: Model, point: jax.Array, competitors: jax.Array, competitor_active: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    structure, pairs = model.structure, model.structure.follower.num_inequalities
+    structure = model.structure
+    pairs = model.structure.follower.num_inequalities
     z, w = jnp.split(point, [structure.n + structure.m])
     leader = model.leader(z, w)
     values, vjp = jax.vjp(model.follower, z)
@@ -122,15 +123,11 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     scaling, coefficients, point, duals, cuts, is_settled, (others, other_duals, ties), _ = (
         conditions
     )
-    structure, pairs, zero = (
-        model.structure,
-        model.structure.follower.num_inequalities,
-        near_zero(point.dtype),
-    )
-    derivatives, model = (
-        DenseDerivatives.of(model, scaling, *coefficients),
-        model.with_scaling(scaling),
-    )
+    structure = model.structure
+    pairs = model.structure.follower.num_inequalities
+    zero = near_zero(point.dtype)
+    derivatives = DenseDerivatives.of(model, scaling, *coefficients)
+    model = model.with_scaling(scaling)
     one_lane = jax.tree.map(lambda a: a[..., None], (cuts, point, duals))
     expansion = jax.tree.map(
         lambda a: a[..., 0], expand_conditions(derivatives, one_lane[0], False, *one_lane[1:])
@@ -166,7 +163,8 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     is_free = ~np.pad(structure.is_integer, (0, structure.follower.num_constraints))
     if not is_free.all():
         expansion, is_inequality = _with_integers_held(structure, expansion, is_free)
-        drift, unique = drift and (drift[0] * is_free, drift[1]), unique & is_free
+        drift = drift and (drift[0] * is_free, drift[1])
+        unique = unique & is_free
     found = examine(
         expansion, duals, is_inequality, jnp.concatenate(needs_sign), places, unique, drift
     )
@@ -195,7 +193,8 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     )
     unknowns = jnp.concatenate([point, duals, competitors.ravel()])
     active_set = DenseActiveSet(scaling, unknowns, Active(found.active, competitor_active, scale))
-    regular, value_regular = found.regular & ~ties.any(), found.value_regular & ties_hold
+    regular = found.regular & ~ties.any()
+    value_regular = found.value_regular & ties_hold
     is_sound = is_settled & smooth
     return Examined(active_set, regular & is_sound, value_regular & is_sound, jnp.asarray(False))
 

@@ -45,7 +45,8 @@ class DenseReplyActiveSet(NamedTuple):
 
     def solve(self, r: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
         """Return d and v of `numerics.kkt`, and what is left of r and t."""
-        jacobian, regularisation = self.factors.jacobian, self.regularisation
+        jacobian = self.factors.jacobian
+        regularisation = self.regularisation
         t, regularisation = (jnp.where(self.active, part, 0) for part in (t, regularisation))
 
         def refine(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -84,10 +85,13 @@ def examine_reply(
     They are if the equations can be solved for a generic change of f, so that the reply is unique,
     and for a generic change of x and params, which moves no weakly active constraint.
     """
-    structure, program = model.structure, DenseProgram.at(model, x)
+    structure = model.structure
+    program = DenseProgram.at(model, x)
     y, w, smoothing, is_centred = linearised_at(model, reply, smoothing)
-    point, matrices = program.point(y, w), program.matrices(y, w)
-    sizes, jacobian = program.sizes(point, matrices, tolerance), matrices.jacobian
+    point = program.point(y, w)
+    matrices = program.matrices(y, w)
+    sizes = program.sizes(point, matrices, tolerance)
+    jacobian = matrices.jacobian
     is_met = point.constraints >= -tolerance.feasibility * sizes.constraints
     active = is_met | ~program.is_inequality
     regularisation = jnp.where(active, 0, jnp.inf)
@@ -112,7 +116,8 @@ def examine_reply(
     by_x = jax.jvp(lambda x: conditions(model, x), (x,), (generic(x) * (1 + jnp.abs(x)),))[1]
     by_params = generic_derivative(lambda model: conditions(model, x), model)
     by_params = jnp.zeros_like(by_x) if by_params is None else by_params
-    root, norms = jnp.sqrt(sizes.scale), jnp.sqrt(jacobian.squared().jvp(1 / sizes.scale))
+    root = jnp.sqrt(sizes.scale)
+    norms = jnp.sqrt(jacobian.squared().jvp(1 / sizes.scale))
     norms, zero = jnp.where(norms > 0, norms, jnp.inf), jnp.finfo(y.dtype).eps ** UNSOLVED
     tilt = (generic(y) - 1) * root * structure.is_original[structure.n :], 0 * w
 

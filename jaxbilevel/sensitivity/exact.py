@@ -20,13 +20,13 @@ from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.sensitivity.probing import moving_leaves
 from jaxbilevel.sensitivity.system import Examined
-from jaxbilevel.stationarity.kkt_reformulation import (
+from jaxbilevel.single_level.kkt_reformulation import (
     ConstraintBlocks,
     ValueFunctionCuts,
     constraint_counts,
 )
-from jaxbilevel.stationarity.linear import HostProblem
-from jaxbilevel.stationarity.symbolic import SymbolicProblem
+from jaxbilevel.single_level.linear import HostProblem
+from jaxbilevel.single_level.symbolic import SymbolicProblem
 
 
 class Still(NamedTuple):
@@ -53,14 +53,16 @@ class ExactConditions(NamedTuple):
         return False
 
     def examine(self, model: Model, report: Report) -> Examined:
-        structure, no = model.structure, np.False_
+        structure = model.structure
+        no = np.False_
         # The engine nudges only params, so it has not tested what the functions close over.
         is_settled: Any = no if any(model.moving) or not moving_leaves(model) else self.is_settled
         if structure.is_integer.all():
             return Examined(Still(self.z), is_settled, is_settled, no)  # type: ignore[arg-type]
         if not moving_leaves(model) or structure.unknowns > MAX_UNKNOWNS:
             return Examined(Still(self.z), no, no, no)  # type: ignore[arg-type]
-        counts, dtype = constraint_counts(structure), self.z.dtype
+        counts = constraint_counts(structure)
+        dtype = self.z.dtype
         shapes = [jax.ShapeDtypeStruct((size,), dtype) for size in (counts.follower, sum(counts))]
         function = functools.partial(_multipliers, structure)
         found = on_host(
@@ -75,7 +77,8 @@ def _multipliers(
 ) -> tuple[Any, ...]:
     z = np.asarray(point.z, float)
     problem = SymbolicProblem.of(structure, data, z)
-    x, units = z[: structure.n], problem.units
+    x = z[: structure.n]
+    units = problem.units
     if point.w is None:
         u = units.to_solver(z)
         u = np.r_[u, problem.follower_multipliers(u)]
@@ -95,8 +98,11 @@ def _scaled(
     duals: jax.Array,
     is_stationary: jax.Array,
 ) -> DenseConditions:
-    structure, scaling = arrays.model.structure, arrays.scaling
-    n, pairs, f = structure.n, structure.follower.num_inequalities, scaling.follower[0]
+    structure = arrays.model.structure
+    scaling = arrays.scaling
+    n = structure.n
+    pairs = structure.follower.num_inequalities
+    f = scaling.follower[0]
     units = ConstraintBlocks(
         leader=scaling.leader[1:],
         follower=scaling.follower[1:],
@@ -105,15 +111,12 @@ def _scaled(
         stationarity=f / scaling.variable_scale[n:],
         cuts=jnp.full(len(point.ties), f),
     )
-    origin, scale = (
-        jnp.pad(scaling.origin, (0, len(w))),
-        jnp.append(scaling.variable_scale, scaling.multiplier_scale),
-    )
-    u, ties = (jnp.append(point.z, w) - origin) / scale, (point.ties - origin[n:]) / scale[n:]
-    duals, enabled = (
-        duals * jnp.concatenate(units) / scaling.leader[0],
-        ~jnp.isnan(ties).any(axis=1),
-    )
+    origin = jnp.pad(scaling.origin, (0, len(w)))
+    scale = jnp.append(scaling.variable_scale, scaling.multiplier_scale)
+    u = (jnp.append(point.z, w) - origin) / scale
+    ties = (point.ties - origin[n:]) / scale[n:]
+    duals = duals * jnp.concatenate(units) / scaling.leader[0]
+    enabled = ~jnp.isnan(ties).any(axis=1)
     ys, ws = jnp.split(jnp.where(enabled[:, None], ties, u[n:]).T, [structure.m])
     return DenseConditions(
         scaling,

@@ -78,8 +78,10 @@ def _potential(point: jax.Array, inputs: Any, active_set: ReplyActiveSet) -> jax
 
 def _solver_at(model: Model, x: jax.Array, active_set: ReplyActiveSet) -> Any:
     y, w = jnp.split(active_set.point, [model.structure.m])
-    local, eps = Linearisation.at(model, x, y, w), float(jnp.finfo(y.dtype).eps)
-    scales, regularisation = local.scales(active_set.curvature), 0 * w
+    local = Linearisation.at(model, x, y, w)
+    eps = float(jnp.finfo(y.dtype).eps)
+    scales = local.scales(active_set.curvature)
+    regularisation = 0 * w
     if active_set.smoothing is not None:
         is_smoothed = local.level.is_inequality & (active_set.smoothing > 0)
         regularisation = jnp.where(is_smoothed, active_set.smoothing / w**2, 0)
@@ -117,15 +119,14 @@ def active_set_of(
     model: Model, x: jax.Array, y: jax.Array, w: jax.Array, solver: Solver
 ) -> tuple[ReplyActiveSet, jax.Array, jax.Array]:
     """Return the active set, its weakly active constraints, and whether they are qualified."""
-    local, zero = Linearisation.at(model, x, y, w), min(near_zero(y.dtype), _LARGEST_ZERO)
+    local = Linearisation.at(model, x, y, w)
+    zero = min(near_zero(y.dtype), _LARGEST_ZERO)
     curvature = local.curvature(rounds=_CURVATURE_ROUNDS)
     scales = local.scales(curvature)
     active = active_constraints(local, scales, w) & (scales.schur_diagonal > 0)
     # A stiff variable, such as a tiny share under an entropy, is known the more exactly.
-    curved_parts, linear_part = (
-        scales.hessian_diagonal * scales.variable_scale**2,
-        jnp.abs(local.gradient) @ scales.variable_scale,
-    )
+    curved_parts = scales.hessian_diagonal * scales.variable_scale**2
+    linear_part = jnp.abs(local.gradient) @ scales.variable_scale
     doubt = (
         zero
         * scales.variable_scale
@@ -134,7 +135,8 @@ def active_set_of(
     threshold = jnp.abs(
         jax.vmap(local.jvp)(jnp.stack([generic(y, 1) - 1, generic(y, 2) - 1]) * doubt)
     ).max(axis=0)
-    multiplier_size, slack = w * scales.schur_diagonal, -local.values
+    multiplier_size = w * scales.schur_diagonal
+    slack = -local.values
     is_clear = jnp.abs(multiplier_size - slack) > 4 * threshold + 10 * jnp.minimum(
         multiplier_size, jnp.abs(slack)
     )
@@ -165,8 +167,10 @@ def is_regular(
     The first shows that the reply is unique, and the second that redundant constraints stay
     consistent.
     """
-    structure, (y, w) = model.structure, jnp.split(active_set.point, [model.structure.m])
-    z, eps = jnp.concatenate([x, y]), float(jnp.finfo(y.dtype).eps)
+    structure = model.structure
+    y, w = jnp.split(active_set.point, [model.structure.m])
+    z = jnp.concatenate([x, y])
+    eps = float(jnp.finfo(y.dtype).eps)
     along = generic(x) * (1 + jnp.abs(x)) * moves_x
     drift = jax.jvp(lambda x: model.follower(jnp.concatenate([x, y]))[1:], (x,), (along,))[1]
     if (more := generic_derivative(lambda model: model.follower(z)[1:], model)) is not None:
@@ -203,7 +207,8 @@ def are_idle(
         drift = jax.jvp(lambda x: conditions(model, x), (x,), (along,))[1]
         if (more := generic_derivative(lambda model: conditions(model, x), model)) is not None:
             drift += more
-        (r, t), local = jnp.split(drift, [len(y)]), Linearisation.at(model, x, y, w)
+        r, t = jnp.split(drift, [len(y)])
+        local = Linearisation.at(model, x, y, w)
         d, v, _ = _solver_at(model, x, active_set)(r, t)
         scales = local.scales(active_set.curvature)
         root = jnp.sqrt(scales.schur_diagonal)

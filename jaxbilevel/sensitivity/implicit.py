@@ -114,7 +114,8 @@ def pseudo_inverse(product: Linear, point: jax.Array, scale: jax.Array | None = 
     cutoff = eps**0.6
     if scale is None:
         diagonal = jnp.abs(jnp.diagonal(hessian))
-        scale, cutoff = jnp.where(diagonal > eps**2, lax.rsqrt(diagonal), 0), eps**0.85
+        scale = jnp.where(diagonal > eps**2, lax.rsqrt(diagonal), 0)
+        cutoff = eps**0.85
     both = finite_or(scale[:, None] * scale, 0)
     inverse = both * jnp.linalg.pinv(both * hessian, rtol=cutoff, hermitian=True)
     return lambda rhs: inverse @ rhs

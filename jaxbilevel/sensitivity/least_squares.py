@@ -5,10 +5,10 @@ from typing import Any
 import jax
 
 from jaxbilevel.model.model import Model
+from jaxbilevel.paper.iterate import Ends, RunStatus
+from jaxbilevel.paper.system import residual, split
 from jaxbilevel.sensitivity.implicit import Linear, only_if, pseudo_inverse, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import is_smooth
-from jaxbilevel.stationarity.iterate import Ends, RunStatus
-from jaxbilevel.stationarity.system import residual, split
 
 
 def _half_square(vector: jax.Array, inputs: Any, _: None) -> jax.Array:

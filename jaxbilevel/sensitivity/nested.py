@@ -25,7 +25,8 @@ from jaxbilevel.sensitivity.system import Examined
 
 _LARGEST_DENSE = 500  # entries of x and leader constraints; beyond it the Hessian is never formed
 _LARGEST_IDLY_TESTED = 20  # entries of x, where there is nothing to differentiate with respect to
-_KRYLOV_VECTORS, _MOST_RESTARTS = 100, 5
+_KRYLOV_VECTORS = 100
+_MOST_RESTARTS = 5
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +59,8 @@ class NestedActiveSet:
     reply: follower.ReplyActiveSet | Equilibrium
 
     def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
-        level, point = model.structure.leader, self.point
+        level = model.structure.leader
+        point = self.point
         if len(point):
             point = with_implicit_jvp(_potential, _inverse, point, model, self)
         x, v = _opened(model, point, self)
@@ -126,15 +128,21 @@ def _examined(
 
 
 def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Array) -> Examined:
-    structure, general, zero = model.structure, _general(model), near_zero(answer.z.dtype)
-    (x, y), v = jnp.split(answer.z, [structure.n]), answer.v[general]
+    structure = model.structure
+    general = _general(model)
+    zero = near_zero(answer.z.dtype)
+    x, y = jnp.split(answer.z, [structure.n])
+    v = answer.v[general]
     reply, stable = _examined_reply(model, x, y, answer)
     is_own = ~structure.is_copy
-    length, no = variable_scales(x), jnp.asarray(False)
+    length = variable_scales(x)
+    no = jnp.asarray(False)
     lower, upper = (side[: structure.n] for side in model.box())
-    z, steps = answer.z, generic(answer.z) * variable_scales(answer.z)
+    z = answer.z
+    steps = generic(answer.z) * variable_scales(answer.z)
     values, sizes = jax.jvp(lambda z: model.leader(z, answer.w), (z,), (steps,))
-    constraints, sizes = values[1:][general], jnp.abs(sizes[1:][general])
+    constraints = values[1:][general]
+    sizes = jnp.abs(sizes[1:][general])
     is_inequality = structure.leader.is_inequality[general]
     is_stated = ~structure.ties_a_copy[general]
     active = (~is_inequality | (v > 0)) & is_stated
@@ -151,7 +159,8 @@ def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Ar
     stable &= (active | ~is_stated | (constraints < -zero * sizes)).all()
     stable &= competitors == 0  # a reply that ties could win after any change
     stable &= is_smooth(model, z, answer.w)
-    regular, value_regular = stable, stable
+    regular = stable
+    value_regular = stable
     if len(point):
         regular, value_regular = lax.cond(
             stable, lambda: _is_strict(model, answer.v, active_set), lambda: (no, no)
@@ -175,17 +184,23 @@ def _is_strict(
     model: Model, v: jax.Array, active_set: NestedActiveSet
 ) -> tuple[jax.Array, jax.Array]:
     """Say whether x is a regular minimum, and whether at least its value is regular."""
-    structure, point, zero = model.structure, active_set.point, near_zero(v.dtype)
-    level, gradient, is_minimum = structure.leader, jax.grad(_potential), jnp.asarray(True)
+    structure = model.structure
+    point = active_set.point
+    zero = near_zero(v.dtype)
+    level = structure.leader
+    gradient = jax.grad(_potential)
+    is_minimum = jnp.asarray(True)
     stationarity, product = jax.linearize(lambda point: gradient(point, model, active_set), point)
     if len(point) <= _LARGEST_DENSE:
         matrix = jax.vmap(product)(jnp.eye(len(point), dtype=point.dtype))
-        product, is_minimum = matrix.__matmul__, _curves_up(matrix, structure.n, zero)
+        product = matrix.__matmul__
+        is_minimum = _curves_up(matrix, structure.n, zero)
     is_stated = structure.is_original[: structure.n] & ~structure.is_copy
     is_inside = ~(active_set.on_lower | active_set.on_upper)
     free = jnp.concatenate([is_inside & is_stated, active_set.active])
     is_x = np.arange(len(point)) < structure.n
-    perturbation, solve = jnp.where(free & is_x, generic(point) - 1, 0), _inverse(product, point)
+    perturbation = jnp.where(free & is_x, generic(point) - 1, 0)
+    solve = _inverse(product, point)
     drift = generic_derivative(lambda model: gradient(point, model, active_set), model)
     sides = jnp.stack([stationarity, perturbation, 0 * perturbation if drift is None else drift])
     moves = jax.vmap(solve)(sides)
@@ -211,7 +226,8 @@ def _is_strict(
 
 def _curves_up(matrix: jax.Array, n: int, zero: float) -> jax.Array:
     """Test a KKT matrix [[H, Jᵀ], [J, 0]] for negative curvature in the null space of J."""
-    hessian, jacobian = matrix[:n, :n], matrix[n:, :n]
+    hessian = matrix[:n, :n]
+    jacobian = matrix[n:, :n]
     if len(jacobian):
         projection = jnp.eye(n, dtype=matrix.dtype) - jnp.linalg.pinv(jacobian) @ jacobian
         hessian = projection @ hessian @ projection

@@ -72,7 +72,8 @@ def is_smooth(model: Model, z: jax.Array, w: jax.Array | None = None) -> jax.Arr
 
     That is whether z or the parameters move. Without w, only the follower is tested.
     """
-    structure, smooth = model.structure, jnp.asarray(True)
+    structure = model.structure
+    smooth = jnp.asarray(True)
     model, z, w = lax.stop_gradient((model, z, w))
     if structure.follower.may_have_kinks:
         smooth &= _is_smooth(Model.follower, model, z, structure.follower.is_inequality)
@@ -87,8 +88,10 @@ def is_smooth(model: Model, z: jax.Array, w: jax.Array | None = None) -> jax.Arr
 
 def _is_smooth(function: Any, model: Model, z: jax.Array, is_inequality: np.ndarray) -> jax.Array:
     """Test that over a tenth of the step, a second difference falls a hundredfold."""
-    eps, leaves = float(jnp.finfo(z.dtype).eps), moving_leaves(model)
-    step, direction = eps**0.36, _direction(leaves)
+    eps = float(jnp.finfo(z.dtype).eps)
+    leaves = moving_leaves(model)
+    step = eps**0.36
+    direction = _direction(leaves)
     along = generic(z) * (1 + jnp.abs(z))
     here, change = jax.jvp(lambda z: function(model, z), (z,), (along,))
     matters = np.append(True, ~is_inequality) | ~(

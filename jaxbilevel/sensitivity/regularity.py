@@ -46,8 +46,10 @@ def examine(
     values, jacobian, hessian = expansion
     # One very stiff variable, such as a tiny share under an entropy, must not hide the others.
     shrink = jnp.minimum(1, jnp.sqrt(_STIFFEST / jnp.abs(jnp.diagonal(hessian))))
-    jacobian, hessian = jacobian * shrink, shrink[:, None] * hessian * shrink
-    eps, zero = float(jnp.finfo(values.dtype).eps), near_zero(values.dtype)
+    jacobian = jacobian * shrink
+    hessian = shrink[:, None] * hessian * shrink
+    eps = float(jnp.finfo(values.dtype).eps)
+    zero = near_zero(values.dtype)
     norm = jnp.maximum(largest(jacobian[1:], axis=1), zero)
     unit = jnp.maximum(jnp.maximum(largest(jacobian[0]), largest(hessian, axis=(0, 1))), zero)
     active = ~is_inequality | (values[1:] > -zero * norm)
@@ -57,9 +59,12 @@ def examine(
     qualified = (largest(scaled_duals) < 0.01 / zero) & ~(active & (norm <= zero)).any()
 
     normals = jnp.where(active[:, None], jacobian[1:] / norm[:, None], 0)
-    penalty, floor, small = eps**-0.4, eps**0.53, eps**0.35
+    penalty = eps**-0.4
+    floor = eps**0.53
+    small = eps**0.35
     push, shift = (0 * shrink, 0 * norm) if drift is None else drift
-    push, shift = push * shrink / unit, jnp.where(active, shift / norm, 0)
+    shift = jnp.where(active, shift / norm, 0)
+    push = push * shrink / unit
     size = largest(push) + largest(shift)
 
     def penalised(kept: jax.Array) -> tuple[jax.Array, Any]:

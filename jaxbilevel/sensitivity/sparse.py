@@ -19,14 +19,14 @@ from jaxbilevel.sensitivity import dense
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic_derivative, is_smooth, moving_leaves
 from jaxbilevel.sensitivity.system import Examined
-from jaxbilevel.stationarity.kkt_reformulation import cut_count
-from jaxbilevel.stationarity.linear import HostProblem, linear_conditions
+from jaxbilevel.single_level.kkt_reformulation import cut_count
+from jaxbilevel.single_level.linear import HostProblem, linear_conditions
 
 _ZERO = 1e-7  # in equilibrated units
 
 
 class SparseConditions(NamedTuple):
-    """The multipliers of `stationarity.kkt_reformulation` at the answer, in the user's units."""
+    """The multipliers of `single_level.kkt_reformulation` at the answer, in the user's units."""
 
     point: jax.Array  # (x, y, w), before any auxiliary variable is made exact
     duals: jax.Array
@@ -39,14 +39,13 @@ class SparseConditions(NamedTuple):
         return False
 
     def examine(self, model: Model, report: Report) -> Examined:
-        moves, no = bool(moving_leaves(model)), np.False_
+        moves = bool(moving_leaves(model))
+        no = np.False_
         if not moves and model.structure.unknowns > MAX_UNKNOWNS:  # a long test, for no derivative
             return Examined(self, no, no, no)  # type: ignore[arg-type]
         push, smooth = _push(model, self) if moves else (None, np.True_)
-        test, flags = (
-            functools.partial(_regularity, model.structure),
-            (jax.ShapeDtypeStruct((), bool),) * 2,
-        )
+        test = functools.partial(_regularity, model.structure)
+        flags = (jax.ShapeDtypeStruct((), bool),) * 2
         regular, value_regular = on_host(test, flags, HostProblem.of(model), self, push, smooth)
         return Examined(self, regular, value_regular, no)  # type: ignore[arg-type]
 
@@ -57,7 +56,8 @@ class SparseConditions(NamedTuple):
 
 
 def _unknowns(model: Model, conditions: SparseConditions) -> tuple[jax.Array, dense.Active]:
-    structure, competitors = model.structure, cut_count(model.structure)
+    structure = model.structure
+    competitors = cut_count(model.structure)
     active = dense.Active(
         conditions.active, jnp.zeros((competitors, structure.follower.num_constraints), bool), None
     )
@@ -84,9 +84,11 @@ class _System:
         self.hessian = sparse.scaled(columns, hessian, columns)
         self.gradient = columns * conditions.gradient(point)
         unit = max(np.abs(self.gradient).max(), abs(self.hessian).max()) or 1.0
-        self.hessian, self.gradient = self.hessian / unit, self.gradient / unit
+        self.hessian = self.hessian / unit
+        self.gradient = self.gradient / unit
         self.scale = np.r_[columns / unit**0.5, rows * unit**0.5]
-        self.dual_unit, self.columns = rows * unit, columns
+        self.dual_unit = rows * unit
+        self.columns = columns
 
     def matrix(self, active: np.ndarray) -> Any:
         return sparse.saddle(self.hessian, sparse.scaled(active, self.rows, 1))
@@ -103,7 +105,8 @@ def _solve(
     """Solve the active set's equations. Leading axes of `rhs` are further right-hand sides."""
     solutions = np.zeros(rhs.shape).reshape(-1, rhs.shape[-1])
     if active.any() and (system := _System(structure, data, point, duals)).is_finite:
-        solve, size = sparse.pseudo_inverse(system.matrix(active)), len(system.scale)
+        solve = sparse.pseudo_inverse(system.matrix(active))
+        size = len(system.scale)
         for solution, side in zip(solutions, rhs.reshape(solutions.shape), strict=True):
             solution[:size] = system.scale * solve(system.scale * side[:size])
     return solutions.reshape(rhs.shape)
@@ -160,16 +163,16 @@ def _regularity(
         return False, False
     if push is not None and not np.isfinite(push).all():
         return False, False
-    system, size = _System(structure, data, point, duals), len(point)
+    system = _System(structure, data, point, duals)
+    size = len(point)
     zero = max(_ZERO, 100 * np.finfo(point.dtype).eps)
-    own, scaled_duals = (
-        np.pad(structure.is_original, (0, size - len(structure.is_original))),
-        duals / system.dual_unit,
-    )
+    own = np.pad(structure.is_original, (0, size - len(structure.is_original)))
+    scaled_duals = duals / system.dual_unit
     probe = own * np.random.default_rng(0).uniform(0.5, 1.5, size)
 
     def solved(rows: np.ndarray, rhs: np.ndarray) -> np.ndarray | None:
-        matrix, rhs = system.matrix(rows), rhs * np.r_[system.is_free, rows]
+        matrix = system.matrix(rows)
+        rhs = rhs * np.r_[system.is_free, rows]
         solution = sparse.pseudo_inverse(matrix)(rhs)
         is_solved = np.abs(matrix @ solution - rhs).max() <= zero * np.abs(rhs).max()
         return solution[:size][own] if is_solved else None

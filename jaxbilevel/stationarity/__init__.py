@@ -1,1 +1,1 @@
-"""The methods of Fliege, Tin and Zemkoho on the value-function optimality system."""
+"""Stored results look for their classes here. The code is in `jaxbilevel.paper`."""

@@ -68,7 +68,8 @@ class Descent(Engine[_State]):
 
     is_timed: bool = False  # a time limit takes the place of the default budget
 
-    name, options = "descent", frozenset({"starts"})
+    name = "descent"
+    options = frozenset({"starts"})
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
@@ -93,10 +94,8 @@ class Descent(Engine[_State]):
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        structure, starts = (
-            request.model.structure,
-            request.starts or _default_starts(request.model.structure),
-        )
+        structure = request.model.structure
+        starts = request.starts or _default_starts(request.model.structure)
         check_memory(starts, _COPIES * (structure.n + structure.m + 4))
         solver = linear_solver_for(request.facts, request.model, not request.stays_in_jax)
         may_be_multimodal = (
@@ -109,11 +108,9 @@ class Descent(Engine[_State]):
         return _State(task.z0, np.int32(0))
 
     def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
-        model, solver, clock = (
-            task.model,
-            self.follower.linear_solver,
-            clock_for(task.model.structure),
-        )
+        model = task.model
+        solver = self.follower.linear_solver
+        clock = clock_for(task.model.structure)
         assert solver is not None
         # The last digits of F take most of the steps, which much data makes dear.
         numbers = 1 if self.is_timed else sum(np.size(leaf) for leaf in jax.tree.leaves(model))
@@ -179,7 +176,9 @@ def _retreated(
     model: Model, z0: jax.Array, answer: Answer, retreats: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the point with its furthest entries of x pulled in, and whether to try it."""
-    n, z, z0 = model.structure.n, answer.candidate.z, model.projected(z0)
+    n = model.structure.n
+    z = answer.candidate.z
+    z0 = model.projected(z0)
     length = variable_scales(z0[:n])
     distance = largest((z - z0)[:n] / length)
     reach = length * jnp.minimum(distance / 2, distance**0.5)
@@ -222,7 +221,8 @@ def _begin(
 
 
 def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Array:
-    n, (lower, upper) = model.structure.n, (side[: model.structure.n] for side in model.box())
+    n = model.structure.n
+    lower, upper = (side[: model.structure.n] for side in model.box())
     x0, y0 = jnp.split(z0, [n])
     unit = Sampler(seed[:n], lower, upper, lower, lower).uniform(number)
     near = reflect(x0 + _SPREAD * variable_scales(x0) * unit, lower, upper)
@@ -262,7 +262,8 @@ def _ranking(ends: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _record(
     model: Model, tolerance: Tolerance, state: _Starts, descent: Progress, retreats: Any
 ) -> _Starts:
-    end, level = descent.best, model.structure.leader
+    end = descent.best
+    level = model.structure.leader
     z = model.projected(steps.point_of(model, end))
     broken = (descent.last_violation > tolerance.feasibility) & (
         descent.status == Status.SOLVED.value
@@ -274,7 +275,8 @@ def _record(
     )
     values = leader[:1], model.follower(z, ("objective",))
     row = jnp.concatenate([z, *values, jnp.stack([status, violation], dtype=z.dtype)])
-    ends, number = jnp.asarray(state.ends).at[state.number].set(row), state.number + 1
+    ends = jnp.asarray(state.ends).at[state.number].set(row)
+    number = state.number + 1
     best, agrees = _ranking(ends)
     agreed = (agrees.sum() == number) & (number >= _AGREEING)
     unfinished = (
@@ -287,13 +289,17 @@ def _record(
 @stage()
 def _conclude(model: Model, state: _Starts, solver: Solver) -> Candidate:
     assert state.best is not None
-    structure, (end, termination) = model.structure, state.best
+    structure = model.structure
+    end, termination = state.best
     best, agrees = _ranking(state.ends)
     # Starts that were not needed show the guess's end again.
     was_run = jnp.arange(len(state.ends)) < state.number
     ends = jnp.where(was_run[:, None], state.ends, state.ends[0].at[-2].set(Status.NOT_RUN.value))
-    z, (F, f, status, _) = ends[:, :-4], ends[:, -4:].T
-    level, x, gradient = structure.leader, end.x, end.gradient
+    z = ends[:, :-4]
+    F, f, status, _ = ends[:, -4:].T
+    level = structure.leader
+    x = end.x
+    gradient = end.gradient
     on_bound = model.leader(z[best], end.reply.w)[1:][level.is_bound] >= 0
     bound_multipliers = jnp.where(
         on_bound, jnp.maximum(-level.outward * gradient[level.bounded], 0), 0

@@ -30,10 +30,14 @@ _LAST = len(BARRIERS) - 1
 _WINDOW = 0.7  # the weight of the latest step in the recent gain
 _FIRST_STEP = 0.1  # lengths
 _LONGEST_STEP = 3  # lengths
-_ARMIJO, _WOLFE = 1e-4, 0.9
+_ARMIJO = 1e-4
+_WOLFE = 0.9
 _MOST_REFUSALS = 8  # in a row, which end a stage
 _WARM_STEPS = 80  # of the follower's solver; a trial that needs more is too far
-_FIRST_WEIGHT, _WEIGHT_GROWTH, _LEAST_PROGRESS = 10, 10, 0.25  # of the augmented Lagrangian
+# Of the augmented Lagrangian.
+_FIRST_WEIGHT = 10
+_WEIGHT_GROWTH = 10
+_LEAST_PROGRESS = 0.25
 _MOST_UPDATES = 30  # of its multipliers
 _SMALL_GRADIENT = 0.25  # as a power of eps, beside F; rounding in F hides the square root of eps
 _FAR = 1e12  # lengths: the leader is unbounded
@@ -65,12 +69,14 @@ class Progress(NamedTuple):
 
 
 def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
-    structure, zero = model.structure, jnp.zeros((), z.dtype)
+    structure = model.structure
+    zero = jnp.zeros((), z.dtype)
     x, y = jnp.split(model.projected(z), [structure.n])
     start = barrier.cold_start(model, x, y)
     is_smoothed = structure.follower.num_inequalities and not structure.copies
     lower, upper = (side[: structure.n] for side in model.box())
-    width, constraints = upper - lower, jnp.zeros(structure.leader.num_constraints, z.dtype)
+    width = upper - lower
+    constraints = jnp.zeros(structure.leader.num_constraints, z.dtype)
     length = jnp.where(width > 0, jnp.minimum(width, 10 * variable_scales(x)), 1)
     best = Evaluation(
         x=x,
@@ -132,7 +138,8 @@ def point_of(model: Model, at: Evaluation) -> jax.Array:
 
 def termination(model: Model, state: Progress) -> jax.Array:
     """Return the `Termination` of a finished descent, by its projected gradient."""
-    best, (lower, upper) = state.best, (side[: model.structure.n] for side in model.box())
+    best = state.best
+    lower, upper = (side[: model.structure.n] for side in model.box())
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     gain = largest(jnp.where(free, best.gradient, 0) * jnp.maximum(state.length, jnp.abs(best.x)))
     scale = jnp.abs(best.merit) + jnp.abs(state.first_merit - best.merit)
@@ -143,10 +150,8 @@ def termination(model: Model, state: Progress) -> jax.Array:
 
 def _goal(state: Progress) -> barrier.Goal:
     """Return the accuracy of the next reply, which is higher as the steps on x get smaller."""
-    eps, mu = (
-        float(jnp.finfo(state.unit.dtype).eps),
-        jnp.asarray(BARRIERS, state.unit.dtype)[state.stage],
-    )
+    eps = float(jnp.finfo(state.unit.dtype).eps)
+    mu = jnp.asarray(BARRIERS, state.unit.dtype)[state.stage]
     scale = jnp.abs(state.best.merit) + jnp.abs(state.first_merit - state.best.merit)
     accuracy = jnp.clip(
         jnp.nan_to_num(
@@ -170,8 +175,10 @@ def _promised(state: Progress) -> jax.Array:
 
 
 def _is_acceptable(state: Progress, found: Evaluation) -> jax.Array:
-    best, moved = state.best, found.x - state.best.x
-    slope, rise = best.gradient @ moved, found.merit - best.merit
+    best = state.best
+    moved = found.x - state.best.x
+    slope = best.gradient @ moved
+    rise = found.merit - best.merit
     # Where rounding hides the gain, the gradient still shows it (Hager and Zhang, 2005).
     noise = jnp.finfo(rise.dtype).eps ** 0.75 * (jnp.abs(best.merit) + jnp.abs(state.first_merit))
     flattens = (rise <= noise) & (jnp.abs(found.gradient @ moved) <= -_WOLFE * slope)
@@ -183,7 +190,8 @@ def _is_acceptable(state: Progress, found: Evaluation) -> jax.Array:
 
 
 def _accept(model: Model, state: Progress, found: Evaluation) -> Progress:
-    best, first = state.best, state.evaluations == 0
+    best = state.best
+    first = state.evaluations == 0
     is_new = state.is_fresh | (found.status != best.status)
     moved = found.x - best.x
     memory = select(is_new, state.memory, state.memory.added(moved, found.gradient - best.gradient))
@@ -222,7 +230,8 @@ def _refuse(state: Progress, found: Evaluation) -> Progress:
 
 
 def _aim(model: Model, state: Progress, anew: jax.Array) -> Progress:
-    best, (lower, upper) = state.best, (side[: model.structure.n] for side in model.box())
+    best = state.best
+    lower, upper = (side[: model.structure.n] for side in model.box())
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     length = jnp.maximum(state.length, jnp.where(jnp.isinf(upper - lower), jnp.abs(best.x), 0))
     # Where the merit does not bend, only ever longer steps get anywhere.
@@ -237,7 +246,8 @@ def _aim(model: Model, state: Progress, anew: jax.Array) -> Progress:
 
 
 def _ends_stage(model: Model, state: Progress, most: Any) -> jax.Array:
-    best, eps = state.best, jnp.finfo(state.unit.dtype).eps
+    best = state.best
+    eps = jnp.finfo(state.unit.dtype).eps
     stalled = jnp.maximum(jnp.asarray(_STALLED, state.unit.dtype)[state.stage], eps**1.3)
     scale = jnp.minimum(jnp.abs(best.merit), jnp.abs(state.first_merit - best.merit))
     scale = jnp.where(state.stage == _LAST, scale, jnp.maximum(scale, jnp.abs(best.merit) / 100))
@@ -273,8 +283,11 @@ def _broken(model: Model, at: Evaluation) -> jax.Array:
 
 def _next_stage(model: Model, tol: Any, most: Any, state: Progress) -> Progress:
     """Lower the barrier, and update the multipliers of the leader's constraints."""
-    level, best = model.structure.leader, state.best
-    penalty, sizes, violation = state.penalty, state.constraint_sizes, jnp.zeros_like(best.merit)
+    level = model.structure.leader
+    best = state.best
+    penalty = state.penalty
+    sizes = state.constraint_sizes
+    violation = jnp.zeros_like(best.merit)
     if level.ineq or level.eq:
         points = neighbours(model, point_of(model, best))
         measured = changes(jax.vmap(model.leader, (0, None))(points, best.reply.w)).sum(axis=0)

@@ -78,7 +78,8 @@ class Enumeration(Engine[Candidate]):
         return cls(solver, 1, choices.tobytes(), choices.astype(working_dtype()))
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
-        model, algebra = task.model, self.follower.linear_solver
+        model = task.model
+        algebra = self.follower.linear_solver
         assert algebra
 
         def attempt(progress: _Progress) -> _Progress:
@@ -105,11 +106,9 @@ def _choices(model: Model) -> np.ndarray | None:
 
 def _own_rows(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Return A and b of the leader's constraints A x <= b that are known now and do not read y."""
-    level, n, parts = (
-        model.structure.leader,
-        model.structure.n,
-        [np.zeros((0, 1 + model.structure.n))],
-    )
+    level = model.structure.leader
+    n = model.structure.n
+    parts = [np.zeros((0, 1 + model.structure.n))]
     params = tuple(map(concrete, model.params))
     blocks = zip(level.functions[1:], model.leader_data.captured[1:], ([1], [1, -1]), strict=True)
     for function, captured, signs in blocks:
@@ -145,7 +144,8 @@ def _recorded(
     count: int,
     algebra: Solver,
 ) -> _Progress:
-    level, x = model.structure.leader, z[: model.structure.n]
+    level = model.structure.leader
+    x = z[: model.structure.n]
     z = model.projected(jnp.append(x, reply.y))
     values = model.leader(z, reply.w)
     broken = excess(values[1:], level.is_inequality) > tolerance.feasibility
@@ -166,7 +166,8 @@ def _recorded(
 @stage()
 def _concluded(model: Model, end: _Progress, algebra: Solver) -> Candidate:
     assert end.best is not None
-    (z, w), (F, next_best) = end.best, end.values
+    z, w = end.best
+    F, next_best = end.values
     status = jnp.where(jnp.isfinite(F), Status.SOLVED.value, Status.NO_POINT.value).astype(
         jnp.int32
     )

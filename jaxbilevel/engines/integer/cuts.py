@@ -11,7 +11,9 @@ from jaxbilevel.numerics import scip
 _MOST_DIRECTED = 400  # columns; an intersection cut takes a dense solve
 _MOST_PAIRED = 30  # variables of y, up to which directions may change two at once
 _LEAST_ROOM = 0.1  # of a point within a set, below which its cut is too weak
-_LARGEST_CUT, _WIDEST_CUT = 1e4, 1e6  # coefficient and ratio, beyond which a cut is unsafe
+# Coefficient and ratio, beyond which a cut is unsafe.
+_LARGEST_CUT = 1e4
+_WIDEST_CUT = 1e6
 
 
 class Interdiction:
@@ -22,7 +24,9 @@ class Interdiction:
     """
 
     def __init__(self, program: MixedProgram, linking: Linking) -> None:
-        self.program, self.linking, self.cost = program, linking, program.follower_cost
+        self.program = program
+        self.linking = linking
+        self.cost = program.follower_cost
         self.switches = linking.by_x.indices
         items = linking.matrix.indices
         # Each binary forbids one item of its own outright.
@@ -34,11 +38,9 @@ class Interdiction:
 
     @classmethod
     def of(cls, program: MixedProgram, linking: Linking) -> Self | None:
-        rows, (*_, lower, upper, _), is_y = (
-            program.follower_rows()[0],
-            program.polyhedron([]),
-            program.is_y,
-        )
+        rows = program.follower_rows()[0]
+        *_, lower, upper, _ = program.polyhedron([])
+        is_y = program.is_y
         switches = linking.by_x.indices
         is_monotone = (rows[:, is_y].data >= 0).all() and not lower[is_y].any()
         is_switched = len(switches) == len(linking.limits) > 0 and (linking.by_x.data > 0).all()
@@ -49,7 +51,9 @@ class Interdiction:
 
     def losses(self, y: np.ndarray) -> np.ndarray:
         """Return w such that the follower's value is at most that of the reply y, plus w z."""
-        linking, w, loss = self.linking, np.zeros(len(y)), np.maximum(-self.cost * y, 0)
+        linking = self.linking
+        w = np.zeros(len(y))
+        loss = np.maximum(-self.cost * y, 0)
         excess = linking.by_x.data + linking.matrix @ y - linking.limits
         for row in np.flatnonzero(excess > TOLERANCE / 10):
             entries = slice(*linking.matrix.indptr[row : row + 2])
@@ -84,10 +88,8 @@ class Directions:
     """
 
     def __init__(self, program: MixedProgram, rows: np.ndarray, limits: np.ndarray) -> None:
-        (*_, lower, upper, _), unit = (
-            program.polyhedron([]),
-            np.eye(len(program.is_y))[program.is_y],
-        )
+        *_, lower, upper, _ = program.polyhedron([])
+        unit = np.eye(len(program.is_y))[program.is_y]
         limits = np.r_[limits, upper[program.is_y], -lower[program.is_y]]
         self.rows = np.r_[rows, unit, -unit][np.isfinite(limits)]
         self.limits = np.floor(limits[np.isfinite(limits)] + TOLERANCE)
@@ -120,7 +122,8 @@ class Directions:
         inside = np.flatnonzero(((room > _LEAST_ROOM) | (self.uses <= 0)).all(axis=1))
         if not len(inside):
             return None
-        uses, room = self.uses[inside], room[inside]
+        uses = self.uses[inside]
+        room = room[inside]
         highest = np.maximum(self.rows * box[0], self.rows * box[1]).sum(axis=1)
         counts = (uses > 0) & (highest > self.limits - uses)
         nearness = counts * np.linalg.norm(self.rows, axis=1) / np.maximum(room, _LEAST_ROOM)
@@ -132,13 +135,16 @@ def intersection_cut(
     model: Any, variables: list[Any], facets: np.ndarray, room: np.ndarray
 ) -> tuple[list[Any], np.ndarray, float] | None:
     """Return Balas's cut at the LP's vertex as (variables, a, b), for a v >= b. None if unsafe."""
-    columns, signs = model.getLPColsData(), {"lower": 1.0, "upper": -1.0}
-    states, size = [column.getBasisStatus() for column in columns], len(columns)
+    columns = model.getLPColsData()
+    signs = {"lower": 1.0, "upper": -1.0}
+    states = [column.getBasisStatus() for column in columns]
+    size = len(columns)
     places = np.array([variable.getCol().getLPPos() for variable in variables])
     if "zero" in states or (places < 0).any():
         return None
     # The LP's cone at its vertex v is normals (u - v) >= 0.
-    normals, can_move = np.zeros((size, size)), []
+    normals = np.zeros((size, size))
+    can_move = []
     tight = [
         (c, [place], 1.0, c.getLb() < c.getUb())
         for place, c in enumerate(columns)

@@ -15,7 +15,7 @@ from jaxbilevel.follower.linear import MixedInteger
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.sensitivity.exact import ExactConditions
-from jaxbilevel.stationarity.kkt_reformulation import cut_count
+from jaxbilevel.single_level.kkt_reformulation import cut_count
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jaxbilevel.numerics.highs import Ending
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
-from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.single_level.linear import HostProblem
 
 _POINT_SHARE = 0.6  # of the time, where points and bound take a tree each
 _RAY_DEPTH = 1e6  # times F's coefficients; below it, and with no bound, a ray is sought
@@ -68,7 +68,8 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
         return _Found(Status.NON_FINITE)
     if status := _plain_fault(program):
         return _Found(status, bound=np.inf if program.is_well_scaled else -np.inf)
-    deadline, linking = work.clock() + seconds, Linking.of(program)
+    deadline = work.clock() + seconds
+    linking = Linking.of(program)
     pool, best, is_whole = (
         Pool(program, linking),
         _with_exact_reply(program, start),
@@ -98,7 +99,8 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
         return _Found(
             Status.LEADER_INFEASIBLE if is_empty else Status.NO_POINT, None, bound, ending
         )
-    value, size = program.value(best), np.abs(program.cost).max() + abs(program.F.constant[0])
+    value = program.value(best)
+    size = np.abs(program.cost).max() + abs(program.F.constant[0])
     if bound == -np.inf and value < -_RAY_DEPTH * size and _is_on_a_ray(program, best):
         return _Found(Status.LEADER_UNBOUNDED, best)
     bound = value if bound >= cutoff() else bound
@@ -120,14 +122,16 @@ def _is_on_a_ray(program: MixedProgram, z: np.ndarray) -> bool:
 
 def _plain_fault(program: MixedProgram) -> Status | None:
     """Return the status of a follower that has no best reply at any x, or None."""
-    polyhedron, is_y = program.polyhedron([]), program.is_y
+    polyhedron = program.polyhedron([])
+    is_y = program.is_y
     if (polyhedron.lower > polyhedron.upper)[~is_y].any():
         return Status.LEADER_INFEASIBLE
     has_no_entries = np.diff(polyhedron.matrix.indptr) == 0
     fails = (polyhedron.row_lower > highs.TOLERANCE) | (polyhedron.row_upper < -highs.TOLERANCE)
     if (polyhedron.lower > polyhedron.upper).any() or (has_no_entries & fails).any():
         return Status.FOLLOWER_INFEASIBLE
-    integer, nothing = np.flatnonzero(program.structure.is_integer), np.zeros(len(is_y))
+    integer = np.flatnonzero(program.structure.is_integer)
+    nothing = np.zeros(len(is_y))
     if (
         highs.Program(polyhedron, integer=integer, scaled=True).minimise(nothing).ending
         == Ending.INFEASIBLE
@@ -143,8 +147,11 @@ def _plain_fault(program: MixedProgram) -> Status | None:
 
 def _with_exact_reply(program: MixedProgram, z: np.ndarray) -> np.ndarray | None:
     """Return the point's x with an exact best reply that suits the leader, if there is one."""
-    structure, is_y, cost = program.structure, program.is_y, program.follower_cost
-    own, whole = program.polyhedron([]), program.polyhedron()
+    structure = program.structure
+    is_y = program.is_y
+    cost = program.follower_cost
+    own = program.polyhedron([])
+    whole = program.polyhedron()
     z = np.clip(np.where(structure.is_integer, z.round() + 0.0, z), own.lower, own.upper)
 
     def fixing(polyhedron: highs.Polyhedron, at: np.ndarray, fixed: np.ndarray) -> highs.Polyhedron:
@@ -185,7 +192,8 @@ def _conflict(program: MixedProgram, status: Status) -> Any:
         return structure.leader.num_constraints + np.array(rows, int)
     if status != Status.LEADER_INFEASIBLE or (program.lower > program.upper).any():
         return []
-    pool, deadline = Pool(program, Linking.of(program)), work.clock() + exact.CONFLICT_SECONDS
+    pool = Pool(program, Linking.of(program))
+    deadline = work.clock() + exact.CONFLICT_SECONDS
 
     def is_infeasible(rows: list[int]) -> bool:
         seconds = min(exact.TEST_SECONDS, deadline - work.clock())

@@ -13,7 +13,7 @@ from jaxbilevel.model.model import Structure
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
 from jaxbilevel.numerics.scip import WIDEST_ROW
 from jaxbilevel.numerics.sparse import scaled
-from jaxbilevel.stationarity.linear import HostProblem
+from jaxbilevel.single_level.linear import HostProblem
 
 _LARGEST_DENOMINATOR = 10_000  # of a coefficient that is taken for a fraction
 _LARGEST_WHOLE = 1e6  # coefficient, after scaling: SCIP's tolerance must not reach a step of one
@@ -81,7 +81,8 @@ class MixedProgram(NamedTuple):
 
     def polyhedron(self, leader_rows: Any = None) -> Polyhedron:
         """Return the follower's constraints, with all of the leader's or those listed."""
-        leader, follower = self.structure.leader, self.structure.follower
+        leader = self.structure.leader
+        follower = self.structure.follower
         own = (
             np.flatnonzero(~leader.is_bound) if leader_rows is None else np.array(leader_rows, int)
         )
@@ -97,10 +98,8 @@ class MixedProgram(NamedTuple):
             np.where(np.abs(side) < INFINITE, side, np.copysign(np.inf, side)) for side in self[5:]
         )
         is_integer = self.structure.is_integer
-        lower, upper = (
-            np.where(is_integer, np.ceil(lower - 1e-9), lower),
-            np.where(is_integer, np.floor(upper + 1e-9), upper),
-        )
+        lower = np.where(is_integer, np.ceil(lower - 1e-9), lower)
+        upper = np.where(is_integer, np.floor(upper + 1e-9), upper)
         return Polyhedron(
             scaled(1 / units, matrix, 1), np.where(is_open, -np.inf, limits), limits, lower, upper
         )
@@ -143,17 +142,22 @@ class Linking(NamedTuple):
 
     @classmethod
     def of(cls, program: MixedProgram) -> Self:
-        (rows, limits), is_y = program.follower_rows(), program.is_y
+        rows, limits = program.follower_rows()
+        is_y = program.is_y
         by_x, by_y = (scaled(1, rows, mask) for mask in (~is_y, is_y))
         by_x.eliminate_zeros()
         by_y.eliminate_zeros()
         links = (np.diff(by_x.indptr) > 0) & (np.diff(by_y.indptr) > 0)
-        by_x, by_y, is_integer = by_x[links], by_y[links], program.structure.is_integer
-        factors, is_whole = np.ones(links.sum()), np.zeros(links.sum(), bool)
+        by_x = by_x[links]
+        by_y = by_y[links]
+        is_integer = program.structure.is_integer
+        factors = np.ones(links.sum())
+        is_whole = np.zeros(links.sum(), bool)
         for row, (start, stop) in enumerate(zip(by_x.indptr, by_x.indptr[1:], strict=False)):
             data = by_x.data[start:stop]
             found = whole_scale(data) if is_integer[by_x.indices[start:stop]].all() else None
-            factors[row], is_whole[row] = found or 1 / np.abs(data).max(), bool(found)
+            factors[row] = found or 1 / np.abs(data).max()
+            is_whole[row] = bool(found)
         by_x = scaled(factors, by_x, 1)
         by_x.data = np.where(
             np.repeat(is_whole, np.diff(by_x.indptr)), by_x.data.round(), by_x.data

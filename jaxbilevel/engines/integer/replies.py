@@ -41,15 +41,19 @@ class Pool:
     """Reply j has the value `values[j]`, and is feasible wherever t <= `limits[j]`."""
 
     def __init__(self, program: MixedProgram, linking: Linking) -> None:
-        self.program, self.linking, self.cost = program, linking, program.follower_cost
+        self.program = program
+        self.linking = linking
+        self.cost = program.follower_cost
         self._model, self._columns, self._activities = follower_model(program, linking)
         self.replies: list[np.ndarray] = []  # over z, with zeros for x
-        self.limits, self.values = np.zeros((0, len(linking.limits))), np.zeros(0)
+        self.limits = np.zeros((0, len(linking.limits)))
+        self.values = np.zeros(0)
         self._solved: dict[bytes, bool] = {}
 
     def solve(self, t: np.ndarray) -> bool:
         """Add the best reply at these activities. Say whether there is one."""
-        model, key = self._model, (t.round(9) + 0.0).tobytes()
+        model = self._model
+        key = (t.round(9) + 0.0).tobytes()
         if key not in self._solved:
             model.freeTransform()
             for column, value in zip(self._activities, t.tolist(), strict=True):

@@ -52,7 +52,8 @@ def _guarded(otherwise: Any) -> Callable[[Any], Any]:
                 return {"result": callback(self, *arguments)}
             except Exception as error:
                 if self.error is None:
-                    self.error, self.last_bound = error, self.model.getDualbound()
+                    self.last_bound = self.model.getDualbound()
+                    self.error = error
                 self.model.interruptSolve()
                 return {"result": otherwise}
 
@@ -64,20 +65,21 @@ def _guarded(otherwise: Any) -> Callable[[Any], Any]:
 class _Handler(pyscipopt.Conshdlr):
     def __init__(self, pool: Pool, variables: list[Any], is_relaxed: bool, deadline: float) -> None:
         self.deadline = deadline
-        self.pool, self.program, self.linking, self.stated = (
-            pool,
-            pool.program,
-            pool.linking,
-            variables,
-        )
-        self.size, self.is_integer = len(pool.cost), pool.program.structure.is_integer
+        self.pool = pool
+        self.program = pool.program
+        self.linking = pool.linking
+        self.stated = variables
+        self.size = len(pool.cost)
+        self.is_integer = pool.program.structure.is_integer
         self.step = np.where(self.linking.is_whole, 1, 0 if is_relaxed else STEP)
         self.lead = np.where(self.linking.is_whole | (not is_relaxed), 0, STEP)
         self.links = np.unique(self.linking.by_x.indices)
         self.interdiction = Interdiction.of(self.program, self.linking)
         self.directions = None if self.interdiction else Directions.of(self.program)
         self.error: Exception | None = None
-        self.last_bound, self._cut_replies, self._rounds = -np.inf, set[int](), (0, 0)
+        self.last_bound = -np.inf
+        self._cut_replies = set[int]()
+        self._rounds = (0, 0)
 
     def consinit(self, _: Any) -> None:
         self.variables = [self.model.getTransformedVar(variable) for variable in self.stated]
@@ -127,7 +129,8 @@ class _Handler(pyscipopt.Conshdlr):
     def consprop(self, *_: Any) -> Any:
         """Bound v by each reply that is feasible throughout the node."""
         self._show_progress()
-        pool, fixed = self.pool, np.zeros(self.size)
+        pool = self.pool
+        fixed = np.zeros(self.size)
         for column in self.links:
             fixed[column] = self.z[column].getLbLocal()
             if fixed[column] != self.z[column].getUbLocal():
@@ -165,7 +168,8 @@ class _Handler(pyscipopt.Conshdlr):
     def _suggest(self, z: np.ndarray) -> None:
         model = self.model
         if self.program.value(z) < model.getPrimalbound() - TOLERANCE:
-            solution, values = model.createSol(), [*z, *self.linking.by_x @ z, self.pool.cost @ z]
+            solution = model.createSol()
+            values = [*z, *self.linking.by_x @ z, self.pool.cost @ z]
             for variable, value in zip(self.variables, values, strict=True):
                 if (
                     not variable.getLbGlobal() - TOLERANCE
@@ -178,7 +182,9 @@ class _Handler(pyscipopt.Conshdlr):
 
     def _branch(self, z: np.ndarray, reply: int) -> Any:
         """Make a child for each row that could be the first to break, and one for none."""
-        model, limits, value = self.model, self.pool.limits[reply], self.pool.values[reply]
+        model = self.model
+        limits = self.pool.limits[reply]
+        value = self.pool.values[reply]
         rows = np.flatnonzero(self._highest_activities() >= limits + self.step - TOLERANCE)
         if not len(rows) and self.v.getUbLocal() <= value + TOLERANCE:
             return Result.FEASIBLE  # within SCIP's tolerance; the answer is made exact afterwards
@@ -204,7 +210,8 @@ class _Handler(pyscipopt.Conshdlr):
             or self.model.getDepth() > _DEEPEST_SEPARATED
         ):
             return Result.DIDNOTRUN
-        z, cost = self._point(), self.pool.cost
+        z = self._point()
+        cost = self.pool.cost
         y = self.interdiction.deepest_reply(z)
         excess = cost @ z - self.interdiction.losses(y) @ z - cost @ y
         is_violated = excess > _LEAST_VIOLATION * abs(cost @ y) + TOLERANCE
@@ -218,7 +225,8 @@ class _Handler(pyscipopt.Conshdlr):
 
     def _intersect(self) -> Any:
         assert self.directions
-        model, node = self.model, self.model.getCurrentNode().getNumber()
+        model = self.model
+        node = self.model.getCurrentNode().getNumber()
         self._rounds = node, (self._rounds[1] + 1) * (self._rounds[0] == node)
         if self._rounds[1] >= _ROUNDS[node > 1] or not model.isLPSolBasic():
             return Result.DIDNOTFIND

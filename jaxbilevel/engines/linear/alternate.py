@@ -25,7 +25,8 @@ class _Side:
     def __init__(self, program: LPCC, columns: np.ndarray) -> None:
         rows = np.diff(program.polyhedron.matrix[:, columns].indptr) > 0
         polyhedron = program.polyhedron.restricted(rows, columns)
-        self.columns, self.box = columns, (polyhedron.lower, polyhedron.upper)
+        self.columns = columns
+        self.box = (polyhedron.lower, polyhedron.upper)
         self.lp = highs.Program(
             polyhedron, integer=np.flatnonzero(program.is_integer[columns]), scaled=True
         )
@@ -44,7 +45,9 @@ class _Side:
 
 class Alternation:
     def __init__(self, program: LPCC, rng: np.random.Generator) -> None:
-        self.program, self.rng, kind = program, rng, program.kind
+        self.program = program
+        self.rng = rng
+        kind = program.kind
         labels = blocks_of(abs(program.polyhedron.matrix))
         primal = np.isin(labels, labels[(kind == Y) | (kind == SLACK)])
         self.x = np.flatnonzero(kind == X)
@@ -69,8 +72,11 @@ class Alternation:
 
     def draw(self, best: np.ndarray) -> np.ndarray:
         """Return a start: `best` with some of x moved, or with all of it drawn afresh."""
-        rng, u, x = self.rng, best.copy(), self.x
-        lower, upper = self.program.polyhedron.lower[x], self.program.polyhedron.upper[x]
+        rng = self.rng
+        u = best.copy()
+        x = self.x
+        lower = self.program.polyhedron.lower[x]
+        upper = self.program.polyhedron.upper[x]
         sizes = np.abs(best[x])
         reach = 2 * np.maximum(sizes, np.median(sizes[sizes > ZERO]) if (sizes > ZERO).any() else 1)
         is_fresh = rng.random() < _FRESH_SHARE
@@ -83,10 +89,15 @@ class Alternation:
 
     def descend(self, start: np.ndarray) -> np.ndarray | None:
         """Return a point at which every pair is closed, if one is reached."""
-        program, u, pairs = self.program, start.copy(), self.program.pairs
+        program = self.program
+        u = start.copy()
+        pairs = self.program.pairs
         if not self.is_split:
             u = self.with_reply(u)
-        penalty, last, complementary, self._end = self._first_penalties(u), np.inf, None, None
+        penalty = self._first_penalties(u)
+        last = np.inf
+        complementary = None
+        self._end = None
         for _ in range(_MOST_STEPS):
             for side in self.sides:
                 penalty_gradient = (
@@ -103,7 +114,8 @@ class Alternation:
             if not is_open.any():
                 if complementary is not None and program.value(u) >= last - ZERO * (1 + abs(last)):
                     break
-                last, complementary = program.value(u), u.copy()
+                last = program.value(u)
+                complementary = u.copy()
             if complementary is not None and current_monitor().should_stop():
                 break
             if current_monitor().overtime_left() <= 0:
@@ -119,7 +131,8 @@ class Alternation:
 
     def _first_penalties(self, u: np.ndarray) -> np.ndarray:
         """Return a first penalty for each block, near its weight in F."""
-        program, own = self.program, self.program.block >= 0
+        program = self.program
+        own = self.program.block >= 0
 
         def sums(values: np.ndarray) -> np.ndarray:
             return np.bincount(program.block[own], np.abs(values[own]), self.blocks)
@@ -141,7 +154,8 @@ class Alternation:
         return np.where(weight > 0, weight, ratio) * spread
 
     def _gap_gradient(self, u: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        program, rates = self.program, np.append(penalty, 0)[self.program.block]
+        program = self.program
+        rates = np.append(penalty, 0)[self.program.block]
         return (
             rates * (program.gap_cost + program.gap_matrix @ u) + (rates * u) @ program.gap_matrix
         )
@@ -159,8 +173,10 @@ class Alternation:
 
     def with_reply(self, u: np.ndarray) -> np.ndarray:
         """Return the follower's reply to u's x, with a mark on the multipliers that it needs."""
-        program, (lower, upper) = self.program, self.program.polyhedron.box
-        primal, is_y = program.kind != W, program.kind == Y
+        program = self.program
+        lower, upper = self.program.polyhedron.box
+        primal = program.kind != W
+        is_y = program.kind == Y
         if not is_y.any():
             return u
         rows = ~program.is_leaders & ~program.is_stationarity

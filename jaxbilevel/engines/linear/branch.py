@@ -24,13 +24,21 @@ def with_duality_cuts(program: LPCC) -> Polyhedron:
     matrix, row_lower, row_upper, lower, upper, tolerance = program.polyhedron
     products = (program.gap_matrix * (program.kind == X)).tocoo()
     products.eliminate_zeros()
-    (j, k), size, count = products.coords, len(lower), products.nnz
-    rises, each = np.sign(products.data), np.arange(products.nnz)
-    planes, limits, has_plane = [], [], np.zeros(count, bool)
+    j, k = products.coords
+    size = len(lower)
+    count = products.nnz
+    rises = np.sign(products.data)
+    each = np.arange(products.nnz)
+    planes = []
+    limits = []
+    has_plane = np.zeros(count, bool)
     for own, other in ((lower, upper), (upper, lower)):
-        a, b = own[j], np.where(rises > 0, own[k], other[k])
+        a = own[j]
+        b = np.where(rises > 0, own[k], other[k])
         usable = np.maximum(np.abs(a), np.abs(b)) < _LARGEST_COEFFICIENT
-        a, b, has_plane = np.where(usable, a, 0), np.where(usable, b, 0), has_plane | usable
+        a = np.where(usable, a, 0)
+        b = np.where(usable, b, 0)
+        has_plane = has_plane | usable
         entries = (
             np.r_[rises * b, rises * a, -np.ones(count)],
             np.tile(each, 3),
@@ -106,7 +114,9 @@ class Tree:
 
     def _set_objective(self) -> None:
         pyscipopt = required("pyscipopt")
-        model, program, columns = self._scip.model, self.program, self._scip.columns
+        model = self._scip.model
+        program = self.program
+        columns = self._scip.columns
         objective = scip.dot(program.cost, columns) + program.offset
         if program.hessian.nnz:
             half = sp.triu(program.hessian, 1) + sp.diags_array(program.hessian.diagonal() / 2)
@@ -133,7 +143,8 @@ class Tree:
         else:
             self._has_failed = True
             counted = self._counted + 1e4
-        self.work, self._counted = self.work + counted - self._counted, counted
+        self.work = self.work + counted - self._counted
+        self._counted = counted
 
     @property
     def is_finished(self) -> bool:

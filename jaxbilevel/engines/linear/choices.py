@@ -22,7 +22,9 @@ class ChoiceByChoice:
     """Each choice of x takes two LPs: the follower's, and the leader's among the best replies."""
 
     def __init__(self, program: LPCC, choices: np.ndarray) -> None:
-        self.program, self.waiting, self.least = program, list(choices), np.inf
+        self.program = program
+        self.waiting = list(choices)
+        self.least = np.inf
         self._follower = highs.Program(
             program.polyhedron.restricted(~program.is_leaders), scaled=True
         )
@@ -31,13 +33,15 @@ class ChoiceByChoice:
     @classmethod
     def of(cls, program: LPCC) -> "ChoiceByChoice | None":
         """Return it, if x is whole and has few choices."""
-        is_x, (matrix, least, most, lower, upper, _) = program.kind == X, program.polyhedron
+        is_x = program.kind == X
+        matrix, least, most, lower, upper, _ = program.polyhedron
         if not (is_x.any() and program.is_integer[is_x].all() and _is_linear_at_fixed_x(program)):
             return None
         own = np.diff(matrix[:, ~is_x].indptr) == 0
         if own.sum() * is_x.sum() > _MOST_DENSE_ENTRIES:
             return None
-        rows, limits = matrix[own][:, is_x].toarray(), np.r_[most[own], -least[own]]
+        rows = matrix[own][:, is_x].toarray()
+        limits = np.r_[most[own], -least[own]]
         kept = np.isfinite(limits)
         found = exact.choices(lower[is_x], upper[is_x], np.r_[rows, -rows][kept], limits[kept])
         return None if found is None else cls(program, found)
@@ -48,14 +52,17 @@ class ChoiceByChoice:
 
     def next_point(self) -> np.ndarray | None:
         """Return the best point of the next choice, if it has one. `least` is then below it."""
-        program, pairs, is_x = self.program, self.program.pairs, self.program.kind == X
+        program = self.program
+        pairs = self.program.pairs
+        is_x = self.program.kind == X
         at = np.zeros(len(is_x))
         at[is_x] = self.waiting.pop()
         self._follower.set_bounds(*(np.where(is_x, at, side) for side in program.polyhedron.box))
         found = self._follower.minimise(program.gap_cost + program.gap_matrix @ at)
         if found.ending == Ending.OPTIMAL:
             # Every best reply is complementary to every optimal multiplier, so this face has all.
-            slack, multiplier = pairs.slacks(found.point), found.point[pairs.multiplier]
+            slack = pairs.slacks(found.point)
+            multiplier = found.point[pairs.multiplier]
             face = program.face(slack <= multiplier, np.maximum(slack, multiplier) > ZERO)
             self._leader.set_bounds(*(np.where(is_x, at, side) for side in face))
             found = self._leader.minimise(program.gradient(at))
@@ -74,11 +81,14 @@ def dualised(program: LPCC) -> LPCC | None:
     """
     if not (program.is_integer.any() and _is_linear_at_fixed_x(program)):
         return None
-    is_y, blocks = program.kind == Y, program.block.max() + 1
-    cost, own = program.cost[is_y], program.gap_cost[is_y]
+    is_y = program.kind == Y
+    blocks = program.block.max() + 1
+    cost = program.cost[is_y]
+    own = program.gap_cost[is_y]
     sums = (np.bincount(program.block[is_y], part, blocks) for part in (-cost * own, own * own))
     weights = np.append(next(sums) / np.maximum(next(sums), 1e-300), 0)[program.block]
-    half, cost = scaled(weights, program.gap_matrix, 1), program.cost + weights * program.gap_cost
+    half = scaled(weights, program.gap_matrix, 1)
+    cost = program.cost + weights * program.gap_cost
     hessian = sp.csr_array(program.hessian + half + half.T)
     hessian.eliminate_zeros()
     is_left = np.abs(cost[is_y]).max(initial=0) > _CANCELLED * np.abs(program.cost).max()

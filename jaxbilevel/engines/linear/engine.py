@@ -14,7 +14,7 @@ from jaxbilevel.follower.selection import linear_solver_for
 from jaxbilevel.follower.solvers import Newton
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.sensitivity.sparse import SparseConditions
-from jaxbilevel.stationarity.kkt_reformulation import constraint_counts
+from jaxbilevel.single_level.kkt_reformulation import constraint_counts
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from jaxbilevel.engines.linear.program import LPCC, ZERO
 from jaxbilevel.numerics import highs, sparse
 from jaxbilevel.numerics.highs import Ending
 
-_MOST_LINEARISATIONS, _MOST_NEWTON_STEPS = 20, 10
+_MOST_LINEARISATIONS = 20
+_MOST_NEWTON_STEPS = 10
 _REACH = 1e3  # of a linearised step, where the face has no end
 
 
@@ -17,7 +18,8 @@ class Unbounded(Exception):
 
 class Faces:
     def __init__(self, program: LPCC) -> None:
-        self.program, self.integers = program, np.flatnonzero(program.is_integer)
+        self.program = program
+        self.integers = np.flatnonzero(program.is_integer)
         self.is_convex = is_positive_semidefinite(program.hessian)
         self._linear = highs.Program(program.polyhedron, scaled=True)
         self._others = 0.0
@@ -28,7 +30,8 @@ class Faces:
 
     def polish(self, u: np.ndarray) -> np.ndarray | None:
         """Return the best point on the face nearest to u, with its whole numbers; None if empty."""
-        program, pairs = self.program, self.program.pairs
+        program = self.program
+        pairs = self.program.pairs
         lower, upper = program.face(
             pairs.slacks(u) <= np.maximum(u[pairs.multiplier], ZERO * (u[pairs.multiplier] > 0))
         )
@@ -47,7 +50,9 @@ class Faces:
         self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
         """Polish by Frank and Wolfe's steps, which find the active set, and then by Newton's."""
-        program, point, tolerance = self.program, None, self.program.polyhedron.tolerance
+        program = self.program
+        point = None
+        tolerance = self.program.polyhedron.tolerance
         if self.is_convex:
             face = program.polyhedron._replace(lower=lower, upper=upper)
             quadratic = highs.Program(face, program.hessian, scaled=True)
@@ -63,7 +68,8 @@ class Faces:
             if vertex is None:
                 return point
             if point is not None:
-                step, gradient = vertex - point, program.gradient(point)
+                step = vertex - point
+                gradient = program.gradient(point)
                 if gradient @ step >= -1e-10 * (1 + np.abs(gradient) @ np.abs(point)):
                     break
                 curvature = step @ (program.hessian @ step)
@@ -88,20 +94,21 @@ class Faces:
 
     def _check_rays(self, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return a point of the face, or raise if F falls without end along its steepest ray."""
-        program, start = self.program, self._linear.minimise(0 * gradient)
+        program = self.program
+        start = self._linear.minimise(0 * gradient)
         cone = program.polyhedron._replace(lower=lower, upper=upper).rays()
         ray = highs.Program(cone, scaled=True).minimise(gradient).point
         ray[np.abs(ray) < ZERO**1.5] = 0
-        rows, rounding = cone.matrix @ ray, ZERO * (abs(cone.matrix) @ np.abs(ray))
+        rows = cone.matrix @ ray
+        rounding = ZERO * (abs(cone.matrix) @ np.abs(ray))
         is_ray = ((rows <= cone.row_upper + rounding) & (rows >= cone.row_lower - rounding)).all()
         is_feasible = start.ending == Ending.OPTIMAL and self._holds(
             start.point, lower, upper, 10 * program.polyhedron.tolerance
         )
-        at_start, absolute_product = (
-            program.gradient(start.point),
-            abs(program.hessian) @ np.abs(ray),
-        )
-        curvature, rounding = ray @ (program.hessian @ ray), np.abs(ray) @ absolute_product
+        at_start = program.gradient(start.point)
+        absolute_product = abs(program.hessian) @ np.abs(ray)
+        curvature = ray @ (program.hessian @ ray)
+        rounding = np.abs(ray) @ absolute_product
         clearly = max(100 * ZERO, 10 * program.polyhedron.tolerance)
         falls = at_start @ ray < -clearly * (np.abs(at_start) @ np.abs(ray))
         is_endless = curvature < -clearly * rounding or (falls and curvature <= 1e-14 * rounding)
@@ -117,12 +124,15 @@ class Faces:
 
     def _newton(self, u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return the stationary point on u's active set, which grows when a step is blocked."""
-        program, (matrix, row_lower, row_upper, *_) = self.program, self.program.polyhedron
+        program = self.program
+        matrix, row_lower, row_upper, *_ = self.program.polyhedron
         for _ in range(_MOST_NEWTON_STEPS):
             u = np.where(u - lower <= ZERO, lower, np.where(upper - u <= ZERO, upper, u))
-            free, room = (u > lower) & (u < upper), row_upper - matrix @ u
+            free = (u > lower) & (u < upper)
+            room = row_upper - matrix @ u
             held = (room <= ZERO) | (row_lower == row_upper)
-            hessian, rows = program.hessian[free][:, free], matrix[held][:, free]
+            hessian = program.hessian[free][:, free]
+            rows = matrix[held][:, free]
             solve = sparse.pseudo_inverse(sparse.saddle(hessian, rows))
             self._others += 100 + matrix.nnz / 2
             step, repair = np.zeros((2, len(u)))
@@ -147,7 +157,8 @@ class Faces:
 
 def feasible_point(polyhedron: highs.Polyhedron, rows: np.ndarray) -> np.ndarray | Ending:
     """Return a point that meets the chosen rows and all bounds, or else why none was found."""
-    chosen, cost = polyhedron.restricted(rows), np.zeros(len(polyhedron.lower))
+    chosen = polyhedron.restricted(rows)
+    cost = np.zeros(len(polyhedron.lower))
     found = highs.Program(chosen, scaled=True).minimise(cost)
     if found.ending == Ending.INFEASIBLE:  # a proof will rest on it, and presolve can err
         found = highs.Program(chosen, scaled=True).minimise(cost, presolve=False)

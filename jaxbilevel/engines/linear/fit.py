@@ -9,7 +9,7 @@ from jaxbilevel.model.convexity import is_convex_quadratic_now
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.runtime.arrays import concrete
-from jaxbilevel.stationarity.linear import HostProblem, linear_conditions
+from jaxbilevel.single_level.linear import HostProblem, linear_conditions
 
 MOST_UNKNOWNS = 1_000_000  # see docs/engines.md
 # Beyond these the descent engine tends to be the better.
@@ -58,7 +58,8 @@ def _suits_branching(model: Model) -> bool:
 
 def misfit(structure: Structure) -> str | None:
     """Return which function breaks which condition, if any does."""
-    follower, leader = structure.follower, structure.leader
+    follower = structure.follower
+    leader = structure.leader
     if structure.integer_y:
         return "follower has integer variables"
     for name, function in (("ineq", follower.ineq), ("eq", follower.eq)):
@@ -90,7 +91,8 @@ def misfit(structure: Structure) -> str | None:
 
 def _curved_rows(request: Request) -> str | None:
     """Return which of the leader's quadratic constraints duality cannot make linear, if any."""
-    model, leader = request.model, request.model.structure.leader
+    model = request.model
+    leader = request.model.structure.leader
     names = [name for name in leader.curved_blocks if name != "objective"]
     if not names:
         return None

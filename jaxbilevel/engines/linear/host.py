@@ -27,8 +27,8 @@ from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.sensitivity.sparse import SparseConditions
-from jaxbilevel.stationarity.kkt_reformulation import constraint_counts
-from jaxbilevel.stationarity.linear import LinearConditions, linear_conditions
+from jaxbilevel.single_level.kkt_reformulation import constraint_counts
+from jaxbilevel.single_level.linear import LinearConditions, linear_conditions
 
 _DEFAULT_WORK = 30 * highs.WORK_PER_SECOND
 _TEST_WORK = highs.WORK_PER_SECOND  # of one test in the search for a conflict
@@ -147,16 +147,16 @@ def _multipliers(
 
 def _conflict(status: Status, conditions: LinearConditions, program: LPCC, effort: _Effort) -> Any:
     """Return a few of both levels' constraints that cannot all be met, by their places."""
-    structure, rows = conditions.structure, conditions.blocks.follower
+    structure = conditions.structure
+    rows = conditions.blocks.follower
     if status == Status.FOLLOWER_INFEASIBLE:
-        matrix, box = (
-            conditions.matrix[rows][:, : structure.n + structure.m],
-            (conditions.lower, conditions.upper),
-        )
+        matrix = conditions.matrix[rows][:, : structure.n + structure.m]
+        box = (conditions.lower, conditions.upper)
         return rows[exact.follower_conflict(structure, matrix, conditions.constant[rows], box)]
     if status != Status.LEADER_INFEASIBLE:
         return []
-    general, polyhedron = np.flatnonzero(~structure.leader.is_bound), program.polyhedron
+    general = np.flatnonzero(~structure.leader.is_bound)
+    polyhedron = program.polyhedron
     bare = program._replace(
         cost=0 * program.cost, offset=0.0, hessian=sp.csr_array(program.hessian.shape)
     )
@@ -239,7 +239,8 @@ def _may_reach(conditions: LinearConditions, program: LPCC, normals: Any) -> boo
 
 def _plain_fault(program: LPCC) -> Status | None:
     """Return the status of rows that cannot hold, whatever the pairs do, or None."""
-    polyhedron, followers = program.polyhedron, ~program.is_leaders
+    polyhedron = program.polyhedron
+    followers = ~program.is_leaders
     if (polyhedron.lower > polyhedron.upper)[program.block < 0].any():
         return Status.LEADER_INFEASIBLE
     if (polyhedron.lower > polyhedron.upper).any():
@@ -257,8 +258,11 @@ def _plain_fault(program: LPCC) -> Status | None:
 
 def _search(program: LPCC, effort: _Effort) -> _Found:
     """Return the best point, if any, and a bound."""
-    start, rng, unit = effort.start, np.random.default_rng(effort.seed), effort.unit
-    labels, monitor = program.components(), current_monitor()
+    start = effort.start
+    rng = np.random.default_rng(effort.seed)
+    unit = effort.unit
+    labels = program.components()
+    monitor = current_monitor()
     parts = [
         np.flatnonzero(labels % _MOST_PARTS == k) for k in range(min(_MOST_PARTS, labels.max() + 1))
     ]
@@ -270,7 +274,8 @@ def _search(program: LPCC, effort: _Effort) -> _Found:
         PartSearch(each, start[part], rng, effort.gap)
         for each, part in zip(programs, parts, strict=True)
     ]
-    unbounded, is_spent = set[PartSearch](), False
+    unbounded = set[PartSearch]()
+    is_spent = False
     while waiting := [s for s in searches if not s.is_closed and s not in unbounded]:
         value = sum(search.value for search in searches)
         bound = sum(search.bound for search in searches)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxbilevel.engines.linear.program import LPCC, ZERO, Equilibration
 from jaxbilevel.numerics import highs
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.stationarity.kkt_reformulation import inequality_mask
-from jaxbilevel.stationarity.linear import LinearConditions
+from jaxbilevel.single_level.kkt_reformulation import inequality_mask
+from jaxbilevel.single_level.linear import LinearConditions
 
 
 def leader_multipliers(
@@ -19,12 +19,10 @@ def leader_multipliers(
     They are the multipliers of the LP in F's gradient. It lets both members of a pair move off zero
     where that gains nothing, since multipliers of that LP show the answer to be stable.
     """
-    structure, blocks, pairs, size = (
-        conditions.structure,
-        conditions.blocks,
-        program.pairs,
-        conditions.matrix.shape[1],
-    )
+    structure = conditions.structure
+    blocks = conditions.blocks
+    pairs = program.pairs
+    size = conditions.matrix.shape[1]
     point = (u * scaling.columns)[:size]
     gradient = np.pad(conditions.gradient(point), (0, len(u) - size)) * scaling.columns
     on_bound = pairs.slacks(u) <= u[pairs.multiplier]
@@ -46,7 +44,8 @@ def leader_multipliers(
     is_inequality = inequality_mask(structure)
     active = ~is_inequality | (values >= -ZERO * (1 + np.abs(scaling.rows * conditions.constant)))
     active[np.r_[blocks.complementarity, blocks.cuts]] = False
-    duals, bound_multipliers = np.zeros(len(values)), found.column_multipliers / scaling.columns
+    duals = np.zeros(len(values))
+    bound_multipliers = found.column_multipliers / scaling.columns
     duals[scaling.row_index] = found.row_multipliers * scaling.rows[scaling.row_index]
     for level, index in ((structure.leader, blocks.leader), (structure.follower, blocks.follower)):
         rows = index[level.is_bound]

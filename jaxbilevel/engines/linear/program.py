@@ -14,13 +14,14 @@ from jaxbilevel.analysis.sparsity import blocks_of
 from jaxbilevel.engines.linear.revenue import Identities, linearised
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
 from jaxbilevel.numerics.sparse import scaled
-from jaxbilevel.stationarity.kkt_reformulation import inequality_mask
-from jaxbilevel.stationarity.linear import LinearConditions
+from jaxbilevel.single_level.kkt_reformulation import inequality_mask
+from jaxbilevel.single_level.linear import LinearConditions
 
 X, Y, W, SLACK = range(4)
 ZERO = 1e-8  # what HiGHS's tolerances can leave of one
 # The solvers' tolerances mean nothing for a larger entry, or a row that spans more than a double.
-_LARGEST_ENTRY, _WIDEST_ROW = 1e9, 1e13
+_LARGEST_ENTRY = 1e9
+_WIDEST_ROW = 1e13
 
 
 class Complementarity(NamedTuple):
@@ -62,7 +63,9 @@ class LPCC(NamedTuple):
 
     def face(self, on_bound: np.ndarray, fixed: Any = True) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds that close each `fixed` pair, on its primal side if `on_bound`."""
-        lower, upper, pairs = self.polyhedron.lower.copy(), self.polyhedron.upper.copy(), self.pairs
+        lower = self.polyhedron.lower.copy()
+        upper = self.polyhedron.upper.copy()
+        pairs = self.pairs
         primal = on_bound & fixed
         upper[pairs.multiplier[~on_bound & fixed]] = 0
         for side, inward in ((upper, 1), (lower, -1)):
@@ -72,8 +75,10 @@ class LPCC(NamedTuple):
 
     def part(self, columns: np.ndarray) -> "LPCC":
         """Return the program on columns that share no row, pair or product with the others."""
-        matrix, place = self.polyhedron.matrix[:, columns], np.full(len(self.cost), -1)
-        rows, place[columns] = np.diff(matrix.indptr) > 0, np.arange(len(columns))
+        matrix = self.polyhedron.matrix[:, columns]
+        place = np.full(len(self.cost), -1)
+        rows = np.diff(matrix.indptr) > 0
+        place[columns] = np.arange(len(columns))
         pairs = Complementarity(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
         block = self.block[columns]
         return LPCC(
@@ -121,18 +126,19 @@ class Omissions(NamedTuple):
 def program_of(
     conditions: LinearConditions, tolerance: float
 ) -> tuple[LPCC, Equilibration, Omissions]:
-    structure, level, blocks = (
-        conditions.structure,
-        conditions.structure.follower,
-        conditions.blocks,
-    )
+    structure = conditions.structure
+    level = conditions.structure.follower
+    blocks = conditions.blocks
     rows, columns = conditions.scales()
-    n, size, slacks = structure.n, structure.n + structure.m, level.num_general
+    n = structure.n
+    size = structure.n + structure.m
+    slacks = level.num_general
     columns = np.r_[columns, 1 / rows[blocks.follower[:slacks]]]
     kind = np.repeat([X, Y, W, SLACK], [n, structure.m, level.num_constraints, slacks])
     slack_rows = blocks.follower[:slacks]
     with_slacks = sp.hstack([conditions.matrix, picking(slack_rows, len(rows)).T], "csr")
-    matrix, constant = scaled(rows, with_slacks, columns), rows * conditions.constant
+    matrix = scaled(rows, with_slacks, columns)
+    constant = rows * conditions.constant
 
     leaders = blocks.leader[~structure.leader.is_bound]
     index = np.r_[leaders, blocks.follower[~level.is_bound], blocks.stationarity]
@@ -143,7 +149,8 @@ def program_of(
     )
     upper = np.r_[conditions.upper, np.full(level.num_constraints + slacks, np.inf)] / columns
     far_lower, far_upper = ((side >= INFINITE) & (side < np.inf) for side in (-lower, upper))
-    lower, upper = np.where(far_lower, -np.inf, lower), np.where(far_upper, np.inf, upper)
+    lower = np.where(far_lower, -np.inf, lower)
+    upper = np.where(far_upper, np.inf, upper)
     is_far = (constant <= -INFINITE) & inequality_mask(structure)
     is_far[blocks.follower[level.is_bound]] = np.where(
         level.outward < 0, far_lower[n + level.bounded], far_upper[n + level.bounded]
@@ -223,7 +230,9 @@ def with_linear_rows(conditions: LinearConditions) -> LinearConditions | None:
     if not conditions.hessians:
         return conditions
     program, scaling, _ = program_of(conditions, 0.0)
-    columns, size, terms = scaling.columns, conditions.matrix.shape[1], {}
+    columns = scaling.columns
+    size = conditions.matrix.shape[1]
+    terms = {}
     identities, _ = _identities(conditions, columns, program.kind, program.polyhedron.upper)
     for row, hessian in conditions.hessians.items():
         padded = sp.block_diag([hessian, sp.csr_array((len(columns) - size,) * 2)], "csr")
@@ -252,11 +261,10 @@ def _identities(
     conditions: LinearConditions, columns: np.ndarray, kind: np.ndarray, upper: np.ndarray
 ) -> tuple[Identities, np.ndarray]:
     """Return the duality identities, whose sum is the gap in f, and each column's block."""
-    structure, blocks = conditions.structure, conditions.blocks
-    index, factor = (
-        np.r_[blocks.stationarity, blocks.follower],
-        np.flatnonzero((kind == Y) | (kind == W)),
-    )
+    structure = conditions.structure
+    blocks = conditions.blocks
+    index = np.r_[blocks.stationarity, blocks.follower]
+    factor = np.flatnonzero((kind == Y) | (kind == W))
     signs = np.where(kind[factor] == Y, 1, -1) * columns[factor]
     matrix = sp.hstack(
         [conditions.matrix[index], sp.csr_array((len(index), structure.follower.num_general))]

@@ -14,7 +14,8 @@ from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.numerics.sparse import scaled
 
 _CANCELLED = 1e-9  # of a product's size; data such as a shift matrix is only so exact
-_RIDGE, _REFINEMENTS = 1e-10, 6
+_RIDGE = 1e-10
+_REFINEMENTS = 6
 
 
 class Identities(NamedTuple):
@@ -37,8 +38,10 @@ def linearised(
     cost: np.ndarray, hessian: Any, identities: Identities, is_y: np.ndarray
 ) -> tuple[Any, ...]:
     """Return the new cost and Hessian, and the weights of the identities that gave them."""
-    size, count = len(cost), len(identities.factor)
-    terms, wanted = identities.matrix.tocoo(), sp.triu(hessian, 1).tocoo()
+    size = len(cost)
+    count = len(identities.factor)
+    terms = identities.matrix.tocoo()
+    wanted = sp.triu(hessian, 1).tocoo()
     ends = np.r_[identities.factor[terms.row], wanted.row], np.r_[terms.col, wanted.col]
     # Products of y with y may stay: what is left of them is usually convex.
     counts = ~(is_y[ends[0]] & is_y[ends[1]])
@@ -52,10 +55,12 @@ def linearised(
         return cost, hessian, np.zeros(count)
 
     norm = np.where(reach > _CANCELLED * reach.max(), 1 / np.maximum(reach, 1e-300), 0)
-    system, target = scaled(norm, system, 1), norm * target
+    system = scaled(norm, system, 1)
+    target = norm * target
     normal = system.T @ system
     ridge = _RIDGE * normal.diagonal() + (normal.diagonal() == 0)
-    factors, weights = splu(sp.csc_array(normal + sp.diags_array(ridge))), np.zeros(count)
+    factors = splu(sp.csc_array(normal + sp.diags_array(ridge)))
+    weights = np.zeros(count)
     for _ in range(_REFINEMENTS):
         weights += factors.solve(system.T @ (target - system @ weights))
     # A block that only cancels in part is better left as the user wrote it.

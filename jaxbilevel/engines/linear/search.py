@@ -18,9 +18,12 @@ _MOST_SAMPLED = 4  # entries of x that the follower reads
 _EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
 _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
-_FREED_PAIRS, _NEARBY_NODES = 40, 300
+_FREED_PAIRS = 40
+_NEARBY_NODES = 300
 _FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
-_SAME_VALUE, _OTHER_POINT = 1e-9, 1e-5  # relatively; together they make a tie
+# Relatively; together they make a tie.
+_SAME_VALUE = 1e-9
+_OTHER_POINT = 1e-5
 _MOST_SMALL_PAIRS = 100  # up to these a tree takes moments, and so can also look for ties
 
 
@@ -31,22 +34,32 @@ class PartSearch:
         self, program: LPCC, start: np.ndarray, rng: np.random.Generator, gap: float
     ) -> None:
         self.gap = gap  # at which it is closed; a tree goes to half of it
-        self.program, self.start, self.rng = program, start, rng
-        self.alternation, self.faces = Alternation(program, rng), Faces(program)
+        self.program = program
+        self.start = start
+        self.rng = rng
+        self.alternation = Alternation(program, rng)
+        self.faces = Faces(program)
         self.best: np.ndarray | None = None
-        self.value, self.bound, self.improved_at = np.inf, -np.inf, 0.0
-        self._starts, self._other_work, self._nearby_work = 0, 0.0, 0.0
+        self.value = np.inf
+        self.bound = -np.inf
+        self.improved_at = 0.0
+        self._starts = 0
+        self._other_work = 0.0
+        self._nearby_work = 0.0
         self._tree: Tree | None = None
         self._polyhedron: highs.Polyhedron | None = None
-        self._nodes, self._freed = 50, float(_FREED_PAIRS)
+        self._nodes = 50
+        self._freed = float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
-        self._choices, self._dual = ChoiceByChoice.of(program), dualised(program)
+        self._choices = ChoiceByChoice.of(program)
+        self._dual = dualised(program)
         self._dual_tree: Tree | None = None
         is_read = np.isin(
             np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
         )
-        self._linking, self._sampled_work = np.flatnonzero(is_read & (program.kind == X)), 0.0
+        self._linking = np.flatnonzero(is_read & (program.kind == X))
+        self._sampled_work = 0.0
 
     @property
     def work(self) -> float:
@@ -77,8 +90,10 @@ class PartSearch:
         if self._starts == 1 and self._polyhedron is None:
             return self._relax()
         if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
-            self._other_work, self._tree = self._other_work + self._tree.work, None
-        tree, alternated = self._tree, self.alternation.work + self.faces.work
+            self._other_work = self._other_work + self._tree.work
+            self._tree = None
+        tree = self._tree
+        alternated = self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
         is_sampled = 0 < len(self._linking) <= _MOST_SAMPLED and not self._is_small
         # With integers each step of an alternation is a search of its own, so the others go first.
@@ -126,7 +141,8 @@ class PartSearch:
             return False
         if self.program.value(u) < self._to_beat(1e-4):
             self.improved_at = self.work
-        self.best, self.value = u, self.program.value(u)
+        self.value = self.program.value(u)
+        self.best = u
         return True
 
     def _note_tie(self, u: np.ndarray) -> None:
@@ -135,10 +151,8 @@ class PartSearch:
 
     def _ties_with_best(self, u: np.ndarray) -> bool:
         assert self.best is not None
-        is_primal, size = (
-            np.isin(self.program.kind, (X, Y)),
-            np.abs(self.program.gradient(u)) @ np.abs(u),
-        )
+        is_primal = np.isin(self.program.kind, (X, Y))
+        size = np.abs(self.program.gradient(u)) @ np.abs(u)
         apart = np.abs(u - self.best) > _OTHER_POINT * (1 + np.abs(self.best))
         return (
             abs(self.program.value(u) - self.value) <= _SAME_VALUE * size and apart[is_primal].any()
@@ -176,7 +190,8 @@ class PartSearch:
     def _look_among_other_integers(self) -> None:
         """Search the boxes in which an integer is the first to differ from the best point's."""
         assert self.best is not None
-        program, best = self.program, self.best.round()
+        program = self.program
+        best = self.best.round()
         lower, upper = (side.copy() for side in program.polyhedron.box)
         margin = _OTHER_POINT * (1 + np.abs(program.gradient(self.best)) @ np.abs(self.best))
         floor = -_FLOOR_DEPTH * (1 + abs(self.value))
@@ -224,7 +239,8 @@ class PartSearch:
                 return
         # A convex objective lies above its tangent.
         at = np.zeros(len(program.cost)) if self.best is None else self.best
-        relaxation, gradient = highs.Program(polyhedron, scaled=True), program.gradient(at)
+        relaxation = highs.Program(polyhedron, scaled=True)
+        gradient = program.gradient(at)
         found = relaxation.minimise(np.pad(gradient, (0, len(polyhedron.lower) - len(at))))
         self._other_work += relaxation.work
         self._is_bounded = found.ending == highs.Ending.OPTIMAL
@@ -255,8 +271,11 @@ class PartSearch:
 
     def _sample(self) -> None:
         """Try the reply to a drawn x, which takes two LPs where an alternation takes many."""
-        known, before = self.start if self.best is None else self.best, self.work
-        u, linking, reach = known.copy(), self._linking, 10 ** self.rng.uniform(-2, 0)
+        known = self.start if self.best is None else self.best
+        before = self.work
+        u = known.copy()
+        linking = self._linking
+        reach = 10 ** self.rng.uniform(-2, 0)
         u[linking] += reach * (self.alternation.draw(known) - known)[linking]
         self._offer(self.alternation.with_reply(u))
         self._other_work += 50
@@ -287,8 +306,11 @@ class PartSearch:
     def _branch_nearby(self) -> None:
         """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
         assert self.best is not None and self._polyhedron is not None
-        program, pairs, rng = self.program, self.program.pairs, self.rng
-        slack, multiplier = pairs.slacks(self.best), self.best[pairs.multiplier]
+        program = self.program
+        pairs = self.program.pairs
+        rng = self.rng
+        slack = pairs.slacks(self.best)
+        multiplier = self.best[pairs.multiplier]
         distance = (slack + multiplier + 100 * ZERO) * np.exp(rng.normal(0, 1.5, len(slack)))
         if program.block.max() > 0 and rng.random() < 0.5:
             distance *= np.exp(rng.normal(0, 4, program.block.max() + 1))[

@@ -9,7 +9,7 @@ from jaxbilevel.engines.multistart.lanes import Lanes
 from jaxbilevel.follower.local_solve import Replies, are_distinct, pick
 from jaxbilevel.model.model import Structure
 from jaxbilevel.numerics.safe import largest, select
-from jaxbilevel.stationarity.kkt_reformulation import ValueFunctionCuts, split_constraints
+from jaxbilevel.single_level.kkt_reformulation import ValueFunctionCuts, split_constraints
 
 BINDING = 1e-6  # a cut's multiplier
 _AT_REST = 1e-7  # the movement of a binding cut's reply, below which the lane is done
@@ -23,14 +23,16 @@ def cut(
 
     Also returns the lanes that should go on from their own point, under those cuts.
     """
-    cuts, own = lanes.cuts, lanes.point[structure.n : structure.n + structure.m, None]
+    cuts = lanes.cuts
+    own = lanes.point[structure.n : structure.n + structure.m, None]
     alive = jnp.isfinite(competitors.value) & are_distinct(competitors.y, own)
     followed = ValueFunctionCuts(competitors.y, competitors.w, cuts.enabled & alive)
     binding = cuts.enabled & (split_constraints(structure, lanes.duals).cuts > BINDING)
     movement = jnp.maximum(largest(followed.y - cuts.y), largest(followed.w - cuts.w))
     unsettled = (binding & (movement > _AT_REST)).any(axis=0) & lanes.claimed
 
-    y, w = pick(replies.y, selection.best_reply), pick(replies.w, selection.best_reply)
+    y = pick(replies.y, selection.best_reply)
+    w = pick(replies.w, selection.best_reply)
     known = (followed.enabled & ~are_distinct(followed.y, y[:, None])).any(axis=0)
     newest = ValueFunctionCuts(y[:, None], w[:, None], jnp.ones_like(known)[None])
     pushed = jax.tree.map(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxbilevel.model.model import Convexity, Structure
-from jaxbilevel.stationarity.methods import GaussNewton, Method
+from jaxbilevel.paper.methods import GaussNewton, Method
 
 MOST_ROUNDS = 10
 MOST_CHECKS = 8  # of incumbents that fail, before the search gives up

@@ -46,7 +46,7 @@ from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.runtime.staging import in_time, loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.dense import DenseConditions
-from jaxbilevel.stationarity.kkt_reformulation import cut_count, split_constraints
+from jaxbilevel.single_level.kkt_reformulation import cut_count, split_constraints
 
 _POLISHED_ERROR = 0.55  # as a power of eps: that of a polished value, within which two may tie
 _MOST_PREFERRED = 64  # unknowns; beyond them another engine, if one suits, tends to be the better
@@ -73,7 +73,8 @@ class Multistart(Engine[_State]):
     exploration: Exploration = Exploration()
     restarts: bool = True
 
-    name, runs_side_by_side = "multistart", True
+    name = "multistart"
+    runs_side_by_side = True
     options = frozenset({"starts", "method", "penalties"})
 
     @classmethod
@@ -176,7 +177,8 @@ def _opened(task: Task, state: _State) -> tuple[ScaledArrays, Settings, Round]:
 
 @stage()
 def _leading_value(arrays: ScaledArrays, search: Packed[SearchState]) -> jax.Array:
-    best, sign = search.open().leading, arrays.model.structure.leader.sign
+    best = search.open().leading
+    sign = arrays.model.structure.leader.sign
     return jnp.where(best.is_solved, sign * arrays.open().scaling.leader[0] * best.value, jnp.nan)[
         0
     ]
@@ -190,11 +192,11 @@ def _reopen(
 
     Returns the new round, and whether the search is over instead.
     """
-    scaled, structure, search = arrays.open(), arrays.model.structure, last.search.open()
-    incumbent, replied = (
-        search.incumbent(),
-        _with_reply(scaled, search.incumbent(), found, settings.tol),
-    )
+    scaled = arrays.open()
+    structure = arrays.model.structure
+    search = last.search.open()
+    incumbent = search.incumbent()
+    replied = _with_reply(scaled, search.incumbent(), found, settings.tol)
     fallback = _demoted(
         search.fallback, ~are_distinct(search.fallback.point, incumbent.point), NOTHING
     )
@@ -219,10 +221,8 @@ def _reopen(
     is_lost = found.status == Status.LEADER_INFEASIBLE.value  # so search on, with more patience
     search = search._replace(was_lost=search.was_lost | is_lost)
     has_others = search.incumbent().rank.status[0] <= Status.SOLVED.value
-    counterexample, was_close = (
-        replied.point[structure.n : structure.n + structure.m],
-        found.gap < _CLOSE * scaled.scaling.follower[0],
-    )
+    counterexample = replied.point[structure.n : structure.n + structure.m]
+    was_close = found.gap < _CLOSE * scaled.scaling.follower[0]
     search = select(learns, rounds.reopened(search, counterexample, was_close), search)
     has_fallback = (fallback.rank.status[0] < NOTHING) & (search.certifications <= MOST_CHECKS)
     # Far out, the last digits of x can refute a runaway. One that keeps coming back stands.
@@ -238,7 +238,8 @@ def _demoted(lanes: Lanes, which: jax.Array, status: Any) -> Lanes:
 
 def _with_reply(scaled: ScaledProblem, incumbent: Lanes, found: Report, tol: Any) -> Lanes:
     """Return the incumbent's x with the best reply that its check found."""
-    structure, scaling = scaled.derivatives.structure, scaled.scaling
+    structure = scaled.derivatives.structure
+    scaling = scaled.scaling
     y = (found.best_y - scaling.origin[structure.n :]) / scaling.variable_scale[structure.n :]
     point = jnp.concatenate(
         [incumbent.point[: structure.n, 0], y, found.best_w / scaling.multiplier_scale]
@@ -257,9 +258,11 @@ def _conclude(
     arrays: ScaledArrays, state: Round, found: Report, displacement: jax.Array
 ) -> Attempt:
     """Return the attempt. What is known already is added here, since a stage would copy it."""
-    attempt, (z, w) = _summed_up(arrays, state, found, displacement), state.incumbent
+    attempt = _summed_up(arrays, state, found, displacement)
+    z, w = state.incumbent
     known = {"scaling": arrays.scaling, "coefficients": arrays.coefficients}
-    conditions, multipliers = attempt.found.conditions, attempt.found.multipliers
+    conditions = attempt.found.conditions
+    multipliers = attempt.found.multipliers
     candidate = attempt.found._replace(
         z=z, multipliers=multipliers._replace(w=w), conditions=conditions._replace(**known)
     )
@@ -270,11 +273,18 @@ def _conclude(
 def _summed_up(
     arrays: ScaledArrays, state: Round, found: Report, displacement: jax.Array
 ) -> Attempt:
-    model, scaled, incumbent = arrays.model, arrays.open(), state.incumbent
-    search, left_out = state.search.open(), cast(Any, None)
-    structure, scaling, size = model.structure, scaled.scaling, len(incumbent.z)
-    best, best_per_start = search.incumbent(), search.best_per_start
-    claim, polished = best.rank.status[0], best.ending[0] == interior.CONVERGED
+    model = arrays.model
+    scaled = arrays.open()
+    incumbent = state.incumbent
+    search = state.search.open()
+    left_out = cast(Any, None)
+    structure = model.structure
+    scaling = scaled.scaling
+    size = len(incumbent.z)
+    best = search.incumbent()
+    best_per_start = search.best_per_start
+    claim = best.rank.status[0]
+    polished = best.ending[0] == interior.CONVERGED
     running_off = claim == RUNAWAY
     status = jnp.where(
         running_off, Status.LEADER_UNBOUNDED.value, jnp.minimum(claim, Status.NON_FINITE.value)
@@ -295,7 +305,8 @@ def _summed_up(
     equal = ~best.rank.beats(best_per_start.rank, margin) & best_per_start.rank.is_solved
     own = np.flatnonzero(structure.is_original)
     ties = equal & are_distinct(best_per_start.point[own], best.point[own])
-    v, u = dual.leader / scaling.leader[1:], dual.follower / scaling.follower[1:]
+    v = dual.leader / scaling.leader[1:]
+    u = dual.follower / scaling.follower[1:]
     candidate = Candidate(
         z=left_out,
         multipliers=FlatMultipliers(left_out, scaling.leader[0] * v, scaling.leader[0] * u),
@@ -335,7 +346,9 @@ def _summed_up(
 
 
 def _tried(scaled: ScaledProblem, best: Lanes, best_per_start: Lanes) -> Tried:
-    structure, scaling, rank = scaled.derivatives.structure, scaled.scaling, best_per_start.rank
+    structure = scaled.derivatives.structure
+    scaling = scaled.scaling
+    rank = best_per_start.rank
     status = jnp.where(rank.status == RUNAWAY, Status.LEADER_UNBOUNDED.value, rank.status)
     # A lane that looks better than the answer was never certified.
     unproved = rank.beats(best.rank, SAME_VALUE) | (rank.status == NOTHING)

@@ -58,7 +58,9 @@ def judge(
     Only a point that meets the follower's optimality conditions counts, so that the leader cannot
     gain from a y that is merely close to optimal.
     """
-    structure, point, claimed = derivatives.structure, lanes.point, lanes.claimed
+    structure = derivatives.structure
+    point = lanes.point
+    claimed = lanes.claimed
     x, own = jnp.split(point, [structure.n])
     options = jnp.concatenate([own[:, None], jnp.concatenate([replies.y, replies.w])], axis=1)
     F, doubt, f, drift, leader_excess, follower_excess = _measure(derivatives, x, options, tol)
@@ -69,7 +71,8 @@ def judge(
     facts = jnp.stack([replies.value, replies.derivative_scale, replies.ending, drift[1:]])
     phi, derivative_scale, best_ending, best_drift = pick(facts, best_reply)
     if structure.follower_kkt_is_exact:  # the conditions are enough
-        phi, ties = jnp.where(claimed & jnp.isinf(phi), f[0], phi), jnp.ones(f.shape, bool)
+        phi = jnp.where(claimed & jnp.isinf(phi), f[0], phi)
+        ties = jnp.ones(f.shape, bool)
     else:
         ties = f - phi <= tie_leeway(
             x, y, phi, derivative_scale, drift - best_drift, leniency * tol
@@ -83,7 +86,8 @@ def judge(
     )
     failure = jnp.where(jnp.isfinite(phi), failure, Status.FOLLOWER_INFEASIBLE.value)
     tried = jnp.concatenate([claimed[None], replies.ending != interior.NOT_FINITE])
-    usable, feasible = optimal & jnp.isfinite(F + leader_excess), leader_excess <= accuracy
+    usable = optimal & jnp.isfinite(F + leader_excess)
+    feasible = leader_excess <= accuracy
     status = jnp.where(feasible, Status.SOLVED.value, Status.LEADER_INFEASIBLE.value)
     status = jnp.where(
         usable, status, jnp.where(tried & ~optimal, failure, Status.NON_FINITE.value)
@@ -115,12 +119,14 @@ def _measure(
     derivatives: DenseDerivatives, x: jax.Array, options: jax.Array, tol: Any
 ) -> list[jax.Array]:
     """Return F, its doubt, f, its drift in x, and each level's worst constraint."""
-    structure, shape = derivatives.structure, options.shape[1:]
+    structure = derivatives.structure
+    shape = options.shape[1:]
     points = jnp.concatenate([jnp.broadcast_to(x[:, None], (structure.n, *shape)), options])
     points = points.reshape(len(points), -1)
     z = points[: structure.n + structure.m]
     if structure.follower_kkt_is_exact:  # it has no local minima to drift apart
-        follower, drift = derivatives.follower.values(z), jnp.zeros_like(z[0])
+        follower = derivatives.follower.values(z)
+        drift = jnp.zeros_like(z[0])
     else:
         follower, drift = drift_of(derivatives, z)
     leader = derivatives.leader.values(points[: structure.leader_inputs])

@@ -10,7 +10,7 @@ from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.safe import finite_or
-from jaxbilevel.stationarity.kkt_reformulation import (
+from jaxbilevel.single_level.kkt_reformulation import (
     ValueFunctionCuts,
     constraint_counts,
     cut_count,
@@ -68,7 +68,9 @@ def lane(lanes: Any, index: Any) -> Any:
 
 def blank_lanes(structure: Structure, points: jax.Array) -> Lanes:
     """Return lanes at (x, y, w), of which nothing is known yet."""
-    lanes, dtype, count = points.shape[1], points.dtype, cut_count(structure)
+    lanes = points.shape[1]
+    dtype = points.dtype
+    count = cut_count(structure)
     return Lanes(
         point=points,
         duals=jnp.zeros((sum(constraint_counts(structure)), lanes), dtype),

@@ -16,7 +16,7 @@ from jaxbilevel.follower.scaling import ScaledProblem
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop, tile_by_tile
 from jaxbilevel.numerics.safe import finite_or
-from jaxbilevel.stationarity.kkt_reformulation import (
+from jaxbilevel.single_level.kkt_reformulation import (
     ValueFunctionCuts,
     by_block,
     constraint_counts,
@@ -70,8 +70,10 @@ def _solve_tile(
     effort: Effort,
     is_split: bool,
 ) -> interior.Outcome:
-    (start, cuts, mu, leeway), derivatives = tile, scaled.derivatives
-    structure, pairs = derivatives.structure, derivatives.structure.follower.num_inequalities
+    start, cuts, mu, leeway = tile
+    derivatives = scaled.derivatives
+    structure = derivatives.structure
+    pairs = derivatives.structure.follower.num_inequalities
     eps = float(jnp.finfo(start.dtype).eps)
     is_bound = by_block(
         structure, structure.leader.is_bound, structure.follower.is_bound, True, False, False, False
@@ -93,7 +95,8 @@ def _solve_tile(
         number, last = carry
         relaxed = number == 0
         z, w = jnp.split(last.point, [structure.n + structure.m])
-        slack, w = -derivatives.follower.values(z)[1 : 1 + pairs], w[:pairs]
+        slack = -derivatives.follower.values(z)[1 : 1 + pairs]
+        w = w[:pairs]
         holds = slack < w
         dual = split_constraints(structure, last.multipliers)
         none = split_constraints(structure, jnp.zeros(last.multipliers.shape, bool))
@@ -145,11 +148,9 @@ def _pins(scaled: ScaledProblem, last: interior.Outcome, wanted: jax.Array) -> j
     A root has an infinite gradient at zero, and no value beyond, so Newton's steps cannot end
     there.
     """
-    structure, derivatives, scaling = (
-        scaled.derivatives.structure,
-        scaled.derivatives.leader,
-        scaled.scaling,
-    )
+    structure = scaled.derivatives.structure
+    derivatives = scaled.derivatives.leader
+    scaling = scaled.scaling
     level = structure.leader
     if not (level.is_bound.any() and (level.may_have_kinks or structure.follower.may_have_kinks)):
         return None

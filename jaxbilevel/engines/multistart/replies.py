@@ -12,18 +12,16 @@ from jaxbilevel.follower.scaling import ScaledProblem
 from jaxbilevel.follower.starts import Sampler
 from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.runtime.staging import when
-from jaxbilevel.stationarity.kkt_reformulation import cut_count
+from jaxbilevel.single_level.kkt_reformulation import cut_count
 
 
 def one_reply(
     scaled: ScaledProblem, settings: Settings, search: SearchState, claimed: jax.Array
 ) -> Replies:
     """Solve a convex, polyhedral follower from each lane's own y."""
-    derivatives, structure, point = (
-        scaled.derivatives,
-        scaled.derivatives.structure,
-        search.current.point,
-    )
+    derivatives = scaled.derivatives
+    structure = scaled.derivatives.structure
+    point = search.current.point
     x, y, _ = jnp.split(point, [structure.n, structure.n + structure.m])
     count = len(claimed)
 
@@ -55,9 +53,12 @@ def many_replies(
     A unimodal follower gets two, and a convex one only the first. Returns all, and the competing
     minimisers' apart.
     """
-    derivatives, structure, lanes = scaled.derivatives, scaled.derivatives.structure, search.current
+    derivatives = scaled.derivatives
+    structure = scaled.derivatives.structure
+    lanes = search.current
     x, y, _ = jnp.split(lanes.point, [structure.n, structure.n + structure.m])
-    count, drawn = y.shape[1], jnp.full_like(y, jnp.nan)[:, None]
+    count = y.shape[1]
+    drawn = jnp.full_like(y, jnp.nan)[:, None]
     given = [y[:, None], drawn]
     if cut_count(structure):
         given += [jnp.where(lanes.cuts.enabled, lanes.cuts.y, jnp.nan)]
@@ -70,7 +71,8 @@ def many_replies(
     )
     most, width = starts.shape[1:]
     passes = jnp.where(search.multimodal, most, jnp.where(scaled.convex, 1, 2))
-    xs, centre = jnp.tile(x, (1, copies)), finite_or(jnp.tile(y, (1, copies)), 0)
+    xs = jnp.tile(x, (1, copies))
+    centre = finite_or(jnp.tile(y, (1, copies)), 0)
     sampler = Sampler.over(scaled, settings.seed).after(structure.n)
 
     def one_pass(number: jax.Array, table: jax.Array) -> jax.Array:
@@ -78,7 +80,8 @@ def many_replies(
         start = local_solve.choose_start(derivatives, sampler, xs, starts[:, number], centre, slots)
         roams = structure.follower_is_linear | ((slots % 3 == 0) & (number > 0))
         mu = jnp.where(roams, local_solve.ROAMING, local_solve.STAYING).astype(y.dtype)
-        loose, spare = search.multimodal & (number == 1), jnp.isnan(starts[0, number])
+        loose = search.multimodal & (number == 1)
+        spare = jnp.isnan(starts[0, number])
         found = local_solve.descend(derivatives, xs, start, mu, settings.tol, loose, spare)
         # Widened constraints would show a reply where there is none.
         value = jnp.where(loose & jnp.isinf(table[-3, 0]), jnp.inf, found.value)

@@ -28,14 +28,16 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import finite_or, largest, select
+from jaxbilevel.paper.iterate import iterate
+from jaxbilevel.paper.methods import Method
+from jaxbilevel.paper.system import starting_vectors
 from jaxbilevel.runtime.staging import around, stage, when
-from jaxbilevel.stationarity.iterate import iterate
-from jaxbilevel.stationarity.kkt_reformulation import cut_count
-from jaxbilevel.stationarity.methods import Method
-from jaxbilevel.stationarity.system import starting_vectors
+from jaxbilevel.single_level.kkt_reformulation import cut_count
 
 _FIRST_BARRIERS = np.array([1e-3, 1e-1, 1e-2, 1e-4, 1e-2])  # lanes differ, to end up differently
-_WHEN_LOST, _ROUNDS_IF_LOST = 1e-5, 5  # a factor on the barriers, and more patience
+# A factor on the barriers, and more patience.
+_WHEN_LOST = 1e-5
+_ROUNDS_IF_LOST = 5
 _UNEVENNESS = 2.5  # decades by which the relaxations of two products may differ from the mean
 _TIGHTENING = 0.1
 _ROUNDS_FOR_CUTS = 2  # idle ones beyond the usual, since every restart can bring new cuts
@@ -60,19 +62,21 @@ def first_starts(
     transfer.
     """
     scaled = arrays.open()
-    structure, scaling, numbers = scaled.derivatives.structure, scaled.scaling, jnp.arange(lanes)
+    structure = scaled.derivatives.structure
+    scaling = scaled.scaling
+    numbers = jnp.arange(lanes)
     w = jnp.zeros((structure.follower.num_constraints, lanes), displacement.dtype)
     if given is None:  # the user's guess is the origin
         drawn = Sampler.over(scaled, settings.seed).draw(numbers, numbers, jnp.zeros(()))
         z = jnp.where(numbers > 0, drawn, 0)
     else:
-        z, w = (
-            ((given[0] - scaling.origin) / scaling.variable_scale).T,
-            (given[1] / scaling.multiplier_scale).T,
-        )
+        z = ((given[0] - scaling.origin) / scaling.variable_scale).T
+        w = (given[1] / scaling.multiplier_scale).T
     z = jnp.where(resuming & (numbers == 0), (displacement / scaling.variable_scale)[:, None], z)
 
-    blank, nobody, zero = blank_lanes(structure, jnp.concatenate([z, w])), numbers < 0, jnp.int32(0)
+    blank = blank_lanes(structure, jnp.concatenate([z, w]))
+    nobody = numbers < 0
+    zero = jnp.int32(0)
     search = SearchState(
         current=blank,
         best_per_start=blank,
@@ -98,7 +102,9 @@ def one_round(
     arrays: ScaledArrays, settings: Settings, state: Round, exploration: Exploration, lanes: int
 ) -> Round:
     """Explore if that is due, respond, refine, respond again to cut, and restart."""
-    search, (method, waits), structure = state.search, exploration, arrays.model.structure
+    search = state.search
+    method, waits = exploration
+    structure = arrays.model.structure
     pairs = structure.follower.num_inequalities
     leeways = _leeways(effort_for(structure), pairs, lanes, arrays.lower.dtype)
     if method is not None:
@@ -117,11 +123,10 @@ def explore(
     arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState], method: Method
 ) -> Packed[SearchState]:
     """Move half of the starts with the paper's method. The others stay, for variety."""
-    search, derivatives = packed.open(), arrays.open().derivatives
-    size, kept = (
-        derivatives.structure.n + derivatives.structure.m,
-        (len(search.continuing) + 1) // 2,
-    )
+    search = packed.open()
+    derivatives = arrays.open().derivatives
+    size = derivatives.structure.n + derivatives.structure.m
+    kept = (len(search.continuing) + 1) // 2
     z = search.current.point[:size, kept:]
     penalties = jnp.resize(settings.penalties, z.shape[1:])
     moved = (
@@ -139,11 +144,15 @@ def respond_and_cut(
     arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState]
 ) -> Packed[SearchState]:
     """Solve the follower at each lane's x, record the lane's best point, and update its cuts."""
-    search, scaled = packed.open(), arrays.open()
-    derivatives, structure, lanes = scaled.derivatives, scaled.derivatives.structure, search.current
+    search = packed.open()
+    scaled = arrays.open()
+    derivatives = scaled.derivatives
+    structure = scaled.derivatives.structure
+    lanes = search.current
     claimed = lanes.claimed & meets_conditions(derivatives, lanes.point, settings.tol)
     if structure.follower_kkt_is_exact:
-        replies, competitors = one_reply(scaled, settings, search, claimed), None
+        replies = one_reply(scaled, settings, search, claimed)
+        competitors = None
     else:
         replies, competitors = many_replies(scaled, settings, search)
     selection = judge(
@@ -176,7 +185,8 @@ def _if_alarmed(
     structure: Structure, search: SearchState, found: Lanes, claimed: jax.Array
 ) -> SearchState:
     """Reopen the search at the first sign of a multimodal follower, which earlier checks missed."""
-    size, refuted = structure.n + structure.m, search.refuted
+    size = structure.n + structure.m
+    refuted = search.refuted
     alarmed = ~search.multimodal & refuted.any()
     status = jnp.where(refuted, found.rank.status, NOTHING)
     doubted = found._replace(rank=found.rank._replace(status=status))
@@ -192,7 +202,8 @@ def _if_alarmed(
 
 
 def _as_selected(scaled: ScaledProblem, lanes: Lanes, selection: Selection) -> Lanes:
-    derivatives, (status, value) = scaled.derivatives, selection.rank
+    derivatives = scaled.derivatives
+    status, value = selection.rank
     is_far = largest(selection.point[: derivatives.structure.leader_inputs]) > _FAR
     has_gained = finite_or(derivatives.leader.constant[0], 0) - value > _FAR
     runaway = selection.rank.is_solved & (lanes.ending == interior.DIVERGED) & is_far & has_gained
@@ -209,8 +220,12 @@ def _as_selected(scaled: ScaledProblem, lanes: Lanes, selection: Selection) -> L
 def solve_mpccs(
     arrays: ScaledArrays, settings: Settings, packed: Packed[SearchState], leeways: Any
 ) -> Packed[SearchState]:
-    search, scaled, structure = packed.open(), arrays.open(), arrays.model.structure
-    lanes, continuing, effort = search.current, search.continuing, effort_for(structure)
+    search = packed.open()
+    scaled = arrays.open()
+    structure = arrays.model.structure
+    lanes = search.current
+    continuing = search.continuing
+    effort = effort_for(structure)
     barriers = jnp.asarray(_FIRST_BARRIERS, lanes.point.dtype)
     mu = barriers[(jnp.arange(len(continuing)) + search.rounds) % len(barriers)]
     leeway = jnp.where(settings.restarts & ~continuing, leeways[search.rounds % MOST_ROUNDS], 1)
@@ -260,8 +275,11 @@ def restart(
 
     An exploration that `waits` is due if few lanes, or none, have reached the first round's best.
     """
-    search, scaled, structure = packed.open(), arrays.open(), arrays.model.structure
-    best, effort = search.best_per_start.best(), effort_for(structure)
+    search = packed.open()
+    scaled = arrays.open()
+    structure = arrays.model.structure
+    best = search.best_per_start.best()
+    effort = effort_for(structure)
     idle_rounds = jnp.where(
         best.rank.beats(search.leading, SAME_VALUE)[0], 0, search.idle_rounds + 1
     )
@@ -296,12 +314,15 @@ def _new_starts(
 
     The last kind closes in on a jump or fork of the follower's reply, and needs no multipliers.
     """
-    structure, has_best = scaled.derivatives.structure, best.rank.is_solved
-    size, count = structure.n + structure.m, len(search.continuing)
+    structure = scaled.derivatives.structure
+    has_best = best.rank.is_solved
+    size = structure.n + structure.m
+    count = len(search.continuing)
     numbers = search.serial * count + jnp.arange(count)
     centre = jnp.where((numbers % 2 == 0) & has_best, best.point[:size], 0)
     drawn = Sampler.over(scaled, settings.seed).draw(numbers, numbers, centre)
-    z, w = jnp.where(settings.restarts, drawn, search.answered[:size]), search.answered[size:]
+    z = jnp.where(settings.restarts, drawn, search.answered[:size])
+    w = search.answered[size:]
     if not cut_count(structure):
         return lanes._replace(point=jnp.concatenate([z, w]))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbilevel.engines.base import SAME_VALUE
 from jaxbilevel.engines.multistart.lanes import Lanes, Rank
+from jaxbilevel.follower.audit import onto_bounds
 from jaxbilevel.follower.scaling import ScaledProblem
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import select
@@ -64,8 +65,6 @@ class Round(NamedTuple):
     ) -> "Round":
         scaling = scaled.scaling
         z, w = jnp.split(search.incumbent().point[:, 0], [len(scaling.origin)])
-        incumbent = Incumbent(
-            scaled.model.projected(scaling.origin + scaling.variable_scale * z),
-            w * scaling.multiplier_scale,
-        )
+        z = scaled.model.projected(scaling.origin + scaling.variable_scale * z)
+        incumbent = Incumbent(onto_bounds(scaled.model, z), w * scaling.multiplier_scale)
         return cls(Packed.of(search), incumbent, jnp.asarray(unfinished), jnp.asarray(explores))

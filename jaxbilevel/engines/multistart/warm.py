@@ -1,7 +1,7 @@
 """A warm start by Newton's method on the last answer's active set.
 
 After a small change of params the active set nearly always holds, so the new answer solves
-∇L = 0 and c = 0, for the active constraints c of `stationarity.kkt_reformulation`. With their
+∇L = 0 and c = 0, for the active constraints c of `single_level.kkt_reformulation`. With their
 Jacobian A, the Lagrangian's Hessian H and a large ρ, each step is
 
     (H + ρ AᵀA) d = -∇L - ρ Aᵀc,    λ ← λ + ρ (c + A d).
@@ -30,7 +30,7 @@ from jaxbilevel.numerics.safe import largest
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.dense import DenseConditions
 from jaxbilevel.sensitivity.regularity import near_zero
-from jaxbilevel.stationarity.kkt_reformulation import (
+from jaxbilevel.single_level.kkt_reformulation import (
     by_block,
     expand_conditions,
     inequality_mask,
@@ -40,7 +40,8 @@ from jaxbilevel.stationarity.kkt_reformulation import (
 
 _MOST_STEPS = 10  # three do for a small move; beyond ten the full search is the better bet
 # As powers of eps: ρ, and the damping that keeps the point still where it is not determined.
-_PENALTY, _DAMPING = -0.4, 0.5
+_PENALTY = -0.4
+_DAMPING = 0.5
 
 
 class _Iterate(NamedTuple):
@@ -70,8 +71,12 @@ class ActiveSetNewton(Engine[Candidate]):
 
 @stage("following the last answer", loops=True)
 def _follow(arrays: ScaledArrays, given: Any, leader_multipliers: Any, tol: Any) -> Candidate:
-    scaled, model, scaling = arrays.open(), arrays.model, arrays.scaling
-    structure, (z, w), (v, u) = model.structure, given, leader_multipliers
+    scaled = arrays.open()
+    model = arrays.model
+    scaling = arrays.scaling
+    structure = model.structure
+    z, w = given
+    v, u = leader_multipliers
     point = jnp.concatenate(
         [(z[0] - scaling.origin) / scaling.variable_scale, w[0] / scaling.multiplier_scale]
     )
@@ -92,7 +97,9 @@ def _follow(arrays: ScaledArrays, given: Any, leader_multipliers: Any, tol: Any)
     first = _Iterate(blank.point, duals, active, jnp.zeros(1, jnp.int32), jnp.zeros(1, bool))
     end = packed_loop(lambda it: (~it.has_converged & (it.steps < _MOST_STEPS))[0], step, first)
 
-    point, duals, has_converged = end.point[:, 0], end.duals[:, 0], end.has_converged[0]
+    point = end.point[:, 0]
+    duals = end.duals[:, 0]
+    has_converged = end.has_converged[0]
     z, w = jnp.split(point, [structure.n + structure.m])
     w = jnp.where(structure.follower.is_inequality, jnp.maximum(w, 0), w) * scaling.multiplier_scale
     status = jnp.where(has_converged, Status.SOLVED.value, Status.STEP_LIMIT.value)
@@ -117,7 +124,8 @@ def _follow(arrays: ScaledArrays, given: Any, leader_multipliers: Any, tol: Any)
 
 def _first_active_set(structure: Structure, point: jax.Array, duals: jax.Array) -> jax.Array:
     """Read it from the multipliers, since the constraints' values have moved with params."""
-    zero, pairs = near_zero(point.dtype), structure.follower.num_inequalities
+    zero = near_zero(point.dtype)
+    pairs = structure.follower.num_inequalities
     is_priced = point[structure.n + structure.m :][:pairs] > zero
     active = split_constraints(structure, duals > zero)
     follower = active.follower | padded(is_priced, structure.follower.num_constraints)
@@ -137,16 +145,15 @@ def _step(
     norm = jnp.maximum(largest(jacobian[1:], axis=1), near_zero(values.dtype))
     unit = jnp.maximum(1, jnp.maximum(largest(jacobian[0]), largest(hessian, axis=(0, 1))))
     accuracy = tol / 10 + 30 * eps * (1 + largest(last.point))
-    values, duals = values[1:] / norm, last.duals * norm / unit
+    values = values[1:] / norm
+    duals = last.duals * norm / unit
     active = _next_active_set(structure, last.active, values > accuracy, duals + accuracy)
     active = jnp.where(last.steps > 0, active, last.active)
 
     normals = jnp.where(active[:, None], jacobian[1:] / norm[:, None], 0)
-    values, duals, penalty = (
-        jnp.where(active, values, 0),
-        jnp.where(active, duals, 0),
-        eps**_PENALTY,
-    )
+    values = jnp.where(active, values, 0)
+    duals = jnp.where(active, duals, 0)
+    penalty = eps**_PENALTY
     gradient = jacobian[0] / unit + dot(normals, duals[:, None])
     table = penalty * gram(normals, jnp.concatenate([normals, values[:, None]], axis=1))
     curvature = hessian / unit + jnp.where(identity(len(hessian)), eps**_DAMPING, 0)
@@ -167,9 +174,12 @@ def _next_active_set(
     structure: Structure, active: jax.Array, is_violated: jax.Array, duals: jax.Array
 ) -> jax.Array:
     """Add what is violated, and drop what has a negative multiplier and need not stay."""
-    pairs, rows = structure.follower.num_inequalities, structure.follower.num_constraints
-    held, dual = split_constraints(structure, active), split_constraints(structure, duals)
-    is_biactive, is_lower = held.follower[:pairs] & held.signs, dual.follower[:pairs] < dual.signs
+    pairs = structure.follower.num_inequalities
+    rows = structure.follower.num_constraints
+    held = split_constraints(structure, active)
+    dual = split_constraints(structure, duals)
+    is_biactive = held.follower[:pairs] & held.signs
+    is_lower = dual.follower[:pairs] < dual.signs
     may_leave = held._replace(
         follower=padded(is_biactive & is_lower, rows), signs=is_biactive & ~is_lower
     )

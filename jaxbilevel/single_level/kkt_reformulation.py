@@ -68,15 +68,15 @@ def expand_conditions(
     A cut compares f with the follower's Lagrangian at the competitor, which is the competitor's
     value to first order as x moves. Plain f there would be wrong where its constraints move with x.
     """
-    structure, lanes = derivatives.structure, point.shape[1]
-    n, size, rows, pairs = (
-        structure.n,
-        structure.n + structure.m,
-        structure.follower.num_constraints,
-        structure.follower.num_inequalities,
-    )
+    structure = derivatives.structure
+    lanes = point.shape[1]
+    n = structure.n
+    size = structure.n + structure.m
+    rows = structure.follower.num_constraints
+    pairs = structure.follower.num_inequalities
     z, w = jnp.split(point, [size])
-    dual, one = split_constraints(structure, duals), jnp.ones_like(z[:1])
+    dual = split_constraints(structure, duals)
+    one = jnp.ones_like(z[:1])
     cut_dual = jnp.where(cuts.enabled, dual.cuts, 0)
     pair_dual = padded(jnp.where(relaxed, dual.complementarity, 0), rows)
     leader = derivatives.leader.expand(
@@ -85,7 +85,8 @@ def expand_conditions(
 
     # The competing minimisers ride along as extra lanes, so that the follower is differentiated in
     # one place.
-    points, weights = [z], [jnp.concatenate([one, w])]
+    points = [z]
+    weights = [jnp.concatenate([one, w])]
     for k, enabled in enumerate(cuts.enabled):
         points.append(jnp.concatenate([z[:n], jnp.where(enabled, cuts.y[:, k], z[n:])]))
         weights.append(jnp.concatenate([one, cuts.w[:, k]]))
@@ -103,7 +104,8 @@ def expand_conditions(
     follower = jax.tree.map(lambda leaf: leaf[..., :lanes], together)
     lagrangians = (weight * together.values).sum(axis=0).reshape(copies, lanes)
     gradients = (weight[:, None] * together.jacobian).sum(axis=0).reshape(size, copies, lanes)
-    g, normals = follower.values[1:], follower.jacobian[1:]
+    g = follower.values[1:]
+    normals = follower.jacobian[1:]
 
     # Without a margin, a cut by the lane's own branch would be the degenerate constraint 0 <= 0.
     margin = float(jnp.finfo(point.dtype).eps ** 0.8)
@@ -133,9 +135,11 @@ def expand_conditions(
         ),
     )
 
-    in_z, across = follower.hessians[1], -pair_dual[:, None] * normals
+    in_z = follower.hessians[1]
+    across = -pair_dual[:, None] * normals
     if follower.third_order:
-        in_z, across = in_z + follower.third_order[1], across + follower.third_order[0][1:]
+        in_z = in_z + follower.third_order[1]
+        across = across + follower.third_order[0][1:]
     for k in range(1, copies):
         curvature = together.hessians[0][:n, :n, k * lanes : (k + 1) * lanes]
         in_z -= padded(

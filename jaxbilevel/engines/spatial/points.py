@@ -7,9 +7,9 @@ import numpy as np
 from jaxbilevel.analysis.expressions import Expression
 from jaxbilevel.follower.spatial import FEASIBLE, FollowerProgram, Solved
 from jaxbilevel.model.status import Status
-from jaxbilevel.stationarity import programs
-from jaxbilevel.stationarity.rays import falls_without_end
-from jaxbilevel.stationarity.symbolic import Reply, SymbolicProblem, sizes, values
+from jaxbilevel.single_level import programs
+from jaxbilevel.single_level.rays import falls_without_end
+from jaxbilevel.single_level.symbolic import Reply, SymbolicProblem, sizes, values
 
 _ROUGHLY_ACTIVE = 1e-6  # in a point of SCIP's
 _TIE = 2e-11  # a gap in f that is rounding, beside its terms
@@ -36,7 +36,9 @@ class _Piece(NamedTuple):
 
 class Polisher:
     def __init__(self, problem: SymbolicProblem, box: tuple[np.ndarray, np.ndarray]) -> None:
-        self.problem, self.box, self.structure = problem, box, problem.structure
+        self.problem = problem
+        self.box = box
+        self.structure = problem.structure
         self.failure = Status.NO_POINT  # what kept the last point from being feasible
 
     def rounded(self, u: np.ndarray) -> np.ndarray:
@@ -49,8 +51,11 @@ class Polisher:
 
     def _on_active_set(self, u: np.ndarray) -> _Piece:
         """Return the constraints of both levels, with the follower's active set as it is at u."""
-        problem, level, leader = self.problem, self.structure.follower, self.structure.leader
-        z, w = u[: problem.size], u[problem.size :]
+        problem = self.problem
+        level = self.structure.follower
+        leader = self.structure.leader
+        z = u[: problem.size]
+        w = u[problem.size :]
         slack = -values(problem.g, z) / sizes(problem.g, z)
         is_active = ~level.is_inequality | ((slack <= _ROUGHLY_ACTIVE) & (w > 0))
         lower = np.r_[self.box[0], np.where(level.is_inequality, 0, -np.inf)]
@@ -78,11 +83,13 @@ class Polisher:
 
     def judged(self, u: np.ndarray, best: Solved, ties: list[Reply]) -> Point | None:
         """Return the point if it is feasible, given the `best` reply at its x."""
-        problem, z = self.problem, u[: self.problem.size]
+        problem = self.problem
+        z = u[: self.problem.size]
         if best.status != Status.SOLVED or best.is_undercut:
             self.failure = Status.STEP_LIMIT if best.is_undercut else best.status
             return None
-        gap, value = problem.f.value(z) - problem.f.value(best.z), problem.F.value(u)
+        gap = problem.f.value(z) - problem.f.value(best.z)
+        value = problem.F.value(u)
         is_reply = gap <= _TIE * (
             problem.f.size(z) + problem.f.size(best.z) + 1e-3 * problem.f.scale
         )
@@ -99,20 +106,24 @@ class Polisher:
     def at(self, u: np.ndarray) -> tuple[list[Point], Solved]:
         """Return the feasible points among u's own local reply and the best one, and that one."""
         follower = FollowerProgram(self.problem, u)
-        best, own = follower.solve(), follower.polished(u)
+        best = follower.solve()
+        own = follower.polished(u)
         points = [self.with_multipliers(z, FEASIBLE) for z in (own, best.z) if z is not None]
         return [point for each in points if (point := self.judged(each, best, []))], best
 
     def near(self, start: np.ndarray, to_beat: float) -> list[Point]:
         """Return the feasible points that refining gives, with cuts from better replies."""
-        problem, n = self.problem, self.structure.n
-        found, replies = list[Point](), list[Reply]()
+        problem = self.problem
+        n = self.structure.n
+        found = list[Point]()
+        replies = list[Reply]()
         for _ in range(_MOST_LOCAL_CUTS):
             u = self.refine(start, replies)
             if not problem.F.value(u) < to_beat:
                 break
             follower = FollowerProgram(problem, u)
-            best, own = follower.solve(), follower.polished(u)
+            best = follower.solve()
+            own = follower.polished(u)
             is_stationary = programs.holds([*problem.kkt.values()], False, u, FEASIBLE)
             if not is_stationary and own is not None:
                 u = self.with_multipliers(own, FEASIBLE)

@@ -8,7 +8,9 @@ from jaxbilevel.analysis.expressions import Atom, Expression
 from jaxbilevel.runtime import work
 
 # The shares of the entries that lie on a face, near one, and at zero. The rest are uniform.
-_ON_FACE, _NEAR_FACE, _AT_ZERO = 0.15, 0.15, 0.05
+_ON_FACE = 0.15
+_NEAR_FACE = 0.15
+_AT_ZERO = 0.05
 _NEAREST = -9  # as a power of ten, the least distance from a face as a share of the width
 _OPEN_REACH = -2, 3  # as powers of ten, the distances on a side without a bound
 _WIDEST = 1e12  # a wider box counts as open

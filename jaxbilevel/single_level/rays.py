@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxbilevel.analysis.expressions import Expression
 from jaxbilevel.analysis.ranges import Ranges
-from jaxbilevel.stationarity.programs import holds, project
+from jaxbilevel.single_level.programs import holds, project
 
-_STRIDE, _STRIDES = 1e3, 3  # the ray is followed to a billion times the point's distance
+# The ray is followed to a billion times the point's distance.
+_STRIDE = 1e3
+_STRIDES = 3
 _LEAST_FALL = 10  # the factor by which the value must grow in each stride
 _FAR = 100  # an entry of this size is taken to run along the ray
 _ON_THE_RAY = 1e-9  # a violation, beside the terms of its constraint
@@ -42,7 +44,8 @@ def falls_without_end(
         # The ray may be a curve, and need not start from zero.
         held = np.where(is_integer, point, box[0]), np.where(is_integer, point, box[1])
         point = project(ineq, eq, point, held)
-        earlier, value = value, objective.value(point)
+        earlier = value
+        value = objective.value(point)
         is_feasible = holds([*ineq, *eq], is_inequality, point, _ON_THE_RAY)
         if not (is_feasible and value < _LEAST_FALL * earlier):
             return False

@@ -4,20 +4,22 @@ import numpy as np
 
 from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.engines.exact import aimed_gap
-from jaxbilevel.engines.nonlinear.points import Point, Polisher
-from jaxbilevel.engines.nonlinear.relaxation import Cut, Relaxation
+from jaxbilevel.engines.spatial.points import Point, Polisher
+from jaxbilevel.engines.spatial.relaxation import Cut, Relaxation
 from jaxbilevel.follower.spatial import SAMPLES, FollowerProgram, Solved
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import scip
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.stationarity import programs, samples
-from jaxbilevel.stationarity.symbolic import SymbolicProblem, values
+from jaxbilevel.single_level import programs, samples
+from jaxbilevel.single_level.symbolic import SymbolicProblem, values
 
 RESOLUTION = 1e-5  # times F's unit: SCIP cannot tell nearer values apart
 _FIRST_SECONDS = 1.0  # of a solve of the relaxation; one that brings no cut gets three times more
 _QUICK_SECONDS = 0.5  # a proof that took less is repeated without presolving, as a check
-_FLOOR_DEPTH, _RAY_DEPTH = 1e3, 1e9  # times the size of F; below the latter a ray is sought
+# Times the size of F; below the latter a ray is sought.
+_FLOOR_DEPTH = 1e3
+_RAY_DEPTH = 1e9
 _MARGINS = 2e-6, 1e-4  # by which a strict inequality holds, where the optimum is not attained
 _INSIDE = 0.3  # the share of the follower's gap that a reply gives up, to lie inside its rows
 _MOST_CUTS = 150
@@ -30,7 +32,9 @@ class CuttingSearch:
     """The incumbent and the cuts, which serve every box that is searched."""
 
     def __init__(self, problem: SymbolicProblem, gap: float, deadline: float) -> None:
-        self.problem, self.gap, self.deadline = problem, gap, deadline
+        self.problem = problem
+        self.gap = gap
+        self.deadline = deadline
         self.relaxation = Relaxation(problem)
         lower = np.pad(self.relaxation.box[0], (0, len(problem.g)), constant_values=-np.inf)
         upper = np.pad(self.relaxation.box[1], (0, len(problem.g)), constant_values=np.inf)
@@ -70,7 +74,8 @@ class CuttingSearch:
 
     def offer(self, u: np.ndarray) -> bool:
         """Keep the feasible points near u. Say whether it was refuted, and is now cut off."""
-        problem, z = self.problem, self.polisher.rounded(u)
+        problem = self.problem
+        z = self.polisher.rounded(u)
         points, reply = self.polisher.at(z)
         self._keep(points)
         has_multipliers = problem.structure.reads_multipliers and len(u) > problem.size
@@ -86,12 +91,11 @@ class CuttingSearch:
 
     def _cut(self, z: np.ndarray, reply: Solved) -> bool:
         """Add cuts from the reply that beat z, and from one well inside the rows that x moves."""
-        problem, level, count = (
-            self.problem,
-            self.problem.structure.follower,
-            len(self.relaxation.cuts),
-        )
-        xs, ys = set(range(problem.structure.n)), set(range(problem.structure.n, problem.size))
+        problem = self.problem
+        level = self.problem.structure.follower
+        count = len(self.relaxation.cuts)
+        xs = set(range(problem.structure.n))
+        ys = set(range(problem.structure.n, problem.size))
         ineq = problem.g[: level.num_general]
         moving = [row for row in ineq if row.variables & xs and row.variables & ys]
         equalities = np.flatnonzero(self._is_affine & ~level.is_inequality).tolist()
@@ -119,7 +123,8 @@ class CuttingSearch:
 
     def _inside(self, z: np.ndarray) -> np.ndarray:
         """Return a reply exactly on its equalities, and strictly inside its curved constraints."""
-        follower, level = FollowerProgram(self.problem, z), self.problem.structure.follower
+        follower = FollowerProgram(self.problem, z)
+        level = self.problem.structure.follower
         ineq = [
             row + 1e-11 * row.scale * (row.degree > 1) for row in follower.g[: level.num_general]
         ]
@@ -134,14 +139,13 @@ class CuttingSearch:
         margin: float = 0.0,
         presolve: bool = True,
     ) -> scip.End:
-        F, program = self.problem.F, self.relaxation.program(box, margin)
+        F = self.problem.F
+        program = self.relaxation.program(box, margin)
         if not presolve:
             program.model.setParam("presolving/maxrounds", 0)
         size = F.scale + abs(F.constant) + (abs(self.value) if self.best else 0)
-        within, gaps = (
-            (-_FLOOR_DEPTH * size, self.cutoff),
-            (aimed_gap(self.gap) / 2, self.resolution / 4),
-        )
+        within = (-_FLOOR_DEPTH * size, self.cutoff)
+        gaps = (aimed_gap(self.gap) / 2, self.resolution / 4)
         end = program.minimise(F, within, gaps, min(seconds, self.seconds_left))
         return end._replace(bound=min(end.bound, self.cutoff))
 
@@ -150,9 +154,12 @@ class CuttingSearch:
 
         Return its bound.
         """
-        bound, seconds, sign = self._least, _FIRST_SECONDS, self.problem.structure.leader.sign
+        bound = self._least
+        seconds = _FIRST_SECONDS
+        sign = self.problem.structure.leader.sign
         while self.seconds_left > 0 and not self.is_unbounded:
-            began, before = work.clock(), self.cutoff
+            began = work.clock()
+            before = self.cutoff
             end = self._relax(box, seconds)
             is_cut = [self.offer(point) for point in end.points[: 1 if end.is_finished else None]]
             if end.bound >= self.cutoff and work.clock() - began < _QUICK_SECONDS:
@@ -199,7 +206,9 @@ class CuttingSearch:
 
     def _promising_samples(self, near: np.ndarray, to_beat: float) -> np.ndarray:
         """Return a few sampled x, each with its best sampled y, at which F seems to be lower."""
-        problem, n, structure = self.problem, self.problem.structure.n, self.problem.structure
+        problem = self.problem
+        n = self.problem.structure.n
+        structure = self.problem.structure
         points = samples.draw(self.relaxation.box, structure.is_integer, near, SAMPLES)
         xs = np.unique(points[:_LEADER_SAMPLES, :n], axis=0)
         pairs = np.zeros((len(xs), SAMPLES, problem.size))

@@ -13,7 +13,8 @@ from jaxbilevel.numerics.safe import excess, largest
 
 def feasible_starts(derivatives: DenseDerivatives, starts: jax.Array) -> jax.Array:
     """Move each infeasible start [runs, n + m] to a near feasible point, if one is found."""
-    structure, size = derivatives.structure, starts.shape[1]
+    structure = derivatives.structure
+    size = starts.shape[1]
     is_inequality = np.concatenate(
         [structure.leader.is_inequality, structure.follower.is_inequality]
     )
@@ -21,10 +22,8 @@ def feasible_starts(derivatives: DenseDerivatives, starts: jax.Array) -> jax.Arr
 
     def project(start: jax.Array) -> jax.Array:
         start = start[:, None]
-        no_multipliers, no_objective = (
-            jnp.zeros((structure.follower.num_constraints, 1), start.dtype),
-            jnp.zeros_like(start[:1]),
-        )
+        no_multipliers = jnp.zeros((structure.follower.num_constraints, 1), start.dtype)
+        no_objective = jnp.zeros_like(start[:1])
 
         def expand(z: jax.Array, duals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             v, u = (

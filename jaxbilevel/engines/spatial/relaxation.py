@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from jaxbilevel.analysis.expressions import Expression, constant, variable, weighted_sum
 from jaxbilevel.analysis.sparsity import blocks_of
-from jaxbilevel.stationarity.programs import GlobalProgram
-from jaxbilevel.stationarity.symbolic import SymbolicProblem, jacobian
+from jaxbilevel.single_level.programs import GlobalProgram
+from jaxbilevel.single_level.symbolic import SymbolicProblem, jacobian
 
 _ROUNDING = 1e-13  # beside the terms of an expression
 
@@ -30,8 +30,11 @@ class Relaxation:
     """Its variables are x, y, w, and last the weight of f in the Fritz John conditions."""
 
     def __init__(self, problem: SymbolicProblem) -> None:
-        self.problem, self.cuts, self.box = problem, list[Cut](), problem.implied_box
-        level, reads = problem.structure.follower, problem.structure.reads_multipliers
+        self.problem = problem
+        self.cuts = list[Cut]()
+        self.box = problem.implied_box
+        level = problem.structure.follower
+        reads = problem.structure.reads_multipliers
         self.smooth = set(problem.continuous_y) - self._rough_variables()
         self.has_multiplier = np.array(
             [reads or bool(row.variables & self.smooth) for row in problem.g], bool
@@ -60,13 +63,12 @@ class Relaxation:
 
     def _rough_variables(self) -> set[int]:
         """Return the variables in which a minimum may not be stationary, as at a cusp or a jump."""
-        rough, (lower, upper) = set[int](), self.box
+        rough = set[int]()
+        lower, upper = self.box
         for function in (self.problem.f, *self.problem.g):
             for atom in function.atoms():
-                u, has_edge = (
-                    atom.argument,
-                    atom.kind == "pow" and atom.number > 0 and atom.has_domain,
-                )
+                u = atom.argument
+                has_edge = atom.kind == "pow" and atom.number > 0 and atom.has_domain
                 if has_edge and u.degree == 1:
                     least = u.constant + sum(
                         a * (lower if a > 0 else upper)[j] for j, a in u.linear.items()
@@ -78,7 +80,8 @@ class Relaxation:
 
     def _duality_gaps(self) -> list[Expression]:
         """Return yᵀ∇L - wᵀg of each independent block. It is zero, and ties products together."""
-        problem, n = self.problem, self.problem.structure.n
+        problem = self.problem
+        n = self.problem.structure.n
         rows = [*(variable(j) * row for j, row in self.stationarity.items())]
         rows += [
             -w * g for w, g in zip(problem.w, problem.g, strict=True) if g.variables & self.smooth
@@ -100,16 +103,12 @@ class Relaxation:
 
         A `margin` makes strict inequalities hold by that much, so that it is no relaxation.
         """
-        problem, leader, level = (
-            self.problem,
-            self.problem.structure.leader,
-            self.problem.structure.follower,
-        )
+        problem = self.problem
+        leader = self.problem.structure.leader
+        level = self.problem.structure.follower
         most = np.where(self.has_multiplier, np.where(self.is_curved, 1, np.inf), 0)
-        lower, upper = (
-            np.r_[box[0], np.where(level.is_inequality, 0, -most), 0],
-            np.r_[box[1], most, 1],
-        )
+        lower = np.r_[box[0], np.where(level.is_inequality, 0, -most), 0]
+        upper = np.r_[box[1], most, 1]
         is_integer = np.pad(problem.structure.is_integer, (0, len(most) + 1))
         program = GlobalProgram(lower, upper, is_integer, margin)
         for row in range(len(problem.G)) if leader_rows is None else leader_rows:
@@ -130,9 +129,12 @@ class Relaxation:
 
         None if the reply is not strictly feasible in the rows that stay still.
         """
-        problem, n, level = self.problem, self.problem.structure.n, self.problem.structure.follower
+        problem = self.problem
+        n = self.problem.structure.n
+        level = self.problem.structure.follower
         reply = {j: constant(z[j]) for j in range(n, problem.size)}
-        table, free = jacobian([problem.g[row] for row in held], z), problem.continuous_y
+        table = jacobian([problem.g[row] for row in held], z)
+        free = problem.continuous_y
         if table[:, :n].any():
             slopes = -np.linalg.pinv(table[:, free]) @ table[:, :n]
             slopes[np.abs(slopes) < _ROUNDING * np.abs(slopes).max(initial=0)] = 0
@@ -141,7 +143,8 @@ class Relaxation:
 
         def at_reply(function: Expression) -> Expression:
             """Substitute, and drop the terms that rounding alone has kept from cancelling."""
-            found, noise = function.substituted(reply), _ROUNDING * function.scale
+            found = function.substituted(reply)
+            noise = _ROUNDING * function.scale
             return Expression({a: w for a, w in found.terms.items() if not a or abs(w) > noise})
 
         rows = []

@@ -16,12 +16,13 @@ from jaxbilevel.numerics import scip
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.packages import required
-from jaxbilevel.stationarity.soundness import Soundness
-from jaxbilevel.stationarity.symbolic import jacobian, sizes, values
+from jaxbilevel.single_level.soundness import Soundness
+from jaxbilevel.single_level.symbolic import jacobian, sizes, values
 
 _INFINITE = 1e15  # a limit this far off is taken for none, which only relaxes the program
 _LARGEST_POLISHED = 400  # variables; SLSQP is dense
-_POLISHING_STEPS, _PROJECTIONS = 60, 30
+_POLISHING_STEPS = 60
+_PROJECTIONS = 30
 _NEARLY_ACTIVE = 1e-9
 _FIRST_NODES = 1000  # a tenth of a second, for a small program
 _UNSATURATED = 10.0  # up to this size, the argument of a logistic or softplus is not split
@@ -42,7 +43,8 @@ class GlobalProgram(scip.Program):
         self.is_integer = is_integer
         lower = np.where(np.abs(lower) < _INFINITE, lower, -np.inf)
         upper = np.where(np.abs(upper) < _INFINITE, upper, np.inf)
-        self.ranges, self._soundness = Ranges(lower, upper), Soundness(lower, upper)
+        self.ranges = Ranges(lower, upper)
+        self._soundness = Soundness(lower, upper)
         super().__init__(lower, upper, is_integer)
         self.is_empty = False  # a constraint without variables fails
         self.is_sound = True  # SCIP sees every point of the program, so its bound holds
@@ -88,7 +90,8 @@ class GlobalProgram(scip.Program):
 
     def _new_atom(self, atom: Atom) -> Any:
         pyscipopt = required("pyscipopt")
-        model, u = self.model, atom.argument
+        model = self.model
+        u = atom.argument
         if atom.kind == "variable":
             return self.columns[int(atom.number)]
         if atom.kind == "floor":
@@ -102,8 +105,11 @@ class GlobalProgram(scip.Program):
             self.implies(flag, u + (0 if self.is_whole(u) else self.margin * u.scale), is_set=False)
             return flag
         if atom.kind == "slope":
-            slope, rises, falls = model.addVar(lb=-1, ub=1), model.addVar(), model.addVar()
-            below, above = model.addVar(ub=2), model.addVar(ub=2)
+            slope = model.addVar(lb=-1, ub=1)
+            rises = model.addVar()
+            falls = model.addVar()
+            below = model.addVar(ub=2)
+            above = model.addVar(ub=2)
             for row in (
                 self.term(u, u.scale) - rises + falls,
                 slope + below - 1,
@@ -123,7 +129,8 @@ class GlobalProgram(scip.Program):
     def _saturating(self, atom: Atom) -> Any:
         """Return a logistic or a softplus. A wide argument is split so that no exp can overflow."""
         pyscipopt = required("pyscipopt")
-        model, exp = self.model, pyscipopt.exp
+        model = self.model
+        exp = pyscipopt.exp
         reach = self.ranges.of(atom.argument)
         if reach.size <= _UNSATURATED:
             u = pyscipopt.scip.buildGenExprObj(self.term(atom.argument))
@@ -185,7 +192,8 @@ class GlobalProgram(scip.Program):
         The floor keeps every relaxation bounded, without which SCIP's verdicts can be false. The
         first nodes aim at the absolute `first_gap`, which may be too fine for SCIP to close.
         """
-        (floor, ceiling), unit = within, unit_of(objective, self.ranges)
+        floor, ceiling = within
+        unit = unit_of(objective, self.ranges)
         total = self.term(objective, unit, is_inequality=True)
         self.set_objective(total, floor / unit, ceiling / unit)
         if self.is_empty:
@@ -224,7 +232,8 @@ def polish(
     from scipy.linalg import qr
     from scipy.optimize import minimize
 
-    start, free = np.clip(start, *box), box[0] < box[1]
+    start = np.clip(start, *box)
+    free = box[0] < box[1]
     moving = set(np.flatnonzero(free).tolist())
     ineq, eq = ([row for row in rows if row.variables & moving] for rows in (ineq, eq))
     if not 0 < free.sum() <= _LARGEST_POLISHED or current_monitor().overtime_left() <= 0:
@@ -275,8 +284,10 @@ def project(
     box: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """Move a point onto the equalities and what it breaks, by Gauss-Newton steps."""
-    rows, is_held = [*ineq, *eq], np.arange(len(ineq) + len(eq)) >= len(ineq)
-    point, units = np.clip(point, *box), np.array([row.scale for row in rows])
+    rows = [*ineq, *eq]
+    is_held = np.arange(len(ineq) + len(eq)) >= len(ineq)
+    point = np.clip(point, *box)
+    units = np.array([row.scale for row in rows])
     for side in box:
         point = np.where(np.abs(point - side) <= _NEARLY_ACTIVE**1.3, side, point)
     for _ in range(_PROJECTIONS):

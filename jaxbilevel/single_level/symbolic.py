@@ -11,10 +11,10 @@ from jaxbilevel.analysis.expressions import Atom, Expression, constant, variable
 from jaxbilevel.analysis.operators import TooDense
 from jaxbilevel.model.coefficients import HostLevel
 from jaxbilevel.model.model import LevelStructure, Structure
-from jaxbilevel.stationarity import units
-from jaxbilevel.stationarity.kkt_reformulation import ConstraintBlocks, cut_count
-from jaxbilevel.stationarity.linear import HostProblem, leader_inputs
-from jaxbilevel.stationarity.units import Units
+from jaxbilevel.single_level import units
+from jaxbilevel.single_level.kkt_reformulation import ConstraintBlocks, cut_count
+from jaxbilevel.single_level.linear import HostProblem, leader_inputs
+from jaxbilevel.single_level.units import Units
 
 ACTIVE = 1e-8  # a polished constraint that is nearer to zero, beside its terms, is active
 _CLEARLY_BETTER = 1.0  # powers of ten, by which other units must narrow the coefficients' spread
@@ -32,7 +32,8 @@ def sizes(functions: Sequence[Expression], point: np.ndarray) -> np.ndarray:
 
 
 def jacobian(functions: Sequence[Expression], point: np.ndarray) -> np.ndarray:
-    matrix, known = np.zeros((len(functions), len(point))), dict[Atom, float]()
+    matrix = np.zeros((len(functions), len(point)))
+    known = dict[Atom, float]()
     for row, function in zip(matrix, functions, strict=True):
         for index, derivative in function.gradient.items():
             row[index] = derivative.value(point, known)
@@ -45,8 +46,10 @@ def least_multipliers(
     """Return the multipliers of the active `normals` that come nearest to cancelling `gradient`."""
     from scipy.optimize import lsq_linear
 
-    found, norms = np.zeros(len(normals)), np.abs(normals).max(axis=1, initial=0)
-    used, unit = is_active & (norms > 0) & np.isfinite(norms), np.abs(gradient).max(initial=0)
+    found = np.zeros(len(normals))
+    norms = np.abs(normals).max(axis=1, initial=0)
+    used = is_active & (norms > 0) & np.isfinite(norms)
+    unit = np.abs(gradient).max(initial=0)
     if used.any() and 0 < unit < np.inf:
         least = np.where(needs_sign[used], 0, -np.inf)
         matrix = (normals[used] / norms[used, None]).T
@@ -117,7 +120,9 @@ class SymbolicProblem:
 
         The leader's constraints on y are left out, since the follower ignores them.
         """
-        lower, upper, structure = self.lower.copy(), self.upper.copy(), self.structure
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        structure = self.structure
         leaders = self.G[: structure.leader.num_general]
         own = [row for row in leaders if max(row.variables, default=0) < structure.n]
         for row in (*own, *self.g[: structure.follower.num_general]):
@@ -188,8 +193,11 @@ class SymbolicProblem:
         `ties` are the other replies that are as good as y, and `eps` is the precision of u.
         The multipliers are in the user's units.
         """
-        structure, zero, tolerance = self.structure, constant(0), max(ACTIVE, 30 * eps)
-        pairs, spare = structure.follower.num_inequalities, cut_count(structure) - len(ties)
+        structure = self.structure
+        zero = constant(0)
+        tolerance = max(ACTIVE, 30 * eps)
+        pairs = structure.follower.num_inequalities
+        spare = cut_count(structure) - len(ties)
         blocks = ConstraintBlocks(
             leader=self.G,
             follower=self.g,
@@ -198,7 +206,8 @@ class SymbolicProblem:
             stationarity=[self.kkt.get(j, zero) for j in range(structure.n, self.size)],
             cuts=[*map(self.local_cut, ties), *[zero] * spare],
         )
-        rows, ends = [row for block in blocks for row in block], np.cumsum(list(map(len, blocks)))
+        rows = [row for block in blocks for row in block]
+        ends = np.cumsum(list(map(len, blocks)))
         is_active = values(rows, u) >= -tolerance * sizes(rows, u)
         active = ConstraintBlocks(*np.split(is_active, ends[:-1]))
         biactive = active.follower[:pairs] & active.signs
@@ -207,7 +216,8 @@ class SymbolicProblem:
         for are_signed in (biactive, biactive & False):
             needs_sign = np.zeros(len(rows), bool)
             signed = ConstraintBlocks(*np.split(needs_sign, ends[:-1]))
-            signed.leader[:], signed.cuts[:] = structure.leader.is_inequality, True
+            signed.leader[:] = structure.leader.is_inequality
+            signed.cuts[:] = True
             signed.follower[:pairs] = signed.signs[:] = are_signed
             duals = least_multipliers(table[0], table[1:], is_active, needs_sign)
             left = np.abs(table[0] + duals[duals != 0] @ table[1:][duals != 0])
@@ -219,7 +229,8 @@ class SymbolicProblem:
 
     def _row_units(self) -> np.ndarray:
         """Return the user's value of each row of `kkt_reformulation` that is one here."""
-        structure, of_f = self.structure, self.follower_units[0]
+        structure = self.structure
+        of_f = self.follower_units[0]
         pairs = structure.follower.num_inequalities
         blocks = ConstraintBlocks(
             leader=np.ones(len(self.G)),

@@ -82,7 +82,7 @@ def residual(model: Model, vector: jax.Array, penalty: jax.Array, smoothing: Any
     )
 
 
-class Linearisation(NamedTuple):
+class LinearisedSystem(NamedTuple):
     """Υ = [gradients, pairs] and ∇Υ_μ = [[hessians, columns], [side, diag(corner)]], lanes last."""
 
     gradients: jax.Array
@@ -113,7 +113,7 @@ class Linearisation(NamedTuple):
     def residual(self) -> jax.Array:
         return jnp.concatenate([self.gradients, self.pairs])
 
-    def after(self, step: jax.Array) -> "Linearisation":
+    def after(self, step: jax.Array) -> "LinearisedSystem":
         """Return it with the residual that is left after `step`."""
         z, multipliers = jnp.split(step, [self.hessians.shape[1]])
         upper = dot(self.hessians, z[None], axis=1) + dot(self.columns, multipliers[None], axis=1)
@@ -128,7 +128,8 @@ class Linearisation(NamedTuple):
 
     def dense(self) -> jax.Array:
         top = jnp.concatenate([self.hessians, self.columns], axis=1)
-        count, unknowns = len(self.corner), top.shape[1]
+        count = len(self.corner)
+        unknowns = top.shape[1]
         side = jnp.pad(self.side, ((0, 0), (0, unknowns - self.side.shape[1]), (0, 0)))
         in_corner = np.eye(count, unknowns, unknowns - count, dtype=bool)[..., None]
         return jnp.concatenate([top, side + jnp.where(in_corner, self.corner[:, None], 0)])
@@ -136,14 +137,12 @@ class Linearisation(NamedTuple):
 
 def linearise(
     derivatives: DenseDerivatives, vector: jax.Array, penalty: jax.Array, smoothing: Any
-) -> Linearisation:
+) -> LinearisedSystem:
     """Return the unsmoothed residual with the smoothed Jacobian, as the paper's step takes them."""
     structure = derivatives.structure
-    n, size, own = (
-        structure.n,
-        structure.n + structure.m,
-        structure.follower.num_constraints + structure.leader.num_constraints,
-    )
+    n = structure.n
+    size = structure.n + structure.m
+    own = structure.follower.num_constraints + structure.leader.num_constraints
     z, u, v, w = split(structure, vector)
     one = jnp.ones_like(z[:1])
     leader = derivatives.leader.expand(derivatives.leader_point(z, w), [jnp.concatenate([one, v])])
@@ -171,11 +170,12 @@ def linearise(
             leader.jacobian[1:, size:]
         )
 
-    multipliers, paired = vector[size:], is_pair(structure)[:, None]
+    multipliers = vector[size:]
+    paired = is_pair(structure)[:, None]
     tau, gamma = fischer_burmeister_slopes(multipliers, rows, smoothing)
     pairs = jnp.where(paired, fischer_burmeister(multipliers, rows, 0.0), rows)
     sizes = jnp.where(paired, jnp.abs(multipliers) + jnp.abs(rows), jnp.inf)
-    return Linearisation(
+    return LinearisedSystem(
         gradients=gradients,
         pairs=pairs,
         hessians=jnp.concatenate([upper, follower.hessians[0][n:]]),

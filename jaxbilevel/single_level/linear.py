@@ -10,7 +10,7 @@ from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomials
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.numerics.highs import equilibrate
-from jaxbilevel.stationarity.kkt_reformulation import ConstraintBlocks, constraint_counts
+from jaxbilevel.single_level.kkt_reformulation import ConstraintBlocks, constraint_counts
 
 
 class HostProblem(NamedTuple):
@@ -55,10 +55,12 @@ class LinearConditions(NamedTuple):
 
     def values_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return [points, values] of F, G, f and g, and the sum of the sizes of their terms."""
-        blocks, size = self.blocks, self.structure.n + self.structure.m
+        blocks = self.blocks
+        size = self.structure.n + self.structure.m
 
         def evaluate(each: Any) -> np.ndarray:
-            u, parts = each(points.T), []
+            u = each(points.T)
+            parts = []
             for (constant, linear, hessian), rows, own in (
                 (self.objective, blocks.leader, u),
                 (self.follower_objective, blocks.follower, u[:size]),
@@ -97,11 +99,9 @@ class LinearConditions(NamedTuple):
 
 
 def linear_conditions(structure: Structure, data: HostProblem) -> LinearConditions:
-    size, rows, pairs = (
-        structure.n + structure.m,
-        structure.follower.num_constraints,
-        structure.follower.num_inequalities,
-    )
+    size = structure.n + structure.m
+    rows = structure.follower.num_constraints
+    pairs = structure.follower.num_inequalities
     f, g, y_lower, y_upper = level_polynomials(structure.follower, data.follower, size)
     spread = leader_inputs(structure)
     F, G, x_lower, x_upper = level_polynomials(structure.leader, data.leader, spread.shape[0])
@@ -127,7 +127,8 @@ def linear_conditions(structure: Structure, data: HostProblem) -> LinearConditio
 
 def leader_inputs(structure: Structure) -> Any:
     """Return the map from (x, y, w) to the leader's inputs, with multipliers shaped like y."""
-    level, size = structure.follower, structure.n + structure.m
+    level = structure.follower
+    size = structure.n + structure.m
     sources = [np.arange(size)]
     if structure.reads_multipliers:
         w = size + np.arange(level.num_constraints)

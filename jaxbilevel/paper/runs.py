@@ -12,17 +12,18 @@ from jax.sharding import Mesh
 from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.model.model import Model
 from jaxbilevel.numerics.lanes import padded_length, tile_width
+from jaxbilevel.paper.feasible import feasible_starts
+from jaxbilevel.paper.iterate import Ends, iterate, iterate_with_history
+from jaxbilevel.paper.methods import Method
+from jaxbilevel.paper.system import starting_vectors
 from jaxbilevel.runtime.devices import over_devices
 from jaxbilevel.runtime.executables import cores
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage
-from jaxbilevel.stationarity.feasible import feasible_starts
-from jaxbilevel.stationarity.iterate import Ends, iterate, iterate_with_history
-from jaxbilevel.stationarity.methods import Method
-from jaxbilevel.stationarity.system import starting_vectors
 
 # In tiles. Each share ends on a tile that is half idle, and Ctrl-C waits for the running ones.
-_SMALLEST_SHARE, _LARGEST_SHARE = 2, 128
+_SMALLEST_SHARE = 2
+_LARGEST_SHARE = 128
 _ACCELERATOR_SHARE = 4  # its tiles are wide, and a share's results stay on the card until it ends
 
 
@@ -37,7 +38,9 @@ def run_all(
     mesh: Mesh | None,
 ) -> tuple[Ends, Ends | None]:
     """Return the ends, by penalty and then by start along one axis, and perhaps the paths."""
-    tol, method = float(method.tol), replace(method, tol=1.0)  # a new tol compiles nothing
+    # A new tol compiles nothing.
+    tol = float(method.tol)
+    method = replace(method, tol=1.0)
     if feasible_start:
         starts = _feasible(model, starts)
     static: Any = {"method": method, "history": history, "mesh": mesh}

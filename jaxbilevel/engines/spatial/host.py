@@ -7,18 +7,18 @@ import numpy as np
 
 from jaxbilevel.analysis.expressions import constant
 from jaxbilevel.engines import exact
-from jaxbilevel.engines.nonlinear.points import Point
-from jaxbilevel.engines.nonlinear.relaxation import Relaxation
-from jaxbilevel.engines.nonlinear.search import CuttingSearch
+from jaxbilevel.engines.spatial.points import Point
+from jaxbilevel.engines.spatial.relaxation import Relaxation
+from jaxbilevel.engines.spatial.search import CuttingSearch
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime import work
-from jaxbilevel.stationarity import programs, samples
-from jaxbilevel.stationarity.kkt_reformulation import constraint_counts, cut_count
-from jaxbilevel.stationarity.linear import HostProblem
-from jaxbilevel.stationarity.symbolic import SymbolicProblem, jacobian, sizes, values
+from jaxbilevel.single_level import programs, samples
+from jaxbilevel.single_level.kkt_reformulation import constraint_counts, cut_count
+from jaxbilevel.single_level.linear import HostProblem
+from jaxbilevel.single_level.symbolic import SymbolicProblem, jacobian, sizes, values
 
 _PROBE_SIZES = np.array([[0.01], [0.03], [0.1], [1]])  # of the steps to the `exact.PROBES`
 WIDE_PROBES = 32  # points all over the box, at which the expressions must be finite if the model is
@@ -114,7 +114,8 @@ def _readings(problem: SymbolicProblem, u: np.ndarray, dtype: np.dtype) -> exact
 
 def _undefined_points(problem: SymbolicProblem, u: np.ndarray) -> np.ndarray:
     points = np.tile(u, (WIDE_PROBES, 1))
-    near, is_integer = u[: problem.size], problem.structure.is_integer
+    near = u[: problem.size]
+    is_integer = problem.structure.is_integer
     points[:, : problem.size] = samples.draw(problem.implied_box, is_integer, near, WIDE_PROBES)
     is_defined = np.isfinite(samples.table(problem.functions, points)).all(axis=1)
     return np.where(is_defined[:, None], np.nan, problem.units.to_user(points))
@@ -128,7 +129,8 @@ def _search(
     if (lower > upper).any():
         return search, np.inf if (lower > upper + 1e-9 * (1 + np.abs(upper))).any() else -np.inf
     search.offer(start)
-    bounds, n = [], problem.structure.n
+    bounds = []
+    n = problem.structure.n
     for x in _few_choices(problem, lower[:n], upper[:n]):
         bounds.append(search.close((np.r_[x[0], lower[n:]], np.r_[x[1], upper[n:]])))
     return search, search.tested(min([*bounds, search.value]), start)
@@ -136,7 +138,8 @@ def _search(
 
 def _few_choices(problem: SymbolicProblem, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
     """Return the boxes of x to search: each choice if they are few, and else the whole."""
-    structure, n = problem.structure, problem.structure.n
+    structure = problem.structure
+    n = problem.structure.n
     if not n or len(structure.integer) < n:
         return [(lower, upper)]
     signs = [(1,) if is_inequality else (1, -1) for is_inequality in structure.leader.is_inequality]
@@ -157,8 +160,10 @@ def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -
 
 def _cause(relaxation: Relaxation) -> tuple[Status, list[int]]:
     """Return why the relaxation is empty, and the constraints of both levels that conflict."""
-    problem, box = relaxation.problem, (relaxation.problem.lower, relaxation.problem.upper)
-    structure, count = problem.structure, len(problem.G)
+    problem = relaxation.problem
+    box = (relaxation.problem.lower, relaxation.problem.upper)
+    structure = problem.structure
+    count = len(problem.G)
 
     def is_empty(program: programs.GlobalProgram) -> bool:
         return (

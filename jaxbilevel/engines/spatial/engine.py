@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate, Proposal, Request, Task
-from jaxbilevel.engines.nonlinear import host
+from jaxbilevel.engines.spatial import host
 from jaxbilevel.follower.spatial import Spatial, rejection
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import Status
 from jaxbilevel.sensitivity.exact import ExactConditions
-from jaxbilevel.stationarity.kkt_reformulation import (
+from jaxbilevel.single_level.kkt_reformulation import (
     constraint_counts,
     cut_count,
 )
