@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis import decompositions, kernels
+from jaxbilevel.analysis import decompositions
 from jaxbilevel.analysis.graph import Node
+from jaxbilevel.runtime import kernels
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.compat import SOFTMAX
 

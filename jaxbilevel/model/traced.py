@@ -51,15 +51,19 @@ class Traced:
     param_leaves: int
 
     @functools.cached_property
-    def _key(self) -> tuple[int, Any]:
-        key = self.graph.key(), self.output, self.variable_leaves, self.param_leaves
-        return hash(key), key
+    def identity(self) -> tuple[Any, ...]:
+        return self.graph.key(), self.output, self.variable_leaves, self.param_leaves
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.identity)
 
     def __hash__(self) -> int:
-        return self._key[0]
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Traced) and self._key == other._key)
+        is_alike = isinstance(other, Traced) and self._hash == other._hash
+        return self is other or (is_alike and self.identity == other.identity)  # type: ignore[attr-defined]
 
     @functools.cached_property
     def expanded(self) -> Graph:

@@ -31,14 +31,14 @@ class Places:
     origins: np.ndarray
 
     @functools.cached_property
-    def _key(self) -> tuple[bytes, bytes]:
+    def identity(self) -> tuple[bytes, bytes]:
         return self.of_stated.tobytes(), self.origins.tobytes()
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Places) and self._key == other._key
+        return isinstance(other, Places) and self.identity == other.identity
 
     @classmethod
     def among(cls, of_stated: np.ndarray, size: int) -> Self:

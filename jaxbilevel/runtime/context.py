@@ -1,5 +1,6 @@
 """The context of a call: the JAX settings for the library's own code, and the caller's line."""
 
+import gc
 import os
 import sys
 import warnings
@@ -18,6 +19,18 @@ def solver_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Put off the collection of cycles, since few of a trace's many objects are garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def warn(message: str) -> None:

@@ -1,12 +1,14 @@
-"""Compiled stages, and drivers that run them either from Python or as one program.
+"""Traced stages, and drivers that run them either from Python or as one program.
 
-In an eager call a driver is ordinary Python: a stage is compiled only if it is reached, and the
-call can be watched and stopped between stages. Under a transformation the same driver is traced
-whole, with its loops as `lax.while_loop`. So a driver does no arithmetic of its own.
+In an eager call a driver is ordinary Python: a stage is interpreted or compiled, as `tiers` says,
+only if it is reached, and the call can be watched and stopped between stages. Under a
+transformation the same driver is traced whole, with its loops as `lax.while_loop`. So a driver does
+no arithmetic of its own.
 
 Compiled code is kept here, not in JAX's caches, so that the least recently used can be freed.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -14,7 +16,8 @@ import threading
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, Generic, ParamSpec, TypeVar
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +25,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxbilevel.runtime import stored, tiers
 from jaxbilevel.runtime.arrays import in_float64, is_traced
 from jaxbilevel.runtime.blas import one_blas_thread
 from jaxbilevel.runtime.compat import (
@@ -29,8 +33,9 @@ from jaxbilevel.runtime.compat import (
     eval_context,
     is_transformed,
 )
-from jaxbilevel.runtime.context import solver_settings
+from jaxbilevel.runtime.context import collector_paused, solver_settings
 from jaxbilevel.runtime.executables import Executable, cores
+from jaxbilevel.runtime.interpreter import OverBudget, Routine, Unsupported
 from jaxbilevel.runtime.monitor import current_monitor, in_background, result_of
 from jaxbilevel.runtime.platform import is_cpu, platform
 
@@ -42,6 +47,8 @@ State = TypeVar("State")
 _MOST_EQUATIONS_KEPT = 150_000
 _LEAST_WEIGHT = 100  # equations that even an empty program counts for
 _LARGEST_BRIEF = 3000  # numbers in a stage's arguments
+_LARGEST_INTERPRETED = 1_000_000  # likewise
+_TRANSFER_SECONDS = 5e-5  # to make a JAX array of a result
 _LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
 
 _is_dry_run: ContextVar[bool] = ContextVar("dry_run", default=False)
@@ -62,46 +69,145 @@ def _count_equations(jaxpr: Any) -> int:
     return len(jaxpr.eqns) + sum(map(_count_equations, inner))
 
 
+class _Interpreted(NamedTuple):
+    """A program for the interpreter, which can be stored."""
+
+    routine: Routine | None  # None if only XLA can run it
+    equations: int
+    dtypes: list[np.dtype]  # of its arguments
+    results: list[tuple[tuple[int, ...], np.dtype]]
+    structure: Any  # of its results
+
+    @property
+    def shapes(self) -> Any:
+        return self.structure.unflatten([jax.ShapeDtypeStruct(*each) for each in self.results])
+
+    @property
+    def budget(self) -> float:
+        """The seconds of work in one call, beyond which compiling it would have been quicker."""
+        return tiers.seconds_to_compile(self.equations)
+
+    @property
+    def pays(self) -> bool:
+        return self.routine is not None and self.routine.typical_seconds < self.budget
+
+
 class _Program:
     """One function at one signature."""
 
-    def __init__(
-        self, staged: "_Staged[..., Any]", structure: Any, static: Any, setting: Any
-    ) -> None:
+    def __init__(self, key: "_Key") -> None:
+        staged = key.staged
+        structure = key.structure
+        static = dict(key.static)
+
         def flat(*leaves: Any) -> Any:
             with solver_settings():
                 return staged.function(*structure.unflatten(leaves), **static)
 
         flat.__name__ = flat.__qualname__ = staged.function.__name__.strip("_")
         self.jitted: Any = jax.jit(flat)
+        self.key = key
         self.weight = _LEAST_WEIGHT
-        self.staged = staged
-        self.setting = setting
+        self.traced: Any = None
+        self.interpreted: _Interpreted | None = None
         self.executable: Executable | None = None
+        self.history = tiers.History()
+        self.dry_runs: set[bool] = set()  # for each tier, by whether it is the compiled one
         self.longest = 0.0  # seconds, of a run that was watched
-        self.has_run_dry = False
         self.last_used = 0
 
     def trace(self, leaves: list[Any]) -> Any:
-        traced = self.jitted.trace(*leaves)
-        if self.weight == _LEAST_WEIGHT:
-            self.weight += _count_equations(traced.jaxpr)
-            _make_room()
+        with collector_paused():
+            traced = self.jitted.trace(*leaves)
+        self._weigh(_count_equations(traced.jaxpr) if self.weight == _LEAST_WEIGHT else 0)
         return traced
+
+    def _weigh(self, equations: int) -> None:
+        if self.weight == _LEAST_WEIGHT:
+            self.weight += equations
+            _make_room()
+
+    def _traced_eagerly(self, leaves: list[Any]) -> Any:
+        if self.traced is None:
+            with eval_context():
+                self.traced = self.trace(leaves)
+        return self.traced
+
+    def for_interpreter(self, leaves: list[Any]) -> _Interpreted:
+        if self.interpreted is None:
+            current_monitor().check_time_to_compile()
+            function = self.key.staged.function
+            is_ours = function.__module__.startswith("jaxbilevel.")
+            path = stored.path_for(self.key._replace(staged=function)) if is_ours else None
+            self.interpreted = (path and stored.load(path)) or self._translated(leaves, path)
+            self._weigh(self.interpreted.equations)
+        return self.interpreted
+
+    def _translated(self, leaves: list[Any], path: Path | None) -> _Interpreted:
+        traced = self._traced_eagerly(leaves)
+        results, structure = jax.tree.flatten(traced.out_info)
+        try:
+            with collector_paused():
+                routine = Routine.of(traced.jaxpr)
+        except Unsupported:
+            routine = None
+        interpreted = _Interpreted(
+            routine=routine,
+            equations=self.weight - _LEAST_WEIGHT,
+            dtypes=[own.dtype for own in traced.jaxpr.in_avals],
+            results=[(own.shape, own.dtype) for own in results],
+            structure=structure,
+        )
+        if path and routine:
+            stored.save(path, interpreted)
+        return interpreted
+
+    def prepare(self, leaves: list[Any]) -> Any:
+        """Get ready to run in the current tier, and return the shapes of the results."""
+        if tiers.current_call() and (interpreted := self.for_interpreter(leaves)).pays:
+            return interpreted.shapes
+        return self.start_compiling(leaves).shapes
 
     def start_compiling(self, leaves: list[Any]) -> Executable:
         if self.executable is None:
             current_monitor().check_time_to_compile()
             size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
-            is_brief = not self.staged.loops and size <= _LARGEST_BRIEF
-            options = compiler_options(is_brief, self.staged.tiled) if is_cpu() else {}
-            with eval_context():
-                traced = self.trace(leaves)
-                signature = _signature(leaves)
-                self.executable = Executable(traced, leaves, signature, self.setting, options)
+            staged = self.key.staged
+            is_brief = not staged.loops and size <= _LARGEST_BRIEF
+            options = compiler_options(is_brief, staged.tiled) if is_cpu() else {}
+            traced = self._traced_eagerly(leaves)
+            with eval_context(), collector_paused():
+                self.executable = Executable(
+                    traced, leaves, self.key.signature, self.key.setting, options
+                )
         return self.executable
 
     def run(self, leaves: list[Any], label: str | None) -> Any:
+        if call := tiers.current_call():
+            with contextlib.suppress(OverBudget):
+                return self._interpret(leaves, label, call)
+            call.spent[self] = math.inf
+        return self._execute(leaves, label)
+
+    def _interpret(self, leaves: list[Any], label: str | None, call: tiers.Call) -> Any:
+        monitor = current_monitor()
+        with monitor.compiling():
+            interpreted = self.for_interpreter(leaves)
+            if not (interpreted.routine and interpreted.pays):
+                raise OverBudget
+            monitor.report(label)
+            monitor.draw()
+            if self not in call.spent:
+                call.spent[self] = 0.0
+                call.compiling += interpreted.budget
+            arguments = list(map(np.asarray, leaves, interpreted.dtypes))
+            results, work = interpreted.routine.run(
+                arguments, interpreted.budget - call.spent[self]
+            )
+        call.spent[self] += work + _TRANSFER_SECONDS * len(results)
+        return interpreted.structure.unflatten(jax.device_put(results))
+
+    def _execute(self, leaves: list[Any], label: str | None) -> Any:
         monitor = current_monitor()
         if self.executable is None or not self.executable.future.done():
             with monitor.compiling():
@@ -123,7 +229,17 @@ class _Program:
             return result_of(in_background(finished))
 
 
-_programs: dict[Any, _Program] = {}
+class _Key(NamedTuple):
+    """All that a traced program depends on."""
+
+    staged: Any
+    structure: Any  # of its arguments
+    signature: tuple[Any, ...]
+    static: tuple[tuple[str, Any], ...]
+    setting: tuple[Any, ...]
+
+
+_programs: dict[_Key, _Program] = {}
 _uses = itertools.count()
 _lock = threading.RLock()
 
@@ -176,11 +292,11 @@ class _Staged(Generic[Arguments, Result]):
             jax.default_device.value,
             jax.sharding.get_abstract_mesh(),
         )
-        key = self, structure, _signature(leaves), tuple(static.items()), setting
+        key = _Key(self, structure, _signature(leaves), tuple(static.items()), setting)
         with _lock:
             program = _programs.get(key)
             if program is None:
-                program = _programs[key] = _Program(self, structure, static, setting)
+                program = _programs[key] = _Program(key)
             program.last_used = next(_uses)
         return program
 
@@ -191,24 +307,38 @@ class _Staged(Generic[Arguments, Result]):
             if program.weight == _LEAST_WEIGHT:
                 program.trace(leaves)
             return program.jitted(*leaves)
-        if self.drives:
-            return self._drive(program, functools.partial(self.function, *arguments, **static))
-        if _is_dry_run.get():
-            return program.start_compiling(leaves).shapes
-        return program.run(leaves, self.label)
+        call = functools.partial(self.function, *arguments, **static)
+        if tiers.is_chosen():
+            return self._run(program, leaves, call)
+        if not (program.history.is_compiled or _can_interpret(leaves)):
+            program.history.is_compiled = True
+        with program.history.next_call(leaves):
+            return self._run(program, leaves, call)
 
-    def _drive(self, program: _Program, call: Callable[[], Result]) -> Result:
-        # A dry run on shapes starts the likely stages compiling side by side.
-        if not program.has_run_dry and not _is_dry_run.get():
+    def _run(self, program: _Program, leaves: list[Any], call: Callable[[], Result]) -> Result:
+        if not self.drives:
+            return program.prepare(leaves) if _is_dry_run.get() else program.run(leaves, self.label)
+        # A dry run on shapes traces the likely stages, and starts any compiling side by side.
+        is_compiled = tiers.current_call() is None
+        if is_compiled not in program.dry_runs and not _is_dry_run.get():
             token = _is_dry_run.set(True)
             try:
                 with current_monitor().compiling(counts=False):
                     call()
             finally:
                 _is_dry_run.reset(token)
-            program.has_run_dry = True
+            program.dry_runs.add(is_compiled)
         with one_blas_thread():
             return call()
+
+
+def _can_interpret(leaves: list[Any]) -> bool:
+    """Say whether the arguments are a few plain numbers, whose results may lie on the host."""
+    arrays = [leaf for leaf in leaves if hasattr(leaf, "dtype")]
+    is_placed = jax.device_count() > 1 and any(getattr(a, "committed", False) for a in arrays)
+    is_plain = all(isinstance(array.dtype, np.dtype) for array in arrays)
+    is_small = sum(array.size for array in arrays) <= _LARGEST_INTERPRETED
+    return is_cpu() and is_plain and is_small and not is_placed
 
 
 def stage(
