@@ -1,7 +1,9 @@
 """Time jaxbilevel beside its peers in one run. Use a quiet machine."""
 
 import argparse
+import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from statistics import geometric_mean
 
@@ -79,18 +81,43 @@ def time_pseudo_newton(name):
     }
 
 
+def time_first_solve(name, engine=None, cache=None):
+    jax.config.update("jax_compilation_cache_dir", cache)
+    example = bolib.get(name)
+    return harness.timed(partial(jb.solve, example.problem, example.x0, example.y0, engine=engine))[
+        0
+    ]
+
+
+def with_another_term(problem):
+    objective = problem.leader.objective
+    leader = replace(problem.leader, objective=lambda x, y: objective(x, y) + 1e-3 * (x**2).sum())
+    return replace(problem, leader=leader)
+
+
 def time_solves(name):
     example = bolib.get(name)
     start = example.x0, example.y0
+    with tempfile.TemporaryDirectory() as cache:
+        harness.in_fresh_process(time_first_solve, name, None, cache)
+        cached = harness.in_fresh_process(time_first_solve, name, None, cache)
+    by_branching = harness.in_fresh_process(time_first_solve, name, "global")
+    first = time_first_solve(name)
+    edited, _ = harness.timed(partial(jb.solve, with_another_term(example.problem), *start))
     solve = partial(jb.solve, example.problem, *start)
-    first, _ = harness.timed(solve)
+    third = [harness.timed(solve)[0] for _ in range(2)][-1]
     jitted = partial(jax.jit(partial(jb.solve, example.problem)), *start)
+    first_jitted, _ = harness.timed(jitted)
     peer = Baseline(example.problem, *start).solve
-    jax.block_until_ready([solve(), jitted()])
     later, whole, baseline = harness.in_turns([solve, jitted, peer], repeats=5)
     return {
-        "first solve ms": 1e3 * first,
+        "first ms": 1e3 * first,
+        "global ms": 1e3 * by_branching,
+        "edited ms": 1e3 * edited,
+        "cached ms": 1e3 * cached,
+        "third ms": 1e3 * third,
         "solve ms": 1e3 * later,
+        "first jit ms": 1e3 * first_jitted,
         "under jit ms": 1e3 * whole,
         "IPOPT ms": 1e3 * baseline,
     }
@@ -151,9 +178,14 @@ RATIOS = {
     ],
     "pseudo": [("`PseudoNewton` sweep", "`GaussNewton`", "GaussNewton ms", "PseudoNewton ms")],
     "solve": [
-        ("one `solve`, compiled", "IPOPT", "IPOPT ms", "solve ms"),
-        ("the same under `jit`", "IPOPT", "IPOPT ms", "under jit ms"),
-        ("first `solve`", "IPOPT", "IPOPT ms", "first solve ms"),
+        ("first `solve`", "IPOPT", "IPOPT ms", "first ms"),
+        ("the same with the global engine", "IPOPT", "IPOPT ms", "global ms"),
+        ("the same after an edit", "IPOPT", "IPOPT ms", "edited ms"),
+        ("the same in a new process with the cache", "IPOPT", "IPOPT ms", "cached ms"),
+        ("the third `solve`, which compiles", "IPOPT", "IPOPT ms", "third ms"),
+        ("a later `solve`", "IPOPT", "IPOPT ms", "solve ms"),
+        ("first `solve` under `jit`", "IPOPT", "IPOPT ms", "first jit ms"),
+        ("a later one under `jit`", "IPOPT", "IPOPT ms", "under jit ms"),
     ],
     "batch": [
         ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),

@@ -15,6 +15,7 @@ from jaxbilevel.model.reading import read
 from jaxbilevel.reductions import TO_TWO_PLAYERS, restate
 
 ROOT = Path(__file__).parent.parent
+COUNT = int(os.environ.get("JAXBILEVEL_DRAWS", 150))
 
 # The follower answers y = px, so x = 1/(1 + p²).
 FREE = jb.Problem(

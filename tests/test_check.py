@@ -242,3 +242,17 @@ def test_a_dear_variable_excuses_no_other_variables_cost(default_promotion):
 
     assert is_stationary([0.0, 2], [1e12, 0, 0, 2])
     assert not is_stationary([0.0, 0], [1e12, 0, 0, 0])
+
+
+def test_a_reply_under_a_root_lies_on_its_bound():
+    follower = jb.Level(lambda x, y: y**0.25 + (y - x) ** 2, bounds=(0, 2))
+    solution = jb.solve(jb.Problem(jb.Level(lambda x, y: x, bounds=(0.1, 1)), follower), 0.5, 1.0)
+    assert solution.success and solution.y == 0
+
+
+def test_no_reply_passes_beside_a_better_one_beyond_a_jump():
+    def cost(x, y):
+        return (y - 0.5) ** 2 - 3 * (jnp.abs(y - 1.7) < 0.01).astype(float)
+
+    problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(cost, bounds=(0, 2)))
+    assert not jb.verify(problem, 0.0, 0.5).success

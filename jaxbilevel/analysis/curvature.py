@@ -7,12 +7,13 @@ product of two functions of one affine expression is judged by (uv)'' = u''v + 2
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbilevel.analysis import intervals
+from jaxbilevel.analysis import gram, intervals
 from jaxbilevel.analysis.atoms import ATOMS, Atom
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, ZERO, Interval
@@ -91,10 +92,12 @@ def _curvature(known: DCPAttributes) -> Interval:
     return ZERO if known.curvature is None else known.curvature
 
 
-class _Rules(NamedTuple):
+@dataclass
+class _Rules:
     graph: Graph
     spare_quadratics: bool = False
-    loose: Mapping[tuple[int, ...], str] = {}
+    loose: Mapping[tuple[int, ...], str] = field(default_factory=dict)
+    operands: dict[int, DCPAttributes] = field(default_factory=dict)  # of the nodes so far
 
     def run(self, inputs: Sequence[DCPAttributes]) -> dict[int, DCPAttributes]:
         with np.errstate(all="ignore"):
@@ -103,6 +106,7 @@ class _Rules(NamedTuple):
             )
 
     def _rule(self, node: Node, *operands: DCPAttributes) -> list[DCPAttributes]:
+        self.operands.update(zip(node.inputs, operands, strict=True))
         attributes = self._results(node, list(operands))
         if node.outputs in self.loose:
             reach = NONPOSITIVE if "min" in self.loose[node.outputs] else NONNEGATIVE
@@ -292,6 +296,9 @@ class _Rules(NamedTuple):
             )
 
         if left.varies and right.varies:
+            is_quadratic = left.degree == right.degree == 1 and left is not right
+            if is_quadratic and not self.spare_quadratics and (form := self._form(node)):
+                return DCPAttributes(form, form, math.inf)
             (summed, other_summed), (batch, other_batch) = node.params["dimension_numbers"]
             aligned = (summed, batch) == (other_summed, other_batch)
             if aligned and len(summed) + len(batch) == len(shapes[0]) == len(shapes[1]):
@@ -303,6 +310,15 @@ class _Rules(NamedTuple):
         if not right.varies:
             return _mapped(left, lambda part: dot(part, right.value))
         return _mapped(right, lambda part: dot(left.value, part))
+
+    def _form(self, node: Node) -> Interval | None:
+        known = self.operands
+        forms = gram.Forms(
+            self.graph,
+            range_of=lambda value: None if known[value].varies else known[value].value,
+            is_affine=lambda value: known[value].degree == 1,
+        )
+        return forms.curvature(node)
 
     def _rearranged(self, node: Node, operands: list[DCPAttributes]) -> list[DCPAttributes] | None:
         chosen = data_of(node)

@@ -184,6 +184,6 @@ def rejects_integers(name: str, request: Request) -> str | None:
     if not structure.is_integer.any():
         return None
     return (
-        f"{'leader' if structure.integer else 'follower'} integer: only the linear, integer, "
-        f"enumeration and global engines take integer variables, not {name!r}."
+        f"{'leader' if structure.integer else 'follower'} integer: only the linear engine, the "
+        f"integer one, the enumeration and the global one take integer variables, not {name!r}."
     )

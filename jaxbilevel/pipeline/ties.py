@@ -58,8 +58,9 @@ class TieTolerance:
         jump_tilt: Likewise for an ε that crosses a tie of which x has only just kept clear.
         jump: A change of F at that ε, in multiples of `allowed`, that is a jump.
         strong_tilt: The ε that finds ties which matter far less to F than a penalty beside them.
-        retry_tilt: log₂ of the growth of ε after a search that missed such a tie.
-        retries: How often it may grow.
+        retry_tilt: log₂ of the growth of ε after a search that missed such a tie, and of its fall
+            after one in which a curved follower gave way too far.
+        retries: How often it may change so.
         fair_tilts: The range of log₂ of a search's ε over that which suits its answer. Outside
             it the search is repeated.
         tie: A gap in f or a violation, in multiples of `accuracy`, that is none.
@@ -361,7 +362,7 @@ class _Searches(NamedTuple):
     best: Found | None
     exponents: jax.Array  # of the next search
     count: Any  # of those that were made
-    retries: Any  # with a larger tilt
+    retries: Any  # with another tilt
     unfinished: Any
 
 
@@ -468,10 +469,13 @@ def _judged(
     is_first = state.count == 0
     is_unfair = ((state.exponents - own < low) | (state.exponents - own > high)).any()
     repeats = is_first & was_solved & is_unfair
-    retries = ~repeats & (status == Status.WORSE_REPLY.value) & (state.retries < tolerance.retries)
+    is_too_weak = status == Status.WORSE_REPLY.value
+    is_too_strong = was_solved & ~is_reply
+    change = jnp.where(is_too_strong, -tolerance.retry_tilt, tolerance.retry_tilt)
+    retries = ~repeats & (is_too_weak | is_too_strong) & (state.retries < tolerance.retries)
     after = _Searches(
         best=None,
-        exponents=jnp.where(repeats, own, state.exponents + tolerance.retry_tilt),
+        exponents=jnp.where(repeats, own, state.exponents + change.astype(own.dtype)),
         count=state.count + 1,
         retries=state.retries + retries,
         unfinished=(repeats | retries) & isinstance(route, Tilted),

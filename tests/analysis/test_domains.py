@@ -1,6 +1,5 @@
 """What is read off a function's operations, against what JAX computes. Nothing is solved."""
 
-import os
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,10 @@ from jaxbilevel.model.convexity import input_attributes, input_intervals
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.tracing import trace
 from tests.expressions import AFFINE, CURVED, KINKS, draw
-from tests.models import close
+from tests.models import COUNT, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 VARIABLES = {"x": Packing.of(np.zeros(0)), "y": Packing.of(np.zeros(3))}
-COUNT = int(os.environ.get("JAXBILEVEL_DRAWS", 150))
 BOXES = [(-3, 3), (0.01, 9), (-2, -0.1), (1, 2)]
 
 

@@ -10,8 +10,7 @@ import pytest
 
 import jaxbilevel as jb
 from jaxbilevel import bolib
-from tests.models import FREE, close
-from tests.test_analysis import COUNT
+from tests.models import COUNT, FREE, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 

@@ -12,8 +12,8 @@ from scipy.optimize import linprog
 
 import jaxbilevel as jb
 from benchmarks.models import linear
+from tests.api.test_solve import FAULTS, HEALTHY, LINEAR
 from tests.models import close
-from tests.test_solve import FAULTS, HEALTHY, LINEAR
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 

@@ -9,8 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxbilevel as jb
-from tests.models import close
-from tests.test_analysis import COUNT
+from tests.models import COUNT, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 

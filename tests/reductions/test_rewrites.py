@@ -11,8 +11,7 @@ from jaxbilevel import reductions
 from jaxbilevel.reductions import epigraph
 from jaxbilevel.reductions.base import presumptions_hold
 from tests.expressions import AFFINE, KINKS, draw
-from tests.models import close, flat_facts
-from tests.test_analysis import COUNT
+from tests.models import COUNT, close, flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 OUTPUTS = {

@@ -14,8 +14,7 @@ from jaxbilevel.engines import exact
 from jaxbilevel.single_level import samples
 from jaxbilevel.single_level.linear import HostProblem
 from jaxbilevel.single_level.symbolic import SymbolicProblem, values
-from tests.models import FREE, close, flat_facts
-from tests.test_analysis import COUNT
+from tests.models import COUNT, FREE, close, flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 

@@ -1,6 +1,7 @@
 """Several followers, and pessimistic leaders, against enumeration."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxbilevel as jb
-from tests.models import close
-from tests.test_analysis import COUNT
+from tests.models import COUNT, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
@@ -171,3 +171,50 @@ def test_a_large_penalty_hides_no_tie_from_the_pessimist():
     solution = jb.solve(problem, 0.5, np.zeros(2), engine="linear")
     assert solution.success
     close(solution.leader_value, 5, 1e-4)
+
+
+def test_a_pessimist_is_found_at_the_bottom_of_a_curved_follower():
+    leader = jb.Level(lambda x, y: x * y - y + y**2 / 2, bounds=(-1, 1))
+    follower = jb.Level(lambda x, y: y**4 / 2 - x * y**2, bounds=(-1, 1))
+    solution = jb.solve(jb.Problem(leader, follower, pessimistic=True), 0.3, 0.3)
+    assert solution.success and solution.x < 1e-3 and abs(solution.leader_value) < 2e-3
+
+
+def test_a_cautious_subsidy_rules_out_the_bad_equilibrium():
+    def firm(i):
+        return jb.Level(lambda s, y: (2 * y[1 - i] - 1 + s) * y[i], bounds=(0, 1), maximize=True)
+
+    state = jb.Level(lambda s, y: 2 * sum(y.values()) - s, bounds=(0, 3), maximize=True)
+    problem = jb.Problem(state, {0: firm(0), 1: firm(1)}, pessimistic=True)
+    solution = jb.solve(problem, 0.5, {0: 0.5, 1: 0.5})
+    assert solution.success and 2.99 < solution.leader_value < 3
+    both = {0: 1.0, 1: 1.0}
+    assert jb.verify(problem, 1.5, both).success and not jb.verify(problem, 0.5, both).success
+    with pytest.raises(ValueError, match="needs the global engine"):
+        jb.solve(problem, 0.5, both, engine="linear")
+
+
+def test_an_infeasible_pessimist_is_told_the_conflict():
+    leader = replace(TOLL.leader, ineq=lambda toll, share, p: {"floor": 20 - toll})
+    solution = jb.solve(replace(TOLL, leader=leader), 1.0, 0.5, 3.0, engine="linear")
+    assert solution.proved and solution.status == jb.Status.LEADER_INFEASIBLE
+    assert solution.conflict.leader.ineq["floor"]
+
+
+@pytest.mark.slow
+def test_a_descent_on_a_game_runs_its_starts_and_has_derivatives():
+    def firm(i):
+        return jb.Level(lambda x, y, p: (y[i] - x - y[1 - i] / 4) ** 2, bounds=(0, 5))
+
+    leader = jb.Level(lambda x, y, p: (x - p) ** 2 + y[0], ineq=lambda x, y, p: y[1] - 2)
+    game = jb.Problem(leader, [firm(0), firm(1)])
+
+    def solve(p):
+        solution = jb.solve(game, 0.5, [1.0, 1.0], p, engine="descent", starts=8)
+        return solution.y[1], solution
+
+    # Both firms answer 4 x / 3, and x is p - 2 / 3 until y reaches 2.
+    for p, y, slope in ((1.0, 4 / 9, 4 / 3), (4.0, 2, 0)):
+        gradient, solution = jax.grad(solve, has_aux=True)(p)
+        assert solution.differentiable and solution.candidates.status.shape == (8,)
+        close([solution.y[1], gradient], [y, slope], 1e-5)

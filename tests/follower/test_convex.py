@@ -13,8 +13,7 @@ from scipy.optimize import minimize
 
 import jaxbilevel as jb
 from jaxbilevel.model.model import Convexity
-from tests.models import close, flat_facts
-from tests.test_analysis import COUNT
+from tests.models import COUNT, close, flat_facts
 
 pytestmark = [
     pytest.mark.usefixtures("default_promotion"),

@@ -61,7 +61,7 @@ MISTAKES = {
     "cannot state the follower objective, because of its use of erf": lambda: solve(
         {"integer": True}, {"objective": lambda x, y: jax.scipy.special.erf(y).sum()}
     ),
-    "only the linear, integer": lambda: solve({"integer": True}, engine="descent"),
+    "only the linear engine": lambda: solve({"integer": True}, engine="descent"),
     "follower ineq must be affine.*multiplies y by x": lambda: solve(
         None, {"ineq": lambda x, y: x * y}, engine="linear"
     ),
