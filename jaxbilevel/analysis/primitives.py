@@ -90,7 +90,7 @@ PRIMITIVES: dict[str, Primitive] = {
     ),
     "rev": _move(lambda p, a: np.flip(a, p["dimensions"])),
     "row": _move(lambda p, a: a[p["index"]]),  # of an unrolled scan
-    "scatter": _move(functools.partial(kernels.scatter, adds=False), _INDEXED),
+    "scatter": _move(functools.partial(kernels.scatter, combine=None), _INDEXED),
     "select_n": _move(kernels.select, slice(1, None), is_elementwise=True, kink="where"),
     "slice": _move(kernels.sliced),
     "split": _move(lambda p, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"])),
@@ -104,7 +104,7 @@ PRIMITIVES: dict[str, Primitive] = {
     "add_any": _ADD,
     "cumsum": _move(kernels.cumsum, sums=True),
     "reduce_sum": _move(lambda p, a: a.sum(tuple(p["axes"]), a.dtype), sums=True),
-    "scatter-add": _move(functools.partial(kernels.scatter, adds=True), _INDEXED, sums=True),
+    "scatter-add": _move(functools.partial(kernels.scatter, combine=np.add), _INDEXED, sums=True),
     "neg": _entrywise(np.negative),
     "sub": _entrywise(np.subtract),
     "mul": _entrywise(np.multiply),

@@ -152,6 +152,8 @@ class FollowerProgram:
         floor = -_FLOOR_DEPTH * size
         while True:
             end = self._search(floor, 0.0)
+            if not end.is_finished and current_monitor().overtime_left() <= 0:
+                return Solved(self.z if best is None else best, Status.STEP_LIMIT)
             points = end.points
             if any(atom.kind in ("floor", "step") for row in (f, *self.g) for atom in row.atoms()):
                 points = points + self._search(floor, 10 * scip.FINEST_TOLERANCE).points
@@ -168,7 +170,7 @@ class FollowerProgram:
             floor = _FLOOR_DEPTH * value
         unit = f.unit + abs(value)
         lowest = min((f.value(point) for point in end.points), default=value)
-        if value <= floor / 2 or (not end.is_finished and current_monitor().overtime_left() <= 0):
+        if value <= floor / 2:
             return Solved(best, Status.STEP_LIMIT)
         is_proved = abs(value - end.bound) <= _PROVED * unit
         is_proved &= _ROUNDING * self.problem.f.size(best) <= _PROVED * unit

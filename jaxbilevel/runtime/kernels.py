@@ -45,11 +45,13 @@ def gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return np.where(inside, operand.ravel()[places], params["fill_value"])
 
 
-def scatter(params: Any, operand: Any, indices: Any, updates: Any, adds: bool) -> np.ndarray:
+def scatter(
+    params: Any, operand: Any, indices: Any, updates: Any, combine: np.ufunc | None
+) -> np.ndarray:
     places, inside = window_places(params, operand.shape, indices, updates.shape)
     result = operand.flatten()
-    if adds:
-        np.add.at(result, places[inside], updates[inside])
+    if combine:
+        combine.at(result, places[inside], updates[inside])
     else:
         result[places[inside]] = updates[inside]
     return result.reshape(operand.shape)

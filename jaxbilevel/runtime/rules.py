@@ -315,6 +315,11 @@ def _gathering(params: dict[str, Any], types: Sequence[Any]) -> Function | None:
     return functools.partial(_gather, own, types[0].dtype) if types[0].size else None
 
 
+def _setting(params: dict[str, Any], types: Sequence[Any]) -> Function | None:
+    rule = _general(kernels.scatter, "dimension_numbers", "mode", combine=None)
+    return rule(params, types) if params["update_jaxpr"] is None else None  # else `at[].apply`
+
+
 def _slice(params: dict[str, Any], types: Sequence[Any]) -> Function:
     strides = params["strides"] or [1] * types[0].ndim
     return _slicing(*zip(params["start_indices"], params["limit_indices"], strides, strict=True))
@@ -353,8 +358,10 @@ OTHERS: dict[str, Rule] = {
     "reduce_prod": _reduction(np.multiply, lambda _: 1),
     "reduce_sum": _reduction(np.add, lambda _: 0),
     "rev": lambda p, _: bound(_flip, tuple(p["dimensions"])),
-    "scatter": _general(kernels.scatter, "dimension_numbers", "mode", adds=False),
-    "scatter-add": _general(kernels.scatter, "dimension_numbers", "mode", adds=True),
+    "scatter": _setting,
+    "scatter-add": _general(kernels.scatter, "dimension_numbers", "mode", combine=np.add),
+    "scatter-max": _general(kernels.scatter, "dimension_numbers", "mode", combine=np.maximum),
+    "scatter-min": _general(kernels.scatter, "dimension_numbers", "mode", combine=np.minimum),
     "slice": _slice,
     "sort": lambda p, _: bound(_sort, p["dimension"], p["num_keys"]),
     "split": lambda p, _: bound(_split, p["axis"], (0, *np.cumsum(p["sizes"]).tolist())),

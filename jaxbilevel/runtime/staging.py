@@ -14,7 +14,7 @@ import itertools
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
@@ -51,6 +51,7 @@ _LARGEST_INTERPRETED = 1_000_000  # likewise
 _TRANSFER_SECONDS = 5e-5  # to make a JAX array of a result
 _LONGEST_UNWATCHED = 0.1  # seconds; a longer stage is worth the cost of a thread
 
+_is_driven: ContextVar[bool] = ContextVar("driven", default=False)
 _is_dry_run: ContextVar[bool] = ContextVar("dry_run", default=False)
 
 
@@ -112,7 +113,7 @@ class _Program:
         self.interpreted: _Interpreted | None = None
         self.executable: Executable | None = None
         self.history = tiers.History()
-        self.dry_runs: set[bool] = set()  # for each tier, by whether it is the compiled one
+        self.dry_runs: set[int | None] = set()  # in the first call, the second, and when compiled
         self.longest = 0.0  # seconds, of a run that was watched
         self.last_used = 0
 
@@ -137,8 +138,9 @@ class _Program:
         if self.interpreted is None:
             current_monitor().check_time_to_compile()
             function = self.key.staged.function
-            is_ours = function.__module__.startswith("jaxbilevel.")
-            path = stored.path_for(self.key._replace(staged=function)) if is_ours else None
+            # A stage outside any driver is small, and so as quickly traced as found.
+            is_kept = function.__module__.startswith("jaxbilevel.") and _is_driven.get()
+            path = stored.path_for(self.key._replace(staged=function)) if is_kept else None
             self.interpreted = (path and stored.load(path)) or self._translated(leaves, path)
             self._weigh(self.interpreted.equations)
         return self.interpreted
@@ -164,7 +166,10 @@ class _Program:
 
     def prepare(self, leaves: list[Any]) -> Any:
         """Get ready to run in the current tier, and return the shapes of the results."""
-        if tiers.current_call() and (interpreted := self.for_interpreter(leaves)).pays:
+        call = tiers.current_call()
+        if call and call.number > 1:  # the next call compiles, and should not have to trace too
+            self._traced_eagerly(leaves)
+        if call and (interpreted := self.for_interpreter(leaves)).pays:
             return interpreted.shapes
         return self.start_compiling(leaves).shapes
 
@@ -319,17 +324,24 @@ class _Staged(Generic[Arguments, Result]):
         if not self.drives:
             return program.prepare(leaves) if _is_dry_run.get() else program.run(leaves, self.label)
         # A dry run on shapes traces the likely stages, and starts any compiling side by side.
-        is_compiled = tiers.current_call() is None
-        if is_compiled not in program.dry_runs and not _is_dry_run.get():
-            token = _is_dry_run.set(True)
-            try:
-                with current_monitor().compiling(counts=False):
+        interpreted = tiers.current_call()
+        occasion = min(interpreted.number, 2) if interpreted else None
+        with _set(_is_driven):
+            if occasion not in program.dry_runs and not _is_dry_run.get():
+                with _set(_is_dry_run), current_monitor().compiling(counts=False):
                     call()
-            finally:
-                _is_dry_run.reset(token)
-            program.dry_runs.add(is_compiled)
-        with one_blas_thread():
-            return call()
+                program.dry_runs.add(occasion)
+            with one_blas_thread():
+                return call()
+
+
+@contextlib.contextmanager
+def _set(flag: ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
+    try:
+        yield
+    finally:
+        flag.reset(token)
 
 
 def _can_interpret(leaves: list[Any]) -> bool:

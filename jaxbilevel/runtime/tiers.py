@@ -17,7 +17,9 @@ import numpy as np
 from jaxbilevel.runtime.monitor import current_monitor
 
 _INTERPRETED_CALLS = 2  # a model that is called more often is likely to be called many times
-_LEAST_SHARE = 0.02  # of the time to compile, that interpreting must have taken by then
+# The work that interpreting must have taken by then: of the time to compile, and in seconds.
+_LEAST_SHARE = 0.005
+_LEAST_SECONDS = 0.004
 _PROGRAM_SECONDS = 0.05  # that XLA takes to compile an empty program
 _EQUATION_SECONDS = 1e-3  # and for each equation in one
 
@@ -31,10 +33,12 @@ class Call:
     """One call in the interpreted tier.
 
     Attributes:
+        number: Which call of its program it is, counted from one.
         spent: For each program, the seconds of work in it; infinite once it has been compiled.
         compiling: The seconds that compiling those programs would take.
     """
 
+    number: int = 0
     spent: dict[Any, float] = field(default_factory=dict)
     compiling: float = 0.0
 
@@ -57,7 +61,6 @@ class History:
 
     def __init__(self) -> None:
         self.is_compiled = False
-        self._calls = 0
         self._spent = 0.0
         self._last = Call()
         self._last_number: int | None = None  # of its monitor, which a batch's instances share
@@ -68,10 +71,9 @@ class History:
         # A call that is made twice, to see that its answer repeats, gets the same rounding.
         is_repeat = arguments == self._last_arguments
         self._spent += sum(self._last.spent.values())
-        has_paid = self._spent >= _LEAST_SHARE * self._last.compiling
-        self.is_compiled = self._calls >= _INTERPRETED_CALLS and has_paid and not is_repeat
-        self._calls += 1
-        self._last = Call()
+        has_paid = self._spent >= max(_LEAST_SHARE * self._last.compiling, _LEAST_SECONDS)
+        self.is_compiled = self._last.number >= _INTERPRETED_CALLS and has_paid and not is_repeat
+        self._last = Call(self._last.number + 1)
         self._last_arguments = None if is_repeat else arguments
 
     @contextmanager

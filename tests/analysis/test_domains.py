@@ -1,6 +1,5 @@
 """What is read off a function's operations, against what JAX computes. Nothing is solved."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

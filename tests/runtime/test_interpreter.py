@@ -59,7 +59,7 @@ FINITE = {
     "solves": lambda a: [jnp.linalg.solve(a, a.T), solve_triangular(a, a[0], trans=1, lower=True)],
     "loops": lambda a: jax.vmap(halvings)(jnp.abs(a[0])),
     "derivatives": jax.hessian(lambda a: jax.nn.softplus(a @ a).sum()),
-} | {name: lambda a, f=f: f(a[:2].ravel()) for name, f in AFFINE.items()}
+} | {name: lambda a, f=f: f(a[0]) for name, f in AFFINE.items()}
 
 
 @pytest.mark.parametrize("name", ANY_NUMBERS | FINITE)

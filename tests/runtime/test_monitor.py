@@ -15,9 +15,9 @@ from benchmarks.models import linear
 from jaxbilevel import bolib
 from jaxbilevel.engines.multistart import rounds
 from jaxbilevel.numerics import lanes
+from jaxbilevel.paper import runs
 from jaxbilevel.pipeline import batch
 from jaxbilevel.runtime import blas, monitor, staging
-from jaxbilevel.single_level import runs
 from tests.models import FIRST, FREE, ROOT, close
 
 

@@ -78,6 +78,8 @@ class CuttingSearch:
         z = self.polisher.rounded(u)
         points, reply = self.polisher.at(z)
         self._keep(points)
+        if current_monitor().overtime_left() <= 0:
+            return False
         has_multipliers = problem.structure.reads_multipliers and len(u) > problem.size
         own = (
             np.r_[z, u[problem.size : -1]] if has_multipliers else self.polisher.with_multipliers(z)
@@ -193,7 +195,7 @@ class CuttingSearch:
 
         The samples may also improve the incumbent, which matters where there is no bound.
         """
-        if self.is_unbounded:
+        if self.is_unbounded or (bound == -np.inf and current_monitor().overtime_left() <= 0):
             return -np.inf
         for z in self._promising_samples(near, self.value if bound == -np.inf else bound):
             if current_monitor().overtime_left() > 0:
