@@ -1,6 +1,7 @@
 """`best_response` by `FirstOrder`, and what it shares with `Trainer`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import lax
 
 from jaxbilevel.api.results import Reply
 from jaxbilevel.follower import first_order
-from jaxbilevel.follower.first_order import Box
+from jaxbilevel.follower.first_order import Box, Stateful, Training
 from jaxbilevel.follower.methods import FirstOrder
 from jaxbilevel.model.bounds import bounds_at, bounds_of_leaves, is_function_of_params
 from jaxbilevel.model.multipliers import LevelMultipliers
@@ -19,7 +20,7 @@ from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.tracing import objective_value
 from jaxbilevel.runtime.arrays import is_float_array, is_traced
-from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.compat import eval_jaxpr, is_transformed
 from jaxbilevel.sensitivity.implicit import only_if
 
 
@@ -77,8 +78,25 @@ def best_response(
     check_level(problem.follower, "follower", "FirstOrder")
     inputs = tuple(map(as_arrays, (as_variables(x, "x"), follower_variables(y0), as_data(params))))
     # Under a transformation the functions may close over traced values, which no cache may keep.
-    respond = _respond if is_transformed() else _compiled_respond
-    return restored(respond(problem.follower, method, *inputs))
+    if not is_transformed():
+        return restored(_compiled_respond(problem.follower, method, *inputs))
+    respond = functools.partial(_respond, problem.follower, method)
+    return restored(_unrolled(respond, inputs) if method.unroll else respond(*inputs))
+
+
+def _unrolled(respond: Callable[..., Reply], inputs: tuple[PyTree, ...]) -> Reply:
+    """Return the reply, with derivatives of zero, and not of NaN, if its steps diverge."""
+    jaxpr, shapes = jax.make_jaxpr(respond, return_shape=True)(*inputs)
+
+    def replayed(numbers: list[Any]) -> Reply:
+        count = len(jaxpr.consts)
+        results = eval_jaxpr(jaxpr.jaxpr, numbers[:count], *numbers[count:])
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    # Among its constants are the hyperparameters, and all else that is closed over.
+    numbers = [*jaxpr.consts, *jax.tree.leaves(inputs)]
+    is_finite = replayed(lax.stop_gradient(numbers)).status == Status.APPROXIMATE.value
+    return replayed([only_if(is_finite, a) if is_traced(a) else a for a in numbers])
 
 
 def as_data(params: PyTree) -> PyTree:
@@ -90,23 +108,48 @@ def as_data(params: PyTree) -> PyTree:
     return jax.tree.map(converted, params, is_leaf=lambda n: not isinstance(n, dict | list | tuple))
 
 
+def follower_objective(level: Level, own: Split, x: PyTree, params: PyTree) -> Stateful:
+    """Return f at x as a function of y's parameters and state, which also gives the next state."""
+
+    def objective(parameters: PyTree, state: PyTree) -> tuple[jax.Array, PyTree]:
+        y = own.joined(parameters, state)
+        # Copies, since a call may change a network in place.
+        value = objective_of(level, "follower", _copy(x), y, _copy(params))
+        return value, lax.stop_gradient(own.state_of(y, "y"))
+
+    return objective
+
+
+def _copy(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf, tree)
+
+
 def _respond(level: Level, method: FirstOrder, x: PyTree, y0: PyTree, params: PyTree) -> Reply:
     own = Split.of(restored(y0))
+    inputs = x, params
+    fixed = lax.stop_gradient(inputs)
 
-    def objective(inputs: tuple[PyTree, PyTree], y: PyTree) -> jax.Array:
-        return objective_of(level, "follower", inputs[0], own.joined(y), inputs[1])
+    def f(inputs: tuple[PyTree, PyTree], y: PyTree) -> jax.Array:
+        return follower_objective(level, own, *inputs)(y, end.network)[0]
 
-    fixed, start = lax.stop_gradient(((x, params), own.parameters))
-    box = lax.stop_gradient(box_of(level, "follower", own, restored(fixed[1])))
-    state = method.optimizer.init(start)
-    y, _ = first_order.descend(method, functools.partial(objective, fixed), start, state, box)
-    value, gradient = lax.stop_gradient(jax.value_and_grad(objective, 1)(fixed, y))
+    followed = inputs if method.unroll else fixed
+    box = box_of(level, "follower", own, restored(followed[1]))
+    start = Training(own.parameters, method.optimizer.init(own.parameters), own.state)
+    objective = follower_objective(level, own, *followed)
+    end = first_order.descend(
+        method, objective, start, box if method.unroll else lax.stop_gradient(box)
+    )
+    y = end.y
+    at_rest = lax.stop_gradient(y)
+    value, gradient = lax.stop_gradient(jax.value_and_grad(f, 1)(fixed, at_rest))
     is_finite = jnp.isfinite(value) & first_order.is_finite(y)
-    at_rest = y
-    if is_transformed():
-        inputs = jax.tree.map(lambda a: only_if(is_finite, a) if is_traced(a) else a, (x, params))
+    if method.unroll:
+        y, value = only_if(is_finite, (y, f(inputs, y)))
+    elif is_transformed():
+        first_order.refuse_moving_hyperparameters(method.optimizer, y)
+        inputs = jax.tree.map(lambda a: only_if(is_finite, a) if is_traced(a) else a, inputs)
         box = box_of(level, "follower", own, restored(inputs[1]))
-        moving = functools.partial(objective, inputs)
+        moving = functools.partial(f, inputs)
         y = first_order.with_implicit_derivative(method, moving, y, box)
         # By Danskin's theorem, the change of a free y adds nothing to the value's.
         moved = jax.tree.map(jnp.subtract, y, at_rest)
@@ -122,7 +165,7 @@ def _respond(level: Level, method: FirstOrder, x: PyTree, y0: PyTree, params: Py
         )
     status = jnp.where(is_finite, Status.APPROXIMATE.value, Status.NON_FINITE.value)
     return Reply(
-        y=as_arrays(own.joined(y)),
+        y=as_arrays(own.joined(y, end.network)),
         value=-value if level.maximize else value,
         multipliers=LevelMultipliers(None, None, lower, upper),
         success=jnp.asarray(False),

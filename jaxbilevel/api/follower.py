@@ -11,8 +11,7 @@ from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
-from jaxbilevel.pipeline import follower
-from jaxbilevel.pipeline.run import equilibrium
+from jaxbilevel.pipeline import equilibrium, follower
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
@@ -34,7 +33,8 @@ def best_response(
     A convex follower takes one solve, which y0 warm-starts. Any other is searched from many more
     starts, but only in a model of up to 2,500 unknowns; in a larger one the reply is a local
     minimum. The leader plays no part, so among tied replies any one may be returned. The answer is
-    differentiable with respect to x too. For several followers it is an equilibrium.
+    differentiable with respect to x too. For several followers it is an equilibrium, with one
+    price for each constraint that they share.
 
     Args:
         problem: The bilevel program.
@@ -46,7 +46,8 @@ def best_response(
         method: `LocalNewton` solves from y0 alone. `FirstOrder` trains a network.
         smoothing: If positive, y and the multipliers are still exact, but take the derivatives of
             the minimiser of f - smoothing Σ log(-g), over all inequalities and bounds. Those are
-            not zero where y sits at a vertex. It is in the units of f.
+            not zero where y sits at a vertex. It is in the units of f. An integer follower takes
+            the derivative of its relaxation.
     """
     barrier = as_smoothing(smoothing)
     check_problem(problem)
@@ -77,7 +78,7 @@ def _checked_reply(
     with monitoring(None, None):
         reading, z = read(problem, x, y0, params, ("x", "y0"))
         if reading.layout.game:
-            response = equilibrium(reading, z, as_options(key=key, tol=tol))
+            response = equilibrium.respond(reading, z, as_options(key=key, tol=tol))
         else:
             response = follower.respond(reading, z, key, Tolerance.of_solver(tol), method, barrier)
     return reading.layout.as_given(_as_reply(response, layout=reading.layout))

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxbilevel.api.first_order import (
     as_data,
     box_of,
     check_level,
+    follower_objective,
     follower_variables,
     objective_of,
 )
 from jaxbilevel.follower import first_order
+from jaxbilevel.follower.first_order import Stateful, Training
 from jaxbilevel.follower.methods import FirstOrder, check_optimizer
 from jaxbilevel.model.networks import Split, as_arrays, as_variables
 from jaxbilevel.model.params import restored
@@ -65,8 +68,9 @@ class TrainerState(NamedTuple):
 class Trainer:
     """Stochastic steps on both levels, with the follower carried on from step to step.
 
-    Only bounds are kept, by projection. State that is no parameter, such as Flax's batch
-    statistics, stays as it is.
+    Only bounds are kept, by projection. State that is no parameter is never optimised. What a call
+    changes in place, as Flax NNX's random streams and batch statistics, is carried on: y's from
+    each call of f, and x's from that of F.
 
     Attributes:
         problem: The bilevel program.
@@ -132,6 +136,10 @@ def _figures(problem: Problem, F: jax.Array, f: jax.Array, gradient: PyTree) -> 
     return [value.astype(residual.dtype) for value in (*values, residual)]
 
 
+def _value(objective: Stateful, state: PyTree, y: PyTree) -> jax.Array:
+    return objective(y, state)[0]
+
+
 def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState:
     problem = trainer.problem
     method = trainer.method
@@ -140,18 +148,28 @@ def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState
     ys = Split.of(state.y)
     box = box_of(problem.follower, "follower", ys, params)
 
-    def f(x: PyTree, y: PyTree) -> jax.Array:
-        return objective_of(problem.follower, "follower", xs.joined(x), ys.joined(y), params)
+    start = Training(ys.parameters, state.follower_optimizer, ys.state)
 
-    def F(x: PyTree) -> tuple[jax.Array, tuple[PyTree, PyTree]]:
+    def f(x: PyTree) -> Stateful:
+        return follower_objective(problem.follower, ys, xs.joined(x), params)
+
+    def F(x: PyTree) -> tuple[jax.Array, tuple[Training, PyTree]]:
         """Take the follower's steps at x, which a line search of the leader's does for each try."""
-        at_x = functools.partial(f, jax.lax.stop_gradient(x))
-        y, own = first_order.descend(method, at_x, ys.parameters, state.follower_optimizer, box)
-        reply = first_order.with_implicit_derivative(method, functools.partial(f, x), y, box)
-        value = objective_of(problem.leader, "leader", xs.joined(x), ys.joined(reply), params)
-        return value, (y, own)
+        end = first_order.descend(
+            method, f(x if method.unroll else lax.stop_gradient(x)), start, box
+        )
+        reply = end.y
+        if not method.unroll:
+            at_end = functools.partial(_value, f(x), end.network)
+            reply = first_order.with_implicit_derivative(method, at_end, end.y, box)
+        called = xs.joined(x)
+        value = objective_of(
+            problem.leader, "leader", called, ys.joined(reply, end.network), params
+        )
+        return value, lax.stop_gradient((end, xs.state_of(called, "x")))
 
-    (leader_value, (y, of_follower)), slope = jax.value_and_grad(F, has_aux=True)(xs.parameters)
+    (leader_value, (end, of_x)), slope = jax.value_and_grad(F, has_aux=True)(xs.parameters)
+    y = end.y
     x, of_leader = first_order.stepped(
         trainer.optimizer,
         lambda x: F(x)[0],
@@ -160,14 +178,17 @@ def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState
         box_of(problem.leader, "leader", xs, params),
         (leader_value, slope),
     )
-    value, gradient = jax.value_and_grad(f, 1)(xs.parameters, y)
+    value, gradient = jax.value_and_grad(_value, 2)(f(xs.parameters), end.network, y)
     figures = _figures(
         problem, leader_value, value, first_order.projected_gradient(y, gradient, box)
     )
     is_finite = first_order.is_finite((x, figures))
-    new = as_arrays(xs.joined(x)), as_arrays(ys.joined(y)), of_leader, of_follower
+    new = as_arrays(xs.joined(x, of_x)), as_arrays(ys.joined(y, end.network))
+    old = state.leader_variables, state.follower_variables
     kept = jax.tree.map(
-        lambda a, old: a if a is old else jnp.where(is_finite, a, old), new, state[:4]
+        lambda a, old: a if a is old else jnp.where(is_finite, a, old),
+        (*new, of_leader, end.optimizer),
+        (*old, state.leader_optimizer, state.follower_optimizer),
     )
     status = jnp.where(is_finite, Status.APPROXIMATE.value, Status.NON_FINITE.value)
     return TrainerState._make([*kept, state.steps + 1, *figures, status.astype(jnp.int32)])

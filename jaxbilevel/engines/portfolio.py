@@ -19,6 +19,7 @@ from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.multistart.warm import ActiveSetNewton
 from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.conic import Conic
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Model, Structure
@@ -108,7 +109,8 @@ def _improve_if_rough(task: Task, engine: Multistart, answer: Answer) -> Answer:
 def _may_be_ill_conditioned(task: Task, engine: Engine[Any]) -> bool:
     structure = task.model.structure
     is_dense = isinstance(engine, Multistart | ActiveSetNewton)
-    return is_dense and benefits_from_newton(structure) and not structure.copies
+    may_gain = benefits_from_newton(structure) or isinstance(engine.follower, Conic)
+    return is_dense and may_gain and not structure.copies
 
 
 def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
@@ -120,11 +122,14 @@ def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Ans
         return answer
     is_wanted, starts = _needs_descent(task.model, answer.candidate)
     is_due = answer.handover_due
+    has_cones = isinstance(engine.follower, Conic)  # at whose tips no search can end
+    is_wanted = np.True_ if has_cones else is_wanted  # type: ignore[assignment]
+    helper = Descent(engine.follower if has_cones else Newton(), starts=2)
 
     def descend(_: Answer | None) -> Answer | None:
-        return _search_in_time(task._replace(given=Given(starts)), Descent(Newton(), starts=2))
+        return _search_in_time(task._replace(given=Given(starts)), helper)
 
-    if may_compile_a_descent(task.model.structure):
+    if has_cones or may_compile_a_descent(task.model.structure):
         other = when(is_wanted, descend, None)
     else:
         other, is_left_out = outside_compiled_code(is_wanted, descend, None)

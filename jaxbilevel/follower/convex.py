@@ -1,4 +1,4 @@
-"""The lean solver of a dense convex follower: a predictor-corrector solve and a certificate."""
+"""The lean solver of a dense or banded convex follower, and its certificate."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from jaxbilevel.follower import predictor_corrector
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.dense_program import DenseProgram
+from jaxbilevel.follower.dense_program import DenseProgram, Point
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Newton, Search, kind_of
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
+from jaxbilevel.numerics.banded import Band
 from jaxbilevel.runtime.staging import outside_compiled_code, stage, when
 
 
@@ -26,6 +27,7 @@ class PredictorCorrector(FollowerSolver):
 
     fallback: FollowerSolver = Search()
     most_steps: int = predictor_corrector.MOST_STEPS
+    band: Band | None = None
 
     def solve(
         self, model: Model, z: jax.Array, tolerance: Tolerance, seed: jax.Array, *_: Any
@@ -44,7 +46,7 @@ class PredictorCorrector(FollowerSolver):
             return self.fallback.respond(model, z, tolerance, seed, smoothing)
 
         reply, failed, is_unfit = _solved(
-            model, z, tolerance, smoothing, most_steps=self.most_steps
+            model, z, tolerance, smoothing, most_steps=self.most_steps, band=self.band
         )
         structure = model.structure
         if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
@@ -71,20 +73,37 @@ def _is_not_convex(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
 
 @stage("solving the follower", loops=True)
 def _solved(
-    model: Model, z: jax.Array, tolerance: Tolerance, smoothing: jax.Array | None, most_steps: int
+    model: Model,
+    z: jax.Array,
+    tolerance: Tolerance,
+    smoothing: jax.Array | None,
+    most_steps: int,
+    band: Band | None,
 ) -> tuple[BestReply, jax.Array, jax.Array]:
     """Return the reply, whether the method failed, and whether the follower does not fit it."""
     x, y = jnp.split(model.completed(z), [model.structure.n])
-    program = DenseProgram.at(model, x)
+    program = DenseProgram.at(model, x, band)
     point, status, centre = predictor_corrector.minimise(
         program, y, tolerance, smoothing, most_steps
     )
+    reply, is_convex = certified(program, point, status, tolerance)
+    failed = reply.status != Status.SOLVED.value
+    fits = is_convex & model.structure.follower_is_polyhedral
+    return (
+        reply._replace(centre=None if smoothing is None else centre),
+        failed & fits,
+        failed & ~fits,
+    )
+
+
+def certified(
+    program: DenseProgram, point: Point, claim: jax.Array, tolerance: Tolerance
+) -> tuple[BestReply, jax.Array]:
+    """Return a point as a reply, a success only with its certificate, and whether f is convex."""
     w, is_optimal, dips = program.certify(point, tolerance)
-    is_convex = is_convex_at(model, jnp.append(x, point.y), w)
-    is_claimed = status == Status.SOLVED.value
-    status = jnp.where(is_claimed & ~(is_optimal & is_convex), Status.STEP_LIMIT.value, status)
-    misread = is_claimed & is_convex & dips
-    no = jnp.asarray(False)
+    is_convex = is_convex_at(program.model, jnp.append(program.x, point.y), w)
+    is_claimed = claim == Status.SOLVED.value
+    status = jnp.where(is_claimed & ~(is_optimal & is_convex), Status.STEP_LIMIT.value, claim)
     reply = BestReply(
         y=point.y,
         w=w,
@@ -92,11 +111,8 @@ def _solved(
         kind=kind_of(status, is_convex, FollowerCheck.NONE),
         gap=jnp.abs(w) @ jnp.abs(point.constraints),
         competitors=jnp.int32(0),
-        undercut=no,
-        needs_newton=no,
-        misread=misread,
-        centre=None if smoothing is None else centre,
+        undercut=jnp.asarray(False),
+        needs_newton=jnp.asarray(False),
+        misread=is_claimed & is_convex & dips,
     )
-    failed = status != Status.SOLVED.value
-    fits = is_convex & model.structure.follower_is_polyhedral
-    return reply, failed & fits, failed & ~fits
+    return reply, is_convex

@@ -1,11 +1,12 @@
-"""A small convex follower at one x, as dense matrices, and the certificate of its reply.
+"""A convex follower at one x, as dense or banded matrices, and the certificate of its reply.
 
 The certificate is a backward error. Each entry of ∇f + Jᵀw, and each constraint, is compared with
 the sum of the sizes of its own terms, so no variable's units can hide another's error. It takes a
 few products, with gradients and values from the user's functions.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxbilevel.follower.certificate import Tolerance, dips_below_tangent
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.follower.scaling import reflect
 from jaxbilevel.model.model import Model
+from jaxbilevel.numerics.banded import Band, SparseMatrix
 from jaxbilevel.numerics.dense import take
 from jaxbilevel.numerics.kkt import Jacobian
 from jaxbilevel.numerics.safe import excess, finite_or
@@ -42,7 +44,7 @@ class Point(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    hessian: jax.Array  # of the Lagrangian
+    hessian: Any  # of the Lagrangian, as an array or a `SparseMatrix`
     jacobian: Jacobian
 
 
@@ -62,12 +64,13 @@ class DenseProgram(NamedTuple):
     constant: Matrices | None  # of a quadratic program
     lower: jax.Array
     upper: jax.Array
+    band: Band | None = None  # if the matrices are sparse
 
     @classmethod
-    def at(cls, model: Model, x: jax.Array) -> Self:
+    def at(cls, model: Model, x: jax.Array, band: Band | None = None) -> Self:
         structure = model.structure
         lower, upper = (side[len(x) :] for side in model.box())
-        program = cls(model, x, None, lower, upper)
+        program = cls(model, x, None, lower, upper, band)
         if not (structure.follower_is_polyhedral and structure.follower.objective.degree_in_y <= 2):
             return program
         # At a constant point, so that a batch shares what does not depend on its instance.
@@ -97,7 +100,15 @@ class DenseProgram(NamedTuple):
         level = self.model.structure.follower
         size = len(y)
 
-        def rows(block: str) -> jax.Array:
+        def sparse(function: Callable[[jax.Array], jax.Array], name: str) -> SparseMatrix:
+            def product(direction: jax.Array) -> jax.Array:
+                return jax.jvp(function, (y,), (direction,))[1]
+
+            return SparseMatrix.of(product, getattr(self.band, name), y.dtype)
+
+        def rows(block: str) -> jax.Array | SparseMatrix:
+            if self.band:
+                return sparse(lambda y: self.values(y, block), block)
             if (function := getattr(level, block)) is None:
                 return jnp.zeros((0, size), y.dtype)
             mode = jax.jacrev if function.output.size < size else jax.jacfwd
@@ -111,16 +122,18 @@ class DenseProgram(NamedTuple):
             )
         )
         jacobian = Jacobian(
-            rows("ineq"), rows("eq"), lower, upper, level.lower_index, level.upper_index
+            rows("ineq"), rows("eq"), lower, upper, level.lower_index, level.upper_index, self.band
         )
+        if self.band:
+            return Matrices(sparse(lambda y: jax.grad(self._lagrangian)(y, w), "hessian"), jacobian)
         if self.model.structure.follower_is_linear:
             return Matrices(jnp.zeros((size, size), y.dtype), jacobian)
         return Matrices(jax.hessian(self._lagrangian)(y, w), jacobian)
 
     def sizes(self, point: Point, matrices: Matrices, tolerance: Tolerance) -> Sizes:
         y = point.y
-        hessian = jnp.abs(matrices.hessian)
-        curvature = jnp.diagonal(hessian)
+        hessian = abs(matrices.hessian)
+        curvature = hessian.diagonal()
         eps = float(jnp.finfo(y.dtype).eps)
         # A variable in small units has a narrow box, and a longer length would excuse any error.
         width = self.upper - self.lower
@@ -148,7 +161,11 @@ class DenseProgram(NamedTuple):
     def _measured_change(self, point: Point, length: jax.Array) -> jax.Array:
         """Return the gradient's change over the lengths, which a Hessian near a kink overstates."""
         probes = np.pad(generic_probes(_PROBES, len(length), length.dtype), ((1, 0), (0, 0)))
-        ys = jnp.clip(reflect(point.y + _NEARBY * length * probes, *self[3:]), *self[3:])
+        ys = jnp.clip(
+            reflect(point.y + _NEARBY * length * probes, self.lower, self.upper),
+            self.lower,
+            self.upper,
+        )
         table = jax.vmap(jax.grad(self._lagrangian), (0, None))(ys, point.w)
         return finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0) / _NEARBY
 
@@ -157,15 +174,22 @@ class DenseProgram(NamedTuple):
         is_met = point.constraints >= -tolerance.feasibility * sizes.constraints
         return jnp.where(~self.is_inequality | (is_met & (point.w > 0)), point.w, 0)
 
-    def is_feasible(self, point: Point, sizes: Sizes, tolerance: Tolerance) -> jax.Array:
-        allowed = jnp.maximum(tolerance.gap, 10 * jnp.finfo(point.y.dtype).eps) * sizes.constraints
-        return (excess(point.constraints, self.is_inequality) <= allowed).all()
+    def allowed_violation(self, sizes: Sizes, tolerance: Tolerance) -> jax.Array:
+        return jnp.maximum(tolerance.gap, 10 * jnp.finfo(self.x.dtype).eps) * sizes.constraints
 
     def is_optimal(
         self, point: Point, jacobian: Jacobian, sizes: Sizes, tolerance: Tolerance
     ) -> jax.Array:
         """Say whether the point meets the optimality conditions, to a small backward error."""
         w = self.binding(point, sizes, tolerance)
+        violations = excess(point.constraints, self.is_inequality)
+        is_feasible = (violations <= self.allowed_violation(sizes, tolerance)).all()
+        return is_feasible & self.is_stationary(point, w, jacobian, sizes, tolerance)
+
+    def is_stationary(
+        self, point: Point, w: jax.Array, jacobian: Jacobian, sizes: Sizes, tolerance: Tolerance
+    ) -> jax.Array:
+        """Say whether these multipliers balance each entry of the gradient."""
         pull = abs(jacobian).vjp(jnp.abs(w))
         # A variable with no cost and no curvature has only the rounding of other multipliers.
         room = finite_or(self.upper - self.lower, 0)
@@ -176,7 +200,7 @@ class DenseProgram(NamedTuple):
         allowed += _PULL_ROUNDING * jnp.finfo(w.dtype).eps * pull
         is_stationary = jnp.abs(point.gradient + jacobian.vjp(w)) <= allowed
         is_finite = jnp.isfinite(point.objective + allowed.sum())
-        return is_stationary.all() & self.is_feasible(point, sizes, tolerance) & is_finite
+        return is_stationary.all() & is_finite
 
     def certify(self, point: Point, tolerance: Tolerance) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the multipliers, whether the point is optimal, and whether convexity is belied."""
@@ -187,8 +211,14 @@ class DenseProgram(NamedTuple):
         size = sizes.gradient @ sizes.length
         if not self.model.structure.follower_is_polyhedral:
             is_optimal &= jnp.abs(w) @ sizes.constraints <= _LARGEST_MULTIPLIER * size
+        return w, is_optimal, self.dips(point, w, tolerance)
+
+    def dips(self, point: Point, w: jax.Array, tolerance: Tolerance) -> jax.Array:
+        """Say whether the Lagrangian falls below its tangent nearby, as no convex one does."""
+        matrices = self.matrices(point.y, point.w)
+        sizes = self.sizes(point, matrices, tolerance)
         z = jnp.append(self.x, point.y)
         values = jnp.append(point.objective, point.constraints)
         residual = point.gradient + matrices.jacobian.vjp(w)
-        dips = dips_below_tangent(self.model, z, w, values, residual, size, sizes.allowed_gap)
-        return w, is_optimal, dips
+        size = sizes.gradient @ sizes.length
+        return dips_below_tangent(self.model, z, w, values, residual, size, sizes.allowed_gap)

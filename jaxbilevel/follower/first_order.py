@@ -3,6 +3,7 @@
 All of it works on the user's pytrees and functions as they are, so arrays keep their sharding.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxbilevel.model.problem import PyTree
 Objective = Callable[[PyTree], jax.Array]
 Product = Callable[[PyTree], PyTree]
 _SMALL_RESIDUAL = 30  # times eps and the right-hand side, at which conjugate gradients stop
+_MOST_KEPT_STEPS = 4  # that are unrolled with all their activations kept
 _LEAST_CURVATURE = 0.9  # times the damping; a minimum has it whole, but for rounding
 
 
@@ -110,17 +112,76 @@ def stepped(
     return on_path(moved), state
 
 
-def descend(
-    method: FirstOrder, objective: Objective, y: PyTree, state: PyTree, box: Box | None
-) -> tuple[PyTree, PyTree]:
-    """Return y and the optimiser's state after the method's steps, with no derivatives."""
+class Training(NamedTuple):
+    """What the steps change."""
 
-    def step(_: int, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        found = jax.value_and_grad(objective)(carry[0])
-        return lax.stop_gradient(stepped(method.optimizer, objective, *carry, box, found))
+    y: PyTree  # the parameters
+    optimizer: PyTree  # its state
+    network: PyTree  # the state that is no parameter, such as random streams and batch statistics
 
-    start = lax.stop_gradient((projected(y, box), state))
-    return step(0, start) if method.steps == 1 else lax.fori_loop(0, method.steps, step, start)
+
+# Of the parameters and the network's state: f, and that state after the call.
+Stateful = Callable[[PyTree, PyTree], tuple[jax.Array, PyTree]]
+
+
+def descend(method: FirstOrder, objective: Stateful, start: Training, box: Box | None) -> Training:
+    """Return the state after the method's steps, which has derivatives only if it unrolls."""
+
+    def step(now: Training) -> Training:
+        (value, network), gradient = jax.value_and_grad(objective, has_aux=True)(now.y, now.network)
+        moved = stepped(
+            method.optimizer,
+            lambda y: objective(y, now.network)[0],
+            now.y,
+            now.optimizer,
+            box,
+            (value, gradient),
+        )
+        return Training(*moved, network)
+
+    if method.unroll:
+        return _with_checkpoints(step, start._replace(y=projected(start.y, box)), method.steps)
+    start = lax.stop_gradient(start._replace(y=projected(start.y, box)))
+    if method.steps == 1:
+        return lax.stop_gradient(step(start))
+    return lax.fori_loop(0, method.steps, lambda _, now: lax.stop_gradient(step(now)), start)
+
+
+def _with_checkpoints(
+    step: Callable[[Training], Training], state: Training, count: int
+) -> Training:
+    """Take so many steps, in runs of √count that reverse mode takes again (Griewank, 1992)."""
+
+    def repeated(function: Callable[[Training], Training], times: int) -> Any:
+        forgetful = jax.checkpoint(function, prevent_cse=False)
+        return lambda state: lax.scan(lambda now, _: (forgetful(now), None), state, length=times)[0]
+
+    if count <= _MOST_KEPT_STEPS:
+        return lax.scan(lambda now, _: (step(now), None), state, length=count)[0]
+    runs, rest = divmod(count, math.isqrt(count))
+    state = repeated(repeated(step, math.isqrt(count)), runs)(state)
+    return repeated(step, rest)(state) if rest else state
+
+
+@jax.custom_jvp
+def _without_derivative(updates: PyTree) -> PyTree:
+    return updates
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError(
+        "A derivative was asked for in a hyperparameter of FirstOrder's optimiser, on which its "
+        "implicit derivative does not depend. Pass FirstOrder(..., unroll=True) to differentiate "
+        "the steps, or apply jax.lax.stop_gradient to the hyperparameter."
+    )
+
+
+def refuse_moving_hyperparameters(optimizer: Any, y: PyTree) -> None:
+    """Make it an error to differentiate in anything that the optimiser closes over."""
+    y = lax.stop_gradient(y)
+    found = dot(y, y), y
+    _without_derivative(_updated(optimizer, lambda y: dot(y, y), y, optimizer.init(y), found)[0])
 
 
 def with_implicit_derivative(

@@ -30,24 +30,30 @@ class FirstOrder:
     """A fixed budget of Optax steps from y0, for networks. The reply is approximate.
 
     Its derivative is -(H + damping I)⁻¹ ∂²f/∂y∂x, with H the Hessian in y, and with the inverse
-    applied by a few steps of conjugate gradients (Pedregosa, 2016).
+    applied by a few steps of conjugate gradients (Pedregosa, 2016). With `unroll` it is that of
+    the steps themselves.
 
     Attributes:
         optimizer: Any `optax.GradientTransformation`.
         steps: How many of its steps are taken. After each, y is projected on its bounds.
         linear_steps: The most steps of conjugate gradients. They stop where H is not convex.
         damping: It makes the derivative stabler and smaller where H is nearly singular.
+        unroll: Differentiate the steps, also in y0 and in the optimiser's hyperparameters. Reverse
+            mode then keeps about 2 √steps copies of y and of the optimiser's state.
     """
 
     optimizer: Any
     steps: int
     linear_steps: int = 20
     damping: float = 0.0
+    unroll: bool = False
 
     def __post_init__(self) -> None:
         check_optimizer("FirstOrder's optimizer", self.optimizer)
         _check_count("steps", self.steps, least=0)
         _check_count("linear_steps", self.linear_steps, least=1)
+        if not isinstance(self.unroll, bool):
+            raise TypeError(f"unroll must be True or False, but is {self.unroll!r}.")
         if is_traced(self.damping) or np.ndim(self.damping):
             raise TypeError("damping must be one plain number.")
         if self.damping != 0:

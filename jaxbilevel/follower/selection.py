@@ -4,14 +4,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.follower import spatial
+from jaxbilevel.follower.conic import Conic
 from jaxbilevel.follower.convex import NewtonIfConvex, PredictorCorrector
 from jaxbilevel.follower.linear import MixedInteger, Simplex
 from jaxbilevel.follower.methods import LocalNewton
+from jaxbilevel.follower.predictor_corrector import MOST_STEPS
 from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search
+from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.patterns import follower_pattern
+from jaxbilevel.numerics.banded import Band, Pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
 from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.packages import optional
@@ -28,6 +32,8 @@ _LARGEST_KINKED = (
     12  # variables of a nonconvex follower; beyond them its minimum tends to lie on a kink
 )
 _LONGEST_SPARSE_ROW = 20  # entries of a constraint that a preconditioner keeps exactly
+_WIDEST_BAND = 48  # a wider one is factored faster by a library
+_BAND_ASPECT = 4  # times its width: the least length of a band that beats dense factors
 MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
 
@@ -41,11 +47,23 @@ def global_solver_for(model: Model, must_prove: bool = False) -> FollowerSolver:
     return spatial.Spatial(must_prove=must_prove)
 
 
+def conic_solver_for(facts: Facts, model: Model) -> Conic | None:
+    """Return the solver for a follower with cones, if it has any, and may be convex and dense."""
+    form = conic_form(facts, model)
+    if form is None or form.structure.convexity == Convexity.UNKNOWN:
+        return None
+    rows = len(form.origins)
+    fits = max(model.structure.m, *(cone.size for cone in form.cones.cones)) <= _LARGEST_DENSE
+    return Conic(form=form) if fits and model.structure.m * rows <= _MOST_DENSE_ENTRIES else None
+
+
 def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> FollowerSolver:
     """Return the solver for the follower alone. One that `stays_in_jax` does so if it is small."""
     structure = model.structure
     if structure.integer_y:
         return global_solver_for(model, must_prove=True)
+    if conic := conic_solver_for(facts, model):
+        return conic
     may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
     is_large = structure.m > LARGEST_SMALL
     fits_search = structure.unknowns <= MAX_UNKNOWNS
@@ -74,11 +92,11 @@ def responder_for(
     """
     structure = model.structure
     if structure.integer_y:
-        if method or is_smoothed:
-            raise ValueError(
-                "follower integer: it is solved by branch and bound, with no method or smoothing."
-            )
+        if method:
+            raise ValueError("follower integer: it is solved by branch and bound, with no method.")
         return global_solver_for(model, must_prove=True)
+    if conic := conic_solver_for(facts, model):
+        return conic
     may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
     algebra = linear_solver_for(facts, model, may_use_host)
     solver = (
@@ -88,15 +106,13 @@ def responder_for(
     )
     if isinstance(solver, Simplex) and is_smoothed:
         solver = Newton(algebra)
-    is_dense = algebra == Dense() or structure.m <= LARGEST_SMALL
-    is_lean = is_dense and structure.m * structure.follower.num_constraints <= _MOST_DENSE_ENTRIES
-    if (
-        is_lean
-        and structure.convexity >= Convexity.POSSIBLE
-        and not has_kinks
-        and not isinstance(solver, Simplex)
-    ):
-        return PredictorCorrector(algebra, solver, *([method.max_steps] if method else []))
+    if structure.convexity >= Convexity.POSSIBLE and not has_kinks:
+        most_steps = method.max_steps if method else MOST_STEPS
+        band = band_of(facts, model)
+        is_dense = algebra == Dense() or structure.m <= LARGEST_SMALL
+        is_dense &= structure.m * structure.follower.num_constraints <= _MOST_DENSE_ENTRIES
+        if (band or is_dense) and not isinstance(solver, Simplex):
+            return PredictorCorrector(algebra, solver, most_steps, band)
     if solver.is_global and structure.convexity == Convexity.POSSIBLE and not has_kinks:
         return NewtonIfConvex(algebra)
     if has_kinks and structure.convexity == Convexity.UNKNOWN and structure.m > _LARGEST_KINKED:
@@ -112,6 +128,30 @@ def responder_for(
             "method=jaxbilevel.LocalNewton(), or for a network jaxbilevel.FirstOrder."
         )
     return solver
+
+
+def band_of(facts: Facts, model: Model) -> Band | None:
+    """Return the order in which a large follower's equations are a narrow band, if there is one."""
+    structure = model.structure
+    if structure.m <= _ALWAYS_DENSE or structure.auxiliary:
+        return None
+    key = band_of, structure
+    if key not in facts.cache:
+        facts.cache[key] = _band(model)
+    return facts.cache[key]
+
+
+def _band(model: Model) -> Band | None:
+    pattern = follower_pattern(model, with_params=False)
+    if pattern is None:
+        return None
+    parts = pattern.rows, pattern.left, pattern.right
+    if max(np.diff(part.indptr).max(initial=0) for part in parts) > _WIDEST_BAND:
+        return None
+    hessian = pattern.left.T @ pattern.right
+    count = model.structure.follower.num_general
+    band = Band(*map(Pattern.of, (hessian + hessian.T, pattern.rows[:count], pattern.rows[count:])))
+    return band if band.width <= min(_WIDEST_BAND, model.structure.m / _BAND_ASPECT) else None
 
 
 def linear_solver_for(facts: Facts, model: Model, may_use_host: bool) -> Solver:

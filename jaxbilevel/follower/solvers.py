@@ -40,6 +40,7 @@ class BestReply(NamedTuple):
     needs_newton: jax.Array
     misread: jax.Array
     centre: tuple[jax.Array, jax.Array] | None = None  # y and w of a barrier problem, or NaN
+    detail: Any = None  # what only its own solver's derivatives read
 
 
 class HostReply(NamedTuple):

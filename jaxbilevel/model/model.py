@@ -265,6 +265,11 @@ class Structure:
         return np.isin(np.arange(self.n), [place for place, _ in self.copies])
 
     @property
+    def reads_a_copy(self) -> np.ndarray:
+        """Which of the followers' constraints read another follower's entry."""
+        return self.follower.reads(self.n + self.m)[:, : self.n] @ self.is_copy
+
+    @property
     def ties_a_copy(self) -> np.ndarray:
         """Which of the leader's constraints hold by themselves once the copies equal y."""
         level = self.leader

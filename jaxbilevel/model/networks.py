@@ -53,13 +53,13 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
     )
 
 
+def _is_array(leaf: Any) -> bool:
+    return hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type)
+
+
 def as_arrays(tree: PyTree) -> PyTree:
     """Return the pytree in a form that `jit` takes, which `restored` undoes."""
-
-    def is_array(leaf: Any) -> bool:
-        return hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type)
-
-    return tree if all(map(is_array, jax.tree.leaves(tree))) else Module.of(tree, is_array)
+    return tree if all(map(_is_array, jax.tree.leaves(tree))) else Module.of(tree, _is_array)
 
 
 class Split(NamedTuple):
@@ -78,8 +78,49 @@ class Split(NamedTuple):
         )
         return cls(jax.tree.unflatten(treedef, kept), tree, marks)
 
-    def joined(self, parameters: PyTree) -> PyTree:
+    @property
+    def state(self) -> list[Any]:
+        """Its arrays that are no parameters."""
+        pairs = zip(jax.tree.leaves(self.whole), self.marks, strict=True)
+        return [leaf for leaf, mark in pairs if not mark and _is_array(leaf)]
+
+    def joined(self, parameters: PyTree, state: list[Any] | None = None) -> PyTree:
+        """Return a new pytree with these parameters, and perhaps with this state."""
         leaves, treedef = jax.tree.flatten(self.whole)
         new = iter(jax.tree.leaves(parameters))
-        pairs = zip(leaves, self.marks, strict=True)
-        return jax.tree.unflatten(treedef, [next(new) if mark else leaf for leaf, mark in pairs])
+        others = iter(self.state if state is None else state)
+        return jax.tree.unflatten(
+            treedef,
+            (
+                next(new) if mark else next(others) if _is_array(leaf) else leaf
+                for leaf, mark in zip(leaves, self.marks, strict=True)
+            ),
+        )
+
+    def state_of(self, called: PyTree, name: str) -> list[Any]:
+        """Return the state of a `joined` pytree, which a call may have changed in place."""
+        if len({jax.tree.structure(tree) for tree in (called, self.whole)}) > 1:
+            before, after = (
+                {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)}
+                for tree in (self.whole, called)
+            )
+            what = ", ".join(name + path for path in sorted(before ^ after))
+            raise ValueError(
+                f"A call of the network changes {what or f'a plain attribute of {name}'}, which "
+                "cannot be carried from step to step. Keep such state in an nnx.Variable of a "
+                "fixed shape, which exists before the first call."
+            )
+        state = self._replace(whole=called).state
+        leaves = zip(jax.tree.leaves_with_path(self.whole), self.marks, strict=True)
+        paths = [path for (path, leaf), mark in leaves if not mark and _is_array(leaf)]
+        for path, old, new in zip(paths, self.state, state, strict=True):
+            if old.shape != new.shape:
+                where = name + jax.tree_util.keystr(path)
+                raise ValueError(
+                    f"A call of the network changes the shape of {where}, which cannot be carried "
+                    "from step to step."
+                )
+        return [
+            new if new.dtype == old.dtype else new.astype(old.dtype)
+            for old, new in zip(self.state, state, strict=True)
+        ]

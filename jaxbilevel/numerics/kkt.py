@@ -1,26 +1,29 @@
-"""Newton's equations of one dense program, with bounds on the diagonal:
+"""Newton's equations of one program, with bounds on the diagonal:
 
     H d + Jᵀ v = -r,    J d - regularisation v = -t
 
 The constraints are general inequalities, lower bounds, upper bounds and equalities, in that order.
 Inequalities are eliminated into H, which then takes one Cholesky factorisation. Equalities go
-through their Schur complement (Nocedal and Wright, 2006, section 16.2).
+through their Schur complement (Nocedal and Wright, 2006, section 16.2). Where the matrices are
+sparse and form a band, the same elimination runs along it.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.numerics import banded
 from jaxbilevel.numerics.dense import take
 
 # Powers of eps, beside each entry's scale, that keep the factors finite. Refinement undoes them.
 _PRIMAL_REGULARISATION = 0.9
 _INEQUALITY_REGULARISATION = 0.6
 _EQUALITY_REGULARISATION = 0.85
+_ROUNDING = 10  # times eps, in the constraints' part of the diagonal
 
 
 @jax.tree_util.register_dataclass
@@ -28,12 +31,13 @@ _EQUALITY_REGULARISATION = 0.85
 class Jacobian:
     """The gradients of all constraints, with one number for each bound."""
 
-    ineq: jax.Array  # [inequalities, variables]
-    eq: jax.Array  # [equalities, variables]
+    ineq: Any  # [inequalities, variables], as an array or a `SparseMatrix`
+    eq: Any  # [equalities, variables]
     lower: jax.Array  # -1 for each lower bound, or 0 if it is infinite
     upper: jax.Array
     lower_index: tuple[int, ...] = field(metadata={"static": True})
     upper_index: tuple[int, ...] = field(metadata={"static": True})
+    band: banded.Band | None = field(default=None, metadata={"static": True})  # if it is sparse
 
     def __abs__(self) -> "Jacobian":
         return jax.tree.map(jnp.abs, self)
@@ -64,29 +68,46 @@ class Jacobian:
         return total
 
 
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def _times(matrix: Any, vector: jax.Array) -> jax.Array:
     """Multiply. With one row or column, a library call would cost more than the arithmetic."""
-    return (matrix * vector).sum(axis=1) if min(matrix.shape) <= 1 else matrix @ vector
+    if not min(matrix.shape):
+        return jnp.zeros(len(matrix), vector.dtype)
+    is_thin = min(matrix.shape) == 1 and not isinstance(matrix, banded.SparseMatrix)
+    return (matrix * vector).sum(axis=1) if is_thin else matrix @ vector
+
+
+class _DenseFactors(NamedTuple):
+    cholesky: jax.Array
+    solved_eq: jax.Array  # L⁻¹ Aᵀ, of the equalities' gradients A
+    schur: jax.Array  # the Cholesky factor of their Schur complement
+
+    def solve(self, rhs: jax.Array, of_eq: jax.Array) -> tuple[jax.Array, jax.Array]:
+        half = _triangular(self.cholesky, rhs)
+        if len(of_eq):
+            of_eq = _triangular(self.schur, _times(self.solved_eq.T, half) + of_eq)
+            of_eq = _triangular(self.schur, of_eq, transposed=True)
+            half -= _times(self.solved_eq, of_eq)
+        return _triangular(self.cholesky, half, transposed=True), of_eq
 
 
 class Factors(NamedTuple):
     jacobian: Jacobian
     weights: jax.Array  # of each constraint in the matrix
-    cholesky: jax.Array
-    solved_eq: jax.Array  # L⁻¹ Aᵀ, of the equalities' gradients A
-    schur: jax.Array  # the Cholesky factor of their Schur complement
+    triangles: _DenseFactors | banded.Factors
 
     def solve(self, r: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return d and v. They are NaN if the matrix was not positive definite."""
         jacobian = self.jacobian
-        count = len(self.schur)
-        half = _triangular(self.cholesky, -r - jacobian.vjp(self.weights * t))
+        count = len(jacobian.eq)
+        rhs = -r - jacobian.vjp(self.weights * t)
         of_eq = t[len(t) - count :]
-        if count:
-            of_eq = _triangular(self.schur, _times(self.solved_eq.T, half) + of_eq)
-            of_eq = _triangular(self.schur, of_eq, transposed=True)
-            half -= _times(self.solved_eq, of_eq)
-        d = _triangular(self.cholesky, half, transposed=True)
+        if isinstance(self.triangles, _DenseFactors):
+            d, of_eq = self.triangles.solve(rhs, of_eq)
+        else:
+            assert jacobian.band
+            order = jacobian.band.order
+            solved = self.triangles.solve(take(jnp.append(rhs, -of_eq), order))
+            d, of_eq = jnp.split(take(solved, np.argsort(order)), [len(r)])
         v = self.weights * (jacobian.jvp(d) + t)
         return d, v + jnp.pad(of_eq, (len(t) - count, 0))
 
@@ -105,7 +126,7 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def factor(
-    hessian: jax.Array,
+    hessian: Any,
     jacobian: Jacobian,
     regularisation: jax.Array,
     scale: jax.Array,
@@ -116,7 +137,6 @@ def factor(
     `scale` is a positive estimate of H's diagonal, and `damping` adds a share of it.
     """
     eps = float(jnp.finfo(scale.dtype).eps)
-    size = len(scale)
     ineq, lower, upper, eq = jacobian.split(regularisation)
     lower, upper = (
         1 / (side + eps / take(scale, index))
@@ -127,18 +147,69 @@ def factor(
     ineq = jnp.where(schur_ineq > 0, 1 / (ineq + eps**_INEQUALITY_REGULARISATION * schur_ineq), 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
     eq = jnp.where(schur_eq > 0, 1 / schur_eq, 0)
+    weights = jnp.concatenate([ineq, lower, upper, eq])
+    general = jnp.concatenate([ineq, eq])
+    diagonal += (eps**_PRIMAL_REGULARISATION + damping) * scale
+    rounding = _times(jacobian.squared().ineq.T, ineq) + _times(jacobian.squared().eq.T, eq)
+    diagonal += _ROUNDING * eps * rounding
+    share = eps**_EQUALITY_REGULARISATION + damping
+    if jacobian.band is None:
+        return Factors(jacobian, weights, _dense(hessian, jacobian, general, diagonal, share))
+    # With the equality's own term in H, its Schur complement is at most its `schur_eq`.
+    diagonal = jnp.append(diagonal, -jnp.where(schur_eq > 0, share * schur_eq, 1))
+    rows = jnp.concatenate([jacobian.ineq.values, jacobian.eq.values])
+    factors = banded.Factors.of(jacobian.band.assembled(hessian, rows, general, diagonal))
+    is_definite = ((factors.pivots > 0) | (jacobian.band.order >= len(scale))).all()
+    factors = factors._replace(pivots=jnp.where(is_definite, factors.pivots, jnp.nan))
+    return Factors(jacobian, weights, factors)
+
+
+def _dense(
+    hessian: jax.Array, jacobian: Jacobian, weights: jax.Array, diagonal: jax.Array, share: Any
+) -> _DenseFactors:
+    """Factor H + Jᵀ diag(weights) J + diagonal, and add a `share` to the Schur complement's."""
     rows = jnp.concatenate([jacobian.ineq, jacobian.eq])
-    weights = jnp.concatenate([ineq, eq])
     if len(rows):
         weighted = weights[:, None] * rows
         hessian = hessian + (weighted.T * rows if len(rows) == 1 else weighted.T @ rows)
-        diagonal += 10 * eps * (weighted * rows).sum(axis=0)
-    diagonal += (eps**_PRIMAL_REGULARISATION + damping) * scale
-    cholesky = _cholesky(hessian + jnp.where(np.eye(size, dtype=bool), diagonal, 0))
-
-    solved_eq = _triangular(cholesky, jacobian.eq.T) if len(eq) else jacobian.eq.T
+    cholesky = _cholesky(hessian + jnp.where(np.eye(len(diagonal), dtype=bool), diagonal, 0))
+    count = len(jacobian.eq)
+    solved_eq = _triangular(cholesky, jacobian.eq.T) if count else jacobian.eq.T
     own = (solved_eq**2).sum(axis=0)
-    own = jnp.where(own > 0, (eps**_EQUALITY_REGULARISATION + damping) * own, 1)
-    schur = (solved_eq**2).sum(keepdims=True) if len(eq) == 1 else solved_eq.T @ solved_eq
-    schur = _cholesky(schur + jnp.diag(own))
-    return Factors(jacobian, jnp.concatenate([ineq, lower, upper, eq]), cholesky, solved_eq, schur)
+    schur = (solved_eq**2).sum(keepdims=True) if count == 1 else solved_eq.T @ solved_eq
+    schur = _cholesky(schur + jnp.diag(jnp.where(own > 0, share * own, 1)))
+    return _DenseFactors(cholesky, solved_eq, schur)
+
+
+class Refined(NamedTuple):
+    """A solution of the equations, and what it leaves of r and t."""
+
+    d: jax.Array
+    v: jax.Array
+    left_r: jax.Array
+    left_t: jax.Array
+
+
+def refined(
+    factors: Factors,
+    hessian: Any,
+    regularisation: jax.Array,
+    r: jax.Array,
+    t: jax.Array,
+    solves: int,
+) -> Refined:
+    """Solve the equations, and then for what is left, which undoes the factors' own errors."""
+    jacobian = factors.jacobian
+    is_kept = jnp.isfinite(regularisation)
+    t = jnp.where(is_kept, t, 0)
+    regularisation = jnp.where(is_kept, regularisation, 0)
+
+    def refine(_: int, last: Refined) -> Refined:
+        more_d, more_v = factors.solve(last.left_r, last.left_t)
+        d = last.d + more_d
+        v = last.v + more_v
+        missed = jnp.where(is_kept, t + jacobian.jvp(d) - regularisation * v, 0)
+        return Refined(d, v, r + hessian @ d + jacobian.vjp(v), missed)
+
+    first = Refined(jnp.zeros_like(r), jnp.zeros_like(t), r, t)
+    return refine(0, first) if solves == 1 else lax.fori_loop(0, solves, refine, first)

@@ -17,7 +17,7 @@ from jaxbilevel.paper.iterate import Ends, iterate, iterate_with_history
 from jaxbilevel.paper.methods import Method
 from jaxbilevel.paper.system import starting_vectors
 from jaxbilevel.runtime.devices import over_devices
-from jaxbilevel.runtime.executables import cores
+from jaxbilevel.runtime.monitor import cores
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage
 

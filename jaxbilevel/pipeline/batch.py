@@ -30,8 +30,7 @@ from jaxbilevel.pipeline.plan import (
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device, over_devices
-from jaxbilevel.runtime.executables import cores
-from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.runtime.monitor import cores, current_monitor
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
 from jaxbilevel.sensitivity.system import of_one_kind

@@ -1,6 +1,7 @@
 """The paths of `best_response` and `verify`: the same steps, at a given x."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -18,7 +19,6 @@ from jaxbilevel.check import (
     verdict_on,
 )
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.convex import PredictorCorrector
 from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.selection import (
     follower_solver_for,
@@ -28,31 +28,33 @@ from jaxbilevel.follower.selection import (
 )
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
 from jaxbilevel.follower.starts import random_seed
+from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model, without_derivatives
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
+from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.pipeline.plan import retry_without_rewrites
 from jaxbilevel.reductions import Epigraph, Folding, Inverse, RunningTotals
 from jaxbilevel.reductions.base import (
     Restated,
     TreeInverse,
+    TreeReduction,
     inverse_of,
     models_agree,
     presumptions_hold,
     reduce,
     restate,
 )
+from jaxbilevel.reductions.relaxation import Relaxation
 from jaxbilevel.runtime.arrays import concrete, is_traced
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.staging import driver, stage
-from jaxbilevel.sensitivity import dense_reply, follower
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
-
-_ActiveSet = follower.ReplyActiveSet | dense_reply.DenseReplyActiveSet
+from jaxbilevel.sensitivity.replies import ReplyActiveSet, examine_reply
 
 
 class ReplyValues(NamedTuple):
@@ -103,7 +105,11 @@ class FollowerProblem:
     def of(cls, restated: Restated, facts: Facts, z: jax.Array | None, key: Any) -> Self:
         """Rewrite it for the x of a stated point z, or for any x if that is None."""
         x = None if z is None else restated.point(z)[: facts.model.structure.n]
-        model, notes = reduce(facts, (Folding(), Epigraph(x=x), RunningTotals(x_is_fixed=True)))
+        form = conic_form(facts, facts.model)
+        # The least of some eigenvalues is a kink that a cone takes as it is.
+        takes_all = form and not Epigraph().applies(form.model(facts.model))
+        chain = () if takes_all else (Folding(), Epigraph(x=x), RunningTotals(x_is_fixed=True))
+        model, notes = reduce(facts, chain)
         return cls(
             flat=replace(facts.model, params=(), moving=()),
             model=model,
@@ -151,9 +157,33 @@ def respond(
     smoothing: jax.Array | None,
 ) -> Response:
     """Solve a lone follower at the x of z, from its y, with derivatives if any are being taken."""
+    solve = functools.partial(_respond_to, reading, z, key, tolerance, method)
+    if smoothing is None or not Relaxation().applies(reading.tree):
+        return solve(smoothing, reductions.TO_TWO_PLAYERS)
+    exact = solve(None, reductions.TO_TWO_PLAYERS)
+    return _guided(exact, solve(smoothing, (Relaxation(),)))
 
+
+def _guided(exact: Response, relaxed: Response) -> Response:
+    """Return a reply in whole numbers with the derivative of its relaxation's."""
+    is_solved = exact.status == Status.SOLVED.value
+    y = only_if(is_solved, relaxed.values.y)
+    y = exact.values.y + finite_or(y - lax.stop_gradient(y), 0)
+    is_sound = relaxed.regular & (relaxed.status == Status.SOLVED.value)
+    return Response(exact.values._replace(y=y), exact.status, is_sound)
+
+
+def _respond_to(
+    reading: Reading,
+    z: jax.Array,
+    key: Any,
+    tolerance: Tolerance,
+    method: LocalNewton | None,
+    smoothing: jax.Array | None,
+    chain: Sequence[TreeReduction],
+) -> Response:
     def attempt(reading: Reading) -> tuple[jax.Array, Response]:
-        restated = restate(reading, reductions.TO_TWO_PLAYERS)
+        restated = restate(reading, chain)
         facts = restated.facts(reading)
         problem = FollowerProblem.of(restated, facts, z, key)
         model = problem.model
@@ -191,11 +221,10 @@ def _respond(
     moving: tuple[bool, ...],
     solver: FollowerSolver,
     algebra: Solver,
-) -> tuple[Response, jax.Array, _ActiveSet]:
+) -> tuple[Response, jax.Array, ReplyActiveSet]:
     reply = solver.respond(problem.model, z, tolerance, problem.seed, smoothing)
     problem = replace(problem, model=problem.model.with_moving(moving))
-    is_dense = isinstance(solver, PredictorCorrector)
-    return _examined(problem, z, reply, tolerance, smoothing, algebra=None if is_dense else algebra)
+    return _examined(problem, z, reply, tolerance, smoothing, solver=solver, algebra=algebra)
 
 
 @stage("testing the derivatives", loops=True)
@@ -205,21 +234,15 @@ def _examined(
     reply: BestReply,
     tolerance: Tolerance,
     smoothing: jax.Array | None,
-    algebra: Solver | None,
-) -> tuple[Response, jax.Array, _ActiveSet]:
-    """Return the response, the reduced model's (y, w), and the active set.
-
-    Without an `algebra`, the matrices are dense.
-    """
+    solver: FollowerSolver,
+    algebra: Solver,
+) -> tuple[Response, jax.Array, ReplyActiveSet]:
+    """Return the response, the reduced model's (y, w), and the active set."""
     model = problem.model
     inverse = problem.inverse
     flat = problem.flat.with_params(model.params)
     x = z[: model.structure.n]
-    active_set, regular = (
-        follower.examine_reply(model, x, reply, smoothing, algebra)
-        if algebra
-        else dense_reply.examine_reply(model, x, reply, tolerance, smoothing)
-    )
+    active_set, regular = examine_reply(model, x, reply, tolerance, smoothing, solver, algebra)
     regular &= not model.structure.integer_y  # another reply in whole numbers may tie, unseen
     z = jnp.append(x, reply.y)
     stated = inverse.variables.back(z)
@@ -245,7 +268,7 @@ def _differentiated(
     z: jax.Array,
     response: Response,
     exact: jax.Array,
-    active_set: _ActiveSet,
+    active_set: ReplyActiveSet,
     inverse: Inverse,
 ) -> Response:
     size = len(response.values.y)
@@ -253,11 +276,7 @@ def _differentiated(
     def implicit_values(inputs: tuple[Model, jax.Array], fixed: Any) -> ReplyValues:
         active_set, exact, is_solved = fixed
         model, x = only_if(is_solved, inputs)
-        point = jnp.concatenate(active_set.reply(model, x))
-        point = exact + (point - lax.stop_gradient(point))
-        y, w = jnp.split(point, [model.structure.m])
-        # The Lagrangian is stationary, so its derivative is f's even if y's is smoothed or unsound.
-        f = follower.lagrangian(point, (model, x), exact[len(y) :] != 0)
+        y, w, f = active_set.follow(model, x, exact)
         y = inverse.variables.back(jnp.append(x, y))[-size:]
         stated_w = None if model.structure.integer_y else inverse.follower_rows.back(w)
         return only_if(is_solved, ReplyValues(y, stated_w, f))

@@ -5,10 +5,8 @@ import jax
 from jaxbilevel import reductions
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.pipeline import batch, instance, ties
-from jaxbilevel.pipeline.follower import ReplyValues, Response
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Options, Plan, make_plan, retry_without_rewrites
-from jaxbilevel.reductions.fixed_leader import with_fixed_leader
 from jaxbilevel.runtime.monitor import current_monitor
 
 
@@ -32,13 +30,3 @@ def run(
         return found.verdict.status, (found, plan)
 
     return retry_without_rewrites(attempt, reading)
-
-
-def equilibrium(reading: Reading, z: jax.Array, options: Options) -> Response:
-    """Return the followers' equilibrium at the x of z, as the answer of an idle leader."""
-    n = reading.layout.n
-    found, _ = run(with_fixed_leader(reading, z[:n]), z[n:], options)
-    values = found.values
-    w = None if values.multipliers is None else values.multipliers.w
-    reply = ReplyValues(values.z, w, values.follower_value)
-    return Response(reply, found.verdict.status, found.regular)

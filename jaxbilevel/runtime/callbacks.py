@@ -16,6 +16,7 @@ from jaxbilevel.runtime.monitor import (
     is_overdue,
     monitoring,
     result_of,
+    side_by_side,
 )
 from jaxbilevel.runtime.staging import is_concrete, is_eager
 
@@ -52,8 +53,25 @@ def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(arguments)]
 
     def on_words(*words: Any) -> Any:
+        """Take a batch, along whose leading axes a shared argument has the length one."""
+        axes = [part.shape[: part.ndim - rank] for part, rank in zip(words, ranks, strict=True)]
+        batch = np.broadcast_shapes(*axes)
+        parts = [
+            np.broadcast_to(a, batch + a.shape[len(own) :])
+            for a, own in zip(words, axes, strict=True)
+        ]
+        if not batch:
+            return on_instance(*parts)
+        found = side_by_side(
+            lambda at: on_instance(*(a[at] for a in parts)), list(np.ndindex(batch))
+        )
+        return jax.tree.map(lambda *own: np.reshape(own, batch + own[0].shape), *found)
+
+    def on_instance(*words: Any) -> Any:
         leaves = [
-            np.ascontiguousarray(part).view(dtype)[..., 0] if dtype.itemsize == 8 else part
+            np.ascontiguousarray(part).view(dtype)[..., 0]
+            if dtype.itemsize == 8
+            else np.asarray(part)
             for part, dtype in zip(words, dtypes, strict=True)
         ]
         return jax.tree.map(
@@ -65,8 +83,9 @@ def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any
         return lax.bitcast_convert_type(leaf, np.uint32) if leaf.dtype.itemsize == 8 else leaf
 
     words, structure = jax.tree.flatten(jax.tree.map(as_words, arguments))
+    ranks = [part.ndim for part in words]
     types = jax.eval_shape(lambda results: jax.tree.map(as_words, results), shapes)
-    results = jax.pure_callback(on_words, types, *words, vmap_method="sequential")
+    results = jax.pure_callback(on_words, types, *words, vmap_method="expand_dims")
     return jax.tree.map(
         lambda a, like: a if a.dtype == like.dtype else lax.bitcast_convert_type(a, like.dtype),
         results,

@@ -16,11 +16,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.runtime.compat import may_deadlock_side_by_side, program_text, says_all, used_inputs
-from jaxbilevel.runtime.monitor import in_background
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jaxbilevel.runtime.monitor import cores, in_background
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import Context, ContextVar
@@ -221,6 +221,32 @@ def in_background(function: Any, *arguments: Any) -> Future[Any]:
         threading.Thread(target=_work, args=(inbox,), name="jaxbilevel", daemon=True).start()
     inbox.put((future, functools.partial(function, *arguments)))
     return future
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(
+    function: Callable[[Any], Result], jobs: Sequence[Any], most: int | None = None
+) -> list[Result]:
+    """Return the function of each job, from a thread for each core, or from at `most` so many."""
+    results: list[Any] = [None] * len(jobs)
+    waiting = iter(range(len(jobs)))
+    abandoned = threading.Event()
+
+    def work() -> None:
+        for job in waiting:
+            if abandoned.is_set():
+                return
+            results[job] = function(jobs[job])
+
+    try:
+        for worker in [in_background(work) for _ in range(min(most or cores(), len(jobs)))]:
+            result_of(worker)
+    finally:
+        abandoned.set()
+    return results
 
 
 def _work(inbox: SimpleQueue[Any]) -> None:

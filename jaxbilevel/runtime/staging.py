@@ -34,9 +34,15 @@ from jaxbilevel.runtime.compat import (
     is_transformed,
 )
 from jaxbilevel.runtime.context import collector_paused, solver_settings
-from jaxbilevel.runtime.executables import Executable, cores
+from jaxbilevel.runtime.executables import Executable
 from jaxbilevel.runtime.interpreter import OverBudget, Routine, Unsupported
-from jaxbilevel.runtime.monitor import current_monitor, in_background, result_of
+from jaxbilevel.runtime.monitor import (
+    cores,
+    current_monitor,
+    in_background,
+    result_of,
+    side_by_side,
+)
 from jaxbilevel.runtime.platform import is_cpu, platform
 
 Arguments = ParamSpec("Arguments")
@@ -377,26 +383,15 @@ def on_all_cores(function: Any, jobs: list[tuple[Any, ...]], unit: str, **static
     program = function._program(structure, leaves, static)
     executable = program.start_compiling(leaves)
     result_of(executable.future)
-    workers = min(cores(), len(jobs)) if is_cpu() and not executable.must_run_alone else 1
-    results = [None] * len(jobs)
-    waiting = iter(range(len(jobs)))
-    abandoned = threading.Event()
+    workers = cores() if is_cpu() and not executable.must_run_alone else 1
 
     @jax.enable_x64(in_float64())
-    def work() -> None:
-        for job in waiting:
-            if abandoned.is_set():
-                return
-            monitor.report(f"{unit}, {100 * job // len(jobs)}% done")
-            results[job] = jax.tree.map(np.asarray, executable(jax.tree.leaves(jobs[job])))
+    def work(job: int) -> Any:
+        monitor.report(f"{unit}, {100 * job // len(jobs)}% done")
+        return jax.tree.map(np.asarray, executable(jax.tree.leaves(jobs[job])))
 
-    try:
-        with one_blas_thread():
-            for worker in [in_background(work) for _ in range(workers)]:
-                result_of(worker)
-    finally:
-        abandoned.set()
-    return results
+    with one_blas_thread():
+        return side_by_side(work, range(len(jobs)), workers)
 
 
 def loop(

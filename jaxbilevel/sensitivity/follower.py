@@ -43,6 +43,20 @@ class ReplyActiveSet:
         point = with_implicit_jvp(_potential, _inverse, self.point, (model, x, shift), self)
         return jnp.split(point, [model.structure.m])
 
+    def follow(self, model: Model, x: jax.Array, exact: jax.Array) -> Sequence[jax.Array]:
+        return followed(model, x, self.reply(model, x), exact)
+
+
+def followed(
+    model: Model, x: jax.Array, moving: Sequence[jax.Array], exact: jax.Array
+) -> Sequence[jax.Array]:
+    """Return the `exact` y and w, with the derivatives of the `moving` ones, and then f."""
+    point = jnp.concatenate(moving)
+    point = exact + (point - jax.lax.stop_gradient(point))
+    y, w = jnp.split(point, [model.structure.m])
+    # The Lagrangian is stationary, so its derivative is f's even if y's is smoothed or unsound.
+    return y, w, lagrangian(point, (model, x), exact[len(y) :] != 0)
+
 
 def lagrangian(point: jax.Array, inputs: Any, active: jax.Array, shift: Any = 0.0) -> jax.Array:
     """Return the follower's Lagrangian at `point` = (y, w), over its `active` constraints."""

@@ -9,18 +9,19 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.check import Report
-from jaxbilevel.follower.equilibrium import Equilibrium, with_copies
+from jaxbilevel.follower.equilibrium import with_copies
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
-from jaxbilevel.sensitivity.game import examine_equilibrium
 from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth, moving_leaves
 from jaxbilevel.sensitivity.regularity import near_zero
+from jaxbilevel.sensitivity.replies import MovingReply, Replies
 from jaxbilevel.sensitivity.system import Examined
 
 _LARGEST_DENSE = 500  # entries of x and leader constraints; beyond it the Hessian is never formed
@@ -38,7 +39,7 @@ class NestedConditions:
     w: jax.Array
     v: jax.Array
     is_settled: jax.Array  # no other start ties with it
-    solver: Solver = field(metadata={"static": True})
+    solver: Solver | Replies = field(metadata={"static": True})
 
     is_brief: ClassVar[bool] = False
 
@@ -56,7 +57,7 @@ class NestedActiveSet:
     on_upper: jax.Array
     active: jax.Array  # of those other constraints
     row_scale: jax.Array
-    reply: follower.ReplyActiveSet | Equilibrium
+    reply: MovingReply
 
     def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
         level = model.structure.leader
@@ -158,7 +159,8 @@ def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Ar
     stable &= ~(near_bound & is_own).any() & answer.is_settled
     stable &= (active | ~is_stated | (constraints < -zero * sizes)).all()
     stable &= competitors == 0  # a reply that ties could win after any change
-    stable &= is_smooth(model, z, answer.w)
+    # A reply through cones is smooth where the stated norms are not, and has had its own test.
+    stable &= is_smooth(model, z, answer.w, with_follower=not isinstance(answer.solver, Replies))
     regular = stable
     value_regular = stable
     if len(point):
@@ -170,10 +172,11 @@ def _examined_answer(model: Model, answer: NestedConditions, competitors: jax.Ar
 
 def _examined_reply(
     model: Model, x: jax.Array, y: jax.Array, answer: NestedConditions
-) -> tuple[follower.ReplyActiveSet | Equilibrium, jax.Array]:
+) -> tuple[MovingReply, jax.Array]:
     """Return what gives the reply as a function of x, and whether that function is smooth."""
-    if model.structure.copies:
-        return examine_equilibrium(model, x, y, answer.w)
+    if isinstance(answer.solver, Replies):
+        found = answer.solver.at(model, x, y, jnp.zeros((), y.dtype))
+        return found.active_set, found.regular & (found.status == Status.SOLVED.value)
     reply, is_weak, is_qualified = follower.active_set_of(model, x, y, answer.w, answer.solver)
     freed = replace(reply, active=reply.active & ~is_weak)
     is_regular = follower.is_regular(model, x, freed) & follower.are_idle(model, x, freed, is_weak)

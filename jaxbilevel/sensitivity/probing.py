@@ -67,7 +67,9 @@ def generic_derivative(function: Callable[[Model], Result], model: Model) -> Res
     return change
 
 
-def is_smooth(model: Model, z: jax.Array, w: jax.Array | None = None) -> jax.Array:
+def is_smooth(
+    model: Model, z: jax.Array, w: jax.Array | None = None, with_follower: bool = True
+) -> jax.Array:
     """Say whether the objectives and active constraints are twice differentiable at z.
 
     That is whether z or the parameters move. Without w, only the follower is tested.
@@ -75,7 +77,7 @@ def is_smooth(model: Model, z: jax.Array, w: jax.Array | None = None) -> jax.Arr
     structure = model.structure
     smooth = jnp.asarray(True)
     model, z, w = lax.stop_gradient((model, z, w))
-    if structure.follower.may_have_kinks:
+    if with_follower and structure.follower.may_have_kinks:
         smooth &= _is_smooth(Model.follower, model, z, structure.follower.is_inequality)
     if w is not None and structure.leader.may_have_kinks:
 

@@ -24,9 +24,10 @@ from jaxbilevel.engines.descent.reduced import Evaluation
 from jaxbilevel.engines.descent.steps import Progress
 from jaxbilevel.follower import equilibrium
 from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.conic import Conic
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.follower.scaling import DISTINCT, reflect
-from jaxbilevel.follower.selection import LARGEST_SMALL, linear_solver_for
+from jaxbilevel.follower.selection import LARGEST_SMALL, conic_solver_for, linear_solver_for
 from jaxbilevel.follower.solvers import Newton, Search, clock_for
 from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.limits import MAX_UNKNOWNS
@@ -38,6 +39,7 @@ from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.callbacks import Clock
 from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.nested import NestedConditions
+from jaxbilevel.sensitivity.replies import ConicReplies, Equilibria, Replies
 
 _EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little
 _DATA_READ = 1e9  # evaluations times numbers in the model; about half a minute
@@ -82,6 +84,8 @@ class Descent(Engine[_State]):
             return None
         if request.facts.model.structure.unknowns > MAX_UNKNOWNS:
             return "the model is too large for the multistart engine"
+        if conic_solver_for(request.facts, request.model) and not structure.copies:
+            return "the follower has cones"
         if structure.copies and structure.m > _LARGEST_SEARCHED_GAME:
             return "the game is large"
         is_curved = structure.convexity >= Convexity.POSSIBLE and not structure.follower_is_linear
@@ -102,16 +106,25 @@ class Descent(Engine[_State]):
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
         )
         follower = Search if may_be_multimodal and not request.is_named else Newton
-        return cls(follower(solver), starts, request.time_limit is not None)
+        checker = conic_solver_for(request.facts, request.model) or follower(solver)
+        return cls(checker, starts, request.time_limit is not None)
+
+    def _replies(self, structure: Structure) -> Solver | Replies:
+        """Return what finds the reply at each trial: by default the barrier method's algebra."""
+        if structure.copies:
+            return Equilibria()
+        if isinstance(self.follower, Conic):
+            return ConicReplies(self.follower.form)
+        assert self.follower.linear_solver
+        return self.follower.linear_solver
 
     def init(self, task: Task) -> _State:
         return _State(task.z0, np.int32(0))
 
     def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
         model = task.model
-        solver = self.follower.linear_solver
+        solver = self._replies(model.structure)
         clock = clock_for(task.model.structure)
-        assert solver is not None
         # The last digits of F take most of the steps, which much data makes dear.
         numbers = 1 if self.is_timed else sum(np.size(leaf) for leaf in jax.tree.leaves(model))
         budget = int(np.clip(_DATA_READ / max(1, numbers), *_EVALUATIONS))
@@ -239,10 +252,11 @@ def _step(
     retreats: Any,
     state: Progress,
     clock: Clock | None,
-    solver: Solver,
+    solver: Solver | Replies,
 ) -> Progress:
     most = jnp.where(retreats > 0, 0, most)  # only the reply is wanted
-    return steps.step(model, tol, most, replace(solver, clock=clock), state)
+    timed = replace(solver, clock=clock) if isinstance(solver, Solver) else solver
+    return steps.step(model, tol, most, timed, state)
 
 
 def _ranking(ends: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -287,7 +301,7 @@ def _record(
 
 
 @stage()
-def _conclude(model: Model, state: _Starts, solver: Solver) -> Candidate:
+def _conclude(model: Model, state: _Starts, solver: Solver | Replies) -> Candidate:
     assert state.best is not None
     structure = model.structure
     end, termination = state.best

@@ -11,8 +11,9 @@ from jaxbilevel.follower.barrier import Goal, Iterate
 from jaxbilevel.follower.newton import Linearisation
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics.safe import excess, finite_or
+from jaxbilevel.numerics.safe import excess, finite_or, select
 from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.sensitivity.replies import Replies
 
 
 class Penalty(NamedTuple):
@@ -43,11 +44,11 @@ def evaluate(
     guess: Any,
     goal: Goal,
     penalty: Penalty,
-    solver: Solver,
+    solver: Solver | Replies,
 ) -> Evaluation:
     """Return the leader's merit and its hypergradient at x. `guess` is the last adjoint."""
-    if model.structure.copies:
-        return _at_equilibrium(model, x, start, penalty)
+    if isinstance(solver, Replies):
+        return _through(solver, model, x, start, goal, penalty)
     return _at_best_reply(model, x, start, guess, goal, penalty, solver)
 
 
@@ -63,30 +64,51 @@ def _merit(
     return values[0] + added.sum(), (values, estimate)
 
 
-def _at_equilibrium(model: Model, x: jax.Array, start: Iterate, penalty: Penalty) -> Evaluation:
-    """Evaluate with y as the followers' exact equilibrium, of which x's copies play no part."""
-    at, is_solved = equilibrium.solve(model, x, start.y)
+def _through(
+    replies: Replies, model: Model, x: jax.Array, start: Iterate, goal: Goal, penalty: Penalty
+) -> Evaluation:
+    """Evaluate by differentiating the `replies`. Any copies of y in x play no part."""
+    unit = finite_or(start.unit, 1)
+    found = replies.at(model, x, start.y, jnp.maximum(goal.mu, goal.relative_mu * unit))
 
     def merit(x: jax.Array, shift: jax.Array) -> tuple[jax.Array, Any]:
-        y, w = at.reply(model, x, shift)
-        return _merit(model, penalty, equilibrium.with_copies(model, x, y), y, w)
+        y, w = found.active_set.reply(model, x, shift)
+        value, rest = _merit(model, penalty, equilibrium.with_copies(model, x, y), y, w)
+        return value, (start._replace(y=y, w=w, unit=unit), *rest)
 
-    (value, (values, multipliers)), (gradient, u) = jax.value_and_grad(merit, (0, 1), has_aux=True)(
-        x, 0 * at.w
-    )
-    status = jnp.where(jnp.isfinite(value), Status.SOLVED.value, Status.NON_FINITE.value)
-    reply = start._replace(y=at.y, w=at.w)
-    return Evaluation(
+    (value, (reply, values, multipliers)), (gradient, u) = jax.value_and_grad(
+        merit, (0, 1), has_aux=True
+    )(x, jnp.zeros_like(start.w))
+    is_lost = (found.status == Status.SOLVED.value) & ~jnp.isfinite(value)
+    evaluation = Evaluation(
         x=x,
         reply=reply,
         on_path=reply,
-        status=jnp.where(is_solved, status, Status.NO_EQUILIBRIUM.value).astype(jnp.int32),
+        status=jnp.where(is_lost, Status.NON_FINITE.value, found.status),
         values=values,
         merit=value,
         gradient=finite_or(gradient, 0),
         multipliers=multipliers,
-        adjoint=(0 * at.y, finite_or(u, 0)),
+        adjoint=(0 * reply.y, finite_or(u, 0)),
     )
+    return _unless_infeasible(model, evaluation)
+
+
+def _unless_infeasible(model: Model, at: Evaluation) -> Evaluation:
+    """Return the evaluation, with the follower's squared violation as the merit if it has none."""
+    follower = model.structure.follower
+    if not (follower.ineq or follower.eq):
+        return at
+
+    def violation(x: jax.Array) -> jax.Array:
+        broken = excess(
+            model.follower(jnp.concatenate([x, at.reply.y]))[1:], follower.is_inequality
+        )
+        return broken @ broken
+
+    merit, gradient = jax.value_and_grad(violation)(at.x)
+    instead = at._replace(merit=merit, gradient=finite_or(gradient, 0))
+    return select(at.status == Status.FOLLOWER_INFEASIBLE.value, instead, at)
 
 
 def _at_best_reply(
@@ -98,7 +120,6 @@ def _at_best_reply(
     penalty: Penalty,
     solver: Solver,
 ) -> Evaluation:
-    follower = model.structure.follower
     reply, on_path, status = barrier.minimise(model, x, start, goal, solver)
     merit = functools.partial(_merit, model, penalty)
     (value, (values, multipliers)), (by_x, by_y, by_w) = jax.value_and_grad(
@@ -124,22 +145,10 @@ def _at_best_reply(
         return change[0] + reply.w @ change[1:] + dw @ constraints[1:]
 
     gradient = by_x + jax.grad(pushed)(x)
-    if follower.ineq or follower.eq:
-
-        def violation(x: jax.Array) -> jax.Array:
-            broken = excess(
-                model.follower(jnp.concatenate([x, reply.y]))[1:], follower.is_inequality
-            )
-            return broken @ broken
-
-        is_infeasible = status == Status.FOLLOWER_INFEASIBLE.value
-        instead = jax.value_and_grad(violation)(x)
-        value, gradient = (
-            jnp.where(is_infeasible, a, b) for a, b in zip(instead, (value, gradient), strict=True)
-        )
     is_finite = jnp.isfinite(value) & ~jnp.isnan(gradient).any()
     status = jnp.where(is_finite | (status != Status.SOLVED.value), status, Status.NON_FINITE.value)
     adjoint = finite_or(d, 0), finite_or(dw, 0)
-    return Evaluation(
+    evaluation = Evaluation(
         x, reply, on_path, status, values, value, finite_or(gradient, 0), multipliers, adjoint
     )
+    return _unless_infeasible(model, evaluation)

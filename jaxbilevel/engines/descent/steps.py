@@ -21,6 +21,7 @@ from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import quasi_newton
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.sensitivity.replies import Replies
 
 # For each stage: μ over the follower's unit, and the gain of a step, as a share of the stage's
 # whole gain or of F, below which it ends. The last is solved on the active set.
@@ -115,7 +116,7 @@ def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
     )
 
 
-def step(model: Model, tol: Any, most: Any, solver: Solver, state: Progress) -> Progress:
+def step(model: Model, tol: Any, most: Any, solver: Solver | Replies, state: Progress) -> Progress:
     """Take one step of the descent. After `most` evaluations it only finishes."""
     best = state.best
     found = evaluate(

@@ -36,12 +36,15 @@ from jaxbilevel.follower import solvers
 from jaxbilevel.follower.local_solve import are_distinct
 from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, estimate_scaling
+from jaxbilevel.follower.selection import conic_solver_for
 from jaxbilevel.follower.starts import check_memory
+from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.limits import MAX_UNKNOWNS, too_large_for_dense
 from jaxbilevel.model.model import Convexity, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics import interior
+from jaxbilevel.numerics.cones import Semidefinite
 from jaxbilevel.numerics.lanes import Packed
 from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.runtime.staging import in_time, loop, show_best, stage, time_ran_out, when
@@ -86,6 +89,9 @@ class Multistart(Engine[_State]):
     def suits(cls, request: Request) -> str | None:
         if given := sorted(request.options & cls.options):
             return f"the call gave {' and '.join(given)}"
+        form = conic_form(request.facts, request.model)
+        if form and any(isinstance(cone, Semidefinite) for cone in form.cones.cones):
+            return None  # its steps need Hessians, which repeated eigenvalues do not have
         return "the model is small" if request.model.structure.unknowns <= _MOST_PREFERRED else None
 
     @classmethod
@@ -103,7 +109,7 @@ class Multistart(Engine[_State]):
         is_usual = request.method is None and not request.has_points
         exploration = usual_exploration(structure) if is_usual else Exploration(request.method)
         return cls(
-            solvers.Search(),
+            conic_solver_for(request.facts, request.model) or solvers.Search(),
             lanes,
             exploration if lanes > 1 else Exploration(),
             not request.has_points,

@@ -1,0 +1,234 @@
+"""Sparse matrices of a fixed pattern, and LDLᵀ factors of a band, all in JAX.
+
+In a control problem each time step touches only its neighbours, and independent scenarios touch
+none. In the order of Cuthill and McKee (1969) such a matrix is a narrow band, whose factors take
+time and memory in proportion to its length. Every operation is a gather with fixed indices, a sum
+or a scan, so a batch is vectorised across its instances.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaxbilevel.numerics.sparse import column_colours
+
+
+def _grouped(keys: np.ndarray, count: int) -> np.ndarray:
+    """Return [count, most]: the places of each key, padded with the place after the last."""
+    order = np.argsort(keys, kind="stable")
+    sizes = np.bincount(keys, minlength=count)
+    table = np.full((count, sizes.max(initial=1)), len(keys))
+    table[keys[order], np.arange(len(keys)) - np.repeat(np.cumsum(sizes) - sizes, sizes)] = order
+    return table
+
+
+def _gathered(values: jax.Array, places: np.ndarray) -> jax.Array:
+    """Return the values at some places, with zero for the place after the last."""
+    return jnp.append(values, 0).at[places].get(mode="promise_in_bounds")
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The rows and columns of a sparse matrix's entries."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: Any) -> Self:
+        return cls(*(side.astype(int) for side in sp.coo_array(matrix).coords), matrix.shape)  # type: ignore[call-arg]
+
+    @functools.cached_property
+    def identity(self) -> tuple[Any, ...]:
+        return self.rows.tobytes(), self.columns.tobytes(), self.shape
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self.identity == other.identity
+
+    @functools.cached_property
+    def transposed(self) -> "Pattern":
+        return Pattern(self.columns, self.rows, self.shape[::-1])
+
+    @functools.cached_property
+    def by_row(self) -> np.ndarray:
+        return _grouped(self.rows, self.shape[0])
+
+    @functools.cached_property
+    def ones(self) -> Any:
+        return sp.csr_array((np.ones(len(self.rows)), (self.rows, self.columns)), self.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseMatrix:
+    """It has those methods of a dense matrix that `kkt` needs."""
+
+    values: jax.Array
+    pattern: Pattern = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, product: Callable[[jax.Array], jax.Array], pattern: Pattern, dtype: Any) -> Self:
+        """Return the matrix of a linear map, by one product for each set of disjoint columns."""
+        if not len(pattern.rows):
+            return cls(jnp.zeros(0, dtype), pattern)
+        colours = column_colours(pattern.ones)
+        table = jax.vmap(product)((colours == np.unique(colours)[:, None]).astype(dtype))
+        return cls(table[colours[pattern.columns], pattern.rows], pattern)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @property
+    def T(self) -> "SparseMatrix":
+        return SparseMatrix(self.values, self.pattern.transposed)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __abs__(self) -> "SparseMatrix":
+        return SparseMatrix(jnp.abs(self.values), self.pattern)
+
+    def __matmul__(self, vector: jax.Array) -> jax.Array:
+        places = self.pattern.by_row.T
+        columns = np.append(self.pattern.columns, 0)[places]
+        factors = vector.at[columns].get(mode="promise_in_bounds")
+        return sum(_gathered(self.values, places) * factors, jnp.zeros(len(self), vector.dtype))
+
+    def diagonal(self) -> jax.Array:
+        own = np.flatnonzero(self.pattern.rows == self.pattern.columns)
+        places = np.full(len(self), len(self.values))
+        places[self.pattern.rows[own]] = own
+        return _gathered(self.values, places)
+
+
+class Factors(NamedTuple):
+    """L and D of a band, by columns."""
+
+    below: jax.Array  # [size, width]: the entries under L's diagonal
+    pivots: jax.Array
+
+    @classmethod
+    def of(cls, rows: jax.Array) -> Self:
+        """Factor without pivoting, given the part of each row that ends on the diagonal."""
+        width = rows.shape[1] - 1
+        eye = np.eye(width + 1, dtype=rows.dtype)
+
+        def eliminate(window: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """Take in a row, and eliminate the first of the window, which is a lower triangle."""
+            window = jnp.concatenate([window, row[None]])
+            column = window[1:, 0]
+            multipliers = column / window[0, 0]
+            rest = window[1:, 1:] - multipliers[:, None] * column
+            return jnp.pad(rest, ((0, 0), (0, 1))), jnp.append(multipliers, window[0, 0])
+
+        padded = jnp.concatenate([rows, np.tile(eye[-1], (width, 1))])
+        columns = lax.scan(eliminate, jnp.asarray(eye[:-1]), padded)[1][width:]
+        return cls(columns[:, :-1], columns[:, -1])
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        def forward(pending: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
+            below, entry = own
+            solved = entry - pending[0]
+            return jnp.append(pending[1:], 0) + solved * below, solved
+
+        def backward(later: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
+            below, entry = own
+            solved = entry - (below * later).sum()
+            return jnp.append(solved, later[:-1]), solved
+
+        nothing = jnp.zeros_like(self.below[0])
+        half = lax.scan(forward, nothing, (self.below, rhs))[1] / self.pivots
+        return lax.scan(backward, nothing, (self.below, half), reverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Band:
+    """The order in which [[H + Jᵀ W J, Aᵀ], [A, 0]] is a band, where A are J's equalities.
+
+    Each equality comes after all its variables. So the matrix can be factored without pivoting,
+    and each of its last pivots is the Schur complement that the dense factors have too.
+    """
+
+    hessian: Pattern
+    ineq: Pattern
+    eq: Pattern
+
+    @functools.cached_property
+    def _rows(self) -> Pattern:
+        return Pattern(
+            np.r_[self.ineq.rows, self.ineq.shape[0] + self.eq.rows],
+            np.r_[self.ineq.columns, self.eq.columns],
+            (self.ineq.shape[0] + self.eq.shape[0], self.eq.shape[1]),
+        )
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The variables, and after them the equalities, in the order of their elimination."""
+        size = self.hessian.shape[0]
+        links = self.hessian.ones + self._rows.ones.T @ self._rows.ones + sp.eye_array(size)
+        places = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(links), symmetric_mode=True))
+        lasts = np.zeros(self.eq.shape[0])
+        np.maximum.at(lasts, self.eq.rows, places[self.eq.columns])
+        return np.argsort(np.r_[places, lasts + 0.5], kind="stable")
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of entries in one row of J, once."""
+        table = self._rows.by_row
+        first, second = (table[:, side].ravel() for side in np.tril_indices(table.shape[1]))
+        exists = first < len(self._rows.rows)
+        return first[exists], second[exists]
+
+    @functools.cached_property
+    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the distance from the diagonal of each term that `assembled` adds up."""
+        size = self.hessian.shape[0]
+        is_lower = self.hessian.rows >= self.hessian.columns
+        everything = np.arange(len(self.order))
+        first, second = (self._rows.columns[side] for side in self._pairs)
+        places = np.argsort(self.order)
+        i = places[np.r_[everything, self.hessian.rows[is_lower], first, size + self.eq.rows]]
+        j = places[np.r_[everything, self.hessian.columns[is_lower], second, self.eq.columns]]
+        return np.maximum(i, j), np.abs(i - j)
+
+    @property
+    def width(self) -> int:
+        return int(self._terms[1].max(initial=1))
+
+    def assembled(
+        self, hessian: SparseMatrix, rows: jax.Array, weights: jax.Array, diagonal: jax.Array
+    ) -> jax.Array:
+        """Return the rows of the band, given the entries of J, and a `diagonal` to add."""
+        first, second = self._pairs
+        terms = [
+            diagonal,
+            hessian.values[np.flatnonzero(self.hessian.rows >= self.hessian.columns)],
+            weights[self._rows.rows[first]] * rows[first] * rows[second],
+            rows[len(self.ineq.rows) :],
+        ]
+        row, distance = self._terms
+        length = len(self.order) * (self.width + 1)
+        entries, keys = np.unique(
+            row * (self.width + 1) + self.width - distance, return_inverse=True
+        )
+        sums = sum(_gathered(jnp.concatenate(terms), _grouped(keys, len(entries)).T))
+        places = np.full(length, len(entries))
+        places[entries] = np.arange(len(entries))
+        return _gathered(jnp.asarray(sums), places).reshape(-1, self.width + 1)
