@@ -289,7 +289,9 @@ def minimise(program: ConicProgram, y: jax.Array) -> tuple[Point, jax.Array]:
     inside = _path_start(program, y)
 
     def one_round(state: _Rounds) -> _Rounds:
-        point, is_solved = _finish(program, state.point, jnp.asarray(True))
+        # Without curvature, Newton's method has nothing to go by until the path has multipliers.
+        is_due = (state.path.steps > 0) | (not program.dense.model.structure.follower_is_linear)
+        point, is_solved = _finish(program, state.point, is_due)
         goal = jnp.maximum(_SETTINGS.fall * state.path.mu(cones), 2 * program.smoothing)
 
         def is_open(path: _Path) -> jax.Array:

@@ -118,44 +118,75 @@ class SparseMatrix:
         return _gathered(self.values, places)
 
 
-class Factors(NamedTuple):
-    """L and D of a band, by columns."""
+def _with_instances_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `vmap` add its axis at the end of all arrays, along which a short row is vectorised."""
+    mapped = jax.custom_batching.custom_vmap(function)
 
-    below: jax.Array  # [size, width]: the entries under L's diagonal
-    pivots: jax.Array
+    @mapped.def_vmap
+    def rule(size: int, are_batched: Any, *arrays: jax.Array) -> Any:
+        moved = (
+            jnp.moveaxis(a, 0, -1)
+            if is_batched
+            else jnp.broadcast_to(a[..., None], (*a.shape, size))
+            for a, is_batched in zip(arrays, are_batched, strict=True)
+        )
+        return jnp.moveaxis(mapped(*moved), -1, 0), True
+
+    return mapped
+
+
+def _shifted(array: jax.Array, axis: int, before: int, after: int) -> jax.Array:
+    widths = [(before, after, 0) if own == axis else (0, 0, 0) for own in range(array.ndim)]
+    return lax.pad(array, jnp.zeros((), array.dtype), widths)
+
+
+@_with_instances_last
+def _factor(rows: jax.Array) -> jax.Array:
+    width = rows.shape[1] - 1
+    eye = np.eye(width + 1, dtype=rows.dtype).reshape(width + 1, -1, *[1] * (rows.ndim - 2))
+
+    def eliminate(window: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Take in a row, and eliminate the first of the window, which is a lower triangle."""
+        window = jnp.concatenate([window, row[None]])
+        column = window[1:, 0]
+        multipliers = column / window[0, 0]
+        rest = window[1:, 1:] - multipliers[:, None] * column
+        return _shifted(rest, 1, 0, 1), jnp.concatenate([multipliers, window[:1, 0]])
+
+    padding = jnp.broadcast_to(eye[-1], (width, *rows.shape[1:]))
+    first = jnp.broadcast_to(eye[:-1], padding.shape)
+    return lax.scan(eliminate, first, jnp.concatenate([rows, padding]))[1][width:]
+
+
+@_with_instances_last
+def _solve(columns: jax.Array, rhs: jax.Array) -> jax.Array:
+    def forward(pending: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
+        column, entry = own
+        solved = entry - pending[0]
+        return _shifted(pending, 0, -1, 1) + solved * column[:-1], solved / column[-1]
+
+    def backward(later: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
+        column, entry = own
+        solved = entry - sum(column[:-1] * later)
+        return jnp.concatenate([solved[None], later[:-1]]), solved
+
+    nothing = jnp.zeros_like(columns[0, :-1])
+    half = lax.scan(forward, nothing, (columns, rhs))[1]
+    return lax.scan(backward, nothing, (columns, half), reverse=True)[1]
+
+
+class Factors(NamedTuple):
+    """L and D of a band."""
+
+    columns: jax.Array  # [size, width + 1]: the entries under L's diagonal, and then the pivot
 
     @classmethod
     def of(cls, rows: jax.Array) -> Self:
         """Factor without pivoting, given the part of each row that ends on the diagonal."""
-        width = rows.shape[1] - 1
-        eye = np.eye(width + 1, dtype=rows.dtype)
-
-        def eliminate(window: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            """Take in a row, and eliminate the first of the window, which is a lower triangle."""
-            window = jnp.concatenate([window, row[None]])
-            column = window[1:, 0]
-            multipliers = column / window[0, 0]
-            rest = window[1:, 1:] - multipliers[:, None] * column
-            return jnp.pad(rest, ((0, 0), (0, 1))), jnp.append(multipliers, window[0, 0])
-
-        padded = jnp.concatenate([rows, np.tile(eye[-1], (width, 1))])
-        columns = lax.scan(eliminate, jnp.asarray(eye[:-1]), padded)[1][width:]
-        return cls(columns[:, :-1], columns[:, -1])
+        return cls(_factor(rows))
 
     def solve(self, rhs: jax.Array) -> jax.Array:
-        def forward(pending: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
-            below, entry = own
-            solved = entry - pending[0]
-            return jnp.append(pending[1:], 0) + solved * below, solved
-
-        def backward(later: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
-            below, entry = own
-            solved = entry - (below * later).sum()
-            return jnp.append(solved, later[:-1]), solved
-
-        nothing = jnp.zeros_like(self.below[0])
-        half = lax.scan(forward, nothing, (self.below, rhs))[1] / self.pivots
-        return lax.scan(backward, nothing, (self.below, half), reverse=True)[1]
+        return _solve(self.columns, rhs)
 
 
 @dataclass(frozen=True)

@@ -159,9 +159,8 @@ def factor(
     diagonal = jnp.append(diagonal, -jnp.where(schur_eq > 0, share * schur_eq, 1))
     rows = jnp.concatenate([jacobian.ineq.values, jacobian.eq.values])
     factors = banded.Factors.of(jacobian.band.assembled(hessian, rows, general, diagonal))
-    is_definite = ((factors.pivots > 0) | (jacobian.band.order >= len(scale))).all()
-    factors = factors._replace(pivots=jnp.where(is_definite, factors.pivots, jnp.nan))
-    return Factors(jacobian, weights, factors)
+    is_definite = ((factors.columns[:, -1] > 0) | (jacobian.band.order >= len(scale))).all()
+    return Factors(jacobian, jnp.where(is_definite, weights, jnp.nan), factors)
 
 
 def _dense(

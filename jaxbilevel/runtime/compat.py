@@ -104,7 +104,7 @@ def says_all(text: str, inputs: int) -> bool:
 def inner_call(name: str, params: dict[str, Any], operands: list[Any]) -> tuple[Any, list[Any]]:
     """Return the jaxpr that gives a call's or a custom rule's results, and the operands for it."""
     if name != "custom_linear_solve":
-        return params.get("jaxpr") or params["call_jaxpr"], operands
+        return params.get("jaxpr") or params.get("call") or params["call_jaxpr"], operands
     lengths = params["const_lengths"]
     first = lengths.matvec + lengths.vecmat
     own = operands[first : first + lengths.solve]

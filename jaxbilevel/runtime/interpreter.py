@@ -263,7 +263,11 @@ class _Builder:
     def _translate(self, equation: Any, operands: list[_Value]) -> Sequence[_Value]:
         name = equation.primitive.name
         params = equation.params
-        if name in CALLS or name in CUSTOM_RULES or name == "custom_linear_solve":
+        if (
+            name in CALLS
+            or name in CUSTOM_RULES
+            or name in ("custom_linear_solve", "custom_vmap_call")
+        ):
             return self._splice(*inner_call(name, params, operands))
         if name in _UNCHANGING:
             return operands
