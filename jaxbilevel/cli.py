@@ -222,6 +222,7 @@ def _as_json(solution: jb.Solution) -> dict[str, Any]:
         "follower_check": report.name(jb.FollowerCheck(fields["follower_check"])),
         "termination": report.name(jb.Termination(fields["termination"])),
         "engine_reason": str(solution.engine_reason),
+        "helper": str(solution.helper),
         "labels": {k: [list(map(str, a)) for a in v] for k, v in solution.labels.axes.items()},
         "message": solution.message,
     }

@@ -165,7 +165,7 @@ class _Rules:
                 return [self._dot(node, *operands)]
             case "convert_element_type" if self.graph.is_float(node.inputs[0]):
                 return operands
-            case "max" | "min" | "logaddexp" | "reduce_max" | "reduce_min":
+            case "max" | "min" | "logaddexp" | "reduce_max" | "reduce_min" | "sum_max" | "sum_min":
                 return [self._extreme(node, operands)]
             case "pow" if not operands[1].varies:
                 return [self._through(Atom("pow", operands[1].value), operands[0])]

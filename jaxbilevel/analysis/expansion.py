@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import piecewise
+from jaxbilevel.analysis import piecewise, tails
 from jaxbilevel.analysis.graph import Graph, Node, hashable, names_in
 from jaxbilevel.analysis.primitives import PRIMITIVES, describe
 from jaxbilevel.runtime.compat import TRANSPARENT_FUNCTIONS, library_function
@@ -72,6 +72,7 @@ def expand(
     result = _unified(graph, variables, most_unrolled)
     nodes, _ = piecewise.recognise(result, result.fixed)
     result = replace(result, nodes=nodes)
+    result = replace(result, nodes=tails.recognise(result))
     result.prune()
     return result
 

@@ -64,7 +64,7 @@ def _through_entries(
     """Return an operand's adjoint under an elementwise operation, a maximum or an unknown one."""
     shape = graph.shape(node.inputs[place])
     adjoint, *_ = results
-    if node.name in ("reduce_max", "reduce_min"):
+    if node.name in ("reduce_max", "reduce_min", "sum_max", "sum_min"):
         return np.expand_dims(adjoint, tuple(axis + 1 for axis in node.params["axes"]))
     found = _derivative(node, [values[value] for value in node.inputs], place)
     if found is None or not graph.is_float(node.outputs[0]):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.analysis import operators
+from jaxbilevel.analysis import intervals, operators
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.primitives import Unsupported, apply, is_on_host
 from jaxbilevel.runtime.packages import required
@@ -25,6 +25,17 @@ class Polynomial(NamedTuple):
     constant: np.ndarray
     linear: Any
     hessian: Any
+
+    def least_over(self, lower: np.ndarray, upper: np.ndarray) -> float:
+        """Return a lower bound on one entry over a box, by interval arithmetic."""
+        box = intervals.Interval(lower, upper)
+        linear = intervals.times(intervals.exactly(self.linear.toarray()[0]), box)
+        terms = sp.coo_array(self.hessian)
+        first, second = (intervals.Interval(lower[at], upper[at]) for at in terms.coords)
+        low, high = intervals.times(first, second)
+        low = np.where(terms.row == terms.col, np.maximum(low, 0), low)
+        curved = intervals.times(intervals.exactly(terms.data / 2), intervals.Interval(low, high))
+        return float(self.constant[0] + np.sum(linear.low) + np.sum(curved.low))
 
 
 # Of a matrix's rows, and of its entries: up to the first, or above the second, dense factors do.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis import decompositions
+from jaxbilevel.analysis import decompositions, tails
 from jaxbilevel.analysis.graph import Node
 from jaxbilevel.runtime import kernels
 from jaxbilevel.runtime.arrays import is_traced
@@ -151,6 +151,10 @@ PRIMITIVES: dict[str, Primitive] = {
         has_epigraph=True,
         **_kink("min"),
     ),
+    **{
+        name: Primitive(lambda p, a: tails.tail_sum(a, **p), has_epigraph=True, **_kink("sort"))
+        for name in (tails.LARGEST, tails.SMALLEST)
+    },
     "clamp": _entrywise(lambda low, value, high: np.clip(value, low, high), **_kink("clamp")),
     "rem": _entrywise(np.fmod, **_kink("remainder")),
     **{name: _entrywise(getattr(np, name), **_kink(name)) for name in ("ceil", "floor", "sign")},

@@ -86,6 +86,7 @@ class Solution:
         conflict: For a model that is proved infeasible, marks on a few constraints that cannot all
             be met. None from an engine that proves nothing.
         labels: The labels of any pandas objects in x0 and y0, for `to_frame`.
+        helper: The name of the engine that found this point in a turn after the first, if one did.
     """
 
     x: PyTree
@@ -117,6 +118,8 @@ class Solution:
     slacks: Constraints | None = None
     conflict: Constraints | None = None
     labels: table.Labels = field(default=table.Labels(), metadata={"static": True})
+    # And these, what one of format 3 gets.
+    helper: Remark = field(default=Remark(), metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
@@ -170,7 +173,9 @@ class Solution:
         if case.out_of_time:
             sentences.append("Time ran out, so this is the best point that was found until then.")
         if case.handed_over:
-            helper = "descent" if self.engine == "multistart" else "multistart"
+            helper = str(self.helper) or (
+                "descent" if self.engine == "multistart" else "multistart"
+            )
             sentences.append(f"The search was handed over to the {helper} engine, which found it.")
         if case.handover_due:
             sentences.append(

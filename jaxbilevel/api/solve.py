@@ -156,6 +156,7 @@ def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
         _shaped(found, layout=plan.layout),
         engine=plan.engine.name,
         engine_reason=Remark(plan.reason),
+        helper=Remark(plan.helper),
         notes=plan.notes,
         labels=labels,
     )

@@ -36,6 +36,7 @@ class Request(NamedTuple):
     time_limit: float | None
     gap: float
     started_by: str | None  # the engine whose solution is the start
+    seconds: float | None  # of work, if the search is only a turn after another's
     is_named: bool  # the caller chose the engine
     stays_in_jax: bool  # no host callback may be made
 

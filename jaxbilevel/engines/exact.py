@@ -1,18 +1,20 @@
 """What the engines that give a bound share: the way to the host and back, and few choices."""
 
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.base import Candidate, Engine, Given, Proposal, Task
+from jaxbilevel.engines.base import Candidate, Engine, Given, Proposal, Request, Task
 from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.problem import PyTree
@@ -29,6 +31,7 @@ from jaxbilevel.single_level.kkt_reformulation import split_constraints
 from jaxbilevel.single_level.linear import HostProblem
 
 MOST_CHOICES = 5000  # of an integer leader, that are tried one by one
+MOST_BOUNDED_CHOICES = 100_000  # likewise, where one reply bounds F at many of them
 CONFLICT_SECONDS = 10.0  # after which a set of conflicting constraints is made no smaller
 DEFAULT_SECONDS = 30.0  # of work, in a search without a time limit
 PROBES = 4  # points at which the host's reading of a model is tested
@@ -92,11 +95,18 @@ class ExactEngine(Engine[Candidate]):
 
     time_limit: float | None = None
     gap: float = PROOF_GAP
+    seconds: float = math.inf  # of work, after which the search stops, whatever the time limit
 
     options = frozenset({"gap"})
     on_host = True
     is_local = False
     nudges: ClassVar[bool] = True  # it tests its derivatives by solving with nudged params
+
+    @classmethod
+    def checked_by(cls, follower: FollowerSolver, request: Request) -> Self:
+        """Return the engine with this solver for the check, and the effort that was asked for."""
+        usual = DEFAULT_SECONDS if request.time_limit is None else math.inf
+        return cls(follower, 1, request.time_limit, request.gap, request.seconds or usual)
 
     @abstractmethod
     def search(self, structure: Structure, job: Job) -> Outcome:
@@ -233,12 +243,16 @@ def has_not_jumped(z: np.ndarray, other: np.ndarray | None, is_integer: np.ndarr
 
 
 def choices(
-    lower: np.ndarray, upper: np.ndarray, matrix: np.ndarray, limits: np.ndarray
+    lower: np.ndarray,
+    upper: np.ndarray,
+    matrix: np.ndarray,
+    limits: np.ndarray,
+    most: int = MOST_CHOICES,
 ) -> np.ndarray | None:
     """Return as rows the whole x within the bounds with matrix x <= limits; None if too many."""
     lower = np.ceil(lower - 1e-9)
     upper = np.floor(upper + 1e-9)
-    if not np.isfinite([lower, upper]).all() or (upper - lower).max(initial=0) > MOST_CHOICES:
+    if not np.isfinite([lower, upper]).all() or (upper - lower).max(initial=0) > most:
         return None
     least = np.minimum(matrix * lower, matrix * upper)
     room = limits + 1e-9 * (1 + np.abs(limits)) - least.sum(axis=1)
@@ -252,7 +266,7 @@ def choices(
         parents, picks = np.nonzero((rooms >= 0).all(axis=2))
         found = np.c_[found[parents], options[picks]]
         rooms = rooms[parents, picks]
-        if len(found) > MOST_CHOICES:
+        if len(found) > most:
             return None
     return found
 

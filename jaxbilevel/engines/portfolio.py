@@ -295,7 +295,7 @@ def _taken(
 
 def _can_ask(task: Task, engine: Engine[Any]) -> bool:
     is_continuous = not task.model.structure.is_integer.any()
-    return isinstance(engine, Global) and is_continuous and is_eager(task)
+    return isinstance(engine, Global) and not engine.is_a_turn and is_continuous and is_eager(task)
 
 
 def _first_turn(task: Task, engine: Engine[Any]) -> Engine[Any]:

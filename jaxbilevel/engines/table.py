@@ -5,19 +5,21 @@ from typing import Any
 
 from jaxbilevel.engines.base import Engine, Request
 from jaxbilevel.engines.descent.engine import Descent
-from jaxbilevel.engines.enumeration.engine import Enumeration
+from jaxbilevel.engines.enumeration.engine import Enumeration, choices_of
+from jaxbilevel.engines.exact import MOST_BOUNDED_CHOICES
 from jaxbilevel.engines.integer.engine import Integer
-from jaxbilevel.engines.linear.engine import Linear
+from jaxbilevel.engines.linear.engine import Linear, WorstReplies
 from jaxbilevel.engines.multistart.effort import effort_for
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.spatial.engine import Global
-from jaxbilevel.model.model import Structure
+from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.runtime.context import warn
 
 # In the order of preference.
 ENGINES: dict[str, type[Engine[Any]]] = {
     engine.name: engine for engine in (Multistart, Linear, Descent, Integer, Enumeration, Global)
 }
+_LARGEST_FOR_A_TURN = 32  # variables; on more, the global engine seldom gains within seconds
 
 
 def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
@@ -58,6 +60,31 @@ def _stand_in(request: Request, name: str | None) -> str | None:
     if name == Global.name and Enumeration.suits(request) and not Enumeration.rejects(request):
         return Enumeration.name
     return name
+
+
+def rivals(first: type[Engine[Any]], request: Request) -> tuple[str, ...]:
+    """Return the engines that may take a turn after the first, unless the caller set the search."""
+    if request.is_named or request.options - {"gap"}:
+        return ()
+    if first is Global:
+        return () if Enumeration.rejects(request) else (Enumeration.name,)
+    structure = request.model.structure
+    return (Global.name,) if structure.n + structure.m <= _LARGEST_FOR_A_TURN else ()
+
+
+def can_bound_worst_replies(engine: Engine[Any], model: Model) -> bool:
+    """Say whether `for_worst_replies` suits the engine that searches a pessimist's model."""
+    structure = model.structure
+    is_whole = 0 < len(structure.integer) == structure.n
+    is_linear = structure.follower_is_linear and structure.leader.objective.degree_in_y <= 1
+    if not (isinstance(engine, Linear) and is_whole and is_linear):
+        return False
+    return choices_of(model, MOST_BOUNDED_CHOICES) is not None
+
+
+def for_worst_replies(engine: Engine[Any]) -> Engine[Any]:
+    """Return the form of an optimist's engine that bounds the pessimist's value."""
+    return WorstReplies(**vars(engine))
 
 
 def usual_starts(structure: Structure) -> int:

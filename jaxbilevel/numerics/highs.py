@@ -50,6 +50,22 @@ class Polyhedron(NamedTuple):
         sides = self.row_lower[rows], self.row_upper[rows], self.lower[columns], self.upper[columns]
         return Polyhedron(matrix, *sides, self.tolerance)
 
+    def with_rows(self, matrix: Any, lower: Any, upper: Any) -> "Polyhedron":
+        """Return it with more rows, whose sides may be single numbers."""
+        count = matrix.shape[0]
+        return self._replace(
+            matrix=sp.vstack([self.matrix, sp.csr_array(matrix)], "csr"),
+            row_lower=np.r_[self.row_lower, np.broadcast_to(lower, count)],
+            row_upper=np.r_[self.row_upper, np.broadcast_to(upper, count)],
+        )
+
+    def with_free_columns(self, count: int) -> "Polyhedron":
+        return self._replace(
+            matrix=sp.hstack([self.matrix, sp.csr_array((self.matrix.shape[0], count))], "csr"),
+            lower=np.pad(self.lower, (0, count), constant_values=-np.inf),
+            upper=np.pad(self.upper, (0, count), constant_values=np.inf),
+        )
+
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         return self.lower, self.upper

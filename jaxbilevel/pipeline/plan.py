@@ -30,6 +30,9 @@ from jaxbilevel.runtime.compat import is_transformed
 
 Result = TypeVar("Result")
 
+_TURN_SECONDS = 5.0  # of work; an engine that suits a small model closes it sooner
+_TURN_SHARE = 0.25  # of a time limit
+
 
 class Starts(NamedTuple):
     """Given points, stacked along axis 0, and perhaps the multipliers there."""
@@ -53,6 +56,7 @@ class Options(NamedTuple):
     progress: bool | None
     gap: float
     started_by: str | None  # the engine whose solution is the start
+    seconds: float | None = None  # of work, if the search is only a turn after another's
 
 
 class Strategy(Protocol):
@@ -71,6 +75,9 @@ class Plan:
     strategy: Strategy | None = None
     reason: str = field(default="", compare=False)  # for which the engine was chosen
     notes: tuple[str, ...] = field(default=(), compare=False)
+    rivals: tuple[str, ...] = field(default=(), compare=False)  # engines that may take a turn
+    seconds: float | None = field(default=None, compare=False)  # if this search is only a turn
+    helper: str = field(default="", compare=False)  # the rival that found the answer
 
     def with_strategy(self, strategy: Strategy) -> "Plan":
         return replace(self, strategy=strategy)
@@ -116,6 +123,7 @@ def make_plan(
         time_limit=options.time_limit,
         gap=options.gap,
         started_by=options.started_by,
+        seconds=options.seconds,
         is_named=is_named,
         stays_in_jax=is_compiled and is_small and not (is_named or flat.structure.is_integer.any()),
     )
@@ -124,6 +132,9 @@ def make_plan(
     wanted = kind.reductions(model.structure)
     if any(each not in wanted and each.applies(flat) for each in reductions.ALL):
         model, notes = reduce(facts, wanted)
+    rivals = () if is_compiled else table.rivals(kind, request)
+    if rivals and not kind.is_local:
+        request = request._replace(seconds=turn_seconds(options.time_limit))
     engine = kind.configure(request._replace(model=model))
     inverse = inverse_of(facts, model)
     task = Task(
@@ -135,7 +146,13 @@ def make_plan(
         tolerance=options.tolerance,
     )
     plan = Plan(engine, reading.layout, inverse, reason=reason, notes=notes)
+    plan = replace(plan, rivals=rivals, seconds=request.seconds)
     return plan, Instance(flat.with_params(()), task, restated.inverse)
+
+
+def turn_seconds(time_limit: float | None) -> float:
+    """Return the work that an engine may do before another has its turn."""
+    return min(_TURN_SECONDS, _TURN_SHARE * (time_limit or np.inf))
 
 
 def stated_starts(layout: Layout, starts: Starts) -> Given:

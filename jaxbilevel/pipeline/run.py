@@ -4,9 +4,9 @@ import jax
 
 from jaxbilevel import reductions
 from jaxbilevel.model.reading import Reading
-from jaxbilevel.pipeline import batch, instance, ties
+from jaxbilevel.pipeline import batch, instance, ties, turns
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Options, Plan, make_plan, retry_without_rewrites
+from jaxbilevel.pipeline.plan import Instance, Options, Plan, make_plan, retry_without_rewrites
 from jaxbilevel.runtime.monitor import current_monitor
 
 
@@ -16,11 +16,7 @@ def run(
     """Solve one instance, or `many`, under the clock and the progress line of the call."""
 
     def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Plan]]:
-        # Reduce the model, and choose an engine.
-        if route := ties.route_for(reading):
-            plan, numbers = ties.make_plan(reading, route, z0, options)
-        else:
-            plan, numbers = make_plan(reading, reductions.TO_TWO_PLAYERS, z0, options)
+        plan, numbers = _planned(reading, z0, options)
         current_monitor().start_clock(options.time_limit)
         # Search, map back and check in `instance.find`; then `instance.differentiate`.
         if many:
@@ -29,4 +25,18 @@ def run(
             found = instance.solve(numbers, plan)
         return found.verdict.status, (found, plan)
 
-    return retry_without_rewrites(attempt, reading)
+    def turn(options: Options, incumbent: jax.Array | None) -> Found | None:
+        try:
+            plan, numbers = _planned(reading, z0 if incumbent is None else incumbent, options)
+            return instance.solve(numbers, plan)
+        except (ValueError, ModuleNotFoundError):  # the user did not ask for this engine
+            return None
+
+    return turns.take_turns(*retry_without_rewrites(attempt, reading), options, turn)
+
+
+def _planned(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
+    """Reduce the model, and choose an engine."""
+    if route := ties.route_for(reading):
+        return ties.make_plan(reading, route, z0, options)
+    return make_plan(reading, reductions.TO_TWO_PLAYERS, z0, options)

@@ -8,7 +8,7 @@ comes from a relaxation, unless the reduction is exact.
 import functools
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
+from jaxbilevel.engines import table
+from jaxbilevel.engines.base import Engine
 from jaxbilevel.follower.certificate import Tolerance, allowance
 from jaxbilevel.follower.selection import follower_solver_for, responder_for
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
@@ -290,9 +292,9 @@ def _compare_tilted(followers: Followers, z: jax.Array, replies: list[BestReply]
     for ys in copies:
         # A curved follower gives way a little to any tilt, which a large penalty would magnify.
         ys = jnp.where(jnp.abs(ys - y) > tolerance.allowed * (1 + jnp.abs(y)), ys, y)
-        table = follower_at(ys)
-        is_tied = (table[:, 0] - least <= tie * sizes.size) & (ys != y).any(axis=1)
-        is_tied &= (room >= excess(table[:, 1:].T, is_inequality).T).all(axis=1)
+        values = follower_at(ys)
+        is_tied = (values[:, 0] - least <= tie * sizes.size) & (ys != y).any(axis=1)
+        is_tied &= (room >= excess(values[:, 1:].T, is_inequality).T).all(axis=1)
         is_worst &= ~(is_tied & (targets(ys) - limits > tolerance.margins(limits, changes))).any()
     return Worst(is_worst, jumps, limits[0])
 
@@ -379,12 +381,24 @@ def make_plan(
     relaxed = None
     if route.relaxation is not None and not plan.engine.is_local:
         options = options._replace(engine=plan.engine.name, starts=None, given=frozenset())
-        relaxed_plan, relaxed = planning.make_plan(reading, route.relaxation, z0, options)
+        options = options._replace(seconds=plan.seconds)
+        relaxed_plan, relaxed = _relaxed(reading, route.relaxation, z0, options, plan.engine)
         model = relaxed.task.model
         relaxed = relaxed.with_model(model.with_params(model.params[len(reading.params) :]))
     strategy = Pessimism(route, checker, solver, relaxed_plan)
     numbers = _Numbers(followers, relaxed and relaxed.frozen())
     return plan.with_strategy(strategy), instance._replace(extra=numbers)
+
+
+def _relaxed(
+    reading: Reading, chain: Chain, z0: jax.Array, options: Options, engine: Engine[Any]
+) -> tuple[Plan, Instance]:
+    """Return the plan for the bound: by each of a leader's few choices, or else by the `chain`."""
+    stated = restate(reading, TO_TWO_PLAYERS).facts(reading).model
+    if _targets(reading.layout.leader) or not table.can_bound_worst_replies(engine, stated):
+        return planning.make_plan(reading, chain, z0, options)
+    plan, instance = planning.make_plan(reading, TO_TWO_PLAYERS, z0, options)
+    return replace(plan, engine=table.for_worst_replies(plan.engine)), instance
 
 
 @dataclass(frozen=True)

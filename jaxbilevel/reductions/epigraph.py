@@ -4,6 +4,9 @@ Where a level gains from a lower t = max(a, b), t becomes its variable, with a <
 Any other kink that the leader controls also gets (t - a)(t - b) <= 0. A kink that the follower
 would rather enlarge cannot be stated so, and stays as it is.
 
+The sum of the k largest entries of v becomes k t + Σu, with u >= v - t and u >= 0 (Rockafellar and
+Uryasev, 2000).
+
 A 2-norm in the follower's objective becomes (‖u‖²/t + t)/2 with t >= 0, which is convex, and whose
 least value over t is ‖u‖.
 
@@ -19,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.analysis import intervals, kinks
+from jaxbilevel.analysis import intervals, kinks, tails
 from jaxbilevel.analysis.graph import Graph, Node, hashable
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, Interval
 from jaxbilevel.analysis.primitives import describe
@@ -172,17 +175,8 @@ class Epigraph:
                 elif not kink.has_epigraph or traced.can_hang:
                     plan.left.append((place, node))
                 elif kink.is_monotone and owner == level:
-                    plan.substitutions.append(
-                        Substitution(
-                            place,
-                            node,
-                            owner,
-                            (shape,),
-                            "ineq",
-                            _bound,
-                            reads_multipliers=is_priced,
-                        )
-                    )
+                    bounded = _bounded(place, node, owner, graph)
+                    plan.substitutions.append(bounded._replace(reads_multipliers=is_priced))
                 elif kink.is_avoided and level == LEADER:
                     continue
                 elif (
@@ -198,6 +192,32 @@ class Epigraph:
                     )
                     products += math.prod(shape)
         return plan
+
+
+def _bounded(place: Place, node: Node, owner: int, graph: Graph) -> Substitution:
+    shape = graph.shape(node.outputs[0])
+    if node.name not in (tails.LARGEST, tails.SMALLEST):
+        return Substitution(place, node, owner, (shape,), "ineq", _bound)
+    shapes = shape, graph.shape(node.inputs[0])
+    return Substitution(place, node, owner, shapes, "ineq", _bound_tail, _threshold_and_excess)
+
+
+def _bound_tail(
+    node: Node, variables: list[jax.Array], operands: Arrays
+) -> tuple[list[Any], list[Any]]:
+    threshold, excess = variables
+    axes = node.params["axes"]
+    count = node.params["count"]
+    sign = math.copysign(1, count)
+    beyond = sign * (operands[0] - jnp.expand_dims(threshold, axes))
+    return [abs(count) * threshold + sign * excess.sum(axes)], [beyond - excess, -excess]
+
+
+def _threshold_and_excess(node: Node, values: jax.Array) -> list[jax.Array]:
+    axes = node.params["axes"]
+    sign = math.copysign(1, node.params["count"])
+    threshold = sign * (sign * tails.tail(values, **node.params)).min(axes)
+    return [threshold, jnp.maximum(sign * (values - jnp.expand_dims(threshold, axes)), 0)]
 
 
 def _bound(node: Node, variables: list[jax.Array], operands: Arrays) -> tuple[list[Any], list[Any]]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,6 +11,7 @@ from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.model.coefficients import HostLevel, host_level, level_polynomials
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.numerics.highs import equilibrate
+from jaxbilevel.runtime.arrays import concrete
 from jaxbilevel.single_level.kkt_reformulation import ConstraintBlocks, constraint_counts
 
 
@@ -20,6 +22,16 @@ class HostProblem(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "HostProblem":
         return cls(host_level(model, follower=False), host_level(model, follower=True))
+
+    @classmethod
+    def if_known(cls, model: Model) -> "HostProblem | None":
+        """Return it while a call is being planned, unless some of its numbers are traced."""
+        leaves, structure = jax.tree.flatten(model)
+        numbers = list(map(concrete, leaves))
+        if any(each is None for each in numbers):
+            return None
+        with jax.ensure_compile_time_eval():
+            return cls.of(jax.tree.unflatten(structure, numbers))
 
 
 class LinearConditions(NamedTuple):

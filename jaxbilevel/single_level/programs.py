@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbilevel.analysis.expressions import Atom, Expression
+from jaxbilevel.analysis.expressions import Atom, Expression, constant
 from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.numerics import scip
 from jaxbilevel.runtime import work
@@ -30,6 +30,7 @@ _FLATTEST = 1e-4  # of an objective's unit; a smaller range is lost in the toler
 _NONLINEAR_WORK = 2.5  # times a linear model's, for cuts and bound tightening that no count shows
 _TERM_SECONDS = 6e-5  # the work of stating a term for SCIP
 _EVALUATION_SECONDS = 5e-6  # and of evaluating one, with its derivatives
+_LONG = 100  # terms, from which it pays to put in the values of fixed variables
 
 
 class GlobalProgram(scip.Program):
@@ -238,6 +239,14 @@ def polish(
     ineq, eq = ([row for row in rows if row.variables & moving] for rows in (ineq, eq))
     if not 0 < free.sum() <= _LARGEST_POLISHED or current_monitor().overtime_left() <= 0:
         return start
+    fixed = {int(j): constant(start[j]) for j in np.flatnonzero(~free)}
+
+    def shortened(row: Expression) -> Expression:
+        is_long = row.degree == 2 and len(row.terms) > _LONG
+        return row.substituted(fixed) if is_long else row
+
+    objective = shortened(objective)
+    ineq = list(map(shortened, ineq))
 
     def placed(part: np.ndarray) -> np.ndarray:
         point = start.copy()

@@ -55,7 +55,7 @@ class Enumeration(Engine[Candidate]):
             return "The enumeration engine needs a leader whose variables are all integers."
         if structure.convexity < Convexity.POSSIBLE or structure.copies:
             return "The enumeration engine needs one follower, whose problem is convex."
-        if _choices(request.model) is None:
+        if choices_of(request.model) is None:
             return (
                 f"The enumeration engine takes from 1 to {exact.MOST_CHOICES:,} choices of x, as "
                 "far as its bounds and its own linear constraints show."
@@ -72,7 +72,7 @@ class Enumeration(Engine[Candidate]):
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        choices = _choices(request.model)
+        choices = choices_of(request.model)
         assert choices is not None
         solver = Newton(linear_solver_for(request.facts, request.model, True))
         return cls(solver, 1, choices.tobytes(), choices.astype(working_dtype()))
@@ -97,10 +97,10 @@ class Enumeration(Engine[Candidate]):
         return candidate, candidate.proposal
 
 
-def _choices(model: Model) -> np.ndarray | None:
+def choices_of(model: Model, most: int = exact.MOST_CHOICES) -> np.ndarray | None:
     """Return the choices of x as rows; None if there are none, or too many."""
     lower, upper = (side[: model.structure.n] for side in known_box(model))
-    found = exact.choices(lower, upper, *_own_rows(model))
+    found = exact.choices(lower, upper, *_own_rows(model), most)
     return found if found is not None and len(found) else None
 
 

@@ -1,6 +1,5 @@
 """The integer engine, as the pipeline sees it."""
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,11 +10,13 @@ from jaxbilevel import reductions
 from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate, Request
 from jaxbilevel.engines.integer import host
+from jaxbilevel.engines.integer.program import MixedProgram
 from jaxbilevel.follower.linear import MixedInteger
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.sensitivity.exact import ExactConditions
 from jaxbilevel.single_level.kkt_reformulation import cut_count
+from jaxbilevel.single_level.linear import HostProblem
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,10 @@ class Integer(exact.ExactEngine):
         if structure.reads_multipliers:
             return "leader reads_multipliers: the integer engine has no multipliers."
         for function in filter(None, structure.leader.functions + structure.follower.functions):
-            if function.degree > 1:
+            is_objective = function in (structure.leader.objective, structure.follower.objective)
+            if function.degree > 1 + is_objective or (
+                function.degree > 1 and not _is_interdiction(request)
+            ):
                 return (
                     f"The integer engine needs a linear model, but the {function.name} is not "
                     "affine in x and y together. The global engine takes such models."
@@ -47,11 +51,10 @@ class Integer(exact.ExactEngine):
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        return cls(MixedInteger(), 1, request.time_limit, request.gap)
+        return cls.checked_by(MixedInteger(), request)
 
     def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
-        seconds = exact.DEFAULT_SECONDS if self.time_limit is None else math.inf
-        return host.search(structure, self.gap, seconds, job)
+        return host.search(structure, self.gap, self.seconds, job)
 
     @classmethod
     def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> PyTree:
@@ -65,3 +68,17 @@ class Integer(exact.ExactEngine):
         ties = jnp.full((cut_count(structure), len(outcome.point) - structure.n), jnp.nan, z.dtype)
         conditions = ExactConditions(z, None, ties, outcome.details)
         return candidate._replace(multipliers=None, conditions=conditions)
+
+
+def _is_interdiction(request: Request) -> bool:
+    """Say whether the objectives' products only forbid entries of y, in every instance."""
+    structure = request.model.structure
+    functions = structure.leader.functions + structure.follower.functions
+    if not structure.integer or any(function.degree > 2 for function in functions if function):
+        return False
+    problems = map(HostProblem.if_known, request.facts.instances(request.model))
+    # Numbers that are traced are tested on the host instead.
+    return all(
+        MixedProgram.of(structure, problem).forbidding if problem else request.is_named
+        for problem in problems
+    )

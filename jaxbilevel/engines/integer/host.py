@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxbilevel.engines import exact
 from jaxbilevel.engines.integer.program import Linking, MixedProgram
@@ -56,7 +55,7 @@ def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> 
         conflict=exact.marks(structure, _conflict(program, found.status) if is_empty else []),
         readings=exact.read_matrices(program.values_at, point.astype(job.start.z.dtype)),
         details=is_quick and all(map(stays, job.nudged)),
-        out_of_time=found.termination == Termination.WORK_LIMIT and monitor.time_limit is not None,
+        out_of_time=found.termination == Termination.WORK_LIMIT and seconds == np.inf,
     )
 
 
@@ -66,6 +65,8 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
 
     if not program.is_finite:
         return _Found(Status.NON_FINITE)
+    if program.forbidding is None:
+        return _Found(Status.MISREAD)
     if status := _plain_fault(program):
         return _Found(status, bound=np.inf if program.is_well_scaled else -np.inf)
     deadline = work.clock() + seconds
@@ -104,6 +105,7 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
     if bound == -np.inf and value < -_RAY_DEPTH * size and _is_on_a_ray(program, best):
         return _Found(Status.LEADER_UNBOUNDED, best)
     bound = value if bound >= cutoff() else bound
+    bound = max(bound, program.F.least_over(program.lower, program.upper))
     if not is_whole and ending == Termination.FINISHED and bound < value:
         ending = Termination.NEAR_INFIMUM
     return _Found(Status.SOLVED, best, bound, ending)
@@ -166,11 +168,8 @@ def _with_exact_reply(program: MixedProgram, z: np.ndarray) -> np.ndarray | None
     if best.ending != Ending.OPTIMAL:
         return None
     value = cost @ best.point
-    as_good = whole._replace(
-        matrix=sp.vstack([whole.matrix, sp.csr_array(cost[None])], "csr"),
-        row_lower=np.r_[whole.row_lower, -np.inf],
-        row_upper=np.r_[whole.row_upper, value + 1e-14 * np.abs(cost) @ np.abs(best.point)],
-    )
+    most = value + 1e-14 * np.abs(cost) @ np.abs(best.point)
+    as_good = whole.with_rows(cost[None], -np.inf, most)
     for at in (z, best.point):
         found = highs.Program(
             fixing(as_good, at, ~is_y | structure.is_integer), scaled=True

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.polynomial import Polynomial
+from jaxbilevel.engines.integer.forbidden import forbidding_rows
 from jaxbilevel.model.coefficients import level_polynomials
 from jaxbilevel.model.model import Structure
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
@@ -29,6 +30,9 @@ class MixedProgram(NamedTuple):
     g: Polynomial
     lower: np.ndarray
     upper: np.ndarray
+    # A and b of further rows of the follower's, which stand for the objectives' products. None if
+    # no rows can.
+    forbidding: tuple[Any, np.ndarray] | None
 
     @classmethod
     def of(cls, structure: Structure, data: HostProblem) -> Self:
@@ -36,7 +40,8 @@ class MixedProgram(NamedTuple):
         F, G, *x_box = level_polynomials(structure.leader, data.leader, size)
         f, g, *y_box = level_polynomials(structure.follower, data.follower, size)
         lower, upper = (np.r_[a, b].astype(float) for a, b in zip(x_box, y_box, strict=True))
-        return cls(structure, F, G, f, g, lower, upper)
+        forbidding = forbidding_rows(structure, (F, f), (G, g), (lower, upper))
+        return cls(structure, F, G, f, g, lower, upper, forbidding)
 
     @property
     def is_y(self) -> np.ndarray:
@@ -55,8 +60,13 @@ class MixedProgram(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        parts = (np.r_[part.constant, part.linear.data] for part in self[1:5])
-        return all(np.isfinite(part).all() for part in parts) and not np.isnan(self[5:]).any()
+        parts = (
+            np.r_[part.constant, part.linear.data] for part in (self.F, self.G, self.f, self.g)
+        )
+        return (
+            all(np.isfinite(part).all() for part in parts)
+            and not np.isnan([self.lower, self.upper]).any()
+        )
 
     @property
     def is_well_scaled(self) -> bool:
@@ -77,7 +87,12 @@ class MixedProgram(NamedTuple):
         matrix = sp.vstack([part.linear for part in parts])
         constant = np.concatenate([part.constant for part in parts])
         z = points[:, : matrix.shape[1]]
-        return z @ matrix.T + constant, np.abs(z) @ abs(matrix).T + np.abs(constant)
+        values = z @ matrix.T + constant
+        sizes = np.abs(z) @ abs(matrix).T + np.abs(constant)
+        for place, objective in ((0, self.F), (1 + len(self.G.constant), self.f)):
+            values[:, place] += (z @ objective.hessian * z).sum(axis=1) / 2
+            sizes[:, place] += (np.abs(z) @ abs(objective.hessian) * np.abs(z)).sum(axis=1)
+        return values, sizes
 
     def polyhedron(self, leader_rows: Any = None) -> Polyhedron:
         """Return the follower's constraints, with all of the leader's or those listed."""
@@ -95,14 +110,16 @@ class MixedProgram(NamedTuple):
         )  # SCIP's tolerance is absolute below one
         limits = np.where(is_open & (limits >= INFINITE), np.inf, limits / units)
         lower, upper = (
-            np.where(np.abs(side) < INFINITE, side, np.copysign(np.inf, side)) for side in self[5:]
+            np.where(np.abs(side) < INFINITE, side, np.copysign(np.inf, side))
+            for side in (self.lower, self.upper)
         )
         is_integer = self.structure.is_integer
         lower = np.where(is_integer, np.ceil(lower - 1e-9), lower)
         upper = np.where(is_integer, np.floor(upper + 1e-9), upper)
-        return Polyhedron(
-            scaled(1 / units, matrix, 1), np.where(is_open, -np.inf, limits), limits, lower, upper
-        )
+        least = np.where(is_open, -np.inf, limits)
+        polyhedron = Polyhedron(scaled(1 / units, matrix, 1), least, limits, lower, upper)
+        assert self.forbidding
+        return polyhedron.with_rows(self.forbidding[0], -np.inf, self.forbidding[1])
 
     def follower_rows(self) -> tuple[Any, np.ndarray]:
         """Return A and b of the follower's constraints as A z <= b, without its bounds."""

@@ -7,76 +7,10 @@ max(F, floor) instead: every relaxation is then bounded, and a bound above the f
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.analysis.operators import from_entries
-from jaxbilevel.engines.linear.program import LPCC, X
+from jaxbilevel.engines.linear.program import LPCC
 from jaxbilevel.numerics import scip
 from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
 from jaxbilevel.runtime.packages import required
-
-_LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
-
-
-def with_duality_cuts(program: LPCC) -> Polyhedron:
-    """Return the polyhedron with a row for each block that says its duality gap is not positive.
-
-    A product with x is a new column above McCormick's planes, which the bounds give.
-    """
-    matrix, row_lower, row_upper, lower, upper, tolerance = program.polyhedron
-    products = (program.gap_matrix * (program.kind == X)).tocoo()
-    products.eliminate_zeros()
-    j, k = products.coords
-    size = len(lower)
-    count = products.nnz
-    rises = np.sign(products.data)
-    each = np.arange(products.nnz)
-    planes = []
-    limits = []
-    has_plane = np.zeros(count, bool)
-    for own, other in ((lower, upper), (upper, lower)):
-        a = own[j]
-        b = np.where(rises > 0, own[k], other[k])
-        usable = np.maximum(np.abs(a), np.abs(b)) < _LARGEST_COEFFICIENT
-        a = np.where(usable, a, 0)
-        b = np.where(usable, b, 0)
-        has_plane = has_plane | usable
-        entries = (
-            np.r_[rises * b, rises * a, -np.ones(count)],
-            np.tile(each, 3),
-            np.r_[j, k, size + each],
-        )
-        planes.append(from_entries(*entries, (count, size + count))[usable])
-        limits.append((rises * a * b)[usable])
-
-    own = np.flatnonzero(program.block >= 0)
-    gaps = from_entries(
-        np.r_[program.gap_cost[own], np.abs(products.data)],
-        program.block[np.r_[own, j]],
-        np.r_[own, size + each],
-        (program.block.max() + 1, size + count),
-    )
-    gaps.eliminate_zeros()
-    gaps = gaps[
-        (np.diff(gaps.indptr) > 0)
-        & ~np.isin(np.arange(gaps.shape[0]), program.block[j[~has_plane]])
-    ]
-    typical = np.array(
-        [np.median(np.abs(row)) for row in np.split(gaps.data, gaps.indptr[1:-1]) if row.size]
-    )
-    gaps = sp.csr_array(sp.diags_array(1 / typical) @ gaps) if typical.size else gaps
-    gaps = gaps[abs(gaps).max(axis=1).toarray() < _LARGEST_COEFFICIENT] if typical.size else gaps
-    rows = sp.vstack(
-        [sp.hstack([matrix, sp.csr_array((matrix.shape[0], count))]), *planes, gaps], "csr"
-    )
-    added = np.r_[*limits, np.zeros(gaps.shape[0])]
-    free = np.full(count, np.inf)
-    return Polyhedron(
-        rows,
-        np.r_[row_lower, added - np.inf],
-        np.r_[row_upper, added],
-        np.r_[lower, -free],
-        np.r_[upper, free],
-        tolerance,
-    )
 
 
 class Tree:

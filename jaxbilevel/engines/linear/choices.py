@@ -4,72 +4,118 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.engines import exact
-from jaxbilevel.engines.linear.program import LPCC, ZERO, Complementarity, X, Y
+from jaxbilevel.engines.linear.branch import Tree
+from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.highs import Ending
 from jaxbilevel.numerics.sparse import scaled
 
 _MOST_DENSE_ENTRIES = 1_000_000  # of the rows on x alone
 _CANCELLED = 1e-9
+# Of the tree that minimises a curved F among tied replies. The floor is in units of F's terms.
+_FACE_GAP = 1e-6
+_FACE_NODES = 500
+_FACE_FLOOR = 1e7
 
 
-def _is_linear_at_fixed_x(program: LPCC) -> bool:
+def is_linear_at_fixed_x(program: LPCC) -> bool:
     others = program.kind != X
-    return not (program.gap_matrix[:, others].nnz or program.hessian[others][:, others].nnz)
+    return program.follower_is_linear and not program.hessian[others][:, others].nnz
 
 
-class ChoiceByChoice:
-    """Each choice of x takes two LPs: the follower's, and the leader's among the best replies."""
+def choices_of(program: LPCC, most: int = exact.MOST_CHOICES) -> np.ndarray | None:
+    """Return the choices of x as rows, if x is whole and has at most so many."""
+    is_x = program.kind == X
+    matrix, row_lower, row_upper, lower, upper, _ = program.polyhedron
+    if not (is_x.any() and program.is_integer[is_x].all() and program.follower_is_linear):
+        return None
+    own = np.diff(matrix[:, ~is_x].indptr) == 0
+    if own.sum() * is_x.sum() > _MOST_DENSE_ENTRIES:
+        return None
+    rows = matrix[own][:, is_x].toarray()
+    limits = np.r_[row_upper[own], -row_lower[own]]
+    kept = np.isfinite(limits)
+    return exact.choices(lower[is_x], upper[is_x], np.r_[rows, -rows][kept], limits[kept], most)
 
-    def __init__(self, program: LPCC, choices: np.ndarray) -> None:
+
+class Replies:
+    """Two LPs at a fixed x: the follower's, and the leader's among the best replies."""
+
+    def __init__(self, program: LPCC) -> None:
         self.program = program
-        self.waiting = list(choices)
-        self.least = np.inf
-        self._follower = highs.Program(
-            program.polyhedron.restricted(~program.is_leaders), scaled=True
-        )
+        followers = program.polyhedron.restricted(~program.is_leaders)
+        self._follower = highs.Program(followers, scaled=True)
         self._leader = highs.Program(program.polyhedron, scaled=True)
-
-    @classmethod
-    def of(cls, program: LPCC) -> "ChoiceByChoice | None":
-        """Return it, if x is whole and has few choices."""
-        is_x = program.kind == X
-        matrix, least, most, lower, upper, _ = program.polyhedron
-        if not (is_x.any() and program.is_integer[is_x].all() and _is_linear_at_fixed_x(program)):
-            return None
-        own = np.diff(matrix[:, ~is_x].indptr) == 0
-        if own.sum() * is_x.sum() > _MOST_DENSE_ENTRIES:
-            return None
-        rows = matrix[own][:, is_x].toarray()
-        limits = np.r_[most[own], -least[own]]
-        kept = np.isfinite(limits)
-        found = exact.choices(lower[is_x], upper[is_x], np.r_[rows, -rows][kept], limits[kept])
-        return None if found is None else cls(program, found)
+        self._tree_work = 0.0
+        is_free = program.kind != X
+        self._is_curved = is_free & (abs(program.hessian) @ is_free > 0)
 
     @property
     def work(self) -> float:
-        return self._follower.work + self._leader.work
+        return self._follower.work + self._leader.work + self._tree_work
+
+    def best_at(self, x: np.ndarray, sign: int = 1) -> tuple[Ending, np.ndarray]:
+        """Minimise F among the best replies. A `sign` of -1 maximises an F that is linear there."""
+        program = self.program
+        pairs = program.pairs
+        is_x = program.kind == X
+        at = np.zeros(len(is_x))
+        at[is_x] = x
+        self._follower.set_bounds(*(np.where(is_x, at, side) for side in program.polyhedron.box))
+        found = self._follower.minimise(program.gap_cost + program.gap_matrix @ at)
+        if found.ending != Ending.OPTIMAL:
+            is_empty = found.ending == Ending.INFEASIBLE
+            return Ending.INFEASIBLE if is_empty else Ending.FAILED, at
+        # Every best reply is complementary to every optimal multiplier, so this face has all.
+        slack = pairs.slacks(found.point)
+        multiplier = found.point[pairs.multiplier]
+        face = program.face(slack <= multiplier, np.maximum(slack, multiplier) > ZERO)
+        lower, upper = (np.where(is_x, at, side) for side in face)
+        self._leader.set_bounds(lower, upper)
+        if self._is_curved.any() and not self._fixes_products(found.point):
+            return self._by_branching(program.polyhedron._replace(lower=lower, upper=upper))
+        found = self._leader.minimise(sign * program.gradient(found.point))
+        is_doubtful = found.ending == Ending.INFEASIBLE and not program.is_leaders.any()
+        return Ending.FAILED if is_doubtful else found.ending, found.point
+
+    def _fixes_products(self, u: np.ndarray) -> bool:
+        """Say whether F's gradient is the same all over the face, so that F is linear there."""
+        weights = np.random.default_rng(0).uniform(0.5, 1.5, len(u)) * self._is_curved
+        probe = self._is_curved * (self.program.hessian @ weights)
+        ends = [self._leader.minimise(side * probe) for side in (1, -1)]
+        noise = ZERO * (1 + np.abs(probe) @ np.abs(u))
+        return all(e.ending == Ending.OPTIMAL and abs(probe @ (e.point - u)) <= noise for e in ends)
+
+    def _by_branching(self, face: highs.Polyhedron) -> tuple[Ending, np.ndarray]:
+        tree = Tree(self.program.without_pairs(), face, _FACE_GAP, -_FACE_FLOOR)
+        tree.grow(_FACE_NODES, np.inf)
+        self._tree_work += tree.work
+        if tree.bound == np.inf:
+            return Ending.INFEASIBLE, face.lower
+        points = tree.points(1)
+        is_closed = points and tree.is_finished and np.isfinite(tree.bound)
+        return (Ending.OPTIMAL, points[0]) if is_closed else (Ending.FAILED, face.lower)
+
+
+class ChoiceByChoice:
+    """Finds the best point at each choice of x in turn."""
+
+    def __init__(self, program: LPCC, choices: np.ndarray) -> None:
+        self.waiting = list(choices)
+        self.least = np.inf
+        self._replies = Replies(program)
+
+    @property
+    def work(self) -> float:
+        return self._replies.work
 
     def next_point(self) -> np.ndarray | None:
         """Return the best point of the next choice, if it has one. `least` is then below it."""
-        program = self.program
-        pairs = self.program.pairs
-        is_x = self.program.kind == X
-        at = np.zeros(len(is_x))
-        at[is_x] = self.waiting.pop()
-        self._follower.set_bounds(*(np.where(is_x, at, side) for side in program.polyhedron.box))
-        found = self._follower.minimise(program.gap_cost + program.gap_matrix @ at)
-        if found.ending == Ending.OPTIMAL:
-            # Every best reply is complementary to every optimal multiplier, so this face has all.
-            slack = pairs.slacks(found.point)
-            multiplier = found.point[pairs.multiplier]
-            face = program.face(slack <= multiplier, np.maximum(slack, multiplier) > ZERO)
-            self._leader.set_bounds(*(np.where(is_x, at, side) for side in face))
-            found = self._leader.minimise(program.gradient(at))
-        if found.ending == Ending.OPTIMAL:
-            self.least = min(self.least, program.value(found.point))
-            return found.point
-        self.least = self.least if found.ending == Ending.INFEASIBLE else -np.inf
+        ending, point = self._replies.best_at(self.waiting.pop())
+        if ending == Ending.OPTIMAL:
+            self.least = min(self.least, self._replies.program.value(point))
+            return point
+        self.least = self.least if ending == Ending.INFEASIBLE else -np.inf
         return None
 
 
@@ -79,7 +125,7 @@ def dualised(program: LPCC) -> LPCC | None:
     The follower's duality gap is zero at every feasible point, so it can be added to F. If that
     cancels y, F has become the dual objective, which the leader and the follower both maximise.
     """
-    if not (program.is_integer.any() and _is_linear_at_fixed_x(program)):
+    if not (program.is_integer.any() and is_linear_at_fixed_x(program)):
         return None
     is_y = program.kind == Y
     blocks = program.block.max() + 1
@@ -94,5 +140,4 @@ def dualised(program: LPCC) -> LPCC | None:
     is_left = np.abs(cost[is_y]).max(initial=0) > _CANCELLED * np.abs(program.cost).max()
     if is_left or hessian[is_y].nnz or (weights < 0).any():
         return None
-    pairs = Complementarity(*(field[:0] for field in program.pairs))
-    return program._replace(cost=cost, hessian=hessian, pairs=pairs)
+    return program.without_pairs()._replace(cost=cost, hessian=hessian)

@@ -39,10 +39,10 @@ class Linear(exact.ExactEngine):
             if is_linear
             else Newton(linear_solver_for(request.facts, request.model, True))
         )
-        return cls(solver, 1, request.time_limit, request.gap)
+        return cls.checked_by(solver, request)
 
     def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
-        return host.search(structure, self.gap, job)
+        return host.search(structure, self.gap, self.seconds, job)
 
     @classmethod
     def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> SparseConditions:
@@ -55,3 +55,11 @@ class Linear(exact.ExactEngine):
     def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
         candidate = exact.with_duals(model, candidate, outcome.details.duals)
         return candidate._replace(conditions=outcome.details)
+
+
+@dataclass(frozen=True)
+class WorstReplies(Linear):
+    """Bounds a pessimistic leader's value over its few choices, or failing that an optimist's."""
+
+    def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
+        return host.bound_worst(structure, self.seconds, job) or super().search(structure, job)

@@ -1,14 +1,11 @@
 """Which models the linear engine takes."""
 
-import jax
-
 from jaxbilevel.engines.base import Request
 from jaxbilevel.engines.linear.program import with_linear_rows
 from jaxbilevel.follower.selection import LARGEST_SMALL
 from jaxbilevel.model.convexity import is_convex_quadratic_now
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.patterns import follower_pattern
-from jaxbilevel.runtime.arrays import concrete
 from jaxbilevel.single_level.linear import HostProblem, linear_conditions
 
 MOST_UNKNOWNS = 1_000_000  # see docs/engines.md
@@ -97,12 +94,9 @@ def _curved_rows(request: Request) -> str | None:
     if not names:
         return None
     reason = f"leader {names[0]} must be affine, but for products such as price times quantity"
-    leaves = [concrete(leaf) for leaf in jax.tree.leaves(model)]
-    if any(leaf is None for leaf in leaves):  # the host tests it instead
-        return None if request.is_named else reason
     try:
-        with jax.ensure_compile_time_eval():
-            data = HostProblem.of(jax.tree.unflatten(jax.tree.structure(model), leaves))
+        if (data := HostProblem.if_known(model)) is None:  # the host tests it instead
+            return None if request.is_named else reason
         conditions = linear_conditions(model.structure, data)
     except ValueError:
         return reason

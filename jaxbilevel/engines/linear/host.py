@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
 from jaxbilevel.engines import exact
+from jaxbilevel.engines.linear.choices import choices_of, is_linear_at_fixed_x
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
 from jaxbilevel.engines.linear.program import (
@@ -20,6 +21,7 @@ from jaxbilevel.engines.linear.program import (
     with_linear_rows,
 )
 from jaxbilevel.engines.linear.search import PartSearch
+from jaxbilevel.engines.linear.worst import least_worst_value
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
@@ -30,7 +32,7 @@ from jaxbilevel.sensitivity.sparse import SparseConditions
 from jaxbilevel.single_level.kkt_reformulation import constraint_counts
 from jaxbilevel.single_level.linear import LinearConditions, linear_conditions
 
-_DEFAULT_WORK = 30 * highs.WORK_PER_SECOND
+_DEFAULT_WORK = exact.DEFAULT_SECONDS * highs.WORK_PER_SECOND
 _TEST_WORK = highs.WORK_PER_SECOND  # of one test in the search for a conflict
 _MOST_PARTS = 32  # independent problems that are searched apart
 _DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
@@ -53,33 +55,67 @@ class _Found(NamedTuple):
     is_spent: bool = False
 
 
-def search(structure: Structure, gap: float, job: exact.Job) -> exact.Outcome:
+def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> exact.Outcome:
     """Search from the job's start, until the relative gap has closed or the effort is spent."""
     stated = linear_conditions(structure, job.problem)
     start = np.r_[job.start.z, job.start.w]
-    rows = sum(constraint_counts(structure))
-    unmarked = np.zeros(rows, bool)
-    unmoved: Any = start, np.zeros(rows), unmarked, unmarked, start
-    ending = _Ending(_Found(Status.MISREAD), SparseConditions(*unmoved))
+    ending = _Ending(_Found(Status.MISREAD), _unmoved(structure, start))
     curvature = stated.follower_objective.hessian[structure.n :, structure.n :]
     if not stated.is_finite or np.isnan([stated.lower, stated.upper]).any():
         ending = ending._replace(found=_Found(Status.NON_FINITE))
     elif not is_positive_semidefinite(curvature, start.dtype):
         ending = ending._replace(found=_Found(Status.NOT_CONVEX))
     elif (conditions := with_linear_rows(stated)) is not None:
-        ending = _solved(stated, conditions, ending.conditions, gap, job)
+        ending = _solved(stated, conditions, ending.conditions, gap, seconds, job)
     found = ending.found
+    box = (
+        np.pad(side, (0, len(start) - len(side)), constant_values=far)
+        for side, far in ((stated.lower, -np.inf), (stated.upper, np.inf))
+    )
+    least = stated.objective.least_over(*box) if found.status == Status.SOLVED else -np.inf
     point = np.asarray(ending.conditions.point, start.dtype)
     return exact.Outcome(
         point=point,
         status=found.status,
         termination=Termination.WORK_LIMIT if found.is_spent else Termination.FINISHED,
-        bound=found.bound,
+        bound=max(found.bound, least),
         proves_failure=found.proved,
         conflict=exact.marks(structure, ending.culprits),
         readings=exact.read_matrices(stated.values_at, point),
         details=ending.conditions,
     )
+
+
+def bound_worst(structure: Structure, seconds: float, job: exact.Job) -> exact.Outcome | None:
+    """Return no point, but a bound on F at the worst of the best replies, if one can be had."""
+    stated = linear_conditions(structure, job.problem)
+    start = np.r_[job.start.z, job.start.w]
+    bound = -np.inf
+    if stated.is_finite and not (stated.hessians or np.isnan([stated.lower, stated.upper]).any()):
+        program, scaling, omissions = program_of(stated, highs.TOLERANCE)
+        choices = choices_of(program, exact.MOST_BOUNDED_CHOICES)
+        is_sound = not (omissions.is_ill_scaled or omissions.drops_limits)
+        if choices is not None and is_sound and is_linear_at_fixed_x(program):
+            most_work = seconds * highs.WORK_PER_SECOND
+            bound = scaling.objective * least_worst_value(program, choices, most_work)
+    if not np.isfinite(bound):
+        return None
+    return exact.Outcome(
+        point=start,
+        status=Status.NO_POINT,
+        termination=Termination.FINISHED,
+        bound=bound,
+        proves_failure=False,
+        conflict=exact.marks(structure, []),
+        readings=exact.read_matrices(stated.values_at, start),
+        details=_unmoved(structure, start),
+    )
+
+
+def _unmoved(structure: Structure, start: np.ndarray) -> SparseConditions:
+    rows = sum(constraint_counts(structure))
+    unmarked = np.zeros(rows, bool)
+    return SparseConditions._make((start, np.zeros(rows), unmarked, unmarked, start))
 
 
 class _Ending(NamedTuple):
@@ -93,6 +129,7 @@ def _solved(
     conditions: LinearConditions,
     at_start: SparseConditions,
     gap: float,
+    seconds: float,
     job: exact.Job,
 ) -> _Ending:
     """Solve the `conditions`, which are the `stated` ones with linear rows."""
@@ -100,12 +137,13 @@ def _solved(
     finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(job.start.z.dtype).eps))
     program, scaling, omissions = program_of(conditions, finest)
     point = np.array(at_start.point, float)
+    is_timed = current_monitor().time_limit is not None
     effort = _Effort(
         start=np.clip(_with_slacks(conditions, point) / scaling.columns, *program.polyhedron.box),
         seed=job.seed[:2],
         unit=scaling.objective * structure.leader.sign,
         gap=exact.aimed_gap(gap),
-        work=_DEFAULT_WORK if current_monitor().time_limit is None else np.inf,
+        work=min(seconds * highs.WORK_PER_SECOND, np.inf if is_timed else _DEFAULT_WORK),
     )
     found = _solve(program, effort)
     if found.bound == np.inf:  # no point that the check would pass may be ruled out

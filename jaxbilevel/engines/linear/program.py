@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from jaxbilevel.analysis.operators import from_entries, picking
 from jaxbilevel.analysis.sparsity import blocks_of
 from jaxbilevel.engines.linear.revenue import Identities, linearised
+from jaxbilevel.engines.linear.vertices import whole_at_vertices
 from jaxbilevel.numerics.highs import INFINITE, Polyhedron
 from jaxbilevel.numerics.sparse import scaled
 from jaxbilevel.single_level.kkt_reformulation import inequality_mask
@@ -47,6 +48,7 @@ class LPCC(NamedTuple):
     pairs: Complementarity
     kind: np.ndarray  # of each column
     is_integer: np.ndarray
+    is_whole_at_vertices: np.ndarray  # it may be taken for a binary, at no loss in F
     block: np.ndarray  # each column's independent follower; -1 for x
     is_leaders: np.ndarray  # of each row
     is_stationarity: np.ndarray
@@ -54,6 +56,10 @@ class LPCC(NamedTuple):
     gap_cost: np.ndarray
     gap_matrix: Any
     weight: np.ndarray  # for each column, what a unit of its block's gap is worth in F; or zero
+
+    @property
+    def follower_is_linear(self) -> bool:
+        return not self.gap_matrix[:, self.kind != X].nnz
 
     def value(self, u: np.ndarray) -> float:
         return float(self.offset + u @ (self.cost + self.hessian @ u / 2))
@@ -73,11 +79,15 @@ class LPCC(NamedTuple):
             side[pairs.column[chosen]] = pairs.bound[chosen]
         return lower, upper
 
+    def without_pairs(self) -> "LPCC":
+        return self._replace(pairs=Complementarity(*(field[:0] for field in self.pairs)))
+
     def part(self, columns: np.ndarray) -> "LPCC":
-        """Return the program on columns that share no row, pair or product with the others."""
-        matrix = self.polyhedron.matrix[:, columns]
+        """Return the program on x's and whole blocks' columns, without rows that read others."""
+        is_other = ~np.isin(np.arange(len(self.cost)), columns)
+        matrix = abs(self.polyhedron.matrix)
+        rows = (matrix @ ~is_other > 0) & (matrix @ is_other == 0)
         place = np.full(len(self.cost), -1)
-        rows = np.diff(matrix.indptr) > 0
         place[columns] = np.arange(len(columns))
         pairs = Complementarity(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
         block = self.block[columns]
@@ -89,6 +99,7 @@ class LPCC(NamedTuple):
             pairs._replace(column=place[pairs.column], multiplier=place[pairs.multiplier]),
             self.kind[columns],
             self.is_integer[columns],
+            self.is_whole_at_vertices[columns],
             np.unique(np.append(block, -1), return_inverse=True)[1][:-1] - 1,
             self.is_leaders[rows],
             self.is_stationarity[rows],
@@ -132,6 +143,8 @@ def program_of(
     rows, columns = conditions.scales()
     n = structure.n
     size = structure.n + structure.m
+    whole = whole_at_vertices(conditions)
+    columns[whole] = 1
     slacks = level.num_general
     columns = np.r_[columns, 1 / rows[blocks.follower[:slacks]]]
     kind = np.repeat([X, Y, W, SLACK], [n, structure.m, level.num_constraints, slacks])
@@ -215,6 +228,7 @@ def program_of(
         pairs=pairs,
         kind=kind,
         is_integer=np.isin(np.arange(len(kind)), structure.integer),
+        is_whole_at_vertices=np.isin(np.arange(len(kind)), whole),
         block=block,
         is_leaders=np.arange(len(index)) < len(leaders),
         is_stationarity=np.isin(index, blocks.stationarity),

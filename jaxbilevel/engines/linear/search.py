@@ -3,11 +3,12 @@
 import contextlib
 
 import numpy as np
-import scipy.sparse as sp
 
+from jaxbilevel.engines.linear import relaxation
 from jaxbilevel.engines.linear.alternate import Alternation
-from jaxbilevel.engines.linear.branch import Tree, with_duality_cuts
-from jaxbilevel.engines.linear.choices import ChoiceByChoice, dualised
+from jaxbilevel.engines.linear.blocks import BlockCuts
+from jaxbilevel.engines.linear.branch import Tree
+from jaxbilevel.engines.linear.choices import ChoiceByChoice, choices_of, dualised
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
 from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
@@ -18,6 +19,7 @@ _MOST_SAMPLED = 4  # entries of x that the follower reads
 _EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
 _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
+_FIRST_TREE_WORK = 5e4  # a program that takes longer is worth the cuts of its blocks
 _FREED_PAIRS = 40
 _NEARBY_NODES = 300
 _FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
@@ -52,7 +54,11 @@ class PartSearch:
         self._freed = float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
-        self._choices = ChoiceByChoice.of(program)
+        choices = choices_of(program)
+        self._choices = None if choices is None else ChoiceByChoice(program, choices)
+        is_exact = relaxation.is_exact(program)
+        self._branched = relaxation.as_integer_program(program) if is_exact else program
+        self._cuts: BlockCuts | None = None
         self._dual = dualised(program)
         self._dual_tree: Tree | None = None
         is_read = np.isin(
@@ -63,7 +69,7 @@ class PartSearch:
 
     @property
     def work(self) -> float:
-        methods = self._tree, self._dual_tree, self._choices
+        methods = self._tree, self._dual_tree, self._choices, self._cuts
         branching = self._nearby_work + sum(method.work for method in methods if method)
         return self.alternation.work + self.faces.work + self._other_work + branching
 
@@ -77,10 +83,8 @@ class PartSearch:
 
     @property
     def can_branch(self) -> bool:
-        return (
-            len(self.program.pairs.column) <= _LARGEST_BRANCHED
-            or current_monitor().time_limit is not None
-        )
+        count = len(self._branched.pairs.column) + self._branched.is_whole_at_vertices.sum()
+        return count <= _LARGEST_BRANCHED or current_monitor().time_limit is not None
 
     @property
     def _is_small(self) -> bool:
@@ -90,8 +94,10 @@ class PartSearch:
         if self._starts == 1 and self._polyhedron is None:
             return self._relax()
         if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
-            self._other_work = self._other_work + self._tree.work
-            self._tree = None
+            self._drop_tree()
+        if self._tree and self._tree.is_finished and self._branched is not self.program:
+            self._branched = self.program  # its rows have not stood for the pairs after all
+            self._drop_tree()
         tree = self._tree
         alternated = self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
@@ -101,10 +107,16 @@ class PartSearch:
             self._is_small or self._choices or self._dual
         )
         first_starts = 1 if has_others or is_sampled else _FIRST_STARTS
-        if self._starts < first_starts or (is_large and alternated < 2 * self.improved_at + 1e6):
+        must_alternate = is_large and self._branched is self.program
+        if self._starts < first_starts or (
+            must_alternate and alternated < 2 * self.improved_at + 1e6
+        ):
             return self._alternate()
-        shares = {self._alternate: alternated * (1 if is_large else 3)}
-        if (self.can_branch or self.best is None) and not (tree and tree.is_finished):
+        shares = {self._alternate: alternated * (1 if must_alternate else 3)}
+        is_easy = not (is_large or (tree and tree.work > _FIRST_TREE_WORK))
+        if self._cuts and self._cuts.waiting and not is_easy:
+            shares[self._cut] = self._cuts.work / _EXACT_SHARE
+        elif (self.can_branch or self.best is None) and not (tree and tree.is_finished):
             shares[self._branch] = tree.work if tree else 0
         if (
             self.best is not None
@@ -173,12 +185,8 @@ class PartSearch:
                 while self._starts < _FIRST_STARTS and not current_monitor().should_stop():
                     self._alternate()
                 return self._look_among_other_integers()
-            matrix, row_lower, row_upper, *_ = program.polyhedron
             level = program.cost @ self.best + ZERO * (1 + np.abs(program.cost) @ np.abs(self.best))
-            rows = sp.vstack([matrix, sp.csr_array(program.cost[None])], "csr")
-            as_good = program.polyhedron._replace(
-                matrix=rows, row_lower=np.r_[row_lower, -np.inf], row_upper=np.r_[row_upper, level]
-            )
+            as_good = program.polyhedron.with_rows(program.cost[None], -np.inf, level)
             probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
             for cost in (probe, -probe):
                 away = program._replace(cost=cost, offset=-float(cost @ self.best))
@@ -230,7 +238,33 @@ class PartSearch:
     def _relax(self) -> None:
         """Find a first bound, from the polyhedron without its pairs."""
         program = self.program
-        self._polyhedron = polyhedron = with_duality_cuts(program)
+        self._polyhedron = relaxation.relaxation_of(program)
+        if BlockCuts.suit(program):
+            self._cuts = BlockCuts(program, self._polyhedron)
+        self._bound_by_relaxation()
+
+    def _cut(self) -> None:
+        """Cut with one more block. After the last, bound and branch afresh."""
+        assert self._cuts
+        self._cuts.step(0 if self.best is None else abs(self.value))
+        known = self.start if self.best is None else self.best
+        while self._cuts.points:
+            u = known.copy()
+            np.put(u, *self._cuts.points.pop())
+            self._offer(self.alternation.with_reply(u))
+        if not self._cuts.waiting:
+            self._polyhedron = self._cuts.polyhedron
+            self._drop_tree()
+            self._bound_by_relaxation()
+
+    def _drop_tree(self) -> None:
+        self._other_work += self._tree.work if self._tree else 0
+        self._tree = None
+
+    def _bound_by_relaxation(self) -> None:
+        assert self._polyhedron is not None
+        program = self.program
+        polyhedron = self._polyhedron
         if len(program.cost) > _LARGEST_WITH_CUTS:
             polyhedron = program.polyhedron
         if not self.faces.is_convex:
@@ -239,10 +273,10 @@ class PartSearch:
                 return
         # A convex objective lies above its tangent.
         at = np.zeros(len(program.cost)) if self.best is None else self.best
-        relaxation = highs.Program(polyhedron, scaled=True)
+        solver = highs.Program(polyhedron, scaled=True)
         gradient = program.gradient(at)
-        found = relaxation.minimise(np.pad(gradient, (0, len(polyhedron.lower) - len(at))))
-        self._other_work += relaxation.work
+        found = solver.minimise(np.pad(gradient, (0, len(polyhedron.lower) - len(at))))
+        self._other_work += solver.work
         self._is_bounded = found.ending == highs.Ending.OPTIMAL
         if self._is_bounded and self.faces.is_convex:
             self._raise_bound(program.value(at) + gradient @ (found.point[: len(at)] - at))
@@ -256,7 +290,7 @@ class PartSearch:
         assert self._polyhedron is not None
         if self._tree is None:
             self._tree = Tree(
-                self.program, self._polyhedron, self.gap / 2, self._floor(self._is_bounded)
+                self._branched, self._polyhedron, self.gap / 2, self._floor(self._is_bounded)
             )
         tree = self._tree
         before = tree.work

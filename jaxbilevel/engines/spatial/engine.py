@@ -1,7 +1,6 @@
 """The global engine, as the pipeline sees it."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from jaxbilevel.single_level.kkt_reformulation import (
 class Global(exact.ExactEngine):
     """Spatial branch and bound in SCIP, with cuts from the follower's replies."""
 
-    seconds: float = math.inf  # after which the search stops, whatever the time limit
+    is_a_turn: bool = False  # other engines have theirs, so it asks for no help
 
     name = "global"
 
@@ -34,8 +33,7 @@ class Global(exact.ExactEngine):
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        seconds = exact.DEFAULT_SECONDS if request.time_limit is None else math.inf
-        return cls(Spatial(), 1, request.time_limit, request.gap, seconds)
+        return replace(cls.checked_by(Spatial(), request), is_a_turn=request.seconds is not None)
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
         candidate, proposal = super().propose(task, state)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis.expressions import constant
+from jaxbilevel.analysis.expressions import Expression, constant
 from jaxbilevel.engines import exact
 from jaxbilevel.engines.spatial.points import Point
 from jaxbilevel.engines.spatial.relaxation import Relaxation
 from jaxbilevel.engines.spatial.search import CuttingSearch
-from jaxbilevel.model.model import Structure
+from jaxbilevel.model.model import LevelStructure, Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
@@ -129,25 +129,47 @@ def _search(
     if (lower > upper).any():
         return search, np.inf if (lower > upper + 1e-9 * (1 + np.abs(upper))).any() else -np.inf
     search.offer(start)
-    bounds = []
-    n = problem.structure.n
-    for x in _few_choices(problem, lower[:n], upper[:n]):
-        bounds.append(search.close((np.r_[x[0], lower[n:]], np.r_[x[1], upper[n:]])))
+    bounds = [search.close(box) for box in _boxes(search)]
     return search, search.tested(min([*bounds, search.value]), start)
 
 
-def _few_choices(problem: SymbolicProblem, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
-    """Return the boxes of x to search: each choice if they are few, and else the whole."""
+def _boxes(search: CuttingSearch) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the boxes to search: one for each choice of a level that has few, or the whole."""
+    problem = search.problem
     structure = problem.structure
-    n = problem.structure.n
-    if not n or len(structure.integer) < n:
-        return [(lower, upper)]
-    signs = [(1,) if is_inequality else (1, -1) for is_inequality in structure.leader.is_inequality]
-    own = [row * sign for row, both in zip(problem.G, signs, strict=True) for sign in both]
-    own = [row for row in own if row.degree == 1 and max(row.variables) < n]
-    found = exact.choices(lower, upper, jacobian(own, np.zeros(n)), -values(own, np.zeros(n)))
-    is_few = found is not None and len(found) <= _MOST_ENUMERATED
-    return [(x, x) for x in found] if found is not None and is_few else [(lower, upper)]
+    box = search.relaxation.box
+    is_x = np.arange(problem.size) < structure.n
+    choices = _few_choices(problem, box, is_x, problem.G, structure.leader)
+    if choices is None and not any(
+        min(row.variables, default=np.inf) < structure.n for row in problem.g
+    ):
+        choices = _few_choices(problem, box, ~is_x, problem.g, structure.follower)
+        for lower, _ in choices or ():  # each is a reply at every x, so their cuts leave no gap
+            search.add_cut(np.where(is_x, np.clip(0, *box), lower))
+    return [box] if choices is None else choices
+
+
+def _few_choices(
+    problem: SymbolicProblem,
+    box: tuple[np.ndarray, np.ndarray],
+    is_own: np.ndarray,
+    rows: Sequence[Expression],
+    level: LevelStructure,
+) -> list[tuple[np.ndarray, np.ndarray]] | None:
+    """Return a box for each value of a level's variables, if they are whole and have few."""
+    if not (is_own.any() and problem.structure.is_integer[is_own].all()):
+        return None
+    signs = [(1,) if is_inequality else (1, -1) for is_inequality in level.is_inequality]
+    own = [row * sign for row, both in zip(rows, signs, strict=True) for sign in both]
+    own = [row for row in own if row.degree == 1 and set(np.flatnonzero(is_own)) >= row.variables]
+    origin = np.zeros(problem.size)
+    matrix = jacobian(own, origin)[:, is_own]
+    found = exact.choices(box[0][is_own], box[1][is_own], matrix, -values(own, origin))
+    if found is None or len(found) > _MOST_ENUMERATED:
+        return None
+    boxes = np.tile(box, (len(found), 1, 1))
+    boxes[:, :, is_own] = found[:, None]
+    return [(lower, upper) for lower, upper in boxes]
 
 
 def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ _ROUNDING = 1e-13  # beside the terms of an expression
 class Cut(NamedTuple):
     """Either y is as good as a reply, or x makes that reply break a constraint."""
 
-    excess: Expression  # of f(x, y) over the reply's value
+    value: Expression  # of f at the reply
     rows: list[Expression]  # the reply's constraints, of which one would be positive
 
 
@@ -120,8 +120,12 @@ class Relaxation:
             program.require(g, is_inequality)
         for equality in self.equalities:
             program.require(equality, is_inequality=False)
-        for excess, rows in self.cuts:
-            program.require_one([excess, *map(program.positive, rows)])
+        n = problem.structure.n
+        is_fixed = problem.f.degree <= 2 and (box[0] == box[1])[n:].all()
+        fixed = {j: constant(box[0][j]) for j in range(n, problem.size) if is_fixed}
+        f = problem.f.substituted(fixed)  # or each cut would repeat all of its terms
+        for value, rows in self.cuts:
+            program.require_one([f - value, *map(program.positive, rows)])
         return program
 
     def cut_from(self, z: np.ndarray, held: Sequence[int]) -> Cut | None:
@@ -163,7 +167,7 @@ class Relaxation:
         own = {atom for function in (problem.f, *problem.g) for atom in function.atoms()}
         if any(a.has_domain and a not in own for part in (value, *rows) for a in part.atoms()):
             return None  # SCIP would keep x to where the reply's functions are defined
-        return Cut(problem.f - value, rows) if np.isfinite(value.constant) else None
+        return Cut(value, rows) if np.isfinite(value.constant) else None
 
 
 def _allowed(row: Expression, is_inequality: bool, z: np.ndarray) -> float:

@@ -102,22 +102,22 @@ class CuttingSearch:
         moving = [row for row in ineq if row.variables & xs and row.variables & ys]
         equalities = np.flatnonzero(self._is_affine & ~level.is_inequality).tolist()
 
-        cut = self._add_cut(reply.z)
+        cut = self.add_cut(reply.z)
         if moving and not (cut and (values(cut.rows, z) < -_MARGINS[1]).all()):
-            self._add_cut(reply.z, equalities)
+            self.add_cut(reply.z, equalities)
             best = problem.f.value(reply.z)
             ceiling = best + _INSIDE * (problem.f.value(z) - best)
             if (inner := FollowerProgram(problem, z).interior(moving, ceiling)) is not None:
-                self._add_cut(self._inside(self.polisher.rounded(inner)), equalities)
+                self.add_cut(self._inside(self.polisher.rounded(inner)), equalities)
         return len(self.relaxation.cuts) > count
 
-    def _add_cut(self, z: np.ndarray, held: list[int] | None = None) -> Cut | None:
+    def add_cut(self, z: np.ndarray, held: list[int] | None = None) -> Cut | None:
         """Add the cut of the reply in z, unless it is known. By default its active rows hold."""
         if held is None:
             held = np.flatnonzero(self._is_affine & self.problem.is_active(z)).tolist()
         cut = self.relaxation.cut_from(z, held) or self.relaxation.cut_from(self._inside(z), held)
         if cut:
-            key = values([cut.excess, *cut.rows], np.linspace(0.3, 0.7, len(z))).round(10).tobytes()
+            key = values([cut.value, *cut.rows], np.linspace(0.3, 0.7, len(z))).round(10).tobytes()
             if key not in self._known_cuts:
                 self._known_cuts.add(key)
                 self.relaxation.cuts.append(cut)
@@ -177,7 +177,7 @@ class CuttingSearch:
                 break
             if self.best and not end.is_finished:
                 # The incumbent's own reply often closes a max-min model at once.
-                self._add_cut(self.best.u[: self.problem.size])
+                self.add_cut(self.best.u[: self.problem.size])
             has_gained = self.value < before
             is_stuck = end.is_finished and not (has_gained or any(is_cut))
             if is_stuck or (any(is_cut) and len(self.relaxation.cuts) % 10 == 0):
