@@ -8,6 +8,7 @@ from jaxbilevel.api.solve import empty_starts, solve, solve_batch
 from jaxbilevel.api.trainer import Trainer, TrainerState
 from jaxbilevel.api.verify import verify
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
+from jaxbilevel.io.export import write_mps
 from jaxbilevel.io.mps import read_mps
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import Level, Problem
@@ -16,7 +17,7 @@ from jaxbilevel.paper.diagnostics import Diagnosis
 from jaxbilevel.paper.iterate import RunStatus
 from jaxbilevel.paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Diagnosis",
@@ -51,4 +52,5 @@ __all__ = [
     "solve_batch",
     "sweep",
     "verify",
+    "write_mps",
 ]

@@ -1,6 +1,7 @@
 """Check the options of the public functions."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -113,3 +114,15 @@ def as_smoothing(smoothing: Any) -> Any:
 def check_mesh(mesh: Mesh | None) -> None:
     if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+
+
+def check_executor(executor: Executor | None, mesh: Mesh | None) -> None:
+    if executor is None:
+        return
+    if hasattr(executor, "get_executor") or not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if mesh is not None:
+        raise ValueError("Give executor or mesh, not both: each says where the instances run.")

@@ -155,6 +155,32 @@ class Solution:
         """
         return table.as_frame(self)
 
+    def summary(self) -> Any:
+        """Return a pandas table with a row for each instance: its status, values, bound and gap.
+
+        The gap is relative to the value. If x has at most 50 entries, each gets a column too.
+        """
+        return table.as_summary(self)
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("This is one solution, not a batch, so it has no length or entries.")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Return the instances of a batch at a number, a slice, a list or a mask."""
+        count = len(self)
+        places = index if is_traced(index) else np.arange(count)[index]
+
+        def taken(leaf: Any) -> Any:
+            is_batched = isinstance(leaf, jax.Array | np.ndarray) and leaf.shape[:1] == (count,)
+            return leaf[places] if is_batched else leaf
+
+        return jax.tree.map(taken, self)
+
     def _sentences(self, case: "_Case") -> str:
         status = Status(case.status)
         is_solved = case.status == Status.SOLVED

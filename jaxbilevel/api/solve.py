@@ -1,6 +1,7 @@
 """`solve` and `solve_batch`."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbilevel.api.options import PENALTIES, AnyStarts, as_options, check_mesh, points_of
+from jaxbilevel.api.options import (
+    PENALTIES,
+    AnyStarts,
+    as_options,
+    check_executor,
+    check_mesh,
+    points_of,
+)
 from jaxbilevel.api.results import Candidates, Constraints, Remark, Solution
 from jaxbilevel.api.table import Labels
 from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree
-from jaxbilevel.model.reading import read, read_instances
+from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
 from jaxbilevel.paper.methods import Method
+from jaxbilevel.pipeline import study
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.found import ByLevel, Found
 from jaxbilevel.pipeline.plan import Plan
@@ -63,8 +72,8 @@ def solve(
             after a first round in which few lanes agree.
         penalties: The values of λ for that exploration.
         tol: The tolerance on constraints, in the problem's own units: 1e-9, or 1e-6 in float32.
-        engine: "multistart", "linear", "descent", "integer" or "global". By default the model's
-            structure and size decide.
+        engine: "multistart", "linear", "descent", "integer", "enumeration" or "global". By
+            default the model's structure and size decide, and other engines may take a turn.
         time_limit: Seconds after which the best checked point is returned. An engine that gives
             a bound goes on until then, unless it has a proof; the others stop when done.
         progress: Show the stage and the best value on stderr. By default, only at a terminal or in
@@ -106,6 +115,7 @@ def solve_batch(
     time_limit: float | None = None,
     progress: bool | None = None,
     gap: float = PROOF_GAP,
+    executor: Executor | None = None,
 ) -> Solution:
     """Run `solve` for every parameter set in `params`, with the other arguments shared.
 
@@ -119,10 +129,13 @@ def solve_batch(
         in_axes: The batch axis of each entry of `params`, or None for one that all instances
             share, as for `jax.vmap`. A plain number is always shared.
         time_limit: For each instance.
+        executor: Solve the instances in its workers: processes from loky, say, or a Dask cluster.
+            It cannot be used under `jit`, `vmap` or `grad`.
     """
     if params is None:
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
     check_mesh(mesh)
+    check_executor(executor, mesh)
     others = key, method, penalties, tol, engine, time_limit, progress, gap
     if isinstance(starts, Solution) and np.ndim(starts.status):
         batch = Batch(mesh, warm=(points_of(starts), starts.success))
@@ -131,8 +144,11 @@ def solve_batch(
         batch = Batch(mesh, warm=None)
         options = as_options(starts, *others)
     with monitoring(None, progress):
-        reading, z0 = read_instances(problem, x0, y0, params, in_axes)
-        found, plan = run(reading, z0, options, batch)
+        whole = study.Study(problem, x0, y0, params, in_axes, options, batch)
+        if executor is None:
+            found, plan = run(*whole.read(), options, batch)
+        else:
+            found, plan = study.solve(whole, executor)
     return as_solution(found, plan, Labels.of(problem, x0, y0))
 
 

@@ -1,5 +1,6 @@
 """A solution's variables and constraints under the user's own names, and as a table."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -7,11 +8,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxbilevel.api import report
 from jaxbilevel.model.multipliers import LevelMultipliers
 from jaxbilevel.model.problem import Named, Problem, PyTree
+from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.runtime.arrays import is_traced
 
 _BLOCKS = {"ineq": "ineq", "lower": "bounds lower", "upper": "bounds upper", "eq": "eq"}
+_MOST_COLUMNS = 50  # entries of x in a summary
 _MOST_NAMED = 12  # constraints in a message, or variables in a report
 
 
@@ -20,6 +24,7 @@ class Labels:
     """The axes of pandas objects in x0 and y0, or a file's names. JAX tells no two apart."""
 
     axes: dict[str, list[list[Any]]] = field(default_factory=dict, compare=False)
+    of_files: frozenset[str] = field(default=frozenset(), compare=False)  # keys of those names
 
     @classmethod
     def of(cls, problem: Problem, x0: PyTree, y0: PyTree) -> Self:
@@ -37,7 +42,7 @@ class Labels:
             for path, leaf in jax.tree.leaves_with_path(tree)
             if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")
         }
-        return cls(of_files | of_tables)
+        return cls(of_files | of_tables, frozenset(of_files.keys() - of_tables.keys()))
 
     def by_name(self, level: str, variables: PyTree) -> PyTree:
         """Return a short vector of variables as text with their labels, if they have any."""
@@ -52,6 +57,20 @@ class Labels:
         block, _, index = row.removesuffix("]").partition("[")
         axes = self.axes.get(f"leader {block}")
         return f"{block}[{axes[0][int(index)]}]" if axes else row
+
+    def names(self, level: str, tree: PyTree, stem: str, batch: int = 0) -> list[str]:
+        """Return a name for each entry, such as ``x.toll[3]``, or the one that a file gave it."""
+        found = []
+        for path, entries, _ in self.entries(level, tree, batch):
+            if level in self.of_files:
+                return list(map(str, entries))
+            array = stem + re.sub(r"\['([^']*)'\]", r".\1", path)
+            places = (entry if isinstance(entry, tuple) else (entry,) for entry in entries)
+            found += [
+                array if place == (None,) else f"{array}[{','.join(map(str, place))}]"
+                for place in places
+            ]
+        return found
 
     def entries(self, level: str, tree: PyTree, batch: int) -> Iterator[tuple[str, list[Any], Any]]:
         """Yield each array's path, its entries' labels, and the array as [*batch, entries].
@@ -99,12 +118,55 @@ def conflict_sentence(conflict: Any, instance: tuple[int, ...], labels: Labels) 
     return f"These constraints cannot all be met: {', '.join(names[:_MOST_NAMED])}{more}."
 
 
-def as_frame(solution: Any) -> Any:
+def _pandas() -> Any:
     try:
-        import pandas as pd
+        import pandas
     except ImportError as error:
-        raise ImportError("Solution.to_frame needs pandas: pip install pandas.") from error
+        raise ImportError("A solution's table needs pandas: pip install pandas.") from error
+    return pandas
 
+
+def as_summary(solution: Any) -> Any:
+    pd = _pandas()
+    batch = np.ndim(solution.status)
+    count = np.size(solution.status)
+
+    def column(values: Any) -> np.ndarray:
+        return np.broadcast_to(values, np.shape(solution.status)).ravel()
+
+    def by_name(name: str, level: str, tree: PyTree) -> dict[str, np.ndarray]:
+        arrays = [a.reshape(count, -1) for *_, a in solution.labels.entries(level, tree, batch)]
+        names = solution.labels.names(level, tree, name, batch)
+        return dict(zip(names, (entry for array in arrays for entry in array.T), strict=True))
+
+    columns = {
+        "status": [report.name(Status(each)) for each in column(solution.status)],
+        "success": column(solution.success),
+        "proved": column(solution.proved),
+        **by_name("leader_value", "", solution.leader_value),
+        **by_name("follower_value", "", solution.follower_value),
+        "bound": column(solution.bound),
+        "gap": column(_relative_gap(solution)),
+        "violation": column(solution.violation),
+        "termination": [report.name(Termination(each)) for each in column(solution.termination)],
+    }
+    if sum(map(np.size, jax.tree.leaves(solution.x))) <= _MOST_COLUMNS * count:
+        of_x = by_name("x", "leader", solution.x)
+        columns |= {f"x[{name}]" if name in columns else name: a for name, a in of_x.items()}
+    return pd.DataFrame(columns, pd.RangeIndex(count, name="instance"))
+
+
+def _relative_gap(solution: Any) -> np.ndarray:
+    if not hasattr(solution.leader_value, "shape"):  # several leaders have no bound
+        return np.array(np.nan)
+    value = np.asarray(solution.leader_value)
+    apart = np.abs(value - np.asarray(solution.bound))
+    with np.errstate(all="ignore"):
+        return np.where(solution.success, np.where(apart == 0, 0, apart / np.abs(value)), np.nan)
+
+
+def as_frame(solution: Any) -> Any:
+    pd = _pandas()
     batch = np.shape(solution.status)
     labels = solution.labels
     parts = []

@@ -102,9 +102,14 @@ def _read_single_level(path: Path) -> SingleLevel:
         raise ValueError(f"{path}, {fault}") from None
 
 
-def _beside(path: Path) -> Path:
+def stem_of(path: Path) -> Path:
+    """Return the path of an MPS or LP file without its endings."""
     stem = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    stem = stem.with_suffix("") if stem.suffix.lower() in (".mps", ".lp") else stem
+    return stem.with_suffix("") if stem.suffix.lower() in (".mps", ".lp") else stem
+
+
+def _beside(path: Path) -> Path:
+    stem = stem_of(path)
     for ending in _AUX_ENDINGS:
         if (found := stem.with_name(stem.name + ending)).is_file():
             return found

@@ -23,6 +23,7 @@ class Status(IntEnum):
     NO_EQUILIBRIUM = 14
     WORSE_REPLY = 15
     RUNS_FAILED = 16
+    LOST = 17
 
     @property
     def message(self) -> str:
@@ -139,6 +140,10 @@ _MESSAGES = {
     Status.RUNS_FAILED: (
         "Every run of the sweep failed, and none led to a checked point. See runs.status. Check "
         "params and the starts, or try PseudoNewton or more steps."
+    ),
+    Status.LOST: (
+        "No worker of the executor finished this instance: each one that took it died or raised an "
+        "error. Solve it alone to see why, or give the workers more memory."
     ),
     Status.NOT_RUN: "This start was not needed, or time ran out before it.",
     Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",

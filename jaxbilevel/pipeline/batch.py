@@ -1,5 +1,6 @@
 """Many instances of one problem: over the cores in an eager call, else in one compiled loop."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -29,8 +30,10 @@ from jaxbilevel.pipeline.plan import (
 )
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.blas import one_blas_thread
+from jaxbilevel.runtime.context import as_in_this_thread
 from jaxbilevel.runtime.devices import on_each_device, over_devices
-from jaxbilevel.runtime.monitor import cores, current_monitor
+from jaxbilevel.runtime.monitor import MOST_HOST_WORKERS, cores, current_monitor, side_by_side
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
 from jaxbilevel.sensitivity.system import of_one_kind
@@ -47,6 +50,7 @@ class Batch(NamedTuple):
 
     mesh: Mesh | None
     warm: tuple[Starts, jax.Array] | None  # one for each instance, and whether it was a success
+    instances: range | None = None  # those to solve, if not all
 
 
 class _Warm(NamedTuple):
@@ -85,7 +89,10 @@ def solve(shared: Instance, plan: Plan, stacked: Arrays, batch: Batch) -> Found:
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
-    return on_each_device(solved, shared.with_model(model), _Own(stacked, warm))
+    own = _Own(stacked, warm)
+    if batch.instances is not None:
+        own = _rows(jax.tree.map(np.asarray, own), np.array(batch.instances))
+    return on_each_device(solved, shared.with_model(model), own)
 
 
 def _flat(shared: Instance, plan: Plan, starts: Starts, was_solved: jax.Array) -> _Warm:
@@ -97,18 +104,32 @@ def _find_all(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
     monitor = current_monitor()
-    count = len(jax.tree.leaves(own)[0])
     if not is_eager((shared, own)) or (monitor.time_limit is None and mesh):
         return _find_in_a_loop(shared, own, moving=moving, plan=plan, mesh=mesh)
     own = jax.tree.map(np.asarray, own)
     gains_from_shares = plan.engine.runs_side_by_side if is_cpu() else not plan.engine.on_host
     if gains_from_shares and monitor.time_limit is None:
         return _find_in_shares(shared, own, moving, plan)
-    parts = []
-    for number in range(count):
-        monitor.restart_clock()
-        monitor.report(instance=f"{number + 1} of {count}")
-        parts.append(_find_one(shared, _rows(own, number), moving, plan))
+    return _find_side_by_side(shared, own, moving, plan)
+
+
+def _find_side_by_side(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
+    """Solve each instance as a plain call would, under a clock of its own, on a thread a core."""
+    monitor = current_monitor()
+    count = len(jax.tree.leaves(own)[0])
+    done = itertools.count(1)
+    in_callers_context = as_in_this_thread()
+
+    def find_at(number: int) -> Found:
+        with monitor.for_an_instance():
+            found = _find_one(shared, _rows(own, number), moving, plan)
+        monitor.report(instances=f"{next(done)} of {count}")
+        return jax.tree.map(np.asarray, found)
+
+    monitor.report("solving", instances=f"0 of {count}")
+    most = MOST_HOST_WORKERS if is_cpu() or plan.engine.on_host else 1
+    with one_blas_thread():
+        parts = side_by_side(lambda number: in_callers_context(find_at, number), range(count), most)
     if parts[0].sensitivity is not None:
         active_sets = of_one_kind([part.sensitivity.active_set for part in parts])  # type: ignore[union-attr]
         parts = [

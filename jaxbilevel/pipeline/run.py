@@ -11,12 +11,22 @@ from jaxbilevel.runtime.monitor import current_monitor
 
 
 def run(
-    reading: Reading, z0: jax.Array, options: Options, many: batch.Batch | None = None
+    reading: Reading,
+    z0: jax.Array,
+    options: Options,
+    many: batch.Batch | None = None,
+    plans: dict[bool, tuple[Plan, Instance]] | None = None,
 ) -> tuple[Found, Plan]:
-    """Solve one instance, or `many`, under the clock and the progress line of the call."""
+    """Solve one instance, or `many`, under the clock and the progress line of the call.
+
+    `plans` keeps the planning for a caller who solves one batch in several parts.
+    """
+    plans = {} if plans is None else plans
 
     def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Plan]]:
-        plan, numbers = _planned(reading, z0, options)
+        if reading.is_trusted not in plans:
+            plans[reading.is_trusted] = plan_for(reading, z0, options)
+        plan, numbers = plans[reading.is_trusted]
         current_monitor().start_clock(options.time_limit)
         # Search, map back and check in `instance.find`; then `instance.differentiate`.
         if many:
@@ -27,7 +37,7 @@ def run(
 
     def turn(options: Options, incumbent: jax.Array | None) -> Found | None:
         try:
-            plan, numbers = _planned(reading, z0 if incumbent is None else incumbent, options)
+            plan, numbers = plan_for(reading, z0 if incumbent is None else incumbent, options)
             return instance.solve(numbers, plan)
         except (ValueError, ModuleNotFoundError):  # the user did not ask for this engine
             return None
@@ -35,7 +45,7 @@ def run(
     return turns.take_turns(*retry_without_rewrites(attempt, reading), options, turn)
 
 
-def _planned(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
+def plan_for(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
     """Reduce the model, and choose an engine."""
     if route := ties.route_for(reading):
         return ties.make_plan(reading, route, z0, options)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.monitor import (
+    MOST_HOST_WORKERS,
     current_monitor,
     in_background,
     is_overdue,
@@ -62,8 +63,9 @@ def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any
         ]
         if not batch:
             return on_instance(*parts)
+        places = list(np.ndindex(batch))
         found = side_by_side(
-            lambda at: on_instance(*(a[at] for a in parts)), list(np.ndindex(batch))
+            lambda at: on_instance(*(a[at] for a in parts)), places, MOST_HOST_WORKERS
         )
         return jax.tree.map(lambda *own: np.reshape(own, batch + own[0].shape), *found)
 

@@ -1,13 +1,17 @@
 """The context of a call: the JAX settings for the library's own code, and the caller's line."""
 
+import contextvars
 import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
+
+_is_silent = contextvars.ContextVar("silent", default=False)
 
 
 @contextmanager
@@ -19,6 +23,19 @@ def solver_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+def as_in_this_thread() -> Callable[..., Any]:
+    """Return a function with which another thread calls a function under this one's settings."""
+    context = contextvars.copy_context()
+    is_float64 = jax.enable_x64.value
+    device = jax.default_device.value
+
+    def call(function: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.enable_x64(is_float64), jax.default_device(device):
+            return context.copy().run(function, *arguments)
+
+    return call
 
 
 @contextmanager
@@ -33,8 +50,20 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silence `warn` in this thread alone, which the filters of `warnings` cannot do."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a warning from the line at which the user's code called the library."""
+    if _is_silent.get():
+        return
     frame = sys._getframe()
     level = 1
     package = os.path.dirname(os.path.dirname(__file__))

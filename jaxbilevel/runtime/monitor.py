@@ -21,10 +21,12 @@ from jaxbilevel.runtime.packages import optional
 Result = TypeVar("Result")
 
 _SILENT_SECONDS = 2.0  # a call that ends sooner shows nothing
-_TICK_SECONDS = 0.1  # between two looks for Ctrl-C
+TICK_SECONDS = 0.1  # between two looks for Ctrl-C
 # Past the time limit, work that is under way may take this share of it, and these seconds, to end.
 _OVERTIME_SHARE = 0.2
 _OVERTIME_SECONDS = 0.25
+# Solves on the host at once. Each takes two threads, and SCIP crashes once it has seen 64.
+MOST_HOST_WORKERS = 24
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
@@ -43,6 +45,7 @@ class Monitor:
         self.was_cut_off = False  # one solve was stopped by the clock, which guards against a hang
         self.was_interrupted = False
         self.number = next(_numbers) % 2**31  # by which compiled code finds it
+        self.call = self.number  # which the instances of a batch share
         self._excused = 0.0  # seconds of compiling, which shorten no overtime
         self._paused = 0.0
         self._reserve: float | None = None  # seconds that `dispensable` work must leave
@@ -55,6 +58,11 @@ class Monitor:
     def seconds_left(self) -> float:
         limit = math.inf if self.time_limit is None else self.time_limit
         return limit - (time.monotonic() - self.began - self._paused)
+
+    @property
+    def is_of_an_instance(self) -> bool:
+        """It watches one instance of a batch, beside which others may be running."""
+        return self.call != self.number
 
     @property
     def was_stopped_by_time(self) -> bool:
@@ -81,12 +89,18 @@ class Monitor:
         """Give the work that finishes an answer an overtime of its own."""
         self._excused = max(self._excused, -self.seconds_left)
 
-    def restart_clock(self) -> None:
-        self.began = time.monotonic()
-        self.ran_out = False
-        self._excused = 0.0
-        self._paused = 0.0
-        self.was_cut_off = False
+    @contextmanager
+    def for_an_instance(self) -> Iterator[None]:
+        """Give the thread a silent monitor with a fresh clock. It is cancelled with this one."""
+        own = Monitor(self.time_limit)
+        own.call = self.call
+        own.cancelled = self.cancelled
+        _by_number[own.number] = own
+        token = _current.set(own)
+        try:
+            yield
+        finally:
+            _current.reset(token)
 
     @contextmanager
     def compiling(self, counts: bool = True) -> Iterator[None]:
@@ -146,7 +160,7 @@ class Monitor:
                 file=sys.stderr,
                 leave=False,
                 miniters=0,
-                mininterval=_TICK_SECONDS,
+                mininterval=TICK_SECONDS,
             )
         figures = "".join(f", {name} {value}" for name, value in self._figures.items())
         seconds = time.monotonic() - self.began
@@ -161,6 +175,7 @@ class Monitor:
 
 
 _current: ContextVar[Monitor | None] = ContextVar("monitor", default=None)
+_is_on_one_core: ContextVar[bool] = ContextVar("one_core", default=False)
 _numbers = itertools.count()
 _by_number: weakref.WeakValueDictionary[int, Monitor] = weakref.WeakValueDictionary()
 _jobs: dict[Future[Any], "Monitor"] = {}  # that are running in the background
@@ -203,7 +218,7 @@ def result_of(future: Future[Result], is_compiling: bool = False) -> Result:
         current_monitor().draw()
         if is_compiling:
             current_monitor().check_time_to_compile()
-        wait([future], _TICK_SECONDS)
+        wait([future], TICK_SECONDS)
     return future.result()
 
 
@@ -223,14 +238,26 @@ def in_background(function: Any, *arguments: Any) -> Future[Any]:
     return future
 
 
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Keep calls from spreading over the cores, which an executor's other workers are using."""
+    token = _is_on_one_core.set(True)
+    try:
+        yield
+    finally:
+        _is_on_one_core.reset(token)
+
+
 def cores() -> int:
+    if _is_on_one_core.get():
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def side_by_side(
     function: Callable[[Any], Result], jobs: Sequence[Any], most: int | None = None
 ) -> list[Result]:
-    """Return the function of each job, from a thread for each core, or from at `most` so many."""
+    """Return the function of each job, from a thread for each core but at `most` so many."""
     results: list[Any] = [None] * len(jobs)
     waiting = iter(range(len(jobs)))
     abandoned = threading.Event()
@@ -242,7 +269,9 @@ def side_by_side(
             results[job] = function(jobs[job])
 
     try:
-        for worker in [in_background(work) for _ in range(min(most or cores(), len(jobs)))]:
+        for worker in [
+            in_background(work) for _ in range(min(cores(), most or len(jobs), len(jobs)))
+        ]:
             result_of(worker)
     finally:
         abandoned.set()
@@ -268,7 +297,8 @@ def _wait_for_jobs() -> None:
     """Keep Python from shutting down under native code, but only briefly after Ctrl-C."""
     deadline = time.monotonic() + _EXIT_SECONDS
     for future, monitor in list(_jobs.items()):
-        wait([future], max(0, deadline - time.monotonic()) if monitor.was_interrupted else None)
+        has_left = monitor.was_interrupted or monitor.is_of_an_instance
+        wait([future], max(0, deadline - time.monotonic()) if has_left else None)
 
 
 if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 _PURPOSES = {
+    "cloudpickle": "cloudpickle, which sends it to the workers of an executor",
     "highspy": "HiGHS, which solves linear and integer programs",
     "pyscipopt": "SCIP, which does branch and bound",
     "qdldl": "QDLDL, which factorises large sparse matrices",

@@ -122,6 +122,7 @@ class _Program:
         self.dry_runs: set[int | None] = set()  # in the first call, the second, and when compiled
         self.longest = 0.0  # seconds, of a run that was watched
         self.last_used = 0
+        self._preparing = threading.RLock()  # instances side by side should trace it only once
 
     def trace(self, leaves: list[Any]) -> Any:
         with collector_paused():
@@ -135,12 +136,17 @@ class _Program:
             _make_room()
 
     def _traced_eagerly(self, leaves: list[Any]) -> Any:
-        if self.traced is None:
-            with eval_context():
-                self.traced = self.trace(leaves)
+        with self._preparing:
+            if self.traced is None:
+                with eval_context():
+                    self.traced = self.trace(leaves)
         return self.traced
 
     def for_interpreter(self, leaves: list[Any]) -> _Interpreted:
+        with self._preparing:
+            return self._for_interpreter(leaves)
+
+    def _for_interpreter(self, leaves: list[Any]) -> _Interpreted:
         if self.interpreted is None:
             current_monitor().check_time_to_compile()
             function = self.key.staged.function
@@ -187,8 +193,8 @@ class _Program:
             is_brief = not staged.loops and size <= _LARGEST_BRIEF
             options = compiler_options(is_brief, staged.tiled) if is_cpu() else {}
             traced = self._traced_eagerly(leaves)
-            with eval_context(), collector_paused():
-                self.executable = Executable(
+            with self._preparing, eval_context(), collector_paused():
+                self.executable = self.executable or Executable(
                     traced, leaves, self.key.signature, self.key.setting, options
                 )
         return self.executable
@@ -226,6 +232,9 @@ class _Program:
         executable = self.start_compiling(leaves)
         monitor.report(label)
         monitor.draw()
+        if monitor.is_of_an_instance and executable.must_run_alone:
+            with _running_alone:
+                return jax.block_until_ready(executable(leaves))
         if 0 < self.longest < _LONGEST_UNWATCHED:
             return executable(leaves)
 
@@ -253,6 +262,7 @@ class _Key(NamedTuple):
 _programs: dict[_Key, _Program] = {}
 _uses = itertools.count()
 _lock = threading.RLock()
+_running_alone = threading.Lock()
 
 
 def _make_room() -> None:

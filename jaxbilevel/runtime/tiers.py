@@ -79,7 +79,7 @@ class History:
     @contextmanager
     def next_call(self, leaves: list[Any]) -> Iterator[None]:
         """Choose the tier for a call with these arguments, and for all that it runs."""
-        if not self.is_compiled and (number := current_monitor().number) != self._last_number:
+        if not self.is_compiled and (number := current_monitor().call) != self._last_number:
             self._last_number = number
             self._begin(leaves)
         token = _current.set(self.is_compiled or self._last)
