@@ -16,7 +16,7 @@ from jaxbilevel.api.solve import as_solution
 from jaxbilevel.api.table import Labels
 from jaxbilevel.engines.base import Given
 from jaxbilevel.engines.table import usual_starts
-from jaxbilevel.model.layout import Layout
+from jaxbilevel.model.layout import Layout, entries
 from jaxbilevel.model.model import without_derivatives
 from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
@@ -78,9 +78,11 @@ def best_of(problem: Problem, runs: Run, params: PyTree = None) -> Solution:
     layout = reading.layout
     _check_constraints(layout, runs.multipliers, shape)
 
-    ys = layout.entries(runs.y, "runs.y", len(shape))
-    z = layout.pack(_floats(runs.x), list(map(_floats, ys)), shape).reshape(math.prod(shape), -1)
-    w = layout.pack_rows(runs.multipliers.follower, shape).reshape(len(z), layout.follower_rows)
+    ys = entries(layout.followers.arrangement, runs.y, "runs.y", len(shape))
+    z = layout.pack(list(map(_floats, [runs.x, *ys])), shape).reshape(math.prod(shape), -1)
+    w = layout.followers.pack_rows(runs.multipliers.follower, shape).reshape(
+        len(z), layout.followers.rows
+    )
     ends = reduced_starts(Given(z, w), restated.inverse, None)
     count = min(len(z), usual_starts(model.structure))
     chosen = on_each_device(functools.partial(choose, count=count), model.frozen(), *ends)
@@ -110,7 +112,8 @@ def _one_point(points: PyTree, axes: int) -> PyTree:
 
 
 def _check_constraints(layout: Layout, given: Multipliers, shape: tuple[int, ...]) -> None:
-    of_followers = zip(layout.followers, layout.entries(given.follower, "runs"), strict=True)
+    each = entries(layout.followers.arrangement, given.follower, "runs")
+    of_followers = zip(layout.followers.levels, each, strict=True)
     levels = [("leader", layout.leader, given.leader), *(("follower", *p) for p in of_followers)]
     for name, level, multipliers in levels:
         for kind in ("ineq", "eq"):
@@ -132,7 +135,9 @@ def _as_starts(chosen: Chosen, places: Inverse | None, layout: Layout) -> tuple[
     z = places.variables.back(chosen.z) if places else chosen.z
     w = places.follower_rows.back(chosen.w) if places else chosen.w
     unknown: Any = None
-    return z[0], Starts(*layout.unpack(z), Multipliers(unknown, layout.unpack_rows(w), unknown))
+    return z[0], Starts(
+        *layout.unpack(z), Multipliers(unknown, layout.followers.unpack_rows(w), unknown)
+    )
 
 
 @stage()

@@ -51,7 +51,9 @@ def best_response(
     """
     barrier = as_smoothing(smoothing)
     check_problem(problem)
-    if problem.is_game and (method is not None or barrier is not None):
+    if (problem.is_game or problem.has_three_levels) and (
+        method is not None or barrier is not None
+    ):
         raise ValueError("best_response takes no method or smoothing for several followers.")
     if isinstance(method, FirstOrder):
         if barrier is not None or tol is not None:
@@ -77,7 +79,7 @@ def _checked_reply(
 ) -> Reply:
     with monitoring(None, None):
         reading, z = read(problem, x, y0, params, ("x", "y0"))
-        if reading.layout.game:
+        if reading.layout.followers.arrangement:
             response = equilibrium.respond(reading, z, as_options(key=key, tol=tol))
         else:
             response = follower.respond(reading, z, key, Tolerance.of_solver(tol), method, barrier)
@@ -89,9 +91,9 @@ def _as_reply(response: follower.Response, layout: Layout) -> Reply:
     values = response.values
     success = response.status == Status.SOLVED.value
     return Reply(
-        y=layout.unpack_y(values.y),
-        value=layout.unpack_values(values.value, is_signed=True),
-        multipliers=None if values.w is None else layout.unpack_rows(values.w),
+        y=layout.followers.unpack(values.y),
+        value=layout.followers.unpack_values(values.value, is_signed=True),
+        multipliers=None if values.w is None else layout.followers.unpack_rows(values.w),
         success=success,
         status=response.status,
         differentiable=success & response.regular,

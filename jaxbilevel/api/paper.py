@@ -164,6 +164,11 @@ def dense_model(reading: Reading) -> tuple[Model, Restated]:
             "The paper's methods cannot take a pessimistic problem: their system holds at an "
             "optimist's solution. Use solve."
         )
+    if reading.tree.leaders or reading.tree.middle:
+        raise ValueError(
+            "The paper's methods cannot take several leaders or three levels: their system is that "
+            "of one leader over its followers. Use solve."
+        )
     restated = restate(reading, TO_TWO_PLAYERS)
     facts = restated.facts(reading)
     structure = facts.model.structure
@@ -265,7 +270,7 @@ def _as_runs(
         *layout.unpack(values.z),
         multipliers=layout.unpack_multipliers(values.multipliers),
         leader_value=layout.leader.sign * values.leader_value,
-        follower_value=layout.unpack_values(values.follower_value, is_signed=True),
+        follower_value=layout.followers.unpack_values(values.follower_value, is_signed=True),
         residual_norm=ends.residual_norm,
         steps=ends.steps,
         status=ends.status,

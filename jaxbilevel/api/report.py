@@ -48,7 +48,7 @@ def batch(kind: str, statuses: type[IntEnum], status: Any, good: Any, leader_val
     found, counts = np.unique(status, return_counts=True)
     lines = [f"{kind} batch of shape {np.shape(status)}"]
     lines += [f"  {name(statuses(s)):<21}{count}" for s, count in zip(found, counts, strict=True)]
-    if np.any(good) and not is_traced(leader_value):
+    if np.any(good) and hasattr(leader_value, "shape") and not is_traced(leader_value):
         values = np.asarray(leader_value)[np.asarray(good)]
         label = f"leader value if {name(statuses(0))}"
         lines.append(f"  {label}: {values.min():.8g} to {values.max():.8g}")

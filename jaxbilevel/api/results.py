@@ -10,7 +10,13 @@ import numpy as np
 from jaxbilevel.api import report, table
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.model.status import PROVED_MESSAGES, FollowerCheck, Status, Termination
+from jaxbilevel.model.status import (
+    NO_EQUILIBRIUM_OF_LEADERS,
+    PROVED_MESSAGES,
+    FollowerCheck,
+    Status,
+    Termination,
+)
 from jaxbilevel.paper.iterate import RunStatus
 from jaxbilevel.runtime.arrays import is_traced
 
@@ -87,6 +93,9 @@ class Solution:
             be met. None from an engine that proves nothing.
         labels: The labels of any pandas objects in x0 and y0, for `to_frame`.
         helper: The name of the engine that found this point in a turn after the first, if one did.
+        leader_gap: What each of several leaders would gain by moving alone; None for one leader.
+            Their `leader_value` has an entry for each too, `bound` is NaN, and `proved` means that
+            each one's best move was proved.
     """
 
     x: PyTree
@@ -120,6 +129,7 @@ class Solution:
     labels: table.Labels = field(default=table.Labels(), metadata={"static": True})
     # And these, what one of format 3 gets.
     helper: Remark = field(default=Remark(), metadata={"static": True})
+    leader_gap: PyTree = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
@@ -190,6 +200,8 @@ class Solution:
             sentences.append(f"The most violated row is leader {row}.")
         if case.follower_check == FollowerCheck.LOCAL:
             sentences.append("That check was only a local search.")
+        if self.leader_gap is not None:
+            return " ".join([*_of_several_leaders(case, sentences), *self.notes])
         if case.proved:
             sentences.append(
                 "The value is proved to be optimal." if is_solved else "This is proved."
@@ -226,7 +238,9 @@ class Solution:
             "follower check": FollowerCheck(int(self.follower_check)).message,
             "engine": self.engine + f", as {self.engine_reason}" * bool(str(self.engine_reason)),
         }
-        if np.isfinite(self.bound) or self.proved:
+        if self.leader_gap is not None:
+            rows["leaders' gains"] = self.leader_gap
+        elif np.isfinite(self.bound) or self.proved:
             rows["bound"] = f"{float(self.bound):.8g} ({'proved' if self.proved else 'not proved'})"
         if np.isfinite(self.bound) and self.success and not is_traced(self.leader_value):
             rows["gap"] = report.gap(float(self.leader_value), float(self.bound), bool(self.proved))
@@ -248,6 +262,16 @@ class _Case(NamedTuple):
     out_of_time: bool
     handed_over: bool
     handover_due: bool
+
+
+def _of_several_leaders(case: _Case, sentences: list[str]) -> list[str]:
+    late = ["Time ran out."] * case.out_of_time
+    if case.status == Status.NO_EQUILIBRIUM:
+        return [NO_EQUILIBRIUM_OF_LEADERS, *late]
+    if case.status != Status.SOLVED:
+        return [*sentences, *late]
+    how = "That is proved." if case.proved else "That was searched, and is not proved."
+    return [*sentences, "No leader gains by moving alone.", how]
 
 
 class History(NamedTuple):

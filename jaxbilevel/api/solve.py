@@ -185,33 +185,36 @@ def _shaped(found: Found, layout: Layout) -> Solution:
     values = found.values
     verdict = found.verdict
     tried = found.tried
-    leader = layout.leader
+    leaders = layout.leaders
     success = found.is_solved
     status = jnp.where(tried.agrees, verdict.status[..., None], tried.status)
-    bound = jnp.where(success, jnp.minimum(found.bound, verdict.leader_value), found.bound)
+    bound = found.bound
+    if found.leader_gap is None:
+        bound = jnp.where(success, jnp.minimum(bound, verdict.leader_value), bound)
+        bound *= layout.leader.sign
     slacks = jax.tree.map(jnp.negative, found.constraints)
     return Solution(
         *layout.unpack(values.z),
-        leader_value=leader.sign * values.leader_value,
-        follower_value=layout.unpack_values(values.follower_value, is_signed=True),
+        leader_value=leaders.unpack_values(values.leader_value, is_signed=True),
+        follower_value=layout.followers.unpack_values(values.follower_value, is_signed=True),
         violation=verdict.violation,
-        follower_gap=layout.unpack_values(found.follower_gap),
+        follower_gap=layout.followers.unpack_values(found.follower_gap),
         success=success,
         status=verdict.status,
         multipliers=values.multipliers and layout.unpack_multipliers(values.multipliers),
         candidates=Candidates(
             *layout.unpack(tried.z),
-            leader_value=leader.sign * tried.leader_value,
-            follower_value=layout.unpack_values(tried.follower_value, is_signed=True),
+            leader_value=leaders.unpack_values(tried.leader_value, is_signed=True),
+            follower_value=layout.followers.unpack_values(tried.follower_value, is_signed=True),
             status=status,
             success=status == Status.SOLVED.value,
             agrees=tried.agrees & success[..., None],
         ),
         differentiable=success & found.regular,
         violated_row=verdict.violated_row,
-        leader_rows=tuple(map(leader.constraint_label, range(leader.num_constraints))),
+        leader_rows=leaders.constraint_labels(),
         follower_check=verdict.kind,
-        bound=leader.sign * bound,
+        bound=bound,
         proved=verdict.proved,
         out_of_time=found.out_of_time,
         termination=found.termination,
@@ -219,12 +222,13 @@ def _shaped(found: Found, layout: Layout) -> Solution:
         handover_due=found.handover_due,
         value_differentiable=success & found.value_regular,
         slacks=_by_level(layout, slacks, np.inf),
+        leader_gap=None if found.leader_gap is None else leaders.unpack_values(found.leader_gap),
         conflict=found.conflict and _by_level(layout, found.conflict, False),
     )
 
 
 def _by_level(layout: Layout, rows: ByLevel, fill: float) -> Constraints:
     return Constraints(
-        leader=layout.leader.unpack_multipliers(rows.leader, fill),
-        follower=layout.unpack_rows(rows.follower, fill),
+        leader=layout.leaders.unpack_rows(rows.leader, fill),
+        follower=layout.followers.unpack_rows(rows.follower, fill),
     )

@@ -90,15 +90,17 @@ class Labels:
 
 
 def _by_level(rows: Any) -> dict[str, Any]:
-    """Return each level's part of the constraints or multipliers, under the level's name."""
-    if rows is None or isinstance(rows.follower, LevelMultipliers):
-        return {} if rows is None else {"leader": rows.leader, "follower": rows.follower}
-    return {"leader": rows.leader} | _by_follower(rows.follower)
+    """Return each player's part of the constraints or multipliers, under the player's name."""
+    found: dict[str, Any] = {}
+    for role in ("leader", "follower") if rows is not None else ():
+        own = getattr(rows, role)
+        found |= {role: own} if isinstance(own, LevelMultipliers | None) else _by_player(role, own)
+    return found
 
 
-def _by_follower(parts: Any) -> dict[str, Any]:
+def _by_player(role: str, parts: Any) -> dict[str, Any]:
     pairs = parts.items() if isinstance(parts, dict) else enumerate(parts)
-    return {f"follower[{key!r}]": part for key, part in pairs}
+    return {f"{role}[{key!r}]": part for key, part in pairs}
 
 
 def conflict_sentence(conflict: Any, instance: tuple[int, ...], labels: Labels) -> str:
@@ -184,7 +186,7 @@ def as_frame(solution: Any) -> Any:
                 "instance": np.repeat(np.arange(count), len(entries)),
                 "level": level,
                 "kind": kind,
-                "name": ("xy"[level != "leader"] if is_variable else kind) + path,
+                "name": ("yx"[level.startswith("leader")] if is_variable else kind) + path,
                 "label": pd.Series(entries * count, dtype=object),
             }
             numbers = {column: a.ravel() for column, (_, _, a) in zip(trees, found, strict=True)}
@@ -192,12 +194,14 @@ def as_frame(solution: Any) -> Any:
 
     all_slacks = _by_level(solution.slacks)
     all_multipliers = _by_level(solution.multipliers)
-    ys = (
-        {"follower": solution.y}
-        if "follower" in all_slacks or not all_slacks
-        else _by_follower(solution.y)
-    )
-    for level, variables in ({"leader": solution.x} | ys).items():
+    players: dict[str, Any] = {}
+    for role, whole in (("leader", solution.x), ("follower", solution.y)):
+        if role in all_slacks or not all_slacks:
+            players[role] = whole
+        else:
+            is_stacked = hasattr(whole, "shape")
+            players |= _by_player(role, np.moveaxis(whole, len(batch), 0) if is_stacked else whole)
+    for level, variables in players.items():
         add(level, "variable", value=variables)
         slacks = all_slacks.get(level)
         multipliers = all_multipliers.get(level)

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+from jaxbilevel.api.options import as_options
 from jaxbilevel.api.results import Verification
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
-from jaxbilevel.pipeline import follower, ties
+from jaxbilevel.pipeline import follower
+from jaxbilevel.pipeline.routes import route_for
 from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.monitor import monitoring
@@ -37,16 +39,16 @@ def verify(
     that proves y to be optimal. An integer follower is always solved so.
 
     Each of several followers is checked with the others held still. A pessimistic problem also
-    needs that no other best reply is worse for the leader.
+    needs that no other best reply is worse for the leader. The middle one of three levels, and each
+    of several leaders, is checked by a bilevel solve of its own.
     """
     if engine not in (None, "global"):
         raise ValueError(f"verify's engine must be None or 'global', but is {engine!r}.")
     tolerance = Tolerance.of_check(tol)
     with monitoring(None, None):
         reading, z = read(problem, x, y, params, ("x", "y"))
-        verified, is_local = follower.verify(reading, z, key, tolerance, engine is not None)
-        if route := ties.route_for(reading):
-            verified = ties.verify(reading, route, z, key, verified)
+        options = as_options(key=key, engine=engine)
+        verified, is_local = route_for(reading).verify(reading, z, options, tolerance)
     if is_local:
         warn(
             "verify looks only locally here, since the follower is not known to be convex and is "
@@ -61,8 +63,8 @@ def _as_verification(verified: follower.Verified, layout: Layout) -> Verificatio
     return Verification(
         success=verdict.status == Status.SOLVED.value,
         violation=verdict.violation,
-        follower_gap=layout.unpack_values(verified.gap),
-        leader_value=layout.leader.sign * verdict.leader_value,
-        follower_value=layout.unpack_values(verdict.follower_value, is_signed=True),
-        best_y=layout.unpack_y(verified.best_y),
+        follower_gap=layout.followers.unpack_values(verified.gap),
+        leader_value=layout.leaders.unpack_values(verdict.leader_value, is_signed=True),
+        follower_value=layout.followers.unpack_values(verdict.follower_value, is_signed=True),
+        best_y=layout.followers.unpack(verified.best_y),
     )

@@ -72,6 +72,11 @@ def rivals(first: type[Engine[Any]], request: Request) -> tuple[str, ...]:
     return (Global.name,) if structure.n + structure.m <= _LARGEST_FOR_A_TURN else ()
 
 
+def provers(variables: int) -> tuple[str, ...]:
+    """Return the engines to try, in turn, for a proof that is one of many and must be quick."""
+    return (Linear.name, Global.name) if variables <= _LARGEST_FOR_A_TURN else (Linear.name,)
+
+
 def can_bound_worst_replies(engine: Engine[Any], model: Model) -> bool:
     """Say whether `for_worst_replies` suits the engine that searches a pessimist's model."""
     structure = model.structure

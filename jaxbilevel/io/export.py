@@ -35,7 +35,7 @@ def write_mps(
         params: The data, which is written into the coefficients.
     """
     path = Path(path)
-    check_problem(problem, "write_mps")
+    check_problem(problem, "write_mps", "Its files hold one optimistic leader and one follower.")
     if ".lp" in (ending.lower() for ending in path.suffixes[-2:]):
         raise ValueError(f"write_mps writes no LP format, so {path.name} should end in .mps.")
     if is_transformed():

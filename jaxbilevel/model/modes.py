@@ -79,7 +79,7 @@ def in_any_mode(function: Callable[..., Any], name: str, order: int = 0) -> Call
 def _working_jacobian(
     function: Callable[..., Any], varied: list[int], primals: Any, name: str, order: int
 ) -> Callable[..., Any]:
-    failure = None
+    failure: Exception = TypeError("a custom_vjp stands inside a loop that has no reverse mode.")
     for mode in (jax.jacfwd, jax.jacrev)[: 1 + (order < _MOST_REVERSE_PASSES)]:
         jacobian = mode(function, tuple(varied))
         try:

@@ -254,6 +254,16 @@ def multipliers_of(players: Iterable[Player]) -> list[Block]:
     return [block for player in players for block in player.multipliers]
 
 
+def merged(players: Sequence[Player], costs: Sequence[Function]) -> Player:
+    """Return one player with the variables and constraints of all, and the sum of the `costs`."""
+    return Player(
+        blocks=tuple(blocks_of(players)),
+        objective=Function.combining(lambda first, *others: sum(others, first), 1, *costs),
+        constraints=tuple(each for player in players for each in player.constraints),
+        bounds=tuple(each for player in players for each in player.bounds),
+    )
+
+
 @dataclass(frozen=True)
 class Weights:
     """Powers of two that a reduction chooses for each instance, from the sizes of some functions.
@@ -287,11 +297,12 @@ class Tree:
     """A whole model.
 
     Attributes:
-        root: The leader, with all others below it.
+        root: The leader, with all others below it. Several leaders stand here as one.
         values: The objective of each follower that the user stated.
         given: Blocks that no one chooses, whose numbers follow the params.
         weights: Those that a reduction has put into the functions.
         copies: Blocks of the leader's that its last equalities tie to their origins.
+        leaders: Those several, each with the followers below it.
         flat: The flat form, if the user's own functions already are one.
     """
 
@@ -300,12 +311,18 @@ class Tree:
     given: tuple[Block, ...] = ()
     weights: Weights | None = None
     copies: tuple[Block, ...] = ()
+    leaders: Nash | None = None
     flat: Model | None = None
 
     @property
     def below(self) -> Node:
         assert self.root.below is not None
         return self.root.below
+
+    @property
+    def middle(self) -> Player | None:
+        """The player between the leader and the lowest, if there are three levels."""
+        return self.below if isinstance(self.below, Player) and self.below.below else None
 
     def with_root(self, root: Player) -> "Tree":
         return replace(self, root=root, flat=None)

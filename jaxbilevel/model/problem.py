@@ -52,32 +52,42 @@ class Problem:
     """A leader who chooses x, knowing that a follower will answer with an optimal y.
 
     Attributes:
-        leader: Its `Level`.
+        leader: A `Level`, or a list or a dict of them, who then seek an equilibrium among
+            themselves. x has an entry for each.
         follower: A `Level`, or a list or a dict of them, who then play a Nash equilibrium. y has an
-            entry for each. Every function sees the whole y, and a follower chooses only its own
-            entry, to which its bounds refer.
+            entry for each. Or a `Problem` of two `Level`s, which makes three levels, and y a list
+            of two. Every function sees the whole x and y, and a player chooses only its own entry,
+            to which its bounds refer.
         pessimistic: Among the follower's best replies the worst for the leader counts, and the
             leader's constraints must hold for all of them. By default its favourite counts.
     """
 
-    leader: Level
+    leader: Any
     follower: Any
     pessimistic: bool = False
 
     def __post_init__(self) -> None:
-        _check_level("leader", self.leader)
         if not isinstance(self.pessimistic, bool | np.bool_):
             raise TypeError(f"pessimistic must be True or False, but is {self.pessimistic!r}.")
-        if not self.followers:
-            raise ValueError("follower is empty. Give a Level, or a list or dict of them.")
-        for name, level in self.followers.items():
+        for name, players in (("leader", self.leaders), ("follower", self.followers)):
+            if not players:
+                raise ValueError(f"{name} is empty. Give a Level, or a list or dict of them.")
+        if self.has_three_levels:
+            _check_three_levels(self)
+        for name, level in self.levels.items():
             _check_level(name, level)
+        if self.has_several_leaders and self.pessimistic:
+            raise ValueError(
+                "pessimistic=True needs one leader: each of several would fear another reply, so "
+                "there would be no one y to return."
+            )
+        for name, level in self.followers.items():
             if level.reads_multipliers:
                 raise ValueError(
                     f"{name} reads_multipliers: only the leader can read the follower's "
                     "multipliers. Set the option on the leader."
                 )
-            if level.has_integers and self.leader.reads_multipliers:
+            if level.has_integers and self.reads_multipliers:
                 raise ValueError(
                     "leader reads_multipliers: a follower with integer variables has no "
                     "multipliers. Relax its integers, or state the price as a variable."
@@ -85,22 +95,66 @@ class Problem:
 
     @property
     def is_game(self) -> bool:
-        return isinstance(self.follower, list | tuple | dict)
+        return _is_group(self.follower)
+
+    @property
+    def has_several_leaders(self) -> bool:
+        return _is_group(self.leader)
+
+    @property
+    def has_three_levels(self) -> bool:
+        return isinstance(self.follower, Problem)
+
+    @property
+    def reads_multipliers(self) -> bool:
+        return any(level.reads_multipliers for level in self.leaders.values())
+
+    @property
+    def leaders(self) -> dict[str, Level]:
+        """Each leader under the name that messages give it."""
+        return _by_name("leader", self.leader)
 
     @property
     def followers(self) -> dict[str, Level]:
-        """Each follower under the name that messages give it."""
-        if not self.is_game:
-            return {"follower": self.follower}
-        pairs = (
-            self.follower.items() if isinstance(self.follower, dict) else enumerate(self.follower)
+        """Each player below the leaders under the name that messages give it."""
+        below = self.follower
+        return _by_name(
+            "follower", [below.leader, below.follower] if self.has_three_levels else below
         )
-        return {f"follower[{key!r}]": level for key, level in pairs}
 
     @property
     def levels(self) -> dict[str, Level]:
-        """The leader and then each follower, under the names that messages give them."""
-        return {"leader": self.leader} | self.followers
+        """Each leader and then each follower, under the names that messages give them."""
+        return self.leaders | self.followers
+
+
+def _is_group(players: Any) -> bool:
+    return isinstance(players, list | tuple | dict)
+
+
+def _by_name(role: str, players: Any) -> dict[str, Level]:
+    if not _is_group(players):
+        return {role: players}
+    pairs = players.items() if isinstance(players, dict) else enumerate(players)
+    return {f"{role}[{key!r}]": level for key, level in pairs}
+
+
+def _check_three_levels(problem: Problem) -> None:
+    below = problem.follower
+    if below.has_three_levels:
+        raise ValueError(
+            "A Problem has at most three levels: no optimality conditions can stand for the lower "
+            "three of four."
+        )
+    if problem.has_several_leaders or below.has_several_leaders or below.is_game:
+        raise ValueError("Each of three levels must be one Level, and not a list or dict of them.")
+    if problem.pessimistic or below.pessimistic:
+        raise ValueError("pessimistic=True cannot be set in a Problem of three levels.")
+    if problem.reads_multipliers or below.reads_multipliers:
+        raise ValueError(
+            "reads_multipliers cannot be set in a Problem of three levels, whose middle player "
+            "has none. State the lowest level's prices as its variables."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +169,19 @@ class Named:
     names: tuple[str, ...] = ()
 
 
-def check_problem(problem: Problem, asker: str | None = None) -> None:
+def check_problem(problem: Problem, asker: str | None = None, remedy: str = "Use solve.") -> None:
     """Refuse what is no `Problem`, and if an `asker` is named, all but one optimistic follower."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxbilevel.Problem, not {type(problem).__name__}.")
-    if asker and (problem.is_game or problem.pessimistic):
-        kind = "several followers" if problem.is_game else "a pessimistic problem"
-        raise ValueError(f"{asker} cannot take {kind}. Use solve.")
+    kinds = {
+        "several followers": problem.is_game,
+        "several leaders": problem.has_several_leaders,
+        "three levels": problem.has_three_levels,
+        "a pessimistic problem": problem.pessimistic,
+    }
+    for kind, is_so in kinds.items():
+        if asker and is_so:
+            raise ValueError(f"{asker} cannot take {kind}. {remedy}")
 
 
 def _check_level(name: str, level: Level) -> None:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.bounds import fingerprint
-from jaxbilevel.model.layout import Arrangement, Layout
+from jaxbilevel.model.layout import Arrangements, Layout, entries
 from jaxbilevel.model.packing import Packing, batch_length, first_of_batch
 from jaxbilevel.model.params import (
     as_point,
@@ -70,16 +70,16 @@ def read(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str] = ("x0", "y0")
 ) -> tuple[Reading, jax.Array]:
     """Return the problem as it is at these params, and (x, y) as one vector."""
-    game, x, ys = _as_points(problem, x, y, params, names)
-    reading = _read(problem, game, x, ys, readings(params))
-    return reading, reading.layout.pack(x, ys)
+    arrangements, points = _as_points(problem, x, y, params, names)
+    reading = _read(problem, arrangements, points, readings(params))
+    return reading, reading.layout.pack(points)
 
 
 def read_instances(
     problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, in_axes: PyTree
 ) -> tuple[Reading, jax.Array]:
     """Return the problem that a batch of params shares, and (x0, y0) as one vector."""
-    game, x, ys = _as_points(problem, x0, y0, params, ("x0", "y0"))
+    arrangements, points = _as_points(problem, x0, y0, params, ("x0", "y0"))
     tried = []
 
     def instances() -> Iterator[PyTree]:
@@ -87,8 +87,8 @@ def read_instances(
             tried.append(stacked)
             yield instance
 
-    reading = _read(problem, game, x, ys, instances())
-    return replace(reading, stacked=tried[-1]), reading.layout.pack(x, ys)
+    reading = _read(problem, arrangements, points, instances())
+    return replace(reading, stacked=tried[-1]), reading.layout.pack(points)
 
 
 def read_points(
@@ -96,44 +96,43 @@ def read_points(
 ) -> tuple[Reading, jax.Array]:
     """Return the problem, and a batch of points as the rows of a matrix."""
     check_problem(problem)
-    game = Arrangement.of(problem, ys)
-    xs, entries, count = stacked_points(game, xs, ys, names)
-    reading = _read(problem, game, first_of_batch(xs), first_of_batch(entries), readings(params))
-    return reading, reading.layout.pack(xs, entries, (count,))
+    arrangements = Arrangements.of(problem, xs, ys)
+    points, count = stacked_points(arrangements, xs, ys, names)
+    reading = _read(problem, arrangements, first_of_batch(points), readings(params))
+    return reading, reading.layout.pack(points, (count,))
 
 
 def stacked_points(
-    game: Arrangement | None, xs: PyTree, ys: PyTree, names: tuple[str, str]
-) -> tuple[PyTree, list[PyTree], int]:
-    """Return points along axis 0 as arrays, with an entry for each follower, and their count."""
-    xs = as_point(xs, names[0])
-    entries = [as_point(y, names[1]) for y in (game.split(ys, names[1], 1) if game else [ys])]
+    arrangements: Arrangements, xs: PyTree, ys: PyTree, names: tuple[str, str]
+) -> tuple[list[PyTree], int]:
+    """Return points along axis 0 as arrays, with an entry for each player, and their count."""
+    xs = [as_point(x, names[0]) for x in entries(arrangements.leaders, xs, names[0], 1)]
+    ys = [as_point(y, names[1]) for y in entries(arrangements.followers, ys, names[1], 1)]
     if jax.tree.leaves(xs) and all(leaf.shape == (0,) for leaf in jax.tree.leaves(xs)):
-        count = batch_length({names[1]: entries})
+        count = batch_length({names[1]: ys})
         xs = jax.tree.map(lambda leaf: np.zeros((count, 0), leaf.dtype), xs)
-    return xs, entries, batch_length({names[0]: xs, names[1]: entries})
+    return [*xs, *ys], batch_length({names[0]: xs, names[1]: ys})
 
 
 def _as_points(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
-) -> tuple[Arrangement | None, PyTree, list[PyTree]]:
+) -> tuple[Arrangements, list[PyTree]]:
     check_problem(problem)
     bounds = {f"{name} bounds": level.bounds for name, level in problem.levels.items()}
     warn_of_misaligned_labels({names[0]: x, names[1]: y, "params": params} | bounds)
-    game = Arrangement.of(problem, y)
-    entries = game.split(y, names[1]) if game else [y]
-    return game, as_point(x, names[0]), [as_point(entry, names[1]) for entry in entries]
+    arrangements = Arrangements.of(problem, x, y)
+    sides = zip(arrangements, (x, y), names, strict=True)
+    points = [
+        as_point(own, name) for how, whole, name in sides for own in entries(how, whole, name)
+    ]
+    return arrangements, points
 
 
 def _read(
-    problem: Problem,
-    game: Arrangement | None,
-    x: PyTree,
-    ys: list[PyTree],
-    choices: Iterable[PyTree],
+    problem: Problem, arrangements: Arrangements, points: list[PyTree], choices: Iterable[PyTree]
 ) -> Reading:
     """Trace the problem for points like these, and for the first of the `choices` that fits."""
-    if Packing.of(ys).size == 0:
+    if Packing.of(points[len(problem.leaders) :]).size == 0:
         raise ValueError("y0 is empty. The follower needs at least one variable.")
     if working_dtype() == np.float32:
         _warn_of_float32()
@@ -144,12 +143,12 @@ def _read(
     for params in choices:
         leaves, structure = jax.tree.flatten(params)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = Packing.of((x, ys)), game, structure, types, limits, working_dtype()
+        key = Packing.of(points), arrangements, structure, types, limits, working_dtype()
         if key not in known:
-            bounds = fixed_bounds(problem, x, ys)
+            bounds = fixed_bounds(problem, points)
             shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in types])
             try:
-                known[key] = Reading(*trace_problem(problem, game, x, ys, shapes, bounds))
+                known[key] = Reading(*trace_problem(problem, arrangements, points, shapes, bounds))
             except (TypeError, ValueError) as error:
                 known[key] = error
         found = known[key]

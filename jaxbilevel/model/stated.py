@@ -1,6 +1,7 @@
 """Trace each of the user's functions once, and make a player of each level."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from jaxbilevel.model.bounds import (
     is_function_of_params,
 )
 from jaxbilevel.model.flatten import analysed, multiplier_packing
-from jaxbilevel.model.layout import Arrangement, Layout
+from jaxbilevel.model.layout import Arrangement, Arrangements, Layout, Side
 from jaxbilevel.model.model import LevelData, LevelStructure, Model, Structure
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.players import (
@@ -26,11 +27,13 @@ from jaxbilevel.model.players import (
     Constraint,
     Function,
     Nash,
+    Node,
     Player,
     Point,
     Set,
     Ties,
     Tree,
+    merged,
 )
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.traced import Arrays, Traced
@@ -42,69 +45,85 @@ class _TracedLevel(NamedTuple):
     data: LevelData
 
 
-def fixed_bounds(problem: Problem, x: PyTree, ys: Sequence[PyTree]) -> dict[str, Bounds]:
+def fixed_bounds(problem: Problem, points: Sequence[PyTree]) -> dict[str, Bounds]:
     """Return each level's bounds under its name, unless they are a function of params."""
-    pairs = zip(problem.levels.items(), (x, *ys), strict=True)
     return {
         name: flatten_bounds(level.bounds, own, name)
-        for (name, level), own in pairs
+        for (name, level), own in zip(problem.levels.items(), points, strict=True)
         if not is_function_of_params(level.bounds)
     }
 
 
 def trace_problem(
     problem: Problem,
-    game: Arrangement | None,
-    x: PyTree,
-    ys: Sequence[PyTree],
+    arrangements: Arrangements,
+    points: Sequence[PyTree],
     params: PyTree,
     bounds: dict[str, Bounds],
 ) -> tuple[Tree, Layout]:
-    """Trace the problem for points like these, and for params of these shapes."""
-    variables = {"x": Packing.of(x), "y": Packing.of(list(ys) if game else ys[0])}
+    """Trace the problem for params of these shapes, and each player's variables like `points`."""
+    owns = dict(zip(problem.levels, points, strict=True))
+    sizes = (Packing.of(own).size for own in points)
+    offsets = dict(zip(owns, itertools.accumulate(sizes, initial=0), strict=False))
+    game = arrangements.followers
 
-    def traced(name: str, own: PyTree, offset: int) -> _TracedLevel:
-        level = _with_arranged_arguments(problem.levels[name], game)
-        return _trace_level(level, name, own, offset, variables, params, bounds.get(name))
+    def together(parts: list[PyTree], arrangement: Arrangement | None) -> Packing:
+        return Packing.of(parts if arrangement else parts[0])
 
-    followers = []
-    offset = variables["x"].size
-    for name, y in zip(problem.followers, ys, strict=True):
-        followers.append(traced(name, y, offset))
-        offset += Packing.of(y).size
-    if problem.leader.reads_multipliers:
+    def traced(name: str, variables: dict[str, Packing]) -> _TracedLevel:
+        level = _with_arranged_arguments(problem.levels[name], arrangements)
+        own = owns[name]
+        return _trace_level(level, name, own, offsets[name], variables, params, bounds.get(name))
+
+    variables = {
+        "x": together([owns[name] for name in problem.leaders], arrangements.leaders),
+        "y": together([owns[name] for name in problem.followers], game),
+    }
+    followers = [traced(name, variables) for name in problem.followers]
+    priced = variables
+    if problem.reads_multipliers:
         shapes = [multiplier_packing(each.structure).abstract() for each in followers]
-        variables["multipliers"] = Packing.of(shapes if game else shapes[0])
-    leader = traced("leader", x, 0)
+        priced = variables | {"multipliers": together(shapes, game)}
+    leaders = [
+        traced(name, priced if level.reads_multipliers else variables)
+        for name, level in problem.leaders.items()
+    ]
 
     blocks = [
         Block(Packing.of(own).shapes, flatten_mask(level.integer, own, f"{name} integer"))
-        for (name, level), own in zip(problem.levels.items(), (x, *ys), strict=True)
+        for (name, level), own in zip(problem.levels.items(), points, strict=True)
     ]
-    tree = _as_tree(problem, leader, followers, blocks)
-    if not game:
+    tree = _as_tree(problem, leaders, followers, blocks)
+    if not any(arrangements):
         structure = Structure(
-            leader=leader.structure,
+            leader=leaders[0].structure,
             follower=followers[0].structure,
-            reads_multipliers=problem.leader.reads_multipliers,
+            reads_multipliers=problem.reads_multipliers,
             integer=blocks[0].integer,
             integer_y=blocks[1].integer,
         )
-        tree = replace(tree, flat=analysed(Model(structure, (), leader.data, followers[0].data)))
-    return tree, Layout(leader.structure, tuple(each.structure for each in followers), game)
+        flat = Model(structure, (), leaders[0].data, followers[0].data)
+        tree = replace(tree, flat=analysed(flat))
+    return tree, Layout(
+        leaders=Side(tuple(each.structure for each in leaders), arrangements.leaders),
+        followers=Side(tuple(each.structure for each in followers), game),
+    )
 
 
-def _with_arranged_arguments(level: Level, game: Arrangement | None) -> Level:
+def _with_arranged_arguments(level: Level, arrangements: Arrangements) -> Level:
     """Return the level with functions that take lists, where the user's may take dicts."""
-    if game is None:
+    if not any(arrangements):
         return level
+
+    def arranged(parts: PyTree, arrangement: Arrangement | None) -> PyTree:
+        return arrangement.arranged(parts) if arrangement else parts
 
     def adapted(function: Any) -> Any:
         @functools.wraps(function, assigned=(), updated=())  # for its signature
         def on_lists(x: PyTree, y: PyTree, *rest: PyTree) -> PyTree:
             if level.reads_multipliers:
-                rest = game.arranged(rest[0]), *rest[1:]
-            return function(x, game.arranged(y), *rest)
+                rest = arranged(rest[0], arrangements.followers), *rest[1:]
+            return function(*map(arranged, (x, y), arrangements), *rest)
 
         return function and on_lists
 
@@ -160,13 +179,16 @@ def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[
 
 
 def _as_tree(
-    problem: Problem, leader: _TracedLevel, followers: list[_TracedLevel], blocks: list[Block]
+    problem: Problem,
+    leaders: list[_TracedLevel],
+    followers: list[_TracedLevel],
+    blocks: list[Block],
 ) -> Tree:
     def variables(point: Point) -> list[jax.Array]:
         return [leaf for block in blocks for leaf in point[block]]
 
     owners = [frozenset({block}) for block in blocks for _ in block.shapes]
-    pairs = zip(followers, blocks[1:], strict=True)
+    pairs = zip(followers, blocks[len(leaders) :], strict=True)
     players = [_as_player(level, block, variables, owners) for level, block in pairs]
 
     def with_multipliers(point: Point) -> list[jax.Array]:
@@ -177,18 +199,23 @@ def _as_tree(
             leaves += jax.tree.leaves(level.structure.unpack_multipliers(w))
         return leaves
 
-    arguments = variables
-    if problem.leader.reads_multipliers:
-        arguments = with_multipliers
-        for level, player in zip(followers, players, strict=True):
-            count = len(multiplier_packing(level.structure).shapes)
-            owners = owners + [frozenset(player.multipliers)] * count
-    root = replace(
-        _as_player(leader, blocks[0], arguments, owners),
-        below=Nash(tuple(players)) if problem.is_game else players[0],
-        ties=Ties.WORST if problem.pessimistic else Ties.BEST,
-    )
-    return Tree(root, values=tuple(player.cost for player in players))
+    with_prices = list(owners)
+    for level, player in zip(followers, players, strict=True) if problem.reads_multipliers else ():
+        count = len(multiplier_packing(level.structure).shapes)
+        with_prices += [frozenset(player.multipliers)] * count
+    below: Node = Nash(tuple(players)) if problem.is_game else players[0]
+    if problem.has_three_levels:
+        below = replace(players[0], below=players[1])
+    ties = Ties.WORST if problem.pessimistic else Ties.BEST
+    tops = []
+    for stated, level, block in zip(problem.leaders.values(), leaders, blocks, strict=False):
+        reads = (with_multipliers, with_prices) if stated.reads_multipliers else (variables, owners)
+        tops.append(replace(_as_player(level, block, *reads), below=below, ties=ties))
+    values = tuple(player.cost for player in players)
+    if not problem.has_several_leaders:
+        return Tree(tops[0], values)
+    together = replace(merged(tops, [each.cost for each in tops]), below=below)
+    return Tree(together, values, leaders=Nash(tuple(tops)))
 
 
 def _as_player(

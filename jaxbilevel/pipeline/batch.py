@@ -19,8 +19,10 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.lanes import map_in_tiles, padded_length, tile_width
 from jaxbilevel.pipeline.found import Found, Sensitivity, Values
-from jaxbilevel.pipeline.instance import Inputs, check_time_limit, differentiate, find
+from jaxbilevel.pipeline.instance import check_time_limit, derivatives_of, differentiate, find
 from jaxbilevel.pipeline.plan import (
+    Derivatives,
+    Inputs,
     Instance,
     Plan,
     Starts,
@@ -28,7 +30,6 @@ from jaxbilevel.pipeline.plan import (
     reduced_starts,
     stated_starts,
 )
-from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.blas import one_blas_thread
 from jaxbilevel.runtime.context import as_in_this_thread
@@ -79,13 +80,13 @@ def solve(shared: Instance, plan: Plan, stacked: Arrays, batch: Batch) -> Found:
     model = model.with_params(tuple(leaf if own is None else None for leaf, own in pairs))
 
     def solved(shared: Instance, own: _Own) -> Found:
-        inputs = Inputs(shared.task.model, shared.tree)
+        inputs = shared.inputs(plan)
         fixed = shared.frozen(), without_derivatives(own)
         check_time_limit(plan, fixed)
         found = _find_all(*fixed, inputs.model.moving, plan, batch.mesh)
         if is_traced((inputs, own.params)) and found.sensitivity is not None:
             parts = own.params, found.values, found.sensitivity
-            values = _differentiate_all(inputs, parts, inverse=plan.inverse, mesh=batch.mesh)
+            values = _differentiate_all(inputs, parts, rule=derivatives_of(plan), mesh=batch.mesh)
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
@@ -285,7 +286,7 @@ def _find_in_a_loop(
 def _differentiate_all(
     inputs: Inputs,
     instances: tuple[Arrays, Values, Sensitivity],
-    inverse: Inverse,
+    rule: Derivatives,
     mesh: Mesh | None,
 ) -> Values:
     def differentiate_all(inputs: Inputs, instances: Any) -> Values:
@@ -294,7 +295,7 @@ def _differentiate_all(
         def differentiate_one(one: tuple[Arrays, Values, Sensitivity]) -> Values:
             params, values, sensitivity = one
             own = inputs._replace(model=_with_params(inputs.model, params))
-            return differentiate(own, values, sensitivity, inverse)
+            return differentiate(own, values, sensitivity, rule)
 
         tile = _tile_of(inputs.model.structure, lanes=1)
         return _map(differentiate_one, instances, tile)

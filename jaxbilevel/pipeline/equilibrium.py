@@ -1,4 +1,4 @@
-"""`best_response` for several followers."""
+"""`best_response` for several followers, and for the lower two of three levels."""
 
 from typing import NamedTuple
 
@@ -51,7 +51,7 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
             return response
         return _differentiated(inputs, response, active_set, exponents)
 
-    if _suits_newton(model.structure):
+    if not reading.tree.middle and _suits_newton(model.structure):
         point = restated.point(z)
         inputs = _Inputs(model, restated.inverse, point[: model.structure.n])
         response = on_each_device(solved, inputs, point[model.structure.n :], options.tolerance)
@@ -61,7 +61,7 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
         with_fixed_leader(reading, z[: reading.layout.n]), z[reading.layout.n :], options
     )
     values = found.values
-    w = None if values.multipliers is None else values.multipliers.w
+    w = None if values.multipliers is None or reading.tree.middle else values.multipliers.w
     reply = ReplyValues(values.z, w, values.follower_value)
     return Response(reply, found.verdict.status, found.regular)
 
@@ -105,10 +105,8 @@ def _by_newton(
 
 def _stated(inputs: _Inputs, y: jax.Array, w: jax.Array) -> ReplyValues:
     model, tree, x = inputs
-    assert tree.weights
     z = jnp.append(equilibrium.with_copies(model, x, y), y)
-    w = tree.places.follower_rows.back(tree.weights.in_stated_scale(w, model.params[-1]))
-    return ReplyValues(y, w, tree.costs(z, model.params))
+    return ReplyValues(y, tree.follower_multipliers(w, model.params), tree.costs(z, model.params))
 
 
 @stage()

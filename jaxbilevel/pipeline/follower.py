@@ -79,6 +79,7 @@ class Verified(NamedTuple):
     verdict: Verdict
     gap: jax.Array
     best_y: jax.Array
+    best_w: jax.Array | None  # the followers' multipliers there, if they have any
 
 
 @jax.tree_util.register_dataclass
@@ -288,12 +289,17 @@ def _differentiated(
 
 
 def verify(
-    reading: Reading, z: jax.Array, key: Any, tolerance: Tolerance, needs_proof: bool
+    reading: Reading,
+    z: jax.Array,
+    key: Any,
+    tolerance: Tolerance,
+    needs_proof: bool,
+    chain: Sequence[TreeReduction] = reductions.TO_TWO_PLAYERS,
 ) -> tuple[Verified, bool]:
     """Check a point as an optimist would. Also say whether the check may have been only local."""
 
     def attempt(reading: Reading) -> tuple[jax.Array, tuple[Verified, bool]]:
-        restated = restate(reading, reductions.TO_TWO_PLAYERS)
+        restated = restate(reading, chain)
         facts = restated.facts(reading)
         problem = FollowerProblem.of(restated, facts, z, key)
         solver = (
@@ -341,8 +347,9 @@ def _judged(
     verdict = verdict.unless_misread(agrees, agrees & presumptions_hold(model, z))
     best_y = report.best_y[: flat.structure.m]
     if problem.tree is None:
-        return Verified(verdict, report.gap, best_y)
+        return Verified(verdict, report.gap, best_y, w)
     values = problem.tree.costs(point, model.params)
     least = problem.tree.costs(jnp.append(point[: flat.structure.n], best_y), model.params)
     gaps = jnp.where(jnp.isnan(report.gap), jnp.nan, jnp.maximum(values - least, 0))
-    return Verified(verdict._replace(follower_value=values), gaps, best_y)
+    stated_w = problem.tree.follower_multipliers(w, model.params)
+    return Verified(verdict._replace(follower_value=values), gaps, best_y, stated_w)

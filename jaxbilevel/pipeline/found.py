@@ -13,6 +13,7 @@ from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.reductions.base import TreeInverse
+from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.system import ActiveSet
 
@@ -22,7 +23,7 @@ class Values(NamedTuple):
 
     z: jax.Array
     multipliers: FlatMultipliers | None
-    leader_value: jax.Array
+    leader_value: jax.Array  # with several leaders, each one's along a last axis
     follower_value: jax.Array  # in a game, each follower's along a last axis
 
     def of_players(self, tree: TreeInverse, params: Arrays) -> "Values":
@@ -50,6 +51,11 @@ class ByLevel(NamedTuple):
     leader: jax.Array
     follower: jax.Array
 
+    @classmethod
+    def of(cls, rows: jax.Array, places: Inverse) -> "ByLevel":
+        """Split a number for each stated constraint."""
+        return cls(*jnp.split(rows, [len(places.leader_rows.of_stated)]))
+
 
 class Found(NamedTuple):
     """All about one instance, in the stated model's terms."""
@@ -68,6 +74,7 @@ class Found(NamedTuple):
     constraints: ByLevel  # their values
     conflict: ByLevel | None
     sensitivity: Sensitivity | None
+    leader_gap: jax.Array | None = None  # what each of several leaders would gain by moving alone
 
     @property
     def is_solved(self) -> jax.Array:
@@ -95,8 +102,7 @@ def of_players(found: Found, tree: TreeInverse, flat: Model) -> Found:
     )
     conflict = None
     if found.conflict is not None:
-        marks = places.conflict(jnp.concatenate(found.conflict))
-        conflict = ByLevel(*jnp.split(marks, [len(places.leader_rows.of_stated)]))
+        conflict = ByLevel.of(places.conflict(jnp.concatenate(found.conflict)), places)
     exponents = flat.params[-1] if tree.weights else None
     values = found.values.of_players(tree, flat.params)
     # The flat follower's gap is in the units of each follower's weight.
@@ -112,10 +118,7 @@ def of_players(found: Found, tree: TreeInverse, flat: Model) -> Found:
             follower_value=jax.vmap(tree.costs, (0, None))(tried.z, flat.params),
             status=_stated_status(tried.status, tree, flat, jnp.asarray(True)),
         ),
-        constraints=ByLevel(
-            places.leader_rows.back(found.constraints.leader),
-            places.follower_rows.back(found.constraints.follower),
-        ),
+        constraints=ByLevel.of(places.rows.back(jnp.concatenate(found.constraints)), places),
         conflict=conflict,
         sensitivity=found.sensitivity and found.sensitivity._replace(exponents=exponents),
     )

@@ -1,7 +1,6 @@
 """One instance: search the reduced model, map back, check the stated model, differentiate."""
 
-import functools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.pipeline.found import ByLevel, Found, Sensitivity, Values, of_players
-from jaxbilevel.pipeline.plan import Instance, Plan
+from jaxbilevel.pipeline.plan import Derivatives, Inputs, Instance, Plan
 from jaxbilevel.reductions.base import TreeInverse, models_agree, presumptions_hold
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.arrays import is_traced
@@ -26,23 +25,17 @@ from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
 from jaxbilevel.sensitivity.system import Examined
 
 
-class Inputs(NamedTuple):
-    """The numbers in which an answer can be differentiated."""
-
-    model: Model
-    tree: TreeInverse | None
-
-
 def solve(instance: Instance, plan: Plan) -> Found:
     """Return what `find` finds, with derivatives if any are being taken."""
 
     def solved(instance: Instance) -> Found:
-        inputs = Inputs(instance.task.model, instance.tree)
+        inputs = instance.inputs(plan)
         fixed = instance.frozen()
         check_time_limit(plan, fixed)
         found = find(fixed, moving=inputs.model.moving, plan=plan)
         if is_traced(inputs) and found.sensitivity is not None:
-            values = _differentiated(inputs, found.values, found.sensitivity, inverse=plan.inverse)
+            rule = derivatives_of(plan)
+            values = _differentiated(inputs, found.values, found.sensitivity, rule=rule)
             found = found._replace(values=values)
         return found._replace(sensitivity=None)
 
@@ -175,31 +168,44 @@ def _checked(
     )
 
 
+def derivatives_of(plan: Plan) -> Derivatives:
+    return plan.derivatives or Implicit(plan.inverse)
+
+
 def differentiate(
-    inputs: Inputs, values: Values, sensitivity: Sensitivity, inverse: Inverse
+    inputs: Inputs, values: Values, sensitivity: Sensitivity, rule: Derivatives
 ) -> Values:
     """Return the same values as functions of the model's numbers; constant unless it was solved."""
-    implicit = functools.partial(_implicit_values, inverse, values.multipliers is not None)
-    return with_derivatives(implicit, values, inputs, sensitivity)
+
+    def implicit_values(inputs: Inputs, sensitivity: Sensitivity) -> Values:
+        found = rule(inputs, sensitivity)
+        return found._replace(multipliers=values.multipliers and found.multipliers)
+
+    return with_derivatives(implicit_values, values, inputs, sensitivity)
 
 
 _differentiated = stage()(differentiate)
 
 
-def _implicit_values(
-    inverse: Inverse, has_multipliers: bool, inputs: Inputs, sensitivity: Sensitivity
-) -> Values:
-    model, tree = only_if(sensitivity.is_solved, inputs)
-    if sensitivity.exponents is not None:
-        model = model.with_exponents(sensitivity.exponents)
-    z, multipliers = sensitivity.active_set.solution(model)
-    z = model.completed(sensitivity.z + (z - lax.stop_gradient(z)), multipliers.w)
-    values = Values(
-        z=inverse.variables.back(z),
-        multipliers=inverse.multipliers(multipliers) if has_multipliers else None,
-        leader_value=model.leader(z, multipliers.w, ("objective",))[0],
-        follower_value=model.follower(z, ("objective",))[0],
-    )
-    if tree:
-        values = values.of_players(tree, model.params)
-    return only_if(sensitivity.is_solved, values)
+@dataclass(frozen=True)
+class Implicit:
+    """The derivatives that keep an engine's active set, mapped back through the rewrites."""
+
+    inverse: Inverse
+
+    def __call__(self, inputs: Inputs, sensitivity: Sensitivity) -> Values:
+        model, tree, _ = only_if(sensitivity.is_solved, inputs)
+        if sensitivity.exponents is not None:
+            model = model.with_exponents(sensitivity.exponents)
+        z, multipliers = sensitivity.active_set.solution(model)
+        z = model.completed(sensitivity.z + (z - lax.stop_gradient(z)), multipliers.w)
+        has_multipliers = not model.structure.integer_y
+        values = Values(
+            z=self.inverse.variables.back(z),
+            multipliers=self.inverse.multipliers(multipliers) if has_multipliers else None,
+            leader_value=model.leader(z, multipliers.w, ("objective",))[0],
+            follower_value=model.follower(z, ("objective",))[0],
+        )
+        if tree:
+            values = values.of_players(tree, model.params)
+        return only_if(sensitivity.is_solved, values)

@@ -22,7 +22,7 @@ from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.reading import Reading, stacked_points
 from jaxbilevel.model.status import Status
 from jaxbilevel.paper.methods import Method
-from jaxbilevel.pipeline.found import Found
+from jaxbilevel.pipeline.found import Found, Sensitivity, Values
 from jaxbilevel.reductions.base import TreeInverse, TreeReduction, inverse_of, reduce, restate
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.arrays import concrete, working_dtype
@@ -65,6 +65,20 @@ class Strategy(Protocol):
     def find(self, instance: "Instance", moving: tuple[bool, ...], plan: "Plan") -> Found: ...
 
 
+class Inputs(NamedTuple):
+    """The numbers in which an answer can be differentiated."""
+
+    model: Model
+    tree: TreeInverse | None
+    extra: PyTree = None  # for a plan with derivatives of its own
+
+
+class Derivatives(Protocol):
+    """Gives an answer's values as functions of the numbers. It is hashable."""
+
+    def __call__(self, inputs: Inputs, sensitivity: Sensitivity) -> Values: ...
+
+
 @dataclass(frozen=True)
 class Plan:
     """All that compiled code depends on, and what the report says of it."""
@@ -73,6 +87,7 @@ class Plan:
     layout: Layout
     inverse: Inverse  # of the rewrites of the flat model
     strategy: Strategy | None = None
+    derivatives: Derivatives | None = None  # if they are not those of the engine's active set
     reason: str = field(default="", compare=False)  # for which the engine was chosen
     notes: tuple[str, ...] = field(default=(), compare=False)
     rivals: tuple[str, ...] = field(default=(), compare=False)  # engines that may take a turn
@@ -96,14 +111,24 @@ class Instance(NamedTuple):
         task = self.task._replace(model=self.task.model.with_moving(()))
         return without_derivatives(self._replace(flat=self.flat.with_moving(()), task=task))
 
+    def inputs(self, plan: Plan) -> Inputs:
+        return Inputs(self.task.model, self.tree, self.extra if plan.derivatives else None)
+
     def with_model(self, model: Model) -> "Instance":
         return self._replace(task=self.task._replace(model=model))
 
 
 def make_plan(
-    reading: Reading, chain: Sequence[TreeReduction], z0: jax.Array, options: Options
+    reading: Reading,
+    chain: Sequence[TreeReduction],
+    z0: jax.Array,
+    options: Options,
+    kind: type[Engine[Any]] | None = None,
 ) -> tuple[Plan, Instance]:
-    """Return the plan and its numbers. In a batch or under `jit` a small model stays in JAX."""
+    """Return the plan and its numbers, for the engine that the table chooses or of this `kind`.
+
+    In a batch or under `jit` a small model stays in JAX.
+    """
     restated = restate(reading, chain)
     facts = restated.facts(reading)
     flat = facts.model
@@ -127,7 +152,7 @@ def make_plan(
         is_named=is_named,
         stays_in_jax=is_compiled and is_small and not (is_named or flat.structure.is_integer.any()),
     )
-    kind, reason = table.choose(request, options.engine)
+    kind, reason = (kind, "") if kind else table.choose(request, options.engine)
     table.warn_of_ignored_options(kind, request)
     wanted = kind.reductions(model.structure)
     if any(each not in wanted and each.applies(flat) for each in reductions.ALL):
@@ -157,15 +182,18 @@ def turn_seconds(time_limit: float | None) -> float:
 
 def stated_starts(layout: Layout, starts: Starts) -> Given:
     """Return the points and the followers' multipliers, or zeros, as the rows of two matrices."""
-    xs, ys, count = stacked_points(layout.game, starts.xs, starts.ys, ("starts[0]", "starts[1]"))
-    shapes = [Packing.of(first_of_batch(part)).shapes for part in (xs, *ys)]
-    if shapes != [level.variables.shapes for level in (layout.leader, *layout.followers)]:
+    names = "starts[0]", "starts[1]"
+    points, count = stacked_points(layout.arrangements, starts.xs, starts.ys, names)
+    shapes = [Packing.of(first_of_batch(part)).shapes for part in points]
+    if shapes != [
+        each.variables.shapes for each in layout.leaders.levels + layout.followers.levels
+    ]:
         raise ValueError("starts must hold points shaped like x0 and y0, stacked along axis 0.")
-    w: Any = np.zeros((count, layout.follower_rows), working_dtype())
+    w: Any = np.zeros((count, layout.followers.rows), working_dtype())
     if starts.multipliers is not None:
         with contextlib.suppress(TypeError, ValueError):  # it solved a model with other rows
-            w = layout.pack_rows(starts.multipliers.follower, (count,))
-    return Given(layout.pack(xs, ys, (count,)), w)
+            w = layout.followers.pack_rows(starts.multipliers.follower, (count,))
+    return Given(layout.pack(points, (count,)), w)
 
 
 def reduced_starts(given: Given, tree: TreeInverse | None, inverse: Inverse | None) -> Given:

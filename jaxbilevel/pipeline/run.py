@@ -2,11 +2,11 @@
 
 import jax
 
-from jaxbilevel import reductions
 from jaxbilevel.model.reading import Reading
-from jaxbilevel.pipeline import batch, instance, ties, turns
+from jaxbilevel.pipeline import batch, instance, turns
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Instance, Options, Plan, make_plan, retry_without_rewrites
+from jaxbilevel.pipeline.plan import Instance, Options, Plan, retry_without_rewrites
+from jaxbilevel.pipeline.routes import route_for
 from jaxbilevel.runtime.monitor import current_monitor
 
 
@@ -47,6 +47,4 @@ def run(
 
 def plan_for(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
     """Reduce the model, and choose an engine."""
-    if route := ties.route_for(reading):
-        return ties.make_plan(reading, route, z0, options)
-    return make_plan(reading, reductions.TO_TWO_PLAYERS, z0, options)
+    return route_for(reading).make_plan(reading, z0, options)

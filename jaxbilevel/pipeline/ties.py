@@ -1,6 +1,6 @@
 """A leader who reckons with the worst of the followers' best replies.
 
-The model is reduced to an optimistic one by one of two routes. The answer is then checked against
+The model is reduced to an optimistic one in one of two ways. The answer is then checked against
 the stated followers, and for a reply that is as good for them and worse for the leader. Its bound
 comes from a relaxation, unless the reduction is exact.
 """
@@ -28,6 +28,7 @@ from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import excess
+from jaxbilevel.pipeline import follower
 from jaxbilevel.pipeline import plan as planning
 from jaxbilevel.pipeline.follower import FollowerProblem, Verified, check_point
 from jaxbilevel.pipeline.found import Found
@@ -112,8 +113,8 @@ class Worst(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Route(ABC):
-    """A reduction of pessimism, with its test that no best reply is worse than a given one.
+class Adversary(ABC):
+    """A reduction of the adversary who picks the worst reply, and its test of a given reply.
 
     Attributes:
         chain: Reduces the model to an optimistic one.
@@ -143,7 +144,7 @@ class Route(ABC):
 
 
 @dataclass(frozen=True)
-class Tilted(Route):
+class Tilted(Adversary):
     """One follower minimises f - ε F."""
 
     def solver(self, reading: Reading, worst: FollowerProblem) -> FollowerSolver:
@@ -161,7 +162,7 @@ class Tilted(Route):
 
 
 @dataclass(frozen=True)
-class ByConditions(Route):
+class ByConditions(Adversary):
     """An adversary chooses among the points that meet the followers' optimality conditions."""
 
     def solver(self, reading: Reading, worst: FollowerProblem) -> FollowerSolver:
@@ -190,7 +191,11 @@ class ByConditions(Route):
         return jnp.select([has_no_worst, has_none], meanings, status)
 
 
-def route_for(reading: Reading) -> Route | None:
+def applies(reading: Reading) -> bool:
+    return _adversary_for(reading) is not None
+
+
+def _adversary_for(reading: Reading) -> Adversary | None:
     """Return None if the leader is an optimist, or if no choice among replies can matter to it."""
     if reading.tree.root.ties is Ties.BEST:
         return None
@@ -203,7 +208,7 @@ def route_for(reading: Reading) -> Route | None:
     if is_indifferent or (is_alone and has_one_reply(flat)):
         return None
     adversaries = Adversaries(targets)
-    if reading.layout.game or structure.reads_multipliers:
+    if reading.layout.followers.arrangement or structure.reads_multipliers:
         _check_conditions(structure)
         is_exact = structure.convexity >= Convexity.WITHIN_BOUNDS
         return ByConditions((adversaries, *TO_TWO_PLAYERS), None if is_exact else TO_TWO_PLAYERS)
@@ -316,11 +321,11 @@ def _compare_exact(worst: FollowerProblem, z: jax.Array, reply: BestReply) -> Wo
 
 
 def _followers(
-    reading: Reading, route: Route, z: jax.Array | None, key: Any
+    reading: Reading, adversary: Adversary, z: jax.Array | None, key: Any
 ) -> tuple[Followers, FollowerSolver, FollowerSolver]:
     """Return the followers, with a solver for each of their two forms."""
     stated = restate(reading, TO_TWO_PLAYERS)
-    worst = restate(reading, route.chain)
+    worst = restate(reading, adversary.chain)
     facts = stated.facts(reading)
     plain = FollowerProblem.of(stated, facts, z, key)
     reduced = FollowerProblem.of(worst, worst.facts(reading), z, key)
@@ -330,21 +335,32 @@ def _followers(
         plain.with_params(stated.with_unit_weights(plain.model).params[own:]).frozen(),
         reduced.with_params(worst.with_unit_weights(reduced.model).params[own:]).frozen(),
     )
-    return followers, checker, route.solver(reading, reduced)
+    return followers, checker, adversary.solver(reading, reduced)
 
 
-def verify(reading: Reading, route: Route, z: jax.Array, key: Any, verified: Verified) -> Verified:
+def verify(
+    reading: Reading, z: jax.Array, options: Options, tolerance: Tolerance
+) -> tuple[Verified, bool]:
     """Return an optimist's check of a point, but failed if another best reply is worse."""
-    followers, _, solver = _followers(reading, route, z, key)
+    adversary = _adversary_for(reading)
+    assert adversary
+    needs_proof = options.engine is not None
+    verified, is_local = follower.verify(reading, z, options.key, tolerance, needs_proof)
+    followers, _, solver = _followers(reading, adversary, z, options.key)
     numbers = without_derivatives((followers.with_params(reading.params), z, verified))
-    return on_each_device(functools.partial(_verify, route=route, solver=solver), *numbers)
+    check = functools.partial(_verify, adversary=adversary, solver=solver)
+    return on_each_device(check, *numbers), is_local
 
 
 @driver
 def _verify(
-    followers: Followers, z: jax.Array, verified: Verified, route: Route, solver: FollowerSolver
+    followers: Followers,
+    z: jax.Array,
+    verified: Verified,
+    adversary: Adversary,
+    solver: FollowerSolver,
 ) -> Verified:
-    return _unless_worse(verified, route.compare(followers, z, None, solver))
+    return _unless_worse(verified, adversary.compare(followers, z, None, solver))
 
 
 @stage()
@@ -368,24 +384,24 @@ class _Searches(NamedTuple):
     unfinished: Any
 
 
-def make_plan(
-    reading: Reading, route: Route, z0: jax.Array, options: Options
-) -> tuple[Plan, Instance]:
+def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
     """Return the plan for the reduced model, with the check and the bound as its strategy."""
-    options = options._replace(engine=route.engine(options.engine))
-    if route.relaxation is not None and options.time_limit is not None:
+    adversary = _adversary_for(reading)
+    assert adversary
+    options = options._replace(engine=adversary.engine(options.engine))
+    if adversary.relaxation is not None and options.time_limit is not None:
         options = options._replace(time_limit=_SEARCH_SHARE * options.time_limit)
-    plan, instance = planning.make_plan(reading, route.chain, z0, options)
-    followers, checker, solver = _followers(reading, route, None, options.key)
+    plan, instance = planning.make_plan(reading, adversary.chain, z0, options)
+    followers, checker, solver = _followers(reading, adversary, None, options.key)
     relaxed_plan = None
     relaxed = None
-    if route.relaxation is not None and not plan.engine.is_local:
+    if adversary.relaxation is not None and not plan.engine.is_local:
         options = options._replace(engine=plan.engine.name, starts=None, given=frozenset())
         options = options._replace(seconds=plan.seconds)
-        relaxed_plan, relaxed = _relaxed(reading, route.relaxation, z0, options, plan.engine)
+        relaxed_plan, relaxed = _relaxed(reading, adversary.relaxation, z0, options, plan.engine)
         model = relaxed.task.model
         relaxed = relaxed.with_model(model.with_params(model.params[len(reading.params) :]))
-    strategy = Pessimism(route, checker, solver, relaxed_plan)
+    strategy = Pessimism(adversary, checker, solver, relaxed_plan)
     numbers = _Numbers(followers, relaxed and relaxed.frozen())
     return plan.with_strategy(strategy), instance._replace(extra=numbers)
 
@@ -405,7 +421,7 @@ def _relaxed(
 class Pessimism:
     """Searches until the answer passes the pessimist's check, and then bounds it."""
 
-    route: Route
+    adversary: Adversary
     checker: FollowerSolver  # of the stated followers
     solver: FollowerSolver  # of the worst reply
     relaxation: Plan | None
@@ -434,10 +450,10 @@ class Pessimism:
             found = search_once(tilted, moving, plan)
             z = found.values.z
             verified = check_point(followers.stated, z, tolerance, solver=self.checker)
-            worst = self.route.compare(followers, z, state.exponents, self.solver)
+            worst = self.adversary.compare(followers, z, state.exponents, self.solver)
             own = followers.worst.at(z)[0].model.params[-1]
             found, takes, after = _judged(
-                found, verified, worst, own, state._replace(best=None), route=self.route
+                found, verified, worst, own, state._replace(best=None), adversary=self.adversary
             )
             best = found if state.best is None else pick(takes, found, state.best)
             return after._replace(best=best, unfinished=in_time(after.unfinished))
@@ -450,7 +466,12 @@ class Pessimism:
 
 @stage()
 def _judged(
-    found: Found, verified: Verified, worst: Worst, own: jax.Array, state: _Searches, route: Route
+    found: Found,
+    verified: Verified,
+    worst: Worst,
+    own: jax.Array,
+    state: _Searches,
+    adversary: Adversary,
 ) -> tuple[Found, jax.Array, _Searches]:
     """Return a search's checked answer, whether to keep it, and the next search.
 
@@ -461,19 +482,19 @@ def _judged(
     status = jnp.select(
         [~was_solved, ~is_reply, ~worst.is_worst],
         [
-            route.status(found.verdict.status, is_game=verified.gap.ndim > 0),
+            adversary.status(found.verdict.status, is_game=verified.gap.ndim > 0),
             Status.REFUTED.value,
             Status.WORSE_REPLY.value,
         ],
         Status.SOLVED.value,
     )
-    proved = found.verdict.proved & (route.relaxation is None)
+    proved = found.verdict.proved & (adversary.relaxation is None)
     proved &= ~was_solved | (status == Status.SOLVED.value)
     found = found.with_status(status)
     is_near_jump = found.is_solved & worst.jumps
     found = found._replace(
         verdict=found.verdict._replace(proved=proved),
-        bound=found.bound if route.relaxation is None else jnp.full_like(found.bound, -jnp.inf),
+        bound=found.bound if adversary.relaxation is None else jnp.full_like(found.bound, -jnp.inf),
         follower_gap=verified.gap,
         termination=jnp.where(is_near_jump, Termination.NEAR_INFIMUM.value, found.termination),
     )
@@ -492,7 +513,7 @@ def _judged(
         exponents=jnp.where(repeats, own, state.exponents + change.astype(own.dtype)),
         count=state.count + 1,
         retries=state.retries + retries,
-        unfinished=(repeats | retries) & isinstance(route, Tilted),
+        unfinished=(repeats | retries) & isinstance(adversary, Tilted),
     )
     return found, is_first | found.is_solved, after
 

@@ -17,6 +17,8 @@ ALL: tuple[Reduction, ...] = (*SMOOTHING, RunningTotals(), Products())
 
 __all__ = [
     "ALL",
+    "KKT",
+    "JointFollower",
     "SMOOTHING",
     "TO_TWO_PLAYERS",
     "Epigraph",

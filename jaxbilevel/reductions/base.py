@@ -100,12 +100,19 @@ class TreeInverse:
         costs = self.values(z, params)
         return costs if self.is_game else costs[0]
 
+    def follower_multipliers(self, w: jax.Array, params: Arrays) -> jax.Array | None:
+        """Return the flat follower's multipliers as the stated followers', if those have any."""
+        if not self.places.keeps_multipliers:
+            return None
+        w = self.weights.in_stated_scale(w, params[-1]) if self.weights else w
+        return self.places.follower_rows.back(w)
+
     def multipliers(self, flat: FlatMultipliers | None, z: jax.Array, params: Arrays) -> Any:
         """Return the stated multipliers, or None if there are none."""
         if self.places.multipliers_in_z is not None:
             unknown: Any = None
             return FlatMultipliers(self.places.multipliers_in_z.back(z), unknown, unknown)
-        if flat is None:
+        if flat is None or not self.places.keeps_multipliers:
             return None
         if self.weights:
             flat = flat._replace(w=self.weights.in_stated_scale(flat.w, params[-1]))
@@ -165,7 +172,7 @@ def _flattened(reading: Reading, tree: Tree) -> Restated:
         places=Inverse.of_trees(reading.tree, tree),
         values=flattening.closure(Function.stack(tree.values), "followers' values"),
         weights=None,
-        is_game=reading.layout.game is not None,
+        is_game=reading.layout.followers.arrangement is not None,
     )
     if (weights := tree.weights) is None:
         return Restated(flattening.model(), inverse)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxbilevel.model.model import LevelStructure, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
-from jaxbilevel.model.players import Block, Tree, blocks_of, multipliers_of
+from jaxbilevel.model.players import Block, Tree, blocks_of, multipliers_of, walk
 from jaxbilevel.numerics.dense import take
 from jaxbilevel.runtime.arrays import array_module
 
@@ -63,7 +63,9 @@ class Places:
         origins = np.concatenate([np.zeros(0, int), *(entries for entries, _ in found)])
         distances = np.repeat([copies for _, copies in found], [block.size for block in reduced])
         order = np.lexsort((distances, origins))
-        return cls(order[np.searchsorted(origins[order], np.arange(edges[-1]))], origins)
+        # An entry that has no place there, and so cannot be mapped back, gets any.
+        places = np.append(order, 0)[np.searchsorted(origins[order], np.arange(edges[-1]))]
+        return cls(places, origins)
 
     def back(self, reduced: jax.Array) -> jax.Array:
         return jnp.moveaxis(take(jnp.moveaxis(reduced, -1, 0), self.of_stated), 0, -1)
@@ -90,6 +92,7 @@ class Inverse:
         leader_rows: Those of the leader's constraints.
         follower_rows: Those of the followers' constraints.
         rows: Those of both together, as a reduction may give one level a copy of the other's.
+        keeps_multipliers: Every stated follower has multipliers, which can be mapped back.
         multipliers_in_z: Those of the followers' multipliers, if they have become variables.
     """
 
@@ -97,21 +100,24 @@ class Inverse:
     leader_rows: Places
     follower_rows: Places
     rows: Places
+    keeps_multipliers: bool = True
     multipliers_in_z: Places | None = None
 
     @classmethod
     def of_trees(cls, stated: Tree, reduced: Tree) -> Self:
         def variables(tree: Tree) -> list[Block]:
-            return blocks_of([tree.root, *tree.below.players])
+            return blocks_of(walk(tree.root))
 
-        of_leader = stated.root.multipliers, reduced.root.multipliers
-        of_followers = multipliers_of(stated.below.players), multipliers_of(reduced.below.players)
-        are_variables = not set(variables(reduced)).isdisjoint(of_followers[0])
+        leaders = (stated.leaders or stated.root).players
+        of_leader = multipliers_of(leaders), reduced.root.multipliers
+        of_followers = multipliers_of(walk(stated.below)), multipliers_of(walk(reduced.below))
+        are_variables = not (stated.middle or set(variables(reduced)).isdisjoint(of_followers[0]))
         return cls(
             variables=Places.of_blocks(variables(stated), variables(reduced)),
             leader_rows=Places.of_blocks(*of_leader),
             follower_rows=Places.of_blocks(*of_followers),
             rows=Places.of_blocks(of_leader[0] + of_followers[0], of_leader[1] + of_followers[1]),
+            keeps_multipliers=stated.middle is None,
             multipliers_in_z=(
                 Places.of_blocks(of_followers[0], variables(reduced)) if are_variables else None
             ),

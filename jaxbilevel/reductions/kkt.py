@@ -28,6 +28,8 @@ from jaxbilevel.model.players import (
     walk,
 )
 
+_SMOOTHING = 1.25  # 2μ as a power of eps; where a and b both vanish, each is off by its root
+
 
 @dataclass(frozen=True)
 class KKT:
@@ -118,3 +120,44 @@ def _with_binaries(player: Player) -> Player:
         constraints=(*kept, *(Constraint.new(row, Set.NONPOSITIVE) for row in rows)),
         bounds=(*player.bounds, *bounds),
     )
+
+
+@dataclass(frozen=True)
+class FischerBurmeister:
+    """States a follower's complementarity as the equation a + b - √(a² + b² + 2μ) = 0.
+
+    It holds where a > 0, b > 0 and a b = μ (Kanzow, 1996), and μ is at the level of rounding. The
+    rows that it implies are dropped, since they would be dependent on it wherever they are active.
+    """
+
+    def applies(self, tree: Tree) -> bool:
+        return Disjunctions().applies(tree)
+
+    def apply(self, tree: Tree) -> Tree:
+        followers = Nash(tuple(map(_with_equations, tree.below.players)))
+        return tree.with_root(replace(tree.root, below=followers))
+
+
+def _with_equations(player: Player) -> Player:
+    def equation(pair: jax.Array) -> jax.Array:
+        a, b = jnp.split(pair, 2)
+        return a + b - jnp.sqrt(a * a + b * b + jnp.finfo(pair.dtype).eps ** _SMOOTHING)
+
+    pairs = [each.function for each in player.constraints_in(Set.COMPLEMENTS)]
+    rows = [Function.combining(equation, pair.size // 2, pair) for pair in pairs]
+    # A row of the player below is implied if its stated multiplier is a variable here.
+    kept = [
+        each
+        for each in player.constraints
+        if each.set is Set.ZERO
+        or (each.set is Set.NONPOSITIVE and each.multiplier.origin not in player.blocks)
+    ]
+    signs = {each.multiplier.origin for each in player.constraints}
+    signs |= {each.multiplier.origin for each in player.bounds}
+    bounds = [
+        each
+        for each in player.bounds
+        if each.multiplier.origin not in player.blocks and each.block not in signs
+    ]
+    constraints = (*kept, *(Constraint.new(row, Set.ZERO) for row in rows))
+    return replace(player, constraints=constraints, bounds=tuple(bounds))

@@ -21,6 +21,7 @@ from jaxbilevel.model.players import (
     Tree,
     Weights,
     blocks_of,
+    merged,
     weight,
 )
 
@@ -73,16 +74,6 @@ class JointFollower:
 
 def _the_changes(changes: jax.Array) -> jax.Array:
     return changes
-
-
-def merged(players: Sequence[Player], costs: Sequence[Function]) -> Player:
-    """Return one player with the variables and constraints of all, and the sum of the `costs`."""
-    return Player(
-        blocks=tuple(blocks_of(players)),
-        objective=Function.combining(lambda first, *others: sum(others, first), 1, *costs),
-        constraints=tuple(each for player in players for each in player.constraints),
-        bounds=tuple(each for player in players for each in player.bounds),
-    )
 
 
 def _with_copies(leader: Player, players: Sequence[Player], copies: dict[Block, Block]) -> Player:

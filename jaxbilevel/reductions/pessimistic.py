@@ -24,10 +24,10 @@ from jaxbilevel.model.players import (
     Tree,
     Weights,
     blocks_of,
+    merged,
     multipliers_of,
     weight,
 )
-from jaxbilevel.reductions.nash import merged
 
 
 class Target(NamedTuple):

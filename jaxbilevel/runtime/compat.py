@@ -51,7 +51,7 @@ def used_inputs(jaxpr: Any) -> list[bool]:
 
 def lacks_forward_mode(jaxpr: Any) -> bool:
     """Say whether a jaxpr holds the JVP of a `custom_vjp`, which is refused only when lowered."""
-    return "custom_lin" in str(jaxpr)
+    return re.search(r"\bcustom_lin\b", str(jaxpr)) is not None
 
 
 def varying_axes(array: jax.Array) -> frozenset[Any]:

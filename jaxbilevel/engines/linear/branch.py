@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from jaxbilevel.engines.linear.program import LPCC
 from jaxbilevel.numerics import scip
 from jaxbilevel.numerics.highs import LONGEST_SEARCH_SECONDS, WORK_PER_SECOND, Polyhedron
+from jaxbilevel.runtime import work
 from jaxbilevel.runtime.packages import required
 
 
@@ -77,7 +78,8 @@ class Tree:
         else:
             self._has_failed = True
             counted = self._counted + 1e4
-        self.work = self.work + counted - self._counted
+        self.work += counted - self._counted
+        work.charge((counted - self._counted) / WORK_PER_SECOND)
         self._counted = counted
 
     @property

@@ -44,6 +44,7 @@ class _Effort(NamedTuple):
     unit: float  # which makes values the user's, to show
     gap: float
     work: float
+    seeks_ties: bool
 
 
 class _Found(NamedTuple):
@@ -59,7 +60,7 @@ def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> 
     """Search from the job's start, until the relative gap has closed or the effort is spent."""
     stated = linear_conditions(structure, job.problem)
     start = np.r_[job.start.z, job.start.w]
-    ending = _Ending(_Found(Status.MISREAD), _unmoved(structure, start))
+    ending = _Ending(_Found(Status.MISREAD), unmoved(structure, start))
     curvature = stated.follower_objective.hessian[structure.n :, structure.n :]
     if not stated.is_finite or np.isnan([stated.lower, stated.upper]).any():
         ending = ending._replace(found=_Found(Status.NON_FINITE))
@@ -108,11 +109,11 @@ def bound_worst(structure: Structure, seconds: float, job: exact.Job) -> exact.O
         proves_failure=False,
         conflict=exact.marks(structure, []),
         readings=exact.read_matrices(stated.values_at, start),
-        details=_unmoved(structure, start),
+        details=unmoved(structure, start),
     )
 
 
-def _unmoved(structure: Structure, start: np.ndarray) -> SparseConditions:
+def unmoved(structure: Structure, start: np.ndarray) -> SparseConditions:
     rows = sum(constraint_counts(structure))
     unmarked = np.zeros(rows, bool)
     return SparseConditions._make((start, np.zeros(rows), unmarked, unmarked, start))
@@ -134,23 +135,10 @@ def _solved(
 ) -> _Ending:
     """Solve the `conditions`, which are the `stated` ones with linear rows."""
     structure = stated.structure
-    finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(job.start.z.dtype).eps))
-    program, scaling, omissions = program_of(conditions, finest)
     point = np.array(at_start.point, float)
-    is_timed = current_monitor().time_limit is not None
-    effort = _Effort(
-        start=np.clip(_with_slacks(conditions, point) / scaling.columns, *program.polyhedron.box),
-        seed=job.seed[:2],
-        unit=scaling.objective * structure.leader.sign,
-        gap=exact.aimed_gap(gap),
-        work=min(seconds * highs.WORK_PER_SECOND, np.inf if is_timed else _DEFAULT_WORK),
+    found, program, scaling, effort = _searched(
+        conditions, point, exact.aimed_gap(gap), seconds, job
     )
-    found = _solve(program, effort)
-    if found.bound == np.inf:  # no point that the check would pass may be ruled out
-        loose = max(finest, float(job.tolerance.feasibility))
-        program = program._replace(polyhedron=program.polyhedron._replace(tolerance=loose))
-        found = _solve(program, effort)
-    found = _as_far_as_proved(found, conditions, program, omissions)
 
     multipliers: Any = at_start.duals, at_start.active, at_start.needs_sign
     if found.u is not None:
@@ -164,6 +152,51 @@ def _solved(
         conditions=SparseConditions._make((point, *multipliers, tie)),
         culprits=_conflict(found.status, conditions, program, effort) if found.proved else (),
     )
+
+
+class Minimum(NamedTuple):
+    status: Status
+    point: np.ndarray | None  # (x, y, w)
+    bound: float
+
+
+def minimise(
+    conditions: LinearConditions, start: np.ndarray, gap: float, seconds: float, job: exact.Job
+) -> Minimum:
+    """Search a model with linear rows, for a caller who needs no multipliers and no ties."""
+    found, _, scaling, _ = _searched(conditions, start, gap, seconds, job, seeks_ties=False)
+    point = None if found.u is None else (found.u * scaling.columns)[: len(start)]
+    if point is not None:
+        integer = list(conditions.structure.integer)
+        point[integer] = np.round(point[integer]) + 0.0
+    return Minimum(found.status, point, found.bound * scaling.objective)
+
+
+def _searched(
+    conditions: LinearConditions,
+    start: np.ndarray,
+    gap: float,
+    seconds: float,
+    job: exact.Job,
+    seeks_ties: bool = True,
+) -> tuple[_Found, LPCC, Equilibration, _Effort]:
+    finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(job.start.z.dtype).eps))
+    program, scaling, omissions = program_of(conditions, finest)
+    is_timed = current_monitor().time_limit is not None
+    effort = _Effort(
+        start=np.clip(_with_slacks(conditions, start) / scaling.columns, *program.polyhedron.box),
+        seed=job.seed[:2],
+        unit=scaling.objective * conditions.structure.leader.sign,
+        gap=gap,
+        work=min(seconds * highs.WORK_PER_SECOND, np.inf if is_timed else _DEFAULT_WORK),
+        seeks_ties=seeks_ties,
+    )
+    found = _solve(program, effort)
+    if found.bound == np.inf:  # no point that the check would pass may be ruled out
+        loose = max(finest, float(job.tolerance.feasibility))
+        program = program._replace(polyhedron=program.polyhedron._replace(tolerance=loose))
+        found = _solve(program, effort)
+    return _as_far_as_proved(found, conditions, program, omissions), program, scaling, effort
 
 
 def _with_slacks(conditions: LinearConditions, point: np.ndarray) -> np.ndarray:
@@ -340,7 +373,7 @@ def _search(program: LPCC, effort: _Effort) -> _Found:
         raise Unbounded
     u = start.copy()
     for part, search in zip(parts, searches, strict=True):
-        if search.is_closed:
+        if search.is_closed and effort.seeks_ties:
             search.look_for_ties()
         u[part] = search.best
     tie = u.copy()
