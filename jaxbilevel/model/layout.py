@@ -122,8 +122,9 @@ class Side:
 
     def unpack_rows(self, rows: jax.Array, fill: float = 0.0) -> PyTree:
         """Return a number for each constraint of each player; `fill` for an open side."""
-        edges = np.cumsum([level.num_constraints for level in self.levels])[:-1]
-        pairs = zip(self.levels, jnp.split(rows, edges, axis=-1), strict=True)
+        edges = np.cumsum([0, *(level.num_constraints for level in self.levels)])
+        parts = (rows[..., first:last] for first, last in itertools.pairwise(edges))
+        pairs = zip(self.levels, parts, strict=True)
         return self._grouped([level.unpack_multipliers(own, fill) for level, own in pairs])
 
     def unpack_values(self, values: jax.Array, is_signed: bool = False) -> PyTree:

@@ -47,8 +47,11 @@ def run_all(
     arguments = model, starts, multipliers, penalties, tol
     if mesh is not None or history or len(starts) == 1 or not is_eager(arguments):
         return _run(*arguments, **static)
-    size = _starts_per_share(len(starts), penalties.size, model.structure.unknowns)
-    if size == len(starts):
+    unknowns = model.structure.unknowns
+    size = _starts_per_share(len(starts), penalties.size, unknowns)
+    # Whether a sweep is shared out, and so compiled, must not depend on the number of cores.
+    is_small = len(starts) * penalties.size < 2 * _SMALLEST_SHARE * tile_width(unknowns**2)
+    if size == len(starts) and (is_small or not is_cpu()):
         return _run(*arguments, **static)
 
     shares = -(-len(starts) // size)

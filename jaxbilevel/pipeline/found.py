@@ -54,7 +54,8 @@ class ByLevel(NamedTuple):
     @classmethod
     def of(cls, rows: jax.Array, places: Inverse) -> "ByLevel":
         """Split a number for each stated constraint."""
-        return cls(*jnp.split(rows, [len(places.leader_rows.of_stated)]))
+        count = len(places.leader_rows.of_stated)
+        return cls(rows[:count], rows[count:])  # XLA can fail to compile a split with an empty part
 
 
 class Found(NamedTuple):

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbilevel.engines.base import Tried
 from jaxbilevel.follower.certificate import Tolerance
@@ -32,7 +31,7 @@ from jaxbilevel.pipeline.subproblem import Gain, Subproblem
 from jaxbilevel.reductions import TO_TWO_PLAYERS
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.staging import driver, loop, pick, stage, time_ran_out, when
-from jaxbilevel.sensitivity.implicit import only_if
+from jaxbilevel.sensitivity.implicit import as_fixed_point, only_if
 
 _STARTS = 4
 _ROUNDS_PER_START = 25  # on average, at most
@@ -224,6 +223,10 @@ def _responses(
     return jnp.concatenate(parts)
 
 
+def _mapping(x: jax.Array, inputs: tuple[tuple[Subproblem, ...], Arrays], at: _Round) -> jax.Array:
+    return _responses(*inputs, at, x)
+
+
 @stage(loops=True)
 def _slopes(leaders: tuple[Subproblem, ...], params: Arrays, at: _Round) -> jax.Array:
     x = at.z[: sum(_sizes(at))]
@@ -358,16 +361,7 @@ class _AtEquilibrium:
         at: Any = sensitivity.active_set
         start, y = jnp.split(at.z, [sum(_sizes(at))])
 
-        def solve_linear(product: Any, right: jax.Array) -> jax.Array:
-            matrix = finite_or(jax.jacfwd(product)(jnp.zeros_like(start)), 0)
-            return jnp.linalg.pinv(matrix) @ right
-
-        x = lax.custom_root(
-            lambda x: x - _responses(players.leaders, params, at, x),
-            start,
-            lambda _, x: x,
-            solve_linear,
-        )
+        x = as_fixed_point(_mapping, start, (players.leaders, params), at)
         reply = players.followers.follow(params, jnp.append(x, y), at.reply)
         return only_if(sensitivity.is_solved, _values(players.leaders, params, x, reply))
 

@@ -107,6 +107,24 @@ def _stationary_jvp(potential: Potential, inverse: Inverse, primals: Any, tangen
 _stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_fixed_point(mapping: Potential, point: jax.Array, inputs: Any, fixed: Any) -> jax.Array:
+    """Return `point`, with derivatives that keep ``mapping(point, inputs, fixed)`` on it."""
+    return point
+
+
+@solver_settings()
+def _fixed_point_jvp(mapping: Potential, primals: Any, tangents: Any) -> Any:
+    _, inputs, fixed = primals
+    point = as_fixed_point(mapping, *primals)
+    push = _jvp_where_varied(lambda inputs: mapping(point, inputs, fixed), inputs, tangents[1])
+    slopes = finite_or(jax.jacfwd(mapping)(point, inputs, fixed), 0)
+    return point, jnp.linalg.pinv(jnp.eye(len(point), dtype=point.dtype) - slopes) @ push
+
+
+as_fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
+
+
 def pseudo_inverse(product: Linear, point: jax.Array, scale: jax.Array | None = None) -> Linear:
     """Return the pseudo-inverse of a Hessian, scaled by `scale` or else by its diagonal."""
     hessian = finite_or(jax.vmap(product)(jnp.eye(len(point), dtype=point.dtype)), 0)

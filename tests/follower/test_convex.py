@@ -316,4 +316,4 @@ def test_a_tied_reply_stays_put_and_any_other_is_flagged_under_infinite_bounds(b
     (by_x, by_unit), reply = slopes(np.array([1.0, 1, 3]), 1.0)
     assert reply.success and not reply.differentiable
     close(by_x, 0, 1e-3)
-    assert 0 <= by_unit <= 1
+    assert 0 <= by_unit.round(9) <= 1

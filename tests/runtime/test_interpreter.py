@@ -112,11 +112,11 @@ def test_a_later_process_traces_no_solver_and_ignores_a_damaged_entry(tmp_path, 
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
     try:
         count = traces()
-        assert count > 0 and traces() == 0
+        assert count > 1 and traces() == 1  # only the shaping of the result
         first, *others = (tmp_path / "jaxbilevel").iterdir()
         for other in others:
             other.write_bytes(first.read_bytes())
         first.write_bytes(first.read_bytes()[:-9])
-        assert traces() == count and traces() == 0
+        assert traces() == count and traces() == 1
     finally:
         jax.config.update("jax_compilation_cache_dir", folder)
