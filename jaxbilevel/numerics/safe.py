@@ -1,5 +1,6 @@
 """Primitives that keep NaN where it belongs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -26,3 +27,8 @@ def select(condition: jax.Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(condition, jnp.shape(a)), a, b), chosen, other
     )
+
+
+def concatenated(vectors: Sequence[jax.Array]) -> jax.Array:
+    """Join vectors without the empty ones. XLA can crash on a slice that falls in such a one."""
+    return jnp.concatenate([vector for vector in vectors if vector.size] or vectors[:1])

@@ -12,6 +12,7 @@ from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.traced import Arrays
+from jaxbilevel.numerics.safe import concatenated
 from jaxbilevel.reductions.base import TreeInverse
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.staging import stage
@@ -54,8 +55,7 @@ class ByLevel(NamedTuple):
     @classmethod
     def of(cls, rows: jax.Array, places: Inverse) -> "ByLevel":
         """Split a number for each stated constraint."""
-        count = len(places.leader_rows.of_stated)
-        return cls(rows[:count], rows[count:])  # XLA can fail to compile a split with an empty part
+        return cls(*jnp.split(rows, [len(places.leader_rows.of_stated)]))
 
 
 class Found(NamedTuple):
@@ -103,7 +103,7 @@ def of_players(found: Found, tree: TreeInverse, flat: Model) -> Found:
     )
     conflict = None
     if found.conflict is not None:
-        conflict = ByLevel.of(places.conflict(jnp.concatenate(found.conflict)), places)
+        conflict = ByLevel.of(places.conflict(concatenated(found.conflict)), places)
     exponents = flat.params[-1] if tree.weights else None
     values = found.values.of_players(tree, flat.params)
     # The flat follower's gap is in the units of each follower's weight.
@@ -119,7 +119,7 @@ def of_players(found: Found, tree: TreeInverse, flat: Model) -> Found:
             follower_value=jax.vmap(tree.costs, (0, None))(tried.z, flat.params),
             status=_stated_status(tried.status, tree, flat, jnp.asarray(True)),
         ),
-        constraints=ByLevel.of(places.rows.back(jnp.concatenate(found.constraints)), places),
+        constraints=ByLevel.of(places.rows.back(concatenated(found.constraints)), places),
         conflict=conflict,
         sensitivity=found.sensitivity and found.sensitivity._replace(exponents=exponents),
     )

@@ -21,7 +21,7 @@ from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.model.traced import Arrays
-from jaxbilevel.numerics.safe import finite_or
+from jaxbilevel.numerics.safe import concatenated, finite_or
 from jaxbilevel.pipeline import follower
 from jaxbilevel.pipeline import plan as planning
 from jaxbilevel.pipeline.follower import Verified
@@ -342,7 +342,7 @@ def _concluded(
         regular=regular,
         value_regular=regular,
         out_of_time=out_of_time & ~is_solved,
-        constraints=reply.constraints._replace(leader=jnp.concatenate(rows)),
+        constraints=reply.constraints._replace(leader=concatenated(rows)),
         conflict=None,
         sensitivity=Sensitivity(values.z, at, is_solved),  # type: ignore[arg-type]
     )

@@ -23,6 +23,7 @@ from jaxbilevel.model.model import without_derivatives
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
+from jaxbilevel.numerics.safe import concatenated
 from jaxbilevel.pipeline import follower
 from jaxbilevel.pipeline import plan as planning
 from jaxbilevel.pipeline.follower import FollowerProblem, Verified, check_point
@@ -224,7 +225,7 @@ def _judged(found: Found, verified: Verified, lowest: FollowerProblem, keeps_bou
     flat = lowest.flat.with_params(lowest.model.params)
     z = found.values.z
     w: Any = jnp.zeros(flat.structure.follower.num_constraints, z.dtype)
-    rows = jnp.concatenate([flat.leader(z, w)[1:], flat.follower(z)[1:]])
+    rows = concatenated([flat.leader(z, w)[1:], flat.follower(z)[1:]])
     return found._replace(
         values=found.values._replace(multipliers=None),
         verdict=found.verdict._replace(

@@ -20,6 +20,7 @@ from jaxbilevel.model.players import Player, blocks_of, walk
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.traced import Arrays
+from jaxbilevel.numerics.dense import take
 from jaxbilevel.pipeline.found import Found, Values
 from jaxbilevel.pipeline.instance import Implicit, search_once, weighted
 from jaxbilevel.pipeline.plan import Inputs, Instance, Options, Plan, make_plan
@@ -114,7 +115,7 @@ class Subproblem:
         flat, point, w = self._flat(params, z, w)
         values = flat.leader(point, w)
         assert self.instance.tree
-        return jnp.append(values[0], self.instance.tree.places.leader_rows.back(values[1:]))
+        return take(values, np.r_[0, 1 + self.instance.tree.places.leader_rows.of_stated])
 
     def gain(
         self, params: Arrays, z: jax.Array, w: jax.Array | None, best: Found, tolerance: Tolerance
