@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 
 CAPABILITIES = "game", "pessimistic", "prices", "product", "kink", "integer"
 REFUSED = {("game", "integer"): "must be continuous", ("prices", "integer"): "no multipliers"}
-QUICK = ("game", "pessimistic"), ("pessimistic", "prices"), ("product", "integer")
+QUICK = ("game", "prices"), ("product", "integer")
 
 
 def cost(i, x, y, p, has):

@@ -113,7 +113,7 @@ class PartSearch:
         ):
             return self._alternate()
         shares = {self._alternate: alternated * (1 if must_alternate else 3)}
-        is_easy = not (is_large or (tree and tree.work > _FIRST_TREE_WORK))
+        is_easy = not is_large and (tree.work if tree else 0) <= _FIRST_TREE_WORK
         if self._cuts and self._cuts.waiting and not is_easy:
             shares[self._cut] = self._cuts.work / _EXACT_SHARE
         elif (self.can_branch or self.best is None) and not (tree and tree.is_finished):
