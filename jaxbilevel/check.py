@@ -31,6 +31,10 @@ from jaxbilevel.runtime.staging import stage, when
 
 PROOF_GAP = 1e-4  # relative, between the value and the bound
 _LAST_DIGITS = 8  # times eps: what scaling y and scaling it back may lose
+# An error in x makes two local minima drift apart. It may explain so many times its first-order
+# effect, but never more than so many tolerances of f.
+_DRIFT_MARGIN = 10
+_LARGEST_DRIFT = 100
 _FEW = 4  # errors of the tolerance, and directions in which they are tried
 
 
@@ -240,7 +244,9 @@ def _drift_apart(model: Model, z: jax.Array, other: jax.Array, tolerance: Tolera
 
     jacobian = jax.grad(lambda x: f(x, y) - f(x, other))(x)
     apart = tolerance.gap * jnp.nan_to_num(jnp.abs(jacobian), posinf=0) @ (1 + jnp.abs(x))
-    return jnp.minimum(10 * apart, 100 * tolerance.gap * (1 + jnp.abs(f(x, y))))
+    return jnp.minimum(
+        _DRIFT_MARGIN * apart, _LARGEST_DRIFT * tolerance.gap * (1 + jnp.abs(f(x, y)))
+    )
 
 
 def _blur(model: Model, z: jax.Array, w: jax.Array, tolerance: Tolerance) -> jax.Array:

@@ -15,6 +15,7 @@ from jaxbilevel.analysis.monotonicity import monotonicity
 from jaxbilevel.analysis.primitives import describe
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_JUMPS = {"ceil", "convert_element_type", "floor", "round", "select_n", "sign"}
 
 
 class Kink(NamedTuple):
@@ -31,6 +32,11 @@ class Kink(NamedTuple):
 def may_hold_kinks(graph: Graph, variables: Sequence[int]) -> bool:
     varying = graph.dependents(variables)
     return any(describe(node).kink and _can_break(graph, node, varying) for node in graph.nodes)
+
+
+def may_hold_jumps(graph: Graph, variables: Sequence[int]) -> bool:
+    varying = graph.dependents(variables)
+    return any(node.name in _JUMPS and _can_break(graph, node, varying) for node in graph.nodes)
 
 
 def find_norms(graph: Graph, variables: Sequence[int]) -> dict[int, tuple[Node, ...]]:

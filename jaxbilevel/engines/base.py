@@ -13,7 +13,7 @@ from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.selection import follower_solver_for
 from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.facts import Facts
-from jaxbilevel.model.model import Model, Structure
+from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.paper.methods import Method
@@ -21,6 +21,7 @@ from jaxbilevel.reductions import SMOOTHING, Reduction
 from jaxbilevel.sensitivity.system import Conditions
 
 State = TypeVar("State")
+LARGEST_BRANCHED = 32  # variables; on more, the global engine seldom gains within seconds
 SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are equally good
 
 
@@ -187,4 +188,15 @@ def rejects_integers(name: str, request: Request) -> str | None:
     return (
         f"{'leader' if structure.integer else 'follower'} integer: only the linear engine, the "
         f"integer one, the enumeration and the global one take integer variables, not {name!r}."
+    )
+
+
+def has_jumping_follower(request: Request) -> bool:
+    """Say whether f may jump in y, so that no local search can see what lies beyond."""
+    structure = request.model.structure
+    is_small = structure.n + structure.m <= LARGEST_BRANCHED
+    return (
+        is_small
+        and structure.convexity == Convexity.UNKNOWN
+        and structure.follower.objective.has_jumps
     )

@@ -3,12 +3,13 @@
 import functools
 from typing import Any
 
-from jaxbilevel.engines.base import Engine, Request
+from jaxbilevel.engines.base import LARGEST_BRANCHED, Engine, Request
 from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.enumeration.engine import Enumeration, choices_of
 from jaxbilevel.engines.exact import MOST_BOUNDED_CHOICES
 from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear, WorstReplies
+from jaxbilevel.engines.linear.generation import Generation
 from jaxbilevel.engines.multistart.effort import effort_for
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.spatial.engine import Global
@@ -19,7 +20,7 @@ from jaxbilevel.runtime.context import warn
 ENGINES: dict[str, type[Engine[Any]]] = {
     engine.name: engine for engine in (Multistart, Linear, Descent, Integer, Enumeration, Global)
 }
-_LARGEST_FOR_A_TURN = 32  # variables; on more, the global engine seldom gains within seconds
+FOR_MIN_MAX_MIN = Generation  # the form of the linear engine that takes three levels
 
 
 def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
@@ -69,12 +70,12 @@ def rivals(first: type[Engine[Any]], request: Request) -> tuple[str, ...]:
     if first is Global:
         return () if Enumeration.rejects(request) else (Enumeration.name,)
     structure = request.model.structure
-    return (Global.name,) if structure.n + structure.m <= _LARGEST_FOR_A_TURN else ()
+    return (Global.name,) if structure.n + structure.m <= LARGEST_BRANCHED else ()
 
 
 def provers(variables: int) -> tuple[str, ...]:
     """Return the engines to try, in turn, for a proof that is one of many and must be quick."""
-    return (Linear.name, Global.name) if variables <= _LARGEST_FOR_A_TURN else (Linear.name,)
+    return (Linear.name, Global.name) if variables <= LARGEST_BRANCHED else (Linear.name,)
 
 
 def can_bound_worst_replies(engine: Engine[Any], model: Model) -> bool:

@@ -11,6 +11,7 @@ from jaxbilevel.numerics.safe import excess, finite_or
 _COARSEST_GAP = 1e-3  # in the follower's unit
 _STEPS = np.outer([1, -1], [1e-3, 1e-2, 1e-1, 1]).ravel()  # of 1 + |y|
 _MOST_AT_ONCE = 32  # variables; with more, the steps take turns to save memory
+_OVERSHOOT = 1e-4  # of a range, so that rounding keeps no step short of its bound
 _SCANNED = 1024  # points on the lines through y, along which a follower with jumps is scanned
 
 
@@ -73,12 +74,16 @@ def gains_by_one_variable(
 
     def gains(step: jax.Array) -> jax.Array:
         points = z + step[:, None] * moves
+        if structure.follower.objective.has_jumps:  # one may lie on a bound
+            points = jnp.where(moves > 0, jnp.clip(points, *model.box()), points)
         values = jax.vmap(model.follower)(jnp.concatenate([points, points + nudge]))
         here, nudged = jnp.split(values.T, 2, axis=1)
         broken = excess(here[1:], structure.follower.is_inequality)
         gain = here[0, 0] - here[0]
         nudged_gain = nudged[0, 0] - nudged[0]
         doubt = 10 * finite_or(jnp.abs(nudged_gain - gain), 0)
+        if structure.follower.objective.has_jumps:  # the nudge may cross one
+            doubt = jnp.minimum(doubt, _COARSEST_GAP * scaling.follower[0])
         clear = gain > doubt + least_gain * (1 + jnp.abs(here[0, 0]))
         return (clear & (broken <= broken[:, :1]).all(axis=0)).any()
 
@@ -96,7 +101,7 @@ def _scan(model: Model, z: jax.Array, moves: np.ndarray) -> jax.Array:
     is_due = structure.convexity == Convexity.UNKNOWN and structure.follower.objective.has_kinks
     count = _SCANNED // structure.m if is_due and structure.m <= _MOST_AT_ONCE else 0
     lower, upper = (moves @ finite_or(side - z, 0) for side in model.box())
-    shares = np.linspace(0, 1, count, dtype=z.dtype)[:, None]
+    shares = np.linspace(-_OVERSHOOT, 1 + _OVERSHOOT, count, dtype=z.dtype)[:, None]
     return (1 - shares) * lower + shares * upper
 
 

@@ -121,6 +121,11 @@ class Traced:
         return _may_break(self.expanded, [v for v in self.graph.inputs if self.graph.is_float(v)])
 
     @functools.cached_property
+    def has_jumps(self) -> bool:
+        """Whether the function may jump as y moves."""
+        return kinks.may_hold_jumps(self.expanded, self.y)
+
+    @functools.cached_property
     def has_kinks(self) -> bool:
         """Whether the function may have a kink or a jump in x or y."""
         return kinks.may_hold_kinks(self.expanded, self.variables)

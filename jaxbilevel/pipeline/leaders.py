@@ -94,7 +94,9 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
         Subproblem.of(reading, together, "followers", brief), _leaders(reading, brief)
     )
     own = players.leaders[0].plan
-    plan, instance = planning.make_plan(reading, TO_TWO_PLAYERS, z0, options, type(own.engine))
+    plan, instance = planning.make_plan(
+        reading, TO_TWO_PLAYERS, z0, options._replace(given=frozenset()), type(own.engine)
+    )
     starts = 1 if isinstance(options.starts, Starts) else options.starts or _STARTS
     plan = replace(
         plan,

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.engines.linear.generation import Generation, are_opposed
+from jaxbilevel.engines import table
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.selection import follower_solver_for
 from jaxbilevel.follower.solvers import FollowerSolver
@@ -103,18 +103,19 @@ def _by_generation(
         for each, below in pairs
         for row in each.constraints
     )
-    if reads_below or options.engine not in (None, Generation.name):
+    kind = table.FOR_MIN_MAX_MIN
+    if reads_below or options.engine not in (None, kind.name):
         return None
     first = sum(block.size for block in tree.root.blocks)
     facts = restate(reading, _OVER_THE_LOWEST).facts(reading)
     of_middle = restate(reading, (JointLeader(has_middle_objective=True),)).facts(reading)
     models = zip(facts.instances(facts.model), of_middle.instances(of_middle.model), strict=True)
-    if not all(are_opposed(*pair, first) for pair in models):
+    if not all(kind.are_opposed(*pair, first) for pair in models):
         return None
     with contextlib.suppress(ValueError):
-        plan, instance = planning.make_plan(reading, _OVER_THE_LOWEST, z0, options, Generation)
-        engine = replace(plan.engine, first=first)  # type: ignore[call-arg]
-        if all(map(engine.takes, facts.instances(instance.task.model))):  # type: ignore[attr-defined]
+        plan, instance = planning.make_plan(reading, _OVER_THE_LOWEST, z0, options, kind)
+        engine = kind(**vars(plan.engine) | {"first": first})
+        if all(map(engine.takes, facts.instances(instance.task.model))):
             return replace(plan, engine=engine, reason="the model is linear min-max-min"), instance
     return None
 

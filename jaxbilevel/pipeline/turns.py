@@ -17,6 +17,7 @@ from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Options, Plan, turn_seconds
 from jaxbilevel.runtime.monitor import current_monitor
 
+_LONGEST_TURN = 25.0  # seconds by the clock, which only a solver that hangs should reach
 _FEW_LANES = 2  # a value that no more searches have reached may well not be the best
 _LEAST_GAIN = 1e-6  # near zero, where a relative gain means nothing
 # No other search would end differently.
@@ -36,7 +37,8 @@ def take_turns(found: Found, plan: Plan, options: Options, turn: Turn) -> tuple[
         if not _is_in_doubt(found, plan, options.gap) or current_monitor().should_stop():
             break
         incumbent = found.values.z if _value(found) < np.inf else None
-        other = turn(options._replace(engine=name, seconds=seconds), incumbent)
+        with current_monitor().cut_off_after(_LONGEST_TURN if seconds else np.inf):
+            other = turn(options._replace(engine=name, seconds=seconds), incumbent)
         if other is None:
             continue
         is_own = name == plan.engine.name

@@ -48,6 +48,7 @@ class Monitor:
         self.call = self.number  # which the instances of a batch share
         self._excused = 0.0  # seconds of compiling, which shorten no overtime
         self._paused = 0.0
+        self._cutoff = math.inf  # like the limit, but work is still counted and not timed
         self._reserve: float | None = None  # seconds that `dispensable` work must leave
         self.cancelled = threading.Event()  # the caller has left, so workers should too
         self._stage = ""
@@ -57,7 +58,11 @@ class Monitor:
     @property
     def seconds_left(self) -> float:
         limit = math.inf if self.time_limit is None else self.time_limit
-        return limit - (time.monotonic() - self.began - self._paused)
+        return min(limit, self._cutoff) - self._elapsed
+
+    @property
+    def _elapsed(self) -> float:
+        return time.monotonic() - self.began - self._paused
 
     @property
     def is_of_an_instance(self) -> bool:
@@ -133,6 +138,16 @@ class Monitor:
             self.time_limit = limit
             self.ran_out = False
             self.renew_overtime()
+
+    @contextmanager
+    def cut_off_after(self, seconds: float) -> Iterator[None]:
+        """Mark work that should end by itself, and that is stopped if it takes so much longer."""
+        self._cutoff = self._elapsed + seconds
+        try:
+            yield
+        finally:
+            self._cutoff = math.inf
+            self.ran_out = False
 
     def check_time_to_compile(self) -> None:
         if self._reserve is not None and self.seconds_left <= self._reserve:

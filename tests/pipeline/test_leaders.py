@@ -51,6 +51,7 @@ def gains(x, y, p):
     return [(loss(i, x, y, p) - min(options[i], default=np.inf)) / p["scale"][i] for i in range(2)]
 
 
+@pytest.mark.slow
 def test_tiny_games_against_enumeration():
     outcomes = []
     for seed in range(COUNT // 30):

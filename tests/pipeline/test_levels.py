@@ -84,7 +84,8 @@ def judged(p):
     return bool(solution.proved)
 
 
-@pytest.mark.parametrize("is_opposed", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_opposed", [True, False])
 def test_tiny_linear_models_against_enumeration(is_opposed):
     proved = [judged(draw(np.random.default_rng(seed), is_opposed)) for seed in range(COUNT // 15)]
     assert np.mean(proved) >= 0.8

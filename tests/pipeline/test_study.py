@@ -72,6 +72,7 @@ def test_a_batch_is_indexed_and_summed_up():
     close(table[["leader_value", "bound", "gap"]], np.c_[BEST, BEST, np.zeros(5)])
 
 
+@pytest.mark.slow
 def test_processes_get_the_callers_precision():
     with loky.ProcessPoolExecutor(2) as pool:
         assert_proved(study(executor=pool))
@@ -101,6 +102,7 @@ def test_the_multistart_engine_runs_in_an_executor_from_warm_starts():
     close([cold.x, warm.x], [1 / (1 + slopes**2), 1 / (1 + (slopes + 0.1) ** 2)])
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_its_process_loses_no_other():
     def square(numbers):
         if 3 in numbers:

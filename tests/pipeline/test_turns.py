@@ -112,3 +112,12 @@ def test_the_middle_of_a_sort_is_no_cvar():
     leader = jb.Level(lambda x, y: jnp.sort(y * np.arange(4.0))[1:3].sum(), bounds=(0, 4))
     with pytest.raises(ValueError, match="leader objective"):
         jb.solve(jb.Problem(leader, jb.Level(lambda x, y: (y - x) ** 2)), 2.0, 2.0, engine="linear")
+
+
+def test_a_follower_that_jumps_at_a_bound_is_branched_on():
+    follower = jb.Level(lambda x, y: 3 * jnp.ceil(y) + (y - x) ** 2, bounds=(0, 2))
+    problem = jb.Problem(jb.Level(lambda x, y: (x - 0.5) ** 2 - y, bounds=(0, 1)), follower)
+    solution = jb.solve(problem, 0.5, 0.5)
+    assert solution.engine == "global" and solution.success
+    close([solution.x, solution.y], [0.5, 0], 1e-5)
+    assert not jb.verify(problem, 0.5, 0.5).success

@@ -77,29 +77,31 @@ class Generation(Linear):
     def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
         return candidate
 
+    @staticmethod
+    def are_opposed(model: Model, of_middle: Model, first: int) -> bool:
+        """Say whether the middle player raises what the leader and the lowest player both lower.
 
-def are_opposed(model: Model, of_middle: Model, first: int) -> bool:
-    """Say whether the middle player raises what the leader and the lowest player both lower.
-
-    The two models differ only in whose objective their joint leader has.
-    """
-    structure = model.structure
-    functions = *structure.leader.functions, structure.follower.objective
-    if any(f.degree > 1 for f in (*functions, of_middle.structure.leader.objective) if f):
-        return False
-    ours = HostProblem.if_known(model)
-    theirs = HostProblem.if_known(of_middle)
-    if not (ours and theirs) or any(f.degree > 2 for f in structure.follower.functions if f):
-        return False
-    levels = (
-        (structure.leader, ours.leader),
-        (of_middle.structure.leader, theirs.leader),
-        (structure.follower, ours.follower),
-    )
-    size = structure.n + structure.m
-    top, middle, lowest = (level_polynomials(*each, size)[0].linear.toarray()[0] for each in levels)
-    is_opposed = _are_parallel(top[first:], -middle[first:])
-    return is_opposed and _are_parallel(top[structure.n :], lowest[structure.n :])
+        The two models differ only in whose objective their joint leader has.
+        """
+        structure = model.structure
+        functions = *structure.leader.functions, structure.follower.objective
+        if any(f.degree > 1 for f in (*functions, of_middle.structure.leader.objective) if f):
+            return False
+        ours = HostProblem.if_known(model)
+        theirs = HostProblem.if_known(of_middle)
+        if not (ours and theirs) or any(f.degree > 2 for f in structure.follower.functions if f):
+            return False
+        levels = (
+            (structure.leader, ours.leader),
+            (of_middle.structure.leader, theirs.leader),
+            (structure.follower, ours.follower),
+        )
+        size = structure.n + structure.m
+        top, middle, lowest = (
+            level_polynomials(*each, size)[0].linear.toarray()[0] for each in levels
+        )
+        is_opposed = _are_parallel(top[first:], -middle[first:])
+        return is_opposed and _are_parallel(top[structure.n :], lowest[structure.n :])
 
 
 def _are_parallel(one: np.ndarray, other: np.ndarray) -> bool:

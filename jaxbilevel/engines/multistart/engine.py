@@ -18,6 +18,7 @@ from jaxbilevel.engines.base import (
     Request,
     Task,
     Tried,
+    has_jumping_follower,
     rejects_integers,
 )
 from jaxbilevel.engines.multistart import rounds
@@ -92,6 +93,8 @@ class Multistart(Engine[_State]):
         form = conic_form(request.facts, request.model)
         if form and any(isinstance(cone, Semidefinite) for cone in form.cones.cones):
             return None  # its steps need Hessians, which repeated eigenvalues do not have
+        if has_jumping_follower(request) and not request.stays_in_jax:
+            return None
         return "the model is small" if request.model.structure.unknowns <= _MOST_PREFERRED else None
 
     @classmethod

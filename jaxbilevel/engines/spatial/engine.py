@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines import exact
-from jaxbilevel.engines.base import Candidate, Proposal, Request, Task
+from jaxbilevel.engines.base import Candidate, Proposal, Request, Task, has_jumping_follower
 from jaxbilevel.engines.spatial import host
 from jaxbilevel.follower.spatial import Spatial, rejection
 from jaxbilevel.model.model import Model, Structure
@@ -30,6 +30,10 @@ class Global(exact.ExactEngine):
     @classmethod
     def rejects(cls, request: Request) -> str | None:
         return rejection(request.model.structure)
+
+    @classmethod
+    def suits(cls, request: Request) -> str | None:
+        return "the follower's objective may jump" if has_jumping_follower(request) else None
 
     @classmethod
     def configure(cls, request: Request) -> Self:
