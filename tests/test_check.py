@@ -201,7 +201,10 @@ def test_a_reply_may_not_lean_on_a_row_that_vanishes():
     follower = jb.Level(lambda x, y: -y, ineq=lambda x, y: [x * y, -x * y], bounds=(0, 1))
     problem = jb.Problem(jb.Level(lambda x, y: x + y, bounds=(0, 1)), follower)
     solution = jb.solve(problem, 1.0, 1.0)
-    assert not solution.success or solution.x > 1e-6 or solution.y > 0.99
+    # The infimum is not attained, so a search may end on the jump, where it must say so.
+    is_true_reply = solution.x > 1e-6 or solution.y > 0.99
+    on_the_jump = jb.Status.STEP_LIMIT, jb.Status.REFUTED
+    assert is_true_reply if solution.success else int(solution.status) in on_the_jump
     assert jb.verify(problem, 0.0, 1.0).success and jb.verify(problem, 0.5, 0.0).success
     assert not jb.verify(problem, 0.0, 0.0).success
 

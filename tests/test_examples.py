@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from examples import (
     clean_labels,
     decision_focused,
     electricity,
+    grid_defence,
     inverse_game,
+    learned_controller,
     line_outages,
     max_min,
     meta_learning,
@@ -18,6 +22,7 @@ from examples import (
     road_design,
     several_followers,
     storage_week,
+    strategic_generators,
     tolls,
 )
 from tests.models import close
@@ -125,3 +130,27 @@ def test_road_design_spends_its_budget(tmp_path):
     assert solution.engine == "descent" and solution.success and solution.leader_value < before
     close(town.lengths @ solution.x, town.budget, 1e-6)
     town.draw(solution, before, tmp_path / "town.png")
+
+
+@pytest.mark.slow
+def test_a_controller_learns_the_experts_weights(tmp_path):
+    results = learned_controller.learn()
+    close(results[0], learned_controller.TRUE_WEIGHTS, 0.01)
+    learned_controller.draw(*results, tmp_path / "paths.png")
+
+
+@pytest.mark.slow
+def test_no_other_pair_of_hardened_lines_does_better():
+    solution = jb.solve(grid_defence.problem, grid_defence.x0, grid_defence.y0)
+    pairs = np.eye(8)[list(itertools.combinations(range(8), 2))].sum(axis=1)
+    losses = [jb.best_response(line_outages.problem, out, line_outages.y0).value for out in pairs]
+    assert solution.proved
+    close(solution.leader_value, np.where(pairs @ pairs.T == 0, losses, 0).max(axis=1).min(), 1e-6)
+
+
+@pytest.mark.slow
+def test_generators_behind_a_congested_line_bid_above_cost():
+    example = strategic_generators
+    solution = jb.solve(example.problem, example.x0, example.y0)
+    assert solution.success and np.ptp(solution.multipliers.follower.eq["balance"]) > 1
+    assert all(solution.x[name] > cost for name, cost in example.COSTS.items())

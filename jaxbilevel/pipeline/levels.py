@@ -114,7 +114,7 @@ def _by_generation(
         return None
     with contextlib.suppress(ValueError):
         plan, instance = planning.make_plan(reading, _OVER_THE_LOWEST, z0, options, kind)
-        engine = kind(**vars(plan.engine) | {"first": first})
+        engine = replace(kind(**vars(plan.engine)), first=first)
         if all(map(engine.takes, facts.instances(instance.task.model))):
             return replace(plan, engine=engine, reason="the model is linear min-max-min"), instance
     return None

@@ -19,6 +19,7 @@ from jaxbilevel.runtime.monitor import current_monitor
 
 _LONGEST_TURN = 25.0  # seconds by the clock, which only a solver that hangs should reach
 _FEW_LANES = 2  # a value that no more searches have reached may well not be the best
+_SAME_POINT = 1e-3  # relative
 _LEAST_GAIN = 1e-6  # near zero, where a relative gain means nothing
 # No other search would end differently.
 _SETTLED = Status.LEADER_UNBOUNDED, Status.FOLLOWER_UNBOUNDED, Status.NON_FINITE, Status.MISREAD
@@ -42,7 +43,9 @@ def take_turns(found: Found, plan: Plan, options: Options, turn: Turn) -> tuple[
         if other is None:
             continue
         is_own = name == plan.engine.name
-        if _is_better(other, found) or (is_own and _value(other) <= _value(found)):
+        # A local search has already refined its point, and keeps clearer of a jump than SCIP does.
+        is_news = not (plan.engine.is_local and _is_near(other, found))
+        if (is_news and _is_better(other, found)) or (is_own and _value(other) <= _value(found)):
             found = _with_bound_of(_in_place_of(other, found, is_own), found)
             plan = replace(plan, helper="" if is_own else name)
         else:
@@ -78,6 +81,12 @@ def _is_better(found: Found, than: Found) -> bool:
     if value == np.inf:
         return bool(found.verdict.proved) and _value(than) == np.inf
     return value + _margin(value) < _value(than)
+
+
+def _is_near(found: Found, success: Found) -> bool:
+    z = np.asarray(success.values.z)
+    is_near = np.abs(np.asarray(found.values.z) - z) <= _SAME_POINT * (1 + np.abs(z))
+    return _value(success) < np.inf and bool(is_near.all())
 
 
 def _in_place_of(found: Found, first: Found, is_own: bool) -> Found:

@@ -446,12 +446,24 @@ def when(flag: Any, step: Callable[[State], State], state: State, likely: bool =
         return step(state) if flag else state
     if is_eager((flag, state)):
         return step(state) if (likely if _is_dry_run.get() else flag) else state
-    # Unlike `lax.cond`, a loop skips the work under `vmap` too, if no instance needs it.
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.asarray(False), step(carry[1])),
-        (flag, _without_blanks(step, state)),
-    )[1]
+    state = _without_blanks(step, state)
+
+    def taken() -> State:
+        return jax.tree.map(functools.partial(jnp.where, flag), step(state), state)
+
+    # A loop of at most one trip would not do: XLA moves work that it does not vary out of it.
+    return lax.cond(_in_any_instance(flag), taken, lambda: state)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_instance(flag: jax.Array) -> jax.Array:
+    """Return the flag, or under `vmap` whether any is set, so that a branch on it stays one."""
+    return flag
+
+
+@_in_any_instance.def_vmap
+def _in_any_of_a_batch(_: int, __: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_instance(flags.any()), False
 
 
 def outside_compiled_code(

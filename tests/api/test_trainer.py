@@ -169,3 +169,55 @@ def test_the_leaders_line_search_sees_the_reply_move():
     for _ in range(5):
         state = trainer.step(state, 1.0)
     close(state.x, 0.5, 1e-6)
+
+
+def test_unrolled_steps_have_derivatives_in_the_rate_and_the_start():
+    problem = jb.Problem(jb.Level(lambda x, y: 0.0), jb.Level(lambda x, y: (y - x) ** 2))
+
+    def reply(rate, start, x, unroll=True):
+        method = jb.FirstOrder(optax.sgd(rate), 7, unroll=unroll)
+        return jb.best_response(problem, x, start, method=method).y
+
+    def closed_form(rate, start, x):
+        return x - (x - start) * (1 - 2 * rate) ** 7
+
+    slopes = [jax.jit(jax.grad(f, (0, 1, 2)))(0.1, 0.3, 1.0) for f in (reply, closed_form)]
+    close(*slopes)
+    close(jax.grad(reply, (0, 1, 2))(1e200, 0.3, 1.0), 0)  # the steps diverge
+    with pytest.raises(ValueError, match="unroll=True"):
+        jax.grad(reply)(0.1, 0.3, 1.0, False)
+
+
+def standing_still(network):
+    data = jax.random.normal(jax.random.key(0), (16, 3)) + 2
+    level = jb.Level(lambda x, y: ((y(data) - x) ** 2).mean())
+    problem = jb.Problem(jb.Level(lambda x, y: x**2), level)
+    trainer = jb.Trainer(problem, optax.sgd(0.0), jb.FirstOrder(optax.sgd(0.0), 1))
+    states = [trainer.init(1.0, network)]
+    for _ in range(3):
+        states.append(trainer.step(states[-1]))
+    return states[1:]
+
+
+def test_dropout_draws_anew_and_batch_statistics_are_updated():
+    rngs = nnx.Rngs(0)
+    states = standing_still(
+        nnx.Sequential(nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
+    )
+    assert len({float(state.follower_value) for state in states}) == 3
+    means = [state.y.layers[0].mean[...].mean() for state in states]
+    assert 0 < means[0] < means[1] < means[2]
+
+
+def test_state_that_changes_its_shape_is_refused_by_name():
+    class Recorder(nnx.Module):
+        def __init__(self):
+            self.weight = nnx.Param(jnp.ones(3))
+            self.seen = nnx.Variable(jnp.zeros(1))
+
+        def __call__(self, data):
+            self.seen = nnx.Variable(jnp.append(self.seen[...], data.mean()))
+            return data @ self.weight[...]
+
+    with pytest.raises(ValueError, match="seen"):
+        standing_still(Recorder())

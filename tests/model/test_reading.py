@@ -136,7 +136,9 @@ def test_compiled_code_is_bounded_and_freed(monkeypatch):
     assert counts[1] <= counts[0] + 1
 
 
-def test_stages_share_a_program_only_if_it_is_the_same():
+def test_stages_share_a_program_only_if_it_is_the_same(monkeypatch):
+    monkeypatch.setattr(staging, "_can_interpret", lambda _: False)
+
     @staging.stage()
     def shifted(numbers, name, shift, size):
         return {name: numbers[name] + shift * (np.arange(size) == size // 2).astype(float)}

@@ -120,3 +120,11 @@ def test_a_later_process_traces_no_solver_and_ignores_a_damaged_entry(tmp_path, 
         assert traces() == count and traces() == 1
     finally:
         jax.config.update("jax_compilation_cache_dir", folder)
+
+
+def test_a_step_that_no_instance_needs_is_not_run():
+    def forever(state):
+        return jax.lax.while_loop(lambda a: a >= 0, lambda a: a + 1, 0.0) + state
+
+    run = jax.jit(jax.vmap(jax.vmap(lambda a: staging.when(a < 0, forever, a))))
+    close(run(np.ones((2, 3))), 1)

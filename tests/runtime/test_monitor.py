@@ -156,6 +156,15 @@ def test_results_of_format_1_still_open():
     close(jb.solve(FIRST, 6, 4, starts=pickle.loads(pickle.dumps(solution))).x, 1)
 
 
+def test_results_of_format_3_still_open():
+    solution, batch, game = pickle.loads((ROOT / "tests/format_3.pickle").read_bytes())
+    assert solution.engine == "linear" and solution.proved and "proved" in repr(solution)
+    assert solution.leader_gap is None and not str(solution.helper)
+    close([solution.x[0], solution.bound, game.y["b"]], [1, 5, 1], 1e-4)
+    assert "a" in set(solution.to_frame()["label"])
+    assert "solved" in repr(batch[1]) and list(batch.summary()["status"]) == ["solved"] * 3
+
+
 def test_results_of_format_2_still_open():
     solution, batch, reply = pickle.loads((ROOT / "tests/format_2.pickle").read_bytes())
     assert solution.engine == "linear" and solution.proved and "proved" in repr(solution)

@@ -76,8 +76,9 @@ def with_two_derivatives(function):
     return lambda p: jax.jacfwd(first, has_aux=True)(p)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "free follower")) for k in KINDS]
+)
 def test_solve(kind):
     problem, y0, p, closed_form = KINDS[kind]
 
