@@ -1,7 +1,8 @@
 """Three generators bid into a network of three buses, and each is paid the price at its own.
 
 Each bids the intercept of its supply curve, knowing how the operator will clear the market. The
-line from north to south is congested, so the prices differ.
+line from north to south is congested, so the prices differ. Load gives way as its price rises,
+without which the generators would undercut each other for ever, and there would be no equilibrium.
 """
 
 import jax
@@ -12,11 +13,11 @@ import jaxbilevel as jb
 
 jax.config.update("jax_enable_x64", True)
 
-COSTS = {"north": 10.0, "east": 14.0, "south": 22.0}  # of the first unit; each next costs more
+COSTS = {"north": 10.0, "east": 14.0, "south": 30.0}  # of the first unit; each next costs more
 SLOPE = 0.4
-LOAD = np.array([20.0, 40, 120])
+LOAD = np.array([60.0, 90, 200])  # at a price of zero; it falls by 2 for each unit of price
 LINES = np.array([(0, 1), (1, 2), (0, 2)])
-LIMITS = np.array([100.0, 100, 35])
+LIMITS = np.array([100.0, 100, 15])
 incidence = np.eye(3)[:, LINES[:, 0]] - np.eye(3)[:, LINES[:, 1]]
 
 
@@ -30,23 +31,25 @@ def generator(bus, name):
 
 def payments(bids, y):
     intercepts = jnp.stack([bids[name] for name in COSTS])
-    return intercepts @ y["output"] + SLOPE * y["output"] @ y["output"] / 2
+    supply = intercepts @ y["output"] + SLOPE * y["output"] @ y["output"] / 2
+    return supply + y["forgone"] @ y["forgone"] / 4
 
 
 def physics(bids, y):
     return {
-        "balance": LOAD - y["output"] + incidence @ y["flow"],
+        "balance": LOAD - y["forgone"] - y["output"] + incidence @ y["flow"],
         "loop": y["flow"] @ np.array([1.0, 1, -1]),
     }
 
 
-bounds = {"output": 0, "flow": -LIMITS}, {"output": None, "flow": LIMITS}
+lower = {"output": 0, "forgone": None, "flow": -LIMITS}
+upper = {"output": None, "forgone": None, "flow": LIMITS}
 problem = jb.Problem(
     {name: generator(bus, name) for bus, name in enumerate(COSTS)},
-    jb.Level(payments, eq=physics, bounds=bounds),
+    jb.Level(payments, eq=physics, bounds=(lower, upper)),
 )
 x0 = COSTS
-y0 = {"output": np.zeros(3), "flow": np.zeros(3)}
+y0 = {name: np.zeros(3) for name in lower}
 
 if __name__ == "__main__":
     solution = jb.solve(problem, x0, y0)

@@ -103,6 +103,7 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
         engine=own.engine,
         strategy=Rounds(starts, len(reading.params)),
         derivatives=_AtEquilibrium(len(reading.params)),
+        rivals=(),
         reason="it finds each leader's best response",
     )
     return plan, instance._replace(extra=players)
