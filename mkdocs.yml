@@ -29,9 +29,9 @@ plugins:
 nav:
   - Home: index.md
   - Getting started: [tutorial.md, glossary.md, other_tools.md]
-  - Stating a model: [modelling.md, integers.md, games.md, pessimistic.md, files.md]
+  - Stating a model: [modelling.md, integers.md, games.md, leaders.md, levels.md, pessimistic.md, files.md]
   - Getting an answer: [solve.md, guarantees.md, engines.md, batches.md, paper.md]
-  - Training: [derivatives.md, layers.md, networks.md]
+  - Training: [derivatives.md, layers.md]
   - Reference:
       - troubleshooting.md
       - api.md

@@ -82,9 +82,13 @@ class PartSearch:
         )
 
     @property
-    def can_branch(self) -> bool:
+    def _suits_a_tree(self) -> bool:
         count = len(self._branched.pairs.column) + self._branched.is_whole_at_vertices.sum()
-        return count <= _LARGEST_BRANCHED or current_monitor().time_limit is not None
+        return count <= _LARGEST_BRANCHED
+
+    @property
+    def can_branch(self) -> bool:
+        return self._suits_a_tree or current_monitor().time_limit is not None
 
     @property
     def _is_small(self) -> bool:
@@ -107,7 +111,7 @@ class PartSearch:
             self._is_small or self._choices or self._dual
         )
         first_starts = 1 if has_others or is_sampled else _FIRST_STARTS
-        must_alternate = is_large and self._branched is self.program
+        must_alternate = not self._suits_a_tree
         if self._starts < first_starts or (
             must_alternate and alternated < 2 * self.improved_at + 1e6
         ):
@@ -115,7 +119,7 @@ class PartSearch:
         shares = {self._alternate: alternated * (1 if must_alternate else 3)}
         is_easy = not is_large and (tree.work if tree else 0) <= _FIRST_TREE_WORK
         if self._cuts and self._cuts.waiting and not is_easy:
-            shares[self._cut] = self._cuts.work / _EXACT_SHARE
+            shares[self._cut] = self._cuts.work / (1 if must_alternate else _EXACT_SHARE)
         elif (self.can_branch or self.best is None) and not (tree and tree.is_finished):
             shares[self._branch] = tree.work if tree else 0
         if (
@@ -239,7 +243,7 @@ class PartSearch:
         """Find a first bound, from the polyhedron without its pairs."""
         program = self.program
         self._polyhedron = relaxation.relaxation_of(program)
-        if BlockCuts.suit(program):
+        if BlockCuts.suit(program) and len(program.cost) <= _LARGEST_WITH_CUTS:
             self._cuts = BlockCuts(program, self._polyhedron)
         self._bound_by_relaxation()
 
