@@ -5,17 +5,24 @@ import scipy.sparse as sp
 
 from jaxbilevel.engines import exact
 from jaxbilevel.engines.linear.branch import Tree
-from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
+from jaxbilevel.engines.linear.program import LPCC, ZERO, W, X, Y
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.highs import Ending
 from jaxbilevel.numerics.sparse import scaled
 
 _MOST_DENSE_ENTRIES = 1_000_000  # of the rows on x alone
 _CANCELLED = 1e-9
+_MOST_SCREENED = 25_000  # choices, where most take only one small LP
+_SCREENED_AT_ONCE = 50  # of them, between two looks at the clock
+_CLEARLY = 1e-7  # relative: a choice that is worse by less may be a tie, and is solved in full
 # Of the tree that minimises a curved F among tied replies. The floor is in units of F's terms.
 _FACE_GAP = 1e-6
 _FACE_NODES = 500
 _FACE_FLOOR = 1e7
+
+# What the reply adds to F, by the entries of x that the follower reads. Searches of programs that
+# differ only in the bounds on x can share it.
+Shares = dict[bytes, float]
 
 
 def is_linear_at_fixed_x(program: LPCC) -> bool:
@@ -98,25 +105,74 @@ class Replies:
 
 
 class ChoiceByChoice:
-    """Finds the best point at each choice of x in turn."""
+    """Finds the best point at each choice of x in turn.
 
-    def __init__(self, program: LPCC, choices: np.ndarray) -> None:
+    If all best replies are alike to the leader, the follower's primal LP alone rules out most.
+    """
+
+    def __init__(self, program: LPCC, choices: np.ndarray, shares: Shares | None) -> None:
         self.waiting = list(choices)
         self.least = np.inf
         self._replies = Replies(program)
+        self._shares = shares
+        self._is_primal = program.kind != W
+        rows = ~program.is_leaders & ~program.is_stationarity
+        self._polyhedron = program.polyhedron.restricted(rows, self._is_primal)
+        self._primal = highs.Program(self._polyhedron, scaled=True)
+        is_read = (
+            abs(program.polyhedron.matrix[rows]).sum(axis=0) + abs(program.gap_matrix).sum(axis=0)
+        ) > 0
+        self._is_read = is_read[program.kind == X]
+
+    @classmethod
+    def of(cls, program: LPCC, is_opposed: bool, shares: Shares) -> "ChoiceByChoice | None":
+        """Return it if x has few choices. F `is_opposed` if it cancels the follower's costs."""
+        is_x = program.kind == X
+        reads_replies = program.polyhedron.matrix[program.is_leaders][:, ~is_x].nnz
+        is_plain = not (program.hessian.nnz or program.cost[program.kind == W].any())
+        are_alike = is_opposed and is_plain and not reads_replies
+        choices = choices_of(program, _MOST_SCREENED if are_alike else exact.MOST_CHOICES)
+        return None if choices is None else cls(program, choices, shares if are_alike else None)
 
     @property
     def work(self) -> float:
-        return self._replies.work
+        return self._replies.work + self._primal.work
 
     def next_point(self) -> np.ndarray | None:
-        """Return the best point of the next choice, if it has one. `least` is then below it."""
-        ending, point = self._replies.best_at(self.waiting.pop())
+        """Return the best point of the next choice, if it may be the best of all so far."""
+        for _ in range(min(_SCREENED_AT_ONCE, len(self.waiting))):
+            if not self._is_ruled_out(x := self.waiting.pop()):
+                break
+        else:
+            return None
+        ending, point = self._replies.best_at(x)
         if ending == Ending.OPTIMAL:
             self.least = min(self.least, self._replies.program.value(point))
             return point
         self.least = self.least if ending == Ending.INFEASIBLE else -np.inf
         return None
+
+    def _is_ruled_out(self, x: np.ndarray) -> bool:
+        if self._shares is None:
+            return False
+        program = self._replies.program
+        key = (x[self._is_read] + 0.0).tobytes()
+        if key not in self._shares:
+            self._shares[key] = self._share_at(x)
+        value = program.offset + program.cost[program.kind == X] @ x + self._shares[key]
+        return value > self.least + _CLEARLY * (1 + abs(value))
+
+    def _share_at(self, x: np.ndarray) -> float:
+        program = self._replies.program
+        is_x = program.kind == X
+        at = np.zeros(len(is_x))
+        at[is_x] = x
+        own = self._is_primal
+        self._primal.set_bounds(*(np.where(is_x[own], at[own], s) for s in self._polyhedron.box))
+        cost = (program.kind == Y) * (program.gap_cost + program.gap_matrix @ at)
+        found = self._primal.minimise(cost[own])
+        share = (program.cost * ~is_x)[own] @ found.point
+        return share if found.ending == Ending.OPTIMAL else -np.inf
 
 
 def dualised(program: LPCC) -> LPCC | None:

@@ -277,6 +277,7 @@ def _generate(
     is_sound = entries.max() < WIDEST_ROW * entries.min()
     scenarios: list[Polyhedron] = []
     known: list[Any] = []
+    memory: host.Memory = {}
     master = model.minimise([model.polyhedron], is_free=True)
     last = end.point
     while master.ending in (Ending.OPTIMAL, Ending.UNBOUNDED):
@@ -291,7 +292,7 @@ def _generate(
         x = np.clip(master.point[:first], *(side[:first] for side in model.polyhedron.box))
         lower, upper = (np.r_[x, side[first:]] for side in model.polyhedron.box)
         at_x = opposed._replace(lower=lower, upper=upper)
-        worst = host.minimise(at_x, np.r_[x, last[first:]], _INNER_GAP, seconds, job)
+        worst = host.minimise(at_x, np.r_[x, last[first:]], _INNER_GAP, seconds, job, memory)
         if worst.point is None or worst.status != Status.SOLVED:
             break
         last = worst.point

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
 from jaxbilevel.engines import exact
-from jaxbilevel.engines.linear.choices import choices_of, is_linear_at_fixed_x
+from jaxbilevel.engines.linear.choices import Shares, choices_of, is_linear_at_fixed_x
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
 from jaxbilevel.engines.linear.program import (
@@ -38,13 +38,16 @@ _MOST_PARTS = 32  # independent problems that are searched apart
 _DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
 
 
+Memory = dict[bytes, Shares]  # for each independent part of a program, by its columns
+
+
 class _Effort(NamedTuple):
     start: np.ndarray
     seed: np.ndarray
     unit: float  # which makes values the user's, to show
     gap: float
     work: float
-    seeks_ties: bool
+    memory: Memory | None  # for a caller who searches many times, and needs no ties
 
 
 class _Found(NamedTuple):
@@ -161,10 +164,15 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    conditions: LinearConditions, start: np.ndarray, gap: float, seconds: float, job: exact.Job
+    conditions: LinearConditions,
+    start: np.ndarray,
+    gap: float,
+    seconds: float,
+    job: exact.Job,
+    memory: Memory,
 ) -> Minimum:
-    """Search a model with linear rows, for a caller who needs no multipliers and no ties."""
-    found, _, scaling, _ = _searched(conditions, start, gap, seconds, job, seeks_ties=False)
+    """Search a model with linear rows, one of many that differ only in the bounds on x."""
+    found, _, scaling, _ = _searched(conditions, start, gap, seconds, job, memory)
     point = None if found.u is None else (found.u * scaling.columns)[: len(start)]
     if point is not None:
         integer = list(conditions.structure.integer)
@@ -178,7 +186,7 @@ def _searched(
     gap: float,
     seconds: float,
     job: exact.Job,
-    seeks_ties: bool = True,
+    memory: Memory | None = None,
 ) -> tuple[_Found, LPCC, Equilibration, _Effort]:
     finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(job.start.z.dtype).eps))
     program, scaling, omissions = program_of(conditions, finest)
@@ -189,7 +197,7 @@ def _searched(
         unit=scaling.objective * conditions.structure.leader.sign,
         gap=gap,
         work=min(seconds * highs.WORK_PER_SECOND, np.inf if is_timed else _DEFAULT_WORK),
-        seeks_ties=seeks_ties,
+        memory=memory,
     )
     found = _solve(program, effort)
     if found.bound == np.inf:  # no point that the check would pass may be ruled out
@@ -341,8 +349,9 @@ def _search(program: LPCC, effort: _Effort) -> _Found:
     # The gap that counts is relative to the whole value, so the largest part bears the offset.
     largest = max(range(len(parts)), key=lambda k: len(parts[k]))
     programs[largest] = programs[largest]._replace(offset=program.offset)
+    memory = {} if effort.memory is None else effort.memory
     searches = [
-        PartSearch(each, start[part], rng, effort.gap)
+        PartSearch(each, start[part], rng, effort.gap, memory.setdefault(part.tobytes(), {}))
         for each, part in zip(programs, parts, strict=True)
     ]
     unbounded = set[PartSearch]()
@@ -373,7 +382,7 @@ def _search(program: LPCC, effort: _Effort) -> _Found:
         raise Unbounded
     u = start.copy()
     for part, search in zip(parts, searches, strict=True):
-        if search.is_closed and effort.seeks_ties:
+        if search.is_closed and effort.memory is None:
             search.look_for_ties()
         u[part] = search.best
     tie = u.copy()

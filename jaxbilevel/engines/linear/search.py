@@ -8,7 +8,7 @@ from jaxbilevel.engines.linear import relaxation
 from jaxbilevel.engines.linear.alternate import Alternation
 from jaxbilevel.engines.linear.blocks import BlockCuts
 from jaxbilevel.engines.linear.branch import Tree
-from jaxbilevel.engines.linear.choices import ChoiceByChoice, choices_of, dualised
+from jaxbilevel.engines.linear.choices import ChoiceByChoice, Shares, dualised
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
 from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
@@ -33,7 +33,7 @@ class PartSearch:
     """Of one program. `step` does a little of whichever method has had less than its share."""
 
     def __init__(
-        self, program: LPCC, start: np.ndarray, rng: np.random.Generator, gap: float
+        self, program: LPCC, start: np.ndarray, rng: np.random.Generator, gap: float, shares: Shares
     ) -> None:
         self.gap = gap  # at which it is closed; a tree goes to half of it
         self.program = program
@@ -54,12 +54,11 @@ class PartSearch:
         self._freed = float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
-        choices = choices_of(program)
-        self._choices = None if choices is None else ChoiceByChoice(program, choices)
+        self._dual = dualised(program)
+        self._choices = ChoiceByChoice.of(program, self._dual is not None, shares)
         is_exact = relaxation.is_exact(program)
         self._branched = relaxation.as_integer_program(program) if is_exact else program
         self._cuts: BlockCuts | None = None
-        self._dual = dualised(program)
         self._dual_tree: Tree | None = None
         is_read = np.isin(
             np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
