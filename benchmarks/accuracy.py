@@ -69,7 +69,8 @@ def main():
         outcome = outcomes[rows[0]]
         if outcome == "false success" or (name in scored and outcome != "solved"):
             print(f"missed: {name} ({outcome})")
-    return rows[0] != IPOPT and count(rows[0], "false success") > 0
+    has_fallen = len(scored) - count(rows[0], "solved") > options.most_missed
+    return has_fallen or (rows[0] != IPOPT and count(rows[0], "false success") > 0)
 
 
 if __name__ == "__main__":

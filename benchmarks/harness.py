@@ -26,6 +26,7 @@ def arguments(description, family=None):
     parser.add_argument("--every", type=int, default=1, help="only every k-th problem")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--fresh", action="store_true", help="discard the saved results")
+    parser.add_argument("--most-missed", type=int, default=len(bolib.names()), help="or it fails")
     return parser
 
 

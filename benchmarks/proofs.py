@@ -46,7 +46,8 @@ def main():
     for name, result in results.items():
         if result["outcome"] != "proved":
             print(f"not proved: {name} ({result['outcome']})")
-    return any(outcome.startswith("false") for outcome in outcomes)
+    has_fallen = len(outcomes) - outcomes.count("proved") > options.most_missed
+    return has_fallen or any(outcome.startswith("false") for outcome in outcomes)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Options, Plan, turn_seconds
 from jaxbilevel.runtime.monitor import current_monitor
 
-_LONGEST_TURN = 25.0  # seconds by the clock, which only a solver that hangs should reach
+_LONGEST_TURN = 20.0  # seconds by the clock, which only a solver that hangs should reach
 _FEW_LANES = 2  # a value that no more searches have reached may well not be the best
 _SAME_POINT = 1e-3  # relative
 _LEAST_GAIN = 1e-6  # near zero, where a relative gain means nothing

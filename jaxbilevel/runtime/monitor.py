@@ -143,6 +143,8 @@ class Monitor:
     def cut_off_after(self, seconds: float) -> Iterator[None]:
         """Mark work that should end by itself, and that is stopped if it takes so much longer."""
         self._cutoff = self._elapsed + seconds
+        if seconds < math.inf and self.time_limit is None:
+            self._excused = 0.0  # earlier compiling is no ground for a longer overtime
         try:
             yield
         finally:

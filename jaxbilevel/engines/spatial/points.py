@@ -7,12 +7,15 @@ import numpy as np
 from jaxbilevel.analysis.expressions import Expression
 from jaxbilevel.follower.spatial import FEASIBLE, FollowerProgram, Solved
 from jaxbilevel.model.status import Status
+from jaxbilevel.runtime import work
+from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.single_level import programs
 from jaxbilevel.single_level.rays import falls_without_end
 from jaxbilevel.single_level.symbolic import Reply, SymbolicProblem, sizes, values
 
 _ROUGHLY_ACTIVE = 1e-6  # in a point of SCIP's
 _TIE = 2e-11  # a gap in f that is rounding, beside its terms
+_OVERTIME_SECONDS = 3.0  # of work, past the search's deadline
 _MOST_LOCAL_CUTS = 6  # each squares the error of an optimum at a jump
 _DISTINCT = 1e-4  # replies that are nearer, relatively, are one
 
@@ -35,11 +38,20 @@ class _Piece(NamedTuple):
 
 
 class Polisher:
-    def __init__(self, problem: SymbolicProblem, box: tuple[np.ndarray, np.ndarray]) -> None:
+    def __init__(
+        self, problem: SymbolicProblem, box: tuple[np.ndarray, np.ndarray], deadline: float
+    ) -> None:
         self.problem = problem
+        self.deadline = deadline
         self.box = box
         self.structure = problem.structure
         self.failure = Status.NO_POINT  # what kept the last point from being feasible
+
+    @property
+    def is_late(self) -> bool:
+        """Even work that would finish a point must be dropped."""
+        is_spent = work.clock() > self.deadline + _OVERTIME_SECONDS
+        return is_spent or current_monitor().overtime_left() <= 0
 
     def rounded(self, u: np.ndarray) -> np.ndarray:
         """Return the x and y of a point of SCIP's, with whole numbers and on their near bounds."""
@@ -118,6 +130,8 @@ class Polisher:
         found = list[Point]()
         replies = list[Reply]()
         for _ in range(_MOST_LOCAL_CUTS):
+            if self.is_late:
+                break
             u = self.refine(start, replies)
             if not problem.F.value(u) < to_beat:
                 break

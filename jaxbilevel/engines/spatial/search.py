@@ -42,7 +42,7 @@ class CuttingSearch:
         self.resolution = RESOLUTION * programs.unit_of(problem.F, ranges)
         self._least = ranges.of(problem.F).low  # a bound that holds even where SCIP's does not
         self.is_unbounded = False
-        self.polisher = Polisher(problem, self.relaxation.box)
+        self.polisher = Polisher(problem, self.relaxation.box, deadline)
         self.best: Point | None = None
         self._known_cuts: set[bytes] = set()
         self._is_affine = np.array([row.degree == 1 for row in problem.g], bool)
@@ -78,7 +78,7 @@ class CuttingSearch:
         z = self.polisher.rounded(u)
         points, reply = self.polisher.at(z)
         self._keep(points)
-        if current_monitor().overtime_left() <= 0:
+        if self.polisher.is_late:
             return False
         has_multipliers = problem.structure.reads_multipliers and len(u) > problem.size
         own = (
@@ -195,7 +195,7 @@ class CuttingSearch:
 
         The samples may also improve the incumbent, which matters where there is no bound.
         """
-        if self.is_unbounded or (bound == -np.inf and current_monitor().overtime_left() <= 0):
+        if self.is_unbounded or (bound == -np.inf and self.polisher.is_late):
             return -np.inf
         for z in self._promising_samples(near, self.value if bound == -np.inf else bound):
             if current_monitor().overtime_left() > 0:
