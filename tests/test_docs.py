@@ -48,6 +48,14 @@ def test_the_reference_and_troubleshooting_pages_are_whole():
     assert [s.name for s in (*jb.Status, *jb.RunStatus) if s.name not in troubles] == []
 
 
+def test_the_readmes_figures_are_those_of_the_benchmarks():
+    readme, benchmarks = (
+        (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/benchmarks.md")
+    )
+    figures = re.findall(r"\*\*(.+?)\*\*", readme)
+    assert figures and [each for each in figures if f"**{each}**" not in benchmarks] == []
+
+
 def test_docstring_example():
     result = doctest.testmod(solve)
     assert result.attempted and not result.failed
