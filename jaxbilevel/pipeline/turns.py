@@ -71,16 +71,12 @@ def _value(found: Found) -> float:
     return float(found.verdict.leader_value) if is_solved else np.inf
 
 
-def _margin(value: float) -> float:
-    return PROOF_GAP * abs(value) + _LEAST_GAIN
-
-
 def _is_better(found: Found, than: Found) -> bool:
     """Say whether it gains more than a proof would allow, or proves that there is no point."""
     value = _value(found)
     if value == np.inf:
         return bool(found.verdict.proved) and _value(than) == np.inf
-    return value + _margin(value) < _value(than)
+    return value + PROOF_GAP * abs(value) + _LEAST_GAIN < _value(than)
 
 
 def _is_near(found: Found, success: Found) -> bool:
@@ -109,11 +105,12 @@ def _with_bound_of(found: Found, other: Found) -> Found:
     value = _value(found)
     bound = float(other.bound)
     found = found._replace(out_of_time=found.out_of_time | other.out_of_time)
-    if value == np.inf or not float(found.bound) < bound <= value + _margin(value):
-        return found
     # The other's proof may have rested on a resolution that its engine knows.
     resolved = _value(other) - bound if other.verdict.proved else 0.0
-    is_proved = np.bool_(value - bound <= max(PROOF_GAP * abs(value), resolved))
+    allowed = max(PROOF_GAP * abs(value), resolved)
+    if value == np.inf or not float(found.bound) < bound <= value + allowed:
+        return found
+    is_proved = np.bool_(value - bound <= allowed)
     return found._replace(
         bound=other.bound,
         verdict=found.verdict._replace(proved=is_proved | np.asarray(found.verdict.proved)),
