@@ -43,8 +43,7 @@ def take_turns(found: Found, plan: Plan, options: Options, turn: Turn) -> tuple[
         if other is None:
             continue
         is_own = name == plan.engine.name
-        # A local search has already refined its point, and keeps clearer of a jump than SCIP does.
-        is_news = not (plan.engine.is_local and _is_near(other, found))
+        is_news = not plan.engine.is_local or _is_elsewhere(other, found)
         if (is_news and _is_better(other, found)) or (is_own and _value(other) <= _value(found)):
             found = _with_bound_of(_in_place_of(other, found, is_own), found)
             plan = replace(plan, helper="" if is_own else name)
@@ -79,10 +78,16 @@ def _is_better(found: Found, than: Found) -> bool:
     return value + PROOF_GAP * abs(value) + _LEAST_GAIN < _value(than)
 
 
-def _is_near(found: Found, success: Found) -> bool:
-    z = np.asarray(success.values.z)
-    is_near = np.abs(np.asarray(found.values.z) - z) <= _SAME_POINT * (1 + np.abs(z))
-    return _value(success) < np.inf and bool(is_near.all())
+def _is_elsewhere(found: Found, local: Found) -> bool:
+    """Say whether it is a success at another point than a local search's.
+
+    That search has refined its own point, and keeps clearer of a jump than SCIP does. If both
+    fail, its nearest point and most violated row are what the user is told.
+    """
+    if _value(found) == np.inf or _value(local) == np.inf:
+        return _value(found) < np.inf
+    z = np.asarray(local.values.z)
+    return bool(np.any(np.abs(np.asarray(found.values.z) - z) > _SAME_POINT * (1 + np.abs(z))))
 
 
 def _in_place_of(found: Found, first: Found, is_own: bool) -> Found:

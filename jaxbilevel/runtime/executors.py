@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxbilevel.runtime.arrays import in_float64
-from jaxbilevel.runtime.monitor import TICK_SECONDS, current_monitor, on_one_core
+from jaxbilevel.runtime.monitor import current_monitor, on_one_core
 from jaxbilevel.runtime.packages import optional, required
 
 _TASKS = 128  # into which a large batch is cut, so that it shares out evenly
 _LARGEST_TASK = 32  # numbers; all of them are done again if their worker dies
 _TRIES = 3  # the last is made alone, so that no other task can be the cause of its failure
 _KEPT = 4  # functions that a worker remembers
+_TICK_SECONDS = 0.1  # between two looks for Ctrl-C
 
 
 class _Parcel(NamedTuple):
@@ -130,7 +131,7 @@ class _Dispatch:
 
     def collect(self) -> Iterator[tuple[range, Any]]:
         """Wait briefly, and yield the tasks that are over for good."""
-        for future in wait(self.running, TICK_SECONDS, FIRST_COMPLETED).done:
+        for future in wait(self.running, _TICK_SECONDS, FIRST_COMPLETED).done:
             task = self.running.pop(future)
             error = RuntimeError("It was cancelled.") if future.cancelled() else future.exception()
             if error and task.runs_alone:

@@ -21,7 +21,7 @@ from jaxbilevel.runtime.packages import optional
 Result = TypeVar("Result")
 
 _SILENT_SECONDS = 2.0  # a call that ends sooner shows nothing
-TICK_SECONDS = 0.1  # between two looks for Ctrl-C
+_TICK_SECONDS = 0.1  # between two looks for Ctrl-C
 # Past the time limit, work that is under way may take this share of it, and these seconds, to end.
 _OVERTIME_SHARE = 0.2
 _OVERTIME_SECONDS = 0.25
@@ -177,7 +177,7 @@ class Monitor:
                 file=sys.stderr,
                 leave=False,
                 miniters=0,
-                mininterval=TICK_SECONDS,
+                mininterval=_TICK_SECONDS,
             )
         figures = "".join(f", {name} {value}" for name, value in self._figures.items())
         seconds = time.monotonic() - self.began
@@ -235,7 +235,7 @@ def result_of(future: Future[Result], is_compiling: bool = False) -> Result:
         current_monitor().draw()
         if is_compiling:
             current_monitor().check_time_to_compile()
-        wait([future], TICK_SECONDS)
+        wait([future], _TICK_SECONDS)
     return future.result()
 
 
