@@ -40,6 +40,7 @@ SAMPLES = 256  # of y, at which a proof is tested
 # Where SCIP has no bound, and samples must find y.
 _SEARCH_SAMPLES = 4096
 _POLISHED_SAMPLES = 3
+_DOUBLED = 0.999, 1e-3, 1e-9  # shares of the largest entry, above which others move with it
 _ROUNDING = 10 * math.ulp(1.0)  # beside the terms of f
 
 
@@ -134,6 +135,17 @@ class FollowerProgram:
         is_integer = self.problem.structure.is_integer
         return falls_without_end(f, *rows, z, (self.lower, self.upper), is_integer)
 
+    def _falls_further_out(self, z: np.ndarray, gain: float) -> bool:
+        """Say whether f falls by `gain` if the largest entries with no bound ahead are doubled.
+
+        Where f falls for ever but ever more slowly, as -log(y) does, SCIP takes the end of its own
+        range of numbers for the optimum, and no sample lies beyond that.
+        """
+        sizes = np.where(np.isinf(np.where(z > 0, self.upper, self.lower)), np.abs(z), 0)
+        points = (np.where(sizes > share * sizes.max(), 2 * z, z) for share in _DOUBLED)
+        ceiling = self.f.value(z) - gain
+        return any(self.f.value(point) < ceiling and self.is_feasible(point) for point in points)
+
     def _search(self, floor: float, margin: float) -> scip.End:
         program = self.program(margin)
         for row, is_inequality in zip(self.g, self.level.is_inequality, strict=True):
@@ -170,7 +182,7 @@ class FollowerProgram:
             floor = _FLOOR_DEPTH * value
         unit = f.unit + abs(value)
         lowest = min((f.value(point) for point in end.points), default=value)
-        if value <= floor / 2:
+        if value <= floor / 2 or self._falls_further_out(best, _PROVED * unit):
             return Solved(best, Status.STEP_LIMIT)
         is_proved = abs(value - end.bound) <= _PROVED * unit
         is_proved &= _ROUNDING * self.problem.f.size(best) <= _PROVED * unit
