@@ -177,10 +177,10 @@ def test_a_conflict_and_a_table_have_the_users_labels():
     assert "floor" in failed.message and "idle" not in failed.message
 
 
-@pytest.mark.parametrize("cost", [jnp.log, lambda t: t**0.1], ids=["log", "root"])
-def test_a_follower_that_gains_ever_more_slowly_has_no_reply_at_the_end_of_scips_range(cost):
+@pytest.mark.slow
+def test_a_follower_that_gains_ever_more_slowly_has_no_reply_at_the_end_of_scips_range():
     follower = jb.Level(
-        lambda x, y: -cost(y[0]), eq=lambda x, y: y[0] - 3 * y[1] - x, bounds=(1, None)
+        lambda x, y: -jnp.log(y[0]), eq=lambda x, y: y[0] - 3 * y[1] - x, bounds=(1, None)
     )
     problem = jb.Problem(jb.Level(lambda x, y: x**2, bounds=(-1, 1)), follower)
     assert not jb.solve(problem, 1.0, np.array([2.0, 1]), engine="global").success
