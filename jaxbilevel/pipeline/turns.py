@@ -15,6 +15,7 @@ from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Options, Plan, turn_seconds
+from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.monitor import current_monitor
 
 _LONGEST_TURN = 20.0  # seconds by the clock, which only a solver that hangs should reach
@@ -56,6 +57,9 @@ def _is_in_doubt(found: Found, plan: Plan, gap: float) -> bool:
     verdict = found.verdict
     if verdict.proved or int(verdict.status) in _SETTLED:
         return False
+    if int(verdict.status) == Status.STEP_LIMIT and plan.engine.is_local:
+        # At a cusp too sharp for float32, a host's reply would pass only by the luck of rounding.
+        return in_float64()
     if int(verdict.status) != Status.SOLVED:
         return True
     if plan.engine.is_local:
