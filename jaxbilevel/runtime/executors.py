@@ -24,6 +24,8 @@ _LARGEST_TASK = 32  # numbers; all of them are done again if their worker dies
 _TRIES = 3  # the last is made alone, so that no other task can be the cause of its failure
 _KEPT = 4  # functions that a worker remembers
 _TICK_SECONDS = 0.1  # between two looks for Ctrl-C
+# Or loky takes the 300 MB that compiling needs for a leak, and restarts the worker again and again.
+LOKY_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"}
 
 
 class _Parcel(NamedTuple):
@@ -125,7 +127,8 @@ class _Dispatch:
             return False
         if self._own:
             self._own.shutdown(wait=False)
-        self._own = loky.ProcessPoolExecutor(getattr(self._executor, "_max_workers", None))
+        size = getattr(self._executor, "_max_workers", None)
+        self._own = loky.ProcessPoolExecutor(size, env=LOKY_SETTINGS)
         self._workers = 0
         return True
 
