@@ -112,6 +112,7 @@ class ChoiceByChoice:
 
     def __init__(self, program: LPCC, choices: np.ndarray, shares: Shares | None) -> None:
         self.waiting = list(choices)
+        self._count = len(choices)
         self.least = np.inf
         self._replies = Replies(program)
         self._shares = shares
@@ -137,6 +138,15 @@ class ChoiceByChoice:
     @property
     def work(self) -> float:
         return self._replies.work + self._primal.work
+
+    def will_end_within(self, work: float) -> bool:
+        """Say whether choices are waiting, and at the pace so far need no more than this work."""
+        done = self._count - len(self.waiting)
+        is_screened = self._shares is not None
+        # Of screened choices only the first few are solved in full.
+        spent = self._primal.work if is_screened else self.work
+        is_known = is_screened or done >= _SCREENED_AT_ONCE
+        return bool(self.waiting) and is_known and spent * len(self.waiting) <= work * done
 
     def next_point(self) -> np.ndarray | None:
         """Return the best point of the next choice, if it may be the best of all so far."""

@@ -17,6 +17,7 @@ from jaxbilevel.runtime.monitor import current_monitor
 _FIRST_STARTS = 8
 _MOST_SAMPLED = 4  # entries of x that the follower reads
 _EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
+_SHORT_ENUMERATION = 3e5  # work that is left; the roots of the trees would take about as much
 _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
 _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
 _FIRST_TREE_WORK = 5e4  # a program that takes longer is worth the cuts of its blocks
@@ -51,6 +52,7 @@ class PartSearch:
         self._tree: Tree | None = None
         self._polyhedron: highs.Polyhedron | None = None
         self._nodes = 50
+        self._dual_nodes = 20
         self._freed = float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
@@ -101,6 +103,8 @@ class PartSearch:
         if self._tree and self._tree.is_finished and self._branched is not self.program:
             self._branched = self.program  # its rows have not stood for the pairs after all
             self._drop_tree()
+        if self._starts and self._choices and self._choices.will_end_within(_SHORT_ENUMERATION):
+            return self._enumerate()
         tree = self._tree
         alternated = self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
@@ -130,7 +134,9 @@ class PartSearch:
         if is_sampled:
             shares[self._sample] = self._sampled_work
         if self._choices and self._choices.waiting:
-            shares[self._enumerate] = self._choices.work / _EXACT_SHARE
+            # The trees have had their chance once they have done a fair part of what is left.
+            is_nearer = self._choices.will_end_within(_EXACT_SHARE * self.work)
+            shares[self._enumerate] = 0 if is_nearer else self._choices.work / _EXACT_SHARE
         if self._dual and not (self._dual_tree and self._dual_tree.is_finished):
             shares[self._branch_on_dual] = (
                 self._dual_tree.work / _EXACT_SHARE if self._dual_tree else 0
@@ -331,7 +337,8 @@ class PartSearch:
         if self._dual_tree is None:
             floor = self._floor(self._is_bounded and not self._dual.hessian.nnz)
             self._dual_tree = Tree(self._dual, self._dual.polyhedron, self.gap / 2, floor)
-        self._dual_tree.grow(_NEARBY_NODES, self._to_beat(self.gap / 2))
+        self._dual_tree.grow(self._dual_nodes, self._to_beat(self.gap / 2))
+        self._dual_nodes = min(2 * self._dual_nodes, _NEARBY_NODES)
         for point in self._dual_tree.points():
             self._offer(self.alternation.with_reply(point))
         self._raise_bound(self._dual_tree.bound)
