@@ -12,6 +12,7 @@ from jaxbilevel.engines.linear import relaxation
 from jaxbilevel.engines.linear.blocks import BlockCuts
 from jaxbilevel.engines.linear.branch import Tree
 from jaxbilevel.engines.linear.choices import choices_of
+from jaxbilevel.engines.linear.hull import Hull
 from jaxbilevel.engines.linear.program import program_of
 from jaxbilevel.engines.linear.worst import least_worst_value
 from jaxbilevel.single_level.linear import HostProblem, linear_conditions
@@ -237,3 +238,59 @@ def test_no_bound_is_weaker_than_intervals(monkeypatch):
     follower = jb.Level(lambda x, y: jnp.sum((y - x) ** 2), bounds=(0, 1))
     solution = jb.solve(jb.Problem(leader, follower), np.zeros(4), np.zeros(4), engine="linear")
     assert solution.success and -4 <= solution.bound <= -2
+
+
+def security_game(most, integer):
+    """Each of two blocks spreads a weighted unit over three actions."""
+    return jb.Problem(
+        jb.Level(
+            lambda x, y, p: p["c"] @ x + (y * (p["h"] + p["H"] @ x)).sum(),
+            ineq=lambda x, y, p: p["g"] @ x - p["budget"],
+            bounds=lambda p: (p["least"], p["most"]),
+            integer=integer,
+        ),
+        jb.Level(
+            lambda x, y, p: (y * (p["d"] + p["D"] @ x)).sum(),
+            eq=lambda x, y, p: (p["a"] * y).sum(axis=1) - p["b"],
+            bounds=(0, most),
+        ),
+    )
+
+
+def least_over_actions(p, integer):
+    vertices = p["b"][:, None] / p["a"]
+    constants, slopes = vertices * p["d"], vertices[..., None] * p["D"]
+    best = np.inf
+    for picked in itertools.product(range(3), repeat=2):
+        own = (0, 1), picked
+        rows = np.vstack([*(slopes[own][:, None] - slopes), p["g"]])
+        sides = np.append(constants - constants[own][:, None], p["budget"])
+        cost = p["c"] + vertices[own] @ p["H"][own]
+        box = np.c_[p["least"], p["most"]]
+        found = linprog(cost, rows, sides, bounds=box, integrality=int(integer))
+        if found.success:
+            best = min(best, found.fun + vertices[own] @ p["h"][own])
+    return best
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("most", "integer"), [(None, False), (8, False), (None, True)])
+def test_the_hull_of_a_security_game_is_exact(most, integer):
+    problem = security_game(most, integer)
+    shapes = {"c": 2, "g": 2, "budget": (), "h": (2, 3), "d": (2, 3)}
+    shapes |= {"H": (2, 3, 2), "D": (2, 3, 2)}
+    for seed in range(COUNT // 10):
+        rng = np.random.default_rng(seed)
+        p = {name: rng.integers(-3, 4, shape) * 1.0 for name, shape in shapes.items()}
+        p |= {"a": rng.integers(1, 4, (2, 3)) * 1.0, "b": rng.integers(1, 4, 2) * 1.0}
+        p |= {"least": rng.integers(-2, 2, 2) * 1.0, "most": rng.integers(1, 4, 2) * 1.0}
+        expected = least_over_actions(p, integer)
+        program, unit = as_program(problem, np.zeros(2), np.zeros((2, 3)), p)
+        if hull := Hull.of(program):  # duality alone can make a block's share of F linear
+            tree = Tree(hull.program, hull.program.polyhedron, 1e-7)
+            tree.grow(10_000, np.inf)
+            close(unit * tree.bound, expected, 1e-4)
+        assert hull or seed
+        solution = jb.solve(problem, np.zeros(2), np.zeros((2, 3)), p, engine="linear")
+        assert solution.proved and solution.success == np.isfinite(expected)
+        close(jnp.where(solution.success, solution.leader_value, np.inf), expected, 1e-3)

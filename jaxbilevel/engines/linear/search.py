@@ -10,6 +10,7 @@ from jaxbilevel.engines.linear.blocks import BlockCuts
 from jaxbilevel.engines.linear.branch import Tree
 from jaxbilevel.engines.linear.choices import ChoiceByChoice, Shares, dualised
 from jaxbilevel.engines.linear.faces import Faces, Unbounded
+from jaxbilevel.engines.linear.hull import Hull
 from jaxbilevel.engines.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel.numerics import highs
 from jaxbilevel.runtime.monitor import current_monitor
@@ -52,16 +53,20 @@ class PartSearch:
         self._tree: Tree | None = None
         self._polyhedron: highs.Polyhedron | None = None
         self._nodes = 50
-        self._dual_nodes = 20
+        self._unpaired_nodes = 20
         self._freed = float(_FREED_PAIRS)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
-        self._dual = dualised(program)
-        self._choices = ChoiceByChoice.of(program, self._dual is not None, shares)
+        dual = dualised(program)
+        self._hull = None if dual else Hull.of(program)
+        self._unpaired = (
+            self._hull.program if self._hull else dual
+        )  # an exact program with no pairs
+        self._choices = ChoiceByChoice.of(program, dual is not None, shares)
         is_exact = relaxation.is_exact(program)
         self._branched = relaxation.as_integer_program(program) if is_exact else program
         self._cuts: BlockCuts | None = None
-        self._dual_tree: Tree | None = None
+        self._unpaired_tree: Tree | None = None
         is_read = np.isin(
             np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
         )
@@ -70,7 +75,7 @@ class PartSearch:
 
     @property
     def work(self) -> float:
-        methods = self._tree, self._dual_tree, self._choices, self._cuts
+        methods = self._tree, self._unpaired_tree, self._choices, self._cuts
         branching = self._nearby_work + sum(method.work for method in methods if method)
         return self.alternation.work + self.faces.work + self._other_work + branching
 
@@ -111,7 +116,7 @@ class PartSearch:
         is_sampled = 0 < len(self._linking) <= _MOST_SAMPLED and not self._is_small
         # With integers each step of an alternation is a search of its own, so the others go first.
         has_others = self.program.is_integer.any() and (
-            self._is_small or self._choices or self._dual
+            self._is_small or self._choices or self._unpaired
         )
         first_starts = 1 if has_others or is_sampled else _FIRST_STARTS
         must_alternate = not self._suits_a_tree
@@ -137,10 +142,9 @@ class PartSearch:
             # The trees have had their chance once they have done a fair part of what is left.
             is_nearer = self._choices.will_end_within(_EXACT_SHARE * self.work)
             shares[self._enumerate] = 0 if is_nearer else self._choices.work / _EXACT_SHARE
-        if self._dual and not (self._dual_tree and self._dual_tree.is_finished):
-            shares[self._branch_on_dual] = (
-                self._dual_tree.work / _EXACT_SHARE if self._dual_tree else 0
-            )
+        other = self._unpaired_tree
+        if self._unpaired and not (other and other.is_finished):
+            shares[self._branch_unpaired] = other.work / _EXACT_SHARE if other else 0
         return min(shares, key=shares.__getitem__)()
 
     def _offer(self, u: np.ndarray | None, is_feasible: bool = False) -> bool:
@@ -235,9 +239,8 @@ class PartSearch:
             self._offer(self.start)
         self._starts += 1
         self._other_work += 50
-        if self._starts == 1 and (
-            self._choices or self._dual
-        ):  # a reply is a far cheaper first point
+        if self._starts == 1 and (self._choices or self._unpaired):
+            # A reply is a far cheaper first point.
             self._offer(self.alternation.with_reply(start))
             return
         self._offer(self.alternation.descend(start), is_feasible=True)
@@ -332,16 +335,22 @@ class PartSearch:
         if not self._choices.waiting:
             self._raise_bound(self._choices.least)
 
-    def _branch_on_dual(self) -> None:
-        assert self._dual
-        if self._dual_tree is None:
-            floor = self._floor(self._is_bounded and not self._dual.hessian.nnz)
-            self._dual_tree = Tree(self._dual, self._dual.polyhedron, self.gap / 2, floor)
-        self._dual_tree.grow(self._dual_nodes, self._to_beat(self.gap / 2))
-        self._dual_nodes = min(2 * self._dual_nodes, _NEARBY_NODES)
-        for point in self._dual_tree.points():
-            self._offer(self.alternation.with_reply(point))
-        self._raise_bound(self._dual_tree.bound)
+    def _branch_unpaired(self) -> None:
+        program = self._unpaired
+        assert program
+        if self._unpaired_tree is None:
+            is_bounded = bool(self._hull) or (self._is_bounded and not program.hessian.nnz)
+            floor = self._floor(is_bounded)
+            self._unpaired_tree = Tree(program, program.polyhedron, self.gap / 2, floor)
+        tree = self._unpaired_tree
+        tree.grow(self._unpaired_nodes, self._to_beat(self.gap / 2))
+        self._unpaired_nodes = min(2 * self._unpaired_nodes, _NEARBY_NODES)
+        for point in tree.points():
+            if self._hull:
+                self._offer(self._hull.stated(point, self.program))
+            else:
+                self._offer(self.alternation.with_reply(point))
+        self._raise_bound(tree.bound)
 
     def _floor(self, is_bounded: bool) -> float:
         size = 0 if self.best is None else abs(self.value)
