@@ -27,14 +27,13 @@ LEARNING = [
     (smooth.weight_decay, 3000, 2000),
     (smooth.cleaning, 500, 5000),
 ]
-# Each model, and then one with ten times as many variables.
 GROWTH = [
-    *((linear.tolls, 5, 12, groups) for groups in (20, 200)),
-    *((linear.tariff, homes) for homes in (50, 500)),
-    *((linear.storage, 168, plants) for plants in (10, 100)),
-    *((smooth.elastic_net, 150, folds) for folds in (5, 50)),  # dense blocks
-    *((smooth.cleaning, 500, samples) for samples in (5000, 50_000)),  # conjugate gradients
-    *((smooth.control_chain, steps) for steps in (400, 4000)),  # sparse factors
+    (linear.tolls, 5, 12, 200),
+    (linear.tariff, 500),
+    (linear.storage, 168, 100),
+    (smooth.elastic_net, 150, 50),  # dense blocks
+    (smooth.cleaning, 500, 50_000),  # conjugate gradients
+    (smooth.control_chain, 4000),
 ]
 LIMITS = [
     (linear.tolls, 5, 12, 1300),

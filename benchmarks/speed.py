@@ -45,6 +45,7 @@ def time_sweeps(name):
     xs, ys = scattered_starts(example, STARTS)
     method = jb.GaussNewton(max_steps=STEPS)
     sweep = partial(jb.sweep, example.problem, xs, ys, method=method)
+    first, _ = harness.timed(sweep)
 
     vectors = np.tile(peers.starting_vectors(example, xs, ys), (len(PENALTIES), 1))
     penalties = np.repeat(PENALTIES, STARTS)
@@ -59,6 +60,7 @@ def time_sweeps(name):
     alone()
     ours, one_core, theirs, looped = harness.in_turns([sweep, alone, batched, loop], repeats=3)
     return {
+        "first s": first,
         "sweep ms": 1e3 * ours,
         "one core ms": 1e3 * one_core,
         "Optimistix ms": 1e3 * theirs,
