@@ -33,7 +33,7 @@ GROWTH = [
     (linear.storage, 168, 100),
     (smooth.elastic_net, 150, 50),  # dense blocks
     (smooth.cleaning, 500, 50_000),  # conjugate gradients
-    (smooth.control_chain, 4000),
+    (smooth.control_chain, 4000),  # sparse factors
 ]
 LIMITS = [
     (linear.tolls, 5, 12, 1300),

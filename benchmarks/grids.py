@@ -18,8 +18,7 @@ from jaxbilevel.runtime.executors import LOKY_SETTINGS
 BINARY = {"bounds": (0, 1), "integer": True}
 
 
-def outages(count=40, **options):
-    grid = Grid(4, 4)
+def outages(grid, count=40, **options):
     operator = grid.operator(lambda x, y: (x, y))
     attacker = jb.Level(
         operator.objective, ineq=lambda x, y, _: x.sum() - 2, maximize=True, **BINARY
@@ -48,13 +47,13 @@ def executor_of(kind):
         yield None
 
 
-def spread(kind):
+def spread(kind, size):
     """Return the seconds of the first call, and of a second one."""
     with executor_of(kind) as executor:
-        study = outages(executor=executor)
+        study = outages(Grid(*size), executor=executor)
         study = harness.on_one_core(study) if kind == "one core" else study
         (first, found), (second, _) = harness.timed(study), harness.timed(study)
-    return [kind, first, second, int(found.proved.sum())]
+    return [Grid(*size).lines, kind, first, second, int(found.proved.sum())]
 
 
 def overhead(kind, count):
@@ -175,8 +174,9 @@ def main():
     fresh = harness.in_fresh_process
     print(harness.machine())
     if only in (None, "outages"):
-        rows = [fresh(spread, kind) for kind in ("one core", "threads", "loky", "Dask")]
-        harness.print_table(["40 outage studies", "First call, s", "Second, s", "Proved"], rows)
+        kinds = "one core", "threads", "loky", "Dask"
+        rows = [fresh(spread, kind, size) for size in ((4, 4), (5, 6)) for kind in kinds]
+        harness.print_table(["Lines", "Workers", "First call, s", "Second, s", "Proved"], rows)
     if only in (None, "overhead"):
         kinds = "threads", "loky", "Dask"
         rows = [fresh(overhead, kind, count) for kind in kinds for count in (100, 10_000)]
