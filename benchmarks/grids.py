@@ -175,7 +175,8 @@ def main():
     print(harness.machine())
     if only in (None, "outages"):
         kinds = "one core", "threads", "loky", "Dask"
-        rows = [fresh(spread, kind, size) for size in ((4, 4), (5, 6)) for kind in kinds]
+        rows = [fresh(spread, kind, (4, 4)) for kind in kinds]
+        rows += [fresh(spread, kind, (5, 6)) for kind in kinds[:2]]
         harness.print_table(["Lines", "Workers", "First call, s", "Second, s", "Proved"], rows)
     if only in (None, "overhead"):
         kinds = "threads", "loky", "Dask"
