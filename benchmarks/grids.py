@@ -49,11 +49,12 @@ def executor_of(kind):
 
 def spread(kind, size):
     """Return the seconds of the first call, and of a second one."""
+    grid = Grid(*size)
     with executor_of(kind) as executor:
-        study = outages(Grid(*size), executor=executor)
+        study = outages(grid, executor=executor)
         study = harness.on_one_core(study) if kind == "one core" else study
         (first, found), (second, _) = harness.timed(study), harness.timed(study)
-    return [Grid(*size).lines, kind, first, second, int(found.proved.sum())]
+    return [grid.lines, kind, first, second, int(found.proved.sum())]
 
 
 def overhead(kind, count):

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 
 from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.engines.linear.program import LPCC, W, X, Y
+from jaxbilevel.engines.linear.relaxation import LARGEST_COEFFICIENT
 from jaxbilevel.numerics.highs import Polyhedron
 
 _LARGEST = 10_000  # copies of entries of x, or pairs of actions; more make the root too slow
-_WIDEST_BOX = 1e6  # a bound on x becomes a coefficient
 
 
 class Hull(NamedTuple):
@@ -38,7 +38,7 @@ class Hull(NamedTuple):
             return None
         xs = polyhedron.restricted(program.is_leaders, is_x)
         simplices = _simplices(program)
-        if simplices is None or np.abs(xs.box).max() > _WIDEST_BOX:
+        if simplices is None or np.abs(xs.box).max() > LARGEST_COEFFICIENT:
             return None
         members, vertices = simplices
         if max(len(vertices) * is_x.sum(), (members.sum(axis=1) ** 2).sum()) > _LARGEST:

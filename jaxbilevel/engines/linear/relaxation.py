@@ -13,7 +13,7 @@ from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.engines.linear.program import LPCC, X
 from jaxbilevel.numerics.highs import Polyhedron
 
-_LARGEST_COEFFICIENT = 1e6  # of a duality row, which a loose bound would ruin
+LARGEST_COEFFICIENT = 1e6  # of a row that is made from bounds, which a loose one would ruin
 
 
 def products_of(program: LPCC) -> sp.coo_array:
@@ -34,7 +34,7 @@ def is_exact(program: LPCC) -> bool:
     own, x = products.coords
     lower, upper = _box(program)
     is_binary = (program.is_integer | program.is_whole_at_vertices) & (upper - lower <= 1)
-    is_bounded = np.maximum(np.abs(lower), np.abs(upper)) < _LARGEST_COEFFICIENT
+    is_bounded = np.maximum(np.abs(lower), np.abs(upper)) < LARGEST_COEFFICIENT
     is_held = (is_binary[own] | is_binary[x]) & is_bounded[own] & is_bounded[x]
     return bool(program.follower_is_linear and products.nnz and is_held.all())
 
@@ -60,7 +60,7 @@ def relaxation_of(program: LPCC) -> Polyhedron:
         for near, far in ((lower, upper), (upper, lower)):
             a = near[own]
             b = np.where(side > 0, near[x], far[x])
-            usable = np.maximum(np.abs(a), np.abs(b)) < _LARGEST_COEFFICIENT
+            usable = np.maximum(np.abs(a), np.abs(b)) < LARGEST_COEFFICIENT
             a = np.where(usable, a, 0)
             b = np.where(usable, b, 0)
             has_plane |= usable
@@ -88,4 +88,4 @@ def _gaps(program: LPCC, products: sp.coo_array, left_out: np.ndarray) -> Any:
         return gaps
     typical = np.array([np.median(np.abs(row)) for row in np.split(gaps.data, gaps.indptr[1:-1])])
     gaps = sp.csr_array(sp.diags_array(1 / typical) @ gaps)
-    return gaps[abs(gaps).max(axis=1).toarray() < _LARGEST_COEFFICIENT]
+    return gaps[abs(gaps).max(axis=1).toarray() < LARGEST_COEFFICIENT]

@@ -59,9 +59,8 @@ class PartSearch:
         self._ties: list[np.ndarray] = []
         dual = dualised(program)
         self._hull = None if dual else Hull.of(program)
-        self._unpaired = (
-            self._hull.program if self._hull else dual
-        )  # an exact program with no pairs
+        # An exact program with no pairs, if there is one.
+        self._unpaired = self._hull.program if self._hull else dual
         self._choices = ChoiceByChoice.of(program, dual is not None, shares)
         is_exact = relaxation.is_exact(program)
         self._branched = relaxation.as_integer_program(program) if is_exact else program
