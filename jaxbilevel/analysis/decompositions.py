@@ -112,7 +112,8 @@ def linear_solve(node: Node, *operands: jax.Array) -> Any:
 def cond(node: Node, index: jax.Array, *operands: jax.Array) -> Any:
     branches = [jaxpr_as_fun(branch) for branch in node.params["branches"]]
     if platforms := node.params.get("branches_platforms"):
-        fits = [names is None or platform() in names for names in platforms]
+        own = {"cuda", "rocm", "oneapi"} if platform() == "gpu" else {platform()}
+        fits = [names is None or not own.isdisjoint(names) for names in platforms]
         return branches[fits.index(True)](*operands)
     cases = zip(*(branch(*operands) for branch in branches), strict=True)
     return [lax.select_n(index, *results) for results in cases]

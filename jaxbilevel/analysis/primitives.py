@@ -174,6 +174,8 @@ _OPAQUE = Primitive()
 
 
 def describe(node: Node | str) -> Primitive:
+    if not isinstance(node, str) and node.name == "scatter" and node.params["update_jaxpr"]:
+        return _OPAQUE  # `at[].apply`, whose updates are only placeholders
     return PRIMITIVES.get(node if isinstance(node, str) else node.name, _OPAQUE)
 
 
