@@ -21,6 +21,7 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.model.tracing import objective_value
 from jaxbilevel.runtime.arrays import is_float_array, is_traced
 from jaxbilevel.runtime.compat import eval_jaxpr, is_transformed
+from jaxbilevel.runtime.context import full_precision
 from jaxbilevel.sensitivity.implicit import only_if
 
 
@@ -124,6 +125,7 @@ def _copy(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf, tree)
 
 
+@full_precision()
 def _respond(level: Level, method: FirstOrder, x: PyTree, y0: PyTree, params: PyTree) -> Reply:
     own = Split.of(restored(y0))
     inputs = x, params

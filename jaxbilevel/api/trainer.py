@@ -24,6 +24,7 @@ from jaxbilevel.model.params import restored
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.status import Status
 from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.context import full_precision
 
 
 class TrainerState(NamedTuple):
@@ -104,6 +105,7 @@ class Trainer:
         return step(self, state, as_arrays(as_data(params)))
 
 
+@full_precision()
 def _init(trainer: Trainer, x0: PyTree, y0: PyTree, params: PyTree) -> TrainerState:
     leader = trainer.problem.leader
     follower = trainer.problem.follower
@@ -140,6 +142,7 @@ def _value(objective: Stateful, state: PyTree, y: PyTree) -> jax.Array:
     return objective(y, state)[0]
 
 
+@full_precision()
 def _step(trainer: Trainer, state: TrainerState, params: PyTree) -> TrainerState:
     problem = trainer.problem
     method = trainer.method

@@ -48,6 +48,18 @@ def on_host(
     return result_of(in_background(copy_context().run, cast, *arguments))
 
 
+def _pure_callback(*arguments: Any, **options: Any) -> Any:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise RuntimeError(
+            "This call needs the host from compiled code, for HiGHS, SCIP, a sparse factor or the "
+            "clock, and JAX has no CPU device to reach it by. Add one, as in "
+            "JAX_PLATFORMS=cuda,cpu, or leave JAX_PLATFORMS unset."
+        ) from None
+    return jax.pure_callback(*arguments, **options)
+
+
 def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any:
     """Pass 64-bit numbers as pairs of words, which JAX would round on a thread without x64."""
     arguments = jax.tree.map(jax.numpy.asarray, arguments)
@@ -87,7 +99,7 @@ def _call_back(function: Callable[..., Any], shapes: Any, arguments: Any) -> Any
     words, structure = jax.tree.flatten(jax.tree.map(as_words, arguments))
     ranks = [part.ndim for part in words]
     types = jax.eval_shape(lambda results: jax.tree.map(as_words, results), shapes)
-    results = jax.pure_callback(on_words, types, *words, vmap_method="expand_dims")
+    results = _pure_callback(on_words, types, *words, vmap_method="expand_dims")
     return jax.tree.map(
         lambda a, like: a if a.dtype == like.dtype else lax.bitcast_convert_type(a, like.dtype),
         results,
@@ -106,4 +118,4 @@ def clock_of_call() -> np.int32 | None:
 def has_to_stop(clock: Clock, step: jax.Array) -> jax.Array:
     """Ask from a compiled loop, at this `step`, whether its call was left or is past overtime."""
     flag = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(lambda number, _: np.bool_(is_overdue(int(number))), flag, clock, step)
+    return _pure_callback(lambda number, _: np.bool_(is_overdue(int(number))), flag, clock, step)

@@ -25,6 +25,13 @@ def solver_settings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep GPUs from rounding products, unless the user has chosen a precision for them."""
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
+
+
 def as_in_this_thread() -> Callable[..., Any]:
     """Return a function with which another thread calls a function under this one's settings."""
     context = contextvars.copy_context()
