@@ -1,5 +1,6 @@
 """Compiled, batched, differentiable bilevel optimisation in JAX."""
 
+from jaxbilevel.api import export as _export
 from jaxbilevel.api.best_of import best_of
 from jaxbilevel.api.follower import best_response
 from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
@@ -18,6 +19,7 @@ from jaxbilevel.paper.iterate import RunStatus
 from jaxbilevel.paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
 
 __version__ = "0.3.0"
+_export.register_results()
 
 __all__ = [
     "Diagnosis",
