@@ -16,7 +16,7 @@ import jaxbilevel as jb
 from benchmarks import harness
 from jaxbilevel.engines import portfolio
 from jaxbilevel.engines.linear import search
-from jaxbilevel.engines.multistart import engine, mpcc, rounds
+from jaxbilevel.engines.multistart import engine
 
 _CLEARLY = 1e-4  # relative: a smaller change of F is none
 
@@ -57,9 +57,7 @@ def few_levers(seed):
 SMALL = functools.partial(nonconvex, 1, 1)
 # For each: the module, the name in it, what switches it off, the models and their count.
 SWITCHES = {
-    "pins": (mpcc, "_pins", lambda *_: None, SMALL, 200),
     "backing off": (engine, "_BACKING_OFF", 1, SMALL, 200),
-    "when lost": (rounds, "_WHEN_LOST", 1, SMALL, 200),
     "alternation": (portfolio, "_MOST_DESCENTS", 0, functools.partial(nonconvex, 3, 2), 60),
     "sampling": (search, "_MOST_SAMPLED", 0, few_levers, 3),
 }

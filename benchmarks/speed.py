@@ -1,6 +1,7 @@
 """Time jaxbilevel beside its peers in one run. Use a quiet machine."""
 
 import argparse
+import resource
 import tempfile
 import time
 from dataclasses import replace
@@ -32,7 +33,17 @@ PROBLEMS = {
 }
 STARTS, STEPS = 1024, 50
 _LOOPED = 100  # of the lanes, for SciPy
-BATCHED = "Bard1988Ex1", "Bard1988Ex3", "ShimizuAiyoshi1981Ex2"  # each compiles for minutes
+BATCHED = "Bard1988Ex1", "Bard1988Ex3", "ShimizuAiyoshi1981Ex2"
+# By the follower. Most tilts make the tolls' problem unbounded.
+CONVEX = [name for name, kind in PROBLEMS.items() if not kind.startswith(("nonconvex", "tolls"))]
+NONCONVEX = [
+    "Mirrlees1999",
+    "MitsosBarton2006Ex314",
+    "MitsosBarton2006Ex322",
+    "PaulaviciusAdjiman2017a",
+    "YeZhu2010Ex42",
+]
+MANY = 100_000
 
 
 def scattered_starts(example, count):
@@ -125,12 +136,41 @@ def time_solves(name):
     }
 
 
+def small_tilts(example, instances):
+    rng = np.random.default_rng(0)
+    sizes = len(example.x0) + len(example.y0), len(example.y0)
+    return tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
+
+
+def time_cold_gradients(name, instances):
+    """`jit(grad)` of a batch of small random tilts, with no warm start."""
+    example = bolib.get(name)
+    problem, start = tilted(example.problem), (example.x0, example.y0)
+
+    def loss(params):
+        solutions = jb.solve_batch(problem, *start, params)
+        return solutions.x.sum() + solutions.y.sum(), solutions.success
+
+    step = partial(jax.jit(jax.grad(loss, has_aux=True)), small_tilts(example, instances))
+    first, (_, success) = harness.timed(step)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # on Linux
+    peer = Baseline(example.problem, *start).solve
+    peer()
+    later, baseline = harness.in_turns([step, peer], repeats=5 if instances < MANY else 1)
+    return {
+        "compile ms": 1e3 * (first - later),
+        "ms each": 1e3 * later / instances,
+        "IPOPT ms": 1e3 * baseline,
+        "peak MB": peak,
+        "solved": int(success.sum()),
+    }
+
+
 def time_batches(name, instances):
     """A cold batch of small random tilts, and a training step after they have moved by 1%."""
-    example, rng = bolib.get(name), np.random.default_rng(0)
+    example, rng = bolib.get(name), np.random.default_rng(1)
     start, problem = (example.x0, example.y0), tilted(example.problem)
-    sizes = len(example.x0) + len(example.y0), len(example.y0)
-    params = tuple(0.01 * rng.normal(size=(instances, size)) for size in sizes)
+    params = small_tilts(example, instances)
     moved = tuple(part * (1 + 0.01 * rng.normal(size=part.shape)) for part in params)
     batch = partial(jb.solve_batch, problem, *start)
     first, last = harness.timed(partial(batch, params))
@@ -189,6 +229,17 @@ RATIOS = {
         ("first `solve` under `jit`", "IPOPT", "IPOPT ms", "first jit ms"),
         ("a later one under `jit`", "IPOPT", "IPOPT ms", "under jit ms"),
     ],
+    **{
+        part: [
+            (f"`jit(grad)` of {batch}, per instance", "IPOPT", "IPOPT ms", "ms each"),
+            ("compiling that", "IPOPT", "IPOPT ms", "compile ms"),
+        ]
+        for part, batch in {
+            "convex": "a batch with a convex follower",
+            "nonconvex": "a batch with a nonconvex follower",
+            "many": f"{MANY:,} instances",
+        }.items()
+    },
     "batch": [
         ("`solve_batch`, per instance", "IPOPT", "IPOPT ms", "batch ms each"),
         ("a jitted warm step with its gradient", "the batch", "batch ms each", "step ms each"),
@@ -203,16 +254,25 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only these problems")
     parser.add_argument("--only", choices=RATIOS, help="only this part of the table")
-    parser.add_argument("--instances", type=int, default=512, help="in the batch")
+    parser.add_argument("--instances", type=int, default=1024, help="in a batch")
     options = parser.parse_args()
-    batches = partial(time_batches, instances=options.instances)
-    measures = time_sweeps, time_pseudo_newton, time_solves, batches, time_gradients
+    cold = partial(time_cold_gradients, instances=options.instances)
+    parts = {
+        "sweep": (time_sweeps, PROBLEMS),
+        "pseudo": (time_pseudo_newton, PROBLEMS),
+        "solve": (time_solves, PROBLEMS),
+        "convex": (cold, CONVEX),
+        "nonconvex": (cold, NONCONVEX),
+        "many": (partial(time_cold_gradients, instances=MANY), [CONVEX[1], NONCONVEX[1]]),
+        "batch": (partial(time_batches, instances=options.instances), BATCHED),
+        "grad": (time_gradients, PROBLEMS),
+    }
     print(harness.machine())
     summary = []
-    for part, measure in zip(RATIOS, measures, strict=True):
+    for part, (measure, usual) in parts.items():
         if options.only not in (None, part):
             continue
-        results, names = {}, options.names or list(BATCHED if part == "batch" else PROBLEMS)
+        results, names = {}, options.names or list(usual)
         for name in tqdm(names, part):
             results[name] = harness.in_fresh_process(measure, name)
             tqdm.write(f"{name}: " + ", ".join(f"{k} {v:.4g}" for k, v in results[name].items()))

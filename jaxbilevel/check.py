@@ -5,7 +5,7 @@ convex follower's gap is bounded at the point itself, and any other follower is 
 `verdict_on` has the last word, from the functions as the user stated them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ class Report(NamedTuple):
     competitors: jax.Array  # how many other replies tie
     undercut: jax.Array  # a constraint that is all but met hides a better reply
     misread: jax.Array  # the follower was taken for convex, and is not
+    improvable: jax.Array  # Newton's step leads to a clearly better reply
     reply_failed: jax.Array  # y was not shown to be optimal
     failed: jax.Array  # that, or a constraint of the leader's is broken
 
@@ -105,17 +106,21 @@ def check(
     solver: FollowerSolver,
     seed: jax.Array | None = None,
     accuracy: Tolerance | None = None,
+    searched: BestReply | None = None,
 ) -> Report:
     """Test that y is optimal at x: by the multipliers w if they will do, and else by `solver`.
 
     `seed` seeds the solver, and `accuracy` is what it is asked for, if not the `tolerance`.
+    `searched` is the solver's reply, if the caller has had that found already. Its status is
+    NOT_RUN if the certificate alone is to decide.
     """
     structure = model.structure
     seed = random_seed(None, structure.n + structure.m) if seed is None else seed
 
     def by_solving(_: Report | None) -> Report:
         # An optimiser's own point is drawn to where a constraint all but hides a better reply.
-        reply = solver.solve(model, z, accuracy or tolerance, seed, np.bool_(w is not None))
+        strict = np.bool_(w is not None)
+        reply = searched or solver.solve(model, z, accuracy or tolerance, seed, strict)
         return _by_comparison(model, z, reply.w if w is None else w, reply, tolerance)
 
     if w is None or (solver.is_global and structure.convexity == Convexity.UNKNOWN):
@@ -123,9 +128,16 @@ def check(
     report = _by_certificate(
         model, z, w, tolerance, solver=solver.linear_solver, local=not solver.is_global
     )
-    if not (solver.is_global and solver.backs_certificate) or structure.follower_kkt_is_exact:
+    if not solver.is_global or structure.follower_kkt_is_exact:
         return report
-    return when(report.reply_failed, by_solving, report)
+    return when(_is_open(report, searched) if searched else report.reply_failed, by_solving, report)
+
+
+@stage()
+def _is_open(certified: Report, searched: BestReply) -> jax.Array:
+    """Say whether a search may pass a point that its certificate has neither passed nor belied."""
+    is_belied = certified.misread | certified.improvable
+    return certified.reply_failed & ~is_belied & (searched.status != Status.NOT_RUN.value)
 
 
 def unchecked(model: Model, z: jax.Array) -> Report:
@@ -134,7 +146,8 @@ def unchecked(model: Model, z: jax.Array) -> Report:
     no = np.False_
     codes = np.int32(Status.STEP_LIMIT), np.int32(FollowerCheck.NONE)
     w = np.zeros(model.structure.follower.num_constraints, y.dtype)
-    return Report(*codes, y.dtype.type(np.nan), y, w, no, np.int32(0), no, no, np.True_, np.True_)  # type: ignore[arg-type]
+    fields: Any = *codes, y.dtype.type(np.nan), y, w, no, np.int32(0), no, no, no
+    return Report._make([*fields, np.True_, np.True_])
 
 
 @stage("checking the follower")
@@ -159,6 +172,7 @@ def _by_certificate(
         competitors=jnp.int32(0),
         undercut=jnp.asarray(False),
         misread=found.misread,
+        improvable=found.improvable & found.convex,
         reply_failed=~passes,
         failed=~passes,
     )
@@ -180,13 +194,20 @@ def _by_comparison(
     )(replies)
     # At a cusp, rounding y changes f by far more than rounding f does.
     noise = finite_or(jnp.abs(ahead + behind - 2 * values[0]), 0) / 2
+    noise *= not model.structure.follower.objective.has_jumps  # a jump there is no rounding
     # Replies in different local minima drift apart as x moves, so an error in x explains a gap too.
-    gap = values[0] - phi
+    # The reply pays for what it gains by breaking a constraint. Where there are no multipliers, as
+    # under y² <= 0, that is twice its first-order price.
+    rows = model.follower(jnp.append(x, reply.y))[1:]
+    price = 2 * finite_or(
+        jnp.abs(reply.w) @ excess(rows, model.structure.follower.is_inequality), 0
+    )
+    gap = values[0] - phi - price
     drift = _drift_apart(model, z, reply.y, tolerance)
     is_good = constraints_hold(model.structure.follower, values[1:], allowed.violation) & (
         gap <= allowed.gap + drift + noise
     )
-    is_good &= allowed.excuses(jnp.fmin(gap, f_without_errors - phi) - drift, differs)
+    is_good &= allowed.excuses(jnp.fmin(gap, f_without_errors - phi - price) - drift, differs)
     found = reply.status == Status.SOLVED.value
     passes = is_good & ~reply.undercut & ~reply.misread
     status = jnp.where(found & ~passes, Status.STEP_LIMIT.value, reply.status).astype(jnp.int32)
@@ -201,6 +222,7 @@ def _by_comparison(
         competitors=reply.competitors,
         undercut=reply.undercut,
         misread=reply.misread,
+        improvable=jnp.asarray(False),
         reply_failed=~(found & passes),
         failed=~(found & passes),
     )

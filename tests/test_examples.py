@@ -15,6 +15,7 @@ from examples import (
     inverse_game,
     learned_controller,
     line_outages,
+    market_demand,
     max_min,
     meta_learning,
     minibatch_cleaning,
@@ -94,6 +95,13 @@ def test_minibatch_cleaning_finds_the_wrong_labels():
 @pytest.mark.heavy
 def test_inverse_game():
     close(inverse_game.learn(markets=3, steps=200), inverse_game.TRUE_COST, 0.02)
+
+
+@pytest.mark.slow
+def test_market_sizes_are_learnt_from_outputs(tmp_path):
+    true, learnt, losses = market_demand.learn(markets=64)
+    assert np.abs(true - learnt).mean() < 0.1 * true.std()
+    market_demand.draw(true, learnt, losses, tmp_path / "demand.png")
 
 
 @pytest.mark.slow

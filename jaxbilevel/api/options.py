@@ -32,7 +32,12 @@ def as_options(
     time_limit: float | None = None,
     progress: bool | None = None,
     gap: float = PROOF_GAP,
+    fresh_starts: int = 0,
 ) -> Options:
+    if is_traced(fresh_starts) or np.ndim(fresh_starts):
+        raise TypeError("fresh_starts must be one plain whole number.")
+    if fresh_starts != 0:
+        check_positive("fresh_starts", fresh_starts, integer=True)
     if is_traced(gap) or np.ndim(gap):
         raise TypeError("gap must be one plain number.")
     if gap != 0:
@@ -45,6 +50,7 @@ def as_options(
         check_positive("time_limit", time_limit)
     given = {
         "starts": starts is not None,
+        "fresh_starts": fresh_starts != 0,
         "method": method is not None,
         "penalties": penalties is not PENALTIES,
         "gap": gap != PROOF_GAP,
@@ -61,7 +67,16 @@ def as_options(
         progress=progress,
         gap=float(gap),
         started_by=starts.engine if isinstance(starts, Solution) else None,
+        fresh_starts=int(fresh_starts),
     )
+
+
+def check_fresh_starts(options: Options) -> None:
+    if options.fresh_starts and not (options.started_by or isinstance(options.starts, Starts)):
+        raise ValueError(
+            "fresh_starts are drawn beside given ones, so starts must be a Solution or a pair "
+            "(xs, ys). To set the number of drawn starts, pass that number as starts."
+        )
 
 
 def _as_starts(starts: AnyStarts) -> int | Starts | None:

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxbilevel.api.carry import as_carry
 from jaxbilevel.api.options import (
     PENALTIES,
     AnyStarts,
     as_options,
     check_executor,
+    check_fresh_starts,
     check_mesh,
     points_of,
 )
@@ -44,6 +46,7 @@ def solve(
     params: PyTree = None,
     *,
     starts: AnyStarts = None,
+    fresh_starts: int = 0,
     key: Any = None,
     method: Method | None = None,
     penalties: Sequence[float] = PENALTIES,
@@ -63,14 +66,14 @@ def solve(
         x0: A guess of x, whose structure the answer keeps. It need not be feasible.
         y0: A guess of y, likewise.
         params: Data, such as a pytree of arrays, for the last argument of every function.
-        starts: The number of starts, which are drawn around the guess: by default 32, or fewer for
-            a large model. Or ``(xs, ys)``, given starts stacked along axis 0. Or an earlier
-            `Solution`, to run one lane from there; an exact engine takes it as its first incumbent.
+        starts: The number of starts that run side by side, drawn around the guess: by default 32,
+            or fewer for a large model. More follow until enough agree. Or ``(xs, ys)``, given
+            starts stacked along axis 0. Or an earlier `Solution`, to go on from there; an exact
+            engine takes it as its first incumbent.
+        fresh_starts: So many are drawn beside given starts, to look for a better basin.
         key: A JAX random key or an integer seed for the drawn starts.
-        method: The paper's method with which half the lanes explore first. By default small
-            models with drawn starts take 8 Gauss-Newton steps; if the follower is convex, only
-            after a first round in which few lanes agree.
-        penalties: The values of λ for that exploration.
+        method: One of the paper's, with which half the starts explore first.
+        penalties: The values of λ for that exploration. Alone, they ask for 8 Gauss-Newton steps.
         tol: The tolerance on constraints, in the problem's own units: 1e-9, or 1e-6 in float32.
         engine: "multistart", "linear", "descent", "integer", "enumeration" or "global". By
             default the model's structure and size decide, and other engines may take a turn.
@@ -90,11 +93,13 @@ def solve(
         >>> round(float(jb.solve(problem, 0.0, 0.0).x), 4)
         0.5
     """
-    options = as_options(starts, key, method, penalties, tol, engine, time_limit, progress, gap)
+    others = key, method, penalties, tol, engine, time_limit, progress, gap, fresh_starts
+    options = as_options(starts, *others)
+    check_fresh_starts(options)
     with monitoring(None, progress):
         reading, z0 = read(problem, x0, y0, params)
         found, plan = run(reading, z0, options)
-    return as_solution(found, plan, Labels.of(problem, x0, y0))
+    return as_carry(as_solution(found, plan, Labels.of(problem, x0, y0)), starts, engine)
 
 
 @unsharded
@@ -105,6 +110,7 @@ def solve_batch(
     params: PyTree,
     *,
     starts: AnyStarts = None,
+    fresh_starts: int = 0,
     key: Any = None,
     method: Method | None = None,
     penalties: Sequence[float] = PENALTIES,
@@ -120,7 +126,8 @@ def solve_batch(
     """Run `solve` for every parameter set in `params`, with the other arguments shared.
 
     Unlike ``jax.vmap(solve)`` it works tile by tile, so memory is bounded and a slow instance
-    holds up only its own tile. The instances are split over the cores.
+    holds up only its own tile. Each instance takes starts in turn until a few agree, which is less
+    thorough than `solve` unless `starts` is a number. A plain call uses every core.
 
     Args:
         starts: As in `solve`, or an earlier batch of solutions, one for each instance. An instance
@@ -136,20 +143,21 @@ def solve_batch(
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
     check_mesh(mesh)
     check_executor(executor, mesh)
-    others = key, method, penalties, tol, engine, time_limit, progress, gap
+    others = key, method, penalties, tol, engine, time_limit, progress, gap, fresh_starts
     if isinstance(starts, Solution) and np.ndim(starts.status):
         batch = Batch(mesh, warm=(points_of(starts), starts.success))
         options = as_options(None, *others)._replace(started_by=starts.engine)
     else:
         batch = Batch(mesh, warm=None)
         options = as_options(starts, *others)
+    check_fresh_starts(options)
     with monitoring(None, progress):
         whole = study.Study(problem, x0, y0, params, in_axes, options, batch)
         if executor is None:
             found, plan = run(*whole.read(), options, batch)
         else:
             found, plan = study.solve(whole, executor)
-    return as_solution(found, plan, Labels.of(problem, x0, y0))
+    return as_carry(as_solution(found, plan, Labels.of(problem, x0, y0)), starts, engine)
 
 
 def empty_starts(
@@ -160,10 +168,10 @@ def empty_starts(
     Nothing is solved, so every instance will get the full search. The result has the shapes of a
     warm batch, so one jitted function, or one `lax.scan`, serves the first step and the later ones.
     """
+    options.pop("fresh_starts", None)
     cold = jax.eval_shape(lambda: solve_batch(problem, x0, y0, params, **options))
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), cold)
-    lane = jax.tree.map(lambda leaf: leaf[:, :1], empty.candidates)
-    return replace(empty, candidates=lane, status=jnp.full_like(empty.status, Status.NOT_RUN.value))
+    return replace(empty, status=jnp.full_like(empty.status, Status.NOT_RUN.value))
 
 
 def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:

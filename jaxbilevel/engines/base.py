@@ -11,7 +11,7 @@ import numpy as np
 from jaxbilevel.check import Report
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.selection import follower_solver_for
-from jaxbilevel.follower.solvers import FollowerSolver
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
@@ -30,9 +30,10 @@ class Request(NamedTuple):
 
     facts: Facts  # the stated model, and the facts about its params
     model: Model  # the reduced model
-    options: frozenset[str]  # those of "starts", "method", "penalties" and "gap" that were given
+    options: frozenset[str]  # those of `solve` that were given, and that only some engines read
     starts: int | None  # how many were asked for, or given
     has_points: bool  # they were given
+    fresh_starts: int
     method: Method | None
     time_limit: float | None
     gap: float
@@ -59,6 +60,9 @@ class Task(NamedTuple):
     penalties: jax.Array
     tolerance: Tolerance
     leader_multipliers: tuple[jax.Array, jax.Array] | None = None  # v and u, at a lone start
+    fresh_starts: Any = np.int32(0)  # to be drawn beside the given ones
+    trusts_given: Any = np.True_  # they are not what a failed search left
+    is_padding: Any = np.False_  # it only fills a tile, and need not be searched
 
 
 class Proposal(NamedTuple):
@@ -67,6 +71,7 @@ class Proposal(NamedTuple):
     z: jax.Array
     w: jax.Array | None
     status: jax.Array | np.int32  # SOLVED, unless the engine knows better
+    reply: BestReply | None = None  # of the check's search at that x, if the engine's lanes ran it
 
 
 class Tried(NamedTuple):
@@ -138,7 +143,6 @@ class Engine(ABC, Generic[State]):
     on_host: ClassVar[bool] = False  # compiled code reaches it by a callback, with its own clock
     is_local: ClassVar[bool] = True  # from given starts it stays near them, and so can fail
     runs_side_by_side: ClassVar[bool] = False  # a batch gains from a copy on each core
-    is_brief: ClassVar[bool] = False  # a few steps, so that a batch gains from `vmap`
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
@@ -160,9 +164,16 @@ class Engine(ABC, Generic[State]):
         """Return the engine for this request, or another form of it that suits the model better."""
         return cls(follower_solver_for(request.facts, request.model, request.stays_in_jax))
 
-    def for_one_start(self, structure: Structure, has_multipliers: bool) -> "Engine[Any]":
-        """Return the engine for a warm start from one point, and perhaps all its multipliers."""
+    def for_one_start(self) -> "Engine[Any]":
+        """Return the engine for a warm start from one point."""
         return replace(self, starts=1)
+
+    def for_tiles(self) -> "Engine[Any] | None":
+        """Return the engine for a tile of a batch under `vmap`, or None if it gains nothing there.
+
+        That engine must itself search in full where a warm start fails.
+        """
+        return None
 
     def init(self, task: Task) -> State | None:
         return None

@@ -39,4 +39,5 @@ def _checked(task: Task, engine: Engine[Any], proposal: Proposal) -> Report:
         and proposal.status != Status.SOLVED.value
     ):
         return unchecked(task.model, proposal.z)
-    return check(task.model, proposal.z, proposal.w, task.tolerance, engine.follower)
+    z, w = proposal[:2]
+    return check(task.model, z, w, task.tolerance, engine.follower, searched=proposal.reply)

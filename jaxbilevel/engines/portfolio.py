@@ -14,17 +14,16 @@ from jaxbilevel.engines import driver
 from jaxbilevel.engines.base import SAME_VALUE, Answer, Candidate, Engine, Given, Task, Tried
 from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.exact import DEFAULT_SECONDS
-from jaxbilevel.engines.multistart.effort import effort_for, usual_exploration
+from jaxbilevel.engines.multistart.effort import SETTINGS, usual_lanes
 from jaxbilevel.engines.multistart.engine import Multistart
-from jaxbilevel.engines.multistart.warm import ActiveSetNewton
 from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.conic import Conic
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.model import Model, Structure
+from jaxbilevel.model.model import Model, Scaling
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.safe import select
+from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.runtime.monitor import NoTimeToCompile, current_monitor
 from jaxbilevel.runtime.staging import (
     in_time,
@@ -108,15 +107,14 @@ def _improve_if_rough(task: Task, engine: Multistart, answer: Answer) -> Answer:
 
 def _may_be_ill_conditioned(task: Task, engine: Engine[Any]) -> bool:
     structure = task.model.structure
-    is_dense = isinstance(engine, Multistart | ActiveSetNewton)
     may_gain = benefits_from_newton(structure) or isinstance(engine.follower, Conic)
-    return is_dense and may_gain and not structure.copies
+    return isinstance(engine, Multistart) and may_gain and not structure.copies
 
 
 def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Answer:
     """Return the answer, or a descent's if the search of a convex follower has left doubt.
 
-    Compiled code holds every step that it may need, so it has this one only where it is likely.
+    Compiled code holds every step that it may need, so it has this one only for cones.
     """
     if not isinstance(answer.candidate.conditions, DenseConditions):  # a descent found it
         return answer
@@ -129,7 +127,7 @@ def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Ans
     def descend(_: Answer | None) -> Answer | None:
         return _search_in_time(task._replace(given=Given(starts)), helper)
 
-    if has_cones or may_compile_a_descent(task.model.structure):
+    if has_cones:
         other = when(is_wanted, descend, None)
     else:
         other, is_left_out = outside_compiled_code(is_wanted, descend, None)
@@ -139,11 +137,6 @@ def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Ans
         conditions = pick(takes, other.candidate.conditions, answer.candidate.conditions, Either)
         answer = merged._replace(candidate=merged.candidate._replace(conditions=conditions))
     return answer._replace(handover_due=is_due)
-
-
-def may_compile_a_descent(structure: Structure) -> bool:
-    """Say whether compiled code holds the hand-over to the descent engine."""
-    return benefits_from_newton(structure) and structure.is_coupled and not structure.copies
 
 
 def _dense(candidate: Candidate) -> DenseConditions:
@@ -165,9 +158,10 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
     """
     model = task.model
     tolerance = task.tolerance
+    scaling = _dense(answer.candidate).scaling
 
     def better(other: Answer) -> Answer:
-        if not _is_better(model, other, answer, tolerance):
+        if _has_left(scaling, other.candidate.z) or not _is_better(model, other, answer, tolerance):
             return answer
         merged = _taken(np.True_, answer, other, np.False_)
         return merged._replace(
@@ -200,6 +194,12 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
         if answer is before:
             break
     return answer
+
+
+@stage()
+def _has_left(scaling: Scaling, z: jax.Array) -> jax.Array:
+    """Say whether z has run away. Tolerances grow with a point, and out there would pass any."""
+    return largest((z - scaling.origin) / scaling.variable_scale) > SETTINGS.far
 
 
 @stage()
@@ -312,7 +312,7 @@ def _ask_multistart(task: Task, engine: Global, answer: Answer) -> Answer:
     structure = model.structure
 
     def go_on(answer: Answer) -> Answer:
-        helper = Multistart(Search(), effort_for(structure).lanes, usual_exploration(structure))
+        helper = Multistart(Search(), usual_lanes(structure))
         found = _search_in_time(task._replace(given=None), helper, _HELPERS_SHARE) or answer
         takes = _is_better(model, found, answer, task.tolerance)
         current_monitor().renew_overtime()

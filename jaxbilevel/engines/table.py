@@ -10,7 +10,7 @@ from jaxbilevel.engines.exact import MOST_BOUNDED_CHOICES
 from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear, WorstReplies
 from jaxbilevel.engines.linear.generation import Generation
-from jaxbilevel.engines.multistart.effort import effort_for
+from jaxbilevel.engines.multistart.effort import usual_lanes
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.model.model import Model, Structure
@@ -35,7 +35,8 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
     name = _stand_in(request, name)
     engines = [ENGINES[each] for each in ([name] if name else ENGINES)]
     reasons = {engine: "it was named" if name else None for engine in engines}
-    if not name and (last := ENGINES.get(request.started_by or "")) and not last.is_local:
+    last = ENGINES.get(request.started_by or "")
+    if not name and last and not (last.is_local and request.options - last.options):
         reasons = {last: "it found the start"} | {e: None for e in engines if e is not last}
     for engine, reason in reasons.items():
         if not (reason := reason or engine.suits(request)) or engine.rejects(request):
@@ -95,7 +96,7 @@ def for_worst_replies(engine: Engine[Any]) -> Engine[Any]:
 
 def usual_starts(structure: Structure) -> int:
     """Return from how many points a default search of a small model starts."""
-    return effort_for(structure).lanes
+    return usual_lanes(structure)
 
 
 def warn_of_ignored_options(engine: type[Engine[Any]], request: Request) -> None:

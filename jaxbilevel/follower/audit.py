@@ -12,7 +12,8 @@ _COARSEST_GAP = 1e-3  # in the follower's unit
 _STEPS = np.outer([1, -1], [1e-3, 1e-2, 1e-1, 1]).ravel()  # of 1 + |y|
 _MOST_AT_ONCE = 32  # variables; with more, the steps take turns to save memory
 _OVERSHOOT = 1e-4  # of a range, so that rounding keeps no step short of its bound
-_SCANNED = 1024  # points on the lines through y, along which a follower with jumps is scanned
+_SCANNED = 1024  # points on the lines through y, along which a follower with kinks is scanned
+_SCANNED_IF_SMOOTH = 64
 
 
 def onto_bounds(model: Model, z: jax.Array) -> jax.Array:
@@ -74,7 +75,7 @@ def gains_by_one_variable(
 
     def gains(step: jax.Array) -> jax.Array:
         points = z + step[:, None] * moves
-        if structure.follower.objective.has_jumps:  # one may lie on a bound
+        if structure.follower.objective.has_kinks:  # a jump or a narrow dip may lie on a bound
             points = jnp.where(moves > 0, jnp.clip(points, *model.box()), points)
         values = jax.vmap(model.follower)(jnp.concatenate([points, points + nudge]))
         here, nudged = jnp.split(values.T, 2, axis=1)
@@ -93,13 +94,14 @@ def gains_by_one_variable(
 
 
 def _scan(model: Model, z: jax.Array, moves: np.ndarray) -> jax.Array:
-    """Return [points, moves]: steps all over each variable's range, if f may have jumps.
+    """Return [points, moves]: steps all over each variable's range, unless f may be convex.
 
-    No derivative shows a local solver what lies beyond a jump.
+    No derivative shows what lies beyond a jump, and a range may dwarf the search's lengths.
     """
     structure = model.structure
-    is_due = structure.convexity == Convexity.UNKNOWN and structure.follower.objective.has_kinks
-    count = _SCANNED // structure.m if is_due and structure.m <= _MOST_AT_ONCE else 0
+    is_due = structure.convexity == Convexity.UNKNOWN and structure.m <= _MOST_AT_ONCE
+    most = _SCANNED if structure.follower.objective.has_kinks else _SCANNED_IF_SMOOTH
+    count = most // structure.m if is_due else 0
     lower, upper = (moves @ finite_or(side - z, 0) for side in model.box())
     shares = np.linspace(-_OVERSHOOT, 1 + _OVERSHOOT, count, dtype=z.dtype)[:, None]
     return (1 - shares) * lower + shares * upper

@@ -41,6 +41,7 @@ _SHARE_OF_X = 1e-3  # in a constraint that reads y: the follower may not lean on
 _LARGEST_MULTIPLIER = 1e3
 # Of x on the constraints' force; more shows a gradient in y that is an error in x.
 _LARGEST_LEVER = 1e5
+_LARGEST_UNSEARCHED_LEVER = 3e3  # where a search can look behind that constraint instead
 _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
@@ -338,7 +339,8 @@ def certify(
         stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
     if not structure.follower_constraints_are_affine:
         stationary &= jnp.abs(w) @ allowed.constraint_sizes <= _LARGEST_MULTIPLIER * allowed.size
-        stationary &= _lever(model, z, w) @ length <= _LARGEST_LEVER * allowed.size
+        most = _LARGEST_LEVER if is_only_check else _LARGEST_UNSEARCHED_LEVER
+        stationary &= _lever(model, z, w) @ length <= most * allowed.size
     feasible = constraints_hold(level, values[1:], allowed.violation) & jnp.isfinite(values[0])
     return Certificate(feasible, stationary, convex & ~misread, misread, gap, improvable, step)
 

@@ -5,17 +5,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.follower.scaling import DISTINCT
 from jaxbilevel.follower.starts import Sampler
 from jaxbilevel.model.derivatives import DenseDerivatives
-from jaxbilevel.numerics import interior
-from jaxbilevel.numerics.safe import excess, largest
+from jaxbilevel.numerics.dense import dot, every, peak
+from jaxbilevel.numerics.lanes import joined, once
+from jaxbilevel.numerics.safe import excess, finite_or, largest
+from jaxbilevel.single_level.linearisation import Linearisation, Shape
+from jaxbilevel.single_level.step import Iterate, Job, Outcome, last_mu_of_reply, minimise
 
-_SCREENED = 8  # samples of which the best becomes a start
-_MAX_STEPS = 120
+MOST_STEPS = 100
+RUNNING, CONVERGED, STALLED, DIVERGED, NOT_FINITE = range(5)  # how a local solve ended
+_SHARING = 4  # starts that are chosen from one set of samples
+_ON_THE_WAY = np.array([0.03, 0.4])[:, None, None]  # shares of the way to a lower sample
+_FAR_ABOVE = 1e30  # any score
 _LARGEST_DERIVATIVE = 10  # times a point's extent
-_OFF_BOUND = 1e-6
 _PENALTY = 10  # on broken constraints, when starts are compared
 # A large first barrier crosses ridges; a small one stays in the basin of its start.
 ROAMING = 1e-2
@@ -29,109 +35,132 @@ class Replies(NamedTuple):
     w: jax.Array
     value: jax.Array  # infinite unless the reply is feasible
     derivative_scale: jax.Array
-    ending: jax.Array  # of the interior-point method
+    ending: jax.Array
 
     @property
     def has_settled(self) -> jax.Array:
-        ended = (self.ending == interior.CONVERGED) | (self.ending == interior.STALLED)
+        ended = (self.ending == CONVERGED) | (self.ending == STALLED)
         return ended & jnp.isfinite(self.value)
 
     def table(self) -> jax.Array:
         scalars = jnp.stack([self.value, self.derivative_scale, self.ending], dtype=self.y.dtype)
-        return jnp.concatenate([self.y, self.w, scalars])
+        return joined(self.y, self.w, scalars)
 
     @classmethod
     def of(cls, table: jax.Array, m: int) -> "Replies":
         return cls(table[:m], table[m:-3], *table[-3:])
 
 
-def no_replies(derivatives: DenseDerivatives, *shape: int) -> jax.Array:
+def no_replies(m: int, multipliers: int, lanes: int, dtype: Any) -> jax.Array:
     """Return a table of replies that were never tried."""
-    blank = np.zeros(
-        derivatives.structure.m + derivatives.structure.follower.num_constraints + 3,
-        derivatives.follower.linear.dtype,
+    blank = np.zeros((m + multipliers + 3, 1), dtype)
+    blank[-3:, 0] = np.inf, 0, NOT_FINITE
+    return jnp.broadcast_to(blank, (len(blank), lanes))
+
+
+def as_replies(
+    y: jax.Array, w: jax.Array, f: jax.Array, bend: jax.Array, outcome: Outcome, extent: jax.Array
+) -> Replies:
+    """Return what the lanes have reached, if their solves end here. f has the curvature `bend`."""
+    is_feasible = outcome.is_finite & outcome.is_feasible
+    ending = jnp.where(outcome.is_at_rest | outcome.is_stationary, STALLED, RUNNING)
+    ending = jnp.where(outcome.has_converged, CONVERGED, ending)
+    ending = jnp.where(outcome.has_run_off, DIVERGED, ending)
+    # That scale sets the leeway for ties, which a cusp's infinite gradient must not widen.
+    derivative_scale = jnp.fmin(jnp.maximum(outcome.unit, bend), _LARGEST_DERIVATIVE * (1 + extent))
+    return Replies(
+        y=y,
+        w=jnp.where(is_feasible, w, 0),
+        value=jnp.where(is_feasible, f, jnp.inf),
+        derivative_scale=derivative_scale,
+        ending=jnp.where(outcome.is_finite, ending, NOT_FINITE).astype(y.dtype),
     )
-    blank[-3:] = np.inf, 0, interior.NOT_FINITE
-    return jnp.broadcast_to(blank.reshape(-1, *[1] * len(shape)), (len(blank), *shape))
 
 
 def descend(
-    derivatives: DenseDerivatives,
-    x: jax.Array,
-    start: jax.Array,
-    mu: Any,
-    tol: Any,
-    loose: Any,
-    spare: Any = None,
-) -> Replies:
-    """Solve at each lane's x. The last few `spare` lanes are not waited for.
+    derivatives: DenseDerivatives, x: jax.Array, start: jax.Array, mu: Any, widening: Any, tol: Any
+) -> jax.Array:
+    """Return the table of replies at each lane's x, with inequalities eased by its `widening`."""
+    structure = derivatives.structure
+    level = structure.follower
+    shape = Shape.plain(structure.m, level.is_inequality, level.is_bound & level.may_have_kinks)
 
-    A `loose` solve widens the inequalities a little. Its value, plus a charge, refutes points that
-    are optimal only thanks to a constraint that is all but met by a far better y. It is never a
-    reply.
-    """
-    n = derivatives.structure.n
-    level = derivatives.structure.follower
-    eps = float(jnp.finfo(x.dtype).eps)
-    widening = max(1e-6, 100 * eps)
-    widened = np.concatenate([[False], level.is_inequality])[:, None] & loose
+    def expand(y: jax.Array, w: jax.Array) -> Linearisation:
+        weights = joined(jnp.ones_like(y[:1]), w)
+        found = derivatives.follower.expand(joined(x, y), [weights], fixed=structure.n)
+        return Linearisation.plain(found.values, found.jacobian, found.hessians[0])
 
-    def expand(y: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        weights = jnp.concatenate([jnp.ones_like(y[:1]), w])
-        found = derivatives.follower.expand(jnp.concatenate([x, y]), [weights], fixed=n)
-        return found.values - jnp.where(widened, widening, 0), found.jacobian, found.hessians[0]
+    def report(now: Iterate, at: Linearisation, outcome: Outcome) -> jax.Array:
+        extent = peak(jnp.abs(joined(x, now.point)))
+        bend = peak(peak(jnp.abs(at.hessian)))
+        return as_replies(
+            now.point, outcome.duals, at.follower_value, bend, outcome, extent
+        ).table()
 
-    program = interior.NonlinearProgram(expand, level.is_inequality[:, None], level.is_bound)
-    limits = interior.Limits(tol, _MAX_STEPS, radius=eps**-0.65, spare=spare)
-    end = interior.minimise(program, start, mu, limits)
-    feasible = end.infeasibility <= tol
-    # That scale sets the leeway for ties, which a cusp's infinite gradient must not widen.
-    derivative_scale = jnp.minimum(
-        end.derivative_scale, _LARGEST_DERIVATIVE * (1 + largest(x) + largest(end.point))
-    )
-    # Without multipliers, widening by δ can gain √δ honestly.
-    charge = jnp.where(loose, 3 * widening**0.5 * derivative_scale, 0)
-    failed = (end.status == interior.DIVERGED) | (end.status == interior.NOT_FINITE)
-    return Replies(
-        y=end.point,
-        w=jnp.where(feasible, end.multipliers, 0),
-        value=jnp.where(feasible, end.objective + charge, jnp.inf),
-        derivative_scale=derivative_scale,
-        ending=jnp.where(loose & ~failed, interior.RUNNING, end.status).astype(x.dtype),
-    )
+    job = Job(last_mu=last_mu_of_reply(tol, x.dtype), widening=widening)
+    return minimise(shape, expand, report, job, Iterate.at(shape, start, mu), tol, MOST_STEPS)
 
 
 def scores(derivatives: DenseDerivatives, x: jax.Array, points: jax.Array) -> jax.Array:
     """Return f with a penalty on the constraints, at points [m, tries, lanes] for x [n, lanes]."""
     z = jnp.concatenate([jnp.broadcast_to(x[:, None], (len(x), *points.shape[1:])), points])
     values = derivatives.follower.values(z.reshape(len(z), -1)).reshape(-1, *points.shape[1:])
-    return values[0] + _PENALTY * excess(
-        values[1:], derivatives.structure.follower.is_inequality
-    ).sum(axis=0)
+    broken = excess(values[1:], derivatives.structure.follower.is_inequality)
+    return values[0] + dot(broken, jnp.full_like(broken, _PENALTY))
 
 
-def choose_start(
+def choose_starts(
     derivatives: DenseDerivatives,
     sampler: Sampler,
     x: jax.Array,
     given: jax.Array,
-    centre: Any,
-    slots: jax.Array,
+    centre: jax.Array,
+    first_slot: jax.Array,
 ) -> jax.Array:
-    """Return the given start if the follower's functions are finite there, or else a drawn one."""
-    numbers = slots * _SCREENED + jnp.arange(_SCREENED)[:, None]
-    drawn = sampler.draw(numbers, slots, jnp.where(slots % 4 < 2, centre, 0)[:, None])
-    # A bound is often the edge of a domain, where derivatives are infinite.
-    for bound, inward in ((sampler.lower, _OFF_BOUND), (sampler.upper, -_OFF_BOUND)):
-        is_on = jnp.abs(given - bound[:, None]) < _OFF_BOUND
-        given = jnp.where(is_on, bound[:, None] + inward, given)
-    points = jnp.concatenate([given[:, None], drawn], axis=1)
-    score = scores(derivatives, x, points)
-    order = jnp.arange(_SCREENED + 1)[:, None]
-    # Half the slots take the first sample, not the best, lest all fall into one wide basin.
-    ranking = jnp.where(order == 0, -jnp.inf, jnp.where(slots % 2 == 0, score, order))
-    usable = jnp.isfinite(score) & ((order > 0) | jnp.isfinite(given).all(axis=0))
-    return pick(points, jnp.where(usable, ranking, jnp.inf).argmin(axis=0))
+    """Return the `given` starts [m, lanes] where f is finite, and drawn ones for the others.
+
+    Four lanes share a set of samples. One takes a sample blindly, and one the lowest. Each of the
+    others takes the lowest from which f rises on the way to all that were taken before, and which
+    therefore lies in another basin: the hill-valley test of Ursem (1999).
+    """
+    m, lanes = given.shape
+    sets = -(-lanes // _SHARING)
+    count = int(np.clip(128 // m, 16, None))
+    order = np.arange(count)
+    numbers = (first_slot + np.arange(sets))[:, None] * count + order
+    within = sampler
+    if derivatives.structure.follower.is_curved[1:].any():
+        # A curved constraint only suggests a box, and may let y in again beyond it.
+        sides = (sampler.least, sampler.lower), (sampler.most, sampler.upper)
+        lower, upper = (
+            jnp.where(order % 3 > 0, a[:, None, None], b[:, None, None]) for a, b in sides
+        )
+        within = sampler._replace(lower=lower, upper=upper)
+    samples = within.draw(numbers, numbers, jnp.where(order % 4 < 2, centre[..., None], 0))
+    given = sampler.inside(given, True)
+    points = once(joined(samples.reshape(m, -1), given, axis=1))
+    score, of_given = jnp.split(scores(derivatives, x, points[:, None])[0], [sets * count])
+    samples = points[:, : sets * count].reshape(m, sets, count)
+    score = once(finite_or(score, jnp.inf).reshape(sets, count))
+
+    def sample_at(index: jax.Array) -> jax.Array:
+        return jnp.take_along_axis(samples, index[None, :, None], axis=2, mode="clip")
+
+    def next_basin(rank: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        lowest = sample_at(rank.argmin(axis=1))
+        between = samples[:, None] + _ON_THE_WAY.astype(x.dtype) * (lowest - samples)[:, None]
+        on_the_way = scores(derivatives, x, between.reshape(m, len(_ON_THE_WAY), -1))
+        is_apart = ~every(on_the_way <= score.ravel()).reshape(sets, count)
+        # Where no other basin shows, any sample will do.
+        any_sample = jnp.where(jnp.isfinite(score), _FAR_ABOVE * (1 + order), jnp.inf)
+        is_taken = every(samples == lowest)
+        return jnp.where(is_taken, jnp.inf, jnp.where(is_apart, rank, any_sample)), lowest[..., 0]
+
+    chosen = lax.scan(next_basin, score, length=_SHARING - 1)[1]
+    blind = sample_at(count - 1 - jnp.isfinite(score)[:, ::-1].argmax(axis=1))
+    drawn = joined(blind, jnp.moveaxis(chosen, 0, 2), axis=2)
+    is_usable = jnp.isfinite(of_given) & jnp.isfinite(given).all(axis=0)
+    return jnp.where(is_usable, given, drawn.reshape(m, -1)[:, :lanes])
 
 
 def pick(options: jax.Array, choice: jax.Array) -> jax.Array:

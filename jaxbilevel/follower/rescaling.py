@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem
+from jaxbilevel.follower.scaling import NO_BOUND, ScaledArrays, ScaledProblem
 from jaxbilevel.model.model import Model
 from jaxbilevel.runtime.staging import pick, stage, when
 
@@ -36,9 +36,9 @@ class Attempt(NamedTuple):
 
 
 def needs_review(
-    scaled: ScaledProblem, z: jax.Array, doubtful: jax.Array, displacement: jax.Array
+    scaled: ScaledProblem, z: jax.Array, converged: Any, doubtful: Any, displacement: jax.Array
 ) -> jax.Array:
-    return displacement.any() | scaled.is_far(z) | (doubtful & scaled.remote.any())
+    return displacement.any() | scaled.is_far(z, converged) | (doubtful & scaled.remote.any())
 
 
 class _Schedule(NamedTuple):
@@ -101,7 +101,8 @@ def _steer(model: Model, schedule: _Schedule, old: _Kept, now: _Kept, first_free
     moved = scaling.variable_scale * new.z
     # A runaway may have stopped short of a distant constraint, or right at it.
     needed = jnp.where(new.converged & ~last.converged, 0, last.clear_gain)
-    needed = jnp.where(new.converged & last.running_off, -last.clear_gain, needed)
+    rounding = 30 * jnp.finfo(moved.dtype).eps * jnp.abs(last.value)
+    needed = jnp.where(new.converged & last.running_off, -last.clear_gain - rounding, needed)
     better = new.feasible & (~last.feasible | (new.value < last.value - needed))
     kept = first | (better & scaled.is_earned(new.z, earlier.scaling) & ~schedule.is_probe)
 
@@ -109,11 +110,13 @@ def _steer(model: Model, schedule: _Schedule, old: _Kept, now: _Kept, first_free
     nearest, farthest = scaling.variable_scale * scaled.remote
     horizon = jnp.maximum(_HORIZON * jnp.maximum(scaling.variable_scale, user_unit), 10 * farthest)
     horizon = jnp.where(first, horizon, schedule.horizon)
-    far = scaled.is_far(new.z)
+    far = scaled.is_far(new.z, new.converged)
     beyond = (jnp.abs(moved) > horizon).any() & ~new.converged
     searches = schedule.searches + ~schedule.is_probe
     exhausted = searches >= _MOST_SEARCHES
     unbounded = kept & new.feasible & far & (exhausted | (beyond & (~first | new.running_off)))
+    lower, upper = model.box()
+    unbounded &= (jnp.abs(jnp.where(moved > 0, upper, lower)) > NO_BOUND * user_unit).any()
 
     follows = jnp.where(schedule.is_probe, new.feasible, kept & far & new.hopeful & ~unbounded)
     remote = jnp.where(first & (np.arange(len(moved)) >= first_free), nearest, schedule.remote)

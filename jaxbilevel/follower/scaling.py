@@ -13,19 +13,20 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.model.convexity import has_no_negative_curvature
-from jaxbilevel.model.derivatives import DenseDerivatives
+from jaxbilevel.model.derivatives import DenseDerivatives, LevelDerivatives
 from jaxbilevel.model.model import Convexity, Model, Scaling
+from jaxbilevel.numerics.lanes import ByLane
 from jaxbilevel.numerics.safe import finite_or, largest
 from jaxbilevel.runtime.staging import stage
 
 _PROBES = 16
 _WEAK = 0.1  # a squared correlation
 _NEAR = 100  # times a variable's magnitude
-_INFINITE = 1e15  # likewise: a bound of 1e20 stands for none
+NO_BOUND = 1e15  # likewise: a bound of 1e20 stands for none
 _FAR = 200  # lengths; starts are drawn up to half as far
 DISTINCT = 1e-3  # points further apart than this, in these units, are different solutions
 _EARNED = 0.01  # of a new, longer length: how far out a point must lie to be judged in it
-_FAR_IF_IN_DOUBT = 10  # when distant constraints suggest that the lengths are too short
+_FAR_IF_IN_DOUBT = 10  # when distant constraints, or an unfinished solve, suggest short lengths
 
 
 class ScaledProblem(NamedTuple):
@@ -39,9 +40,9 @@ class ScaledProblem(NamedTuple):
     convex: jax.Array  # the follower is convex and has multipliers, so one local solve is enough
     remote: jax.Array  # [2, variables]: the nearest and farthest distance that set no length, or 0
 
-    def is_far(self, z: jax.Array) -> jax.Array:
+    def is_far(self, z: jax.Array, converged: Any) -> jax.Array:
         """Say whether longer units would suit z better."""
-        return largest(z) > jnp.where(self.remote.any(), _FAR_IF_IN_DOUBT, _FAR)
+        return largest(z) > jnp.where(self.remote.any() | ~converged, _FAR_IF_IN_DOUBT, _FAR)
 
     def is_earned(self, z: jax.Array, earlier: Scaling) -> jax.Array:
         """Say whether z lies far enough out for the looser tolerances of longer units."""
@@ -65,6 +66,23 @@ class ScaledArrays(NamedTuple):
     def open(self) -> ScaledProblem:
         derivatives = DenseDerivatives.of(self.model, self.scaling, *self.coefficients)
         return ScaledProblem(self.model, self.scaling, derivatives, *self[3:])
+
+
+def derivatives_by_lane(arrays: ByLane[ScaledArrays]) -> DenseDerivatives:
+    """Return the derivatives for lanes that may be of different instances."""
+
+    def of_level(name: str, coefficients: Any) -> LevelDerivatives:
+        def curved(step: jax.Array, own: list[Any]) -> jax.Array:
+            return getattr(arrays.of_lane(own).open().derivatives, name).curved(step, None)
+
+        constant, linear, curvature = coefficients
+        level = getattr(structure, name)
+        return LevelDerivatives(level, curved, constant, linear, curvature, arrays.own)
+
+    whole = arrays.of_lane(arrays.own)
+    structure = whole.model.structure
+    leader, follower = whole.coefficients
+    return DenseDerivatives(structure, of_level("leader", leader), of_level("follower", follower))
 
 
 def estimate_scaling(model: Model, z0: jax.Array, reached: jax.Array) -> ScaledArrays:
@@ -172,7 +190,7 @@ def _lengths(
     length = lax.fori_loop(0, 3, improve, jnp.zeros_like(origin))
     length = jnp.where(length > 0, jnp.maximum(length, 1e-4 * jnp.abs(origin)), user_unit)
     distances = values[:, None] / jacobian
-    remote = (distances > ceiling) & (distances < _INFINITE * user_unit)
+    remote = (distances > ceiling) & (distances < NO_BOUND * user_unit)
     ends = jnp.where(remote, jnp.stack([distances, -distances]), jnp.inf).min(axis=1)
     return jnp.maximum(length, reached / 3), finite_or(jnp.abs(ends), 0)
 

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.follower import local_solve
-from jaxbilevel.follower.local_solve import Replies
+from jaxbilevel.follower.local_solve import CONVERGED, DIVERGED, NOT_FINITE, Replies
 from jaxbilevel.follower.scaling import ScaledProblem, reflect
 from jaxbilevel.follower.starts import Sampler
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status
-from jaxbilevel.numerics import interior
 from jaxbilevel.numerics.lanes import packed_loop
 from jaxbilevel.numerics.safe import finite_or, select
 
 _MOST_ROUNDS = 200
+_ROUNDS_PER_VARIABLE = 15
 _AGREEING_CHAINS = (2, 4)  # on a unimodal follower and on a multimodal one
 # Of a round's lanes: so many different local minima make a follower multimodal.
 _MULTIMODAL_SHARE = 0.25
@@ -30,6 +30,8 @@ _MULTIMODAL_SHARE = 0.25
 _CLEAR_GAIN = 1e-7
 _SAME_DEPTH = 1e-5
 _SCANNED = 1024  # values of single variables that a round tries, over all variables
+_FEW_MINIMA = 3  # so many alone do not, for one variable; one fewer for each further one
+_WIDENING = 1e-6
 _AT_REST = 0.25  # of a round's lanes
 _COMPETITORS = 3  # tied replies that are kept
 _SHORTEST_HOP = 0.01
@@ -40,11 +42,19 @@ class Searched(NamedTuple):
     y: jax.Array
     w: jax.Array
     status: jax.Array
-    competitors: jax.Array  # how many other replies are as good, counted up to `_RIVALS`
+    competitors: jax.Array  # how many other replies are as good, counted up to `_COMPETITORS`
     undercut: jax.Array  # a constraint that is all but met hides a better reply
 
 
-class _State(NamedTuple):
+class Starts(NamedTuple):
+    """Of one round, with lanes last."""
+
+    y: jax.Array
+    mu: jax.Array
+    widening: jax.Array  # of the inequalities, in a lane that looks for an undercut
+
+
+class Progress(NamedTuple):
     rounds: jax.Array
     leaders: jax.Array  # a table of the best distinct replies, the best first
     last: jax.Array  # a table of the last round's replies
@@ -59,87 +69,121 @@ class _State(NamedTuple):
     any_finite: jax.Array
 
 
-def _lanes(structure: Structure) -> int:
-    return 8 if structure.follower_kkt_is_exact else min(32, 512 // structure.m + 4)
+def round_size(structure: Structure, lanes: int | None = None) -> int:
+    """Return the local solves of a round, for which there may be only so many `lanes`.
+
+    Samples resolve the basins of one or two variables, which then need few solves.
+    """
+    usual = 8 if structure.follower_kkt_is_exact else min(32, 512 // structure.m + 4)
+    return min(usual, max(lanes or usual, 4 * structure.m**2))
 
 
 def search(scaled: ScaledProblem, z: jax.Array, seed: jax.Array, tol: Any, strict: Any) -> Searched:
     """Search for the best reply from z, in scaled units. `strict` also looks for an undercut."""
     structure = scaled.derivatives.structure
-    zero = jnp.zeros((), z.dtype)
-    x, y = jnp.split(z[:, None], [structure.n])
-    sampler = Sampler.over(scaled, seed).after(structure.n)
-    state = _State(
+    lanes = round_size(structure)
+    xs = jnp.tile(z[: structure.n, None], (1, lanes))
+
+    def one_round(state: Progress) -> Progress:
+        starts = next_starts(scaled, seed, z, state, strict)
+        replies = local_solve.descend(scaled.derivatives, xs, *starts, tol)
+        return record(scaled, state, starts, replies, tol)
+
+    first = begin(scaled, z, lanes)
+    end = packed_loop(lambda state: is_unfinished(scaled, state, strict), one_round, first)
+    return conclude(scaled, z, end, tol, strict)
+
+
+def begin(scaled: ScaledProblem, z: jax.Array, lanes: int) -> Progress:
+    """Return the state before the first round."""
+    structure = scaled.derivatives.structure
+    sizes = structure.m, structure.follower.num_constraints
+    infinity = jnp.full((), jnp.inf, z.dtype)
+    return Progress(
         rounds=jnp.int32(0),
-        leaders=local_solve.no_replies(scaled.derivatives, 1 + _COMPETITORS),
-        last=local_solve.no_replies(scaled.derivatives, _lanes(structure)),
-        chain=y,
-        chain_value=zero + jnp.inf,
+        leaders=local_solve.no_replies(*sizes, 1 + _COMPETITORS, z.dtype),
+        last=local_solve.no_replies(*sizes, lanes, z.dtype),
+        chain=z[structure.n :, None],
+        chain_value=infinity,
         chain_rounds=jnp.int32(0),
         idle_rounds=jnp.int32(0),
         lowest_end=jnp.full((structure.m + 1, 1), jnp.inf, z.dtype),
         agreeing=jnp.int32(-1),  # the chain from the given y is no independent counterexample
         multimodal=jnp.asarray(False),
-        loose_value=zero + jnp.inf,
+        loose_value=infinity,
         any_finite=jnp.asarray(False),
     )
 
-    def has_settled(state: _State) -> jax.Array:
-        agreed = state.agreeing >= jnp.where(state.multimodal, *_AGREEING_CHAINS[::-1])
-        diverged = Replies.of(state.leaders, structure.m).ending[0] == interior.DIVERGED
-        return jnp.where(scaled.convex, state.rounds > strict, agreed | diverged)
 
-    state = packed_loop(
-        lambda state: ~has_settled(state) & (state.rounds < _MOST_ROUNDS),
-        lambda state: _round(scaled, sampler, x, y, tol, strict, state),
-        state,
-    )
-    return _conclude(scaled, x, tol, state, has_settled(state))
+def _has_settled(scaled: ScaledProblem, state: Progress, strict: Any) -> jax.Array:
+    agreed = state.agreeing >= jnp.where(state.multimodal, *_AGREEING_CHAINS[::-1])
+    diverged = Replies.of(state.leaders, scaled.derivatives.structure.m).ending[0] == DIVERGED
+    return jnp.where(scaled.convex, state.rounds > strict, agreed | diverged)
 
 
-def _round(
-    scaled: ScaledProblem,
-    sampler: Sampler,
-    x: Any,
-    y: jax.Array,
-    tol: Any,
-    strict: Any,
-    state: _State,
-) -> _State:
-    derivatives = scaled.derivatives
+def is_unfinished(scaled: ScaledProblem, state: Progress, strict: Any) -> jax.Array:
+    most = min(_MOST_ROUNDS, _ROUNDS_PER_VARIABLE * (1 + scaled.derivatives.structure.m))
+    return ~_has_settled(scaled, state, strict) & (state.rounds < most)
+
+
+def _has_chains(structure: Structure) -> bool:
+    """Say whether hops can help. A round's samples cover a single variable by themselves."""
+    return structure.m > 1 and not structure.follower_kkt_is_exact
+
+
+def next_starts(
+    scaled: ScaledProblem, seed: jax.Array, z: jax.Array, state: Progress, strict: Any
+) -> Starts:
+    """Return those of the next round.
+
+    A widened solve is never a reply. Its value, plus a charge, refutes points that are optimal only
+    thanks to a constraint that is all but met by a far better y.
+    """
     structure = scaled.derivatives.structure
+    x, y = jnp.split(z[:, None], [structure.n])
+    sampler = Sampler.over(scaled, seed).after(structure.n)
     lanes = state.last.shape[1]
     lane = jnp.arange(lanes)
-    xs = jnp.tile(x, (1, lanes))
     slots = state.rounds * lanes + lane
     given = jnp.where((state.rounds == 0) & (lane == 0), y, jnp.nan)
-    if not structure.follower_kkt_is_exact:
+    if _has_chains(structure):
         hops = _hops(scaled, sampler, x, state, slots)
         # A unimodal follower is better served by fresh starts, which can find a narrow basin.
         hopping = (state.chain_rounds > 0) & (
             lane < jnp.where(state.multimodal, 0.75, 0.25) * lanes
         )
         given = jnp.where(hopping & ~scaled.convex, hops, given)
-    start = local_solve.choose_start(derivatives, sampler, xs, given, y, slots)
-    roams = structure.follower_is_linear | ((slots % 3 == 0) & jnp.isnan(given[0]))
-    loose = (
-        strict & (state.rounds == 1) & (lane % 2 == 1) & (structure.follower.num_inequalities > 0)
-    )
+    start = local_solve.choose_starts(scaled.derivatives, sampler, x, given, y, slots[0])
+    roams = structure.follower_is_linear | ((lane % 4 == 0) & jnp.isnan(given[0]))
     mu = jnp.where(roams, local_solve.ROAMING, local_solve.STAYING).astype(y.dtype)
-    found = local_solve.descend(derivatives, xs, start, mu, tol, loose)
-    loose_value = jnp.where(loose, found.value, jnp.inf).min()
-    found = found._replace(value=jnp.where(loose, jnp.inf, found.value))
+    is_loose = strict & (state.rounds == 1) & (lane % 2 == 0)
+    widening = max(_WIDENING, 100 * jnp.finfo(y.dtype).eps) * (
+        structure.follower.num_inequalities > 0
+    )
+    return Starts(start, mu, jnp.where(is_loose, widening, 0).astype(y.dtype))
+
+
+def record(
+    scaled: ScaledProblem, state: Progress, starts: Starts, replies: jax.Array, tol: Any
+) -> Progress:
+    """Return the state after a round, from the table of its replies."""
+    structure = scaled.derivatives.structure
+    found = Replies.of(replies, structure.m)
+    is_loose = starts.widening > 0
+    # Without multipliers, widening by δ can gain √δ honestly.
+    charged = found.value + 3 * jnp.sqrt(starts.widening) * found.derivative_scale
+    found = found._replace(value=jnp.where(is_loose, jnp.inf, found.value))
     return _follow_chain(structure, state, found)._replace(
         rounds=state.rounds + 1,
         leaders=_leaders(structure, jnp.concatenate([state.leaders, found.table()], axis=1), tol),
         last=found.table(),
-        loose_value=jnp.minimum(state.loose_value, loose_value),
-        any_finite=state.any_finite | (found.ending != interior.NOT_FINITE).any(),
+        loose_value=jnp.minimum(state.loose_value, jnp.where(is_loose, charged, jnp.inf).min()),
+        any_finite=state.any_finite | (found.ending != NOT_FINITE).any(),
     )
 
 
 def _hops(
-    scaled: ScaledProblem, sampler: Sampler, x: Any, state: _State, slots: jax.Array
+    scaled: ScaledProblem, sampler: Sampler, x: Any, state: Progress, slots: jax.Array
 ) -> jax.Array:
     """Return starts near the chain's reply: crossings first, and then moves of a few variables."""
     m = scaled.derivatives.structure.m
@@ -173,7 +217,7 @@ def _hops(
     return jnp.concatenate([jnp.stack(crossings, axis=1), hops[:, len(crossings) :]], axis=1)
 
 
-def _follow_chain(structure: Structure, state: _State, found: Replies) -> _State:
+def _follow_chain(structure: Structure, state: Progress, found: Replies) -> Progress:
     best = found.y[:, found.value.argmin(), None]
     value = found.value.min()
     improves = value < state.chain_value - _CLEAR_GAIN * (1 + jnp.abs(value))
@@ -186,9 +230,11 @@ def _follow_chain(structure: Structure, state: _State, found: Replies) -> _State
     same = jnp.abs(found.value[:, None] - found.value) <= depth
     same |= ~local_solve.are_distinct(found.y[..., None], found.y[:, None])
     is_new = found.has_settled & ~(same & np.tri(len(same), k=-1, dtype=bool)).any(axis=1)
-    multimodal = state.multimodal | (is_new.mean() > _MULTIMODAL_SHARE)
+    many = max(_MULTIMODAL_SHARE * len(same), _FEW_MINIMA + 1 - structure.m)
+    multimodal = state.multimodal | (is_new.sum() > many)
 
     ends = idle_rounds >= jnp.where(multimodal, 2 + min(structure.m, 16) // 2, 1)
+    ends |= not _has_chains(structure)
     end = jnp.append(chain, value[None, None], axis=0)
     lowest = state.lowest_end[-1, 0]
     agrees = (value == lowest) | (jnp.abs(value - lowest) <= depth)
@@ -211,13 +257,13 @@ def _follow_chain(structure: Structure, state: _State, found: Replies) -> _State
 def _leaders(structure: Structure, table: jax.Array, tol: Any) -> jax.Array:
     """Pick among replies that tie: one that converged comes first, and then the earliest."""
     replies = Replies.of(table, structure.m)
-    unconverged = jnp.where(replies.ending == interior.CONVERGED, 0, 2 - replies.has_settled)
+    unconverged = jnp.where(replies.ending == CONVERGED, 0, 2 - replies.has_settled)
     handicap = unconverged / 2 + np.linspace(0, 0.4, table.shape[1], dtype=table.dtype)
     lowest = replies.value.argmin()
     leeway = 10 * tol * replies.derivative_scale[lowest]
     leeway += 30 * jnp.finfo(table.dtype).eps * finite_or(jnp.abs(replies.value[lowest]), 0)
     rank = jnp.maximum(replies.value - replies.value[lowest], leeway / 2) + leeway * handicap / 2
-    rank = jnp.where(replies.ending == interior.NOT_FINITE, jnp.inf, finite_or(rank, 1e30))
+    rank = jnp.where(replies.ending == NOT_FINITE, jnp.inf, finite_or(rank, 1e30))
 
     def next_best(rank: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         chosen = table[:, rank.argmin()]
@@ -229,9 +275,11 @@ def _leaders(structure: Structure, table: jax.Array, tol: Any) -> jax.Array:
     return jax.lax.scan(next_best, rank, length=1 + _COMPETITORS)[1].T
 
 
-def _conclude(
-    scaled: ScaledProblem, x: Any, tol: Any, state: _State, settled: jax.Array
+def conclude(
+    scaled: ScaledProblem, z: jax.Array, state: Progress, tol: Any, strict: Any
 ) -> Searched:
+    """Return the best reply, and whether the search has shown it to be the best."""
+    x = z[: scaled.derivatives.structure.n, None]
     found = Replies.of(state.leaders, scaled.derivatives.structure.m)
     _, drift = local_solve.drift_of(
         scaled.derivatives, jnp.concatenate([jnp.tile(x, 1 + _COMPETITORS), found.y])
@@ -250,8 +298,8 @@ def _conclude(
         [
             ~state.any_finite,
             ~jnp.isfinite(phi),
-            found.ending[0] == interior.DIVERGED,
-            ~at_rest | ~settled,
+            found.ending[0] == DIVERGED,
+            ~at_rest | ~_has_settled(scaled, state, strict),
         ],
         [
             Status.NON_FINITE.value,

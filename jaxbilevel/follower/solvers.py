@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.follower import audit, barrier
-from jaxbilevel.follower.certificate import Certificate, Tolerance, allowance, certify, has_run_off
+from jaxbilevel.follower.certificate import Tolerance, allowance, certify, has_run_off
 from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
 from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
 from jaxbilevel.follower.search import Searched, search
-from jaxbilevel.model.model import Convexity, Model, Structure
+from jaxbilevel.model.model import Convexity, Model, Scaling, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
@@ -90,8 +90,6 @@ class FollowerSolver(ABC):
 
     linear_solver: Solver | None = Dense()  # for Newton steps; a linear follower needs none
     is_global: ClassVar[bool] = False  # it looks beyond the basin of its start
-    # If it does, it is asked where a certificate fails.
-    backs_certificate: bool = field(default=True, kw_only=True)
 
     @abstractmethod
     def solve(
@@ -165,8 +163,8 @@ class Search(FollowerSolver):
         state = loop(
             lambda state: state.schedule.unfinished, attempt, Rescaling.at(z), stoppable=True
         )
-        scaling, point, found = state.best
-        reply = _audited(model, scaling, z, point, found, state.schedule.unbounded, tolerance)
+        scaling, found = state.best
+        reply = _certified(model, scaling, z, found, state.schedule.unbounded, tolerance)
         return (
             when(reply.needs_newton, polish, reply)
             if benefits_from_newton(model.structure)
@@ -194,11 +192,10 @@ def _searched(
     )
     found = search(scaled, start, seed, tol, strict)
     moved = jnp.pad(finite_or(found.y, 0), (n, 0))
-    y = jnp.clip(scaling.origin + scaling.variable_scale * moved, *model.box())[n:]
-    point = audit.onto_bounds(model, jnp.concatenate([z[:n], y]))
+    point = _with_reply(model, scaling, z, found)
     solved = found.status == Status.SOLVED.value
     return Attempt(
-        found=(scaling, point, found),
+        found=(scaling, found),
         z=moved,
         value=model.follower(point, ("objective",))[0],
         clear_gain=jnp.finfo(z.dtype).eps ** 0.5 * scaling.follower[0],
@@ -207,45 +204,64 @@ def _searched(
         running_off=jnp.asarray(False),
         hopeful=jnp.asarray(True),
         doubtful=~solved | ~scaled.convex,
-        needs_review=needs_review(scaled, moved, ~solved | ~scaled.convex, displacement),
+        needs_review=needs_review(scaled, moved, solved, ~solved | ~scaled.convex, displacement),
+    )
+
+
+def _with_reply(model: Model, scaling: Scaling, z: jax.Array, found: Searched) -> jax.Array:
+    """Return the x of z with a search's reply, in the user's units."""
+    n = model.structure.n
+    y = scaling.origin[n:] + scaling.variable_scale[n:] * finite_or(found.y, 0)
+    y = jnp.clip(y, *(side[n:] for side in model.box()))
+    return audit.onto_bounds(model, jnp.concatenate([z[:n], y]))
+
+
+def audited_reply(
+    model: Model, scaling: Scaling, start: jax.Array, found: Searched, tolerance: Tolerance
+) -> BestReply:
+    """Return the reply of a search from `start`, once the user's own functions bear it out."""
+    z = _with_reply(model, scaling, start, found)
+    doubtful = audit.gains_by_one_variable(model, scaling, z, tolerance.gap)
+    doubtful |= ~audit.survives_rounding(model, scaling, z)
+    is_solved = found.status == Status.SOLVED.value
+    status = jnp.where(doubtful & is_solved, Status.STEP_LIMIT.value, found.status)
+    status = _unless_run_off(model, start, z, status, tolerance).astype(jnp.int32)
+    no = jnp.asarray(False)
+    return BestReply(
+        y=z[model.structure.n :],
+        w=found.w * scaling.multiplier_scale,
+        status=status,
+        kind=kind_of(status, no, FollowerCheck.SEARCHED),
+        gap=jnp.zeros((), z.dtype),
+        competitors=found.competitors,
+        undercut=found.undercut,
+        needs_newton=no,
+        misread=no,
     )
 
 
 @stage("checking the follower")
-def _audited(
+def _certified(
     model: Model,
-    scaling: Any,
+    scaling: Scaling,
     start: jax.Array,
-    z: jax.Array,
     found: Searched,
     unbounded: Any,
     tolerance: Tolerance,
 ) -> BestReply:
-    structure = model.structure
-    w = found.w * scaling.multiplier_scale
-    no = jnp.asarray(False)
-    if structure.convexity == Convexity.UNKNOWN:
-        certificate = Certificate(no, no, no, no, 0 * z[-1], no, 0 * z[-1])
-    else:
-        certificate = certify(model, z, w, tolerance, Dense())
-    doubtful = certificate.improvable | audit.gains_by_one_variable(
-        model, scaling, z, tolerance.gap
-    )
-    doubtful |= ~audit.survives_rounding(model, scaling, z)
+    """Return a search's reply, with its certificate if the follower may be convex."""
     status = jnp.where(unbounded, Status.FOLLOWER_UNBOUNDED.value, found.status)
-    status = jnp.where(doubtful & (status == Status.SOLVED.value), Status.STEP_LIMIT.value, status)
-    status = jnp.where(
-        certificate.holds & (status == Status.STEP_LIMIT.value), Status.SOLVED.value, status
-    )
-    status = _unless_run_off(model, start, z, status, tolerance)
-    return BestReply(
-        y=z[structure.n :],
-        w=w,
-        status=status.astype(jnp.int32),
+    reply = audited_reply(model, scaling, start, found._replace(status=status), tolerance)
+    if model.structure.convexity == Convexity.UNKNOWN:
+        return reply
+    certificate = certify(model, _joined(start, reply.y), reply.w, tolerance, Dense())
+    is_open = (reply.status == Status.SOLVED.value) | (reply.status == Status.STEP_LIMIT.value)
+    status = jnp.where(is_open & certificate.improvable, Status.STEP_LIMIT.value, reply.status)
+    status = jnp.where(is_open & certificate.holds, Status.SOLVED.value, status).astype(jnp.int32)
+    return reply._replace(
+        status=status,
         kind=kind_of(status, certificate.holds, FollowerCheck.SEARCHED),
         gap=jnp.where(certificate.holds, certificate.gap, 0),
-        competitors=found.competitors,
-        undercut=found.undercut,
         needs_newton=certificate.convex
         & ~(certificate.holds & (certificate.step <= tolerance.feasibility)),
         misread=certificate.misread,

@@ -13,6 +13,7 @@ from jaxbilevel.follower.scaling import ScaledProblem, reflect
 # Zero stands for the user's own units, in case the problem's were misjudged.
 _RADII = np.array([1, 3, 1, 10, 0.3, 3, 0, 100, 1, 30, 3])
 _WIDE = 30  # from this radius on, a draw also reaches distant constraints and fills any box
+_OFF_BOUND = 1e-6
 _USUAL_MEMORY = 2**35  # bytes
 
 
@@ -27,7 +28,7 @@ def _strides(count: int) -> np.ndarray:
 
 
 def _widest(dtype: Any) -> float:
-    """Return further out than this, rounding would swamp a point's finer detail."""
+    """Return the largest distance at which a start keeps enough digits."""
     return float(jnp.finfo(dtype).eps ** -0.45)
 
 
@@ -39,28 +40,55 @@ class Sampler(NamedTuple):
     upper: jax.Array
     user_radius: jax.Array
     remote_radius: jax.Array
+    least: jax.Array  # the stated bounds; `lower` and `upper` also guess from other constraints
+    most: jax.Array
 
     @classmethod
     def over(cls, scaled: ScaledProblem, seed: jax.Array) -> "Sampler":
         origin = scaled.scaling.origin
         length = scaled.scaling.variable_scale
         remote = jnp.where(scaled.remote[0] < _widest(length.dtype), 2 * scaled.remote[0], 0)
-        return cls(seed, scaled.lower, scaled.upper, 3 * (1 + jnp.abs(origin)) / length, remote)
+        box = ((side - origin) / length for side in scaled.model.box())
+        return cls(
+            seed, scaled.lower, scaled.upper, 3 * (1 + jnp.abs(origin)) / length, remote, *box
+        )
 
     def after(self, count: int) -> "Sampler":
         """Return the sampler of all but the first `count` variables."""
         return Sampler(*(field[count:] for field in self))
 
-    def uniform(self, numbers: jax.Array) -> jax.Array:
-        """Return points [variables, *numbers.shape] between -1 and 1."""
-        expand = (slice(None),) + (None,) * numbers.ndim
-        words = self.seed[expand] + _strides(len(self.seed))[expand] * numbers.astype(jnp.uint32)
-        return words.astype(self.lower.dtype) * 2.0**-31 - 1
+    def _along(self, numbers: Any) -> "Sampler":
+        """Return it with an axis for each of those of `numbers`, if its fields have no lanes."""
+        rank = 1 + np.ndim(numbers)
+        return Sampler(*(a.reshape(*a.shape, *[1] * (rank - a.ndim)) for a in self))
 
-    def draw(self, numbers: jax.Array, kinds: jax.Array, centre: jax.Array) -> jax.Array:
+    def uniform(self, numbers: Any) -> jax.Array:
+        """Return points [variables, *numbers.shape] between -1 and 1."""
+        seed = self._along(numbers).seed
+        return 2 * _fractions(seed, _strides(len(seed)), numbers, self.lower.dtype) - 1
+
+    def noise(self, count: int, numbers: jax.Array) -> jax.Array:
+        """Return `count` further coordinates of those points, between 0 and 1."""
+        strides = _strides(len(self.seed) + count)[len(self.seed) :]
+        seed = self._along(numbers).seed[:1] * strides[:, None]
+        return _fractions(seed, strides, numbers.astype(jnp.int32), self.lower.dtype)
+
+    def inside(self, points: jax.Array, moves: Any) -> jax.Array:
+        """Return points [variables, lanes] within the stated bounds, and off all bounds.
+
+        A bound is often the edge of a domain, where derivatives are infinite. A variable that no
+        longer `moves` is left only a rounding error away.
+        """
+        own = self._along(points[0])
+        rounding = 4 * jnp.finfo(points.dtype).eps * (jnp.abs(points) + own.user_radius)
+        hair = jnp.minimum(rounding + _OFF_BOUND * moves, (own.most - own.least) / 2)
+        points = jnp.clip(points, own.least + hair, own.most - hair)
+        points = jnp.where(jnp.abs(points - own.lower) < hair, own.lower + hair, points)
+        return jnp.where(jnp.abs(points - own.upper) < hair, own.upper - hair, points)
+
+    def draw(self, numbers: Any, kinds: Any, centre: jax.Array) -> jax.Array:
         """Return points [variables, *numbers.shape] around `centre`, at distances of `kinds`."""
-        expand = (slice(None),) + (None,) * numbers.ndim
-        _, lower, upper, user_radius, remote_radius = (field[expand] for field in self)
+        lower, upper, user_radius, remote_radius = self._along(numbers)[1:5]
         unit = self.uniform(numbers)
         radius = jnp.asarray(_RADII, lower.dtype)[kinds % len(_RADII)]
         radius = jnp.where(radius >= _WIDE, jnp.maximum(radius, remote_radius), radius)
@@ -73,6 +101,12 @@ class Sampler(NamedTuple):
         fills_box = (width >= 0) & (width < _widest(width.dtype))
         fills_box &= (2.5 * radius >= width) | (radius >= _WIDE)
         return jnp.where(fills_box, in_box, point)
+
+
+def _fractions(seed: jax.Array, strides: np.ndarray, numbers: Any, dtype: Any) -> jax.Array:
+    """Return the fractional part of seed + strides × numbers, all as fractions of 2³²."""
+    words = seed + strides.reshape(-1, *[1] * np.ndim(numbers)) * numbers.astype(jnp.uint32)
+    return words.astype(dtype) * 2.0**-32
 
 
 def check_memory(starts: int, numbers_each: float) -> None:

@@ -20,6 +20,7 @@ from jaxbilevel.analysis.primitives import Unsupported, describe
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.packing import joined
 from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.numerics.elimination import solve_definite
 from jaxbilevel.runtime.arrays import concrete, working_dtype
 
 _LARGEST_TESTED = 3000  # variables of a dense Hessian
@@ -192,7 +193,9 @@ def is_convex_at(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
         return jnp.stack([is_convex(*block, spare) for block in _blocks(model)]).all()
 
     convex = all_convex(False)
-    if structure.convexity == Convexity.WITHIN_BOUNDS or structure.m > _LARGEST_TESTED:
+    if structure.convexity == Convexity.WITHIN_BOUNDS:
+        return convex | ((lower <= z) & (z <= upper))[: structure.n].all()
+    if structure.m > _LARGEST_TESTED:
         return convex
 
     def quadratic_part(y: jax.Array) -> Any:
@@ -231,5 +234,5 @@ def has_no_negative_curvature(hessian: jax.Array) -> jax.Array:
     diagonal = jnp.diagonal(hessian)
     scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
     shift = 100 * len(hessian) ** 0.5 * jnp.finfo(hessian.dtype).eps * jnp.eye(len(hessian))
-    factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale + shift)
-    return jnp.isfinite(factor).all() & ((diagonal > 0) | (hessian == 0)).all()
+    solved = solve_definite(scale[:, None] * hessian * scale + shift, jnp.ones_like(hessian[:, :1]))
+    return jnp.isfinite(solved).all() & ((diagonal > 0) | (hessian == 0)).all()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.model.model import LevelStructure, Model, Scaling, Structure
-from jaxbilevel.numerics.dense import product, take
+from jaxbilevel.numerics.dense import dot, product, take
 from jaxbilevel.numerics.lanes import over_lanes
 
 Vector = Callable[[jax.Array], jax.Array]
@@ -36,10 +36,12 @@ class LevelDerivatives:
     """One level as a function of the displacement from an origin."""
 
     level: LevelStructure
-    curved: Vector  # the values that are neither affine nor a quadratic objective
+    # The values that are neither affine nor a quadratic objective, given a lane's `own` numbers.
+    curved: Callable[[jax.Array, Any], jax.Array]
     constant: jax.Array  # all values at the origin
     linear: jax.Array
     curvature: jax.Array  # the objective's Hessian there
+    own: Any = None  # if lanes are of several instances; the coefficients may then have lanes too
 
     @classmethod
     def at(
@@ -57,13 +59,15 @@ class LevelDerivatives:
         origin: jax.Array,
         coefficients: Any,
     ) -> Self:
-        return cls(level, lambda step: function(origin + step, level.curved_blocks), *coefficients)
+        return cls(
+            level, lambda step, _: function(origin + step, level.curved_blocks), *coefficients
+        )
 
     def rescaled(self, length: jax.Array, size: jax.Array) -> Self:
         curved_size = take(size, np.flatnonzero(self.level.is_curved))
         return replace(
             self,
-            curved=lambda step: self.curved(length * step) / curved_size,
+            curved=lambda step, own: self.curved(length * step, own) / curved_size,
             constant=self.constant / size,
             linear=self.linear * length / size[:, None],
             curvature=self.curvature * length[:, None] * length / size[0],
@@ -73,7 +77,7 @@ class LevelDerivatives:
         values, _ = self._polynomial(points)
         if not self.level.curved_blocks:
             return values
-        return self._merge(over_lanes(self.curved)(points), values)
+        return self._merge(over_lanes(self.curved)(points, self.own), values)
 
     def expand(
         self,
@@ -85,7 +89,7 @@ class LevelDerivatives:
         """Return the values and their derivatives in all but the first `fixed` variables."""
         values, jacobian = self._polynomial(points)
         jacobian = jacobian[:, fixed:]
-        curvature = self.curvature[fixed:, fixed:, None]
+        curvature = jnp.atleast_3d(self.curvature[fixed:, fixed:])
         if self._is_quadratic:
             hessians = [weight[0] * curvature for weight in weights]
         else:
@@ -95,14 +99,16 @@ class LevelDerivatives:
         if not self.level.curved_blocks:
             return Expansion(values, jacobian, hessians, None)
 
-        def one_lane(point: jax.Array, weights: list[jax.Array], direction: Any) -> Expansion:
+        def one_lane(
+            point: jax.Array, weights: list[jax.Array], direction: Any, own: Any
+        ) -> Expansion:
             def varied(rest: jax.Array) -> jax.Array:
-                return self.curved(jnp.concatenate([point[:fixed], rest]))
+                return self.curved(jnp.concatenate([point[:fixed], rest]), own)
 
             return _expand(varied, point[fixed:], weights, direction)
 
-        own = [take(weight, np.flatnonzero(self.level.is_curved)) for weight in weights]
-        curved = over_lanes(one_lane)(points, own, direction)
+        weights = [take(weight, np.flatnonzero(self.level.is_curved)) for weight in weights]
+        curved = over_lanes(one_lane)(points, weights, direction, self.own)
         third_order = curved.third_order
         return Expansion(
             self._merge(curved.values, values),
@@ -116,14 +122,14 @@ class LevelDerivatives:
         return self.level.objective.degree == 2
 
     def _polynomial(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = self.constant[:, None] + product(self.linear, points)
-        jacobian = jnp.broadcast_to(self.linear[..., None], (*self.linear.shape, points.shape[1]))
+        values = self.constant.reshape(len(self.constant), -1) + product(self.linear, points)
+        jacobian = jnp.broadcast_to(jnp.atleast_3d(self.linear), (len(values), *points.shape))
         if not self._is_quadratic:
             return values, jacobian
         change = product(self.curvature, points)
         is_objective = np.arange(len(values))[:, None] == 0
         return (
-            values + jnp.where(is_objective, (change * points).sum(axis=0) / 2, 0),
+            values + jnp.where(is_objective, dot(change, points) / 2, 0),
             jacobian + jnp.where(is_objective[..., None], change, 0),
         )
 
@@ -152,7 +158,7 @@ def _expand(
             jacobian, values = jax.jacfwd(lambda p: (function(p),) * 2, has_aux=True)(point)
             return (
                 values,
-                [(weight[:, None] * jacobian).sum(axis=0) for weight in weights],
+                [dot(jacobian, weight[:, None]) for weight in weights],
             ), values
         values, vjp = jax.vjp(function, point)
         return (values, [vjp(weight)[0] for weight in weights]), values

@@ -5,7 +5,6 @@ systems are solved by elimination and large ones by LAPACK. Other platforms have
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,12 +17,6 @@ _LARGEST_ELIMINATED = 18
 _LARGEST_UNROLLED_GRAM = 16
 _LONGEST_UNROLLED = 40
 _LONGEST_INLINED = 6
-
-
-def _by_platform(small: bool, elementwise: Callable, library: Callable, *arguments: Any) -> Any:
-    if not small:
-        return library(*arguments)
-    return lax.platform_dependent(*arguments, cpu=elementwise, default=library)
 
 
 def take(array: jax.Array, index: Any) -> jax.Array:
@@ -60,6 +53,14 @@ def dot(left: jax.Array, right: jax.Array, axis: int = 0) -> jax.Array:
     return functools.reduce(lax.add, terms).squeeze(axis)
 
 
+def peak(table: jax.Array, axis: int = 0) -> jax.Array:
+    """Return the largest entry, or zero for none. Written out, a short one fuses with its input."""
+    length = table.shape[axis]
+    if not 0 < length <= _LONGEST_UNROLLED:
+        return table.max(axis=axis, initial=0)
+    return functools.reduce(lax.max, lax.split(table, [1] * length, axis)).squeeze(axis)
+
+
 def every(flags: jax.Array) -> jax.Array:
     """Return `all` along axis 0. Written out, a short one vectorises across lanes."""
     if not 0 < len(flags) <= _LONGEST_UNROLLED:
@@ -68,10 +69,12 @@ def every(flags: jax.Array) -> jax.Array:
 
 
 def product(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
-    """Return one matrix times every lane's vector.
+    """Return one matrix, or each lane's, times every lane's vector.
 
     A library call costs more than a short product.
     """
+    if matrix.ndim == 3:  # each lane has its own
+        return dot(matrix, vectors[None], axis=1)
     if len(vectors) > _LONGEST_INLINED:
         return matrix @ vectors
     return dot(matrix[..., None], vectors[None], axis=1)
@@ -79,28 +82,22 @@ def product(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
 
 def gram(left: jax.Array, right: jax.Array) -> jax.Array:
     """Return leftᵀ right, for two arrays of shape [rows, columns, lanes]."""
-
-    def unrolled(left: jax.Array, right: jax.Array) -> jax.Array:
+    if left.shape[1] <= _LARGEST_UNROLLED_GRAM and len(left) <= _LONGEST_UNROLLED:
         return dot(left[:, :, None], right[:, None])
-
-    def batched(left: jax.Array, right: jax.Array) -> jax.Array:
-        return jnp.einsum("ril,rjl->ijl", left, right)
-
-    small = left.shape[1] <= _LARGEST_UNROLLED_GRAM and len(left) <= _LONGEST_UNROLLED
-    return _by_platform(small, unrolled, batched, left, right)
+    return jnp.einsum("ril,rjl->ijl", left, right)
 
 
-def solve_augmented(table: jax.Array, wanted: Any = True) -> tuple[jax.Array, jax.Array]:
+def solve_augmented(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Solve symmetric systems [matrix, rhs] of shape [n, n + 1, lanes]; also return the pivots.
 
     A lane's solution is good only if all its pivots are positive, which is also the test for a
-    positive definite matrix. Lanes that are not `wanted` may be skipped.
+    positive definite matrix.
     """
     on_cpu = _eliminate if len(table) <= _LARGEST_ELIMINATED else _lane_by_lane
-    return lax.platform_dependent(table, jnp.asarray(wanted), cpu=on_cpu, default=_all_at_once)
+    return lax.platform_dependent(table, cpu=on_cpu, default=_all_at_once)
 
 
-def _eliminate(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _eliminate(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     size = len(table)
 
     # A rolled Gauss-Jordan loop: one small kernel to compile, whatever the size.
@@ -126,22 +123,12 @@ def _cholesky(table: jax.Array) -> jax.Array:
     return jnp.stack([solution, jnp.diagonal(factor) ** 2])
 
 
-def _all_at_once(table: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _all_at_once(table: jax.Array) -> tuple[jax.Array, jax.Array]:
     solution, pivots = jax.vmap(_cholesky, in_axes=-1, out_axes=-1)(table)
     return solution, pivots
 
 
-def _lane_by_lane(table: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Solve each lane in turn. A batched call could skip none, and would keep to one core."""
-    size, _, lanes = table.shape
-
-    def one_lane(lane: jax.Array, is_wanted: jax.Array) -> jax.Array:
-        return lax.cond(
-            is_wanted,
-            lambda: _cholesky(lax.dynamic_index_in_dim(table, lane, 2, keepdims=False)),
-            lambda: jnp.zeros((2, size), table.dtype),
-        )
-
-    jobs = jnp.arange(lanes), jnp.broadcast_to(wanted, lanes)
-    solution, pivots = jnp.moveaxis(lax.map(lambda job: one_lane(*job), jobs), 0, -1)
+def _lane_by_lane(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Solve each lane in turn. A batched call would keep to one core, and can deadlock."""
+    solution, pivots = jnp.moveaxis(lax.map(_cholesky, jnp.moveaxis(table, 2, 0)), 0, -1)
     return solution, pivots

@@ -1,8 +1,9 @@
 """Run many independent iterations side by side: in a tile, and from a queue."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -11,6 +12,8 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.numerics.safe import select
+from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.compat import fuses_across_barriers
 from jaxbilevel.runtime.platform import is_cpu
 
 State = TypeVar("State")
@@ -18,7 +21,6 @@ State = TypeVar("State")
 _MOST_PACKED = 7  # XLA fuses no longer concatenation with what computes its parts
 _BUSY = 0.875  # the share of a tile's lanes that must be running to put off a refill
 _CPU_TILE = 136  # a tile's matrices stay in the cache
-_CACHED_ENTRIES = 2**18  # of a tile's largest matrix; beyond them a step waits for memory
 _ACCELERATOR_ENTRIES = 2**25  # matrix entries that one wide tile may hold
 
 
@@ -42,7 +44,7 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
     if total <= width:
         return jax.vmap(function)(batch)
     count = -(-total // width)
-    width = -(-total // count)
+    width = min(width, 8 * -(-total // (8 * count)) | 8)  # an odd multiple, as in `tile_width`
     places = jnp.minimum(jnp.arange(count * width), total - 1).reshape(count, width)
 
     def one_tile(rows: jax.Array) -> Any:
@@ -52,39 +54,140 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:total], tiles)
 
 
-def tile_by_tile(
-    function: Callable[[State, Any], tuple[State, Any]],
-    carry: State,
-    lanes: Any,
-    entries_per_lane: int,
-) -> Any:
-    """Apply `function` to a carry and each tile of `lanes`, in tiles that fit a CPU's cache."""
-    total = jax.tree.leaves(lanes)[0].shape[-1]
-    count = -(-total // max(1, _CACHED_ENTRIES // entries_per_lane))
-    if count == 1 or not is_cpu():
-        return function(carry, lanes)[1]
-    width = -(-total // count)
-    places = np.minimum(np.arange(count * width), total - 1).reshape(count, width)
-    tiles = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., places], -2, 0), lanes)
-
-    def joined(leaf: jax.Array) -> jax.Array:
-        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], count * width)[..., :total]
-
-    return jax.tree.map(joined, lax.scan(function, carry, tiles)[1])
-
-
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return `vmap` over the last axis of every argument and result."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def in_one_kernel(*arrays: jax.Array) -> list[jax.Array]:
-    """Compute arrays of one shape together, and once.
+def once(tree: State) -> State:
+    """Have XLA compute the arrays once, and not anew in every kernel that reads them.
 
-    Left alone, XLA copies a chain of cheap operations into every kernel that reads its result.
+    Without that a step on a CPU is nine times slower.
     """
-    table = lax.optimization_barrier(jnp.stack(jnp.broadcast_arrays(*arrays)))
-    return [row.astype(array.dtype) for row, array in zip(table, arrays, strict=True)]
+    if not (is_cpu() and fuses_across_barriers()):
+        return lax.optimization_barrier(tree)
+
+    def divided(leaf: Any) -> Any:  # XLA repeats no division, and cannot see that this is by one
+        if not is_traced(leaf) or jnp.issubdtype(leaf.dtype, jnp.integer):
+            return leaf
+        floats = leaf.astype(jnp.float32) if leaf.dtype == bool else leaf
+        return (floats / lax.optimization_barrier(jnp.ones_like(floats))).astype(leaf.dtype)
+
+    return jax.tree.map(divided, tree)
+
+
+def joined(*tables: jax.Array, axis: int = 0) -> jax.Array:
+    """Concatenate, without the empty tables, in a slice of which XLA can crash."""
+    return jnp.concatenate([table for table in tables if table.shape[axis]] or tables[:1], axis)
+
+
+def split_rows(table: jax.Array, *sizes: int) -> list[jax.Array]:
+    """Return blocks of so many rows, and then the rest."""
+    edges = np.cumsum([0, *sizes, len(table) - sum(sizes)]).tolist()
+    return [lax.slice_in_dim(table, first, last) for first, last in itertools.pairwise(edges)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ByLane(Generic[State]):
+    """A pytree of which some leaves differ between lanes. Those have the lanes as a last axis."""
+
+    leaves: list[Any]
+    differs: tuple[bool, ...] = field(metadata={"static": True})
+    structure: Any = field(metadata={"static": True})
+
+    @classmethod
+    def shared(cls, tree: State) -> "ByLane[State]":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(leaves, (False,) * len(leaves), structure)
+
+    @property
+    def own(self) -> list[Any]:
+        """The leaves that differ."""
+        return list(itertools.compress(self.leaves, self.differs))
+
+    def of_lane(self, own: list[Any]) -> State:
+        """Return the tree of the lane that has these `own` leaves."""
+        given = iter(own)
+        pairs = zip(self.leaves, self.differs, strict=True)
+        return self.structure.unflatten(next(given) if is_own else leaf for leaf, is_own in pairs)
+
+    def at(self, lanes: jax.Array) -> "ByLane[State]":
+        pairs = zip(self.leaves, self.differs, strict=True)
+        return replace(self, leaves=[_columns(a, lanes) if is_own else a for a, is_own in pairs])
+
+    def tables(self) -> State:
+        """Return the tree with a last axis on every leaf, of length one where it is shared."""
+        pairs = zip(self.leaves, self.differs, strict=True)
+        return self.structure.unflatten(a if is_own else a[..., None] for a, is_own in pairs)
+
+
+def _columns(table: jax.Array, lanes: jax.Array) -> jax.Array:
+    return table.at[..., lanes].get(mode="promise_in_bounds")
+
+
+def busy_lanes_first(
+    run: Callable[..., State],
+    is_busy: Callable[[State], jax.Array],
+    state: State,
+    numbers: list[ByLane],
+    width: int,
+    count: int,
+) -> State:
+    """Run all instances to their ends, `count` at a time, so that a slow one holds up few others.
+
+    Each has `width` lanes, and `is_busy` says for each whether it goes on. ``run(state, *numbers,
+    few)`` must advance its lanes until no more than so `few` instances are busy.
+    """
+
+    def one_tile(state: State) -> State:
+        busy = is_busy(state)
+        lanes = (width * jnp.argsort(~busy)[:count, None] + np.arange(width)).ravel()
+        own = jax.tree.map(lambda leaf: _columns(leaf, lanes), state)
+        few = jnp.where(busy.sum() > count, count // 2, 0)
+        found = run(own, *(each.at(lanes) for each in numbers), few)
+
+        def put_back(leaf: jax.Array, columns: jax.Array) -> jax.Array:
+            return leaf.at[..., lanes].set(columns, mode="promise_in_bounds", unique_indices=True)
+
+        return jax.tree.map(put_back, state, found)
+
+    return lax.while_loop(lambda state: is_busy(state).any(), one_tile, state)
+
+
+def instances_as_lanes(function: Callable[..., State]) -> Callable[..., State]:
+    """Make `vmap` of ``function(lanes, *numbers)`` add lanes, and no axis.
+
+    Each leaf of `lanes` and of the result has the lanes last, and each of `numbers` is `ByLane`.
+    An instance's lanes stay next to each other. A loop under plain `vmap` would have its instances
+    on the first axis, where a CPU cannot vectorise over them.
+    """
+    merged = jax.custom_batching.custom_vmap(function)
+
+    @merged.def_vmap
+    def rule(count: int, are_mapped: Any, lanes: State, *numbers: ByLane) -> tuple[State, Any]:
+        width = jax.tree.leaves(lanes)[0].shape[-1]
+
+        def widened(leaf: Any, is_mapped: bool, has_lanes: bool = True) -> Any:
+            if not (is_mapped or has_lanes):
+                return leaf
+            leaf = leaf if has_lanes else leaf[..., None]
+            leaf = jnp.moveaxis(leaf if is_mapped else leaf[None], 0, -2)
+            rows = leaf.shape[:-2]
+            return jnp.broadcast_to(leaf, (*rows, count, width)).reshape(*rows, count * width)
+
+        def by_lane(own: ByLane, mapped: ByLane) -> ByLane:
+            leaves = list(map(widened, own.leaves, mapped.leaves, own.differs))
+            return ByLane(leaves, tuple(map(max, own.differs, mapped.leaves)), own.structure)
+
+        lanes = jax.tree.map(widened, lanes, are_mapped[0])
+        found = jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, width), -2, 0),
+            merged(lanes, *map(by_lane, numbers, are_mapped[1:])),
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return merged
 
 
 @jax.tree_util.register_dataclass

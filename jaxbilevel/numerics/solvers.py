@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.numerics.elimination import MOST_UNROLLED, solve_definite
 from jaxbilevel.numerics.sparse import column_colours
 from jaxbilevel.runtime.callbacks import Clock, has_to_stop, on_host
 from jaxbilevel.runtime.packages import required
@@ -118,10 +119,14 @@ class Dense(Solver):
         on_diagonal = np.eye(counts.max(), dtype=bool)
         blocks = jnp.where(on_diagonal, blocks * (1 + 10 * jnp.finfo(dtype).eps), blocks)
         blocks = jnp.where(on_diagonal & (members == size)[..., None], 1, blocks)
-        factors = lax.linalg.cholesky(blocks, symmetrize_input=False)
+        if counts.max() <= MOST_UNROLLED:  # a call of a library would cost more than its work
+            solve = functools.partial(jax.vmap(solve_definite), blocks)
+        else:
+            factors = lax.linalg.cholesky(blocks, symmetrize_input=False)
+            solve = functools.partial(jax.scipy.linalg.cho_solve, (factors, True))
 
         def inverse(rhs: jax.Array, _: Any) -> jax.Array:
-            solved = jax.scipy.linalg.cho_solve((factors, True), spread(rhs)[..., None])[..., 0]
+            solved = solve(spread(rhs)[..., None])[..., 0]
             return solved[0] if len(counts) == 1 else solved[labels, places]
 
         return system.solved_by(inverse)

@@ -12,7 +12,6 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxbilevel.engines.base import Engine, Given
-from jaxbilevel.engines.portfolio import may_compile_a_descent
 from jaxbilevel.model.model import Model, Structure, without_derivatives
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.status import Status
@@ -37,13 +36,14 @@ from jaxbilevel.runtime.devices import on_each_device, over_devices
 from jaxbilevel.runtime.monitor import MOST_HOST_WORKERS, cores, current_monitor, side_by_side
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
+from jaxbilevel.sensitivity.dense import DenseActiveSet
 from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
 _LARGEST_SHARE = 32
 _SHARES_PER_CORE = 4
+_QUEUED_TILES = 3  # on a CPU: instances wait for a lane, so that slow ones come to share a tile
 _MATRICES_PER_LANE = 4  # of the unknowns squared, that a search holds at once
-_MOST_VECTORISED = 64  # unknowns; a larger instance fills the vector units by itself
 
 
 class Batch(NamedTuple):
@@ -150,8 +150,8 @@ def _find_in_shares(shared: Instance, own: _Own, moving: tuple[bool, ...], plan:
     count = len(jax.tree.leaves(own)[0])
     if not is_cpu():
         size = width = padded_length(count, _tile(shared, own, plan))
-    elif _is_brief(shared, own, plan):
-        size = width = _LARGEST_SHARE
+    elif _tiled(plan):
+        size = width = _tile(shared, own, plan)
     else:
         size = min(_LARGEST_SHARE, -(-count // (_SHARES_PER_CORE * cores())))
         width = _LARGEST_SHARE
@@ -164,7 +164,11 @@ def _find_in_shares(shared: Instance, own: _Own, moving: tuple[bool, ...], plan:
     found = jax.tree.map(
         lambda *leaves: np.concatenate([a[:n] for a, n in zip(leaves, sizes, strict=True)]), *parts
     )
-    if own.warm is not None and len(failed := np.flatnonzero(_needs_search(own.warm, found))):
+    if (
+        own.warm
+        and not _tiled(plan)
+        and len(failed := np.flatnonzero(_needs_search(own.warm, found)))
+    ):
         cold = _find_in_shares(shared, _rows(own._replace(warm=None), failed), moving, plan)
         cold = cold._replace(
             tried=_rows(cold.tried, (np.arange(len(failed))[:, None], _best_lane(cold)))
@@ -186,17 +190,23 @@ def _best_lane(found: Found) -> Any:
     return found.tried.agrees.argmax(axis=-1, keepdims=True)
 
 
-@stage("solving", loops=True)
+@stage("solving", loops=True, tiled=True)
 def _find_share(
     shared: Instance, own: _Own, count: jax.Array, moving: tuple[bool, ...], plan: Plan
 ) -> Found:
     """Solve the first `count` instances. One program then serves batches of every length."""
 
-    def find_at(number: jax.Array) -> Found:
-        return _first_try(shared, _rows(own, number), moving, plan)
+    first = replace(plan, engine=_first_engine(own, plan))
 
-    if _is_brief(shared, own, plan) or not is_cpu():
-        return jax.vmap(lambda one: _first_try(shared, one, moving, plan))(own)
+    def find_at(number: jax.Array) -> Found:
+        return _find(shared, _rows(own, number), moving, first)
+
+    def unless_padding(one: _Own, is_padding: Any) -> Found:
+        task = shared.task._replace(is_padding=is_padding)
+        return _find(shared._replace(task=task), one, moving, first)
+
+    if _tiled(plan) or not is_cpu():
+        return jax.vmap(unless_padding)(own, np.arange(len(jax.tree.leaves(own)[0])) >= count)
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((_LARGEST_SHARE, *leaf.shape), leaf.dtype),
         jax.eval_shape(find_at, count),
@@ -208,57 +218,47 @@ def _with_row(found: Found, row: Found, number: jax.Array) -> Found:
     return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, number, 0), found, row)
 
 
-def _first_engine(shared: Instance, own: _Own, plan: Plan) -> Engine[Any]:
-    if own.warm is None:
-        return plan.engine
-    has_multipliers = own.warm.leader_multipliers is not None
-    return plan.engine.for_one_start(shared.task.model.structure, has_multipliers)
+def _tiled(plan: Plan) -> Engine[Any] | None:
+    """Return the engine that takes a whole tile of instances at once, if the plan has one."""
+    return None if plan.strategy else plan.engine.for_tiles()
 
 
-def _is_brief(shared: Instance, own: _Own, plan: Plan) -> bool:
-    """Say whether first tries gain from `vmap`: no instance can hold up the others for long."""
-    engine = _first_engine(shared, own, plan)
-    structure = shared.task.model.structure
-    may_search = engine.follower.backs_certificate or may_compile_a_descent(structure)
-    may_search |= plan.strategy is not None
-    return engine.is_brief and not may_search and structure.unknowns <= _MOST_VECTORISED
+def _first_engine(own: _Own, plan: Plan) -> Engine[Any]:
+    return _tiled(plan) or (plan.engine.for_one_start() if own.warm else plan.engine)
 
 
-def _first_try(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
-    """Search from the instance's warm start alone, or in full if it has none."""
+def _find(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
     task = shared.task._replace(model=_with_params(shared.task.model, own.params))
     if own.warm is not None:
-        given, multipliers, _ = own.warm
-        task = task._replace(given=_rows(given, None), leader_multipliers=multipliers)
-    plan = replace(plan, engine=_first_engine(shared, own, plan))
+        given, multipliers, was_solved = own.warm
+        task = task._replace(
+            given=_rows(given, None), leader_multipliers=multipliers, trusts_given=was_solved
+        )
     return find(shared._replace(task=task), moving=moving, plan=plan)
 
 
-def _afresh(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
-    """Search in full, and keep only the best lane, as a warm start has one."""
-    cold = _first_try(shared, own._replace(warm=None), moving, plan)
-    return cold._replace(tried=_rows(cold.tried, _best_lane(cold)))
-
-
 def _find_one(shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan) -> Found:
-    found = _first_try(shared, own, moving, plan)
-    if own.warm is None or not plan.engine.is_local:
-        return found
-    return when(_needs_search(own.warm, found), lambda _: _afresh(shared, own, moving, plan), found)
+    """Search from the instance's warm start, and in full if it has none or that fails."""
+    if own.warm is None:
+        return _find(shared, own, moving, plan)
+    found = _find(shared, own, moving, replace(plan, engine=plan.engine.for_one_start()))
+
+    def afresh(_: Found) -> Found:
+        cold = _find(shared, own._replace(warm=None), moving, plan)
+        return cold._replace(tried=_rows(cold.tried, _best_lane(cold)))
+
+    return when(_needs_search(own.warm, found), afresh, found) if plan.engine.is_local else found
 
 
 def _tile(shared: Instance, own: _Own, plan: Plan) -> int:
-    """Return how many instances an accelerator searches at once."""
-    return _tile_of(shared.task.model.structure, _first_engine(shared, own, plan).starts)
+    """Return how many instances are searched at once."""
+    return _tile_of(shared.task.model.structure, _first_engine(own, plan).starts)
 
 
 def _tile_of(structure: Structure, lanes: int) -> int:
-    return tile_width(_MATRICES_PER_LANE * lanes * structure.unknowns**2)
-
-
-def _map(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
-    """Map over instances: in tiles, but on a CPU, whose vector units one instance fills."""
-    return lax.map(function, batch) if is_cpu() else map_in_tiles(function, batch, width)
+    size = structure.n + 2 * structure.m if is_cpu() else structure.unknowns
+    width = tile_width(_MATRICES_PER_LANE * size**2)
+    return max(1, width * (_QUEUED_TILES if is_cpu() else 1) // lanes)
 
 
 @stage("solving", loops=True)
@@ -266,20 +266,18 @@ def _find_in_a_loop(
     shared: Instance, own: _Own, moving: tuple[bool, ...], plan: Plan, mesh: Mesh | None
 ) -> Found:
     def find_all(shared: Instance, own: _Own) -> Found:
-        if own.warm is None or not (is_cpu() and _is_brief(shared, own, plan)):
-            tile = _tile(shared, own._replace(warm=None), plan)
-            return _map(lambda one: _find_one(shared, one, moving, plan), own, tile)
-        found = map_in_tiles(lambda one: _first_try(shared, one, moving, plan), own, _LARGEST_SHARE)
-        is_due = _needs_search(own.warm, found)
-        numbers = jnp.flatnonzero(is_due, size=len(is_due))
-
-        def search(i: jax.Array, found: Found) -> Found:
-            cold = _afresh(shared, _rows(own, numbers[i]), moving, plan)
-            return _with_row(found, cold, numbers[i])
-
-        return lax.fori_loop(0, is_due.sum(), search, found)
+        tile = _tile(shared, own._replace(warm=None), plan)
+        if engine := _tiled(plan):
+            tiled = replace(plan, engine=engine)
+            return map_in_tiles(lambda one: _find(shared, one, moving, tiled), own, tile)
+        return _map(lambda one: _find_one(shared, one, moving, plan), own, tile)
 
     return over_devices(find_all, shared, own, mesh)
+
+
+def _map(function: Callable[[Any], Any], batch: Any, width: int) -> Any:
+    """Map over instances: in tiles, but on a CPU, where each would wait for the slowest."""
+    return lax.map(function, batch) if is_cpu() else map_in_tiles(function, batch, width)
 
 
 @stage()
@@ -298,6 +296,7 @@ def _differentiate_all(
             return differentiate(own, values, sensitivity, rule)
 
         tile = _tile_of(inputs.model.structure, lanes=1)
-        return _map(differentiate_one, instances, tile)
+        is_dense = isinstance(instances[2].active_set, DenseActiveSet)
+        return (map_in_tiles if is_dense else _map)(differentiate_one, instances, tile)
 
     return over_devices(differentiate_all, inputs, instances, mesh)

@@ -45,7 +45,7 @@ class Starts(NamedTuple):
 class Options(NamedTuple):
     """The options of `solve`, checked."""
 
-    given: frozenset[str]  # those of "starts", "method", "penalties" and "gap" that were given
+    given: frozenset[str]  # those that were given, and that only some engines read
     starts: int | Starts | None
     key: Any
     method: Method | None
@@ -57,6 +57,7 @@ class Options(NamedTuple):
     gap: float
     started_by: str | None  # the engine whose solution is the start
     seconds: float | None = None  # of work, if the search is only a turn after another's
+    fresh_starts: int = 0
 
 
 class Strategy(Protocol):
@@ -144,6 +145,7 @@ def make_plan(
         options=options.given,
         starts=len(given.z) if given else options.starts,  # type: ignore[arg-type]
         has_points=has_points,
+        fresh_starts=options.fresh_starts,
         method=options.method,
         time_limit=options.time_limit,
         gap=options.gap,
@@ -169,10 +171,15 @@ def make_plan(
         seed=random_seed(options.key, model.structure.n + model.structure.m),
         penalties=options.penalties,
         tolerance=options.tolerance,
+        fresh_starts=np.int32(options.fresh_starts),
     )
     plan = Plan(engine, reading.layout, inverse, reason=reason, notes=notes)
     plan = replace(plan, rivals=rivals, seconds=request.seconds)
-    return plan, Instance(flat.with_params(()), task, restated.inverse)
+    instance = Instance(flat.with_params(()), task, restated.inverse)
+    if isinstance(options.starts, Starts) and options.started_by is not None:
+        known = leader_multipliers(instance, options.starts, 1)
+        task = task._replace(leader_multipliers=known and (known[0][0], known[1][0]))
+    return plan, instance._replace(task=task)
 
 
 def turn_seconds(time_limit: float | None) -> float:

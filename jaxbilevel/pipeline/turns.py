@@ -35,7 +35,15 @@ def take_turns(found: Found, plan: Plan, options: Options, turn: Turn) -> tuple[
     turns = [(name, turn_seconds(options.time_limit)) for name in plan.rivals]
     if turns and plan.seconds:  # the first engine has had only a turn, and now gets its full effort
         turns.append((plan.engine.name, None))
+    elif turns and _value(found) == np.inf:  # a rival that alone finds a point gets that instead
+        turns.append((plan.rivals[-1], None))
     for name, seconds in turns:
+        if (
+            seconds is None
+            and name != plan.engine.name
+            and (name != plan.helper or _is_closed(found, options.gap))
+        ):
+            break
         if not _is_in_doubt(found, plan, options.gap) or current_monitor().should_stop():
             break
         incumbent = found.values.z if _value(found) < np.inf else None
@@ -65,8 +73,12 @@ def _is_in_doubt(found: Found, plan: Plan, gap: float) -> bool:
     if plan.engine.is_local:
         is_regular = int(found.termination) == Termination.LOCAL_OPTIMUM
         return not is_regular and np.asarray(found.tried.agrees).sum() <= _FEW_LANES
-    value = float(verdict.leader_value)
-    return value - float(found.bound) > gap * abs(value)
+    return not _is_closed(found, gap)
+
+
+def _is_closed(found: Found, gap: float) -> bool:
+    value = float(found.verdict.leader_value)
+    return not value - float(found.bound) > gap * abs(value)
 
 
 def _value(found: Found) -> float:

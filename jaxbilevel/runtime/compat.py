@@ -76,6 +76,11 @@ def compiler_options(is_brief: bool, is_tiled: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in chosen_by_user}
 
 
+def fuses_across_barriers() -> bool:
+    """Say whether a CPU's compiler drops `optimization_barrier` before it forms its kernels."""
+    return jax.__version_info__ < (0, 12)
+
+
 def may_deadlock_side_by_side(executable: Any) -> bool:
     """Say whether copies of a program on every core could wait for each other for ever.
 

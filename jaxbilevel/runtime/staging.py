@@ -381,7 +381,7 @@ def stage(
 
 
 def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a function that only calls stages, through `loop`, `when` and `around`."""
+    """Mark a function that only calls stages, through `loop` and `when`."""
     return _Staged(function, None, drives=True)
 
 
@@ -437,7 +437,25 @@ def _without_blanks(step: Callable[[State], State], state: State) -> State:
 
     if not any(map(is_blank, jax.tree.leaves(state, is_blank))):
         return state
-    return jax.tree.map(filled, state, jax.eval_shape(step, state), is_leaf=is_blank)
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
+    return _mapped_like(jax.tree.map(filled, state, shapes, is_leaf=is_blank), traced.consts)
+
+
+@jax.custom_batching.custom_vmap
+def _mapped_like(state: State, others: Any) -> State:
+    """Return `state`, which under `vmap` has an axis throughout if any of the `others` has.
+
+    JAX would otherwise trace a loop again for each round in which the axis spreads through it.
+    """
+    return state
+
+
+@_mapped_like.def_vmap
+def _all_mapped(count: int, are_mapped: Any, state: State, others: Any) -> tuple[State, Any]:
+    def widened(leaf: Any, is_mapped: bool) -> jax.Array:
+        return leaf if is_mapped else jnp.broadcast_to(leaf, (count, *jnp.shape(leaf)))
+
+    return jax.tree.map(widened, state, are_mapped[0]), jax.tree.map(lambda _: True, state)
 
 
 def when(flag: Any, step: Callable[[State], State], state: State, likely: bool = False) -> State:
@@ -489,6 +507,11 @@ def in_time(flag: Any) -> Any:
     return np.False_ if is_concrete() and flag and current_monitor().should_stop() else flag
 
 
+def until_next_look(trips: int) -> np.int32:
+    """Return the trips of a loop before the clock is read again, which compiled code never does."""
+    return np.int32(trips if is_concrete() else np.iinfo(np.int32).max)
+
+
 def time_ran_out() -> bool:
     """Say whether a loop of this call has stopped for lack of time."""
     return current_monitor().was_stopped_by_time and is_concrete()
@@ -498,10 +521,3 @@ def show_best(value: Callable[[], Any]) -> None:
     """Put `value()` on the progress line, if there is one."""
     if current_monitor().shown and is_concrete():
         current_monitor().report(best=float(value()))
-
-
-def around(outer: Callable[[State], State], inner: Callable[[State], State], state: State) -> State:
-    """Take `outer`, `inner` and `outer` again, with one copy of `outer` in the compiled code."""
-    if is_eager(state):
-        return outer(inner(outer(state)))
-    return lax.fori_loop(0, 2, lambda i, state: when(i == 0, inner, outer(state)), state)

@@ -6,36 +6,55 @@ the competitor makes it follow the follower's other minimiser: that is what hold
 jump.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.check import Report
 from jaxbilevel.model.derivatives import DenseDerivatives
 from jaxbilevel.model.model import Model, Scaling, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
+from jaxbilevel.numerics.dense import dot, identity
+from jaxbilevel.numerics.elimination import solve_pivoted
+from jaxbilevel.numerics.lanes import joined, split_rows
+from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
-from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implicit_jvp
+from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic_derivative, is_smooth
 from jaxbilevel.sensitivity.regularity import examine, near_zero
 from jaxbilevel.sensitivity.system import Examined
 from jaxbilevel.single_level.kkt_reformulation import (
     ConstraintBlocks,
     ValueFunctionCuts,
-    constraint_counts,
-    expand_conditions,
-    inequality_mask,
+    padded,
     split_constraints,
 )
+from jaxbilevel.single_level.linearisation import (
+    NewtonSystem,
+    Shape,
+    changes,
+    curvatures,
+    forces,
+    linearise,
+    written_out,
+)
+
+# The regularisation of the derivative's equations, as powers of eps. Pivoting lets the rows of
+# stationarity have far less, as a badly conditioned follower needs.
+_REGULARISATION = 0.45
+_OF_STATIONARITY = 0.75
+_REFINEMENTS = 6
 
 
 class Active(NamedTuple):
     constraints: jax.Array
     competitor_active: jax.Array  # [cuts, follower constraints]
-    data: Any  # for the inverse
+    scale: Any  # the natural size of each unknown; zero for one that is held
 
 
 class DenseConditions(NamedTuple):
@@ -128,9 +147,14 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     zero = near_zero(point.dtype)
     derivatives = DenseDerivatives.of(model, scaling, *coefficients)
     model = model.with_scaling(scaling)
-    one_lane = jax.tree.map(lambda a: a[..., None], (cuts, point, duals))
-    expansion = jax.tree.map(
-        lambda a: a[..., 0], expand_conditions(derivatives, one_lane[0], False, *one_lane[1:])
+    shape = Shape.of(structure, len(cuts.enabled))
+    one_lane = jax.tree.map(lambda a: a[..., None], (point, duals, cuts))
+    rows, jacobian, hessian = written_out(shape, linearise(derivatives, shape, *one_lane))
+    is_product = np.append(False, shape.rows_of("complementarity"))
+    expansion = (
+        jnp.where(is_product, -1, rows),
+        jnp.where(is_product[:, None], 0, jacobian),
+        hessian,
     )
 
     # A competitor that does not bind stands at y, where the functions are sure to be finite.
@@ -142,7 +166,7 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     # Where only one of wᵢ and gᵢ is zero it must stay so, and its multiplier can have any sign.
     constraints, is_inequality = (
         split_constraints(structure, expansion[0][1:]),
-        inequality_mask(structure),
+        shape.is_inequality[:, 0],
     )
     biactive = (constraints.follower[:pairs] > -zero) & (constraints.signs > -zero)
     needs_sign = split_constraints(structure, is_inequality)._replace(
@@ -162,7 +186,7 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
     places = first, first + structure.follower.num_constraints
     is_free = ~np.pad(structure.is_integer, (0, structure.follower.num_constraints))
     if not is_free.all():
-        expansion, is_inequality = _with_integers_held(structure, expansion, is_free)
+        expansion, is_inequality = _with_integers_held(structure, shape, expansion, is_free)
         drift = drift and (drift[0] * is_free, drift[1])
         unique = unique & is_free
     found = examine(
@@ -200,25 +224,106 @@ def _examined(model: Model, conditions: DenseConditions) -> Examined:
 
 
 def _with_integers_held(
-    structure: Structure, expansion: Any, is_free: np.ndarray
+    structure: Structure, shape: Shape, expansion: Any, is_free: np.ndarray
 ) -> tuple[Any, Any]:
     """Return the expansion without the integers, and which constraints are inequalities.
 
     An integer entry of y has no stationarity, and a constraint on integers alone counts as slack.
     """
     values, jacobian, hessian = expansion
-    counts = constraint_counts(structure)
+    counts = shape.counts
     first = 1 + sum(counts) - counts.cuts - counts.stationarity
     jacobian = (jacobian * is_free).at[first + np.array(structure.integer_y, int)].set(0)
     moves = (jacobian != 0).any(axis=1).at[0].set(True)
     hessian = jnp.where(is_free & is_free[:, None], hessian, 0)
-    return (jnp.where(moves, values, -1), jacobian, hessian), inequality_mask(structure) | ~moves[
-        1:
-    ]
+    is_inequality = shape.is_inequality[:, 0] | ~moves[1:]
+    return (jnp.where(moves, values, -1), jacobian, hessian), is_inequality
 
 
-def _inverse(product: Linear, unknowns: jax.Array, _: Any, active: Active) -> Linear:
-    return pseudo_inverse(product, unknowns, active.data)
+def _inverse(_: Linear, unknowns: jax.Array, model: Model, active: Active) -> Linear:
+    """Return the solver of the linearised conditions, by the search's own `NewtonSystem`.
+
+    Iterative refinement removes its regularisation. Along a direction that the conditions leave
+    open, every refinement adds the same amount; that is taken off again, so the point stays still.
+    """
+    structure = model.structure
+    shape = Shape.of(structure, len(active.competitor_active))
+    eps = float(jnp.finfo(unknowns.dtype).eps)
+    sizes = shape.n + shape.m + shape.multipliers, sum(shape.counts)
+    point, duals, competitors = split_rows(unknowns[:, None], *sizes)
+    is_active = active.constraints[:, None]
+    replies = competitors.reshape(shape.counts.cuts, shape.m + shape.multipliers, 1).swapaxes(0, 1)
+    cuts = ValueFunctionCuts(replies[: shape.m], replies[shape.m :], shape.split(is_active).cuts)
+    assert model.scaling
+    derivatives = DenseDerivatives.at(replace(model, scaling=None), model.scaling.origin)
+    duals = jnp.where(is_active, duals, 0)
+    at = linearise(derivatives.rescaled(model.scaling), shape, point, duals, cuts)
+    at = jax.tree.map(lambda table: finite_or(table, 0), at)
+
+    is_free = (active.scale > 0)[:, None] & ~padded(
+        padded(~is_active, sum(sizes), before=True), len(unknowns)
+    )
+    power = np.where(shape.rows_of("stationarity"), _OF_STATIONARITY, _REGULARISATION)
+    power = np.pad(power, ((sizes[0], len(competitors)), (0, 0)), constant_values=_REGULARISATION)
+    shifts = jnp.where(
+        is_free, (eps**power).astype(point.dtype) / active.scale[:, None] ** 2, eps**-3.5
+    )
+    damping, give, of_competitors = split_rows(shifts, *sizes)
+    system = NewtonSystem.of(shape, at, 1 / give, damping)
+    coupling, own = _competitors_blocks(shape, at.rivals, duals, active.competitor_active)
+    prices = shape.counts.stationarity
+    border = padded(padded(coupling, prices + shape.n, 1, before=True), len(system.matrix), 1)
+    corner = own + jnp.where(identity(len(own)), of_competitors, 0)
+
+    def correction(residual: jax.Array) -> jax.Array:
+        r, t, right = split_rows(residual, *sizes)
+        moved = []
+
+        def bordered(matrix: jax.Array, first: jax.Array) -> jax.Array:
+            whole = joined(
+                joined(matrix, border.swapaxes(0, 1), axis=1), joined(border, corner, axis=1)
+            )
+            found = solve_pivoted(whole, joined(first, right))
+            moved.append(found[len(first) :])
+            return found[: len(first)]
+
+        return jnp.where(is_free, joined(*system.solve(-r, -t, bordered)[:2], *moved), 0)
+
+    def product(change: jax.Array) -> jax.Array:
+        d, v, moved = split_rows(change, *sizes)
+        pulled = padded(dot(coupling, moved[:, None]), len(d))
+        pushed = dot(coupling, d[None, : shape.n], axis=1) + dot(own, moved[None], axis=1)
+        return joined(
+            curvatures(shape, at, d) + forces(shape, at, v) + pulled, changes(shape, at, d), pushed
+        )
+
+    def solve(right: jax.Array) -> jax.Array:
+        def refine(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            more = correction(jnp.where(is_free, right[:, None] - product(carry[0]), 0))
+            return carry[0] + more, more
+
+        zeros = jnp.zeros_like(right[:, None])
+        total, last = lax.fori_loop(0, _REFINEMENTS, refine, (zeros, zeros))
+        return (total - _REFINEMENTS * last)[:, 0]
+
+    return solve
+
+
+def _competitors_blocks(
+    shape: Shape, rivals: Any, duals: jax.Array, competitor_active: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the Hessian's blocks in the competitors and x, and in the competitors alone."""
+    n = shape.n
+    size = shape.m + shape.multipliers
+    total = shape.counts.cuts * size
+    rows = [jnp.zeros((0, n + total, 1), duals.dtype)]
+    for k, (jacobian, hessian) in enumerate(rivals):
+        normals = jnp.where(competitor_active[k][:, None, None], jacobian, 0)
+        by_z = joined(hessian[n:], normals)
+        own = joined(by_z[:, n:], padded(normals[:, n:].swapaxes(0, 1), size), axis=1)
+        own = padded(padded(own, (k + 1) * size, 1, before=True), total, 1)
+        rows.append(-shape.split(duals).cuts[k] * joined(by_z[:, :n], own, axis=1))
+    return joined(*rows)[:, :n], joined(*rows)[:, n:]
 
 
 def parts(model: Model, unknowns: jax.Array, constraints: int) -> tuple[jax.Array, FlatMultipliers]:

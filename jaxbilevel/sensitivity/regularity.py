@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbilevel.numerics.elimination import solve_definite
 from jaxbilevel.numerics.safe import largest
 from jaxbilevel.sensitivity.probing import generic
 
@@ -67,14 +68,14 @@ def examine(
     push = push * shrink / unit
     size = largest(push) + largest(shift)
 
-    def penalised(kept: jax.Array) -> tuple[jax.Array, Any]:
+    def penalised(kept: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows = jnp.where(kept[:, None], normals, 0)
         matrix = hessian / unit + penalty * rows.T @ rows + floor * jnp.eye(len(hessian))
-        return rows, jax.scipy.linalg.cho_factor(matrix)
+        return rows, matrix
 
     def with_penalty_on(kept: jax.Array, force: jax.Array) -> tuple[jax.Array, ...]:
         """Solve with a stiff penalty on the `kept`: a free direction shows as an enormous move."""
-        rows, factors = penalised(kept)
+        rows, matrix = penalised(kept)
         sides = jnp.stack([generic(shrink) * unique, -push, force @ normals], axis=1)
         shifts = jnp.stack([0 * shift, shift, 0 * shift], axis=1) * kept[:, None].astype(
             shift.dtype
@@ -82,7 +83,7 @@ def examine(
 
         def tighten(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             offsets = carry[1] + shifts
-            moves = jax.scipy.linalg.cho_solve(factors, sides - penalty * rows.T @ offsets)
+            moves = solve_definite(matrix, sides - penalty * rows.T @ offsets)
             return moves, offsets + rows @ moves
 
         probed, moved, forced = lax.fori_loop(0, _ROUNDS, tighten, (0 * sides, 0 * shifts))[0].T
@@ -90,9 +91,12 @@ def examine(
         is_still = missed <= small * size + eps**0.75
         # Large multipliers make a large push, which must not hide constraints that contradict.
         is_met = is_still & (missed <= small * largest(shift) + zero)
-        is_solved = (is_met | ~kept).all() & (largest(moved) <= 0.02 / floor * size + small)
+        is_strict = largest(probed * unique) < 0.02 / floor
+        # Along a free direction even a slight push sends the point away, and bends the value.
+        share = jnp.where(is_strict, 0.02, min(0.02, 10 * small))
+        is_solved = (is_met | ~kept).all() & (largest(moved) <= share / floor * size + small)
         is_pinned = largest(jnp.where(force != 0, normals @ forced, 0)) <= small
-        return largest(probed * unique) < 0.02 / floor, is_solved, is_still.all() & is_pinned
+        return is_strict, is_solved, is_still.all() & is_pinned
 
     # Of a pair with a weak member, one or the other may come free. It is idle if neither can.
     is_weak = active & needs_sign & (scaled_duals <= zero)
@@ -101,9 +105,8 @@ def examine(
     is_lone = is_weak & ~freed.any(axis=0)
     # A follower's multiplier that is not unique may as well be zero, which frees its constraint.
     of_multipliers = jacobian[1:][pairs[1]] / norm[pairs[1], None]
-    moves = jax.scipy.linalg.cho_solve(
-        penalised(active)[1], generic(norm[pairs[1]]) @ of_multipliers
-    )
+    probe = generic(norm[pairs[1]]) @ of_multipliers
+    moves = solve_definite(penalised(active)[1], probe[:, None])[:, 0]
     is_loose = (
         jnp.zeros_like(active).at[pairs[0]].set(jnp.abs(of_multipliers @ moves) > 0.02 / floor)
     )

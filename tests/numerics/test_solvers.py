@@ -1,4 +1,4 @@
-"""The least-squares solvers, the queue, and which lanes the interior-point method waits for."""
+"""The least-squares solvers, the queue, and elimination."""
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from jaxbilevel.follower.starts import _strides
-from jaxbilevel.numerics import interior
+from jaxbilevel.numerics import elimination
 from jaxbilevel.numerics.bordered import Bordered, solve_bordered
 from jaxbilevel.numerics.lanes import run_queue
-from jaxbilevel.numerics.newton import damped_solve
 from jaxbilevel.numerics.unrolled import solve_unrolled
 from jaxbilevel.runtime.compat import may_deadlock_side_by_side
 from jaxbilevel.runtime.staging import on_all_cores, stage
@@ -59,56 +58,53 @@ def test_the_queue_runs_every_job_once_and_keeps_their_order(total):
     close(results[:, 0], lengths)
 
 
-def descend(powers, heights, **limits):
-    """In each lane, minimise y^power subject to y² <= height. Also counts the steps."""
-    calls = []
-
-    def expand(y, dual):
-        jax.debug.callback(lambda _: calls.append(1), y)
-        values = jnp.concatenate([y**powers, y**2 - heights])
-        hessian = powers * (powers - 1) * y ** (powers - 2) + 2 * dual
-        return values, jnp.stack([powers * y ** (powers - 1), 2 * y]), hessian[None]
-
-    program = interior.NonlinearProgram(expand, np.array([[True]]), np.array([False]))
-    start, limits = jnp.ones((1, len(powers))), interior.Limits(1e-9, 100, 1e9, **limits)
-    status = np.asarray(interior.minimise(program, start, 1e-3, limits).status)
-    jax.effects_barrier()
-    return status, len(calls)
-
-
 @pytest.mark.parametrize("count", [0, 1, 7, 200_000])
 def test_every_variable_gets_its_own_stride(count):
     assert len(set(_strides(count).tolist())) == count
 
 
-def test_only_a_spare_straggler_is_left_behind():
-    powers, heights = np.array([2, 2, 2, 4]), np.full(4, 4.0)  # a flat minimum is slow
-    waited, all_steps = descend(powers, heights, spare=np.array([True, True, True, False]))
-    left, steps = descend(powers, heights, spare=np.full(4, True))
-    assert (waited == interior.CONVERGED).all()
-    assert left.tolist() == [interior.CONVERGED] * 3 + [interior.RUNNING]
-    assert steps < all_steps
+SIZES = pytest.mark.parametrize("size", [4, 20, 60], ids=["unrolled", "rolled", "by LAPACK"])
 
 
-def test_a_lane_that_is_jammed_outside_the_feasible_set_holds_nobody_up():
-    status, steps = descend(np.array([2, 2]), np.array([4, -1e-6]), patience=100)
-    assert status[0] == interior.CONVERGED != status[1]
-    assert steps < 50
+def solutions(matrices, right):
+    return np.linalg.solve(matrices, right[..., None])[..., 0]
 
 
-@pytest.mark.parametrize("size", [3, 40], ids=["eliminated", "by LAPACK"])
-def test_lanes_are_damped_apart_and_can_run_beside_other_instances(size):
-    rng, lanes = np.random.default_rng(0), np.arange(6)
-    roots, rhs = rng.normal(size=(6, size, size)), rng.normal(size=(6, size))
-    matrices = roots @ roots.mT + np.where(lanes % 2, -size, 1)[:, None, None] * np.eye(size)
-    arguments = np.moveaxis(matrices, 0, -1), rhs.T, np.ones(6), np.zeros(6), np.zeros(6), lanes < 4
-    compiled = jax.jit(damped_solve).lower(*arguments).compile()
-    moves, damping = map(np.asarray, compiled(*arguments))
-    assert (damping > 0).tolist() == [False, True, False, True, False, False]
-    damped = matrices + damping[:, None, None] * np.eye(size)
-    expected = np.linalg.solve(damped, rhs[..., None])[..., 0]
-    np.testing.assert_allclose(moves.T[:4], expected[:4], rtol=1e-6)
+@SIZES
+def test_a_step_is_newtons_at_the_right_inertia_and_else_goes_downhill(size):
+    rng, negative = np.random.default_rng(0), size // 4
+    roots, right = rng.normal(size=(6, size, size)), rng.normal(size=(6, size))
+    matrices = roots @ roots.mT + np.eye(size)
+    matrices[:, :negative, :negative] *= -1
+    matrices[3:, negative:, negative:] -= 100 * size * np.eye(size - negative)
+    right[3:, :negative] = 0
+    solve = jax.jit(lambda *a: elimination.solve_quasidefinite(*a, negative, jnp.ones(6)))
+    compiled = solve.lower(np.moveaxis(matrices, 0, -1), right.T).compile()
+    moves = np.asarray(compiled(np.moveaxis(matrices, 0, -1), right.T)).T
+    close(moves[:3], solutions(matrices, right)[:3])
+    assert ((moves * right).sum(axis=1)[3:] > 0).all()
     assert not may_deadlock_side_by_side(compiled)
+
+
+@SIZES
+def test_pivoting_solves_systems_with_a_zero_diagonal(size):
+    rng = np.random.default_rng(0)
+    matrices, right = (
+        rng.normal(size=(3, size, size)) * (1 - np.eye(size)),
+        rng.normal(size=(3, size)),
+    )
+    found = jax.jit(elimination.solve_pivoted)(np.moveaxis(matrices, 0, -1), right.T)
+    close(found.T, solutions(matrices, right))
+
+
+@SIZES
+def test_only_a_definite_matrix_gives_numbers(size):
+    root, right = np.random.default_rng(0).normal(size=(2, size, size))
+    matrix, solve = root @ root.T + np.eye(size), jax.jit(elimination.solve_definite)
+    close(solve(matrix, right), np.linalg.solve(matrix, right))
+    assert np.isnan(
+        solve(matrix - 1.001 * np.linalg.eigvalsh(matrix)[0] * np.eye(size), right)
+    ).all()
 
 
 def test_batched_factorisations_in_a_model_do_not_hang_the_cores():

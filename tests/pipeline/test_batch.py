@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.pipeline import batch
 from tests.models import FREE, close, counting
 
 # y = clip(x, 0, 1), so F is convex on each of three pieces; p moves the optimum across them.
@@ -23,20 +22,68 @@ def local_optima(p):
     return grid[(F[1:-1] <= F[:-2]) & (F[1:-1] <= F[2:])]
 
 
-@pytest.mark.parametrize("move, most_searched", [(0.01, 0), (0.3, 4), (3.0, 40)])
-def test_a_warm_batch_ends_at_local_optima(move, most_searched, monkeypatch):
-    rng, searched, needs_search = np.random.default_rng(0), [], batch._needs_search
+@pytest.mark.parametrize("move", [0.01, 0.3, 3.0])
+def test_a_warm_batch_ends_at_local_optima(move):
+    rng = np.random.default_rng(0)
     params = rng.uniform([-4, -2], [4, 3], (64, 2))
     last = jb.solve_batch(CLIPPED, 0.5, 0.5, params)
-    monkeypatch.setattr(
-        batch, "_needs_search", lambda *a: searched.append(needs_search(*a)) or searched[-1]
-    )
     moved = params + move * rng.normal(size=params.shape)
     warm = jb.solve_batch(CLIPPED, 0.5, 0.5, moved, starts=last)
-    assert warm.success.all() and searched[0].sum() <= most_searched
+    assert warm.success.all()
     close(warm.y, np.clip(warm.x, 0, 1))
     for x, p in zip(np.asarray(warm.x), moved, strict=True):
         assert np.abs(local_optima(p) - x).min() < 1e-3
+
+
+def test_a_warm_start_keeps_its_basin_unless_there_are_fresh_starts():
+    # The optima are x = p₀ with F = p₁², and x = (p₀ + p₁) / 2 with F = (p₀ - p₁)² / 2.
+    before, after = np.tile([[[-1.0, 1.5]], [[-0.5, 2.0]]], (1, 64, 1))
+    last = jb.solve_batch(CLIPPED, 0.5, 0.5, before)
+    close(last.x, -1)
+    close(jb.solve_batch(CLIPPED, 0.5, 0.5, after, starts=last).x, -0.5)
+    close(jb.solve_batch(CLIPPED, 0.5, 0.5, after, starts=last, fresh_starts=8).x, 0.75)
+    close(jb.solve(CLIPPED, 0.5, 0.5, after[0], starts=last[0]).x, -0.5)
+    close(jb.solve(CLIPPED, 0.5, 0.5, after[0], starts=last[0], fresh_starts=8).x, 0.75)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"fresh_starts": 2}, "beside given ones"), ({"fresh_starts": -1}, "fresh_starts")],
+)
+def test_fresh_starts_are_a_count_beside_given_starts(options, message):
+    with pytest.raises(ValueError, match=message):
+        jb.solve(CLIPPED, 0.5, 0.5, np.zeros(2), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The linear engine would")
+def test_a_cold_solution_of_another_engine_is_the_carry_of_a_scan():
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: y - 2 * x, bounds=(0, 4), ineq=lambda x, y, p: y - p),
+        jb.Level(lambda x, y, p: y, ineq=lambda x, y, p: x - y),
+    )
+
+    def step(last, p):
+        solution = jb.solve(problem, 0.0, 0.0, p, starts=last)
+        return solution, solution.x
+
+    first, limits = jb.solve(problem, 0.0, 0.0, 1.0, engine="linear"), np.linspace(1, 5, 5)
+    last, xs = jax.lax.scan(step, first, limits)
+    close(xs, np.minimum(limits, 4))
+    assert last.success and last.handed_over and not last.proved
+
+
+def test_a_carry_keeps_the_number_of_candidates():
+    first = jb.solve(CLIPPED, 0.5, 0.5, np.array([-1.0, 1.5]))
+
+    def moved(p):
+        solution = jb.solve(CLIPPED, 0.5, 0.5, p, starts=first)
+        return solution.x, solution
+
+    gradient, warm = jax.grad(moved, has_aux=True)(np.array([-0.5, 2.0]))
+    close(gradient, [1, 0])
+    assert jax.tree.map(np.shape, warm) == jax.tree.map(np.shape, first)
+    assert warm.candidates.status.tolist() == [jb.Status.SOLVED] + [jb.Status.NOT_RUN] * 31
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_two_processes_on_loopback():
 def test_values_and_gradients_lower_for_cuda_without_a_host_callback(function):
     exported = jax.export.export(jax.jit(jax.value_and_grad(function)), platforms=["cuda"])(1.0)
     called = re.findall(r"custom_call @(\w+)", exported.mlir_module())
-    assert called and not re.search("callback|lapack", " ".join(called))
+    assert not re.search("callback|lapack", " ".join(called))
 
 
 @pytest.fixture

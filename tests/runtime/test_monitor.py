@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxbilevel as jb
 from benchmarks.models import linear
 from jaxbilevel import bolib
-from jaxbilevel.engines.multistart import rounds
-from jaxbilevel.numerics import lanes
+from jaxbilevel.engines.multistart import starts
 from jaxbilevel.paper import runs
 from jaxbilevel.pipeline import batch
 from jaxbilevel.runtime import blas, monitor, staging
@@ -56,19 +55,19 @@ def test_a_plain_call_and_the_same_under_jit_agree():
     )
 
 
-def test_a_convex_follower_is_explored_only_when_in_doubt_or_asked(monkeypatch):
-    def explore(*_, method):
+def test_a_convex_follower_is_explored_only_when_asked(monkeypatch):
+    def explore(_, method, *__):
         raise RuntimeError(f"explored with {method}")
 
-    monkeypatch.setattr(rounds, "explore", explore)
+    monkeypatch.setattr(starts, "_explored", explore)
     close(jb.solve(FIRST, 6, 4).leader_value, 5)
     with pytest.raises(RuntimeError, match="explored with PseudoNewton"):
         jb.solve(FIRST, 6, 4, method=jb.PseudoNewton())
 
 
 @pytest.mark.slow
-def test_a_best_value_that_few_lanes_reach_brings_on_the_exploration(default_promotion):
-    example = bolib.get("GumusFloudas2001Ex1")  # without it, three of these seeds fall short
+def test_a_narrow_basin_is_found_with_any_key(default_promotion):
+    example = bolib.get("GumusFloudas2001Ex1")
     for key in range(4):
         solution = jb.solve(example.problem, example.x0, example.y0, key=key)
         assert solution.success
@@ -112,13 +111,6 @@ def test_lapack_gets_its_threads_back():
     may_leave.set()
     other.join()
     assert threads() == before
-
-
-@pytest.mark.parametrize("entries", [1, 2**16, 2**20])
-def test_tiles_keep_the_lanes_in_order(entries):
-    table = np.arange(14.0).reshape(2, 7)
-    found = lanes.tile_by_tile(lambda carry, tile: (carry, -tile), 0.0, table, entries)
-    close(found, -table)
 
 
 @pytest.mark.slow

@@ -237,7 +237,7 @@ def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Arr
     n = model.structure.n
     lower, upper = (side[: model.structure.n] for side in model.box())
     x0, y0 = jnp.split(z0, [n])
-    unit = Sampler(seed[:n], lower, upper, lower, lower).uniform(number)
+    unit = Sampler(seed[:n], lower, upper, lower, lower, lower, upper).uniform(number)
     near = reflect(x0 + _SPREAD * variable_scales(x0) * unit, lower, upper)
     fills_box = (upper - lower <= 100 * variable_scales(x0)) & (number % 3 != 0)
     x = jnp.where(fills_box, lower + (upper - lower) * (1 + unit) / 2, near)

@@ -1,49 +1,107 @@
-"""How hard the search tries, by the model's size. More finds more, and takes longer."""
+"""How hard the search tries, by the model's size, and its thresholds."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxbilevel.model.model import Convexity, Structure
-from jaxbilevel.paper.methods import GaussNewton, Method
+from jaxbilevel.model.model import Structure
+from jaxbilevel.numerics.lanes import tile_width
 
-MOST_ROUNDS = 10
-MOST_CHECKS = 8  # of incumbents that fail, before the search gives up
-MOST_LESSONS = 5  # of those, how many may reopen the search with the reply that beat them
-_USUAL_METHOD = GaussNewton(max_steps=8)
-_MOST_EXPLORED = 48  # unknowns; beyond them the paper's dense system costs more than it gives
+_MATRICES_PER_LANE = 4  # of the step's size, that it holds at once
+_WIDEST_TILE = 40  # a wider one is no faster, and makes more lanes wait for the slowest
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The search's thresholds, in the problem's own units.
+
+    Attributes:
+        mild_starts: The first so many keep to the central path. Later ones are bold: they tilt F,
+            loosen g, and may begin at the follower's reply.
+        last_mu: Of a refinement.
+        telling_mu: From here on, a solve's value shows where it will end.
+        blur: Over μ: by how much that value may yet change.
+        rough_mu: Of a reply that only prepares a start.
+        cut_mu: Where a refinement resumes under a cut, or from a given start.
+        give: In bold starts, the room in g and the price of w, which keep multipliers finite.
+        same: Relative values of F that differ by less count as one.
+        far_behind: A refinement whose F is this much above the best is dropped.
+        near: A refinement that comes this close to the best point will end there.
+        probes: Drawn replies that a point must survive, besides the last rival.
+        cuts: For one start.
+        slow_hit: What a start counts for if it reached the best value slowly.
+        rough_hit: Or if that value is not polished.
+        rough_patience: The factor on a single solve's patience with such a value.
+        far: Lengths, and units of F: a point that has gone and gained more is running away.
+        steps_per_start: On average, before a lane's budget is spent.
+        exact_steps: The most in one solve on an active set.
+        rough_steps: Likewise, in a rough reply.
+        probe_steps: And in a probe.
+        waiting: The share of a tile's lanes that may wait for their next solves.
+    """
+
+    mild_starts: int = 4
+    last_mu: float = 1e-10
+    telling_mu: float = 1e-3
+    blur: float = 50
+    rough_mu: float = 1e-4
+    cut_mu: float = 1e-3
+    give: float = 1e-8
+    same: float = 2e-5
+    far_behind: float = 0.01
+    near: float = 0.03
+    probes: int = 8
+    cuts: int = 24
+    slow_hit: float = 0.7
+    rough_hit: float = 0.4
+    rough_patience: int = 3
+    far: float = 1e3
+    steps_per_start: int = 50
+    exact_steps: int = 12
+    rough_steps: int = 15
+    probe_steps: int = 40
+    waiting: float = 0.3
+
+
+SETTINGS = Settings()
 
 
 class Effort(NamedTuple):
-    lanes: int
-    patience: int  # rounds without a better point
-    agreement: float  # the share of lanes that ends the search after one round
-    extra_steps: int  # of a refinement
-    even_lanes: int  # every so many lanes relax all products alike
-    first_round_is_even: bool  # so that the lanes of a tiny problem can agree at once
-    fewest_replies: int  # local solves of the follower in one pass, over all lanes
+    """Starts are counted over all the lanes of one instance.
+
+    Attributes:
+        agreement: The search ends once so many more starts have reached its best value than have
+            missed it.
+        patience: Or once so many in a row have brought nothing new.
+        most_starts: Or after so many.
+        most_steps: Of one refinement.
+    """
+
+    agreement: int
+    patience: int
+    most_starts: int
+    most_steps: int
 
 
-def effort_for(structure: Structure) -> Effort:
+def usual_lanes(structure: Structure) -> int:
+    """Return how many starts of a single solve run side by side."""
+    size = structure.n + structure.m + structure.follower.num_constraints
+    return 32 if size <= 80 else 8 if size <= 200 else 4
+
+
+def tile_of(structure: Structure) -> int:
+    """Return how many lanes of a batch step at once on a CPU."""
+    return min(_WIDEST_TILE, tile_width(_MATRICES_PER_LANE * (structure.n + 2 * structure.m) ** 2))
+
+
+def effort_for(structure: Structure, lanes: int) -> Effort:
     size = structure.n + structure.m
-    with_multipliers = size + structure.follower.num_constraints
+    usual = usual_lanes(structure)
+    # Larger problems hide better solutions in smaller basins; the largest cannot afford them.
+    turns = 2 if size < 5 else 4 if size <= 50 else 2 if size <= 150 else 1
+    patience = turns * max(lanes, usual // 2)
     return Effort(
-        lanes=32 if with_multipliers <= 80 else 8 if with_multipliers <= 200 else 4,
-        # Larger problems hide better solutions in smaller basins; the largest cannot afford them.
-        patience=min(4, 1 + size // 5) if size <= 50 else 2 if size <= 150 else 1,
-        agreement=0.5 if size < 5 else 0.9,
-        extra_steps=min(30, size // 4),
-        even_lanes=4 if size <= 50 else 1,
-        first_round_is_even=size < 5,
-        fewest_replies=min(16, 512 // structure.m + 1),
+        agreement=max(min(usual, 5 if size < 5 else 8), int((0.5 if size < 5 else 0.9) * lanes)),
+        patience=patience,
+        most_starts=max(2 * patience, 8 * lanes if size < 5 else 0),
+        most_steps=40 + min(60, size),
     )
-
-
-class Exploration(NamedTuple):
-    method: Method | None = None
-    waits: bool = False  # for a first round that leaves doubt; only then is it compiled
-
-
-def usual_exploration(structure: Structure) -> Exploration:
-    """Return the default exploration, which waits if a convex follower may make it needless."""
-    if structure.unknowns > _MOST_EXPLORED:
-        return Exploration()
-    return Exploration(_USUAL_METHOD, waits=structure.convexity >= Convexity.WITHIN_BOUNDS)

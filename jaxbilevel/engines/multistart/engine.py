@@ -1,4 +1,4 @@
-"""The whole search: rounds until they stop paying, in new units if the best lies far out."""
+"""The multistart engine: a search and its check, in new units if the best point lies far out."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, cast
@@ -10,76 +10,105 @@ import numpy as np
 from jaxbilevel import reductions
 from jaxbilevel.check import Report
 from jaxbilevel.engines.base import (
-    SAME_VALUE,
     Answer,
     Candidate,
     Engine,
     Proposal,
     Request,
     Task,
-    Tried,
     has_jumping_follower,
     rejects_integers,
 )
-from jaxbilevel.engines.multistart import rounds
-from jaxbilevel.engines.multistart.cuts import BINDING
-from jaxbilevel.engines.multistart.effort import (
-    MOST_CHECKS,
-    MOST_LESSONS,
-    Exploration,
-    effort_for,
-    usual_exploration,
+from jaxbilevel.engines.multistart import checking, search
+from jaxbilevel.engines.multistart.checking import Checking
+from jaxbilevel.engines.multistart.effort import SETTINGS, Effort, effort_for, usual_lanes
+from jaxbilevel.engines.multistart.lanes import (
+    RUNAWAY,
+    Lanes,
+    Orders,
+    Phase,
+    Record,
+    lane,
+    shape_of,
 )
-from jaxbilevel.engines.multistart.lanes import NOTHING, RUNAWAY, Lanes, Rank
-from jaxbilevel.engines.multistart.state import Round, SearchState, Settings
-from jaxbilevel.engines.multistart.warm import ActiveSetNewton
-from jaxbilevel.follower import solvers
-from jaxbilevel.follower.local_solve import are_distinct
-from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
-from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, estimate_scaling
+from jaxbilevel.engines.multistart.results import as_attempt, in_user_units
+from jaxbilevel.engines.multistart.starts import first_lanes
+from jaxbilevel.follower import local_solve, solvers
+from jaxbilevel.follower import search as follower_search
+from jaxbilevel.follower.rescaling import Rescaling
+from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
 from jaxbilevel.follower.selection import conic_solver_for
-from jaxbilevel.follower.starts import check_memory
+from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.limits import MAX_UNKNOWNS, too_large_for_dense
 from jaxbilevel.model.model import Convexity, Structure
-from jaxbilevel.model.multipliers import FlatMultipliers
-from jaxbilevel.model.status import FollowerCheck, Status, Termination
-from jaxbilevel.numerics import interior
+from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.cones import Semidefinite
-from jaxbilevel.numerics.lanes import Packed
-from jaxbilevel.numerics.safe import excess, largest, select
-from jaxbilevel.runtime.staging import in_time, loop, show_best, stage, time_ran_out, when
-from jaxbilevel.sensitivity.dense import DenseConditions
-from jaxbilevel.single_level.kkt_reformulation import cut_count, split_constraints
+from jaxbilevel.numerics.lanes import joined
+from jaxbilevel.numerics.safe import finite_or, select
+from jaxbilevel.paper.methods import GaussNewton, Method
+from jaxbilevel.runtime.staging import (
+    in_time,
+    loop,
+    show_best,
+    stage,
+    time_ran_out,
+    until_next_look,
+    when,
+)
 
-_POLISHED_ERROR = 0.55  # as a power of eps: that of a polished value, within which two may tie
 _MOST_PREFERRED = 64  # unknowns; beyond them another engine, if one suits, tends to be the better
-_CLEAR_GAIN = 1e-4  # of the leader's unit, for a search in longer units to count
-_CLOSE = 1e-6  # of the follower's unit: a gap that the rounds took for a tie
-_BACKING_OFF = 10  # the growth of the range of values that a failed check rules out
 _LANE_NUMBERS = 100  # for each unknown, that a lane holds at the least
+_USUAL_METHOD = GaussNewton(max_steps=8)  # if only its penalties are given
+_TRIPS = 300  # of the loop, between two looks at the clock
+_MOST_CHECKS = 6  # of points that fail, before the search gives up
+_MOST_LESSONS = 3  # of those, how many may send the reply that beat them to every lane
+_BACKING_OFF = 10  # the growth of the range of values that a failed check rules out
+
+
+class _Search(NamedTuple):
+    """One search, in one set of units.
+
+    Attributes:
+        checking: None if the check needs no search of the follower.
+        failures: Of the check.
+        doubts: The certificate has failed, and a search of the follower is to decide.
+    """
+
+    lanes: Lanes
+    orders: Orders
+    checking: Checking | None
+    failures: jax.Array
+    doubts: jax.Array
+    unfinished: jax.Array
 
 
 class _State(NamedTuple):
     rescaling: Rescaling
     is_between: Any  # the next proposal needs new units and new starts
-    # Of the attempt that is under way. The scaled problem is without its model, which a loop would
-    # copy.
-    arrays: ScaledArrays | None = None
-    settings: Settings | None = None
-    round: Round | None = None
+    arrays: ScaledArrays | None = None  # without the model, which a loop would copy
+    search: _Search | None = None
 
 
 @dataclass(frozen=True)
 class Multistart(Engine[_State]):
-    """Many local solves side by side, with cuts from the follower's other minima."""
+    """Local solves from many starts, with cuts from the follower's other minima.
 
-    exploration: Exploration = Exploration()
+    `search` has the method. `starts` is the number of lanes, each of which takes starts in turn.
+
+    Attributes:
+        method: One of the paper's, with which half the lanes explore first.
+        restarts: Starts are drawn beyond those that the task gives or asks for.
+        is_usual: The caller left the lanes to the engine, so a batch may use fewer.
+    """
+
+    method: Method | None = None
     restarts: bool = True
+    is_usual: bool = False
 
     name = "multistart"
     runs_side_by_side = True
-    options = frozenset({"starts", "method", "penalties"})
+    options = frozenset({"starts", "fresh_starts", "method", "penalties"})
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
@@ -106,271 +135,234 @@ class Multistart(Engine[_State]):
     @classmethod
     def configure(cls, request: Request) -> Self:
         structure = request.model.structure
-        lanes = request.starts or effort_for(structure).lanes
-        # Lanes with cuts are compared pair by pair.
-        check_memory(lanes, _LANE_NUMBERS * structure.unknowns + lanes * bool(cut_count(structure)))
-        is_usual = request.method is None and not request.has_points
-        exploration = usual_exploration(structure) if is_usual else Exploration(request.method)
+        lanes = request.starts or usual_lanes(structure)
+        lanes += request.fresh_starts if request.has_points else 0
+        check_memory(lanes, _LANE_NUMBERS * structure.unknowns)
+        method = request.method or (_USUAL_METHOD if "penalties" in request.options else None)
         return cls(
-            conic_solver_for(request.facts, request.model) or solvers.Search(),
-            lanes,
-            exploration if lanes > 1 else Exploration(),
-            not request.has_points,
+            follower=conic_solver_for(request.facts, request.model) or solvers.Search(),
+            starts=lanes,
+            method=method if lanes > 1 else None,
+            restarts=not request.has_points or request.started_by is not None,
+            is_usual=method is None and (not request.starts or request.started_by is not None),
         )
 
-    def for_one_start(self, structure: Structure, has_multipliers: bool) -> Engine[Any]:
-        # An answer that cuts may hold in place needs them again, and they are not kept.
-        if has_multipliers and structure.convexity >= Convexity.POSSIBLE:
-            is_convex = structure.convexity >= Convexity.WITHIN_BOUNDS
-            return ActiveSetNewton(solvers.Search(backs_certificate=not is_convex))
-        return replace(self, starts=1, exploration=Exploration(), restarts=False)
+    def for_one_start(self) -> Self:
+        return replace(self, starts=1, method=None)
+
+    def for_tiles(self) -> Self | None:
+        if not isinstance(self.follower, solvers.Search):
+            return None
+        return replace(self, starts=1) if self.is_usual else self
 
     def init(self, task: Task) -> _State:
         return _State(Rescaling.at(task.z0), np.True_)
 
     def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
+        structure = task.model.structure
+        effort = effort_for(structure, self.starts)
+        if not self.restarts:
+            effort = effort._replace(most_starts=self.starts)
+
         def begin(state: _State) -> _State:
             schedule = state.rescaling.schedule
             arrays = estimate_scaling(task.model, task.z0, schedule.displacement)
-            settings = Settings(
-                task.seed, task.penalties, task.tolerance.gap, np.bool_(self.restarts)
-            )
-            first, settings = rounds.first_starts(
-                arrays,
-                settings,
-                task.given,
-                schedule.displacement,
-                schedule.resuming,
-                lanes=self.starts,
-                waits=self.exploration.waits,
-            )
-            bare = arrays._replace(model=cast(Any, None))
-            return _State(state.rescaling, np.False_, bare, settings, first)
+            resumed = schedule.resuming, schedule.displacement
+            first = _begun(arrays, task, resumed, schedule.unfinished, engine=self)
+            return _State(state.rescaling, np.False_, arrays._replace(model=cast(Any, None)), first)
 
         state = when(state.is_between, begin, state, likely=True)
-        arrays, settings, first = _opened(task, state)
+        arrays, first = _opened(task, state)
 
-        def one_round(last: Round) -> Round:
-            new = rounds.one_round(arrays, settings, last, self.exploration, self.starts)
-            show_best(lambda: _leading_value(arrays, new.search))
+        def go_on(last: _Search) -> _Search:
+            trips = until_next_look(_TRIPS)
+            new = _advanced(arrays, last, trips, np.bool_(not in_time(True)), effort=effort)
+            show_best(lambda: _leading_value(arrays, new))
             return new
 
-        last = loop(lambda last: last.unfinished, one_round, first, stoppable=True)
-        return state._replace(round=last), Proposal(*last.incumbent, np.int32(Status.SOLVED))
+        last = loop(lambda last: last.unfinished, go_on, first)
+        return state._replace(search=last), _proposal(arrays, last, task.tolerance)
 
     def learn(self, task: Task, state: _State, report: Report) -> tuple[_State, Any]:
-        (arrays, settings, last), out_of_time = _opened(task, state), np.bool_(time_ran_out())
+        (arrays, last), out_of_time = _opened(task, state), np.bool_(time_ran_out())
 
-        def reopen(_: Any) -> tuple[Round, Any]:
-            return _reopen(arrays, settings, last, report, out_of_time)
+        def reopen(_: Any) -> tuple[_Search, Any]:
+            return _reopened(arrays, last, report, out_of_time)
 
-        last, is_over = when(report.failed, reopen, (last, np.True_))
+        following, is_over = when(report.failed, reopen, (last, np.True_))
 
         def end(_: Any) -> tuple[Rescaling, Any]:
-            attempt = _conclude(arrays, last, report, state.rescaling.schedule.displacement)
+            displacement = state.rescaling.schedule.displacement
+            attempt = as_attempt(arrays, last.lanes, last.orders.offset, report, displacement)
             rescaling = state.rescaling.record(arrays, attempt)
             return rescaling, in_time(rescaling.schedule.unfinished)
 
         rescaling, unfinished = when(is_over, end, (state.rescaling, np.True_), likely=True)
-        return state._replace(rescaling=rescaling, is_between=is_over, round=last), unfinished
+        return state._replace(rescaling=rescaling, is_between=is_over, search=following), unfinished
 
     def answer(self, state: _State, report: Report) -> Answer:
         candidate, report = state.rescaling.best
         return Answer(when(state.rescaling.schedule.unbounded, _as_unbounded, candidate), report)
 
 
-def _opened(task: Task, state: _State) -> tuple[ScaledArrays, Settings, Round]:
-    assert state.arrays and state.settings and state.round
-    return state.arrays._replace(model=task.model), state.settings, state.round
+def _opened(task: Task, state: _State) -> tuple[ScaledArrays, _Search]:
+    assert state.arrays and state.search
+    return state.arrays._replace(model=task.model), state.search
 
 
-@stage()
-def _leading_value(arrays: ScaledArrays, search: Packed[SearchState]) -> jax.Array:
-    best = search.open().leading
-    sign = arrays.model.structure.leader.sign
-    return jnp.where(best.is_solved, sign * arrays.open().scaling.leader[0] * best.value, jnp.nan)[
-        0
-    ]
+def _incumbent(arrays: ScaledArrays, lanes: Lanes) -> Record:
+    """Return the best lane's best record, with an axis for that one lane."""
+    shape = shape_of(arrays.model.structure)
+    return Record.of(lane(lanes.best, Record.of(lanes.best, shape).best_lane()), shape)
 
 
-@stage()
-def _reopen(
-    arrays: ScaledArrays, settings: Settings, last: Round, found: Report, out_of_time: Any
-) -> tuple[Round, jax.Array]:
-    """Learn from the reply that beat the incumbent, or turn to the next best.
-
-    Returns the new round, and whether the search is over instead.
-    """
+@stage("starting", loops=True)
+def _begun(
+    arrays: ScaledArrays,
+    task: Task,
+    resumed: tuple[Any, jax.Array],
+    is_due: Any,
+    engine: Multistart,
+) -> _Search:
+    """Return a new search. Under `vmap` it is begun for instances that have ended too."""
+    task = task._replace(is_padding=task.is_padding | ~is_due)
     scaled = arrays.open()
     structure = arrays.model.structure
-    search = last.search.open()
-    incumbent = search.incumbent()
-    replied = _with_reply(scaled, search.incumbent(), found, settings.tol)
-    fallback = _demoted(
-        search.fallback, ~are_distinct(search.fallback.point, incumbent.point), NOTHING
+    answers = isinstance(engine.follower, solvers.Search) and not structure.follower_kkt_is_exact
+    lanes = first_lanes(scaled, task, resumed, engine.starts, engine.method, answers)
+    origin = jnp.zeros_like(task.z0)
+    orders = Orders(
+        sampler=Sampler.over(scaled, task.seed),
+        tol=task.tolerance.gap,
+        is_convex=arrays.convex,
+        offset=finite_or(scaled.derivatives.leader.constant[0], 0),
+        given=jnp.asarray(1 if task.given is None else len(task.given.z), origin.dtype),
+        barred=jnp.array([[jnp.inf, -jnp.inf]] * 2, origin.dtype),
     )
-    fallback = select(found.refuted & replied.rank.beats(fallback.rank), replied, fallback)
-    # Where points keep failing, as beside a degenerate one, back off further each time.
-    setbacks = jnp.maximum(search.certifications - MOST_LESSONS + 1, 0).astype(found.gap.dtype)
-    is_same = ~incumbent.rank.beats(search.best_per_start.rank, SAME_VALUE * _BACKING_OFF**setbacks)
-    is_last = (search.certifications + 1 >= MOST_CHECKS) | out_of_time
-    # The last check goes to a known reply, and not to one more point that may be refuted.
-    is_dropped = is_same | (is_last & found.refuted & fallback.rank.is_solved)
-    search = search._replace(
-        best_per_start=_demoted(search.best_per_start, is_dropped, found.status),
-        fallback=fallback,
-        certifications=search.certifications + 1,
-    )
-
-    # At a cusp the reply only mends the last digits of y, and the rounds can learn nothing from it.
-    moves = largest((replied.point - incumbent.point)[: structure.n + structure.m])[0]
-    learns = found.refuted & ((moves > settings.tol) | ~replied.rank.is_solved[0])
-    learns |= found.undercut | (found.status == Status.FOLLOWER_UNBOUNDED.value)
-    learns &= (search.certifications <= MOST_LESSONS) & (not structure.follower_kkt_is_exact)
-    is_lost = found.status == Status.LEADER_INFEASIBLE.value  # so search on, with more patience
-    search = search._replace(was_lost=search.was_lost | is_lost)
-    has_others = search.incumbent().rank.status[0] <= Status.SOLVED.value
-    counterexample = replied.point[structure.n : structure.n + structure.m]
-    was_close = found.gap < _CLOSE * scaled.scaling.follower[0]
-    search = select(learns, rounds.reopened(search, counterexample, was_close), search)
-    has_fallback = (fallback.rank.status[0] < NOTHING) & (search.certifications <= MOST_CHECKS)
-    # Far out, the last digits of x can refute a runaway. One that keeps coming back stands.
-    stands = (incumbent.rank.status[0] == RUNAWAY) & (is_last | ~learns)
-    goes_on = jnp.where(is_last, has_fallback, learns | is_lost | has_others) & ~stands
-    return select(goes_on, Round.of(scaled, search, (learns | is_lost) & ~is_last), last), ~goes_on
+    idle = Checking.at(scaled, origin, engine.starts, is_due=False) if answers else None
+    return _Search(lanes, orders, idle, jnp.int32(0), jnp.asarray(False), jnp.asarray(True))
 
 
-def _demoted(lanes: Lanes, which: jax.Array, status: Any) -> Lanes:
-    worse = jnp.where(which, jnp.maximum(lanes.rank.status, status), lanes.rank.status)
-    return lanes._replace(rank=lanes.rank._replace(status=worse))
+@stage("searching", loops=True, tiled=True)
+def _advanced(
+    arrays: ScaledArrays, last: _Search, trips: Any, halts: Any, effort: Effort
+) -> _Search:
+    """Run the lanes for a while. Once the search has ended, they serve its check."""
+    lanes = search.run(arrays, last.orders, last.lanes, trips, halts, effort)
+    if last.checking is None:
+        return last._replace(lanes=lanes, unfinished=~lanes.are_done)
 
+    structure = arrays.model.structure
+    scaled = arrays.open()
+    best = _incumbent(arrays, lanes)
+    is_wanted = last.doubts | (structure.convexity == Convexity.UNKNOWN)
+    is_wanted &= best.status[0] <= Status.LEADER_INFEASIBLE.value
+    z = best.point[: structure.n + structure.m, 0]
+    fresh = Checking.at(scaled, z, len(lanes.tally.phase), is_wanted)
+    state = select(last.checking.is_due, last.checking, fresh)
 
-def _with_reply(scaled: ScaledProblem, incumbent: Lanes, found: Report, tol: Any) -> Lanes:
-    """Return the incumbent's x with the best reply that its check found."""
-    structure = scaled.derivatives.structure
-    scaling = scaled.scaling
-    y = (found.best_y - scaling.origin[structure.n :]) / scaling.variable_scale[structure.n :]
-    point = jnp.concatenate(
-        [incumbent.point[: structure.n, 0], y, found.best_w / scaling.multiplier_scale]
-    )[:, None]
-    leader = scaled.derivatives.leader.values(point[: structure.leader_inputs])
-    broken = largest(excess(leader[1:], structure.leader.is_inequality))
-    status = jnp.where(broken <= tol, Status.SOLVED.value, Status.LEADER_INFEASIBLE.value)
-    status = jnp.where(jnp.isfinite(leader[0] + broken), status, NOTHING).astype(jnp.int32)
-    rank = Rank(status, jnp.where(broken <= tol, leader[0], broken))
-    return incumbent._replace(
-        point=point, ending=jnp.full_like(status, interior.RUNNING), rank=rank
-    )
+    def advance(_: Any) -> tuple[Checking, Lanes]:
+        return checking.advance(scaled, last.orders.sampler.seed, last.orders.tol, state, lanes)
 
-
-def _conclude(
-    arrays: ScaledArrays, state: Round, found: Report, displacement: jax.Array
-) -> Attempt:
-    """Return the attempt. What is known already is added here, since a stage would copy it."""
-    attempt = _summed_up(arrays, state, found, displacement)
-    z, w = state.incumbent
-    known = {"scaling": arrays.scaling, "coefficients": arrays.coefficients}
-    conditions = attempt.found.conditions
-    multipliers = attempt.found.multipliers
-    candidate = attempt.found._replace(
-        z=z, multipliers=multipliers._replace(w=w), conditions=conditions._replace(**known)
-    )
-    return attempt._replace(found=(candidate, found))
+    is_ready = last.unfinished & lanes.are_done & state.is_due
+    idle = select(lanes.are_done & last.unfinished, state, last.checking)
+    state, lanes = when(is_ready, advance, (idle, lanes))
+    return last._replace(lanes=lanes, checking=state, unfinished=~lanes.are_done)
 
 
 @stage()
-def _summed_up(
-    arrays: ScaledArrays, state: Round, found: Report, displacement: jax.Array
-) -> Attempt:
-    model = arrays.model
-    scaled = arrays.open()
-    incumbent = state.incumbent
-    search = state.search.open()
-    left_out = cast(Any, None)
-    structure = model.structure
-    scaling = scaled.scaling
-    size = len(incumbent.z)
-    best = search.incumbent()
-    best_per_start = search.best_per_start
-    claim = best.rank.status[0]
-    polished = best.ending[0] == interior.CONVERGED
-    running_off = claim == RUNAWAY
-    status = jnp.where(
-        running_off, Status.LEADER_UNBOUNDED.value, jnp.minimum(claim, Status.NON_FINITE.value)
-    )
-    status = jnp.where((claim == Status.SOLVED.value) & found.failed, found.status, status)
-
-    duals = jnp.where(polished, best.duals, 0)[:, 0]
-    dual = split_constraints(structure, duals)
-    cuts = jax.tree.map(lambda leaf: leaf[..., 0], best.cuts)
-    cuts = cuts._replace(enabled=cuts.enabled & (dual.cuts > BINDING))
-    # A tie that no cut accounts for, or another lane's equal point, could win after any change.
-    ties_are_held = (found.kind == FollowerCheck.CERTIFIED.value) | (
-        found.competitors == cuts.enabled.sum()
-    )
-    # An unpolished lane may be near in value only because it has not arrived.
-    rounding = float(jnp.finfo(duals.dtype).eps) ** _POLISHED_ERROR
-    margin = jnp.where(best_per_start.ending == interior.CONVERGED, rounding, 0) + SAME_VALUE / 100
-    equal = ~best.rank.beats(best_per_start.rank, margin) & best_per_start.rank.is_solved
-    own = np.flatnonzero(structure.is_original)
-    ties = equal & are_distinct(best_per_start.point[own], best.point[own])
-    v = dual.leader / scaling.leader[1:]
-    u = dual.follower / scaling.follower[1:]
-    candidate = Candidate(
-        z=left_out,
-        multipliers=FlatMultipliers(left_out, scaling.leader[0] * v, scaling.leader[0] * u),
-        status=status.astype(jnp.int32),
-        termination=jnp.int32(Termination.FINISHED.value),
-        tried=_tried(scaled, best, best_per_start),
-        bound=jnp.full((), -jnp.inf, duals.dtype),
-        proves_failure=jnp.asarray(False),
-        out_of_time=jnp.asarray(False),
-        conditions=DenseConditions(
-            left_out,
-            left_out,
-            best.point[:, 0],
-            duals,
-            cuts,
-            polished & ties_are_held,
-            (best_per_start.point.T, best_per_start.duals.T, ties),
-            (status == Status.SOLVED.value) & ~polished,
-        ),
-    )
-    F = model.leader(incumbent.z, incumbent.w, ("objective",))[0]
-    feasible = running_off | (status == Status.SOLVED.value)
-    return Attempt(
-        found=candidate,
-        z=best.point[:size, 0],
-        value=jnp.where(running_off, F, scaling.leader[0] * best.rank.value[0]),
-        clear_gain=_CLEAR_GAIN * scaling.leader[0],
-        feasible=feasible,
-        converged=(status == Status.SOLVED.value) & polished,
-        running_off=running_off,
-        hopeful=(claim <= Status.SOLVED.value) | (status == Status.FOLLOWER_UNBOUNDED.value),
-        doubtful=status != Status.SOLVED.value,
-        needs_review=needs_review(
-            scaled, best.point[:size, 0], status != Status.SOLVED.value, displacement
-        ),
-    )
+def _leading_value(arrays: ScaledArrays, last: _Search) -> jax.Array:
+    best = _incumbent(arrays, last.lanes)
+    unit = arrays.model.structure.leader.sign * arrays.scaling.leader[0]
+    return jnp.where(best.is_solved, unit * (best.value + last.orders.offset), jnp.nan)[0]
 
 
-def _tried(scaled: ScaledProblem, best: Lanes, best_per_start: Lanes) -> Tried:
-    structure = scaled.derivatives.structure
-    scaling = scaled.scaling
-    rank = best_per_start.rank
-    status = jnp.where(rank.status == RUNAWAY, Status.LEADER_UNBOUNDED.value, rank.status)
-    # A lane that looks better than the answer was never certified.
-    unproved = rank.beats(best.rank, SAME_VALUE) | (rank.status == NOTHING)
-    status = jnp.where(unproved, Status.UNCHECKED.value, status)
-    F = scaled.derivatives.leader.values(best_per_start.point[: structure.leader_inputs])[0]
-    return Tried(
-        z=scaling.origin
-        + scaling.variable_scale * best_per_start.point[: structure.n + structure.m].T,
-        leader_value=scaling.leader[0] * F,
-        follower_value=scaling.follower[0] * best_per_start.best_value,
-        status=status,
-        agrees=(status == Status.SOLVED.value) & ~best.rank.beats(rank, SAME_VALUE),
+@stage("checking the follower")
+def _proposal(arrays: ScaledArrays, last: _Search, tolerance: Any) -> Proposal:
+    z, w = in_user_units(arrays, _incumbent(arrays, last.lanes).point[:, 0])
+    claim = np.int32(Status.SOLVED)
+    if last.checking is None:
+        return Proposal(z, w, claim)
+    progress = last.checking.progress
+    found = follower_search.conclude(
+        arrays.open(), last.checking.z, progress, last.orders.tol, np.True_
     )
+    reply = solvers.audited_reply(arrays.model, arrays.scaling, z, found, tolerance)
+    unknown = reply._replace(y=jnp.nan * reply.y, status=jnp.int32(Status.NOT_RUN.value))
+    return Proposal(z, w, claim, select(progress.rounds > 0, reply, unknown))
+
+
+@stage()
+def _reopened(
+    arrays: ScaledArrays, last: _Search, report: Report, out_of_time: Any
+) -> tuple[_Search, jax.Array]:
+    """Go on after the best point has failed its check, and say whether the search is over instead.
+
+    A failed certificate gets a second opinion from a search of the follower. A better reply goes
+    to every lane, which probes its best point from there. After any other failure the point's x
+    is tried with the follower's own reply, and new starts look for a value that is not barred.
+    """
+    structure = arrays.model.structure
+    scaling = arrays.scaling
+    shape = shape_of(structure)
+    lanes, orders = last.lanes, last.orders
+    n, size = shape.n, shape.n + shape.m
+    best, own = _incumbent(arrays, lanes), Record.of(lanes.best, shape)
+    y = (report.best_y - scaling.origin[n:]) / scaling.variable_scale[n:]
+    reply = finite_or(joined(y, report.best_w / scaling.multiplier_scale)[:, None], best.point[n:])
+    failures = last.failures + 1
+    is_last = (failures + 1 >= _MOST_CHECKS) | out_of_time
+
+    learns = report.refuted | (report.status == Status.FOLLOWER_UNBOUNDED.value)
+    learns &= local_solve.are_distinct(reply[: shape.m], best.point[n:size])[0]
+    learns &= (failures <= _MOST_LESSONS) & ~arrays.convex & bool(shape.counts.cuts)
+    margin = SETTINGS.same / _BACKING_OFF**2 * (1 + jnp.abs(best.value[0]))
+    margin *= jnp.asarray(_BACKING_OFF, y.dtype) ** failures
+    most = best.value[0] + margin
+    barred = jnp.minimum(orders.barred[:, :1], most - 2 * margin)
+    barred = joined(barred, jnp.full_like(barred, most), axis=1)
+    is_barred = ~learns & jnp.stack([failures > 1, best.is_polished[0]])
+    is_doubted = (own.value <= most) & (best.is_polished | ~own.is_polished)
+    is_doubted = own.is_solved & (learns | is_doubted)
+    status = jnp.maximum(report.status, Status.LEADER_INFEASIBLE.value).astype(y.dtype)
+    status = jnp.where(status > Status.NON_FINITE.value, Status.STEP_LIMIT.value, status)
+    demoted = own._replace(
+        status=jnp.where(is_doubted, status, own.status),
+        is_polished=own.is_polished & ~is_doubted,
+    )
+
+    is_best = own.value == best.value
+    replied = jnp.where(learns | is_best, reply[: shape.m], own.point[n:size])
+    z = orders.sampler.inside(joined(own.point[:n], replied), shape.entries_of("y")[:size])
+    phase = jnp.where(learns, Phase.PROBE.value, Phase.RESPOND.value)
+    lanes = lanes.begun(
+        shape, is_doubted, phase, joined(z, 0 * own.point[size:]), local_solve.STAYING
+    )
+    zero = jnp.zeros_like(own.value)
+    tally = lanes.tally
+    tally = tally._replace(
+        quota=zero + jnp.where(is_last, 0, jnp.inf),
+        turn=jnp.where(is_doubted, tally.turn - 1, tally.turn),
+        lead=jnp.where(is_doubted, 0, tally.lead),
+        probes=zero,
+        cuts=zero,
+    )
+    lanes = lanes._replace(best=demoted.table(), tally=tally)
+    if shape.counts.cuts:
+        lanes = lanes._replace(candidate=own.table(), rival=jnp.where(learns, reply, lanes.rival))
+    orders = orders._replace(barred=jnp.where(is_barred[:, None], barred, orders.barred))
+    following = _Search(
+        lanes, orders, last.checking, failures, jnp.asarray(False), jnp.asarray(True)
+    )
+
+    # Far out, the last digits of x can refute a runaway, so it stands unless there is a lesson.
+    is_over = ~best.is_solved[0] | (best.status[0] == RUNAWAY) & ~learns
+    is_over |= (failures >= _MOST_CHECKS) | out_of_time & (failures > 1) | report.misread
+    if last.checking is not None and structure.convexity > Convexity.UNKNOWN:
+        asks = report.reply_failed & ~last.doubts & best.is_solved[0] & ~report.misread
+        asking = last._replace(doubts=jnp.asarray(True), unfinished=jnp.asarray(True))
+        following, is_over = select(asks, asking, following), is_over & ~asks
+    return select(is_over, last, following), is_over
 
 
 @stage()
