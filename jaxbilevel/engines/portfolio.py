@@ -19,11 +19,12 @@ from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.conic import Conic
+from jaxbilevel.follower.scaling import NO_BOUND
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Model, Scaling
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.safe import largest, select
+from jaxbilevel.numerics.safe import select
 from jaxbilevel.runtime.monitor import NoTimeToCompile, current_monitor
 from jaxbilevel.runtime.staging import (
     in_time,
@@ -161,8 +162,14 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
     scaling = _dense(answer.candidate).scaling
 
     def better(other: Answer) -> Answer:
-        if _has_left(scaling, other.candidate.z) or not _is_better(model, other, answer, tolerance):
+        if not _is_better(model, other, answer, tolerance):
             return answer
+        has_left, is_runaway = _how_far(model, scaling, other.candidate)
+        if has_left and not is_runaway:
+            return answer
+        if is_runaway:
+            status: Any = np.int32(Status.LEADER_UNBOUNDED)
+            other = other._replace(candidate=other.candidate._replace(status=status))
         merged = _taken(np.True_, answer, other, np.False_)
         return merged._replace(
             candidate=merged.candidate._replace(conditions=other.candidate.conditions)
@@ -191,15 +198,23 @@ def _alternate(task: Task, engine: Multistart, answer: Answer) -> Answer:
                 task._replace(z0=end, given=given), replace(engine, restarts=False)
             )
         answer = answer if other is None else better(other)
-        if answer is before:
+        if answer is before or int(answer.candidate.status) == Status.LEADER_UNBOUNDED:
             break
     return answer
 
 
 @stage()
-def _has_left(scaling: Scaling, z: jax.Array) -> jax.Array:
-    """Say whether z has run away. Tolerances grow with a point, and out there would pass any."""
-    return largest((z - scaling.origin) / scaling.variable_scale) > SETTINGS.far
+def _how_far(model: Model, scaling: Scaling, candidate: Candidate) -> tuple[jax.Array, jax.Array]:
+    """Say whether it has left the search's range, and whether it is running away there.
+
+    Tolerances grow with a point, and far out would pass any.
+    """
+    moved = (candidate.z - scaling.origin) / scaling.variable_scale
+    is_far = jnp.abs(moved) > SETTINGS.far
+    lower, upper = model.box()
+    is_open = jnp.abs(jnp.where(moved > 0, upper, lower)) > NO_BOUND
+    is_rough = isinstance(candidate.conditions, DenseConditions) and candidate.conditions.is_rough
+    return is_far.any(), (is_far & is_open).any() & is_rough
 
 
 @stage()
