@@ -19,7 +19,7 @@ from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.conic import Conic
-from jaxbilevel.follower.scaling import NO_BOUND
+from jaxbilevel.follower.scaling import has_no_bound
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Model, Scaling
@@ -211,8 +211,7 @@ def _how_far(model: Model, scaling: Scaling, candidate: Candidate) -> tuple[jax.
     """
     moved = (candidate.z - scaling.origin) / scaling.variable_scale
     is_far = jnp.abs(moved) > SETTINGS.far
-    lower, upper = model.box()
-    is_open = jnp.abs(jnp.where(moved > 0, upper, lower)) > NO_BOUND
+    is_open = has_no_bound(moved, *model.box())
     is_rough = isinstance(candidate.conditions, DenseConditions) and candidate.conditions.is_rough
     return is_far.any(), (is_far & is_open).any() & is_rough
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.follower.scaling import NO_BOUND, ScaledArrays, ScaledProblem
+from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, has_no_bound
 from jaxbilevel.model.model import Model
 from jaxbilevel.runtime.staging import pick, stage, when
 
@@ -115,8 +115,7 @@ def _steer(model: Model, schedule: _Schedule, old: _Kept, now: _Kept, first_free
     searches = schedule.searches + ~schedule.is_probe
     exhausted = searches >= _MOST_SEARCHES
     unbounded = kept & new.feasible & far & (exhausted | (beyond & (~first | new.running_off)))
-    lower, upper = model.box()
-    unbounded &= (jnp.abs(jnp.where(moved > 0, upper, lower)) > NO_BOUND * user_unit).any()
+    unbounded &= has_no_bound(moved, *model.box(), user_unit).any()
 
     follows = jnp.where(schedule.is_probe, new.feasible, kept & far & new.hopeful & ~unbounded)
     remote = jnp.where(first & (np.arange(len(moved)) >= first_free), nearest, schedule.remote)

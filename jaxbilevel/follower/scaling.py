@@ -22,7 +22,7 @@ from jaxbilevel.runtime.staging import stage
 _PROBES = 16
 _WEAK = 0.1  # a squared correlation
 _NEAR = 100  # times a variable's magnitude
-NO_BOUND = 1e15  # likewise: a bound of 1e20 stands for none
+_INFINITE = 1e15  # likewise: a bound of 1e20 stands for none
 _FAR = 200  # lengths; starts are drawn up to half as far
 DISTINCT = 1e-3  # points further apart than this, in these units, are different solutions
 _EARNED = 0.01  # of a new, longer length: how far out a point must lie to be judged in it
@@ -190,7 +190,7 @@ def _lengths(
     length = lax.fori_loop(0, 3, improve, jnp.zeros_like(origin))
     length = jnp.where(length > 0, jnp.maximum(length, 1e-4 * jnp.abs(origin)), user_unit)
     distances = values[:, None] / jacobian
-    remote = (distances > ceiling) & (distances < NO_BOUND * user_unit)
+    remote = (distances > ceiling) & (distances < _INFINITE * user_unit)
     ends = jnp.where(remote, jnp.stack([distances, -distances]), jnp.inf).min(axis=1)
     return jnp.maximum(length, reached / 3), finite_or(jnp.abs(ends), 0)
 
@@ -235,6 +235,11 @@ def _typical(changes: jax.Array) -> jax.Array:
     logs = jnp.log(10 * jnp.abs(changes))
     usable = jnp.isfinite(logs)
     return finite_or(jnp.exp(jnp.where(usable, logs, 0).sum(axis=1) / usable.sum(axis=1)), 1)
+
+
+def has_no_bound(move: jax.Array, lower: jax.Array, upper: jax.Array, unit: Any = 1) -> jax.Array:
+    """Say for each variable whether the box is open on the side to which it moves."""
+    return jnp.abs(jnp.where(move > 0, upper, lower)) > _INFINITE * unit
 
 
 def reflect(points: Any, lower: jax.Array, upper: jax.Array) -> jax.Array:

@@ -18,7 +18,7 @@ from jaxbilevel.engines.multistart.lanes import (
 )
 from jaxbilevel.engines.multistart.stepping import Seen
 from jaxbilevel.follower import local_solve
-from jaxbilevel.follower.scaling import DISTINCT, NO_BOUND
+from jaxbilevel.follower.scaling import DISTINCT, has_no_bound
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.dense import peak
 from jaxbilevel.numerics.lanes import joined, once, split_rows
@@ -74,7 +74,7 @@ def ended(shape: Shape, orders: Orders, lanes: Lanes, seen: Seen) -> End:
     roughly = jnp.where(tally.is_in(Phase.REFINE), max(1e-6, 1e3 * eps), 0)
     holds = outcome.is_finite & (outcome.is_feasible | (outcome.violation <= roughly))
     status = _status(orders, seen, replies, leads, holds, value)
-    is_open = jnp.abs(jnp.where(z > 0, orders.sampler.most, orders.sampler.least)) > NO_BOUND
+    is_open = has_no_bound(z, orders.sampler.least, orders.sampler.most)
     has_run_away = peak(jnp.abs(joined(jnp.where(is_open, z, 0), w))) > SETTINGS.far
     has_run_away &= -value > SETTINGS.far
     is_polished = is_exact & outcome.is_stationary
