@@ -16,12 +16,15 @@ from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
+from jaxbilevel.numerics.lanes import tile_width
 from jaxbilevel.paper.methods import Method
 from jaxbilevel.reductions import SMOOTHING, Reduction
+from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.sensitivity.system import Conditions
 
 State = TypeVar("State")
 LARGEST_BRANCHED = 32  # variables; on more, the global engine seldom gains within seconds
+_MATRICES_PER_LANE = 4  # of a step's size, that a search holds at once
 SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are equally good
 
 
@@ -211,3 +214,9 @@ def has_jumping_follower(request: Request) -> bool:
         and structure.convexity == Convexity.UNKNOWN
         and structure.follower.objective.has_jumps
     )
+
+
+def fitting_lanes(structure: Structure) -> int:
+    """Return how many lanes fit in a CPU's cache, or in an accelerator's memory."""
+    size = structure.n + 2 * structure.m if is_cpu() else structure.unknowns
+    return tile_width(_MATRICES_PER_LANE * size**2)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbilevel.engines.base import Engine, Given
+from jaxbilevel.engines.base import Engine, Given, fitting_lanes
 from jaxbilevel.model.model import Model, Structure, without_derivatives
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.traced import Arrays
-from jaxbilevel.numerics.lanes import map_in_tiles, padded_length, tile_width
+from jaxbilevel.numerics.lanes import map_in_tiles, padded_length
 from jaxbilevel.pipeline.found import Found, Sensitivity, Values
 from jaxbilevel.pipeline.instance import check_time_limit, derivatives_of, differentiate, find
 from jaxbilevel.pipeline.plan import (
@@ -43,7 +43,6 @@ from jaxbilevel.sensitivity.system import of_one_kind
 _LARGEST_SHARE = 32
 _SHARES_PER_CORE = 4
 _QUEUED_TILES = 3  # on a CPU: instances wait for a lane, so that slow ones come to share a tile
-_MATRICES_PER_LANE = 4  # of the unknowns squared, that a search holds at once
 
 
 class Batch(NamedTuple):
@@ -256,9 +255,7 @@ def _tile(shared: Instance, own: _Own, plan: Plan) -> int:
 
 
 def _tile_of(structure: Structure, lanes: int) -> int:
-    size = structure.n + 2 * structure.m if is_cpu() else structure.unknowns
-    width = tile_width(_MATRICES_PER_LANE * size**2)
-    return max(1, width * (_QUEUED_TILES if is_cpu() else 1) // lanes)
+    return max(1, fitting_lanes(structure) * (_QUEUED_TILES if is_cpu() else 1) // lanes)
 
 
 @stage("solving", loops=True)

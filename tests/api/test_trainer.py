@@ -1,6 +1,7 @@
 """`FirstOrder` and `Trainer`."""
 
 import pickle
+import re
 
 import equinox as eqx
 import jax
@@ -30,6 +31,13 @@ Y0 = {"w": np.zeros(3)}
 
 def respond(x, p, method=SGD):
     return jb.best_response(SHRINKING, x, Y0, p, method=method)
+
+
+@pytest.mark.parametrize("chosen, expected", [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
+def test_products_keep_full_precision_unless_the_user_has_chosen(chosen, expected):
+    with jax.default_matmul_precision(chosen):
+        text = jax.jit(jax.grad(lambda x: respond(x, 1.0).y["w"][0])).lower(1.0).as_text()
+    assert set(re.findall(r"dot_general.*precision = \[(\w+)", text)) == {expected}
 
 
 def test_the_reply_and_its_derivatives_in_both_modes():

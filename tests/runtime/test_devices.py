@@ -128,6 +128,17 @@ def test_an_accelerators_jitted_batch_spans_tiles_with_its_gradient(as_on_a_gpu,
     close(gradient, -2 * ps / (1 + ps**2) ** 2)
 
 
+def test_a_host_engine_under_jit_asks_for_a_cpu_device():
+    line = jb.Problem(
+        jb.Level(lambda x, y: -x - y, bounds=(0, 1), integer=True),
+        jb.Level(lambda x, y: y, ineq=lambda x, y: x - y),
+    )
+    solve = jax.jit(lambda x: jb.solve(line, x, 0.0).x)
+    absent = mock.patch.object(jax, "local_devices", side_effect=RuntimeError("Unknown backend"))
+    with absent, pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+        solve(0.0)
+
+
 def test_the_path_follows_the_device_that_the_work_is_on(as_on_a_gpu):
     cpu = jax.devices("cpu")[0]
     assert not is_cpu() and on_the_cpu(is_cpu)

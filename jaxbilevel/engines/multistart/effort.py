@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from jaxbilevel.engines.base import fitting_lanes
 from jaxbilevel.model.model import Structure
-from jaxbilevel.numerics.lanes import tile_width
 
-_MATRICES_PER_LANE = 4  # of the step's size, that it holds at once
 _WIDEST_TILE = 40  # a wider one is no faster, and makes more lanes wait for the slowest
 
 
@@ -27,7 +26,9 @@ class Settings:
         far_behind: A refinement whose F is this much above the best is dropped.
         near: A refinement that comes this close to the best point will end there.
         probes: Drawn replies that a point must survive, besides the last rival.
-        cuts: For one start.
+        cuts: For one start. It may take as many again in replies to refuted points.
+        retry_cost: In cuts, of refining again under one that failed.
+        reply_cost: And of such a reply.
         slow_hit: What a start counts for if it reached the best value slowly.
         rough_hit: Or if that value is not polished.
         rough_patience: The factor on a single solve's patience with such a value.
@@ -51,6 +52,8 @@ class Settings:
     near: float = 0.03
     probes: int = 8
     cuts: int = 24
+    retry_cost: int = 6
+    reply_cost: int = 8
     slow_hit: float = 0.7
     rough_hit: float = 0.4
     rough_patience: int = 3
@@ -90,7 +93,7 @@ def usual_lanes(structure: Structure) -> int:
 
 def tile_of(structure: Structure) -> int:
     """Return how many lanes of a batch step at once on a CPU."""
-    return min(_WIDEST_TILE, tile_width(_MATRICES_PER_LANE * (structure.n + 2 * structure.m) ** 2))
+    return min(_WIDEST_TILE, fitting_lanes(structure))
 
 
 def effort_for(structure: Structure, lanes: int) -> Effort:

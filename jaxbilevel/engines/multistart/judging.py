@@ -24,7 +24,9 @@ from jaxbilevel.numerics.dense import peak
 from jaxbilevel.numerics.lanes import joined, once, split_rows
 from jaxbilevel.single_level.kkt_reformulation import padded
 from jaxbilevel.single_level.linearisation import Shape
-from jaxbilevel.single_level.step import Outcome
+
+_ROUGH_VIOLATION = 1e-6  # that a refinement may end with, since its rows were loosened
+_ADJUSTED = 0.45  # as a power of eps: a rival that has moved by less leaves its cut as it was
 
 
 class End(NamedTuple):
@@ -32,19 +34,16 @@ class End(NamedTuple):
 
     Attributes:
         record: Its point, with the status that it would have as an answer.
-        agrees: A refinement is about to end at the lane's best point.
         is_promising: Its F is not clearly worse than the best.
         holds: Its constraints hold, roughly if it is a refinement.
         gain: Of a probe's f over the candidate's, beyond what errors explain.
     """
 
-    has_ended: jax.Array
+    seen: Seen
     record: Record
-    agrees: jax.Array
     is_promising: jax.Array
     holds: jax.Array
     gain: jax.Array
-    outcome: Outcome
     replies: local_solve.Replies
 
 
@@ -71,7 +70,7 @@ def ended(shape: Shape, orders: Orders, lanes: Lanes, seen: Seen) -> End:
         doubt = outcome.accuracy * (1 + replies.derivative_scale) + 30 * eps * jnp.abs(f) + broken
         gain = once(candidate.follower_value - replies.value - doubt)
 
-    roughly = jnp.where(tally.is_in(Phase.REFINE), max(1e-6, 1e3 * eps), 0)
+    roughly = jnp.where(tally.is_in(Phase.REFINE), max(_ROUGH_VIOLATION, 1e3 * eps), 0)
     holds = outcome.is_finite & (outcome.is_feasible | (outcome.violation <= roughly))
     status = _status(orders, seen, replies, leads, holds, value)
     is_open = has_no_bound(z, orders.sampler.least, orders.sampler.most)
@@ -89,13 +88,11 @@ def ended(shape: Shape, orders: Orders, lanes: Lanes, seen: Seen) -> End:
         rival=lanes.rival,
     )
     return End(
-        has_ended=seen.has_ended,
+        seen=seen,
         record=once(record),
-        agrees=seen.agrees,
         is_promising=~(value - Record.of(lanes.best, shape).cost > orders.margin(value)),
         holds=once(holds),
         gain=gain,
-        outcome=outcome,
         replies=replies,
     )
 
@@ -150,9 +147,9 @@ def judged(shape: Shape, orders: Orders, lanes: Lanes, end: End) -> tuple[Lanes,
     size = shape.n + shape.m
 
     def has_ended(*phases: Phase) -> jax.Array:
-        return end.has_ended & tally.is_in(*phases)
+        return end.seen.has_ended & tally.is_in(*phases)
 
-    was_refined = has_ended(Phase.REFINE) & ~end.agrees
+    was_refined = has_ended(Phase.REFINE) & ~end.seen.agrees
     is_lost = has_ended(Phase.FOLLOW) & ~(record.is_solved & record.is_polished)
     has_point = has_ended(Phase.FOLLOW, Phase.FINISH, Phase.RESPOND) & record.is_solved & ~is_lost
     finishes = was_refined & end.holds & end.is_promising
@@ -173,12 +170,13 @@ def judged(shape: Shape, orders: Orders, lanes: Lanes, end: End) -> tuple[Lanes,
         is_refuted = is_beaten & ((end.gain > SETTINGS.far_behind) | (tally.cuts > 0) | is_last)
         is_refuted |= was_probed & is_last & ~candidate.is_solved
         may_cut = tally.cuts < SETTINGS.cuts
-        has_moved = distance(reply, candidate.rival) > jnp.finfo(reply.dtype).eps ** 0.45
+        has_moved = distance(reply, candidate.rival) > jnp.finfo(reply.dtype).eps ** _ADJUSTED
         binds = candidate.is_polished & (candidate.duals[-1] > 0)
         adjusts = was_probed & (tally.probes == 0) & binds & has_moved & is_other & may_cut
         adjusts &= end.replies.has_settled & (jnp.abs(end.gain) < SETTINGS.far_behind)
         cuts = is_refuted & may_cut & ~adjusts
-        retries = was_refined & ~end.holds & (tally.cuts > 0) & (tally.cuts + 6 <= SETTINGS.cuts)
+        may_retry = (tally.cuts > 0) & (tally.cuts + SETTINGS.retry_cost <= SETTINGS.cuts)
+        retries = was_refined & ~end.holds & may_retry
         responds = responds & ~retries | is_refuted & ~may_cut & (tally.cuts < 2 * SETTINGS.cuts)
         survives = was_probed & ~is_refuted & ~adjusts
         probes = is_first | survives & (tally.probes < SETTINGS.probes)
@@ -210,8 +208,8 @@ def judged(shape: Shape, orders: Orders, lanes: Lanes, end: End) -> tuple[Lanes,
         cuts=cuts,
         retries=retries,
         adjusts=adjusts,
-        restarts=end.has_ended & ~goes_on & ~tally.is_in(Phase.ANSWER),
-        is_hit=is_level | end.agrees,
+        restarts=end.seen.has_ended & ~goes_on & ~tally.is_in(Phase.ANSWER),
+        is_hit=is_level | end.seen.agrees,
         is_new=passes & (new.value < best.cost - margin),
     )
     if len(lanes.reply):

@@ -93,7 +93,9 @@ def _loop(
         begun, tally = next_solve(
             shape, orders, lanes, end, move, tally, tally.turn * width + places
         )
-        return trip + taken, lanes._replace(iterate=select(end.has_ended, begun, now), tally=tally)
+        return trip + taken, lanes._replace(
+            iterate=select(end.seen.has_ended, begun, now), tally=tally
+        )
 
     def unfinished(carry: tuple[jax.Array, Lanes]) -> jax.Array:
         return (_is_busy(carry[1], width).sum() > few) & (carry[0] < trips.max())

@@ -31,6 +31,18 @@ from jaxbilevel.single_level.kkt_reformulation import padded
 from jaxbilevel.single_level.linearisation import Shape
 from jaxbilevel.single_level.step import Iterate
 
+# Shares of the starts. No one kind suits all problems, and none of the numbers is critical.
+_PREPARED = 0.4  # of the bold ones, that begin at the follower's reply
+_SAMPLED = 0.4  # of the bold ones, that go near the best point if it is rough
+_ROAMING = 0.3  # of all, that ignore the bounds
+_FROM_RIVAL = 0.4  # of first cuts, under which refining resumes at the better reply
+
+_NEAREST_SAMPLE = 1e-3  # lengths from the best point; the furthest is at one
+_ONWARD = 9  # times its distance: how much further a rough point is sent along its ray
+_PROBE_SPACING = 0.15  # of y's size: the distance of the first probes, which grows as a square
+_FIRST_W = 0.3  # of the guess
+_LOG_SPREAD_OF_W = 4.6  # in drawn starts: a hundredfold either way
+
 
 def first_lanes(
     scaled: ScaledProblem,
@@ -118,18 +130,19 @@ def next_solve(
     sampler = orders.sampler
     noise = once(sampler.noise(3, number + 7 * tally.cuts + 1000))
     is_bold = orders.is_bold(number)
-    prepares = is_bold & (noise[0] < 0.4)
+    prepares = is_bold & (noise[0] < _PREPARED)
     # No refinement converges at a cusp or a fork, so a rough best point is improved by sampling.
     best = Record.of(lanes.best, shape)
     samples = move.restarts & best.is_solved & ~best.is_polished
-    samples &= move.is_new | is_bold & (noise[0] > 0.6)
-    drawn = once(_drawn(shape, orders, number, roams=noise[2] < 0.3))
-    around = once(1e-3 ** noise[1]) * sampler.uniform(number.astype(jnp.int32))[:n]
+    samples &= move.is_new | is_bold & (noise[0] > 1 - _SAMPLED)
+    drawn = once(_drawn(shape, orders, number, roams=noise[2] < _ROAMING))
+    around = once(_NEAREST_SAMPLE ** noise[1]) * sampler.uniform(number.astype(jnp.int32))[:n]
     # A new rough point may be on a ray, so its furthest variables go on at once.
     x = best.point[:n]
-    onward = jnp.where(2 * jnp.abs(x) >= peak(jnp.abs(x)), 9 * x, 0)
+    onward = jnp.where(2 * jnp.abs(x) >= peak(jnp.abs(x)), _ONWARD * x, 0)
     nearby = best.point + padded(jnp.where(move.is_new, onward, around), len(drawn))
     point = jnp.where(move.restarts, jnp.where(samples, nearby, drawn), end.record.point)
+    # A large barrier leads to the centre and a small one stays near the start, so draw it too.
     after_reply = jnp.where(is_bold, 0.3 * 1e-6 ** noise[1], SETTINGS.cut_mu)
     move = move._replace(responds=move.responds | samples)
     choices: list[tuple[jax.Array, Phase, Any]] = [
@@ -141,25 +154,27 @@ def next_solve(
         (move.probes, Phase.PROBE, local_solve.ROAMING),
         (move.cuts, Phase.REFINE, SETTINGS.cut_mu),
         (move.retries, Phase.REFINE, SETTINGS.cut_mu / (5 + tally.cuts) ** 3),
-        (end.has_ended, Phase.DONE, 1.0),
+        (end.seen.has_ended, Phase.DONE, 1.0),
     ]
-    duals = jnp.where(move.finishes, end.outcome.duals, 0)
-    slacks = jnp.where(move.finishes, end.outcome.slacks, 1)
+    duals = jnp.where(move.finishes, end.seen.outcome.duals, 0)
+    slacks = jnp.where(move.finishes, end.seen.outcome.slacks, 1)
 
     if shape.counts.cuts:
         candidate = Record.of(lanes.candidate, shape)
         held = candidate.point
         answered = joined(held[:n], lanes.rival)
-        probes = once(jnp.where(tally.is_in(Phase.PROBE), tally.probes + end.has_ended, 0))
+        probes = once(jnp.where(tally.is_in(Phase.PROBE), tally.probes + end.seen.has_ended, 0))
         # Probes start from the last rival, and then in opposite pairs ever further from y.
         pair = jnp.ceil(probes / 2)
         offset = 2 * sampler.noise(len(held), number + pair + 101) - 1
-        offset = (offset + jnp.sign(offset)) * (4 * pair - 2 * probes - 1) * 0.15 * pair**2
+        offset = (
+            (offset + jnp.sign(offset)) * (4 * pair - 2 * probes - 1) * _PROBE_SPACING * pair**2
+        )
         probe = held + (1 + jnp.abs(held)) * offset
         probe = joined(jnp.clip(probe[:size], sampler.lower, sampler.upper), probe[size:])
         probe = jnp.where(probes > 0, probe, answered)
         # A cut resumes from the refuted point or the reply; if that fails, elsewhere on their line.
-        first = (tally.cuts == 0) & (noise[2] >= 0.6)
+        first = (tally.cuts == 0) & (noise[2] >= 1 - _FROM_RIVAL)
         again = jnp.where(noise[2] < 0.5, 1, 1.4 * noise[1] - 0.7)
         resumed = held + jnp.where(move.retries, again, first) * (answered - held)
         point = jnp.where(move.responds & ~samples & (tally.cuts > 0) & is_y, answered, point)
@@ -168,7 +183,8 @@ def next_solve(
         point = jnp.where(move.adjusts, held, point)
         duals = jnp.where(move.adjusts, candidate.duals, duals)
         slacks = jnp.where(move.adjusts, near_zero(point.dtype), slacks)
-        more = move.cuts + 6 * move.retries + move.adjusts + 8 * (move.responds & (tally.cuts > 0))
+        more = move.cuts + SETTINGS.retry_cost * move.retries + move.adjusts
+        more += SETTINGS.reply_cost * (move.responds & (tally.cuts > 0))
         tally = tally._replace(probes=probes, cuts=jnp.where(move.restarts, 0, tally.cuts + more))
 
     replies = move.responds | move.probes | move.restarts & prepares
@@ -195,4 +211,4 @@ def _drawn(shape: Shape, orders: Orders, number: jax.Array, roams: jax.Array) ->
     z = jnp.where(roams, radius * orders.sampler.uniform(whole), z)
     z = jnp.where(is_drawn, z, orders.sampler.inside(0 * z, True))
     spread = 2 * orders.sampler.noise(shape.multipliers, number + 500) - 1
-    return joined(*once((z, 0.3 * jnp.exp(jnp.where(is_drawn, 4.6 * spread, 0)))))
+    return joined(*once((z, _FIRST_W * jnp.exp(jnp.where(is_drawn, _LOG_SPREAD_OF_W * spread, 0)))))

@@ -52,7 +52,9 @@ def counted(
         turn=turn,
         quota=jnp.where(is_warm_failure, jnp.inf, tally.quota),
         steps=tally.steps
-        + jnp.where(end.has_ended & (tally.phase < Phase.ANSWER.value), lanes.iterate.age + 1, 0),
+        + jnp.where(
+            end.seen.has_ended & (tally.phase < Phase.ANSWER.value), lanes.iterate.age + 1, 0
+        ),
         lead=jnp.where(move.is_new, worth, tally.lead + worth - is_miss),
         hits=jnp.where(move.is_new, 1, tally.hits + move.is_hit),
         since=jnp.where(move.is_new, turn, tally.since),
@@ -74,7 +76,9 @@ def counted(
     is_decided |= halts & over_instance(jnp.any, best.status < NOTHING)
     most_turns = -(-effort.most_starts // width)
     is_spent = turn * width + places >= jnp.minimum(tally.quota, effort.most_starts)
-    is_spent |= tally.steps >= SETTINGS.steps_per_start * (most_turns + 4 + 24 * shape.counts.cuts)
+    is_spent |= tally.steps >= SETTINGS.steps_per_start * (
+        most_turns + 4 + SETTINGS.cuts * shape.counts.cuts
+    )
     # A lane that began another start while it waited for the others need not finish that.
     is_needless = is_decided & (turn > 0) & tally.is_in(Phase.REFINE, Phase.PREPARE) & (width > 1)
     stops = move.restarts & (is_decided | is_spent) | is_needless & (tally.cuts == 0)
