@@ -6,7 +6,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/hooks.py]
-watch: [README.md, examples, jaxbilevel]
+watch: [README.md, CHANGELOG.md, examples, jaxbilevel]
 theme:
   name: material
   font: false
@@ -38,6 +38,7 @@ nav:
       - reference.md
       - examples.md
       - compatibility.md
+      - changelog.md
       - benchmarks.md
       - architecture.md
       - licence.md

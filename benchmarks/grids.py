@@ -13,7 +13,6 @@ import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.models.grid import SUSCEPTANCE, Grid
 from benchmarks.scale import peak_gigabytes
-from jaxbilevel.runtime.executors import LOKY_SETTINGS
 
 BINARY = {"bounds": (0, 1), "integer": True}
 
@@ -35,7 +34,7 @@ def executor_of(kind):
 
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     if kind == "loky":
-        with loky.ProcessPoolExecutor(os.cpu_count(), env=LOKY_SETTINGS) as pool:
+        with loky.ProcessPoolExecutor(os.cpu_count()) as pool:
             yield pool
     elif kind == "Dask":
         with (

@@ -29,6 +29,7 @@ def on_files(files, config):
         .replace("(LICENSE)", "(licence.md)"),
         "reference.md": "# Docstrings\n\n" + "".join(f"::: jaxbilevel.{n}\n\n" for n in names),
         "examples.md": "# Examples\n\n" + "".join(map(_listing, examples)),
+        "changelog.md": _read("CHANGELOG.md"),
         "licence.md": "# Licence\n\n" + _read("LICENSE"),
     }
     for name, content in pages.items():
@@ -37,4 +38,5 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
+    markdown = markdown.replace("(../CHANGELOG.md)", "(changelog.md)")
     return re.sub(r"\(\.\./examples/(\w+)\.(\w+)\)", r"(examples.md#\1\2)", markdown)

@@ -244,6 +244,20 @@ def hashable(value: Any, order: int = _KEYED_ORDERS) -> Any:
     return value
 
 
+def digest(value: Any) -> int:
+    """Return a hash of a jaxpr's operations and numbers, which is equal for two like traces.
+
+    Unlike `hashable`, it passes over objects that each trace makes anew, such as callbacks.
+    """
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        graph = Graph.of(value)
+        nodes = ((node.name, node.inputs, digest(node.params)) for node in graph.nodes)
+        return hash((*nodes, *map(hashable, graph.fixed.values()), *graph.outputs))
+    if isinstance(value, dict | tuple | list):
+        return hash(tuple(map(digest, value.values() if isinstance(value, dict) else value)))
+    return hash(repr(value)) if isinstance(value, int | float | str) else 0
+
+
 def as_stored(number: Any, dtype: Any) -> Any:
     """Return a copy that later changes to the user's array cannot reach."""
     return number if isinstance(number, jax.Array) else np.array(number, dtype)

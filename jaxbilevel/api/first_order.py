@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbilevel.analysis.graph import digest
 from jaxbilevel.api.results import Reply
 from jaxbilevel.follower import first_order
 from jaxbilevel.follower.first_order import Box, Stateful, Training
@@ -80,9 +81,17 @@ def best_response(
     inputs = tuple(map(as_arrays, (as_variables(x, "x"), follower_variables(y0), as_data(params))))
     # Under a transformation the functions may close over traced values, which no cache may keep.
     if not is_transformed():
-        return restored(_compiled_respond(problem.follower, method, *inputs))
+        mark = digest(jax.make_jaxpr(functools.partial(_at_start, problem.follower))(*inputs))
+        return restored(_compiled_respond(mark, problem.follower, method, *inputs))
     respond = functools.partial(_respond, problem.follower, method)
     return restored(_unrolled(respond, inputs) if method.unroll else respond(*inputs))
+
+
+def _at_start(level: Level, x: PyTree, y0: PyTree, params: PyTree) -> tuple[jax.Array, Box | None]:
+    """Return f and the bounds, whose trace shows whether what they close over has changed."""
+    own = Split.of(restored(y0))
+    value, _ = follower_objective(level, own, x, params)(own.parameters, own.state)
+    return value, box_of(level, "follower", own, restored(params))
 
 
 def _unrolled(respond: Callable[..., Reply], inputs: tuple[PyTree, ...]) -> Reply:
@@ -176,4 +185,4 @@ def _respond(level: Level, method: FirstOrder, x: PyTree, y0: PyTree, params: Py
     )
 
 
-_compiled_respond = jax.jit(_respond, static_argnums=(0, 1))
+_compiled_respond = jax.jit(lambda _, *arguments: _respond(*arguments), static_argnums=(0, 1, 2))

@@ -255,7 +255,7 @@ def _as_runs(
     structure = model.structure
     count = len(ends.status) // penalties.size
     each_penalty = jnp.repeat(penalties, count)
-    vectors, F, f, smooth = follow_runs(model, ends, each_penalty)
+    vectors, F, f, norms, smooth = follow_runs(model, ends, each_penalty)
     z, u, v, w = system.split(structure, vectors, axis=1)
     values = Values(z, FlatMultipliers(w, v, u), F, f)
     if tree:
@@ -271,7 +271,7 @@ def _as_runs(
         multipliers=layout.unpack_multipliers(values.multipliers),
         leader_value=layout.leader.sign * values.leader_value,
         follower_value=layout.followers.unpack_values(values.follower_value, is_signed=True),
-        residual_norm=ends.residual_norm,
+        residual_norm=norms,
         steps=ends.steps,
         status=ends.status,
         penalty=each_penalty,

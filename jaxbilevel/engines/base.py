@@ -66,6 +66,7 @@ class Task(NamedTuple):
     fresh_starts: Any = np.int32(0)  # to be drawn beside the given ones
     trusts_given: Any = np.True_  # they are not what a failed search left
     is_padding: Any = np.False_  # it only fills a tile, and need not be searched
+    scenarios: Any = None  # of three levels: points whose moves need a reply, or rows of NaN
 
 
 class Proposal(NamedTuple):

@@ -53,6 +53,7 @@ class Job(NamedTuple):
     seed: np.ndarray
     tolerance: Tolerance
     nudged: list[HostProblem]  # the problem with its params moved a little either way
+    scenarios: Any = None  # as in `Task`
 
 
 class Readings(NamedTuple):
@@ -112,9 +113,8 @@ class ExactEngine(Engine[Candidate]):
     def search(self, structure: Structure, job: Job) -> Outcome:
         """Search on the host, by NumPy and the solvers alone."""
 
-    @classmethod
     @abstractmethod
-    def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> PyTree:
+    def detail_shapes(self, structure: Structure, dtype: np.dtype) -> PyTree:
         """Return the shapes and types of an outcome's details."""
 
     @classmethod
@@ -131,6 +131,7 @@ class ExactEngine(Engine[Candidate]):
             seed=task.seed,  # type: ignore[arg-type]
             tolerance=task.tolerance,
             nudged=list(map(HostProblem.of, nudged)),
+            scenarios=task.scenarios,
         )
         search = functools.partial(self._on_host, model.structure)
         shapes = self._shapes(model.structure, task.z0.dtype)

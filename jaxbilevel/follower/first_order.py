@@ -3,6 +3,7 @@
 All of it works on the user's pytrees and functions as they are, so arrays keep their sharding.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.follower.methods import FirstOrder
 from jaxbilevel.model.problem import PyTree
 
@@ -129,15 +131,14 @@ def descend(method: FirstOrder, objective: Stateful, start: Training, box: Box |
 
     def step(now: Training) -> Training:
         (value, network), gradient = jax.value_and_grad(objective, has_aux=True)(now.y, now.network)
-        moved = stepped(
-            method.optimizer,
-            lambda y: objective(y, now.network)[0],
-            now.y,
-            now.optimizer,
-            box,
-            (value, gradient),
-        )
-        return Training(*moved, network)
+
+        def move() -> tuple[PyTree, PyTree]:
+            def value_at(y: PyTree) -> jax.Array:
+                return objective(y, now.network)[0]
+
+            return stepped(method.optimizer, value_at, now.y, now.optimizer, box, (value, gradient))
+
+        return Training(*(_with_level_roots(move) if method.unroll else move()), network)
 
     if method.unroll:
         return _with_checkpoints(step, start._replace(y=projected(start.y, box)), method.steps)
@@ -145,6 +146,29 @@ def descend(method: FirstOrder, objective: Stateful, start: Training, box: Box |
     if method.steps == 1:
         return lax.stop_gradient(step(start))
     return lax.fori_loop(0, method.steps, lambda _, now: lax.stop_gradient(step(now)), start)
+
+
+def _with_level_roots(function: Callable[[], Any]) -> Any:
+    """Return the function's result, in which a square root of zero has no derivative.
+
+    Adam and its kin take the root of a mean square, which is zero for a weight that has had no
+    gradient. Its infinite slope times that zero would make every derivative NaN.
+    """
+
+    def run(jaxpr: Any, *operands: Any) -> list[Any]:
+        return Graph.of(jaxpr).interpret(operands, rule)
+
+    def rule(node: Node, *operands: Any) -> list[Any]:
+        if node.name == "cond":
+            branches = [functools.partial(run, branch) for branch in node.params["branches"]]
+            return lax.switch(operands[0], branches, *operands[1:])
+        if node.name != "sqrt":
+            return node.bind(*operands)
+        is_zero = operands[0] == 0
+        return [jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, operands[0])))]
+
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(jaxpr))
 
 
 def _with_checkpoints(

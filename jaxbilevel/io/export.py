@@ -10,12 +10,13 @@ import scipy.sparse as sp
 from jaxbilevel.analysis.polynomial import Polynomial
 from jaxbilevel.api.table import Labels
 from jaxbilevel.io import writing
-from jaxbilevel.io.mps import stem_of
+from jaxbilevel.io.mps import models_sharing_aux, stem_of
 from jaxbilevel.io.single_level import INFINITE, SingleLevel
 from jaxbilevel.model.coefficients import host_level, level_polynomials
 from jaxbilevel.model.model import LevelStructure, Model
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.reading import read
+from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.compat import is_transformed
 
 
@@ -25,7 +26,8 @@ def write_mps(
     """Save a linear model as an MPS file, and beside it an AUX file that ends in ".aux".
 
     `read_mps` gives the same model back, on flat vectors. What the format cannot hold is a
-    `ValueError` that names the function at fault, and then no file is written or changed.
+    `ValueError` that names the function at fault, and then no file is written or changed. Nor is
+    one if the AUX file may be another model's, which is a `FileExistsError`.
 
     Args:
         path: Of the MPS file. It is gzipped if this ends in ".gz".
@@ -40,12 +42,42 @@ def write_mps(
         raise ValueError(f"write_mps writes no LP format, so {path.name} should end in .mps.")
     if is_transformed():
         raise ValueError("write_mps needs plain numbers. Call it outside jit, vmap and grad.")
+    model = _flat(problem, x0, y0, params)
+    # A key yields other numbers in float64. Any other model keeps all its data's digits there.
+    with jax.enable_x64(in_float64() or not _draws_numbers(model)):
+        model = _flat(problem, x0, y0, params)
+        program, follower = _as_matrices(model, Labels.of(problem, x0, y0))
+    aux = Path(f"{stem_of(path)}.aux")
+    lines = {path: writing.mps_lines(program), aux: writing.aux_lines(follower)}
+    files = {place: writing.as_bytes(place, own) for place, own in lines.items()}
+    if not (aux.exists() and aux.read_bytes() == files[aux]):
+        _check_aux_is_free(path, aux)
+    writing.write_together(files)
+
+
+def _flat(problem: Problem, x0: PyTree, y0: PyTree, params: PyTree) -> Model:
     reading, _ = read(problem, x0, y0, params)
     assert reading.tree.flat
-    model = reading.tree.flat.with_params(reading.params)
-    program, follower = _as_matrices(model, Labels.of(problem, x0, y0))
-    aux = Path(f"{stem_of(path)}.aux")
-    writing.write_together({path: writing.mps_lines(program), aux: writing.aux_lines(follower)})
+    return reading.tree.flat.with_params(reading.params)
+
+
+def _draws_numbers(model: Model) -> bool:
+    levels = model.structure.leader, model.structure.follower
+    functions = (each for level in levels for each in (*level.functions, level.bounds) if each)
+    return any("random_bits" in each.graph.operations for each in functions)
+
+
+def _check_aux_is_free(path: Path, aux: Path) -> None:
+    if others := models_sharing_aux(path):
+        raise FileExistsError(
+            f"{others[0].name} would then be read with the new {aux.name}, which is for another "
+            f"model. Give {path.name} another name, or another folder."
+        )
+    if aux.exists() and not path.exists():
+        raise FileExistsError(
+            f"{aux} exists without {path.name}, and so may belong to another model. Remove it, or "
+            f"give {path.name} another name."
+        )
 
 
 def _as_matrices(model: Model, labels: Labels) -> tuple[SingleLevel, writing.FollowerPart]:

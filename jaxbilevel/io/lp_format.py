@@ -1,66 +1,22 @@
 """The linear part of CPLEX's LP format, which Gurobi, HiGHS, PuLP and Pyomo write too."""
 
 import math
-import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
+from jaxbilevel.io.lp_tokens import Token, tokens
 from jaxbilevel.io.single_level import INFINITE, Builder, SingleLevel
-from jaxbilevel.io.text import Fault, lines_of, number
+from jaxbilevel.io.text import Fault, number
 
-_OBJECTIVE = re.compile(
-    r"\s*+(?:(?P<min>min)|(?P<max>max))(?:imi[sz]e|imum)?(?![\w:])", re.IGNORECASE
-)
-# A keyword that a colon, an operator or "free" follows is a name.
-_SECTION = re.compile(
-    r"\s*+(?:(?P<rows>subject\s++to\s*+:?|such\s++that|s\.t\.|st\.?)|(?P<bounds>bounds?)"
-    r"|(?P<integers>generals?|gen|integers?)|(?P<binaries>binary|binaries|bin)|(?P<end>end)"
-    r"|(?P<unsupported>semi-continuous|semis?|sos|lazy\s++constraints|user\s++cuts))"
-    r"(?!\S)(?!\s*+(?:[-+:<>=]|free\b))",
-    re.IGNORECASE,
-)
-_TOKEN = re.compile(
-    r"(?P<number>(?:\d++(?:\.\d*+)?|\.\d++)(?:[eE][+-]?\d++)?|inf(?:inity)?(?![^-+\s<>=]))"
-    r"|(?P<sense>[<>]=?|=[<>=]?)|(?P<sign>[-+])"
-    r"|(?P<label>[^-+\s*^<>=:\[][^-+\s*^<>=:]*+)\s*+:|(?P<name>[^-+\s*^<>=:\[][^-+\s*^<>=:]*+)"
-    r"|(?P<other>\S)",
-    re.IGNORECASE | re.ASCII,
-)
-
-
-class _Token(NamedTuple):
-    kind: str  # "section", or a group of `_TOKEN`
-    text: str
-    line: int
-
-
-def is_lp(text: str) -> bool:
-    """Say whether a text begins with an objective, as an LP file does and no MPS file can."""
-    lines = (line.text for line in lines_of(text) if not line.text.lstrip().startswith("\\"))
-    return bool(_OBJECTIVE.match(next(lines, "")))
-
-
-def _tokens(text: str) -> Iterator[_Token]:
-    has_begun = False
-    last = 1
-    for line in lines_of(text):
-        last = line.number
-        rest = line.text.partition("\\")[0]
-        if keyword := (_SECTION if has_begun else _OBJECTIVE).match(rest):
-            has_begun = True
-            rest = rest[keyword.end() :]
-            yield _Token("section", str(keyword.lastgroup), last)
-        for found in _TOKEN.finditer(rest):
-            kind = str(found.lastgroup)
-            yield _Token(kind, found[kind], last)
-    yield _Token("other", "the end of the file", last)
+_NOT_A_NAME = "a term is infinite. No variable can be named inf or infinity"
 
 
 def parse(text: str) -> SingleLevel:
     """Return the program, or raise a `Fault`."""
-    reader = _Reader(_tokens(text))
+    reader = _Reader(tokens(text))
     try:
         return reader.read()
+    except Fault:
+        raise
     except ValueError as error:
         raise Fault(reader.last.line, str(error)) from None
 
@@ -68,7 +24,7 @@ def parse(text: str) -> SingleLevel:
 class _Reader:
     """Reads by recursive descent, with one token of lookahead."""
 
-    def __init__(self, tokens: Iterator[_Token]) -> None:
+    def __init__(self, tokens: Iterator[Token]) -> None:
         self.tokens = tokens
         self.next = self.last = next(tokens)
         self.builder = Builder()
@@ -79,6 +35,8 @@ class _Reader:
         builder.maximize = self._expect("section", "Minimize or Maximize") == "max"
         self._take("label")
         terms, builder.offset = self._expression()
+        if not math.isfinite(builder.offset):
+            raise ValueError(_NOT_A_NAME)
         for column, value in terms:
             builder.add_entry(None, column, value)
         readers: dict[str, Callable[[], object]] = {"rows": self._row, "bounds": self._bound}
@@ -137,6 +95,8 @@ class _Reader:
             else:
                 terms.append((self.builder.column(self._expect("name", "a variable")), value))
             has_term = self.next.kind == "sign"
+        if terms and not math.isfinite(constant):
+            raise ValueError(_NOT_A_NAME)
         return terms, constant
 
     def _relation(self) -> tuple[list[tuple[int, float]], float | None, float | None]:
@@ -183,7 +143,7 @@ class _Reader:
             self._take(self.next.kind)
         if not words:
             self._expect("name", "a bound")
-        single = _Reader(iter([*words, _Token("other", "the end of the line", line)]))
+        single = _Reader(iter([*words, Token("other", "the end of the line", line)]))
         single.builder = self.builder
         terms, lower, upper = single._relation()
         if len(terms) != 1 or terms[0][1] != 1 or single.next.kind != "other":

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.io import auxiliary, lp_format, mps_format
+from jaxbilevel.io import auxiliary, lp_format, lp_tokens, mps_format
 from jaxbilevel.io.single_level import SingleLevel
-from jaxbilevel.io.text import MOST_BYTES, Fault, read_text
+from jaxbilevel.io.text import MOST_BYTES, NOT_UTF_8, UNDECODED, Fault, read_text
 from jaxbilevel.model.problem import Level, Named, Problem
 
 _AUX_ENDINGS = ".aux", ".AUX", ".aux.gz", ".txt"
@@ -95,11 +95,14 @@ def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = 
 
 def _read_single_level(path: Path) -> SingleLevel:
     text = read_text(path)
-    is_lp = lp_format.is_lp(text) or ".lp" in (ending.lower() for ending in path.suffixes[-2:])
+    is_lp = lp_tokens.is_lp(text) or ".lp" in (ending.lower() for ending in path.suffixes[-2:])
     try:
-        return (lp_format if is_lp else mps_format).parse(text)
+        program = (lp_format if is_lp else mps_format).parse(text)
     except Fault as fault:
         raise ValueError(f"{path}, {fault}") from None
+    for name in filter(UNDECODED.search, program.columns + program.rows):
+        raise ValueError(f"{path}, in the name {name[:40]!r}: {NOT_UTF_8}")
+    return program
 
 
 def stem_of(path: Path) -> Path:
@@ -108,13 +111,22 @@ def stem_of(path: Path) -> Path:
     return stem.with_suffix("") if stem.suffix.lower() in (".mps", ".lp") else stem
 
 
+def models_sharing_aux(path: Path) -> list[Path]:
+    """Return the other MPS and LP files beside this one whose AUX file has the same name."""
+    others = (each for each in path.parent.iterdir() if each.name != path.name)
+    return [each for each in others if each != stem_of(each) == stem_of(path) and _aux_of(each)]
+
+
+def _aux_of(path: Path) -> Path | None:
+    places = (Path(f"{stem_of(path)}{ending}") for ending in _AUX_ENDINGS)
+    return next(filter(Path.is_file, places), None)
+
+
 def _beside(path: Path) -> Path:
-    stem = stem_of(path)
-    for ending in _AUX_ENDINGS:
-        if (found := stem.with_name(stem.name + ending)).is_file():
-            return found
+    if found := _aux_of(path):
+        return found
     raise FileNotFoundError(
-        f"There is no AUX file {stem}.aux beside {path}. Name it with aux= or --aux."
+        f"There is no AUX file {stem_of(path)}.aux beside {path}. Name it with aux= or --aux."
     )
 
 

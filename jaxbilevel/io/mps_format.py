@@ -16,6 +16,9 @@ _SETTINGS = "NAME", "OBJNAME", "OBJSENSE", "OBJSENCE"
 _NONLINEAR_SECTIONS = "CSECTION", "INDICATORS", "QCMATRIX", "QMATRIX", "QSECTION", "QUADOBJ", "SOS"
 _SECTIONS = {*_DATA_SECTIONS, *_SETTINGS, *_NONLINEAR_SECTIONS, "ENDATA"}
 _SENSE_IN_A_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(\w+)", re.IGNORECASE)  # as PuLP writes it
+# For a leader who maximises. MibS ignores OBJSENSE, so such a file must state a minimisation.
+NEGATED = "* NEGATED: the leader maximises the opposite of this objective."
+_NEGATED_WORDS = NEGATED.split()
 # The six fields of the fixed format, between which a line is blank.
 _FIXED_FIELDS = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
 _FIXED_WIDTH = 61
@@ -33,6 +36,7 @@ class _Outline(NamedTuple):
 
     spans: list[tuple[str, Line, int]]  # a section, its header, and the place of its end
     maximize: bool
+    is_negated: bool
     objective: str | None
 
 
@@ -70,6 +74,7 @@ def _header(words: list[str], section: str) -> str | None:
 def _outline(text: str) -> _Outline:
     headers: list[tuple[str, Line]] = []
     senses: set[bool] = set()
+    is_negated = False
     objective = None
     section = ""
     line = Line(1, "", 0)
@@ -86,6 +91,7 @@ def _outline(text: str) -> _Outline:
             section = key
             headers.append((key, line))
             words = words[1:] if key != "NAME" else []
+        is_negated |= words == _NEGATED_WORDS
         if comment := _SENSE_IN_A_COMMENT.match(line.text):
             senses.add(_is_maximum(comment[1], line))
         elif not words or words[0][0] in "*#" or section in (*_DATA_SECTIONS, "ENDATA"):
@@ -102,7 +108,7 @@ def _outline(text: str) -> _Outline:
         raise Fault(line.number, "the file ends without ENDATA")
     pairs = zip(headers, headers[1:], strict=False)
     spans = [(key, header, following.start) for (key, header), (_, following) in pairs]
-    return _Outline(spans, True in senses, objective)
+    return _Outline(spans, True in senses, is_negated, objective)
 
 
 def _is_maximum(word: str, line: Line) -> bool:
@@ -136,7 +142,8 @@ class _Reader:
                     raise Fault(line.number, str(error)) from None
         if self.objective is not None and self.kinds.get(self.objective) != "N":
             raise Fault(1, f"OBJNAME is {self.objective[:40]!r}, which is no row of kind N")
-        return self._with_default_bounds().program()
+        program = self._with_default_bounds().program()
+        return program.negated() if self.outline.is_negated else program
 
     def _lines(self, text: str, section: str) -> Iterator[Line]:
         for key, header, end in self.outline.spans:

@@ -23,6 +23,10 @@ class SingleLevel(NamedTuple):
     upper: np.ndarray
     is_integer: np.ndarray
 
+    def negated(self) -> "SingleLevel":
+        """Return the same program with the opposite objective, in the opposite sense."""
+        return self._replace(cost=0 - self.cost, offset=0 - self.offset, maximize=not self.maximize)
+
 
 class Builder:
     """Collects a program piece by piece. A piece that makes no sense raises a `ValueError`."""

@@ -1,15 +1,17 @@
 """Read a text file as people save it, within a limit on its size."""
 
-import codecs
 import gzip
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MOST_BYTES = 200_000_000  # of a file, unpacked
 _CHUNK = 1 << 22
+NOT_UTF_8 = "this is not UTF-8 text. Save the file as UTF-8."
+_NUL = re.compile("\0")
+UNDECODED = re.compile("[\udc80-\udcff]")
 _GZIP = b"\x1f\x8b"
 LONGEST_LINE = 1_000_000  # characters; enough for a whole objective of an LP file
 # Each pattern is anchored or possessive, so that it takes linear time.
@@ -53,7 +55,10 @@ def number(word: str) -> float:
 
 
 def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
-    """Return the text, unpacked and decoded, with "\\n" for every line end."""
+    """Return the text, unpacked, with "\\n" for every line end.
+
+    Bytes that are not UTF-8 do no harm in a comment, and so are kept as `UNDECODED` characters.
+    """
     too_large = ValueError(
         f"{path}: the file is too large; the limit is {most_bytes:,} bytes, unpacked."
     )
@@ -69,16 +74,18 @@ def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
                 while packed.read(_CHUNK):
                     if packed.tell() > most_bytes:
                         raise too_large
-        data = gzip.decompress(path.read_bytes()) if is_packed else path.read_bytes()
+        opened: Any = gzip.open if is_packed else open
+        with opened(path, "rt", encoding="utf-8-sig", errors="surrogateescape") as file:
+            text = file.read().replace("\xa0", " ").removesuffix("\x1a")
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{path}: the packed file is damaged: {error}") from None
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").removesuffix("\x1a")
+    if found := _NUL.search(text):
+        raise ValueError(f"{path}, line {_line_of(found)}: {NOT_UTF_8}")
     if found := _LONG_LINE.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+        line = _line_of(found)
         raise ValueError(f"{path}, line {line}: it is longer than {LONGEST_LINE:,} characters.")
     return text
+
+
+def _line_of(found: re.Match[str]) -> int:
+    return found.string.count("\n", 0, found.start()) + 1

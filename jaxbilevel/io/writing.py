@@ -2,7 +2,9 @@
 
 import contextlib
 import gzip
+import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxbilevel.io.mps_format import NEGATED
 from jaxbilevel.io.single_level import SingleLevel
 
 OBJECTIVE = "objective"
 # Readers split at blanks, and take some first characters for a comment or a marker.
 _UNREADABLE = re.compile(r"[\s\x00-\x1f]|^[*#$']")
+_LONGEST_NAME = 150  # bytes, before any number; MibS crashes on a name of 160
 
 
 class FollowerPart(NamedTuple):
@@ -28,12 +32,13 @@ class FollowerPart(NamedTuple):
 
 
 def readable_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """Return the names with `_` for what a reader would stumble on, and a number on any repeat."""
+    """Return short names, with `_` for what a reader would stumble on and a number on repeats."""
     used = set(taken)
     counts: dict[str, int] = {}
     found = []
     for stated in names:
-        name = stem = _UNREADABLE.sub("_", stated) or "_"
+        whole = _UNREADABLE.sub("_", stated) or "_"
+        name = stem = whole.encode()[:_LONGEST_NAME].decode(errors="ignore")
         while name in used:
             counts[stem] = counts.get(stem, 1) + 1
             name = f"{stem}_{counts[stem]}"
@@ -44,9 +49,10 @@ def readable_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]
 
 def mps_lines(program: SingleLevel) -> Iterator[str]:
     """Yield the lines of a program whose rows are equalities or have only an upper side."""
-    yield "NAME bilevel"
+    yield "NAME bilevel FREE"  # or MibS takes some short names for fields of the fixed format
     if program.maximize:
-        yield from ("OBJSENSE", "    MAX")
+        yield NEGATED
+        program = program.negated()
     yield from ("ROWS", f" N {OBJECTIVE}")
     for name, is_equality in zip(program.rows, program.row_lower > -np.inf, strict=True):
         yield f" {'E' if is_equality else 'L'} {name}"
@@ -86,20 +92,43 @@ def _number(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
-def write_together(files: dict[Path, Iterable[str]]) -> None:
-    """Write all the files in full beside their places, and only then move them there."""
+def as_bytes(path: Path, lines: Iterable[str]) -> bytes:
+    """Return what the file is to hold, or raise the `OSError` that opening it would."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only.")
+    data = "".join(f"{line}\n" for line in lines).encode()
+    return gzip.compress(data) if path.suffix.lower() == ".gz" else data
+
+
+def write_together(files: dict[Path, bytes]) -> None:
+    """Write all the files in full beside their places, and only then put them there.
+
+    A file that exists keeps its mode, its owner and its links.
+    """
+    files = {path.resolve(): data for path, data in files.items()}
     drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in files}
     try:
-        for path, lines in files.items():
-            if path.is_dir():
-                raise IsADirectoryError(f"{path} is a folder.")
-            if not path.parent.is_dir():
-                raise FileNotFoundError(f"There is no folder {path.parent}.")
-            data = "".join(f"{line}\n" for line in lines).encode()
-            drafts[path].write_bytes(gzip.compress(data) if path.suffix.lower() == ".gz" else data)
         for path, draft in drafts.items():
-            draft.replace(path)
+            draft.touch()
+            if path.exists():
+                shutil.copymode(path, draft)
+            draft.write_bytes(files[path])
+        for path, draft in drafts.items():
+            if path.exists() and _ties(path) != _ties(draft):
+                shutil.copyfile(draft, path)
+            else:
+                draft.replace(path)
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def _ties(path: Path) -> tuple[int, ...]:
+    """Return what a file would lose by being replaced."""
+    status = path.stat()
+    return status.st_nlink, status.st_uid, status.st_gid

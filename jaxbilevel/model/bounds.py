@@ -9,13 +9,13 @@ from jaxbilevel.model.packing import Packing, as_floats
 from jaxbilevel.model.params import Module
 from jaxbilevel.model.problem import PyTree, check_pair, is_list_of_pairs, respelt
 from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced
-from jaxbilevel.runtime.context import warn
 
 
 class Bounds(NamedTuple):
     lower_index: tuple[int, ...]
     upper_index: tuple[int, ...]
     values: Any  # the lower bounds, then the upper ones
+    function: Any = None  # traced, if they are one of params
 
 
 def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
@@ -42,13 +42,7 @@ def flatten_bounds(bounds: Any, point: PyTree, level: str) -> Bounds:
             f"{name} are crossed at {'x' if level == 'leader' else 'y'}{packing.label(first)}: "
             f"lower {lower[first]:g}, upper {upper[first]:g}. {remedy}"
         )
-    if packing.size == 2 and _reads_two_ways(bounds):
-        warn(
-            f"{name} {bounds} are read as (lower, upper), so the two variables lie in "
-            f"[{lower[0]:g}, {upper[0]:g}] and [{lower[1]:g}, {upper[1]:g}]. If you meant SciPy's "
-            f"pair for each variable, write {respelt(bounds)}. To keep this reading, write "
-            f"bounds=({list(bounds[0])}, {list(bounds[1])})."
-        )
+    _refuse_scipys_pairs(bounds, level)
     return Bounds(
         tuple(indices[0].tolist()),
         tuple(indices[1].tolist()),
@@ -64,6 +58,7 @@ def bounds_of_leaves(bounds: Any, point: PyTree, level: str) -> list[list[Any]]:
     sides = [_spread(side, point, open_end, f"{level} bounds") for side, open_end in pairs]
     if not is_traced(sides) and any((low > high).any() for low, high in zip(*sides, strict=True)):
         raise ValueError(f"{level} bounds are crossed. Give them as (lower, upper).")
+    _refuse_scipys_pairs(bounds, level)
     return sides
 
 
@@ -115,12 +110,17 @@ def as_pair(bounds: Any, packing: Packing, level: str) -> Any:
     return bounds
 
 
-def _reads_two_ways(bounds: Any) -> bool:
-    """Say whether it is spelt as SciPy's pairs are, and would make sense as those."""
+def _refuse_scipys_pairs(bounds: Any, level: str) -> None:
+    """Refuse what is spelt as SciPy's pairs are, and would make other sense as those."""
     if not is_list_of_pairs(bounds) or bounds[0][1] == bounds[1][0] is not None:
-        return False
+        return
     in_our_spelling = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
-    return not in_our_spelling and all(None in pair or pair[0] < pair[1] for pair in bounds)
+    if not in_our_spelling and all(None in pair or pair[0] < pair[1] for pair in bounds):
+        raise ValueError(
+            f"{level} bounds {bounds} could be SciPy's pair for each variable, or (lower, upper). "
+            f"For the first, write {respelt(bounds)}, and for the second "
+            f"bounds=({list(bounds[0])}, {list(bounds[1])})."
+        )
 
 
 def _spread(bound: PyTree, point: PyTree, open_end: float, name: str) -> list[Any]:

@@ -14,7 +14,6 @@ from jaxbilevel.model.packing import as_floats, batch_length
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.sparse import SparseMatrix
 from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
-from jaxbilevel.runtime.context import warn
 
 
 class _Static:
@@ -261,17 +260,32 @@ def _refuse(leaf: Any) -> None:
     )
 
 
-def warn_of_misaligned_labels(named: dict[str, PyTree]) -> None:
-    """Warn if two pandas objects hold the same labels in different orders."""
+def check_labels(named: dict[str, PyTree], params: PyTree, as_read: PyTree) -> None:
+    """Refuse pandas objects that hold the same labels in different orders.
+
+    Their entries would be paired by position. Those that the functions get by label, in params
+    `as_read`, may be in any order.
+    """
     if "pandas" not in sys.modules:
         return
+    given, structure = jax.tree.flatten(params, _is_number_list)
+    if not any(map(_has_labels, given + jax.tree.leaves(named))):
+        return
+    pairs = zip(given, structure.flatten_up_to(as_read), strict=True)  # type: ignore[attr-defined]
+    by_label = {id(leaf) for leaf, read in pairs if isinstance(read, _Labelled)}
     seen: dict[frozenset[Any], tuple[str, Any]] = {}
-    for path, leaf in jax.tree.leaves_with_path(named):
+    for path, leaf in jax.tree.leaves_with_path(named | {"params": params}):
         name = path[0].key + jax.tree_util.keystr(path[1:])
-        for labels in leaf.axes if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes") else ():
+        axes = leaf.axes if _has_labels(leaf) else []
+        for labels in axes[:-1] if path[0].key == "params" and id(leaf) in by_label else axes:
             other_name, other = seen.setdefault(frozenset(labels), (name, labels))
             if len(other) == len(labels) and not other.equals(labels):
-                warn(
-                    f"{name} and {other_name} have the same labels in different orders, but "
-                    "their entries are paired by position. Give both one index, with `reindex`."
+                raise ValueError(
+                    f"{name} and {other_name} have the same labels in different orders, and their "
+                    "entries would be paired by position. Give both one index, with `reindex`, or "
+                    "drop the labels with `to_numpy`."
                 )
+
+
+def _has_labels(leaf: Any) -> bool:
+    return hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")

@@ -1,7 +1,7 @@
 """From what the user states to a tree of players, with every check that needs no compiling.
 
-A `Problem` is read once for each set of shapes: all its functions together, with the numbers that
-they close over at that moment. Under a transformation those may be traced, so it is read afresh.
+Every call traces the functions, since what they close over may have changed. While it has not, a
+plain call reuses all that was derived from them.
 """
 
 import functools
@@ -13,20 +13,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.model.bounds import fingerprint
+from jaxbilevel.model.bounds import Bounds, fingerprint
 from jaxbilevel.model.layout import Arrangements, Layout, entries
 from jaxbilevel.model.packing import Packing, batch_length, first_of_batch
 from jaxbilevel.model.params import (
     as_point,
     batch_readings,
+    check_labels,
     readings,
     restored,
-    warn_of_misaligned_labels,
 )
 from jaxbilevel.model.players import Tree
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
-from jaxbilevel.model.stated import fixed_bounds, trace_problem
+from jaxbilevel.model.stated import as_players, fixed_bounds, trace_levels
 from jaxbilevel.model.traced import Arrays
+from jaxbilevel.model.tracing import Memory
 from jaxbilevel.runtime.arrays import working_dtype
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.context import warn
@@ -62,7 +63,17 @@ class Reading:
         return restored(jax.tree.unflatten(self.params_structure, self.params))
 
 
-_readings: weakref.WeakKeyDictionary[Problem, dict[Any, Reading | Exception]]
+@dataclass
+class _Known:
+    """What was read of a problem at one set of shapes."""
+
+    bounds: dict[str, Bounds]
+    functions: Memory = field(default_factory=Memory)
+    reading: Reading | None = None
+    error: Exception | None = None
+
+
+_readings: weakref.WeakKeyDictionary[Problem, dict[Any, _Known]]
 _readings = weakref.WeakKeyDictionary()
 
 
@@ -70,8 +81,9 @@ def read(
     problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str] = ("x0", "y0")
 ) -> tuple[Reading, jax.Array]:
     """Return the problem as it is at these params, and (x, y) as one vector."""
-    arrangements, points = _as_points(problem, x, y, params, names)
+    arrangements, points = _as_points(problem, x, y, names)
     reading = _read(problem, arrangements, points, readings(params))
+    _check_labels(problem, dict(zip(names, (x, y), strict=True)), params, reading)
     return reading, reading.layout.pack(points)
 
 
@@ -79,7 +91,7 @@ def read_instances(
     problem: Problem, x0: PyTree, y0: PyTree, params: PyTree, in_axes: PyTree
 ) -> tuple[Reading, jax.Array]:
     """Return the problem that a batch of params shares, and (x0, y0) as one vector."""
-    arrangements, points = _as_points(problem, x0, y0, params, ("x0", "y0"))
+    arrangements, points = _as_points(problem, x0, y0, ("x0", "y0"))
     tried = []
 
     def instances() -> Iterator[PyTree]:
@@ -88,6 +100,7 @@ def read_instances(
             yield instance
 
     reading = _read(problem, arrangements, points, instances())
+    _check_labels(problem, {"x0": x0, "y0": y0}, params, reading)
     return replace(reading, stacked=tried[-1]), reading.layout.pack(points)
 
 
@@ -99,6 +112,7 @@ def read_points(
     arrangements = Arrangements.of(problem, xs, ys)
     points, count = stacked_points(arrangements, xs, ys, names)
     reading = _read(problem, arrangements, first_of_batch(points), readings(params))
+    _check_labels(problem, dict(zip(names, (xs, ys), strict=True)), params, reading)
     return reading, reading.layout.pack(points, (count,))
 
 
@@ -114,12 +128,17 @@ def stacked_points(
     return [*xs, *ys], batch_length({names[0]: xs, names[1]: ys})
 
 
+def _check_labels(
+    problem: Problem, points: dict[str, PyTree], params: PyTree, reading: Reading
+) -> None:
+    bounds = {f"{name} bounds": level.bounds for name, level in problem.levels.items()}
+    check_labels(points | bounds, params, reading.shaped_params)
+
+
 def _as_points(
-    problem: Problem, x: PyTree, y: PyTree, params: PyTree, names: tuple[str, str]
+    problem: Problem, x: PyTree, y: PyTree, names: tuple[str, str]
 ) -> tuple[Arrangements, list[PyTree]]:
     check_problem(problem)
-    bounds = {f"{name} bounds": level.bounds for name, level in problem.levels.items()}
-    warn_of_misaligned_labels({names[0]: x, names[1]: y, "params": params} | bounds)
     arrangements = Arrangements.of(problem, x, y)
     sides = zip(arrangements, (x, y), names, strict=True)
     points = [
@@ -137,29 +156,39 @@ def _read(
     if working_dtype() == np.float32:
         _warn_of_float32()
     known = {} if is_transformed() else _readings.setdefault(problem, {})
-    # A change of the bounds, in place, makes all of the problem new.
-    limits = fingerprint([level.bounds for level in problem.levels.values()])
+    # A change of these, in place, makes all of the problem new.
+    limits = fingerprint([(level.bounds, level.integer) for level in problem.levels.values()])
     failures = []
     for params in choices:
         leaves, structure = jax.tree.flatten(params)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = Packing.of(points), arrangements, structure, types, limits, working_dtype()
-        if key not in known:
-            bounds = fixed_bounds(problem, points)
+        own = known[key] = known.get(key) or _Known(fixed_bounds(problem, points))
+        if own.error is None:
             shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in types])
             try:
-                known[key] = Reading(*trace_problem(problem, arrangements, points, shapes, bounds))
+                reading = _read_again(problem, arrangements, points, shapes, own)
             except (TypeError, ValueError) as error:
-                known[key] = error
-        found = known[key]
-        if isinstance(found, Reading):
-            for stale in list(known)[:-_SHAPES_KEPT]:
-                del known[stale]
-            return replace(found, params=tuple(leaves), params_structure=structure)
-        failures.append(found)
+                own.error = error
+            else:
+                for stale in list(known)[:-_SHAPES_KEPT]:
+                    del known[stale]
+                return replace(reading, params=tuple(leaves), params_structure=structure)
+        failures.append(own.error)
     known.clear()
     # A complaint about a list, which a later choice got past, would mislead.
     raise next((error for error in failures if "list" not in str(error)), failures[-1])
+
+
+def _read_again(
+    problem: Problem, arrangements: Arrangements, points: list[PyTree], shapes: PyTree, own: _Known
+) -> Reading:
+    """Return the last reading, unless a function now computes something else."""
+    levels = trace_levels(problem, arrangements, points, shapes, own.bounds, own.functions)
+    if own.reading is None or own.functions.has_changed:
+        own.reading = Reading(*as_players(problem, arrangements, points, levels))
+        own.functions.has_changed = False
+    return own.reading
 
 
 @functools.cache

@@ -37,7 +37,7 @@ from jaxbilevel.model.players import (
 )
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.traced import Arrays, Traced
-from jaxbilevel.model.tracing import trace
+from jaxbilevel.model.tracing import Memory, trace
 
 
 class _TracedLevel(NamedTuple):
@@ -54,14 +54,15 @@ def fixed_bounds(problem: Problem, points: Sequence[PyTree]) -> dict[str, Bounds
     }
 
 
-def trace_problem(
+def trace_levels(
     problem: Problem,
     arrangements: Arrangements,
     points: Sequence[PyTree],
     params: PyTree,
     bounds: dict[str, Bounds],
-) -> tuple[Tree, Layout]:
-    """Trace the problem for params of these shapes, and each player's variables like `points`."""
+    memory: Memory,
+) -> list[_TracedLevel]:
+    """Trace each level for params of these shapes, and each player's variables like `points`."""
     owns = dict(zip(problem.levels, points, strict=True))
     sizes = (Packing.of(own).size for own in points)
     offsets = dict(zip(owns, itertools.accumulate(sizes, initial=0), strict=False))
@@ -73,7 +74,9 @@ def trace_problem(
     def traced(name: str, variables: dict[str, Packing]) -> _TracedLevel:
         level = _with_arranged_arguments(problem.levels[name], arrangements)
         own = owns[name]
-        return _trace_level(level, name, own, offsets[name], variables, params, bounds.get(name))
+        tracer = functools.partial(trace, variables=variables, params=params, memory=memory)
+        limits = bounds.get(name) or _trace_bounds(level.bounds, name, own, params, memory)
+        return _trace_level(level, name, own, offsets[name], tracer, limits)
 
     variables = {
         "x": together([owns[name] for name in problem.leaders], arrangements.leaders),
@@ -88,7 +91,18 @@ def trace_problem(
         traced(name, priced if level.reads_multipliers else variables)
         for name, level in problem.leaders.items()
     ]
+    return leaders + followers
 
+
+def as_players(
+    problem: Problem,
+    arrangements: Arrangements,
+    points: Sequence[PyTree],
+    levels: list[_TracedLevel],
+) -> tuple[Tree, Layout]:
+    """Return the players of the traced levels, and the structures in which the user sees them."""
+    leaders = levels[: len(problem.leaders)]
+    followers = levels[len(leaders) :]
     blocks = [
         Block(Packing.of(own).shapes, flatten_mask(level.integer, own, f"{name} integer"))
         for (name, level), own in zip(problem.levels.items(), points, strict=True)
@@ -106,7 +120,7 @@ def trace_problem(
         tree = replace(tree, flat=analysed(flat))
     return tree, Layout(
         leaders=Side(tuple(each.structure for each in leaders), arrangements.leaders),
-        followers=Side(tuple(each.structure for each in followers), game),
+        followers=Side(tuple(each.structure for each in followers), arrangements.followers),
     )
 
 
@@ -137,19 +151,15 @@ def _trace_level(
     name: str,
     own: PyTree,
     offset: int,
-    variables: dict[str, Packing],
-    params: PyTree,
-    bounds: Bounds | None,
+    tracer: Callable[[Any, str], tuple[Traced, Arrays]],
+    bounds: Bounds,
 ) -> _TracedLevel:
     def optional(function: Callable[..., PyTree] | None, kind: str) -> tuple[Traced | None, Arrays]:
-        return trace(function, f"{name} {kind}", variables, params) if function else (None, ())
+        return tracer(function, f"{name} {kind}") if function else (None, ())
 
-    objective, in_objective = trace(level.objective, f"{name} objective", variables, params)
+    objective, in_objective = tracer(level.objective, f"{name} objective")
     ineq, in_ineq = optional(level.ineq, "ineq")
     eq, in_eq = optional(level.eq, "eq")
-    limits = None
-    if bounds is None:
-        limits, bounds = _trace_bounds(level.bounds, name, own, params)
     structure = LevelStructure(
         variables=Packing.of(own),
         offset=offset,
@@ -159,12 +169,12 @@ def _trace_level(
         lower_index=bounds.lower_index,
         upper_index=bounds.upper_index,
         sign=-1 if level.maximize else 1,
-        bounds=limits,
+        bounds=bounds.function,
     )
     return _TracedLevel(structure, LevelData((in_objective, in_ineq, in_eq), bounds.values))
 
 
-def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[Traced, Bounds]:
+def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree, memory: Memory) -> Bounds:
     """Trace bounds that are a function of params. Their `values` are what that closes over."""
     if params is None:
         raise TypeError(f"{name} bounds are a function of params, but no params was given.")
@@ -174,8 +184,8 @@ def _trace_bounds(stated: Any, name: str, own: PyTree, params: PyTree) -> tuple[
         found.append(flatten_bounds(bounds_at(stated, params), own, name))
         return found[-1].values
 
-    function, captured = trace(values, f"{name} bounds", {}, params)
-    return function, found[-1]._replace(values=captured)
+    function, captured = trace(values, f"{name} bounds", {}, params, memory)
+    return found[-1]._replace(values=captured, function=function)
 
 
 def _as_tree(

@@ -121,6 +121,28 @@ class Traced:
         return _may_break(self.expanded, [v for v in self.graph.inputs if self.graph.is_float(v)])
 
     @functools.cached_property
+    def params_without_derivative(self) -> frozenset[int]:
+        """The leaves of params in which JAX cannot differentiate it, as in a callback."""
+        if not (self.reads_params and self.may_have_kinks):
+            return frozenset()
+        point = jax.ShapeDtypeStruct((self.size,), working_dtype())
+        inputs = self.graph.inputs[len(self.variables) :]
+        numbers = [jax.ShapeDtypeStruct(*self.graph.types[value]) for value in inputs]
+
+        def total(point: jax.Array, *numbers: Any) -> jax.Array:
+            return self._in_any_mode(point, None, *numbers).sum()
+
+        def fails(places: list[int]) -> bool:
+            try:
+                jax.eval_shape(jax.grad(total, [1 + place for place in places]), point, *numbers)
+            except (NotImplementedError, TypeError, ValueError):
+                return True
+            return False
+
+        floats = [place for place, value in enumerate(self.params) if self.graph.is_float(value)]
+        return frozenset(k for k in floats if fails([k])) if fails(floats) else frozenset()
+
+    @functools.cached_property
     def has_jumps(self) -> bool:
         """Whether the function may jump as y moves."""
         return kinks.may_hold_jumps(self.expanded, self.y)

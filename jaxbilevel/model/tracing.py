@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,16 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.analysis.expansion import structural_numbers
-from jaxbilevel.analysis.graph import with_numbers_apart
+from jaxbilevel.analysis.graph import digest, with_numbers_apart
 from jaxbilevel.analysis.indices import check_indices
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.params import restored
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.runtime.arrays import working_dtype
+from jaxbilevel.runtime.compat import is_transformed
+
+
+@dataclass
+class Memory:
+    """What each function gave when it was last traced, under its name and its `digest`."""
+
+    traces: dict[str, tuple[int, tuple[Traced, Arrays]]] = field(default_factory=dict)
+    has_changed: bool = False
 
 
 def trace(
-    function: Callable[..., Any], name: str, variables: dict[str, Packing], params: Any
+    function: Callable[..., Any],
+    name: str,
+    variables: dict[str, Packing],
+    params: Any,
+    memory: Memory | None = None,
 ) -> tuple[Traced, Arrays]:
     """Trace `function` on `variables` and on `params`, a pytree of shapes or None.
 
@@ -36,11 +50,17 @@ def trace(
     # A jaxpr fixes the precision of its products, which a GPU would otherwise round.
     with jax.default_matmul_precision("highest"):
         jaxpr, output = jax.make_jaxpr(checked, return_shape=True)(*shapes.values())
+    mark = 0 if memory is None or is_transformed() else digest(jaxpr)
+    if memory and name in memory.traces and memory.traces[name][0] == mark:
+        return memory.traces[name][1]
     graph, captured = with_numbers_apart(jaxpr, working_dtype(), structural_numbers)
     counts = tuple(len(packing.shapes) for packing in variables.values())
     traced = Traced(name, graph, Packing.of(output), counts, len(jax.tree.leaves(params)))
     check_indices(traced.expanded, traced.known_inputs(captured), name)
     traced.check_derivatives()
+    if memory:
+        memory.traces[name] = mark, (traced, captured)
+        memory.has_changed = True
     return traced, captured
 
 

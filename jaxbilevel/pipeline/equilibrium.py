@@ -12,6 +12,7 @@ from jaxbilevel.follower.dense_program import DenseProgram
 from jaxbilevel.model.model import Convexity, Model, Structure, without_derivatives
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status
+from jaxbilevel.pipeline import levels
 from jaxbilevel.pipeline.follower import ReplyValues, Response
 from jaxbilevel.pipeline.plan import Options
 from jaxbilevel.pipeline.run import run
@@ -60,6 +61,8 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
     found, _ = run(
         with_fixed_leader(reading, z[: reading.layout.n]), z[reading.layout.n :], options
     )
+    if reading.tree.middle:
+        found = levels.unless_unanswered(reading, z, options, found)
     values = found.values
     w = None if values.multipliers is None or reading.tree.middle else values.multipliers.w
     reply = ReplyValues(values.z, w, values.follower_value)

@@ -3,7 +3,8 @@
 The model is reduced to two levels by one of three routes. Whichever found the answer, the lowest
 player is then checked as any follower is, and the middle one by a bilevel solve of its own.
 
-Ties favour the middle player among the lowest one's best replies, and then the leader.
+Ties favour the middle player among the lowest one's best replies, and then the leader. An x at
+which `recourse` finds a move with no reply is ruled out.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import concatenated
-from jaxbilevel.pipeline import follower
+from jaxbilevel.pipeline import follower, recourse
 from jaxbilevel.pipeline import plan as planning
 from jaxbilevel.pipeline.follower import FollowerProblem, Verified, check_point
 from jaxbilevel.pipeline.found import ByLevel, Found
@@ -33,21 +34,31 @@ from jaxbilevel.pipeline.plan import Instance, Options, Plan
 from jaxbilevel.pipeline.subproblem import Subproblem
 from jaxbilevel.reductions import KKT, TO_TWO_PLAYERS, JointFollower
 from jaxbilevel.reductions.base import restate
+from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.reductions.kkt import FischerBurmeister
 from jaxbilevel.reductions.upper_levels import JointLeader
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import driver, stage
+from jaxbilevel.runtime.staging import driver, in_time, loop, stage
+from jaxbilevel.sensitivity.implicit import only_if
 
 _OVER_THE_LOWEST = (JointLeader(),)
 _SMOOTHED = (KKT(), FischerBurmeister(), JointFollower())
 _SEARCH_SHARE = 0.7  # of a time limit; the middle player's check needs the rest
+_MOST_SCENARIOS = 40  # moves with no reply, each of which costs a new search
 
 
 class _LowerPlayers(NamedTuple):
     lowest: FollowerProblem  # without params
     middle: Subproblem
+    recourse: Subproblem | None
+
+
+class _Searches(NamedTuple):
+    found: Found | None
+    scenarios: jax.Array  # as in `Task`
+    unfinished: Any
 
 
 def applies(reading: Reading) -> bool:
@@ -78,15 +89,16 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
             f"engine={options.engine!r} cannot take this model of three levels. The linear engine "
             "takes a linear min-max-min model, and the multistart and global engines the others."
         )
-    lowest = FollowerProblem.of(restated, facts, None, options.key)
+    lowest = _lowest(reading, options)
     is_compiled = is_transformed() or bool(reading.stacked)
     strategy = ThreeLevels(
         checker=follower_solver_for(facts, lowest.model, is_compiled),
         keeps_bound=bool(planned) or (plan.engine.on_host and structure.follower_kkt_is_exact),
         own_params=len(reading.params),
+        takes_scenarios=bool(planned),
     )
-    middle = _middle(reading, options._replace(engine=None, seconds=None), plan.engine.on_host)
-    lower = _LowerPlayers(lowest.with_params(()).frozen(), middle)
+    usual = options._replace(engine=None, seconds=None)
+    lower = _lower_players(reading, lowest, usual, plan.engine.on_host)
     return plan.with_strategy(strategy), instance._replace(extra=lower)
 
 
@@ -120,9 +132,20 @@ def _by_generation(
     return None
 
 
-def _middle(reading: Reading, options: Options, is_on_host: bool = False) -> Subproblem:
+def _lower_players(
+    reading: Reading, lowest: FollowerProblem, options: Options, is_on_host: bool = False
+) -> _LowerPlayers:
     assert reading.tree.middle
-    return Subproblem.of(reading, reading.tree.middle, "middle", options, is_on_host)
+    return _LowerPlayers(
+        lowest=lowest.with_params(()).frozen(),
+        middle=Subproblem.of(reading, reading.tree.middle, "middle", options, is_on_host),
+        recourse=recourse.subproblem(reading, options, is_on_host),
+    )
+
+
+def _lowest(reading: Reading, options: Options) -> FollowerProblem:
+    restated = restate(reading, _OVER_THE_LOWEST)
+    return FollowerProblem.of(restated, restated.facts(reading), None, options.key)
 
 
 @dataclass(frozen=True)
@@ -133,23 +156,61 @@ class ThreeLevels:
         checker: Solves the lowest player.
         keeps_bound: The reduction is exact, so that its bound and proofs hold.
         own_params: How many leaves of the model's params are the user's.
+        takes_scenarios: The engine can search again, among the x that have a reply to some moves.
     """
 
     checker: FollowerSolver
     keeps_bound: bool
     own_params: int
+    takes_scenarios: bool
 
     def find(self, instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
-        with current_monitor().first_share(_SEARCH_SHARE):
-            found = search_once(weighted(instance, plan), moving, plan)
+        instance = weighted(instance, plan)
         params = instance.task.model.params[: self.own_params]
-        lowest, middle = instance.extra
-        lowest = lowest.with_params(params)
-        z = found.values.z
+        lower: _LowerPlayers = instance.extra
+        lowest = lower.lowest.with_params(params)
         tolerance = Tolerance.of_check()
-        verified = check_point(lowest, z, tolerance, solver=self.checker)
-        verified = _with_middle(middle, params, z, verified, tolerance)
-        return _judged(found, verified, lowest, keeps_bound=self.keeps_bound)
+
+        def search(state: _Searches) -> _Searches:
+            task = instance.task._replace(scenarios=state.scenarios)
+            with current_monitor().first_share(_SEARCH_SHARE):
+                found = search_once(instance._replace(task=task), moving, plan)
+            z = found.values.z
+            verified = check_point(lowest, z, tolerance, solver=self.checker)
+            verified, attack = _with_middle(lower, params, z, verified, tolerance)
+            found = _judged(found, verified, lowest, keeps_bound=self.keeps_bound)
+            scenarios, is_new = _with_scenario(state.scenarios, attack, inverse=plan.inverse)
+            return _Searches(found, scenarios, in_time(is_new))
+
+        z0 = instance.task.z0
+        blank = np.full((_MOST_SCENARIOS * self.takes_scenarios, len(z0)), np.nan, z0.dtype)
+        first = _Searches(None, blank, np.True_)  # type: ignore[arg-type]
+        end = loop(lambda s: s.unfinished, search, first) if self.takes_scenarios else search(first)
+        assert end.found is not None
+        return end.found
+
+
+@stage()
+def _with_scenario(
+    scenarios: jax.Array, attack: jax.Array, inverse: Inverse
+) -> tuple[jax.Array, jax.Array]:
+    """Add a stated point whose move has no reply, and say whether it is new and has found room."""
+    if not len(scenarios):
+        return scenarios, jnp.asarray(False)
+    point = inverse.variables.forth(attack)
+    is_new = jnp.isfinite(attack).all() & ~(scenarios == point).all(axis=1).any()
+    return jnp.vstack([point, scenarios[:-1]]), is_new & jnp.isnan(scenarios[-1]).any()
+
+
+def unless_unanswered(reading: Reading, z: jax.Array, options: Options, found: Found) -> Found:
+    """Return the lower players' answer at the x of z; a failure if the best move has no reply."""
+    lowest = _lowest(reading, options).frozen()
+    numbers = recourse.subproblem(reading, options, False), lowest, z, Tolerance.of_check()
+    attack = on_each_device(recourse.unanswered, *without_derivatives(numbers))
+    status = jnp.where(attack.is_known, found.verdict.status, Status.STEP_LIMIT.value)
+    status = jnp.where(attack.exists, Status.FOLLOWER_INFEASIBLE.value, status)
+    values = only_if(status == Status.SOLVED.value, found.values)
+    return found._replace(values=values).with_status(status)
 
 
 def verify(
@@ -160,23 +221,29 @@ def verify(
     verified, is_local = follower.verify(
         reading, z, options.key, tolerance, needs_proof, _OVER_THE_LOWEST
     )
-    numbers = _middle(reading, options), reading.params, z, verified, tolerance
+    lowest = _lowest(reading, options)
+    numbers = _lower_players(reading, lowest, options), reading.params, z, verified, tolerance
     check = functools.partial(_with_middle, needs_proof=needs_proof)
-    return on_each_device(check, *without_derivatives(numbers)), is_local
+    return on_each_device(check, *without_derivatives(numbers))[0], is_local
 
 
 @driver
 def _with_middle(
-    middle: Subproblem,
+    lower: _LowerPlayers,
     params: Arrays,
     z: jax.Array,
     verified: Verified,
     tolerance: Tolerance,
     needs_proof: bool = False,
-) -> Verified:
-    """Return the check of the lowest player with that of the middle one."""
-    best = middle.solve(params, z)
-    return _compared(middle, params, z, best, verified, tolerance, needs_proof=needs_proof)
+) -> tuple[Verified, jax.Array]:
+    """Return the check of the lowest player with that of the middle one.
+
+    Also returns a point whose move leaves the lowest player no reply, or NaN.
+    """
+    best = lower.middle.solve(params, z)
+    attack = recourse.unanswered(lower.recourse, lower.lowest.with_params(params), z, tolerance)
+    numbers = lower.middle, params, z, best, attack, verified, tolerance
+    return _compared(*numbers, needs_proof=needs_proof), attack.z
 
 
 @stage()
@@ -185,11 +252,18 @@ def _compared(
     params: Arrays,
     z: jax.Array,
     best: Found,
+    attack: recourse.Unanswered,
     verified: Verified,
     tolerance: Tolerance,
     needs_proof: bool,
 ) -> Verified:
     gain = middle.gain(params, z, None, best, tolerance)
+    more = jnp.where(attack.exists, jnp.inf, jnp.where(attack.is_known, 0, jnp.nan))
+    gain = gain._replace(
+        amount=jnp.where(attack.exists, more, gain.amount + more),
+        excess=jnp.where(attack.exists, more, gain.excess + more),
+        is_proved=gain.is_proved & attack.is_proved,
+    )
     verdict = verified.verdict
     passes = (gain.excess <= 1) & (gain.is_proved | (not needs_proof))
     status = jnp.select(
@@ -203,11 +277,13 @@ def _compared(
     kind = jnp.where(gain.is_proved, FollowerCheck.GLOBAL.value, searched.value)
     kind = jnp.where(is_certain | (verdict.kind == 0), kind, verdict.kind).astype(jnp.int32)
     verdict = verdict._replace(kind=jnp.where(status == Status.SOLVED.value, kind, 0))
-    own = z[len(z) - len(best.values.z) : len(z) - len(verified.best_y)]
+    first = len(z) - len(best.values.z)
+    as_it_is = z.at[len(z) - len(verified.best_y) :].set(verified.best_y)[first:]
+    better = jnp.where(attack.exists, attack.z[first:], best.values.z)
     return Verified(
         verdict=verdict.with_status(status),
         gap=verified.gap.at[0].set(gain.amount),
-        best_y=jnp.where(gain.excess > 1, best.values.z, jnp.append(own, verified.best_y)),
+        best_y=jnp.where(gain.excess > 1, better, as_it_is),
         best_w=None,
     )
 

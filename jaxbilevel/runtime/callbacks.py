@@ -13,9 +13,9 @@ from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.monitor import (
     MOST_HOST_WORKERS,
     current_monitor,
-    in_background,
     is_overdue,
     monitoring,
+    on_host_thread,
     result_of,
     side_by_side,
 )
@@ -39,13 +39,13 @@ def on_host(
 
     def timed(*arguments: Any) -> Any:
         with monitoring(time_limit, progress=False):
-            return result_of(in_background(copy_context().run, cast, *arguments))
+            return result_of(on_host_thread(copy_context().run, cast, *arguments))
 
     if not is_eager(arguments):
         return _call_back(timed, shapes, arguments)
     if not is_concrete():
         return shapes
-    return result_of(in_background(copy_context().run, cast, *arguments))
+    return result_of(on_host_thread(copy_context().run, cast, *arguments))
 
 
 def _pure_callback(*arguments: Any, **options: Any) -> Any:

@@ -3,15 +3,17 @@
 import contextvars
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
 
 _is_silent = contextvars.ContextVar("silent", default=False)
+_LOCAL = re.compile("platform|backend|device|gpu|pjrt|collectives|cross_host|cache|dump|log|guard")
 
 
 @contextmanager
@@ -32,14 +34,36 @@ def full_precision() -> Iterator[None]:
         yield
 
 
+def jax_settings() -> dict[str, Any]:
+    """Return the settings of this thread, but for those that describe its machine."""
+    return {name: value for name, value in jax.config.values.items() if not _LOCAL.search(name)}
+
+
+@contextmanager
+def under(settings: dict[str, Any]) -> Iterator[None]:
+    """Work under another thread's or process's `jax_settings`.
+
+    The few that JAX keeps only for a whole process stay set, since other threads may need them too.
+    """
+    with ExitStack() as stack:
+        for name, value in jax_settings().items():
+            if (wanted := settings.get(name, value)) == value:
+                continue
+            if callable(for_this_thread := getattr(jax, name.removeprefix("jax_"), None)):
+                stack.enter_context(for_this_thread(wanted))
+            else:
+                jax.config.update(name, wanted)
+        yield
+
+
 def as_in_this_thread() -> Callable[..., Any]:
     """Return a function with which another thread calls a function under this one's settings."""
     context = contextvars.copy_context()
-    is_float64 = jax.enable_x64.value
+    settings = jax_settings()
     device = jax.default_device.value
 
     def call(function: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(is_float64), jax.default_device(device):
+        with under(settings), jax.default_device(device):
             return context.copy().run(function, *arguments)
 
     return call

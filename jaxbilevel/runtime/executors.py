@@ -6,18 +6,26 @@ is one task under way for each of those, and one more that waits.
 """
 
 import collections
+import itertools
+import os
 import pickle
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from typing import Any, NamedTuple
 
-import jax
-
-from jaxbilevel.runtime.arrays import in_float64
+from jaxbilevel.runtime.context import jax_settings, under
 from jaxbilevel.runtime.monitor import current_monitor, on_one_core
-from jaxbilevel.runtime.packages import optional, required
+from jaxbilevel.runtime.packages import required
 
 _TASKS = 128  # into which a large batch is cut, so that it shares out evenly
 _LARGEST_TASK = 32  # numbers; all of them are done again if their worker dies
@@ -25,13 +33,15 @@ _TRIES = 3  # the last is made alone, so that no other task can be the cause of 
 _KEPT = 4  # functions that a worker remembers
 _TICK_SECONDS = 0.1  # between two looks for Ctrl-C
 # Or loky takes the 300 MB that compiling needs for a leak, and restarts the worker again and again.
-LOKY_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"}
+_LEAST_LEAK = 4_000_000_000  # bytes
 
 
 class _Parcel(NamedTuple):
     token: str
-    is_float64: bool
+    caller: int  # its process
+    settings: dict[str, Any]
     pickled: bytes | None  # of the function
+    serial: int = 0  # Dask would answer a repeated call with the first one's failure
 
 
 class _Task(NamedTuple):
@@ -57,13 +67,23 @@ class _Known(threading.local):
 _known = _Known()
 
 
+def _prepare_process() -> None:
+    """Set a worker up to share its machine, before JAX starts there."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    loky: Any = sys.modules.get("loky.process_executor")
+    if loky and "LOKY_MAX_MEMORY_LEAK_SIZE" not in os.environ:  # which loky reads only on import
+        loky._MAX_MEMORY_LEAK_SIZE = _LEAST_LEAK
+
+
 def _run_in_worker(parcel: _Parcel, numbers: range) -> Any:
     """Return the function's result, or None if the worker must be sent the function."""
+    if os.getpid() != parcel.caller:
+        _prepare_process()
     functions = _known.functions
     if parcel.token not in functions and parcel.pickled is None:
         return None
     try:
-        with jax.enable_x64(parcel.is_float64), on_one_core():
+        with under(parcel.settings), on_one_core():
             if parcel.token not in functions and parcel.pickled:
                 functions[parcel.token] = pickle.loads(parcel.pickled)
             for stale in list(functions)[:-_KEPT]:
@@ -77,13 +97,15 @@ def results_from(
     executor: Executor, function: Callable[[range], Any], count: int
 ) -> Iterator[tuple[range, Any]]:
     """Yield ranges that cover `count` numbers, each with its result or its last exception."""
+    _refuse_forks(executor)
     size = min(max(1, count // _TASKS), _LARGEST_TASK)
     tasks = [_Task(range(first, min(first + size, count))) for first in range(0, count, size)]
     try:
         pickled = required("cloudpickle").dumps(function)
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(f"The model cannot be sent to the executor's workers: {error}") from error
-    dispatch = _Dispatch(executor, _Parcel(uuid.uuid4().hex, in_float64(), pickled), tasks)
+    parcel = _Parcel(uuid.uuid4().hex, os.getpid(), jax_settings(), pickled)
+    dispatch = _Dispatch(executor, parcel, tasks)
     try:
         while dispatch.waiting or dispatch.running:
             dispatch.submit()
@@ -91,6 +113,32 @@ def results_from(
             yield from dispatch.collect()
     finally:
         dispatch.close()
+
+
+def _process_context(pool: Any) -> Any:
+    """Return how a pool of loky's or the standard library's starts workers; neither will say."""
+    return getattr(pool, "_mp_context", None) or getattr(pool, "_context", None)
+
+
+def _refuse_forks(pool: Executor) -> None:
+    context = _process_context(pool)
+    if hasattr(context, "get_start_method") and context.get_start_method() == "fork":
+        raise ValueError(
+            f"executor is a {type(pool).__name__} that starts its workers by fork, in which JAX "
+            "can hang. Give it the context multiprocessing.get_context('spawn'), or use loky's."
+        )
+
+
+def _pool_like(pool: Any) -> Executor | None:
+    """Return a new pool of processes that are set up as this one's were, if its kind is known."""
+    if not hasattr(pool, "_initializer") or _process_context(pool) is None:
+        return None
+    setup = {"initializer": pool._initializer, "initargs": pool._initargs}
+    if isinstance(pool, ProcessPoolExecutor):
+        return ProcessPoolExecutor(pool._max_workers, _process_context(pool), **setup)  # type: ignore[attr-defined]
+    return required("loky").ProcessPoolExecutor(
+        pool._max_workers, context=_process_context(pool), env=pool._env, **setup
+    )
 
 
 class _Dispatch:
@@ -101,6 +149,7 @@ class _Dispatch:
         self._own: Executor | None = None  # which stands in for a pool that a death has broken
         self._parcel = parcel
         self._workers = 0
+        self._serials = itertools.count()
 
     def submit(self) -> None:
         while self.waiting and len(self.running) <= self._workers:
@@ -113,6 +162,7 @@ class _Dispatch:
 
     def _start(self, task: _Task, parcel: _Parcel) -> None:
         future: Future[Any]
+        parcel = parcel._replace(serial=next(self._serials))
         try:
             future = (self._own or self._executor).submit(_run_in_worker, parcel, task.numbers)
         except BrokenExecutor as error:
@@ -123,14 +173,11 @@ class _Dispatch:
         self.running[future] = task
 
     def _replace_pool(self) -> bool:
-        if (loky := optional("loky")) is None:
-            return False
         if self._own:
             self._own.shutdown(wait=False)
-        size = getattr(self._executor, "_max_workers", None)
-        self._own = loky.ProcessPoolExecutor(size, env=LOKY_SETTINGS)
+        self._own = _pool_like(self._executor)
         self._workers = 0
-        return True
+        return self._own is not None
 
     def collect(self) -> Iterator[tuple[range, Any]]:
         """Wait briefly, and yield the tasks that are over for good."""

@@ -25,7 +25,7 @@ _TICK_SECONDS = 0.1  # between two looks for Ctrl-C
 # Past the time limit, work that is under way may take this share of it, and these seconds, to end.
 _OVERTIME_SHARE = 0.2
 _OVERTIME_SECONDS = 0.25
-# Solves on the host at once. Each takes two threads, and SCIP crashes once it has seen 64.
+# Threads that may ever run a solver on the host. SCIP crashes once it has seen 64.
 MOST_HOST_WORKERS = 24
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
@@ -196,7 +196,47 @@ _is_on_one_core: ContextVar[bool] = ContextVar("one_core", default=False)
 _numbers = itertools.count()
 _by_number: weakref.WeakValueDictionary[int, Monitor] = weakref.WeakValueDictionary()
 _jobs: dict[Future[Any], "Monitor"] = {}  # that are running in the background
-_idle_workers: list[SimpleQueue[Any]] = []
+
+
+class _Threads:
+    """Daemon threads that are reused, and of which at `most` so many are ever started."""
+
+    def __init__(self, most: int = sys.maxsize) -> None:
+        self.most = most
+        self.reset()
+
+    def reset(self) -> None:
+        self.inbox: SimpleQueue[Any] = SimpleQueue()
+        self.idle = threading.Semaphore(0)
+        self.unstarted = threading.Semaphore(self.most)
+
+    def start(self, function: Any, *arguments: Any) -> Future[Any]:
+        """Run native code, which hears no signal, where the caller can walk away from it."""
+        future: Future[Any] = Future()
+        _jobs[future] = current_monitor()
+        self.inbox.put((future, functools.partial(function, *arguments)))
+        if not self.idle.acquire(blocking=False) and self.unstarted.acquire(blocking=False):
+            threading.Thread(target=self._work, name="jaxbilevel", daemon=True).start()
+        return future
+
+    def _work(self) -> None:
+        while True:
+            self._run(*self.inbox.get())
+
+    def _run(self, future: Future[Any], job: Any) -> None:
+        try:
+            end = functools.partial(future.set_result, Context().run(job))
+        except BaseException as error:
+            end = functools.partial(future.set_exception, error)
+        self.idle.release()
+        del _jobs[future]
+        end()
+
+
+_background = _Threads()
+_hosts = _Threads(MOST_HOST_WORKERS)
+in_background = _background.start
+on_host_thread = _hosts.start
 
 
 def is_overdue(number: int) -> bool:
@@ -239,22 +279,6 @@ def result_of(future: Future[Result], is_compiling: bool = False) -> Result:
     return future.result()
 
 
-def in_background(function: Any, *arguments: Any) -> Future[Any]:
-    """Run native code, which hears no signal, on a thread that the caller can walk away from.
-
-    Threads are reused: SCIP's automatic differentiation crashes once it has seen 64 of them.
-    """
-    future: Future[Any] = Future()
-    _jobs[future] = current_monitor()
-    try:
-        inbox = _idle_workers.pop()
-    except IndexError:
-        inbox = SimpleQueue()
-        threading.Thread(target=_work, args=(inbox,), name="jaxbilevel", daemon=True).start()
-    inbox.put((future, functools.partial(function, *arguments)))
-    return future
-
-
 @contextmanager
 def on_one_core() -> Iterator[None]:
     """Keep calls from spreading over the cores, which an executor's other workers are using."""
@@ -295,20 +319,6 @@ def side_by_side(
     return results
 
 
-def _work(inbox: SimpleQueue[Any]) -> None:
-    def run(future: Future[Any], job: Any) -> None:
-        try:
-            end = functools.partial(future.set_result, Context().run(job))
-        except BaseException as error:
-            end = functools.partial(future.set_exception, error)
-        _idle_workers.append(inbox)
-        del _jobs[future]
-        end()
-
-    while True:
-        run(*inbox.get())
-
-
 @atexit.register
 def _wait_for_jobs() -> None:
     """Keep Python from shutting down under native code, but only briefly after Ctrl-C."""
@@ -320,4 +330,5 @@ def _wait_for_jobs() -> None:
 
 if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
     os.register_at_fork(after_in_child=_jobs.clear)
-    os.register_at_fork(after_in_child=_idle_workers.clear)
+    os.register_at_fork(after_in_child=_background.reset)
+    os.register_at_fork(after_in_child=_hosts.reset)

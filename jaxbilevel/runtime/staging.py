@@ -309,6 +309,7 @@ class _Staged(Generic[Arguments, Result]):
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
         setting = (
             in_float64(),
+            jax.threefry_partitionable.value,
             platform(),
             jax.default_device.value,
             jax.sharding.get_abstract_mesh(),

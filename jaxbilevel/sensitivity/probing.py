@@ -29,7 +29,10 @@ def generic(like: jax.Array, seed: int = 0) -> jax.Array:
 
 def moving_leaves(model: Model) -> dict[int, jax.Array]:
     """Return the leaves that may be differentiated, by their places among the model's."""
-    flags = [True] * len(model.params) + list(model.moving)
+    levels = model.structure.leader, model.structure.follower
+    functions = (each for level in levels for each in (*level.functions, level.bounds) if each)
+    held = set[int]().union(*(each.params_without_derivative for each in functions))
+    flags = [place not in held for place in range(len(model.params))] + list(model.moving)
     return {
         place: leaf
         for place, (leaf, moves) in enumerate(zip(jax.tree.leaves(model), flags, strict=False))

@@ -40,6 +40,21 @@ def test_products_keep_full_precision_unless_the_user_has_chosen(chosen, expecte
     assert set(re.findall(r"dot_general.*precision = \[(\w+)", text)) == {expected}
 
 
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.apply_if_finite(optax.adam(0.1), 3)])
+def test_unrolled_adam_has_a_gradient_beside_a_weight_that_never_moves(optimizer):
+    problem = jb.Problem(SHRINKING.leader, jb.Level(lambda x, y: (y[0] - x) ** 2 + 0 * x * y[1]))
+    method = jb.FirstOrder(optimizer, 3, unroll=True)
+    end = jax.jit(lambda x: jb.best_response(problem, x, np.zeros(2), method=method).y.sum())
+    close(jax.grad(end)(0.2), (end(0.200001) - end(0.199999)) / 2e-6, 1e-5)
+
+
+def test_a_plain_call_sees_a_changed_array():
+    aim = np.ones(2)
+    problem = jb.Problem(SHRINKING.leader, jb.Level(lambda x, y: ((y - aim) ** 2).sum()))
+    for aim[0] in (2.0, 3.0):
+        close(jb.best_response(problem, 0.0, np.zeros(2), method=SGD).y, aim)
+
+
 def test_the_reply_and_its_derivatives_in_both_modes():
     reply = respond(1.0, 1.0)
     assert reply.status == jb.Status.APPROXIMATE and not reply.success

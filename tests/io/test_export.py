@@ -1,6 +1,7 @@
 """`write_mps`: a model reads back as itself, or is refused with nothing written."""
 
 import highspy
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,7 +38,7 @@ def test_a_random_model_reads_back_as_itself(tmp_path):
     for seed in range(COUNT // 5):
         rng = np.random.default_rng(seed)
         problem = jb.Problem(random_level(rng, 2, 1), random_level(rng, 3, 0))
-        path = tmp_path / ("model.mps.gz" if seed % 2 else "model.mps")
+        path = tmp_path / ("packed.mps.gz" if seed % 2 else "model.mps")
         jb.write_mps(path, problem, np.zeros(2), np.zeros(3))
         again = jb.read_mps(path).problem
         x, y = rng.normal(size=2), rng.normal(size=3)
@@ -68,7 +69,7 @@ def test_names_are_kept_and_highs_reads_the_file(tmp_path):
     highs.silent()
     highs.readModel(str(tmp_path / "model.mps"))
     highs.run()
-    close(highs.getObjectiveValue(), 13)
+    close(highs.getObjectiveValue(), -13)  # a minimisation, as MibS would take it
 
 
 def test_a_files_own_names_are_written_again(tmp_path):
@@ -108,3 +109,52 @@ def test_no_half_of_a_pair_is_left(tmp_path):
     with pytest.raises(IsADirectoryError):
         jb.write_mps(tmp_path / "model.mps", jb.Problem(PLAIN, PLAIN), 0.0, 0.0)
     assert [path.name for path in tmp_path.iterdir()] == ["model.aux"]
+
+
+def test_the_data_keep_their_digits_in_float32(tmp_path):
+    budget = jb.Level(lambda x, y, p: y, ineq=lambda x, y, p: 0.1 * x + y - p)
+    with jax.enable_x64(False):
+        jb.write_mps(
+            tmp_path / "a.mps", jb.Problem(jb.Level(lambda x, y, p: x), budget), 0, 0, 20000001.0
+        )
+    assert {"0.1", "20000001"} <= set((tmp_path / "a.mps").read_text().split())
+
+
+def test_drawn_data_are_those_that_a_solve_sees(tmp_path):
+    def drawn():
+        return jax.random.uniform(jax.random.key(0))
+
+    with jax.enable_x64(False):
+        jb.write_mps(
+            tmp_path / "a.mps", jb.Problem(jb.Level(lambda x, y: drawn() * x), PLAIN), 0, 0
+        )
+        expected = float(drawn())
+    close(jb.read_mps(tmp_path / "a.mps").problem.leader.objective.matrix[0, 0], expected)
+
+
+def test_a_file_keeps_its_mode_and_its_links(tmp_path):
+    for name in ("private.mps", "target", "twin"):
+        (tmp_path / name).touch(0o600)
+    (tmp_path / "soft.mps").symlink_to(tmp_path / "target")
+    (tmp_path / "hard.mps").hardlink_to(tmp_path / "twin")
+    for name in ("private.mps", "soft.mps", "hard.mps"):
+        jb.write_mps(tmp_path / name, jb.Problem(PLAIN, PLAIN), 0.0, 0.0)
+    for name in ("private.mps", "target", "twin"):
+        assert "ENDATA" in (tmp_path / name).read_text()
+        assert (tmp_path / name).stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("names", [["a.lp", "a.aux"], ["a.mps.gz", "a.txt"], ["b.lp", "a.aux"]])
+def test_another_models_aux_file_is_left_alone(names, tmp_path):
+    for name in names:
+        (tmp_path / name).write_text("old")
+    with pytest.raises(FileExistsError, match="another model"):
+        jb.write_mps(tmp_path / "a.mps", jb.Problem(PLAIN, PLAIN), 0.0, 0.0)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
+
+
+def test_long_names_are_cut_and_stay_distinct(tmp_path):
+    x0 = {"é" * 200 + end: 0.0 for end in "ab"}
+    jb.write_mps(tmp_path / "a.mps", jb.Problem(PLAIN, PLAIN), x0, 0.0)
+    assert len(set(jb.read_mps(tmp_path / "a.mps").x_names)) == 2
+    assert max(map(len, (tmp_path / "a.mps").read_bytes().split())) < 160

@@ -48,7 +48,13 @@ def test_every_dialect_gives_the_same_model(aux, tmp_path, default_promotion):
 
 
 @pytest.mark.parametrize(
-    "mps", [gzip.compress(MPS.encode()), "\ufeff" + MPS.replace("\n", "\r\n\r\n")], ids=len
+    "mps",
+    [
+        gzip.compress(MPS.encode()),
+        "\ufeff" + MPS.replace("\n", "\r\n\r\n"),
+        f"* Modèle\n{MPS}".encode("latin-1"),
+    ],
+    ids=len,
 )
 def test_an_mps_file_as_people_save_it(mps, tmp_path, default_promotion):
     assert numbers(read(tmp_path, PAIRS, mps)) == CLEAN
@@ -177,6 +183,54 @@ def test_an_lp_file_gives_the_same_model(tmp_path, default_promotion):
     model = read(tmp_path, PAIRS, LP)
     assert numbers(model) == CLEAN
     assert model.problem.follower.integer.tolist() == [True]
+
+
+GUROBI = "\\ LP format - for model browsing. Use MPS format to capture full model detail.\n"
+
+
+def with_name(name):
+    """The LP sample with another name for x, and a space between all terms."""
+    return LP.replace("2x", "2 x").replace(" x", f" {name}").replace("r1:", "r-1:")
+
+
+@pytest.mark.parametrize(
+    "header, name",
+    [
+        *((GUROBI, name) for name in ("line_A-B", "Na+", "2nd", "x-1")),
+        *(("", name) for name in ("x[2024-01-05_10:00]", "x(a-b)", "gen", "bin", "st", "end")),
+    ],
+)
+def test_names_are_read_as_they_were_written(header, name, tmp_path, default_promotion):
+    model = read(tmp_path, PAIRS, header + with_name(name))
+    assert numbers(model) == CLEAN and model.x_names == (name,)
+    assert (
+        model.problem.leader.integer.tolist() == model.problem.follower.integer.tolist() == [True]
+    )
+
+
+@pytest.mark.parametrize("row", ["2 x-y <= 15", "2x-y<=15", "x+x-y <= 15"])
+def test_terms_need_no_spaces_between_them(row, tmp_path, default_promotion):
+    assert numbers(read(tmp_path, PAIRS, LP.replace("2x - y <= 15", row))) == CLEAN
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (with_name("line_A-B"), "'line_A-B' could be one name"),
+        (GUROBI + with_name("x").replace("x - y", "x-y"), "'x-y' could be one name"),
+        (
+            with_name("gen").replace("\n ", "\n").replace("gen y", "gen\ny"),
+            "'gen' is both a variable and a keyword",
+        ),
+        (with_name("inf"), "named inf"),
+        (with_name("Zürich").encode("latin-1"), "not UTF-8"),
+        (MPS.encode("utf-16"), "not UTF-8"),
+    ],
+    ids=range(6),
+)
+def test_a_name_that_cannot_be_read_is_refused_with_the_cause(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, PAIRS, content)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_a_new_problem_reads_afresh_and_compiles_nothing():
     settings["fee"] = 5.0
     with counting("backend_compile") as compiled:
         new, again = slope_in_y(problem()), jb.residual(old, 1.0, 0.0, [])
-    close([new, again[0], again[-1]], [-150, 3, -9])
+    close([new, again[0], again[-1]], [-150, 30, -150])
     assert len(compiled) <= 1  # for indexing a result
 
 

@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -53,7 +54,9 @@ def draw(rng, is_opposed):
 
 
 def replies(p, x):
-    """Yield the middle player's and the leader's cost for each u that has a reply."""
+    """Yield the middle player's and the leader's cost for each u that counts."""
+    middle, lowest = p["middle"][4:], p["lowest"]
+    is_opposed = middle @ lowest < -0.999999 * np.linalg.norm(middle) * np.linalg.norm(lowest)
     for u in CHOICES[(p["guard"] * x + CHOICES <= 1).all(1) & (CHOICES.sum(1) <= p["budget"])]:
         rows = [p["rows"][0, 4:]]
         limits = [p["limit"] - p["rows"][0, :4] @ np.r_[x, u]]
@@ -61,6 +64,7 @@ def replies(p, x):
             unit = np.abs(own).max() or 1
             found = linprog(own / unit, rows, limits, bounds=(0, 2))
             if not found.success:
+                yield from [[-np.inf, np.inf]] * bool(is_opposed)
                 break
             rows.append(own / unit)
             limits.append(found.fun + 1e-10)
@@ -116,6 +120,68 @@ def test_robust_sizes_are_proved_in_a_batch_and_reported():
     assert not calm.success
     close(calm.follower_gap, [6, 0])
     close(jb.best_response(problem, first.x, first.y, surges[0], key=0).y[0], [0, 1], 1e-6)
+
+
+def robust():
+    """Two depots, and customers of whom two may surge. No demand may go unserved."""
+
+    def shipping(x, y, p):
+        return (p["distance"] * y[1]).sum()
+
+    def limits(x, y, p):
+        return [y[1].sum(1) - x, p["demand"] + p["surge"] * y[0] - y[1].sum(0)]
+
+    nature = jb.Level(
+        shipping,
+        ineq=lambda x, y, p: y[0].sum() - p["budget"],
+        bounds=(0, 1),
+        maximize=True,
+    )
+    planner = jb.Level(
+        lambda x, y, p: p["rent"] @ x + shipping(x, y, p), bounds=lambda p: (0, p["most"])
+    )
+    problem = jb.Problem(
+        planner, jb.Problem(nature, jb.Level(shipping, ineq=limits, bounds=(0, None)))
+    )
+    return problem, ZEROS, [np.zeros(3), np.zeros((2, 3))]
+
+
+def depots(rng):
+    p = {"distance": rng.uniform(1, 9, (2, 3)), "rent": rng.uniform(1, 3, 2), "budget": 1.5}
+    return p | {
+        "demand": rng.uniform(1, 3, 3),
+        "surge": rng.uniform(1, 3, 3),
+        "most": np.full(2, 9.0),
+    }
+
+
+def test_a_robust_plan_serves_every_surge_and_has_derivatives():
+    model = robust()
+    rng = np.random.default_rng(0)
+
+    def outcome(p):
+        solution = jb.solve(*model, p)
+        return jnp.append(solution.x, solution.leader_value), solution
+
+    for _ in range(max(2, COUNT // 75)):
+        p = depots(rng)
+        change = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), p)
+        _, slopes, solution = jax.jvp(outcome, (p,), (change,), has_aux=True)
+        assert solution.proved
+        assert solution.x.sum() > p["demand"].sum() + np.sort(p["surge"]) @ [0, 0.5, 1] - 1e-7
+        ahead = outcome(jax.tree.map(lambda a, b: a + 1e-5 * b, p, change))[0]
+        close(slopes, (ahead - jnp.append(solution.x, solution.leader_value)) / 1e-5, 1e-3)
+
+
+def test_a_plan_that_cannot_serve_fails_the_check():
+    problem, x0, y0 = robust()
+    p = depots(np.random.default_rng(0)) | {"demand": np.ones(3), "most": np.full(2, 1.6)}
+    reply = jb.best_response(problem, x0 + 1.5, y0, p)
+    assert reply.status == jb.Status.FOLLOWER_INFEASIBLE
+    calm = jb.verify(problem, x0 + 1.5, reply.y, p)
+    assert not calm.success and calm.follower_gap[0] == np.inf
+    solution = jb.solve(problem, x0, y0, p)
+    assert solution.proved and solution.status == jb.Status.FOLLOWER_INFEASIBLE
 
 
 def firm(own, most=20):

@@ -9,6 +9,7 @@ import pytest
 import jaxbilevel as jb
 from jaxbilevel.analysis import primitives
 from jaxbilevel.model.model import Convexity
+from jaxbilevel.model.reading import read
 from tests.models import FIRST, FREE, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -168,13 +169,35 @@ def test_verify_counts_a_fraction_and_warns_of_a_local_look():
         assert jb.verify(jb.Problem(jb.Level(lambda x, y: x), wells), 0.0, np.eye(2600)[0]).success
 
 
-def test_labels_in_another_order_get_a_warning():
+def test_labels_in_another_order_are_refused_unless_they_are_read_by_label():
     cost = pandas.Series({"coal": 20.0, "gas": 35.0})
     problem = jb.Problem(*[jb.Level(lambda x, y, p: p["cost"] @ p["cap"] * y)] * 2)
-    with pytest.warns(UserWarning, match="same labels in different orders"):
+    with pytest.raises(ValueError, match="same labels in different orders"):
         jb.residual(problem, 0.0, 0.0, [], {"cost": cost, "cap": cost[::-1]})
-    with np.testing.assert_no_warnings():
-        jb.residual(problem, 0.0, 0.0, [], {"cost": cost, "cap": cost})
+    close(jb.residual(problem, 0.0, 0.0, [], {"cost": cost, "cap": cost})[-1], 20**2 + 35**2)
+    problem = jb.Problem(*[jb.Level(lambda x, y, p: p["cost"]["gas"] * p["cap"]["gas"] * y)] * 2)
+    close(jb.residual(problem, 0.0, 0.0, [], {"cost": cost, "cap": cost[::-1]})[-1], 35**2)
+
+
+def test_a_plain_call_reads_again_what_a_function_closes_over():
+    data = {"cost": np.array([1.0, 2.0]), "scale": 1.0, "power": 1}
+
+    def objective(x, y):
+        return data["scale"] * data["cost"].sum() * y ** data["power"]
+
+    problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(objective))
+
+    def slope():
+        return jb.residual(problem, 0.0, 2.0, [])[-1]
+
+    close(slope(), 3)
+    data["cost"][0] = 3
+    close(slope(), 5)
+    data["scale"] = 2.0
+    close(slope(), 10)
+    data["power"] = 2
+    close(slope(), 40)
+    assert read(problem, 0.0, 2.0, None)[0].tree is read(problem, 0.0, 2.0, None)[0].tree
 
 
 @pytest.mark.slow

@@ -1,9 +1,12 @@
 """Batches on several cores and in executors, and their results."""
 
 import itertools
+import multiprocessing
 import os
+import sys
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+import time
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import distributed
 import jax
@@ -115,13 +118,47 @@ def test_a_task_that_kills_its_process_loses_no_other():
     assert found == {0: 0, 1: 1, 2: 4, 4: 16}
 
 
+@pytest.mark.slow
+def test_workers_and_their_stand_ins_are_set_up_as_the_caller_asked():
+    def setup(numbers):
+        if 0 in numbers:
+            os._exit(1)
+        names = "SITE", "STARTED", "XLA_PYTHON_CLIENT_PREALLOCATE"
+        leak = sys.modules["loky.process_executor"]._MAX_MEMORY_LEAK_SIZE
+        return *map(os.environ.get, names), leak, jax.threefry_partitionable.value
+
+    assert loky.process_executor._MAX_MEMORY_LEAK_SIZE < 1e9
+    options = {"env": {"SITE": "north"}, "initializer": lambda: os.environ.update(STARTED="yes")}
+    with loky.ProcessPoolExecutor(1, **options) as pool, jax.threefry_partitionable(False):
+        found = {numbers[0]: result for numbers, result in executors.results_from(pool, setup, 2)}
+    assert found[1] == ("north", "yes", "false", 4e9, False)
+
+
+def test_a_pool_that_forks_is_refused_by_name():
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(ValueError, match="ProcessPoolExecutor .* fork"):
+        study(executor=pool)
+
+
+def test_few_threads_ever_run_a_host_solver():
+    def thread(_):
+        return monitor.on_host_thread(lambda: time.sleep(0.05) or threading.get_ident()).result()
+
+    with ThreadPoolExecutor(100) as pool:
+        assert 1 < len(set(pool.map(thread, range(100)))) <= monitor.MOST_HOST_WORKERS
+
+
 class Watched(ThreadPoolExecutor):
     """Counts the models that are sent, and loses the tasks that hold a `doomed` instance."""
 
     sent = 0
     doomed = None
+    calls = frozenset()
 
     def submit(self, function, parcel, numbers):
+        call = parcel.serial, parcel.token, parcel.pickled, numbers
+        assert call not in self.calls, "Dask would not run it again"
+        self.calls |= {call}
         self.sent += parcel.pickled is not None
         if self.doomed not in numbers:
             return super().submit(function, parcel, numbers)

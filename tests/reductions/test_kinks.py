@@ -167,14 +167,14 @@ def test_bounds_from_params_and_scipy_an_infinite_limit_and_shared_entries():
     close(solutions.y, [[1, 4], [1, 6], [1, 5]])
 
 
-def test_two_pairs_of_bounds_get_a_warning_whose_advice_works():
+def test_two_pairs_of_bounds_are_refused_with_advice_that_works():
     def solve(bounds):
         problem = jb.Problem(jb.Level(lambda x, y: x.sum(), bounds=bounds), INDIFFERENT)
         return jb.residual(problem, np.ones(2), 0.0, np.zeros(4))
 
-    with pytest.warns(UserWarning, match="SciPy") as caught:
+    with pytest.raises(ValueError, match="SciPy") as caught:
         solve([(0, 9), (1, 10)])
-    advice = str(caught[0].message).replace(". To", "\n").split("bounds=")[1:]
-    with np.testing.assert_no_warnings():
-        for spelling in advice:
-            solve(eval(spelling.splitlines()[0].rstrip(".")))
+    advice = str(caught.value).replace(", and for", "\n").split("bounds=")[1:]
+    pairs, sides = (solve(eval(each.splitlines()[0].rstrip("."))) for each in advice)
+    close(pairs, solve(([0, 1], [9, 10])))
+    close(sides, solve(([0, 9], [1, 10])))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from tests.models import FREE, close
+from tests.models import FIRST, FREE, close
 
 
 def circle(p):
@@ -200,3 +200,33 @@ def test_a_kink_behind_multipliers_that_are_not_unique_is_not_flagged(default_pr
     solutions = jb.solve_batch(problem, 0.5, 1.0, np.array([-0.5, 0, 0.5]))
     close(solutions.x, [0.5, 1, 1], 1e-5)
     assert solutions.differentiable[0] and not solutions.differentiable[1]
+
+
+def test_the_norm_of_a_stalled_run_has_its_derivative_in_the_penalty():
+    def norm(penalty):
+        method = jb.LevenbergMarquardt(tol=1e-12)
+        return jb.find_stationary(problem, 2.0, 3.0, penalty=penalty, method=method).residual_norm
+
+    rows = jb.Level(
+        FIRST.follower.objective, ineq=lambda x, y: [y - 2 * x - 1, x - 2 * y + 2, x + 2 * y - 14]
+    )
+    problem = jb.Problem(FIRST.leader, rows)
+    expected = (norm(1.0001) - norm(0.9999)) / 2e-4
+    assert expected < -0.1
+    close(jax.grad(norm)(1.0), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "share",
+    [
+        lambda p: jax.scipy.special.betainc(p, 1.0, 0.5),
+        lambda p: jax.pure_callback(lambda p: 0.5**p, jax.typeof(p), p),
+    ],
+    ids=["betainc", "callback"],
+)
+def test_params_need_no_derivative_unless_it_is_asked_for(share):
+    problem = jb.Problem(FREE.leader, jb.Level(lambda x, y, p: (y - x * share(p)) ** 2))
+    reply = jb.best_response(problem, 1.0, 0.0, 2.0)
+    assert reply.success and reply.differentiable
+    close(reply.y, 0.25)
+    close(jax.grad(lambda x: jb.best_response(problem, x, 0.0, 2.0).y)(1.0), 0.25)

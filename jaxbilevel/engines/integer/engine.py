@@ -56,8 +56,7 @@ class Integer(exact.ExactEngine):
     def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
         return host.search(structure, self.gap, self.seconds, job)
 
-    @classmethod
-    def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> PyTree:
+    def detail_shapes(self, structure: Structure, dtype: np.dtype) -> PyTree:
         """Return that of one flag, which says whether the answer moves little with params."""
         return exact.shaped(bool)
 

@@ -44,8 +44,7 @@ class Linear(exact.ExactEngine):
     def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
         return host.search(structure, self.gap, self.seconds, job)
 
-    @classmethod
-    def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> SparseConditions:
+    def detail_shapes(self, structure: Structure, dtype: np.dtype) -> SparseConditions:
         rows = sum(constraint_counts(structure))
         point = exact.shaped(dtype, structure.n + structure.m + structure.follower.num_constraints)
         flags = exact.shaped(bool, rows)

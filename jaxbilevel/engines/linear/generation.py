@@ -5,9 +5,11 @@ the scenarios u that are known, each with a reply of its own, and so gives a bou
 engine's search then finds the worst u at that x, which gives a point and the next scenario.
 
 A scenario binds x only if the middle player could play it there. So one that x can forbid is played
-as far as x allows, and a bound is kept only while the lowest player can answer each at every x.
+as far as x allows. The lowest player must have a reply to each, since a move that leaves it none is
+the middle player's best. The check finds such moves, and they come back as the task's `scenarios`.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -30,12 +32,20 @@ from jaxbilevel.numerics.scip import WIDEST_ROW
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.arrays import working_dtype
 from jaxbilevel.runtime.monitor import current_monitor
+from jaxbilevel.sensitivity.scenarios import (
+    ACTIVE,
+    BINDING,
+    MOST_UNKNOWNS,
+    SLACK,
+    ScenarioConditions,
+)
 from jaxbilevel.single_level.linear import HostProblem, LinearConditions, linear_conditions
 
 _ROUNDING = 16  # times eps, in the ratio of two objectives' coefficients
 _EFFORTS = 4  # times that of one bilevel search, of which it makes many
 _INNER_GAP = 1e-7  # the middle player's choice must pass a check, and not just be near its best
 _CLOSED = 1e-9  # a gap that is none, where the value is zero
+_ACTIVE = 1e-7  # a slack, beside the sizes of its row's terms
 
 
 @dataclass(frozen=True)
@@ -67,15 +77,36 @@ class Generation(Linear):
             status=end.status,
             termination=Termination.WORK_LIMIT if end.is_spent else Termination.FINISHED,
             bound=end.bound,
-            proves_failure=False,
+            proves_failure=end.bound == np.inf,
             conflict=exact.marks(structure, []),
             readings=exact.read_matrices(stated.values_at, point),
-            details=host.unmoved(structure, point),
+            details=self._conditions(stated, scenarios, end),
         )
+
+    def detail_shapes(self, structure: Structure, dtype: np.dtype) -> Any:
+        size = structure.n + structure.m
+        rows = 1 + structure.leader.num_constraints + structure.follower.num_constraints
+        # A vertex takes a scenario for each free entry of x, and one for F.
+        count = 2 + int((~structure.is_integer[: self.first]).sum())
+        count = min(count if count > 2 else 1, MOST_UNKNOWNS // max(1, size - self.first) + 1)
+        shapes = exact.shaped(dtype, count, size), exact.shaped(np.int8, count, rows)
+        return ScenarioConditions(*shapes, first=self.first)
+
+    def _conditions(
+        self, stated: LinearConditions, scenarios: "_Scenarios | None", end: "_End"
+    ) -> ScenarioConditions:
+        shapes = self.detail_shapes(stated.structure, end.point.dtype)
+        points = np.broadcast_to(end.point[: shapes.points.shape[1]], shapes.points.shape).copy()
+        rows = np.full(shapes.rows.shape, SLACK)
+        if scenarios and end.status == Status.SOLVED:
+            found = scenarios.binding(stated, end.point, end.known, len(points) > 1)
+            for place, pair in zip(range(len(points)), found, strict=False):
+                points[place], rows[place] = pair
+        return ScenarioConditions(points, rows, self.first)
 
     @classmethod
     def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
-        return candidate
+        return candidate._replace(conditions=outcome.details)
 
     @staticmethod
     def are_opposed(model: Model, of_middle: Model, first: int) -> bool:
@@ -174,31 +205,67 @@ class _Scenarios(NamedTuple):
         boxed = self.polyhedron._replace(lower=lower, upper=upper)
         return boxed.with_rows(rows, u[guarded], u[guarded])
 
-    def is_always_answered(self, scenario: Polyhedron) -> bool:
-        """Say whether one y meets the lowest player's constraints in a scenario at every x."""
-        n = self.structure.n
-        is_upper = np.pad(
-            self.is_upper, (0, len(scenario.row_upper) - len(self.is_upper)), constant_values=True
-        )
-        lowest = scenario.restricted(~is_upper)
-        uppers = highs.Program(scenario.restricted(is_upper, slice(n)))
-        by_uppers = lowest.matrix[:, :n]
-        reach = np.zeros((2, by_uppers.shape[0]))
-        is_fixed = (scenario.lower == scenario.upper)[:n]
-        reach += by_uppers @ np.where(is_fixed, scenario.lower[:n], 0)
-        for row in np.flatnonzero(abs(by_uppers) @ ~is_fixed):
-            cost = by_uppers[[row]].toarray()[0]
-            for side, sign in enumerate((1, -1)):
-                found = uppers.minimise(sign * cost)
-                is_known = found.ending == Ending.OPTIMAL
-                reach[side, row] = cost @ found.point if is_known else -sign * np.inf
-        own = lowest.restricted(slice(None), slice(n, None))
-        least = np.where(own.row_lower > -np.inf, own.row_lower - reach[0], -np.inf)
-        most = own.row_upper - reach[1]
-        if (least > most + highs.TOLERANCE).any() or np.isinf(most).any():
-            return False
-        own = own._replace(row_lower=np.minimum(least, most), row_upper=most)
-        return highs.Program(own).minimise(np.zeros(len(own.lower))).ending == Ending.OPTIMAL
+    def binding(
+        self, stated: LinearConditions, point: np.ndarray, known: Sequence[np.ndarray], moves: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each scenario's point and `rows`, as `ScenarioConditions` has them.
+
+        The answer `point` comes first, and then, if x `moves`, the `known` ones that hold it.
+        """
+        first = self.first
+        size = len(self.cost)
+        is_whole = self.structure.is_integer & (np.arange(size) < first)
+        for number, others in enumerate(([point], known)[: 1 + moves]):
+            own = self.fixed(point, is_whole if number else np.arange(size) < first)
+            scenarios = [own.playing(each) for each in others]
+            found = own.minimise(scenarios)
+            if found.ending != Ending.OPTIMAL:
+                return
+            edges = np.cumsum([len(each.row_upper) + 1 for each in scenarios])[:-1]
+            by_rows = np.split(found.row_multipliers, edges)
+            points, by_bounds = (
+                np.c_[
+                    np.tile(a[:first], (len(by_rows), 1)), a[first + 1 :].reshape(-1, size - first)
+                ]
+                for a in (found.point, found.column_multipliers)
+            )
+            for z, of_rows, of_bounds in zip(points, by_rows, by_bounds, strict=True):
+                if not number:
+                    z, of_bounds[:first], of_rows[-1] = point[:size], 0, 0
+                if not number or of_rows.any():
+                    yield z, self._marks(stated, z, of_rows, of_bounds, holds_x=bool(number))
+
+    def fixed(self, point: np.ndarray, which: np.ndarray) -> Self:
+        """Return the constraints with some entries fixed as they are at a point."""
+        lower, upper = (np.where(which, point[: len(which)], side) for side in self.polyhedron.box)
+        return self._replace(polyhedron=self.polyhedron._replace(lower=lower, upper=upper))
+
+    def _marks(
+        self,
+        stated: LinearConditions,
+        z: np.ndarray,
+        of_rows: np.ndarray,
+        of_bounds: np.ndarray,
+        holds_x: bool,
+    ) -> np.ndarray:
+        """Mark F and the model's constraints in one scenario, from the master's multipliers."""
+        levels = self.structure.leader, self.structure.follower
+        rows = np.r_[stated.blocks.leader, stated.blocks.follower]
+        is_bound = np.concatenate([level.is_bound for level in levels])
+        is_equality = ~np.concatenate([level.is_inequality for level in levels])
+        matrix = stated.matrix[rows][:, : len(z)]
+        sizes = abs(matrix) @ (1 + np.abs(z)) + np.abs(stated.constant[rows])
+        is_active = matrix @ z + stated.constant[rows] >= -_ACTIVE * sizes
+        priced = np.zeros(len(rows))
+        priced[~is_bound] = of_rows[: len(self.is_upper)]
+        priced[is_bound] = of_bounds[np.concatenate([e.offset + e.bounded for e in levels])]
+        # The move is a vertex of the middle player's own constraints, and follows them.
+        is_upper = np.arange(len(rows)) < len(stated.blocks.leader)
+        holds_move = is_upper & (abs(matrix[:, self.played]).sum(axis=1) > 0)
+        marks = np.where((priced != 0) | is_equality | holds_move, BINDING, ACTIVE)
+        if not holds_x:
+            marks = np.where(abs(matrix[:, self.first :]).sum(axis=1) > 0, marks, ACTIVE)
+        return np.r_[BINDING if of_rows[-1] else SLACK, np.where(is_active, marks, SLACK)]
 
     def minimise(self, scenarios: list[Polyhedron], is_free: bool = False) -> highs.Optimum:
         """Minimise the worst F over x. The point is x, that F, and then each scenario's columns.
@@ -261,6 +328,7 @@ class _End(NamedTuple):
     point: np.ndarray  # (x, u, y, w)
     bound: float = -np.inf
     is_spent: bool = False
+    known: Sequence[np.ndarray] = ()  # a point in each scenario
 
 
 def _generate(
@@ -275,10 +343,12 @@ def _generate(
     value = np.inf
     entries = np.abs(np.r_[model.polyhedron.matrix.data, model.cost[model.cost != 0]])
     is_sound = entries.max() < WIDEST_ROW * entries.min()
-    scenarios: list[Polyhedron] = []
-    known: list[Any] = []
+    given = () if job.scenarios is None else np.asarray(job.scenarios, float)
+    known = [each for each in given if np.isfinite(each).all()]
+    scenarios = list(map(model.playing, known))
+    end = end._replace(known=known)
     memory: host.Memory = {}
-    master = model.minimise([model.polyhedron], is_free=True)
+    master = model.minimise(scenarios or [model.polyhedron], is_free=not scenarios)
     last = end.point
     while master.ending in (Ending.OPTIMAL, Ending.UNBOUNDED):
         if master.ending == Ending.OPTIMAL and is_sound:
@@ -301,10 +371,12 @@ def _generate(
         if (feared := max(own, -worst.bound)) < value or end.status != Status.SOLVED:
             value = feared
             end = end._replace(status=Status.SOLVED, point=last)
-        if any(np.allclose(last[model.played], each, rtol=1e-9, atol=0) for each in known):
+        move = last[model.played]
+        if any(np.allclose(move, each[model.played], rtol=1e-9, atol=0) for each in known):
             break
-        known.append(last[model.played])
+        known.append(last)
         scenarios.append(model.playing(last))
-        is_sound = is_sound and model.is_always_answered(scenarios[-1])
         master = model.minimise(scenarios)
+    if master.ending == Ending.INFEASIBLE and is_sound:
+        return _End(Status.FOLLOWER_INFEASIBLE, end.point, np.inf)
     return end

@@ -49,8 +49,7 @@ class Global(exact.ExactEngine):
     def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
         return host.search(structure, self.gap, self.seconds, job)
 
-    @classmethod
-    def detail_shapes(cls, structure: Structure, dtype: np.dtype) -> host.Details:
+    def detail_shapes(self, structure: Structure, dtype: np.dtype) -> host.Details:
         reply = structure.m + structure.follower.num_constraints
         return host.Details(
             duals=exact.shaped(dtype, sum(constraint_counts(structure))),
