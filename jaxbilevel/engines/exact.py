@@ -4,7 +4,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -13,14 +13,15 @@ import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.engines.base import Candidate, Engine, Given, Proposal, Request, Task
-from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.certificate import Tolerance, changes, neighbours
 from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.problem import PyTree
-from jaxbilevel.model.status import Status
+from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
 from jaxbilevel.numerics.conflict import conflict
+from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.callbacks import on_host
@@ -43,6 +44,9 @@ _AIM = 0.4  # of a proof's gap, since making the point exact can cost some of it
 _NUDGE = 1e-3
 _NEAR = 0.05
 QUICK_SECONDS = 2.0  # a solve that took less is repeated with nudged params
+_MOSTLY_CONSTANT = 10  # times its variation: an F that is larger needs a finer relative gap
+_FINEST_GAP = 1e-12
+_LONGER = 3  # times the work so far, that a search with a finer gap may take
 
 
 class Job(NamedTuple):
@@ -53,6 +57,7 @@ class Job(NamedTuple):
     seed: np.ndarray
     tolerance: Tolerance
     nudged: list[HostProblem]  # the problem with its params moved a little either way
+    scale: np.ndarray  # F nearest to the origin, and its change over a length at the start
     scenarios: Any = None  # as in `Task`
 
 
@@ -131,6 +136,7 @@ class ExactEngine(Engine[Candidate]):
             seed=task.seed,  # type: ignore[arg-type]
             tolerance=task.tolerance,
             nudged=list(map(HostProblem.of, nudged)),
+            scale=_scale_of(model, task.z0),  # type: ignore[arg-type]
             scenarios=task.scenarios,
         )
         search = functools.partial(self._on_host, model.structure)
@@ -146,8 +152,34 @@ class ExactEngine(Engine[Candidate]):
         count = structure.follower.num_constraints
         w = np.zeros(count, z.dtype) if job.start.w is None else job.start.w[0]
         start: Any = np.nan_to_num(z), np.nan_to_num(w)
-        outcome = self.search(structure, job._replace(start=Given(*start)))
+        outcome = self._beside_constant(structure, job._replace(start=Given(*start)))
         return outcome._replace(out_of_time=outcome.out_of_time or monitor.was_stopped_by_time)
+
+    def _beside_constant(self, structure: Structure, job: Job) -> Outcome:
+        """Search, and again with a finer gap if F turns out to be mostly a constant.
+
+        The gap is relative to F, so a fixed cost would otherwise end the search early.
+        """
+        began = work.clock()
+        outcome = self.search(structure, job)
+        gap = self.gap
+        constant, change = np.asarray(job.scale, float)
+        while outcome.status == Status.SOLVED and outcome.termination == Termination.FINISHED:
+            size = np.abs(outcome.bound)
+            variation = max(abs(outcome.bound - constant) + gap * size, change)
+            finer = np.maximum(self.gap * variation / size, _FINEST_GAP)
+            if not _MOSTLY_CONSTANT * finer < gap or current_monitor().seconds_left <= 0:
+                break
+            gap = float(finer)
+            seconds = min(self.seconds, max(QUICK_SECONDS, _LONGER * (work.clock() - began)))
+            start = Given(*np.split(outcome.point.astype(job.start.z.dtype), [len(job.start.z)]))
+            again = replace(self, gap=gap, seconds=seconds).search(
+                structure, job._replace(start=start)
+            )
+            if again.status != Status.SOLVED:
+                break
+            outcome = again._replace(bound=max(again.bound, outcome.bound))
+        return outcome
 
     def _shapes(self, structure: Structure, dtype: np.dtype) -> Outcome:
         size = structure.n + structure.m + structure.follower.num_constraints
@@ -164,6 +196,14 @@ class ExactEngine(Engine[Candidate]):
             details=self.detail_shapes(structure, dtype),
             out_of_time=shaped(bool),
         )
+
+
+@stage()
+def _scale_of(model: Model, z0: jax.Array) -> jax.Array:
+    w = jnp.zeros(model.structure.follower.num_constraints, z0.dtype)
+    points = jnp.vstack([model.projected(0 * z0), neighbours(model, model.projected(z0))])
+    values = jax.vmap(lambda z: model.leader(z, w, ("objective",)))(points)
+    return jnp.append(finite_or(values[0], values[1]), changes(values[1:]).sum())
 
 
 def shaped(dtype: Any, *shape: int) -> Any:

@@ -144,9 +144,12 @@ def changes(table: jax.Array) -> jax.Array:
 
 
 def typical_changes(
-    function: Callable[[jax.Array], jax.Array], model: Model, z: jax.Array
+    function: Callable[[jax.Array], jax.Array], model: Model, z: jax.Array, held: Any = False
 ) -> jax.Array:
-    """Return by how much each value changes over a length of y, near z; one if it does not."""
+    """Return by how much each value changes over a length of y, near z; one if it does not.
+
+    The entries of z that are `held` stay where they are.
+    """
     is_y = np.arange(len(z)) >= model.structure.n
 
     def change(step: jax.Array) -> jax.Array:
@@ -155,7 +158,9 @@ def typical_changes(
         # Both sides count, or the change would cancel at the centre of a square.
         return jnp.abs(ahead - middle) + jnp.abs(behind - middle)
 
-    steps = _TYPICAL_REACH * (1 + jnp.abs(z)) * generic_probes(_PROBES, len(z), z.dtype)
+    steps = jnp.where(held, 0, _TYPICAL_REACH * (1 + jnp.abs(z))) * generic_probes(
+        _PROBES, len(z), z.dtype
+    )
     found = finite_or(jax.vmap(change)(steps), 0).max(axis=0) / (2 * _TYPICAL_REACH)
     return jnp.where(found > 0, found, 1)
 

@@ -51,7 +51,7 @@ def tokens(text: str) -> Iterator[Token]:
     """Yield the file's tokens, and last one for its end. An ambiguous word raises a `Fault`."""
     spelling = _Spelling(text)
     margin = None  # the indent of the first keyword
-    indents_entries = False
+    indents_entries = True
     last = 1
     for line in lines_of(text):
         last = line.number
@@ -68,7 +68,7 @@ def tokens(text: str) -> Iterator[Token]:
             margin = indent if margin is None else margin
             rest = rest[keyword.end() :]
             yield Token("section", str(keyword.lastgroup), last)
-        indents_entries |= is_indented and not keyword
+        indents_entries &= bool(is_indented or keyword or not rest.strip())
         for parts in _words(rest, last):
             yield from spelling.read(parts) if _may_be_one_name(parts) else parts
     yield Token("other", "the end of the file", last)

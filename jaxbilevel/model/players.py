@@ -274,6 +274,7 @@ class Weights:
         count: How many weights there are.
         keep_convexity: The follower is convex with any weights if it is with some.
         of_multipliers: For a block of multipliers, the weight by which a solver's are too small.
+        skips_idle: The first gauge counts little of the variables that rest at their least.
     """
 
     gauges: Function
@@ -281,6 +282,7 @@ class Weights:
     count: int
     keep_convexity: bool
     of_multipliers: Mapping[Block, int] = field(default_factory=dict)
+    skips_idle: bool = False
 
 
 def weight(place: int, power: int = 1) -> Function:

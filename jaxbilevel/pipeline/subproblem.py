@@ -30,7 +30,8 @@ from jaxbilevel.runtime.arrays import working_dtype
 from jaxbilevel.runtime.staging import is_eager, stage
 
 # Times the check's tolerance. Two searches are compared, each with an error of its own.
-_GAIN_IN_TOLERANCES = 10
+_GAIN_IN_TOLERANCES = 20
+_ROUNDING = 4  # times eps, in the difference of two costs
 
 
 class Gain(NamedTuple):
@@ -124,8 +125,9 @@ class Subproblem:
         flat, point, w = self._flat(params, z, w)
         costs = jax.vmap(lambda z: flat.leader(z, w, ("objective",)))(neighbours(flat, point))
         cost = costs[0, 0]
-        size = jnp.abs(cost) + changes(costs).sum()
-        allowed = _GAIN_IN_TOLERANCES * tolerance.gap * size + jnp.finfo(size.dtype).tiny
+        precision = jnp.finfo(cost.dtype)
+        allowed = _GAIN_IN_TOLERANCES * tolerance.gap * changes(costs).sum()
+        allowed += _ROUNDING * precision.eps * jnp.abs(cost) + precision.tiny
         amount = jnp.maximum(cost - best.values.leader_value, 0)
         is_proved = best.is_solved & best.verdict.proved
         # A search that was cut short can show a gain, but not that there is none.

@@ -5,6 +5,7 @@ leader and one follower are left, and flattens the tree. `reduce` then rewrites 
 that flat model. Each part has an `Inverse`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -22,7 +23,11 @@ from jaxbilevel.model.players import Function, Tree
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.traced import Arrays, Closure
 from jaxbilevel.numerics.dense import take
+from jaxbilevel.numerics.safe import largest
 from jaxbilevel.reductions.inverse import Inverse
+
+_BESIDE_IDLE = 16  # times the others' change: the most that idle variables add to a gauge's
+_LEAST_SHARE = 0.4  # of its whole change, as a power of eps; a solver would not see a smaller one
 
 
 class TreeReduction(Protocol):
@@ -63,10 +68,19 @@ class FlatWeights:
     gauges: Closure
     rule: Callable[[jax.Array], jax.Array] = field(metadata={"static": True})
     of_rows: tuple[int, ...] = field(metadata={"static": True})
+    skips_idle: bool = field(metadata={"static": True})
 
     def changes(self, model: Model, z: jax.Array) -> jax.Array:
         """Return each gauge's typical change in y, near z."""
-        return typical_changes(lambda z: self.gauges(z, model.params), model, z)
+        gauges = functools.partial(self.gauges, params=model.params)
+        found = typical_changes(gauges, model, z)
+        if not self.skips_idle:
+            return found
+        eps = jnp.finfo(z.dtype).eps
+        is_idle = jnp.minimum(jnp.abs(z), z - model.box()[0]) <= eps**0.5 * largest(z)
+        is_idle &= np.arange(len(z)) >= model.structure.n
+        of_others = _BESIDE_IDLE * typical_changes(gauges, model, z, is_idle)[0]
+        return found.at[0].set(jnp.clip(of_others, eps**_LEAST_SHARE * found[0], found[0]))
 
     def exponents(self, model: Model, z: jax.Array) -> jax.Array:
         """Return log₂ of the weights that suit this instance near z, as whole numbers."""
@@ -182,7 +196,9 @@ def _flattened(reading: Reading, tree: Tree) -> Restated:
     unknown = flattening.shapes[-1]
     return Restated(
         model=flattening.model(),
-        inverse=replace(inverse, weights=FlatWeights(gauges, weights.rule, of_rows)),
+        inverse=replace(
+            inverse, weights=FlatWeights(gauges, weights.rule, of_rows, weights.skips_idle)
+        ),
         exponents=np.zeros(unknown.shape, unknown.dtype) if weights.keep_convexity else unknown,
     )
 

@@ -85,7 +85,8 @@ class Tilt:
     within O(ε) of one, and x keeps clear of a tie by O(ε).
 
     Attributes:
-        share: ε, as a multiple of f's typical change over F's.
+        share: ε, as a multiple of f's typical change over F's. An option that the follower does not
+            take adds little to the former, however dear it is.
         keeps_convexity: Every such F is affine in y.
     """
 
@@ -103,9 +104,10 @@ class Tilt:
             for place, (follower, adversary) in enumerate(zip(followers, adversaries, strict=True))
         ]
         gauges = Function.stack([followers[0].cost, *(each.objective for each in adversaries)])
+        rule = _TiltRule(self.share)
         return replace(
             tree.with_root(replace(tree.root, below=merged(followers, costs))),
-            weights=Weights(gauges, _TiltRule(self.share), len(costs), self.keeps_convexity),
+            weights=Weights(gauges, rule, len(costs), self.keeps_convexity, skips_idle=True),
         )
 
 

@@ -84,10 +84,14 @@ class SymbolicProblem:
         box = problem.implied_box
         if np.isnan(box).any():
             return problem
-        needed = units.needed(*box, structure.is_integer)
+        needed = units.needed(*units.tightened(box, problem.inequalities), structure.is_integer)
         if not needed.equals(as_stated):
             problem = cls._in_units(structure, data, needed)
-        for alternative in units.alternatives(needed, box, structure.is_integer, near):
+        stretched = units.by_coefficients(needed, problem.functions, structure.is_integer)
+        alternatives = [] if stretched.equals(needed) else [stretched]
+        for alternative in alternatives + units.alternatives(
+            needed, box, structure.is_integer, near
+        ):
             other = cls._in_units(structure, data, alternative)
             if units.spread(other.functions) < units.spread(problem.functions) - _CLEARLY_BETTER:
                 problem = other
@@ -113,6 +117,13 @@ class SymbolicProblem:
     @property
     def functions(self) -> list[Expression]:
         return [self.F, *self.G, self.f, *self.g]
+
+    @property
+    def inequalities(self) -> list[Expression]:
+        """The constraints of both levels as rows that are at most zero; an equality as two."""
+        levels = self.structure.leader, self.structure.follower
+        pairs = zip(self.G + self.g, np.concatenate([e.is_inequality for e in levels]), strict=True)
+        return [row * sign for row, is_so in pairs for sign in ((1,) if is_so else (1, -1))]
 
     @functools.cached_property
     def implied_box(self) -> tuple[np.ndarray, np.ndarray]:

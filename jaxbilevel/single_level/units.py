@@ -4,10 +4,11 @@ Units are powers of two, so that a change of units rounds nothing. An ordinary m
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxbilevel.analysis.expressions import Expression
 
@@ -15,6 +16,8 @@ _NARROW = 2.0**-4  # a box that is narrower is stretched
 _FAR = 8  # widths; a box that is further from zero is moved there
 _LARGE = 2.0**10  # from this size on, a width or a start may be a matter of units
 _ORDINARY = 2.0**7  # a function whose unit is within this factor of one is left alone
+_PROPAGATIONS = 4  # rounds; each carries a bound through one more row
+_RIDGE = 0.05  # on the logarithms of the lengths, so that those which nothing fixes stay at one
 
 
 class Units(NamedTuple):
@@ -39,6 +42,52 @@ class Units(NamedTuple):
 
 def _power_of_two(size: np.ndarray) -> np.ndarray:
     return np.exp2(np.round(np.log2(size)))
+
+
+def tightened(
+    box: tuple[np.ndarray, np.ndarray], rows: Iterable[Expression]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the box as far as the affine ones among these rows, all at most zero, narrow it."""
+    lower, upper = (side.copy() for side in box)
+    affine = [row for row in rows if row.degree == 1 and max(row.variables) < len(lower)]
+    for row in affine * _PROPAGATIONS:
+        index, slopes = np.array(list(row.linear)), np.array(list(row.linear.values()))
+        least = np.where(slopes > 0, lower[index], upper[index]) * slopes
+        is_open = np.isinf(least)
+        least[is_open] = 0
+        others = np.where(is_open.sum() > is_open, -np.inf, least.sum() - least)
+        limits = -(row.constant + others) / slopes
+        lower[index] = np.where(slopes < 0, np.fmax(lower[index], limits), lower[index])
+        upper[index] = np.where(slopes > 0, np.fmin(upper[index], limits), upper[index])
+    return lower, upper
+
+
+def by_coefficients(units: Units, functions: Sequence[Expression], is_integer: np.ndarray) -> Units:
+    """Return units that also stretch each variable which its large coefficients show to be tiny.
+
+    The `functions` are in those `units`. As in the scaling of Curtis and Reid (1972), the lengths
+    bring the logarithms of each function's coefficients together, by least squares.
+    """
+    from scipy.sparse.linalg import lsmr
+
+    size = len(is_integer)
+    arguments = {atom.argument for each in functions for atom in each.atoms()}
+    groups = [each for each in functions if len(each.variables) > 1 or each.degree > 1]
+    entries: list[tuple[int, int]] = []
+    logs = []
+    for place, function in enumerate([*groups, *arguments]):
+        for atoms, weight in function.terms.items():
+            own = (int(atom.number) for atom in atoms if atom.kind == "variable")
+            columns = [j for j in own if j < size and not is_integer[j]]
+            columns += [size + place] * (place < len(groups))  # an argument cannot be rescaled
+            entries += [(len(logs), j) for j in columns]
+            logs.append(math.log2(abs(weight)))
+    if not (entries and np.isfinite(logs).all()):
+        return units
+    shape = len(logs), size + len(groups)
+    matrix = sp.csr_array((np.ones(len(entries)), tuple(zip(*entries, strict=True))), shape)
+    lengths = np.exp2(np.round(lsmr(matrix, -np.array(logs), _RIDGE)[0][:size]))
+    return units._replace(length=units.length * np.where(lengths < 1 / _LARGE, lengths, 1))
 
 
 def needed(lower: np.ndarray, upper: np.ndarray, is_integer: np.ndarray) -> Units:

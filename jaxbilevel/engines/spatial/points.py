@@ -17,6 +17,7 @@ _ROUGHLY_ACTIVE = 1e-6  # in a point of SCIP's
 _TIE = 2e-11  # a gap in f that is rounding, beside its terms
 _OVERTIME_SECONDS = 3.0  # of work, past the search's deadline
 _MOST_LOCAL_CUTS = 6  # each squares the error of an optimum at a jump
+_RELAXATIONS = 1e-2, 1e-8  # of each product of a multiplier and its slack, in turn
 _DISTINCT = 1e-4  # replies that are nearer, relatively, are one
 
 
@@ -84,6 +85,21 @@ class Polisher:
         held = np.where(is_integer, u, box[0]), np.where(is_integer, u, box[1])
         cuts = map(self.problem.local_cut, replies)
         return programs.polish(self.problem.F, [*ineq, *cuts], eq, u, held)
+
+    def descend(self, z: np.ndarray) -> np.ndarray:
+        """Return a local optimum on any active set, by the relaxation of Scholtes (2001)."""
+        problem = self.problem
+        u = self.with_multipliers(z)
+        ineq, eq, (lower, _), is_integer = self._on_active_set(np.r_[z, 0 * u[len(z) :]])
+        upper = np.r_[self.box[1], np.full(len(problem.g), np.inf)]
+        box = np.where(is_integer, u, lower), np.where(is_integer, u, upper)
+        pairs = list(
+            zip(problem.w, problem.g[: self.structure.follower.num_inequalities], strict=False)
+        )
+        for share in _RELAXATIONS[: None if pairs else 1]:
+            products = [-w * g - share * problem.f.unit for w, g in pairs]
+            u = programs.polish(problem.F, [*ineq, *products], eq, u, box)
+        return u
 
     def is_on_a_ray(self, u: np.ndarray) -> bool:
         """Say whether F falls without end from u, while y stays stationary."""

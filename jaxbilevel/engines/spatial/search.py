@@ -25,6 +25,8 @@ _INSIDE = 0.3  # the share of the follower's gap that a reply gives up, to lie i
 _MOST_CUTS = 150
 _LEADER_SAMPLES = 64  # of x, at which a bound is tested
 _MOST_TRIED = 3  # of them, with an exact reply
+_DESCENTS = 3  # from samples
+_LARGEST_DESCENDED = 100  # variables and multipliers; SLSQP is slow on more
 _ROUNDING = 10 * np.finfo(float).eps  # beside the terms of F
 
 
@@ -191,20 +193,35 @@ class CuttingSearch:
         return bound
 
     def tested(self, bound: float, near: np.ndarray) -> float:
-        """Return the bound, or -inf if rounding or a sample of the box belies it.
+        """Return the bound, or -inf if rounding, a sample of the box or a local search belies it.
 
-        The samples may also improve the incumbent, which matters where there is no bound.
+        They may also improve the incumbent, which matters where there is no bound.
         """
         if self.is_unbounded or (bound == -np.inf and self.polisher.is_late):
             return -np.inf
         for z in self._promising_samples(near, self.value if bound == -np.inf else bound):
             if current_monitor().overtime_left() > 0:
                 self.offer(z)
+        self._search_locally(near, bound)
         if self.best is None:
             return bound
         allowed = aimed_gap(self.gap) * abs(self.value) + self.resolution
         is_blurred = _ROUNDING * self.problem.F.size(self.best.u) > allowed
         return -np.inf if is_blurred or bound > self.value + allowed else min(bound, self.value)
+
+    def _search_locally(self, near: np.ndarray, bound: float) -> None:
+        """Descend from the start, samples and the incumbent, and offer any end below the bound."""
+        size = self.problem.size
+        if bound == -np.inf or size + len(self.problem.g) > _LARGEST_DESCENDED:
+            return
+        drawn = samples.draw(
+            self.relaxation.box, self.problem.structure.is_integer, near, _DESCENTS
+        )
+        for start in [near, *drawn, *([self.best.u] if self.best else [])]:
+            if not self.polisher.is_late:
+                u = self.polisher.descend(self.polisher.rounded(start))
+                if self.problem.F.value(u) < min(bound, self.cutoff):
+                    self.offer(u[:size])
 
     def _promising_samples(self, near: np.ndarray, to_beat: float) -> np.ndarray:
         """Return a few sampled x, each with its best sampled y, at which F seems to be lower."""
