@@ -21,6 +21,7 @@ from jaxbilevel.follower.certificate import (
     largest_violation,
     neighbours,
 )
+from jaxbilevel.follower.differences import only_flattens, rises
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver, kind_of
 from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.model import Convexity, Model
@@ -84,7 +85,7 @@ def status_unless_misread(status: jax.Array, agrees: jax.Array, is_exact: jax.Ar
 
 
 def status_of_reply(
-    model: Model, z: jax.Array, reply: BestReply, tolerance: Tolerance
+    model: Model, z: jax.Array, w: jax.Array, reply: BestReply, tolerance: Tolerance
 ) -> jax.Array:
     """Grant a solver's claim only if its own test and the stated functions bear it out."""
     level = model.structure.follower
@@ -94,6 +95,7 @@ def status_of_reply(
         allowed = largest_violation(model, z, model.follower, tolerance.feasibility)
         holds &= constraints_hold(level, values[1:], allowed[1:])
     status = jnp.where(holds, Status.SOLVED.value, Status.STEP_LIMIT.value)
+    status = jnp.where(only_flattens(model, z, w), Status.FOLLOWER_UNBOUNDED.value, status)
     status = jnp.where(jnp.isfinite(values).all(), status, Status.NON_FINITE.value)
     return jnp.where(reply.status == Status.SOLVED.value, status, reply.status)
 
@@ -184,7 +186,7 @@ def _by_comparison(
     model: Model, z: jax.Array, w: jax.Array, reply: BestReply, tolerance: Tolerance
 ) -> Report:
     """Judge the y of z against the best reply at its x."""
-    values, allowed = allowance(model, z, tolerance)
+    values, allowed = allowance(model, z, tolerance, reply.w)
     x, y = jnp.split(z, [model.structure.n])
     differs = jnp.abs(y - reply.y) > allowed.steps
     last_digits = _LAST_DIGITS * jnp.finfo(z.dtype).eps * y
@@ -205,9 +207,17 @@ def _by_comparison(
     gap = values[0] - phi - price
     drift = _drift_apart(model, z, reply.y, tolerance)
     is_good = constraints_hold(model.structure.follower, values[1:], allowed.violation) & (
-        gap <= allowed.gap + drift + noise
+        gap <= allowed.gap + allowed.rounding + drift + noise
     )
-    is_good &= allowed.excuses(jnp.fmin(gap, f_without_errors - phi - price) - drift, differs)
+    # The entries that differ must explain their own gap, however large the rest of f is.
+    own_gap = jnp.fmin(values[0], f_without_errors) - phi - allowed.rounding
+    if model.structure.follower.objective.is_smooth and not model.structure.integer_y:
+        moves = jnp.stack([jnp.where(differs, y - reply.y, 0), y - reply.y])
+        integral = jax.vmap(rises, (None, None, 0))(model, jnp.append(x, reply.y), moves)
+        own_gap = jnp.fmax(
+            own_gap, jnp.minimum(integral.sum(axis=1).min(), own_gap + 2 * allowed.rounding)
+        )
+    is_good &= allowed.excuses(own_gap - price - drift, differs)
     found = reply.status == Status.SOLVED.value
     passes = is_good & ~reply.undercut & ~reply.misread
     status = jnp.where(found & ~passes, Status.STEP_LIMIT.value, reply.status).astype(jnp.int32)
@@ -309,6 +319,7 @@ def verdict_on(
         Status.REFUTED: report.refuted & (is_claimed | (claim == Status.STEP_LIMIT.value)),
         Status.NON_FINITE: is_claimed
         & ~(jnp.isfinite(leader).all() & jnp.isfinite(follower).all()),
+        Status.FOLLOWER_UNBOUNDED: is_claimed & only_flattens(model, z, w),
         Status.LEADER_INFEASIBLE: is_claimed & ~report.failed & ~feasible,
     }
     otherwise = jnp.where(is_claimed, report.status, claim)

@@ -259,3 +259,89 @@ def test_no_reply_passes_beside_a_better_one_beyond_a_jump():
 
     problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(cost, bounds=(0, 2)))
     assert not jb.verify(problem, 0.0, 0.5).success
+
+
+def two_wells(x, y):
+    return ((y**2 - 1) ** 2 + x * y).sum()
+
+
+FOLLOWERS = {
+    "curved": lambda x, y: ((y - x) ** 2).sum(),
+    "linear": lambda x, y: ((x - 0.3) * y).sum(),
+    "wells": two_wells,
+}
+
+
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+@pytest.mark.parametrize("in_float64", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.parametrize(
+    "kind", ["curved", *(pytest.param(k, marks=pytest.mark.slow) for k in ("linear", "wells"))]
+)
+def test_a_constant_or_an_unrelated_block_changes_no_answer_and_no_verdict(kind, in_float64):
+    def cost(x, y, p):
+        return FOLLOWERS[kind](x, y[0]) + p["f"] + p["dear"] * (y[1] ** 2 / 2 - y[1]) + y[1] ** 2
+
+    problem = jb.Problem(
+        jb.Level(lambda x, y, p: (x - p["aim"]) ** 2 + y[0] / 4 + p["F"], bounds=(0.1, 1)),
+        jb.Level(cost, bounds=(-2, 2)),
+    )
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(in_float64):
+        for _ in range(2):
+            plain = {"aim": rng.uniform(0.5, 0.9), "F": 0.0, "f": 0.0, "dear": 0.0}
+            first = jb.solve(problem, 0.5, np.ones(2), plain)
+            assert first.success
+            for name, size in {"F": 1e3, "f": 1e6, "dear": 1e3}.items():
+                changed = plain | {name: size * rng.uniform(1, 2) * (1e3 if in_float64 else 1)}
+                other = jb.solve(problem, 0.5, np.ones(2), changed)
+                assert other.success, name
+                close([other.x, other.y[0]], [first.x, first.y[0]], 1e-6 if in_float64 else 2e-3)
+                off = np.asarray(other.y) + [0.2, 0]
+                assert not jb.verify(problem, other.x, off, changed).success, name
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_each_of_many_scenarios_is_solved_and_checked_in_float32():
+    worth = np.random.default_rng(0).uniform(0, 9, (3000, 2)).astype("f")
+    problem = jb.Problem(
+        jb.Level(lambda x, y, v: x * y.mean(), bounds=(0, 9), maximize=True),
+        jb.Level(lambda x, y, v: ((x - v + y / 2) * y).sum(), bounds=(0, 4)),
+    )
+    with jax.enable_x64(False):
+        solution = jb.solve(problem, 5.0, 0 * worth, worth)
+        exact = np.clip(worth - float(solution.x), 0, 4)
+        assert solution.success and np.abs(solution.y - exact).max() < 1e-3
+        assert jb.verify(problem, solution.x, exact, worth).success
+        exact[tuple(np.argwhere((exact > 1) & (exact < 3))[0])] += 0.2
+        assert not jb.verify(problem, solution.x, exact, worth).success
+
+
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_a_cost_on_every_route_hides_no_toll_in_float32():
+    routes = jb.Level(
+        lambda toll, y, cost: (cost + toll) * y[0] + (cost + 3) * y[1],
+        eq=lambda toll, y, cost: y.sum() - 1,
+        bounds=(0, None),
+    )
+    problem = jb.Problem(jb.Level(lambda toll, y, cost: toll * y[0]), routes)
+    with jax.enable_x64(False):
+        assert not jb.verify(problem, 4.5, np.array([0.75, 0.25]), 1e5).success
+        assert jb.verify(problem, 3.0, np.array([0.75, 0.25]), 1e5).success
+
+
+@pytest.mark.parametrize("tail", [lambda y: jax.nn.softplus(-y), lambda y: 1 / (1 + y**2)])
+def test_a_follower_that_only_flattens_out_has_no_reply(tail):
+    follower = jb.Level(lambda x, y: tail(y[0]) + x * y[0] ** 2 + (y[1] - 1) ** 2)
+    problem = jb.Problem(jb.Level(lambda x, y: x), follower)
+    assert not jb.best_response(problem, 0.0, np.ones(2)).success
+    assert jb.best_response(problem, 1e-3, np.ones(2)).success
+
+
+@pytest.mark.slow
+def test_each_block_of_a_large_nonconvex_follower_finds_its_deeper_well():
+    leader = jb.Level(lambda x, y: (x - 0.3) ** 2 - y.mean(), bounds=(0.2, 0.5))
+    problem = jb.Problem(leader, jb.Level(two_wells))
+    solution = jb.solve(problem, 0.3, np.ones(3000))
+    assert solution.follower_check == jb.FollowerCheck.SEARCHED and (solution.y < 0).all()
+    assert not jb.verify(problem, solution.x, solution.y.at[7].set(0.96)).success

@@ -125,7 +125,7 @@ def _mean_product(is_inequality: Any, slack: jax.Array, w: jax.Array) -> jax.Arr
 
 def active_constraints(local: Linearisation, scales: Scales, w: jax.Array) -> jax.Array:
     """Mark the constraints that a multiplier holds more firmly than their slack frees them."""
-    return ~local.level.is_inequality | (w * scales.schur_diagonal + local.values > 0)
+    return ~local.level.is_inequality | (w * scales.schur_diagonal + local.values >= 0)
 
 
 def path_regularisation(local: Linearisation, iterate: Iterate) -> jax.Array:
@@ -188,6 +188,9 @@ def _step(
     ).all()
     fails_finish = exact & ((length < 1) | (state.exact_steps >= _MOST_EXACT_STEPS))
     holds = keeps_sign & (infeasibility <= _EXACTLY_FEASIBLE)
+    # A step that a bound has cut is wrong for the whole block, however small it is in the sum.
+    cut = jnp.abs(moved.y - now.y - move.y)
+    holds &= (cut <= _EXACTLY_FEASIBLE * scales.variable_scale).all()
     solved = jnp.where(exact, settled & holds & (state.exact_steps > 0), settled & on_target)
 
     fall = jnp.maximum(_FASTEST_FALL, (1 - jnp.minimum(length, dual_length)) ** 2)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel.follower.differences import gradient
 from jaxbilevel.follower.newton import Linearisation, Scales, least_scale, variable_scales
 from jaxbilevel.follower.saddle import escape_saddle
 from jaxbilevel.follower.scaling import reflect
@@ -45,6 +46,11 @@ _LARGEST_UNSEARCHED_LEVER = 3e3  # where a search can look behind that constrain
 _SHORTEST_FOR_ROWS = 0.3
 _LARGEST_NUDGED = 10_000
 _CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
+_STRAY = {"float32": 3e-3, "float64": 1e-4}  # lengths: the longest Newton step of a reply
+# Costs that the equalities' multipliers cancel, like a toll on all routes, count for so many times
+# what they leave, but for no less than this share, which is a few roundings in float32.
+_UNCANCELLED = 10
+_LEAST_COUNTED = 0.02
 _POLE = 10  # times the gradient at any nearby y: no smooth function falls off so fast
 _UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
 # Times the start, and a power of eps: see `has_run_off`.
@@ -101,13 +107,19 @@ class Allowance(NamedTuple):
     size: jax.Array  # of f
     constraint_sizes: jax.Array
     costs: jax.Array  # the size of each entry of the gradient
+    drift: jax.Array  # its error, from that of x
     steps: jax.Array  # of each entry of y
-    bare_gap: jax.Array  # the part of `gap` that is allowed whatever the variables' sizes
-    shares: jax.Array  # what each variable adds to that
+    shares: jax.Array  # what each variable adds to the gap
+    worth: jax.Array  # and to the size of f, beside which a gap is small in the user's units too
+    magnitude: jax.Array  # of f, which caps that size
+    looseness: jax.Array  # that gap, over that size
+    rounding: jax.Array  # in a difference of two values of f
 
     def excuses(self, gap: jax.Array, at_fault: jax.Array) -> jax.Array:
         """Say whether the errors of the variables `at_fault`, and of no others, explain a gap."""
-        return ~at_fault.any() | (gap <= self.bare_gap + jnp.where(at_fault, self.shares, 0).sum())
+        shares, worth = (jnp.where(at_fault, each, 0).sum() for each in (self.shares, self.worth))
+        size = jnp.minimum(worth, self.magnitude)
+        return ~at_fault.any() | (gap <= shares + self.looseness * (1 + size))
 
 
 class Certificate(NamedTuple):
@@ -195,18 +207,23 @@ def largest_violation(
     return loose + finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0)
 
 
-def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Array, Allowance]:
-    """Return the follower's values at z, and how far each may be off."""
+def allowance(
+    model: Model, z: jax.Array, tolerance: Tolerance, w: jax.Array | None = None
+) -> tuple[jax.Array, Allowance]:
+    """Return the follower's values at z, and how far each may be off, given any multipliers."""
     n = model.structure.n
     eps = float(jnp.finfo(z.dtype).eps)
     points = neighbours(model, z)
     length = variable_scales(z[n:])
     values = jax.vmap(model.follower)(points)
-    gradients = _without_poles(jax.vmap(_gradient, (None, 0))(model, points))
+    gradients = _without_poles(jax.vmap(gradient, (None, 0))(model, points))
     by_x, by_y = changes(values)
     drift, curvature = changes(gradients)
+    counted: Any = 1.0
+    if model.structure.follower.eq and w is not None:
+        counted = _share_uncancelled(model, z, w, gradients[0], drift + curvature)
     if model.structure.follower_is_linear:  # a cost can be the small difference of two data
-        by_data = finite_or(jnp.abs(_gradient(_nudged(model), z) - gradients[0]), 0) / _NEARBY
+        by_data = finite_or(jnp.abs(gradient(_nudged(model), z) - gradients[0]), 0) / _NEARBY
         drift += _SHARE_OF_X * by_data
     nearby = finite_or(jnp.abs(gradients[1:]), 0).max(axis=0)
     costs = jnp.fmin(jnp.abs(gradients[0]), nearby) + drift
@@ -216,10 +233,11 @@ def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Arr
     size = linear_part + curve + by_y[0]
     error = jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
-    plainly = jnp.maximum(_IN_USER_UNITS * tolerance.gap, 1e3 * eps) * (1 + f)
-    shares = error * (costs + error * curvature) * length
+    looseness = jnp.maximum(_IN_USER_UNITS * tolerance.gap, 1e3 * eps)
+    shares = error * (jnp.maximum(counted, _LEAST_COUNTED) * costs + error * curvature) * length
+    worth = counted * (costs + curvature) * length
+    plainly = looseness * (1 + jnp.minimum(worth.sum(), f))
     first_order = _GAP_IN_SIZES * error * size
-    rounding = _ROUNDING * eps * f
     by_x, by_y = constraint_changes(model, z, values)
     constraints = tolerance.feasibility * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
     constraints += _ROUNDING * eps * by_x
@@ -229,20 +247,34 @@ def allowance(model: Model, z: jax.Array, tolerance: Tolerance) -> tuple[jax.Arr
             largest_violation(model, z, model.follower, tolerance.feasibility, _SHARE_OF_X),
         )
     return values[0], Allowance(
-        gap=jnp.minimum(first_order, plainly + shares.sum()) + rounding,
+        gap=jnp.minimum(first_order, plainly + shares.sum()),
         violation=constraints[1:],
         first_order=first_order,
         size=size,
         constraint_sizes=(by_x + by_y)[1:],
         costs=costs,
+        drift=error * drift,
         steps=_CLEARLY * error * length,
-        bare_gap=plainly + rounding,
         shares=shares,
+        worth=worth,
+        magnitude=f,
+        looseness=looseness,
+        rounding=_ROUNDING * eps * f,
     )
 
 
-def _gradient(model: Model, z: jax.Array) -> jax.Array:
-    return jax.grad(lambda z: model.follower(z, ("objective",))[0])(z)[model.structure.n :]
+def _share_uncancelled(
+    model: Model, z: jax.Array, w: jax.Array, gradient: jax.Array, change: jax.Array
+) -> jax.Array:
+    """Return the share of f's gradient that counts, which is less if the equalities cancel it."""
+    n = model.structure.n
+    prices = w[model.structure.follower.num_inequalities :]
+    pull = jax.grad(lambda z: prices @ model.follower(z, ("eq",)))(z)[n:]
+    left, whole = (
+        each @ variable_scales(z[n:])
+        for each in (jnp.abs(gradient + pull) + change, jnp.abs(gradient))
+    )
+    return jnp.fmin(_UNCANCELLED * left / whole, 1)
 
 
 def _without_poles(gradients: jax.Array) -> jax.Array:
@@ -297,7 +329,7 @@ def certify(
     structure = model.structure
     level = model.structure.follower
     x, y = jnp.split(z, [structure.n])
-    values, allowed = allowance(model, z, tolerance)
+    values, allowed = allowance(model, z, tolerance, multipliers)
     # Any multipliers give a bound. Noise in those of distant constraints would only spoil it.
     is_distant = values[1:] < -allowed.constraint_sizes
     w = jnp.where(
@@ -313,7 +345,7 @@ def certify(
     misread = jnp.asarray(False)
     if structure.convexity > Convexity.UNKNOWN:
         misread = convex & dips_below_tangent(
-            model, z, w, values, residual, allowed.size, allowed.gap
+            model, z, w, values, residual, allowed.size, allowed.gap + allowed.rounding
         )
     if solver is None or structure.follower_is_linear:
         lower, upper = (side[structure.n :] for side in model.box())
@@ -334,7 +366,7 @@ def certify(
         def is_minimum(_: jax.Array) -> jax.Array:
             return (
                 escape_saddle(model, x, w, local, scales, regularisation, solver).gain
-                <= allowed.gap
+                <= allowed.gap + allowed.rounding
             )
 
         if is_only_check and structure.convexity < Convexity.WITHIN_BOUNDS:
@@ -413,9 +445,11 @@ def _by_newton(
     level = local.level
     y = local.y
     residual = local.gradient + local.vjp(w)
-    d, dw = local.factor(solver, scales, regularisation)(residual, 0 * w, 1e-4)
+    solve = local.factor(solver, scales, regularisation)
+    d, dw = solve(residual, 0 * w, 1e-4)
     stepped = jnp.where(level.is_inequality, jnp.maximum(w + dw, 0), w + dw)
-    gains = d * local.hessian(d) / 2
+    bent = local.hessian(d)
+    gains = d * bent / 2
     gap = jnp.abs(stepped) @ jnp.abs(local.values) + jnp.abs(gains.sum())
 
     # Near a kink the Hessian promises a minimum that is not there, so look.
@@ -436,5 +470,16 @@ def _by_newton(
     would_move = (jnp.abs(d) > allowed.steps) | (is_unbalanced & (reach > allowed.steps))
     stationary &= _hides_nothing(local, stepped, gains, would_move, allowed)
     gain = local.objective + stepped @ local.values - value
-    improvable = constraints_hold(level, constraints, allowed.violation) & (gain > 2 * allowed.gap)
+    improvable = constraints_hold(level, constraints, allowed.violation)
+    improvable &= gain > 2 * (allowed.gap + allowed.rounding)
+
+    # Where f is nearly flat, a small gap leaves y far off, and F with it. Solving again for H d
+    # drops what the step has along ties, and a gradient that an error in x explains shows nothing.
+    curved = solve(-bent, 0 * w, 1e-4)[0]
+    is_far = jnp.abs(curved) > jnp.maximum(
+        _STRAY[y.dtype.name] * scales.variable_scale, allowed.steps
+    )
+    strays = jnp.where(is_far, curved * bent - jnp.abs(curved) * allowed.drift, 0).sum() > 0
+    stationary &= ~strays
+    improvable |= strays
     return gap, stationary, improvable, largest(d / scales.variable_scale)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.follower import spatial
+from jaxbilevel.follower.blocks import Blockwise
 from jaxbilevel.follower.conic import Conic
 from jaxbilevel.follower.convex import NewtonIfConvex, PredictorCorrector
 from jaxbilevel.follower.linear import MixedInteger, Simplex
@@ -34,6 +35,7 @@ _LARGEST_KINKED = (
 _LONGEST_SPARSE_ROW = 20  # entries of a constraint that a preconditioner keeps exactly
 _WIDEST_BAND = 48  # a wider one is factored faster by a library
 _BAND_ASPECT = 4  # times its width: the least length of a band that beats dense factors
+_LARGEST_BLOCK = 20  # variables; drawn starts would miss the basins of a larger one
 MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
 
@@ -72,10 +74,24 @@ def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> Follo
         gains_from_simplex and optional("highspy")
     ):
         return Simplex()
+    if blockwise := blockwise_for(model):
+        return blockwise
     is_curved = structure.convexity >= Convexity.WITHIN_BOUNDS and not structure.follower_is_linear
     if not fits_search or (is_curved and is_large):
         return Newton(linear_solver_for(facts, model, may_use_host))
     return Search()
+
+
+def blockwise_for(model: Model) -> Blockwise | None:
+    """Return the search of a large, smooth and nonconvex follower, if its blocks are small."""
+    structure = model.structure
+    is_due = structure.convexity == Convexity.UNKNOWN and structure.m > LARGEST_SMALL
+    if not (is_due and structure.follower.objective.is_smooth) or structure.copies:
+        return None
+    pattern = follower_pattern(model, with_params=False)
+    if pattern is None or np.bincount(pattern.blocks).max() > _LARGEST_BLOCK:
+        return None
+    return Blockwise(Dense(tuple(pattern.blocks.tolist())))
 
 
 def responder_for(
@@ -121,7 +137,11 @@ def responder_for(
             "ReLU network has. Newton's method then tends to fail, which gives a zero gradient. "
             "Pass method=jaxbilevel.FirstOrder(optimizer, steps) to best_response."
         )
-    elif solver.is_global and structure.m > LARGEST_SMALL and not structure.follower_is_linear:
+    elif (
+        isinstance(solver, Search)
+        and structure.m > LARGEST_SMALL
+        and not structure.follower_is_linear
+    ):
         warn(
             f"The follower has {structure.m:,} variables and is not known to be convex, so it is "
             "searched from many starts, which is slow. To solve it from y0 alone, pass "

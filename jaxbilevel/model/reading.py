@@ -1,7 +1,7 @@
 """From what the user states to a tree of players, with every check that needs no compiling.
 
-Every call traces the functions, since what they close over may have changed. While it has not, a
-plain call reuses all that was derived from them.
+A plain call traces the functions again unless what they close over is plainly as it was. While they
+compute the same, it reuses all that was derived from them.
 """
 
 import functools
@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.model.bounds import Bounds, fingerprint
+from jaxbilevel.model.bounds import Bounds, fingerprint, is_function_of_params
+from jaxbilevel.model.closures import contents
 from jaxbilevel.model.layout import Arrangements, Layout, entries
 from jaxbilevel.model.packing import Packing, batch_length, first_of_batch
 from jaxbilevel.model.params import (
@@ -69,6 +70,7 @@ class _Known:
 
     bounds: dict[str, Bounds]
     functions: Memory = field(default_factory=Memory)
+    contents: list[Any] | None = None  # of their closures
     reading: Reading | None = None
     error: Exception | None = None
 
@@ -184,10 +186,17 @@ def _read_again(
     problem: Problem, arrangements: Arrangements, points: list[PyTree], shapes: PyTree, own: _Known
 ) -> Reading:
     """Return the last reading, unless a function now computes something else."""
+    stated = problem.levels.values()
+    functions = [f for each in stated for f in (each.objective, each.ineq, each.eq)]
+    functions += [each.bounds for each in stated if is_function_of_params(each.bounds)]
+    now = None if is_transformed() else contents(functions)
+    if own.reading and now is not None and now == own.contents:
+        return own.reading
     levels = trace_levels(problem, arrangements, points, shapes, own.bounds, own.functions)
     if own.reading is None or own.functions.has_changed:
         own.reading = Reading(*as_players(problem, arrangements, points, levels))
         own.functions.has_changed = False
+    own.contents = now
     return own.reading
 
 

@@ -123,7 +123,8 @@ class Traced:
     @functools.cached_property
     def params_without_derivative(self) -> frozenset[int]:
         """The leaves of params in which JAX cannot differentiate it, as in a callback."""
-        if not self.reads_params or self.graph.operations <= primitives.PRIMITIVES.keys():
+        is_usual = self.graph.operations <= primitives.PRIMITIVES.keys()
+        if not self.reads_params or (is_usual and not modes.is_restricted(self.graph)):
             return frozenset()
         point = jax.ShapeDtypeStruct((self.size,), working_dtype())
         inputs = self.graph.inputs[len(self.variables) :]

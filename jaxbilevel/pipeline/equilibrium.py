@@ -98,7 +98,7 @@ def _by_newton(
     claim = jnp.where(is_solved, Status.SOLVED.value, Status.NO_EQUILIBRIUM.value)
     reply = convex.certified(program, program.point(at.y, at.w), claim, tolerance)[0]
     z = jnp.append(x, at.y)
-    status = status_of_reply(model, z, reply, tolerance)
+    status = status_of_reply(model, z, reply.w, reply, tolerance)
     status = jnp.where(reply.misread, Status.MISREAD.value, status)
     status = jnp.where(jnp.isfinite(model.follower(z)).all(), status, Status.NON_FINITE.value)
     active_set, regular = examine_equilibrium(model, x, at._replace(w=reply.w))

@@ -37,7 +37,7 @@ from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.pipeline.plan import retry_without_rewrites
-from jaxbilevel.reductions import Epigraph, Folding, Inverse, RunningTotals
+from jaxbilevel.reductions import Epigraph, Folding, Inverse, Offsets, RunningTotals
 from jaxbilevel.reductions.base import (
     Restated,
     TreeInverse,
@@ -110,7 +110,7 @@ class FollowerProblem:
         # The least of some eigenvalues is a kink that a cone takes as it is.
         takes_all = form and not Epigraph().applies(form.model(facts.model))
         chain = () if takes_all else (Folding(), Epigraph(x=x), RunningTotals(x_is_fixed=True))
-        model, notes = reduce(facts, chain)
+        model, notes = reduce(facts, (*chain, Offsets()))
         return cls(
             flat=replace(facts.model, params=(), moving=()),
             model=model,
@@ -248,7 +248,7 @@ def _examined(
     z = jnp.append(x, reply.y)
     stated = inverse.variables.back(z)
     agrees = models_agree(flat, model, inverse, z, None, tolerance.feasibility) & ~reply.misread
-    status = status_of_reply(flat, stated, reply, tolerance)
+    status = status_of_reply(flat, stated, inverse.follower_rows.back(reply.w), reply, tolerance)
     status = status_unless_misread(status, agrees, agrees & presumptions_hold(model, z))
     level = flat.structure.follower
     if model.structure.auxiliary and not (level.ineq or level.eq):

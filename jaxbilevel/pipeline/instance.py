@@ -17,6 +17,7 @@ from jaxbilevel.pipeline.found import ByLevel, Found, Sensitivity, Values, of_pl
 from jaxbilevel.pipeline.plan import Derivatives, Inputs, Instance, Plan
 from jaxbilevel.reductions.base import TreeInverse, models_agree, presumptions_hold
 from jaxbilevel.reductions.inverse import Inverse
+from jaxbilevel.reductions.offsets import has_offset
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
@@ -149,12 +150,16 @@ def _checked(
         candidate.termination,
     )
     multipliers = candidate.multipliers and inverse.multipliers(candidate.multipliers)
+    tried = candidate.tried._replace(z=inverse.variables.back(candidate.tried.z))
+    if has_offset(model):
+        costs = jax.vmap(lambda z: flat.follower(z, ("objective",))[0])(tried.z)
+        tried = tried._replace(follower_value=costs)
     is_solved = verdict.status == Status.SOLVED.value
     return Found(
         values=Values(z, multipliers, verdict.leader_value, verdict.follower_value),
         verdict=verdict._replace(proved=verdict.proved | proves_failure),
         follower_gap=report.gap,
-        tried=candidate.tried._replace(z=inverse.variables.back(candidate.tried.z)),
+        tried=tried,
         bound=bound,
         termination=termination.astype(jnp.int32),
         regular=regular & is_exact,

@@ -4,6 +4,7 @@ They share one incumbent and one bound. Each turn is a whole search with its own
 can only add a better checked point, or a bound. Only a plain call on one instance has turns.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -67,7 +68,8 @@ def _is_in_doubt(found: Found, plan: Plan, gap: float) -> bool:
         return False
     if int(verdict.status) == Status.STEP_LIMIT and plan.engine.is_local:
         # At a cusp too sharp for float32, a host's reply would pass only by the luck of rounding.
-        return in_float64()
+        levels = plan.layout.followers.levels
+        return in_float64() or all(math.isfinite(each.objective.degree) for each in levels)
     if int(verdict.status) != Status.SOLVED:
         return True
     if plan.engine.is_local:

@@ -6,14 +6,15 @@ from jaxbilevel.reductions.folding import Folding
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.reductions.kkt import KKT, Disjunctions
 from jaxbilevel.reductions.nash import JointFollower
+from jaxbilevel.reductions.offsets import Offsets
 from jaxbilevel.reductions.products import Products
 from jaxbilevel.reductions.running_totals import RunningTotals
 
 # These leave one leader and one follower.
 TO_TWO_PLAYERS: tuple[TreeReduction, ...] = (KKT(), Disjunctions(), JointFollower())
-SMOOTHING: tuple[Reduction, ...] = (Folding(), Epigraph())
+SMOOTHING: tuple[Reduction, ...] = (Folding(), Epigraph(), Offsets())
 # An engine is chosen after these.
-ALL: tuple[Reduction, ...] = (*SMOOTHING, RunningTotals(), Products())
+ALL: tuple[Reduction, ...] = (Folding(), Epigraph(), RunningTotals(), Products(), Offsets())
 
 __all__ = [
     "ALL",
@@ -24,6 +25,7 @@ __all__ = [
     "Epigraph",
     "Folding",
     "Inverse",
+    "Offsets",
     "Products",
     "Reduction",
     "RunningTotals",

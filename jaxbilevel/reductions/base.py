@@ -256,4 +256,5 @@ def models_agree(
         return jnp.concatenate(ours), jnp.concatenate(theirs)
 
     ours, theirs = jax.vmap(values)(neighbours(stated, inverse.variables.back(z)))
-    return ~(jnp.abs(ours - theirs) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()
+    errors = (ours - theirs).at[:, 0].add(theirs[0, 0] - ours[0, 0])  # f may differ by a constant
+    return ~(jnp.abs(errors) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()

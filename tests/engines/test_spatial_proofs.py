@@ -11,6 +11,8 @@ from jax.scipy import special
 import jaxbilevel as jb
 from jaxbilevel.analysis.ranges import Ranges
 from jaxbilevel.engines import exact
+from jaxbilevel.engines.spatial.points import Polisher
+from jaxbilevel.engines.spatial.search import CuttingSearch
 from jaxbilevel.single_level import samples
 from jaxbilevel.single_level.linear import HostProblem
 from jaxbilevel.single_level.symbolic import SymbolicProblem, values
@@ -183,3 +185,55 @@ def test_an_expression_is_jaxs_function_at_extreme_arguments_and_within_its_rang
         inside = expected[first : first + 3][is_finite[first : first + 3]]
         rounding = 1e-9 * (1 + np.abs(inside))
         assert (low <= inside + rounding).all() and (inside - rounding <= high).all()
+
+
+def test_a_tiny_variable_in_a_wide_box_gets_a_unit_of_its_own():
+    """The pump and pipe of Floudas, Gumus and Ierapetritou (2001), whose index is 0.407."""
+    usual = np.array([800, 10, 0.5, 9.101e-6, 1000])
+    below = np.array([500, 5, 0.05, 4.5505e-7, 50])
+    above = np.array([200, 2, 0.05, 4.5505e-7, 50])
+
+    def violations(x, y):
+        pressure, flow, efficiency, pipe, density = x[:5]
+        head = 100 + 1.3 * density - pipe * flow**1.84 / 0.0762**5.16 - pressure
+        opening = density * y[0] ** 2
+        rows = [(head - 20) * opening - flow**2, flow**2 - (head + 20) * opening]
+        rows += [1.3 * flow - 31.2 * efficiency, y[0] - 0.039673, 0.00198365 - y[0]]
+        return jnp.array(rows) - y[1]
+
+    box = np.array([[0, 2, 0.42, 0, 920, 0], [1120, 13.2, 0.58, 1, 1080, 1.6]])
+    leader = jb.Level(
+        lambda x, y: x[5],
+        ineq=lambda x, y: [usual - x[5] * below - x[:5], x[:5] - usual - x[5] * above],
+        eq=lambda x, y: y[1],
+        bounds=tuple(box),
+    )
+    valve = jb.Level(lambda x, y: y[1], ineq=violations, bounds=([0.00198365, -10], [0.039673, 99]))
+    solution = jb.solve(jb.Problem(leader, valve), box.mean(axis=0), [0.02, 45], engine="global")
+    assert solution.proved
+    close(solution.leader_value, 0.40765, 1e-4)
+
+
+def test_a_local_search_refutes_a_bound_that_no_sample_does(monkeypatch):
+    def false_bound(search, box):
+        return 1e-4
+
+    monkeypatch.setattr(CuttingSearch, "close", false_bound)
+    monkeypatch.setattr(CuttingSearch, "_promising_samples", lambda *_: [])
+    monkeypatch.setattr(Polisher, "near", lambda *_: [])
+    problem = jb.Problem(
+        jb.Level(lambda x, y: (x - 0.3) ** 2 + (y - 0.3) ** 2, bounds=(0, 9)),
+        jb.Level(lambda x, y: (y - x) ** 2, bounds=(0, 1)),
+    )
+    solution = jb.solve(problem, 5.0, 1.0, engine="global")
+    assert solution.bound <= solution.leader_value < 1e-6 and not solution.handed_over
+
+
+def test_a_fixed_cost_does_not_end_the_search_early():
+    problem = jb.Problem(
+        jb.Level(lambda x, y: jnp.cos(7 * x) + y / 10 + 1e6, bounds=(0, 3)),
+        jb.Level(lambda x, y: (y - x) ** 2),
+    )
+    solution = jb.solve(problem, 2.9, 2.9, engine="global")
+    assert solution.proved and solution.leader_value - solution.bound < 1e-2
+    close(solution.x, (np.pi - np.arcsin(1 / 70)) / 7, 1e-3)

@@ -1,5 +1,8 @@
 """A certificate, a flag or a message says only what is known, even if a rule has slipped."""
 
+import collections
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,13 +182,18 @@ def test_labels_in_another_order_are_refused_unless_they_are_read_by_label():
     close(jb.residual(problem, 0.0, 0.0, [], {"cost": cost, "cap": cost[::-1]})[-1], 35**2)
 
 
-def test_a_plain_call_reads_again_what_a_function_closes_over():
-    data = {"cost": np.array([1.0, 2.0]), "scale": 1.0, "power": 1}
+@pytest.mark.parametrize("holder", [dict, collections.OrderedDict], ids=["plain", "opaque"])
+@pytest.mark.parametrize(
+    "wrapped",
+    [functools.partial, lambda f: lambda x, y: jax.vmap(f)(x[None], y[None]), lambda f: f],
+)
+def test_a_plain_call_reads_again_what_a_function_closes_over(holder, wrapped):
+    data = holder(cost=np.array([1.0, 2.0]), scale=1.0, power=1)
 
     def objective(x, y):
         return data["scale"] * data["cost"].sum() * y ** data["power"]
 
-    problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(objective))
+    problem = jb.Problem(jb.Level(lambda x, y: x), jb.Level(wrapped(objective)))
 
     def slope():
         return jb.residual(problem, 0.0, 2.0, [])[-1]

@@ -25,7 +25,8 @@ OUTPUTS = {
 
 def reduced(problem, x, y, params=None):
     facts, z = flat_facts(problem, x, y, params)
-    flat = reductions.reduce(facts, reductions.ALL).model
+    exact = [each for each in reductions.ALL if each != reductions.Offsets()]
+    flat = reductions.reduce(facts, exact).model
     inverse = reductions.Inverse.of_structures(facts.model.structure, flat.structure)
     return facts.model, flat, inverse, flat.completed(inverse.variables.forth(z))
 

@@ -27,7 +27,12 @@ from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.conic import Conic
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.follower.scaling import DISTINCT, reflect
-from jaxbilevel.follower.selection import LARGEST_SMALL, conic_solver_for, linear_solver_for
+from jaxbilevel.follower.selection import (
+    LARGEST_SMALL,
+    blockwise_for,
+    conic_solver_for,
+    linear_solver_for,
+)
 from jaxbilevel.follower.solvers import Newton, Search, clock_for
 from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.limits import MAX_UNKNOWNS
@@ -47,6 +52,7 @@ _LARGEST_SEARCHED_GAME = 30  # variables of y
 _AGREEING = 3  # so many first descents that end equally well make more needless
 _SPREAD = 3  # lengths around the guess, where there are no bounds to draw from
 _MOST_RETREATS = 5  # each at least halves the distance from the start
+_MOST_LESSONS = 4  # better replies to go on from; after the last, x stays where it is
 _COPIES = 8  # of each start's point, that a call holds at once
 
 
@@ -57,9 +63,29 @@ class _Starts(NamedTuple):
     unfinished: Any
 
 
+class _Restart(NamedTuple):
+    """Where to go on after the last point's reply has failed its check.
+
+    Attributes:
+        retreats: So many times that was a point nearer to the start.
+        lessons: And so many times the same x with a better reply.
+    """
+
+    z: Any
+    retreats: Any
+    lessons: Any
+
+    @property
+    def is_first(self) -> Any:
+        return self.retreats + self.lessons == 0
+
+    @property
+    def holds_x(self) -> Any:
+        return (self.retreats > 0) | (self.lessons >= _MOST_LESSONS)
+
+
 class _State(NamedTuple):
-    retreat: Any  # a point nearer to the start than the last, whose reply failed its check
-    retreats: Any  # how many were tried
+    restart: _Restart
     latest: Candidate | None = None
     best: Answer | None = None
 
@@ -106,8 +132,8 @@ class Descent(Engine[_State]):
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
         )
         follower = Search if may_be_multimodal and not request.is_named else Newton
-        checker = conic_solver_for(request.facts, request.model) or follower(solver)
-        return cls(checker, starts, request.time_limit is not None)
+        checker = conic_solver_for(request.facts, request.model) or blockwise_for(request.model)
+        return cls(checker or follower(solver), starts, request.time_limit is not None)
 
     def _replies(self, structure: Structure) -> Solver | Replies:
         """Return what finds the reply at each trial: by default the barrier method's algebra."""
@@ -119,7 +145,7 @@ class Descent(Engine[_State]):
         return self.follower.linear_solver
 
     def init(self, task: Task) -> _State:
-        return _State(task.z0, np.int32(0))
+        return _State(_Restart(task.z0, np.int32(0), np.int32(0)))
 
     def propose(self, task: Task, state: _State) -> tuple[_State, Proposal]:
         model = task.model
@@ -135,7 +161,7 @@ class Descent(Engine[_State]):
                     model,
                     task.tolerance.gap,
                     np.int32(most),
-                    state.retreats,
+                    state.restart,
                     progress,
                     clock,
                     solver=solver,
@@ -147,14 +173,19 @@ class Descent(Engine[_State]):
 
         def descend(starts: _Starts) -> _Starts:
             progress = _begin(
-                model, task.z0, task.given and task.given[0], task.seed, starts.number, *state[:2]
+                model,
+                task.z0,
+                task.given and task.given[0],
+                task.seed,
+                starts.number,
+                state.restart,
             )
             progress = run(progress, budget)
             if time_ran_out():  # finish the reply at the x that was reached
                 progress = run(progress, 0)
             best = starts.best or (progress.best, np.int32(0))
             return _record(
-                model, task.tolerance, starts._replace(best=best), progress, state.retreats
+                model, task.tolerance, starts._replace(best=best), progress, state.restart
             )
 
         ends = np.full((self.starts, len(task.z0) + 4), np.nan, task.z0.dtype)
@@ -168,16 +199,16 @@ class Descent(Engine[_State]):
         return state._replace(latest=candidate), candidate.proposal
 
     def learn(self, task: Task, state: _State, report: Report) -> tuple[_State, Any]:
-        """Retreat towards the start, if x ran so far that the reply can no longer be checked."""
+        """Go on from a better reply, or retreat if x ran too far for the reply to be checked."""
         assert state.latest
         answer = Answer(state.latest, report)
 
-        def retreat(_: Any) -> tuple[Any, ...]:
-            return _retreated(task.model, task.z0, answer, state.retreats)
+        def again(_: Any) -> tuple[_Restart, Any]:
+            return _restarted(task.model, task.z0, answer, state.restart)
 
-        point, retreats, goes_on = when(report.reply_failed, retreat, (*state[:2], np.False_))
-        best = answer if state.best is None else _kept(state.best, answer, state.retreats)
-        return _State(point, retreats, state.latest, best), goes_on
+        restart, goes_on = when(report.reply_failed, again, (state.restart, np.False_))
+        best = answer if state.best is None else _kept(state.best, answer, state.restart)
+        return _State(restart, state.latest, best), goes_on
 
     def answer(self, state: _State, report: Report) -> Answer:
         assert state.best
@@ -185,10 +216,10 @@ class Descent(Engine[_State]):
 
 
 @stage()
-def _retreated(
-    model: Model, z0: jax.Array, answer: Answer, retreats: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the point with its furthest entries of x pulled in, and whether to try it."""
+def _restarted(
+    model: Model, z0: jax.Array, answer: Answer, last: _Restart
+) -> tuple[_Restart, jax.Array]:
+    """Return the next start, and whether to try it. A retreat pulls in x's furthest entries."""
     n = model.structure.n
     z = answer.candidate.z
     z0 = model.projected(z0)
@@ -196,17 +227,22 @@ def _retreated(
     distance = largest((z - z0)[:n] / length)
     reach = length * jnp.minimum(distance / 2, distance**0.5)
     x = z0[:n] + jnp.clip((z - z0)[:n], -reach, reach)
-    goes_on = (distance > 1) & (retreats < _MOST_RETREATS) & ~answer.report.refuted
+    retreat = last._replace(z=jnp.append(x, z0[n:]), retreats=last.retreats + 1)
+    lesson = last._replace(z=jnp.append(z[:n], answer.report.best_y), lessons=last.lessons + 1)
+    is_refuted = answer.report.refuted
+    may_retreat = (distance > 1) & (last.retreats < _MOST_RETREATS)
+    goes_on = jnp.where(is_refuted, last.lessons < _MOST_LESSONS, may_retreat)
     goes_on &= answer.candidate.status != Status.LEADER_UNBOUNDED.value
-    return jnp.append(x, z0[n:]), retreats + 1, goes_on
+    return select(is_refuted, lesson, retreat), goes_on
 
 
 @stage()
-def _kept(first: Answer, latest: Answer, retreats: jax.Array) -> Answer:
+def _kept(first: Answer, latest: Answer, restart: _Restart) -> Answer:
     passes = ~latest.report.failed & (latest.candidate.status == Status.SOLVED.value)
-    ending = jnp.where(retreats > 0, Termination.RAN_OFF.value, latest.candidate.termination)
+    ending = jnp.where(restart.holds_x, Termination.STALLED.value, latest.candidate.termination)
+    ending = jnp.where(restart.retreats > 0, Termination.RAN_OFF.value, ending)
     latest = latest._replace(candidate=latest.candidate._replace(termination=ending))
-    return select(passes | (retreats == 0), latest, first)
+    return select(passes | restart.is_first, latest, first)
 
 
 def _default_starts(structure: Structure) -> int:
@@ -223,14 +259,17 @@ def _begin(
     given: Any,
     seed: Any,
     number: jax.Array,
-    retreat: jax.Array,
-    retreats: jax.Array,
+    restart: _Restart,
 ) -> Progress:
     # A high barrier leads every start to the same place, so later ones begin lower.
     z, first_stage = (
         (_drawn(model, z0, seed, number), number % 2) if given is None else (given[number], 2)
     )
-    return steps.begin(model, jnp.where(retreats > 0, retreat, z), first_stage)
+    return steps.begin(
+        model,
+        jnp.where(restart.is_first, z, restart.z),
+        jnp.where(restart.lessons > 0, 2, first_stage),
+    )
 
 
 def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Array:
@@ -249,12 +288,12 @@ def _step(
     model: Model,
     tol: Any,
     most: Any,
-    retreats: Any,
+    restart: _Restart,
     state: Progress,
     clock: Clock | None,
     solver: Solver | Replies,
 ) -> Progress:
-    most = jnp.where(retreats > 0, 0, most)  # only the reply is wanted
+    most = jnp.where(restart.holds_x, 0, most)  # only the reply is wanted
     timed = replace(solver, clock=clock) if isinstance(solver, Solver) else solver
     return steps.step(model, tol, most, timed, state)
 
@@ -274,7 +313,7 @@ def _ranking(ends: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @stage()
 def _record(
-    model: Model, tolerance: Tolerance, state: _Starts, descent: Progress, retreats: Any
+    model: Model, tolerance: Tolerance, state: _Starts, descent: Progress, restart: _Restart
 ) -> _Starts:
     end = descent.best
     level = model.structure.leader
@@ -294,7 +333,10 @@ def _record(
     best, agrees = _ranking(ends)
     agreed = (agrees.sum() == number) & (number >= _AGREEING)
     unfinished = (
-        (number < len(ends)) & ~agreed & (retreats == 0) & (status != Status.LEADER_UNBOUNDED.value)
+        (number < len(ends))
+        & ~agreed
+        & restart.is_first
+        & (status != Status.LEADER_UNBOUNDED.value)
     )
     kept = select(best == state.number, (end, steps.termination(model, descent)), state.best)
     return _Starts(number, ends, kept, unfinished)

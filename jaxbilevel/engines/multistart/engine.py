@@ -128,9 +128,8 @@ class Multistart(Engine[_State]):
 
     @classmethod
     def reductions(cls, structure: Structure) -> tuple[reductions.Reduction, ...]:
-        return reductions.Folding(), reductions.Epigraph(
-            adds_variables=structure.unknowns <= MAX_UNKNOWNS
-        )
+        epigraph = reductions.Epigraph(adds_variables=structure.unknowns <= MAX_UNKNOWNS)
+        return reductions.Folding(), epigraph, reductions.Offsets()
 
     @classmethod
     def configure(cls, request: Request) -> Self:
