@@ -31,7 +31,8 @@ def verify(
     """Check a point from anywhere: do the constraints hold, and has the follower a better reply?
 
     A convex follower's gap is certified. Any other is searched, which can miss a better reply.
-    Above 2,500 unknowns that search is only local, and a point that passes it gets a warning.
+    Above 2,500 unknowns that search is only local, unless the follower falls into small blocks, and
+    a point that passes it gets a warning.
     `tol` applies to both questions, relative to the functions' sizes at the point: 1e-7, or 1e-5
     in float32. A leader who reads multipliers is given those of the best reply found.
 

@@ -172,7 +172,8 @@ class ExactEngine(Engine[Candidate]):
                 break
             gap = float(finer)
             seconds = min(self.seconds, max(QUICK_SECONDS, _LONGER * (work.clock() - began)))
-            start = Given(*np.split(outcome.point.astype(job.start.z.dtype), [len(job.start.z)]))
+            point = outcome.point.astype(job.start.z.dtype)
+            start = Given(point[: len(job.start.z)], point[len(job.start.z) :])
             again = replace(self, gap=gap, seconds=seconds).search(
                 structure, job._replace(start=start)
             )

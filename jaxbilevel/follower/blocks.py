@@ -40,6 +40,8 @@ class _Search(NamedTuple):
 class Blockwise(FollowerSolver):
     """Its `linear_solver` has the blocks. If the rounds run out first, the reply is only local."""
 
+    linear_solver: Dense = Dense()
+
     is_global = True
 
     def solve(

@@ -138,7 +138,8 @@ def descend(method: FirstOrder, objective: Stateful, start: Training, box: Box |
 
             return stepped(method.optimizer, value_at, now.y, now.optimizer, box, (value, gradient))
 
-        return Training(*(_with_level_roots(move) if method.unroll else move()), network)
+        y, optimizer = _with_level_roots(move) if method.unroll else move()
+        return Training(y, optimizer, network)
 
     if method.unroll:
         return _with_checkpoints(step, start._replace(y=projected(start.y, box)), method.steps)

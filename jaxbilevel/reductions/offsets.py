@@ -76,8 +76,8 @@ def _without_constants(function: Traced, captured: Arrays) -> Traced:
     terms = _constant_terms(function)
     if not is_traced(captured):  # Python's `sum` begins with a zero, which is best left alone
         known = sorted({term for _, term in terms} - graph.dependents(function.params))
-        inputs = [*[None] * (len(graph.inputs) - len(captured)), *map(np.asarray, captured)]
-        numbers = zip(known, graph.interpret(inputs, primitives.apply, known), strict=True)
+        given = [*[None] * (len(graph.inputs) - len(captured)), *map(np.asarray, captured)]
+        numbers = zip(known, graph.interpret(given, primitives.apply, known), strict=True)
         zeros = {term for term, number in numbers if not (is_traced(number) or np.any(number))}
         terms = {pair for pair in terms if pair[1] not in zeros}
     edited = replace(graph, types=list(graph.types), nodes=[])

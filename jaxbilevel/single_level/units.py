@@ -74,7 +74,7 @@ def by_coefficients(units: Units, functions: Sequence[Expression], is_integer: n
     arguments = {atom.argument for each in functions for atom in each.atoms()}
     groups = [each for each in functions if len(each.variables) > 1 or each.degree > 1]
     entries: list[tuple[int, int]] = []
-    logs = []
+    logs: list[float] = []
     for place, function in enumerate([*groups, *arguments]):
         for atoms, weight in function.terms.items():
             own = (int(atom.number) for atom in atoms if atom.kind == "variable")
