@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis.expressions import Expression
+from jaxbilevel.analysis.expressions import Expression, constant
 from jaxbilevel.follower.spatial import FEASIBLE, FollowerProgram, Solved
 from jaxbilevel.model.status import Status
 from jaxbilevel.runtime import work
@@ -18,6 +18,7 @@ _TIE = 2e-11  # a gap in f that is rounding, beside its terms
 _OVERTIME_SECONDS = 3.0  # of work, past the search's deadline
 _MOST_LOCAL_CUTS = 6  # each squares the error of an optimum at a jump
 _RELAXATIONS = 1e-2, 1e-8  # of each product of a multiplier and its slack, in turn
+_DEAR = 5e3  # a multiplier, beside the sizes of f and of its row
 _DISTINCT = 1e-4  # replies that are nearer, relatively, are one
 
 
@@ -113,8 +114,9 @@ class Polisher:
         """Return the point if it is feasible, given the `best` reply at its x."""
         problem = self.problem
         z = u[: self.problem.size]
-        if best.status != Status.SOLVED or best.is_undercut:
-            self.failure = Status.STEP_LIMIT if best.is_undercut else best.status
+        is_undercut = best.is_undercut or self._leans_on_a_vanishing_row(u)
+        if best.status != Status.SOLVED or is_undercut:
+            self.failure = Status.STEP_LIMIT if is_undercut else best.status
             return None
         gap = problem.f.value(z) - problem.f.value(best.z)
         value = problem.F.value(u)
@@ -130,6 +132,20 @@ class Polisher:
             self.failure = Status.LEADER_INFEASIBLE
             return None
         return Point(u, value, ties)
+
+    def _leans_on_a_vanishing_row(self, u: np.ndarray) -> bool:
+        """Say whether y is held by a row that x all but switches off, as in x y <= 0 near x = 0.
+
+        A far better reply then breaks that row by less than any solver's tolerance.
+        """
+        problem = self.problem
+        at_x = dict(enumerate(map(constant, u[: self.structure.n])))
+        least = _DEAR * (problem.f.scale + problem.f.size(u))
+        return any(
+            row.substituted(at_x).scale < row.scale / _DEAR
+            for row, w in zip(problem.g, u[problem.size :], strict=True)
+            if abs(w) * row.scale > least
+        )
 
     def at(self, u: np.ndarray) -> tuple[list[Point], Solved]:
         """Return the feasible points among u's own local reply and the best one, and that one."""
