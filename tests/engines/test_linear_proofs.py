@@ -205,3 +205,21 @@ def test_a_tie_has_no_derivative():
     worths = np.array([[1.999, 4], [2, 4], [2.001, 4]])
     found = jb.solve_batch(road, 1.0, np.zeros(2), worths, engine="linear")
     assert found.differentiable.tolist() == [True, False, True]
+
+
+def test_a_tie_along_an_edge_of_a_curved_objective_has_no_derivative():
+    # At a cost of zero every x[1] in [0, 1] is optimal, and either end wins on its side.
+    leader = jb.Level(
+        lambda x, y, cost: y @ y + cost * (x[1] - x[0]),
+        bounds=(0, 3),
+        integer=np.array([True, False]),
+    )
+    follower = jb.Level(
+        lambda x, y, cost: y @ y / 2 + x[1] * y[0] + (1 - 2 * x[0]) * y[1],
+        ineq=lambda x, y, cost: 2 * x.sum() - y[0] - 2,
+        bounds=(0, 2),
+    )
+    costs = np.array([0.0, 0.1])
+    found = jb.solve_batch(jb.Problem(leader, follower), np.ones(2), np.ones(2), costs)
+    assert found.success.all()
+    assert found.value_differentiable.tolist() == [False, True]

@@ -4,6 +4,8 @@ SCIP's verdict on such sets is false for some models whose relaxation is unbound
 max(F, floor) instead: every relaxation is then bounded, and a bound above the floor is one on F.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -43,14 +45,17 @@ class Tree:
                 slack = model.addVar(ub=scip.finite(upper[column] - lower[column]))
                 model.addCons(float(inward) * (columns[column] - float(bound)) == slack)
             model.addConsSOS1([slack, columns[multiplier]])
-        self._set_objective()
+        self._scip.set_objective(self._objective(program), floor)
         self.work += 20 * len(lower)
         self._counted = 0.0
 
-    def _set_objective(self) -> None:
+    def limit(self, other: LPCC, level: float) -> None:
+        """Allow only the points at which another program's objective is at most `level`."""
+        self._scip.model.addCons(self._objective(other) <= level)
+
+    def _objective(self, program: LPCC) -> Any:
         pyscipopt = required("pyscipopt")
         model = self._scip.model
-        program = self.program
         columns = self._scip.columns
         objective = scip.dot(program.cost, columns) + program.offset
         if program.hessian.nnz:
@@ -62,7 +67,7 @@ class Tree:
             )
             model.setParams({"constraints/nonlinear/sepafreq": 1, "nlp/disable": True})
             objective += above
-        self._scip.set_objective(objective, self.floor)
+        return objective
 
     def grow(self, nodes: int, to_beat: float) -> None:
         """Search so many more nodes, looking only for points below `to_beat`."""

@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxbilevel.engines.linear import relaxation
 from jaxbilevel.engines.linear.alternate import Alternation
@@ -192,41 +193,20 @@ class PartSearch:
         program = self.program
         if self.best is None or not self._is_small:
             return
+        level = self.value + ZERO * (1 + np.abs(program.gradient(self.best)) @ np.abs(self.best))
+        probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
         with contextlib.suppress(Unbounded):
-            if program.hessian.nnz:
-                while self._starts < _FIRST_STARTS and not current_monitor().should_stop():
-                    self._alternate()
-                return self._look_among_other_integers()
-            level = program.cost @ self.best + ZERO * (1 + np.abs(program.cost) @ np.abs(self.best))
-            as_good = program.polyhedron.with_rows(program.cost[None], -np.inf, level)
-            probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
             for cost in (probe, -probe):
-                away = program._replace(cost=cost, offset=-float(cost @ self.best))
-                tree = Tree(away, as_good, self.gap / 2, floor=-_FLOOR_DEPTH)
+                away = program._replace(
+                    cost=cost,
+                    offset=-float(cost @ self.best),
+                    hessian=sp.csr_array(program.hessian.shape),
+                )
+                tree = Tree(away, program.polyhedron, self.gap / 2, floor=-_FLOOR_DEPTH)
+                tree.limit(program, level)
                 tree.grow(_NEARBY_NODES, -_OTHER_POINT)
                 for point in tree.points(1):
                     self._offer(point)
-
-    def _look_among_other_integers(self) -> None:
-        """Search the boxes in which an integer is the first to differ from the best point's."""
-        assert self.best is not None
-        program = self.program
-        best = self.best.round()
-        lower, upper = (side.copy() for side in program.polyhedron.box)
-        margin = _OTHER_POINT * (1 + np.abs(program.gradient(self.best)) @ np.abs(self.best))
-        floor = -_FLOOR_DEPTH * (1 + abs(self.value))
-        for column in np.flatnonzero(program.is_integer)[:_MOST_SMALL_PAIRS]:
-            is_own = np.arange(len(best)) == column
-            below = lower, np.where(is_own, best - 1, upper)
-            above = np.where(is_own, best + 1, lower), upper
-            for low, high in (below, above):
-                if low[column] <= high[column] and not current_monitor().should_stop():
-                    box = program.polyhedron._replace(lower=low, upper=high)
-                    tree = Tree(program, box, 0, floor)
-                    tree.grow(_NEARBY_NODES, self.value + margin)
-                    for point in tree.points(1):
-                        self._offer(point)
-            lower[column] = upper[column] = best[column]
 
     def _to_beat(self, margin: float) -> float:
         return np.inf if self.best is None else self.value - margin * abs(self.value) - 1e-12
