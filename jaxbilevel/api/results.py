@@ -96,6 +96,7 @@ class Solution:
         leader_gap: What each of several leaders would gain by moving alone; None for one leader.
             Their `leader_value` has an entry for each too, `bound` is NaN, and `proved` means that
             each one's best move was proved.
+        price_note: Says so if a plain call found that the follower's multipliers are not unique.
     """
 
     x: PyTree
@@ -130,6 +131,8 @@ class Solution:
     # And these, what one of format 3 gets.
     helper: Remark = field(default=Remark(), metadata={"static": True})
     leader_gap: PyTree = None
+    # And this, what one of format 4 gets.
+    price_note: Remark = field(default=Remark(), metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
@@ -220,7 +223,7 @@ class Solution:
                 "A hand-over to the descent engine was due, but is left out under jit and in a "
                 "batch: a plain solve may do better."
             )
-        return " ".join([*sentences, *self.notes])
+        return " ".join(filter(None, [*sentences, str(self.price_note), *self.notes]))
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):

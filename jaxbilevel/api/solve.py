@@ -26,7 +26,7 @@ from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import read
-from jaxbilevel.model.status import Status
+from jaxbilevel.model.status import OTHER_PRICES, Status
 from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline import study
 from jaxbilevel.pipeline.batch import Batch
@@ -181,6 +181,7 @@ def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
         engine=plan.engine.name,
         engine_reason=Remark(plan.reason),
         helper=Remark(plan.helper),
+        price_note=Remark(OTHER_PRICES * plan.has_other_prices),
         notes=plan.notes,
         labels=labels,
     )

@@ -18,7 +18,9 @@ class HostLevel(NamedTuple):
     limits: Any  # of the bounds
 
 
-def host_level(model: Model, follower: bool, fixed_x: Any = None) -> HostLevel:
+def host_level(
+    model: Model, follower: bool, fixed_x: Any = None, with_objective: bool = True
+) -> HostLevel:
     """Return what NumPy needs to read a level. With `fixed_x`, only y is to vary."""
     level, data = (
         (model.structure.follower, model.follower_data)
@@ -31,9 +33,10 @@ def host_level(model: Model, follower: bool, fixed_x: Any = None) -> HostLevel:
     fixed = []
     if fixed_x is not None:
         fixed = level.objective.split(fixed_x)[: level.objective.variable_leaves[0]]
+    wanted = level.functions if with_objective else (None, level.ineq, level.eq)
     functions = [
         function and function.host_data(model.params, captured, fixed)
-        for function, captured in zip(level.functions, data.captured, strict=True)
+        for function, captured in zip(wanted, data.captured, strict=True)
     ]
     return HostLevel(functions, level.limits(model.params, data))
 
@@ -45,7 +48,7 @@ def level_polynomials(
     fixed = level.objective.variable_leaves[0] if x_is_fixed else 0
     nothing = Polynomial(np.zeros(0), sp.csr_array((0, size)), {})
     objective, ineq, eq = (
-        _coefficients(function, numbers, size, fixed) if function else nothing
+        _coefficients(function, numbers, size, fixed) if function and numbers else nothing
         for function, numbers in zip(level.functions, data.functions, strict=True)
     )
     limits = np.asarray(data.limits, float)
@@ -64,7 +67,22 @@ def level_polynomials(
         if hessian.nnz and not is_open[first + row]
     }
     rows = Polynomial(np.where(is_open, -1, constant), linear, hessians)
-    return Polynomial(*(level.sign * part for part in objective)), rows, *level.box(limits)
+    if level.sign < 0 and objective is not nothing:
+        objective = Polynomial(*(-part for part in objective))
+    return objective, rows, *level.box(limits)
+
+
+def follower_rows(model: Model, z: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray] | None:
+    """Return the Jacobian in y of the follower's constraints, if affine, and its bounds."""
+    structure = model.structure
+    if not structure.follower_is_polyhedral:
+        return None
+    data = host_level(model, follower=True, fixed_x=z, with_objective=False)
+    try:
+        _, rows, *box = level_polynomials(structure.follower, data, structure.m, x_is_fixed=True)
+    except ValueError:  # too dense, or of operations that have no matrix
+        return None
+    return rows.linear, box[0], box[1]
 
 
 def _coefficients(function: Traced, numbers: Any, size: int, fixed: int) -> Polynomial:

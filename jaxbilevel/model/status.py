@@ -148,6 +148,7 @@ _MESSAGES = {
     Status.NOT_RUN: "This start was not needed, or time ran out before it.",
     Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",
 }
+OTHER_PRICES = "The follower's multipliers are not unique, and these are the least."
 NO_EQUILIBRIUM_OF_LEADERS = (
     "No point was found at which no leader gains by moving alone. This is the nearest, and "
     "leader_gap has the gains there. An equilibrium may still exist: try other or more starts."

@@ -94,6 +94,7 @@ class Plan:
     rivals: tuple[str, ...] = field(default=(), compare=False)  # engines that may take a turn
     seconds: float | None = field(default=None, compare=False)  # if this search is only a turn
     helper: str = field(default="", compare=False)  # the rival that found the answer
+    has_other_prices: bool = field(default=False, compare=False)  # than those in the answer
 
     def with_strategy(self, strategy: Strategy) -> "Plan":
         return replace(self, strategy=strategy)

@@ -6,6 +6,7 @@ from jaxbilevel.model.reading import Reading
 from jaxbilevel.pipeline import batch, instance, turns
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Instance, Options, Plan, retry_without_rewrites
+from jaxbilevel.pipeline.prices import with_least_prices
 from jaxbilevel.pipeline.routes import route_for
 from jaxbilevel.runtime.monitor import current_monitor
 
@@ -42,7 +43,10 @@ def run(
         except (ValueError, ModuleNotFoundError):  # the user did not ask for this engine
             return None
 
-    return turns.take_turns(*retry_without_rewrites(attempt, reading), options, turn)
+    found, plan = turns.take_turns(*retry_without_rewrites(attempt, reading), options, turn)
+    if many:
+        return found, plan
+    return with_least_prices(found, plan, plans[reading.is_trusted][1])
 
 
 def plan_for(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:

@@ -29,6 +29,7 @@ _FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having 
 # Relatively; together they make a tie.
 _SAME_VALUE = 1e-9
 _OTHER_POINT = 1e-5
+_TREE_ERROR = 1e-6  # of SCIP's bound, beside the terms of F
 _MOST_SMALL_PAIRS = 100  # up to these a tree takes moments, and so can also look for ties
 
 
@@ -83,9 +84,12 @@ class PartSearch:
     def is_closed(self) -> bool:
         if self.bound == np.inf:
             return True
-        return (
-            self.value - self.bound <= self.gap * abs(self.value) + 1e-9 and self.best is not None
-        )
+        if self.best is None:
+            return False
+        # Terms that cancel, as in a square written out, leave a gap that no search can close.
+        is_searched = self._tree is not None and self._tree.is_finished
+        terms = np.abs(self.program.cost) @ np.abs(self.best) if is_searched else 0
+        return self.value - self.bound <= self.gap * abs(self.value) + 1e-9 + _TREE_ERROR * terms
 
     @property
     def _suits_a_tree(self) -> bool:
