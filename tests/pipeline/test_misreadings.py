@@ -167,7 +167,7 @@ def test_verify_counts_a_fraction_and_warns_of_a_local_look():
         jb.Level(lambda x, y: x, integer=True), jb.Level(lambda x, y: y, bounds=(0, 1))
     )
     close(jb.verify(whole, 1.5, 0.0).violation, 0.5)
-    wells = jb.Level(lambda x, y: (y[0] ** 2 - 1) ** 2 + y[1:] @ y[1:])
+    wells = jb.Level(lambda x, y: (y[0] ** 2 - 1) ** 2 + y[0] ** 2 * (y[1:] @ y[1:]))
     with pytest.warns(UserWarning, match="only locally"):
         assert jb.verify(jb.Problem(jb.Level(lambda x, y: x), wells), 0.0, np.eye(2600)[0]).success
 
