@@ -19,7 +19,6 @@ from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Instance, Plan
 from jaxbilevel.runtime.arrays import is_traced
 
-_BOUND_WEIGHT = 1e-6  # multipliers of bounds only break ties
 _OTHER_PRICE = 1e-4  # beside the largest multiplier; less may be rounding in the data
 _MOST_DENSE = 10_000  # entries; up to these a rank is quicker than an LP
 
@@ -28,7 +27,7 @@ def with_least_prices(found: Found, plan: Plan, instance: Instance) -> tuple[Fou
     """Choose them in a plain call, for one follower whose constraints are affine in y."""
     structure = instance.flat.structure
     multipliers = found.values.multipliers
-    is_plain = not (plan.strategy or instance.tree or is_traced(found.values))
+    is_plain = not (plan.strategy or instance.tree or is_traced((found.values, instance)))
     if not (is_plain and multipliers and found.is_solved):
         return found, plan
     if structure.reads_multipliers or structure.follower.is_bound.all():
@@ -69,7 +68,7 @@ def _least(
     zeros = np.zeros(signed.shape[1])
     valid = highs.Program(highs.Polyhedron(normals.T @ signed, force, force, zeros, zeros + np.inf))
     is_price = ~level.is_bound[active]
-    least = valid.minimise(abs(signed).T @ np.where(is_price, 1, _BOUND_WEIGHT))
+    least = valid.minimise(abs(signed).T @ is_price.astype(float))
     if least.ending != highs.Ending.OPTIMAL:
         return None
     chosen = signed @ least.point
