@@ -291,7 +291,7 @@ def test_a_constant_or_an_unrelated_block_changes_no_answer_and_no_verdict(kind,
             plain = {"aim": rng.uniform(0.5, 0.9), "F": 0.0, "f": 0.0, "dear": 0.0}
             first = jb.solve(problem, 0.5, np.ones(2), plain)
             assert first.success
-            for name, size in {"F": 1e3, "f": 1e6, "dear": 1e3}.items():
+            for name, size in {"F": 1e7, "f": 1e6, "dear": 1e3}.items():
                 changed = plain | {name: size * rng.uniform(1, 2) * (1e3 if in_float64 else 1)}
                 other = jb.solve(problem, 0.5, np.ones(2), changed)
                 assert other.success, name

@@ -16,7 +16,7 @@ from jaxbilevel.follower.methods import FirstOrder
 from jaxbilevel.model.bounds import bounds_at, bounds_of_leaves, is_function_of_params
 from jaxbilevel.model.multipliers import LevelMultipliers
 from jaxbilevel.model.networks import Split, as_arrays, as_variables
-from jaxbilevel.model.params import restored
+from jaxbilevel.model.params import check_labels, restored
 from jaxbilevel.model.problem import Level, Problem, PyTree
 from jaxbilevel.model.status import Status
 from jaxbilevel.model.tracing import objective_value
@@ -78,6 +78,7 @@ def best_response(
     problem: Problem, x: PyTree, y0: PyTree, params: PyTree, method: FirstOrder
 ) -> Reply:
     check_level(problem.follower, "follower", "FirstOrder")
+    check_labels({"x": x, "y0": y0}, params, params)
     inputs = tuple(map(as_arrays, (as_variables(x, "x"), follower_variables(y0), as_data(params))))
     # Under a transformation the functions may close over traced values, which no cache may keep.
     if not is_transformed():

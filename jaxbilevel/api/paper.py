@@ -257,7 +257,8 @@ def _as_runs(
     each_penalty = jnp.repeat(penalties, count)
     vectors, F, f, norms, smooth = follow_runs(model, ends, each_penalty)
     z, u, v, w = system.split(structure, vectors, axis=1)
-    values = Values(z, FlatMultipliers(w, v, u), F, f)
+    unread: Any = None
+    values = Values(z, FlatMultipliers(w, v, u), F, f, constraints=unread)
     if tree:
         values = jax.vmap(Values.of_players, (0, None, None))(values, tree, model.params)
     history = None

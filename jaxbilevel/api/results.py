@@ -88,7 +88,7 @@ class Solution:
         handover_due: It would have tried to in a plain call, but compiled code leaves that out.
         value_differentiable: The derivative of `leader_value` can be trusted, even if the point is
             not unique.
-        slacks: By how much each constraint holds; infinite for an open side. No derivatives.
+        slacks: By how much each constraint holds; infinite for an open side.
         conflict: For a model that is proved infeasible, marks on a few constraints that cannot all
             be met. None from an engine that proves nothing.
         labels: The labels of any pandas objects in x0 and y0, for `to_frame`.

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
 from jaxbilevel.api.carry import as_carry
@@ -200,8 +201,10 @@ def _shaped(found: Found, layout: Layout) -> Solution:
     bound = found.bound
     if found.leader_gap is None:
         bound = jnp.where(success, jnp.minimum(bound, verdict.leader_value), bound)
+        moved = values.leader_value - lax.stop_gradient(values.leader_value)
+        bound += jnp.where(success & verdict.proved, moved, 0)  # a proved one moves with F
         bound *= layout.leader.sign
-    slacks = jax.tree.map(jnp.negative, found.constraints)
+    slacks = jax.tree.map(jnp.negative, values.constraints)
     return Solution(
         *layout.unpack(values.z),
         leader_value=leaders.unpack_values(values.leader_value, is_signed=True),

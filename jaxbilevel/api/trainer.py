@@ -20,7 +20,7 @@ from jaxbilevel.follower import first_order
 from jaxbilevel.follower.first_order import Stateful, Training
 from jaxbilevel.follower.methods import FirstOrder, check_optimizer
 from jaxbilevel.model.networks import Split, as_arrays, as_variables
-from jaxbilevel.model.params import restored
+from jaxbilevel.model.params import check_labels, restored
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.status import Status
 from jaxbilevel.runtime.compat import is_transformed
@@ -96,11 +96,13 @@ class Trainer:
 
         `params` is like every later batch.
         """
+        check_labels({"x0": x0, "y0": y0}, params, params)
         inputs = as_variables(x0, "x0"), follower_variables(y0), as_data(params)
         return (_init if is_transformed() else _compiled_init)(self, *map(as_arrays, inputs))
 
     def step(self, state: TrainerState, params: PyTree = None) -> TrainerState:
         """Return the state after the follower's steps and one of the leader's. It is pure."""
+        check_labels({}, params, params)
         step = _step if is_transformed() else _compiled_step
         return step(self, state, as_arrays(as_data(params)))
 

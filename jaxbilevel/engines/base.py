@@ -18,7 +18,7 @@ from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.lanes import tile_width
 from jaxbilevel.paper.methods import Method
-from jaxbilevel.reductions import SMOOTHING, Reduction
+from jaxbilevel.reductions import SMOOTHING, Offsets, Reduction
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.sensitivity.system import Conditions
 
@@ -161,7 +161,7 @@ class Engine(ABC, Generic[State]):
     @classmethod
     def reductions(cls, structure: Structure) -> tuple[Reduction, ...]:
         """Return the rewrites that it wants, given the structure of the fully reduced model."""
-        return SMOOTHING
+        return (*SMOOTHING, Offsets("leader")) if cls.is_local else SMOOTHING
 
     @classmethod
     def configure(cls, request: Request) -> "Engine[Any]":

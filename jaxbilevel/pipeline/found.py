@@ -19,6 +19,22 @@ from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.system import ActiveSet
 
 
+class ByLevel(NamedTuple):
+    """A number for each of the leader's constraints, and for each of the followers'."""
+
+    leader: jax.Array
+    follower: jax.Array
+
+    @classmethod
+    def of(cls, rows: jax.Array, places: Inverse) -> "ByLevel":
+        """Split a number for each stated constraint."""
+        return cls(*jnp.split(rows, [len(places.leader_rows.of_stated)]))
+
+    def back(self, places: Inverse) -> "ByLevel":
+        """Return the numbers of a reduced model's constraints as those of the stated ones."""
+        return self.of(places.rows.back(concatenated(self)), places)
+
+
 class Values(NamedTuple):
     """All of an answer that has a derivative. The objectives are to be minimised."""
 
@@ -26,6 +42,7 @@ class Values(NamedTuple):
     multipliers: FlatMultipliers | None
     leader_value: jax.Array  # with several leaders, each one's along a last axis
     follower_value: jax.Array  # in a game, each follower's along a last axis
+    constraints: ByLevel
 
     def of_players(self, tree: TreeInverse, params: Arrays) -> "Values":
         """Return a flat model's values as those of the stated players."""
@@ -34,6 +51,7 @@ class Values(NamedTuple):
             multipliers=tree.multipliers(self.multipliers, self.z, params),
             leader_value=self.leader_value,
             follower_value=tree.costs(self.z, params),
+            constraints=self.constraints and self.constraints.back(tree.places),
         )
 
 
@@ -46,18 +64,6 @@ class Sensitivity(NamedTuple):
     exponents: jax.Array | None = None  # of the model's weights
 
 
-class ByLevel(NamedTuple):
-    """A number for each of the leader's constraints, and for each of the followers'."""
-
-    leader: jax.Array
-    follower: jax.Array
-
-    @classmethod
-    def of(cls, rows: jax.Array, places: Inverse) -> "ByLevel":
-        """Split a number for each stated constraint."""
-        return cls(*jnp.split(rows, [len(places.leader_rows.of_stated)]))
-
-
 class Found(NamedTuple):
     """All about one instance, in the stated model's terms."""
 
@@ -66,13 +72,13 @@ class Found(NamedTuple):
     follower_gap: jax.Array
     tried: Tried
     bound: jax.Array
+    offset: jax.Array  # the constant in F, if the engine did without it
     termination: jax.Array
     regular: jax.Array
     value_regular: jax.Array
     out_of_time: jax.Array
     handed_over: jax.Array
     handover_due: jax.Array
-    constraints: ByLevel  # their values
     conflict: ByLevel | None
     sensitivity: Sensitivity | None
     leader_gap: jax.Array | None = None  # what each of several leaders would gain by moving alone
@@ -119,7 +125,6 @@ def of_players(found: Found, tree: TreeInverse, flat: Model) -> Found:
             follower_value=jax.vmap(tree.costs, (0, None))(tried.z, flat.params),
             status=_stated_status(tried.status, tree, flat, jnp.asarray(True)),
         ),
-        constraints=ByLevel.of(places.rows.back(concatenated(found.constraints)), places),
         conflict=conflict,
         sensitivity=found.sensitivity and found.sensitivity._replace(exponents=exponents),
     )

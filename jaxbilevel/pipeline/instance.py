@@ -13,6 +13,7 @@ from jaxbilevel.engines.base import Answer
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status, Termination
+from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.pipeline.found import ByLevel, Found, Sensitivity, Values, of_players
 from jaxbilevel.pipeline.plan import Derivatives, Inputs, Instance, Plan
 from jaxbilevel.reductions.base import TreeInverse, models_agree, presumptions_hold
@@ -151,23 +152,29 @@ def _checked(
     )
     multipliers = candidate.multipliers and inverse.multipliers(candidate.multipliers)
     tried = candidate.tried._replace(z=inverse.variables.back(candidate.tried.z))
-    if has_offset(model):
+    if has_offset(model.structure.follower):
         costs = jax.vmap(lambda z: flat.follower(z, ("objective",))[0])(tried.z)
         tried = tried._replace(follower_value=costs)
+    offset = jnp.zeros_like(bound)
+    if has_offset(model.structure.leader):
+        searched = model.leader(candidate.z, reduced_w, ("objective",))[0]
+        offset = finite_or(verdict.leader_value - searched, 0)
+        tried = tried._replace(leader_value=tried.leader_value + offset)
+    constraints = ByLevel(flat.leader(z, w)[1:], flat.follower(z)[1:])
     is_solved = verdict.status == Status.SOLVED.value
     return Found(
-        values=Values(z, multipliers, verdict.leader_value, verdict.follower_value),
+        values=Values(z, multipliers, verdict.leader_value, verdict.follower_value, constraints),
         verdict=verdict._replace(proved=verdict.proved | proves_failure),
         follower_gap=report.gap,
         tried=tried,
         bound=bound,
+        offset=offset,
         termination=termination.astype(jnp.int32),
         regular=regular & is_exact,
         value_regular=(regular | value_regular) & is_exact,
         out_of_time=ran_out,
         handed_over=jnp.asarray(answer.handed_over),
         handover_due=jnp.asarray(answer.handover_due),
-        constraints=ByLevel(flat.leader(z, w)[1:], flat.follower(z)[1:]),
         conflict=conflict,
         sensitivity=None if active_set is None else Sensitivity(candidate.z, active_set, is_solved),
     )
@@ -205,11 +212,13 @@ class Implicit:
         z, multipliers = sensitivity.active_set.solution(model)
         z = model.completed(sensitivity.z + (z - lax.stop_gradient(z)), multipliers.w)
         has_multipliers = not model.structure.integer_y
+        leader, follower = model.leader(z, multipliers.w), model.follower(z)
         values = Values(
             z=self.inverse.variables.back(z),
             multipliers=self.inverse.multipliers(multipliers) if has_multipliers else None,
-            leader_value=model.leader(z, multipliers.w, ("objective",))[0],
-            follower_value=model.follower(z, ("objective",))[0],
+            leader_value=leader[0],
+            follower_value=follower[0],
+            constraints=ByLevel(leader[1:], follower[1:]).back(self.inverse),
         )
         if tree:
             values = values.of_players(tree, model.params)

@@ -301,11 +301,13 @@ def _values(leaders: tuple[Subproblem, ...], params: Arrays, x: jax.Array, reply
     z = jnp.append(x, reply.z)
     w = _multipliers(reply)
     unknown: Any = None
+    tables = [leader.values(params, z, w) for leader in leaders]
     return Values(
         z=z,
         multipliers=None if w is None else FlatMultipliers(w, unknown, unknown),
-        leader_value=jnp.stack([leader.values(params, z, w)[0] for leader in leaders]),
+        leader_value=jnp.stack([table[0] for table in tables]),
         follower_value=reply.follower_value,
+        constraints=reply.constraints._replace(leader=concatenated([t[1:] for t in tables])),
     )
 
 
@@ -327,7 +329,6 @@ def _concluded(
     if slopes is not None and len(x):
         condition = jnp.linalg.cond(jnp.eye(len(x), dtype=x.dtype) - slopes)
         regular &= condition < jnp.finfo(x.dtype).eps ** _WORST_CONDITION
-    rows = [leader.values(params, values.z, _multipliers(values))[1:] for leader in leaders]
     verdict = reply.verdict._replace(
         status=status,
         leader_value=values.leader_value,
@@ -345,7 +346,6 @@ def _concluded(
         regular=regular,
         value_regular=regular,
         out_of_time=out_of_time & ~is_solved,
-        constraints=reply.constraints._replace(leader=concatenated(rows)),
         conflict=None,
         sensitivity=Sensitivity(values.z, at, is_solved),  # type: ignore[arg-type]
     )

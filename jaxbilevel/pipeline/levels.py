@@ -24,7 +24,6 @@ from jaxbilevel.model.model import without_derivatives
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
-from jaxbilevel.numerics.safe import concatenated
 from jaxbilevel.pipeline import follower, recourse
 from jaxbilevel.pipeline import plan as planning
 from jaxbilevel.pipeline.follower import FollowerProblem, Verified, check_point
@@ -302,9 +301,9 @@ def _judged(found: Found, verified: Verified, lowest: FollowerProblem, keeps_bou
     flat = lowest.flat.with_params(lowest.model.params)
     z = found.values.z
     w: Any = jnp.zeros(flat.structure.follower.num_constraints, z.dtype)
-    rows = concatenated([flat.leader(z, w)[1:], flat.follower(z)[1:]])
+    rows = ByLevel(flat.leader(z, w)[1:], flat.follower(z)[1:]).back(lowest.tree.places)
     return found._replace(
-        values=found.values._replace(multipliers=None),
+        values=found.values._replace(multipliers=None, constraints=rows),
         verdict=found.verdict._replace(
             kind=jnp.where(is_solved, checked.kind, FollowerCheck.NONE.value),
             violation=checked.violation,
@@ -312,5 +311,4 @@ def _judged(found: Found, verified: Verified, lowest: FollowerProblem, keeps_bou
         ),
         follower_gap=verified.gap,
         bound=found.bound if keeps_bound else jnp.full_like(found.bound, -jnp.inf),
-        constraints=ByLevel.of(lowest.tree.places.rows.back(rows), lowest.tree.places),
     )

@@ -158,7 +158,7 @@ def make_plan(
     kind, reason = (kind, "") if kind else table.choose(request, options.engine)
     table.warn_of_ignored_options(kind, request)
     wanted = kind.reductions(model.structure)
-    if any(each not in wanted and each.applies(flat) for each in reductions.ALL):
+    if any(each.applies(flat) for each in set(wanted) ^ set(reductions.ALL)):
         model, notes = reduce(facts, wanted)
     rivals = () if is_compiled else table.rivals(kind, request)
     if rivals and not kind.is_local:

@@ -6,6 +6,7 @@ A those gradients in y and w₀ its answer, the set is {w : Aᵀw = Aᵀw₀, w 
 LP finds the w in it whose entries for `ineq` and `eq` have the least sum of magnitudes.
 """
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.model.coefficients import follower_rows
 from jaxbilevel.model.model import Model
+from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics import highs
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Instance, Plan
@@ -23,24 +25,32 @@ _OTHER_PRICE = 1e-4  # beside the largest multiplier; less may be rounding in th
 _MOST_DENSE = 10_000  # entries; up to these a rank is quicker than an LP
 
 
-def with_least_prices(found: Found, plan: Plan, instance: Instance) -> tuple[Found, Plan]:
-    """Choose them in a plain call, for one follower whose constraints are affine in y."""
+def with_least_prices(
+    found: Found, plan: Plan, instance: Instance, stacked: Arrays = ()
+) -> tuple[Found, Plan]:
+    """Choose them in a plain call, for one follower whose constraints are affine in y.
+
+    `stacked` are the params of a batch. That is left alone unless its engine runs on the host,
+    since these LPs take much longer than a compiled search.
+    """
     structure = instance.flat.structure
     multipliers = found.values.multipliers
     is_plain = not (plan.strategy or instance.tree or is_traced((found.values, instance)))
-    if not (is_plain and multipliers and found.is_solved):
+    if not (is_plain and multipliers) or (stacked and not plan.engine.on_host):
         return found, plan
     if structure.reads_multipliers or structure.follower.is_bound.all():
         return found, plan
-    model = instance.flat.with_params(instance.task.model.params)
-    z, w = (np.asarray(each) for each in (found.values.z, multipliers.w))
-    slack = -np.asarray(found.constraints.follower)
-    least = _least(model, z, w, slack, float(instance.task.tolerance.feasibility))
-    if least is None:
-        return found, plan
-    multipliers = multipliers._replace(w=jax.device_put(least.astype(w.dtype)))
-    found = found._replace(values=found.values._replace(multipliers=multipliers))
-    return found, replace(plan, has_other_prices=True)
+    z, w, rows = map(np.array, (found.values.z, multipliers.w, found.values.constraints.follower))
+    tol = float(instance.task.tolerance.feasibility)
+    for at in map(tuple, np.argwhere(found.is_solved)):
+        pairs = itertools.zip_longest(instance.task.model.params, stacked)
+        params = tuple(shared if own is None else own[at] for shared, own in pairs)
+        least = _least(instance.flat.with_params(params), z[at], w[at], -rows[at], tol)
+        if least is not None:
+            w[at] = least
+            plan = replace(plan, has_other_prices=True)
+    multipliers = multipliers._replace(w=jax.device_put(w))
+    return found._replace(values=found.values._replace(multipliers=multipliers)), plan
 
 
 def _least(

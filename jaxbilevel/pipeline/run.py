@@ -1,6 +1,7 @@
 """The path of every `solve` and `solve_batch`, from the problem as it was read."""
 
 import jax
+import numpy as np
 
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.pipeline import batch, instance, turns
@@ -44,9 +45,10 @@ def run(
             return None
 
     found, plan = turns.take_turns(*retry_without_rewrites(attempt, reading), options, turn)
-    if many:
-        return found, plan
-    return with_least_prices(found, plan, plans[reading.is_trusted][1])
+    stacked = reading.stacked
+    if many and many.instances is not None:
+        stacked = jax.tree.map(lambda leaf: leaf[np.array(many.instances)], stacked)
+    return with_least_prices(found, plan, plans[reading.is_trusted][1], stacked)
 
 
 def plan_for(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:

@@ -93,7 +93,7 @@ def _is_better(found: Found, than: Found) -> bool:
     value = _value(found)
     if value == np.inf:
         return bool(found.verdict.proved) and _value(than) == np.inf
-    return value + PROOF_GAP * abs(value) + _LEAST_GAIN < _value(than)
+    return value + PROOF_GAP * abs(value - float(than.offset)) + _LEAST_GAIN < _value(than)
 
 
 def _is_elsewhere(found: Found, local: Found) -> bool:

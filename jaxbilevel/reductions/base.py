@@ -256,5 +256,8 @@ def models_agree(
         return jnp.concatenate(ours), jnp.concatenate(theirs)
 
     ours, theirs = jax.vmap(values)(neighbours(stated, inverse.variables.back(z)))
-    errors = (ours - theirs).at[:, 0].add(theirs[0, 0] - ours[0, 0])  # f may differ by a constant
+    errors = ours - theirs
+    objectives = [0] if w is None else [0, 1 + stated.structure.follower.num_constraints]
+    # An objective may differ by a constant.
+    errors -= jnp.where(np.isin(np.arange(errors.shape[1]), objectives), errors[0], 0)
     return ~(jnp.abs(errors) > tol * (jnp.abs(ours) + changes(ours).sum(axis=0))).any()

@@ -1,20 +1,22 @@
-"""Take the constant terms out of the follower's objective.
+"""Take the constant terms out of an objective.
 
-They change no reply, but rounding them would hide the differences between replies, and every
-tolerance that is relative to f would grow with them.
+They change no choice, but rounding them would hide the differences between choices, and every
+tolerance that is relative to the objective would grow with them.
 """
 
 import collections
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxbilevel.analysis import primitives
 from jaxbilevel.analysis.graph import Node
 from jaxbilevel.model.facts import Facts
-from jaxbilevel.model.model import Model
+from jaxbilevel.model.model import LevelStructure, Model
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.runtime.arrays import is_traced
@@ -29,25 +31,42 @@ _NAME = "without_value"
 
 @dataclass(frozen=True)
 class Offsets:
-    """Each such term becomes zero, but keeps its derivatives, which those of f still need."""
+    """Each such term becomes zero, but keeps its derivatives, which the objective's still need.
+
+    Attributes:
+        role: Whose objective it is. An engine that proves needs the leader's as it was stated,
+            since its gap is relative to that.
+    """
+
+    role: Literal["leader", "follower"] = "follower"
 
     def applies(self, model: Model) -> bool:
-        return bool(_constant_terms(model.structure.follower.objective))
+        return bool(_constant_terms(getattr(model.structure, self.role).objective))
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
         key = self, model.structure
         if key not in facts.cache:
-            level = model.structure.follower
-            objective = _without_constants(level.objective, model.follower_data.captured[0])
-            facts.cache[key] = replace(
-                model.structure, follower=replace(level, objective=objective)
-            )
+            level = getattr(model.structure, self.role)
+            captured = getattr(model, f"{self.role}_data").captured[0]
+            level = replace(level, objective=_without_constants(level.objective, captured))
+            changes: dict[str, Any] = {self.role: level}
+            facts.cache[key] = replace(model.structure, **changes)
         return Reduced(replace(model, structure=facts.cache[key]))
 
 
-def has_offset(model: Model) -> bool:
-    """Say whether the model's f differs from the stated one by a constant."""
-    return _NAME in model.structure.follower.objective.graph.operations
+def has_offset(level: LevelStructure) -> bool:
+    """Say whether the level's objective differs from the stated one by a constant."""
+    return _NAME in level.objective.graph.operations
+
+
+def stated_leader_value(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
+    """Return F with the user's sign, and with any constant that was taken out."""
+    level = model.structure.leader
+    graph = level.objective.graph
+    nodes = [n._replace(primitive=jnp.asarray) if n.name == _NAME else n for n in graph.nodes]
+    level = replace(level, objective=replace(level.objective, graph=replace(graph, nodes=nodes)))
+    model = replace(model, structure=replace(model.structure, leader=level))
+    return level.sign * model.leader(z, w, ("objective",))[0]
 
 
 def _constant_terms(function: Traced) -> set[tuple[tuple[int, ...], int]]:

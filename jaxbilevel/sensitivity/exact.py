@@ -40,6 +40,17 @@ class Still(NamedTuple):
         return self.z, FlatMultipliers(w, v, w)
 
 
+class TooLarge(NamedTuple):
+    """A point that would move, in a model for which no derivative is built."""
+
+    def solution(self, model: Model) -> tuple[jax.Array, FlatMultipliers]:
+        raise NotImplementedError(
+            f"An answer of branch and bound in continuous variables has derivatives only up to "
+            f"{MAX_UNKNOWNS:,} unknowns, and this model has {model.structure.unknowns:,}. Fix its "
+            "integers at the answer's values, and differentiate the model that is left."
+        )
+
+
 class ExactConditions(NamedTuple):
     """A point that is examined only if there is something to differentiate."""
 
@@ -59,8 +70,10 @@ class ExactConditions(NamedTuple):
         is_settled: Any = no if any(model.moving) or not moving_leaves(model) else self.is_settled
         if structure.is_integer.all():
             return Examined(Still(self.z), is_settled, is_settled, no)  # type: ignore[arg-type]
-        if not moving_leaves(model) or structure.unknowns > MAX_UNKNOWNS:
+        if not moving_leaves(model):
             return Examined(Still(self.z), no, no, no)  # type: ignore[arg-type]
+        if structure.unknowns > MAX_UNKNOWNS:
+            return Examined(TooLarge(), no, no, no)  # type: ignore[arg-type]
         counts = constraint_counts(structure)
         dtype = self.z.dtype
         shapes = [jax.ShapeDtypeStruct((size,), dtype) for size in (counts.follower, sum(counts))]

@@ -1,5 +1,6 @@
 """Multipliers that are not unique."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,3 +32,21 @@ def test_a_price_is_the_cost_of_the_last_plant_that_runs(demand, price, is_uniqu
     close([prices.eq, prices.ineq], [price, price - 20], 1e-3)
     close(COSTS - prices.eq + jnp.eye(4)[0] * prices.ineq, prices.lower - prices.upper, 1e-3)
     assert ("not unique" in found.message) != is_unique
+
+
+def test_so_it_is_in_a_batch_on_the_host():
+    found = jb.solve_batch(MARKET, 40.0, np.zeros(4), np.array([50.0, 110, 270]), engine="linear")
+    close(found.multipliers.follower.eq, [40, 40, 60], 1e-3)
+    assert "not unique" in found.message
+
+
+@pytest.mark.slow
+def test_slacks_and_a_proved_bound_move_with_the_demand():
+    leader = jb.Level(lambda cap, output, demand: output[1], bounds=(0, 30))
+
+    def report(demand):
+        problem = jb.Problem(leader, MARKET.follower)
+        found = jb.solve(problem, 10.0, np.zeros(4), demand, engine="linear")
+        return jnp.stack([found.slacks.follower.upper[1], found.bound])
+
+    close(jax.jacrev(report)(50.0), [-1, 1])

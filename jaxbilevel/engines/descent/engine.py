@@ -41,6 +41,7 @@ from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.reductions.offsets import stated_leader_value
 from jaxbilevel.runtime.callbacks import Clock
 from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.nested import NestedConditions
@@ -166,7 +167,7 @@ class Descent(Engine[_State]):
                     clock,
                     solver=solver,
                 )
-                show_best(lambda: model.structure.leader.sign * np.asarray(progress.best.values)[0])
+                show_best(lambda: _leading_value(model, progress.best))
                 return progress
 
             return loop(lambda progress: progress.unfinished, step, progress, stoppable=most > 0)
@@ -213,6 +214,11 @@ class Descent(Engine[_State]):
     def answer(self, state: _State, report: Report) -> Answer:
         assert state.best
         return state.best
+
+
+@stage()
+def _leading_value(model: Model, best: Evaluation) -> jax.Array:
+    return stated_leader_value(model, steps.point_of(model, best), best.reply.w)
 
 
 @stage()

@@ -47,6 +47,7 @@ from jaxbilevel.numerics.cones import Semidefinite
 from jaxbilevel.numerics.lanes import joined
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.paper.methods import GaussNewton, Method
+from jaxbilevel.reductions.offsets import stated_leader_value
 from jaxbilevel.runtime.staging import (
     in_time,
     loop,
@@ -129,7 +130,7 @@ class Multistart(Engine[_State]):
     @classmethod
     def reductions(cls, structure: Structure) -> tuple[reductions.Reduction, ...]:
         epigraph = reductions.Epigraph(adds_variables=structure.unknowns <= MAX_UNKNOWNS)
-        return reductions.Folding(), epigraph, reductions.Offsets()
+        return reductions.Folding(), epigraph, reductions.Offsets(), reductions.Offsets("leader")
 
     @classmethod
     def configure(cls, request: Request) -> Self:
@@ -272,8 +273,8 @@ def _advanced(
 @stage()
 def _leading_value(arrays: ScaledArrays, last: _Search) -> jax.Array:
     best = _incumbent(arrays, last.lanes)
-    unit = arrays.model.structure.leader.sign * arrays.scaling.leader[0]
-    return jnp.where(best.is_solved, unit * (best.value + last.orders.offset), jnp.nan)[0]
+    value = stated_leader_value(arrays.model, *in_user_units(arrays, best.point[:, 0]))
+    return jnp.where(best.is_solved[0], value, jnp.nan)
 
 
 @stage("checking the follower")
