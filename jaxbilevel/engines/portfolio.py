@@ -18,7 +18,7 @@ from jaxbilevel.engines.multistart.effort import SETTINGS, usual_lanes
 from jaxbilevel.engines.multistart.engine import Multistart
 from jaxbilevel.engines.spatial.engine import Global
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.conic import Conic
+from jaxbilevel.follower.convex import has_cones
 from jaxbilevel.follower.scaling import has_no_bound
 from jaxbilevel.follower.solvers import Newton, Search, benefits_from_newton
 from jaxbilevel.model.convexity import is_convex_at
@@ -108,7 +108,7 @@ def _improve_if_rough(task: Task, engine: Multistart, answer: Answer) -> Answer:
 
 def _may_be_ill_conditioned(task: Task, engine: Engine[Any]) -> bool:
     structure = task.model.structure
-    may_gain = benefits_from_newton(structure) or isinstance(engine.follower, Conic)
+    may_gain = benefits_from_newton(structure) or has_cones(engine.follower)
     return isinstance(engine, Multistart) and may_gain and not structure.copies
 
 
@@ -121,14 +121,14 @@ def _descend_if_in_doubt(task: Task, engine: Engine[Any], answer: Answer) -> Ans
         return answer
     is_wanted, starts = _needs_descent(task.model, answer.candidate)
     is_due = answer.handover_due
-    has_cones = isinstance(engine.follower, Conic)  # at whose tips no search can end
-    is_wanted = np.True_ if has_cones else is_wanted  # type: ignore[assignment]
-    helper = Descent(engine.follower if has_cones else Newton(), starts=2)
+    is_conic = has_cones(engine.follower)  # at whose tips no search can end
+    is_wanted = np.True_ if is_conic else is_wanted  # type: ignore[assignment]
+    helper = Descent(engine.follower if is_conic else Newton(), starts=2)
 
     def descend(_: Answer | None) -> Answer | None:
         return _search_in_time(task._replace(given=Given(starts)), helper)
 
-    if has_cones:
+    if is_conic:
         other = when(is_wanted, descend, None)
     else:
         other, is_left_out = outside_compiled_code(is_wanted, descend, None)

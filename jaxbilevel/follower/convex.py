@@ -1,33 +1,42 @@
-"""The lean solver of a dense or banded convex follower, and its certificate."""
+"""The solver of a convex follower, of one with cones, and of a game."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxbilevel.follower import predictor_corrector
+from jaxbilevel.follower import path
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.dense_program import DenseProgram, Point
+from jaxbilevel.follower.program import Program
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Newton, Search, kind_of
+from jaxbilevel.model.cones import ConicForm
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.banded import Band
 from jaxbilevel.runtime.staging import outside_compiled_code, stage, when
 
+_LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
 
-@dataclass(frozen=True)
-class PredictorCorrector(FollowerSolver):
-    """Where it gives no certified reply, the `fallback` takes over.
+
+@dataclass(frozen=True, kw_only=True)
+class Convex(FollowerSolver):
+    """Follows the `path`. Where that gives no certificate, the `fallback` takes over.
 
     Compiled code holds the fallback only if convexity, or the existence of multipliers, depends on
-    the numbers.
+    the numbers. A reply's `detail` is the cones' multipliers, and so are those of its `centre`.
     """
 
-    fallback: FollowerSolver = Search()
-    most_steps: int = predictor_corrector.MOST_STEPS
+    form: ConicForm
     band: Band | None = None
+    fallback: FollowerSolver = Search()
+    most_steps: int = path.MOST_STEPS
+
+    @property
+    def is_global(self) -> bool:  # type: ignore[override]
+        return self.fallback.is_global
 
     def solve(
         self, model: Model, z: jax.Array, tolerance: Tolerance, seed: jax.Array, *_: Any
@@ -42,16 +51,20 @@ class PredictorCorrector(FollowerSolver):
         seed: jax.Array,
         smoothing: jax.Array | None,
     ) -> BestReply:
-        def fall_back(_: BestReply) -> BestReply:
-            return self.fallback.respond(model, z, tolerance, seed, smoothing)
+        def fall_back(failed: BestReply) -> BestReply:
+            mu = None if self.form.has_cones else smoothing
+            found = self.fallback.respond(model, z, tolerance, seed, mu)
+            return _in_place_of(model, z, found, failed, form=self.form)
 
-        reply, failed, is_unfit = _solved(
-            model, z, tolerance, smoothing, most_steps=self.most_steps, band=self.band
-        )
-        structure = model.structure
+        reply, is_unsettled, is_unfit = _solved(model, z, tolerance, smoothing, solver=self)
+        structure = self.form.structure
         if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
             reply = when(is_unfit, fall_back, reply)
-        return outside_compiled_code(failed, fall_back, reply)[0]
+        return outside_compiled_code(is_unsettled, fall_back, reply)[0]
+
+
+def has_cones(solver: FollowerSolver) -> bool:
+    return isinstance(solver, Convex) and solver.form.has_cones
 
 
 @dataclass(frozen=True)
@@ -73,46 +86,63 @@ def _is_not_convex(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
 
 @stage("solving the follower", loops=True)
 def _solved(
-    model: Model,
-    z: jax.Array,
-    tolerance: Tolerance,
-    smoothing: jax.Array | None,
-    most_steps: int,
-    band: Band | None,
+    model: Model, z: jax.Array, tolerance: Tolerance, smoothing: jax.Array | None, solver: Convex
 ) -> tuple[BestReply, jax.Array, jax.Array]:
-    """Return the reply, whether the method failed, and whether the follower does not fit it."""
-    x, y = jnp.split(model.completed(z), [model.structure.n])
-    program = DenseProgram.at(model, x, band)
-    point, status, centre = predictor_corrector.minimise(
-        program, y, tolerance, smoothing, most_steps
-    )
-    reply, is_convex = certified(program, point, status, tolerance)
-    failed = reply.status != Status.SOLVED.value
-    fits = is_convex & model.structure.follower_is_polyhedral
-    return (
-        reply._replace(centre=None if smoothing is None else centre),
-        failed & fits,
-        failed & ~fits,
-    )
+    """Return the reply, whether the method left it unsettled, and whether it does not fit."""
+    z = model.completed(z)
+    program = Program.at(solver.form, model, z, solver.band)
+    y = z[model.structure.n :]
+    w = jnp.zeros(len(solver.form.origins), z.dtype)
+
+    def minimise(mu: Any) -> path.End:
+        return path.minimise(program, y, w, tolerance, mu, solver.most_steps)
+
+    centre = None
+    if smoothing is None:
+        end = minimise(0.0)
+    else:
+        ends = lax.map(minimise, jnp.stack([0 * smoothing, smoothing]))
+        end = jax.tree.map(lambda pair: pair[0], ends)
+        is_centred = ends.status[1] == Status.SOLVED.value
+        centre = jnp.where(is_centred, ends.point.y[1], jnp.nan), ends.point.w[1]
+    reply, is_convex = certified(solver.form, program, end)
+    is_open = reply.status != Status.SOLVED.value
+    is_open &= reply.status != Status.FOLLOWER_INFEASIBLE.value
+    fits = is_convex & solver.form.structure.follower_is_polyhedral
+    return reply._replace(centre=centre), is_open & fits, is_open & ~fits
 
 
-def certified(
-    program: DenseProgram, point: Point, claim: jax.Array, tolerance: Tolerance
-) -> tuple[BestReply, jax.Array]:
-    """Return a point as a reply, a success only with its certificate, and whether f is convex."""
-    w, is_optimal, dips = program.certify(point, tolerance)
-    is_convex = is_convex_at(program.model, jnp.append(program.x, point.y), w)
-    is_claimed = claim == Status.SOLVED.value
-    status = jnp.where(is_claimed & ~(is_optimal & is_convex), Status.STEP_LIMIT.value, claim)
+def certified(form: ConicForm, program: Program, end: path.End) -> tuple[BestReply, jax.Array]:
+    """Return a path's end as a reply, and whether the convexity on which its claims rest holds."""
+    point = end.point
+    w = program.prices(point.w)
+    is_convex = is_convex_at(program.model, program.with_x(point.y), w)
+    is_claimed = end.status == Status.SOLVED.value
+    is_void = (is_claimed | (end.status == Status.FOLLOWER_INFEASIBLE.value)) & ~is_convex
+    if not form.structure.follower_is_polyhedral:
+        size = end.sizes.gradient @ end.sizes.length
+        is_void |= is_claimed & (jnp.abs(w) @ end.sizes.constraints > _LARGEST_MULTIPLIER * size)
+    status = jnp.where(is_void, Status.STEP_LIMIT.value, end.status)
     reply = BestReply(
         y=point.y,
-        w=w,
+        w=form.stated_multipliers(w),
         status=status,
         kind=kind_of(status, is_convex, FollowerCheck.NONE),
-        gap=jnp.abs(w) @ jnp.abs(point.constraints),
+        gap=jnp.abs(w @ point.constraints),
         competitors=jnp.int32(0),
         undercut=jnp.asarray(False),
         needs_newton=jnp.asarray(False),
-        misread=is_claimed & is_convex & dips,
+        misread=is_claimed & is_convex & program.dips(point, end.residual, end.sizes),
+        detail=point.w,
     )
     return reply, is_convex
+
+
+@stage()
+def _in_place_of(
+    model: Model, z: jax.Array, found: BestReply, failed: BestReply, form: ConicForm
+) -> BestReply:
+    """Return another solver's reply with all that one of `Convex` has."""
+    w = form.cone_multipliers(model, jnp.append(z[: model.structure.n], found.y), found.w)
+    centre = found.centre or jax.tree.map(lambda leaf: jnp.nan * leaf, failed.centre)
+    return found._replace(detail=w, centre=centre)

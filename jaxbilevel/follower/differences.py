@@ -61,6 +61,7 @@ def only_flattens(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
     values, slopes = jax.vmap(lambda z: jax.jvp(model.follower, (z,), (ray,)))(points)
     broken = excess(values[:, 1:].T, level.is_inequality)
     stays_feasible = (broken[:, 2] <= broken[:, 0]).all()
-    here, further = slopes[0, 0], slopes[1:, 0]
+    slopes = slopes @ jnp.append(1, w)  # the rows' change along a short ray is lost in rounding
+    here, further = slopes[0], slopes[1:]
     flattens = (here < 0) & (further <= 0).all() & (further[1] > here / 2)
     return stays_feasible & flattens & (values[2, 0] <= values[0, 0])

@@ -5,16 +5,15 @@ import scipy.sparse as sp
 
 from jaxbilevel.follower import spatial
 from jaxbilevel.follower.blocks import Blockwise
-from jaxbilevel.follower.conic import Conic
-from jaxbilevel.follower.convex import NewtonIfConvex, PredictorCorrector
+from jaxbilevel.follower.convex import Convex, NewtonIfConvex
 from jaxbilevel.follower.linear import MixedInteger, Simplex
 from jaxbilevel.follower.methods import LocalNewton
-from jaxbilevel.follower.predictor_corrector import MOST_STEPS
+from jaxbilevel.follower.path import MOST_STEPS
 from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search
-from jaxbilevel.model.cones import conic_form
+from jaxbilevel.model.cones import ConicForm, conic_form
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.limits import MAX_UNKNOWNS
-from jaxbilevel.model.model import Convexity, Model
+from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.banded import Band, Pattern
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
@@ -36,6 +35,7 @@ _LONGEST_SPARSE_ROW = 20  # entries of a constraint that a preconditioner keeps 
 _WIDEST_BAND = 48  # a wider one is factored faster by a library
 _BAND_ASPECT = 4  # times its width: the least length of a band that beats dense factors
 _LARGEST_BLOCK = 20  # variables; drawn starts would miss the basins of a larger one
+_LARGEST_GAME = 5000  # y and its multipliers; each step factors a dense matrix
 MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
 
@@ -49,14 +49,24 @@ def global_solver_for(model: Model, must_prove: bool = False) -> FollowerSolver:
     return spatial.Spatial(must_prove=must_prove)
 
 
-def conic_solver_for(facts: Facts, model: Model) -> Conic | None:
+def conic_solver_for(facts: Facts, model: Model) -> Convex | None:
     """Return the solver for a follower with cones, if it has any, and may be convex and dense."""
     form = conic_form(facts, model)
     if form is None or form.structure.convexity == Convexity.UNKNOWN:
         return None
     rows = len(form.origins)
     fits = max(model.structure.m, *(cone.size for cone in form.cones.cones)) <= _LARGEST_DENSE
-    return Conic(form=form) if fits and model.structure.m * rows <= _MOST_DENSE_ENTRIES else None
+    return Convex(form=form) if fits and model.structure.m * rows <= _MOST_DENSE_ENTRIES else None
+
+
+def game_rejection(structure: Structure) -> str | None:
+    size = structure.m + structure.follower.num_constraints
+    if size <= _LARGEST_GAME or not structure.copies:
+        return None
+    return (
+        f"This game is too large: its followers have {size:,} variables and constraints, and the "
+        f"limit is {_LARGEST_GAME:,}. Merge followers or periods."
+    )
 
 
 def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> FollowerSolver:
@@ -128,7 +138,8 @@ def responder_for(
         is_dense = algebra == Dense() or structure.m <= LARGEST_SMALL
         is_dense &= structure.m * structure.follower.num_constraints <= _MOST_DENSE_ENTRIES
         if (band or is_dense) and not isinstance(solver, Simplex):
-            return PredictorCorrector(algebra, solver, most_steps, band)
+            form = ConicForm.plain(structure)
+            return Convex(algebra, form=form, band=band, fallback=solver, most_steps=most_steps)
     if solver.is_global and structure.convexity == Convexity.POSSIBLE and not has_kinks:
         return NewtonIfConvex(algebra)
     if has_kinks and structure.convexity == Convexity.UNKNOWN and structure.m > _LARGEST_KINKED:

@@ -48,6 +48,20 @@ class ConicForm:
     origins: tuple[int, ...]
     count: int
 
+    @classmethod
+    def plain(cls, structure: Structure) -> "ConicForm":
+        """Return the form of a follower whose constraints are taken as they are."""
+        count, inequalities = (
+            structure.follower.num_constraints,
+            structure.follower.num_inequalities,
+        )
+        cones = Nonnegative(inequalities), Zero(count - inequalities)
+        return cls(structure, Product(cones), tuple(range(count)), count)
+
+    @property
+    def has_cones(self) -> bool:
+        return not self.cones.is_scalar.all()
+
     def model(self, stated: Model) -> Model:
         return replace(stated, structure=self.structure)
 
@@ -56,12 +70,22 @@ class ConicForm:
 
     def stated_multipliers(self, w: jax.Array) -> jax.Array:
         """Return each stated row's multiplier, which is the trace of its cone's."""
+        if not self.has_cones:
+            return w
         weighted = w * self._traces(w.dtype)
         return jnp.zeros(self.count, w.dtype).at[np.array(self.origins)].add(weighted)
 
     def shift(self, stated: jax.Array) -> jax.Array:
         """Return the change of the constraints that a change of the stated ones is."""
+        if not self.has_cones:
+            return stated
         return stated[np.array(self.origins)] * self._traces(stated.dtype)
+
+    def cone_multipliers(self, stated: Model, z: jax.Array, w: jax.Array) -> jax.Array:
+        """Return the stated rows' multipliers at z, each along its cone's normal."""
+        if not self.has_cones:
+            return w
+        return w[np.array(self.origins)] * self.cones.normals(-self.model(stated).follower(z)[1:])
 
 
 def conic_form(facts: Facts, model: Model) -> ConicForm | None:

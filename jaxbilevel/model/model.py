@@ -414,6 +414,13 @@ class Model:
         kept = np.flatnonzero(~np.isin(places, auxiliary.reads_multipliers if w is None else ()))
         return jnp.asarray(z).at[places[kept]].set(take(values, kept))
 
+    def with_copies(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """Return x with any entries that are copies taken from y."""
+        if not self.structure.copies:
+            return x
+        places, entries = np.array(self.structure.copies).T
+        return jnp.asarray(x).at[places].set(take(y, entries))
+
     def _with_multipliers(self, z: jax.Array, w: jax.Array) -> jax.Array:
         multipliers = self.structure.follower.unpack_multipliers(w)
         return jnp.concatenate([z, Packing.of(multipliers).pack(multipliers)])

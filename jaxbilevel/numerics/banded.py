@@ -18,7 +18,11 @@ import scipy.sparse as sp
 from jax import lax
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.sparse import column_colours
+
+
+_LEAST_GAIN = 3  # in work, for which the normal equations' lower accuracy is accepted
 
 
 def _grouped(keys: np.ndarray, count: int) -> np.ndarray:
@@ -109,7 +113,7 @@ class SparseMatrix:
         places = self.pattern.by_row.T
         columns = np.append(self.pattern.columns, 0)[places]
         factors = vector.at[columns].get(mode="promise_in_bounds")
-        return sum(_gathered(self.values, places) * factors, jnp.zeros(len(self), vector.dtype))
+        return dot(_gathered(self.values, places), factors)
 
     def diagonal(self) -> jax.Array:
         own = np.flatnonzero(self.pattern.rows == self.pattern.columns)
@@ -227,39 +231,52 @@ class Band:
         exists = first < len(self._rows.rows)
         return first[exists], second[exists]
 
+    def _places(self, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows in the band of some entries, and their distances from the diagonal."""
+        places = np.argsort(self.order)
+        return np.maximum(places[i], places[j]), np.abs(places[i] - places[j])
+
     @functools.cached_property
-    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the distance from the diagonal of each term that `assembled` adds up."""
-        size = self.hessian.shape[0]
+    def _terms(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        """The `_places` of the diagonal, H and A, and then those of the terms of Jᵀ W J."""
         is_lower = self.hessian.rows >= self.hessian.columns
         everything = np.arange(len(self.order))
-        first, second = (self._rows.columns[side] for side in self._pairs)
-        places = np.argsort(self.order)
-        i = places[np.r_[everything, self.hessian.rows[is_lower], first, size + self.eq.rows]]
-        j = places[np.r_[everything, self.hessian.columns[is_lower], second, self.eq.columns]]
-        return np.maximum(i, j), np.abs(i - j)
+        i = np.r_[everything, self.hessian.rows[is_lower], self.hessian.shape[0] + self.eq.rows]
+        j = np.r_[everything, self.hessian.columns[is_lower], self.eq.columns]
+        return self._places(i, j), self._places(*(self._rows.columns[s] for s in self._pairs))
 
     @property
     def width(self) -> int:
-        return int(self._terms[1].max(initial=1))
+        return int(max(distances.max(initial=1) for _, distances in self._terms))
+
+    @property
+    def work(self) -> int:
+        return len(self.order) * (self.width + 1) ** 2
+
+    @functools.cached_property
+    def normal(self) -> "Band | None":
+        """The band of J D⁻¹ Jᵀ, if H is a diagonal D, and that is much less work to factor."""
+        count, size = self._rows.shape
+        if (self.hessian.rows != self.hessian.columns).any() or not count:
+            return None
+        if np.bincount(self._rows.columns).max(initial=0) > self.width:
+            return None
+        none = np.zeros(0, int)
+        others = Pattern(none, none, (count, count)), Pattern(none, none, (0, count))
+        band = Band(others[0], self._rows.transposed, others[1])
+        return band if _LEAST_GAIN * band.work <= self.work else None
 
     def assembled(
-        self, hessian: SparseMatrix, rows: jax.Array, weights: jax.Array, diagonal: jax.Array
+        self, hessian: jax.Array, rows: jax.Array, weights: jax.Array, diagonal: jax.Array
     ) -> jax.Array:
-        """Return the rows of the band, given the entries of J, and a `diagonal` to add."""
-        first, second = self._pairs
-        terms = [
-            diagonal,
-            hessian.values[np.flatnonzero(self.hessian.rows >= self.hessian.columns)],
-            weights[self._rows.rows[first]] * rows[first] * rows[second],
-            rows[len(self.ineq.rows) :],
-        ]
-        row, distance = self._terms
+        """Return the rows of the band, given the entries of H and J, and a `diagonal` to add."""
         length = len(self.order) * (self.width + 1)
-        entries, keys = np.unique(
-            row * (self.width + 1) + self.width - distance, return_inverse=True
-        )
-        sums = sum(_gathered(jnp.concatenate(terms), _grouped(keys, len(entries)).T))
-        places = np.full(length, len(entries))
-        places[entries] = np.arange(len(entries))
-        return _gathered(jnp.asarray(sums), places).reshape(-1, self.width + 1)
+        plain, weighted = (row * (self.width + 1) + self.width - far for row, far in self._terms)
+        lower = hessian[np.flatnonzero(self.hessian.rows >= self.hessian.columns)]
+        terms = jnp.concatenate([diagonal, lower, rows[len(self.ineq.rows) :]])
+        total = sum(_gathered(terms, _grouped(plain, length).T))
+        if len(weighted):
+            first, second = self._pairs
+            pattern = Pattern(weighted, self._rows.rows[first], (length, len(weights)))
+            total += SparseMatrix(rows[first] * rows[second], pattern) @ weights
+        return jnp.reshape(total, (-1, self.width + 1))

@@ -1,9 +1,8 @@
-"""The symmetric cones, with what an interior-point method and a projection need of each.
+"""The symmetric cones, and the split of a vector into a slack and its multiplier.
 
 A vector of a cone has eigenvalues, and lies in the cone if none is negative (Faraut and Korányi,
-1994). In the frame of its eigenvectors, projecting it acts on each coordinate alone. In the frame
-of Nesterov and Todd (1997), a slack and its multiplier are one vector. So in either frame a cone's
-rows are plain linear constraints, each with a regularisation of its own.
+1994). In the frame of its eigenvectors, splitting it acts on each coordinate alone. So in that
+frame a cone's rows are plain linear constraints, each with a regularisation of its own.
 """
 
 import functools
@@ -18,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-Matrices = jax.Array | None  # [count, size, size]; None stands for identities
 
 
 class Spectrum(NamedTuple):
@@ -27,15 +25,6 @@ class Spectrum(NamedTuple):
     frame: Any
     first: jax.Array
     second: jax.Array
-
-
-class Scaled(NamedTuple):
-    """A frame T with T s = `slack` and Tᵀ `w` = w, in which d(slack) = q - regularisation d(w)."""
-
-    frame: Any
-    slack: jax.Array
-    w: jax.Array
-    regularisation: jax.Array
 
 
 @dataclass(frozen=True)
@@ -62,20 +51,12 @@ class Cone(ABC):
     def spectrum(self, v: jax.Array) -> Spectrum:
         return Spectrum(None, v, v)
 
-    @abstractmethod
-    def scaled(self, slack: jax.Array, w: jax.Array) -> Scaled: ...
+    def rotated(self, frame: Any, rows: jax.Array, back: bool) -> jax.Array:
+        """Return [count, size, columns] in the coordinates of a frame, or `back` from them."""
+        return rows
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        """Return the Jordan product."""
         return a * b
-
-    @abstractmethod
-    def quotient(self, a: jax.Array, scaled: jax.Array) -> jax.Array:
-        """Return the vector whose product with a `scaled` one is a."""
-
-    @abstractmethod
-    def rates(self, scaled: jax.Array, step: jax.Array) -> jax.Array:
-        """Return the eigenvalues of a step, relative to a `scaled` vector that takes it."""
 
 
 @dataclass(frozen=True)
@@ -83,15 +64,6 @@ class Nonnegative(Cone):
     @property
     def identity(self) -> np.ndarray:
         return np.ones(1)
-
-    def scaled(self, slack: jax.Array, w: jax.Array) -> Scaled:
-        return Scaled(None, slack, w, slack / w)
-
-    def quotient(self, a: jax.Array, scaled: jax.Array) -> jax.Array:
-        return a / scaled
-
-    def rates(self, scaled: jax.Array, step: jax.Array) -> jax.Array:
-        return step / scaled
 
 
 @dataclass(frozen=True)
@@ -105,22 +77,12 @@ class Zero(Cone):
     def spectrum(self, v: jax.Array) -> Spectrum:
         return Spectrum(None, -jnp.ones_like(v), -jnp.ones_like(v))
 
-    def scaled(self, slack: jax.Array, w: jax.Array) -> Scaled:
-        return Scaled(None, slack, w, jnp.zeros_like(w))
-
-    def quotient(self, a: jax.Array, scaled: jax.Array) -> jax.Array:
-        return jnp.zeros_like(a)
-
-    def rates(self, scaled: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.zeros_like(step)
+    def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        return a
 
 
 def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
     return (a * b).sum(axis=-1, keepdims=True)
-
-
-def _outer(a: jax.Array) -> jax.Array:
-    return a[..., :, None] * a[..., None, :]
 
 
 @dataclass(frozen=True)
@@ -135,57 +97,37 @@ class SecondOrder(Cone):
     def rotated_identity(self) -> np.ndarray:
         return (np.arange(self.size) < 2) / np.sqrt(2)
 
-    def _mirrored(self, v: jax.Array) -> jax.Array:
-        return v * (2 * self.identity - 1).astype(v.dtype)
-
-    def _root_of_determinant(self, v: jax.Array) -> jax.Array:
-        radius = jnp.sqrt(_inner(v[:, 1:], v[:, 1:]))
-        return jnp.sqrt((v[:, :1] - radius) * (v[:, :1] + radius))
-
     def spectrum(self, v: jax.Array) -> Spectrum:
-        eye = np.eye(self.size, dtype=v.dtype)
-        tail = v * (1 - eye[0])
-        square = _inner(tail, tail)
-        radius = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-        axis = jnp.where(square > 0, tail / jnp.where(square > 0, radius, 1), eye[1])
-        # The other rows of a Householder reflection of that axis span the tangent space.
-        normal = axis + jnp.where(axis[:, 1:2] < 0, -1, 1) * eye[1]
-        tangents = eye - 2 * _outer(normal) / _inner(normal, normal)[..., None]
-        rays = (eye[0] + np.array([[1], [-1]], v.dtype) * axis[:, None]) / 2**0.5
-        place = np.arange(self.size)
+        """Its frame is the normal of a reflection that turns u onto an axis, and a sign."""
+        head, axis = np.eye(2, self.size, dtype=v.dtype)
+        tail = v * (1 - head)
+        radius = jnp.sqrt(_inner(tail, tail))
+        sign = jnp.where(v[:, 1:2] < 0, -1, 1).astype(v.dtype)
+        normal = tail + sign * radius * axis
+        square = radius * (radius + jnp.abs(v[:, 1:2]))
+        normal *= jnp.where(square > 0, lax.rsqrt(square), 0)
         return Spectrum(
-            frame=jnp.concatenate([rays, tangents[:, 2:]], axis=1),
-            first=v[:, :1] + jnp.where(place == 1, -radius, radius),
-            second=v[:, :1] + jnp.where(place == 0, radius, -radius),
+            frame=(normal, -sign),
+            first=v[:, :1] + radius * (1 - 2 * axis),
+            second=v[:, :1] - radius * (1 - 2 * head),
         )
 
-    def scaled(self, slack: jax.Array, w: jax.Array) -> Scaled:
-        """See Vandenberghe (2010), The CVXOPT linear and quadratic cone program solvers, 4.2."""
-        of_slack = self._root_of_determinant(slack)
-        of_w = self._root_of_determinant(w)
-        halfway = self._mirrored(slack / of_slack) + w / of_w
-        halfway /= jnp.sqrt(2 + 2 * _inner(slack, w) / (of_slack * of_w))
-        shifted = halfway + self.identity.astype(w.dtype)
-        mirror = np.diag(2 * self.identity - 1).astype(w.dtype)
-        frame = (_outer(shifted) / shifted[:, :1, None] - mirror) * jnp.sqrt(of_w / of_slack)[
-            ..., None
-        ]
-        common = (frame * slack[:, None]).sum(axis=-1)
-        return Scaled(frame, common, common, jnp.ones_like(w))
+    def rotated(self, frame: Any, rows: jax.Array, back: bool) -> jax.Array:
+        normal, sign = (part[..., None] for part in frame)
+        place = np.arange(self.size)[:, None]
+
+        def reflected(rows: jax.Array) -> jax.Array:
+            return rows - normal * (normal * rows).sum(axis=1, keepdims=True)
+
+        def mixed(rows: jax.Array, before: Any, after: Any) -> jax.Array:
+            head, along = rows[:, :1], before * rows[:, 1:2]
+            rays = jnp.where(place == 0, head + along, after * (head - along)) / 2**0.5
+            return jnp.where(place < 2, rays, rows)
+
+        return reflected(mixed(rows, 1, sign)) if back else mixed(reflected(rows), sign, 1)
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.where(self.identity > 0, _inner(a, b), a[:, :1] * b + b[:, :1] * a)
-
-    def quotient(self, a: jax.Array, scaled: jax.Array) -> jax.Array:
-        first = _inner(self._mirrored(scaled), a) / self._root_of_determinant(scaled) ** 2
-        return jnp.where(self.identity > 0, first, (a - first * scaled) / scaled[:, :1])
-
-    def rates(self, scaled: jax.Array, step: jax.Array) -> jax.Array:
-        root = self._root_of_determinant(scaled)
-        unit = scaled / root
-        along = _inner(self._mirrored(unit), step)
-        across = (step - (along + step[:, :1]) / (unit[:, :1] + 1) * unit)[:, 1:]
-        return (along + np.array([-1, 1], step.dtype) * jnp.sqrt(_inner(across, across))) / root
 
 
 @dataclass(frozen=True)
@@ -225,32 +167,17 @@ class Semidefinite(Cone):
         rows, columns = np.tril_indices(self.order)
         return values[:, rows], values[:, columns]
 
-    def _diagonal(self, v: jax.Array) -> jax.Array:
-        return v[:, np.flatnonzero(self.identity)]
-
     def spectrum(self, v: jax.Array) -> Spectrum:
         values, vectors = jnp.linalg.eigh(self._unpacked(v), symmetrize_input=False)
         return Spectrum(self._congruence(vectors), *self._pairs(values))
 
-    def scaled(self, slack: jax.Array, w: jax.Array) -> Scaled:
-        root = lax.linalg.cholesky(self._unpacked(slack), symmetrize_input=False)
-        squares, vectors = jnp.linalg.eigh(_times(root.mT, _times(self._unpacked(w), root)))
-        basis = lax.linalg.triangular_solve(
-            root, vectors * squares[:, None] ** 0.25, left_side=True, lower=True, transpose_a=True
-        )
-        common = self._pairs(jnp.sqrt(squares))[0] * self.identity.astype(w.dtype)
-        return Scaled(self._congruence(basis), common, common, jnp.ones_like(w))
+    def rotated(self, frame: Any, rows: jax.Array, back: bool) -> jax.Array:
+        frame = frame.mT if back else frame
+        return _times(frame, rows) if rows.shape[-1] == 1 else frame @ rows
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
         whole = _times(self._unpacked(a), self._unpacked(b))
         return self.packed(whole + whole.mT) / 2
-
-    def quotient(self, a: jax.Array, scaled: jax.Array) -> jax.Array:
-        return 2 * a / jnp.add(*self._pairs(self._diagonal(scaled)))
-
-    def rates(self, scaled: jax.Array, step: jax.Array) -> jax.Array:
-        relative = step / jnp.sqrt(jnp.multiply(*self._pairs(self._diagonal(scaled))))
-        return jnp.linalg.eigvalsh(self._unpacked(relative), symmetrize_input=False)
 
 
 def _times(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -263,16 +190,22 @@ class Split(NamedTuple):
 
     Attributes:
         frames: For each kind of cone, that of v's eigenvectors.
-        ratio: For each coordinate of those frames, the share of a change of v that goes to
-            `inside`, over the share that goes to `outside`.
-        margin: The least size of the coordinate's eigenvalues; at zero the split has a kink.
+        inside_scale: For each coordinate of those frames, the factor by which the Jordan product
+            with `inside` multiplies it.
+        outside_scale: Likewise for `outside`.
     """
 
     inside: jax.Array
     outside: jax.Array
-    frames: list[Matrices]
-    ratio: jax.Array
-    margin: jax.Array
+    frames: list[Any]
+    inside_scale: jax.Array
+    outside_scale: jax.Array
+
+    @property
+    def ratio(self) -> jax.Array:
+        """The share of a change of v that goes to `inside`, over that which goes to `outside`."""
+        is_pressed = self.outside_scale > 0
+        return jnp.where(is_pressed, self.inside_scale / self.outside_scale, jnp.inf)
 
 
 @dataclass(frozen=True)
@@ -295,11 +228,15 @@ class Product:
         parts = zip(self.cones, *map(self._parts, vectors), strict=True)
         return [getattr(cone, name)(*own) for cone, *own in parts]
 
-    def joined(self, name: str, *vectors: jax.Array) -> jax.Array:
-        return _flat(self.each(name, *vectors))
+    def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """Return the Jordan product of slacks and multipliers; for an equality, the slack."""
+        if self.is_scalar.all():
+            return a * jnp.where(self.is_equality, 1, b)
+        return _flat(self.each("product", a, b))
 
     def _tiled(self, name: str) -> np.ndarray:
-        return np.concatenate([np.tile(getattr(cone, name), cone.count) for cone in self.cones])
+        parts = (np.tile(getattr(cone, name), cone.count) for cone in self.cones)
+        return np.concatenate([np.zeros(0), *parts])
 
     @functools.cached_property
     def identity(self) -> np.ndarray:
@@ -308,54 +245,45 @@ class Product:
     @functools.cached_property
     def is_equality(self) -> np.ndarray:
         counts = [cone.count * cone.size for cone in self.cones]
-        return np.repeat([isinstance(cone, Zero) for cone in self.cones], counts)
+        return np.repeat([isinstance(cone, Zero) for cone in self.cones], counts).astype(bool)
 
     @functools.cached_property
     def is_scalar(self) -> np.ndarray:
         counts = [cone.count * cone.size for cone in self.cones]
-        return np.repeat([cone.size == 1 for cone in self.cones], counts)
+        return np.repeat([cone.size == 1 for cone in self.cones], counts).astype(bool)
 
     def pooled(self, values: jax.Array, pool: Callable[..., jax.Array] = jnp.max) -> jax.Array:
         """Return for each row the largest, or another `pool`, of the values of its cone."""
+        if self.is_scalar.all():
+            return values
         parts = self._parts(values)
         return _flat([jnp.broadcast_to(pool(a, axis=1, keepdims=True), a.shape) for a in parts])
 
-    def rotated(self, frames: list[Matrices], rows: jax.Array, back: bool = False) -> jax.Array:
+    def rotated(self, frames: list[Any], rows: jax.Array, back: bool = False) -> jax.Array:
         """Multiply a vector, or the first rows of a matrix, by the frames or their transposes."""
-
-        def times(frame: Matrices, part: jax.Array) -> jax.Array:
-            if frame is None:
-                return part
-            frame = frame.mT if back else frame
-            return (frame * part[:, None]).sum(axis=-1) if part.ndim == 2 else frame @ part
-
-        parts = map(times, frames, self._parts(rows))
-        return jnp.concatenate([part.reshape(-1, *rows.shape[1:]) for part in parts])
-
-    def scaled(self, slack: jax.Array, w: jax.Array) -> Scaled:
-        frames, *vectors = zip(*self.each("scaled", slack, w), strict=True)
-        return Scaled(list(frames), *map(_flat, vectors))
+        if self.is_scalar.all():
+            return rows
+        parts = zip(self.cones, frames, self._parts(rows.reshape(len(rows), -1)), strict=False)
+        turned = (cone.rotated(frame, part, back) for cone, frame, part in parts)
+        return jnp.concatenate([part.reshape(-1, *rows.shape[1:]) for part in turned])
 
     def split(self, v: jax.Array, smoothing: jax.Array) -> Split:
-        """Return Moreau's decomposition of v, or the pair whose product is `smoothing`."""
-        frames, *pairs = zip(*self.each("spectrum", v), strict=True)
-        eigenvalues = jnp.stack(list(map(_flat, pairs)))
+        """Return the pair whose product is `smoothing`. At zero it is Moreau's decomposition."""
         smoothing = jnp.where(self.is_equality, 0, smoothing)
-        root = jnp.where(
-            smoothing > 0, jnp.sqrt(eigenvalues**2 + 4 * smoothing), jnp.abs(eigenvalues)
-        )
-        larger = (root + jnp.abs(eigenvalues)) / 2
-        smaller = smoothing / jnp.where(larger > 0, larger, 1)  # the difference would cancel
-        positive = jnp.where(eigenvalues > 0, larger, smaller)
-        negative = jnp.where(eigenvalues > 0, smaller, larger)
+        if self.is_scalar.all():
+            inside, outside = _pair(jnp.where(self.is_equality, -1, v), smoothing)
+            frames: Any = [None] * len(self.cones)
+            return Split(inside, jnp.where(self.is_equality, -v, outside), frames, inside, outside)
+        frames, *pairs = zip(*self.each("spectrum", v), strict=True)
+        positive, negative = _pair(jnp.stack(list(map(_flat, pairs))), smoothing)
         identity = self._tiled("rotated_identity").astype(v.dtype)
         inside, outside = (
             self.rotated(list(frames), part[0] * identity, back=True)
             for part in (positive, negative)
         )
-        ratio = jnp.where(negative.sum(0) > 0, positive.sum(0) / negative.sum(0), jnp.inf)
-        margin = jnp.where(self.is_equality, jnp.inf, root.min(axis=0))
-        return Split(inside, jnp.where(self.is_equality, -v, outside), list(frames), ratio, margin)
+        outside = jnp.where(self.is_equality, -v, outside)
+        means = ((part[0] + part[1]) / 2 for part in (positive, negative))
+        return Split(inside, outside, list(frames), *means)
 
     def normals(self, slack: jax.Array) -> jax.Array:
         """Return each cone's multiplier of trace one that presses on its least eigenvalue."""
@@ -372,14 +300,9 @@ def _flat(parts: Any) -> jax.Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def outside(cones: Product, v: jax.Array, smoothing: jax.Array) -> jax.Array:
-    """Return the part of the `split` of v, with a derivative that holds at repeated eigenvalues."""
-    return cones.split(v, smoothing).outside
-
-
-@outside.defjvp
-def _outside_jvp(cones: Product, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    split = cones.split(*primals)
-    change = cones.rotated(split.frames, tangents[0]) / (1 + split.ratio)
-    return outside(cones, *primals), -cones.rotated(split.frames, change, back=True)
+def _pair(difference: jax.Array, product: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the two numbers that are not negative and have this difference and this product."""
+    size = jnp.abs(difference)
+    larger = jnp.where(product > 0, (jnp.sqrt(difference**2 + 4 * product) + size) / 2, size)
+    smaller = product / jnp.where(larger > 0, larger, 1)  # a subtraction would cancel
+    return jnp.where(difference > 0, larger, smaller), jnp.where(difference > 0, smaller, larger)

@@ -1,11 +1,13 @@
 """Newton's equations of one program, with bounds on the diagonal:
 
-    H d + Jᵀ v = -r,    J d - regularisation v = -t
+    H d + Bᵀ v = -r,    J d - regularisation v = -t
 
 The constraints are general inequalities, lower bounds, upper bounds and equalities, in that order.
-Inequalities are eliminated into H, which then takes one Cholesky factorisation. Equalities go
-through their Schur complement (Nocedal and Wright, 2006, section 16.2). Where the matrices are
-sparse and form a band, the same elimination runs along it.
+In a minimisation B is J and H is symmetric. Inequalities are then eliminated into H, which takes
+one Cholesky factorisation, and equalities go through their Schur complement (Nocedal and Wright,
+2006, section 16.2). Where the matrices are sparse and form a band, the same elimination runs along
+it; with a diagonal H the variables may be eliminated instead, which leaves a narrower band. In a game B has each player's gradients in its own variables alone. All constraints are then
+eliminated, and the matrix takes an LU factorisation.
 """
 
 from dataclasses import dataclass, field
@@ -23,6 +25,8 @@ from jaxbilevel.numerics.dense import take
 _PRIMAL_REGULARISATION = 0.9
 _INEQUALITY_REGULARISATION = 0.6
 _EQUALITY_REGULARISATION = 0.85
+_LEAST_CURVATURE = 0.5  # of a variable in the normal equations
+_PENALTY = 0.5  # on the equalities of a game
 _ROUNDING = 10  # times eps, in the constraints' part of the diagonal
 
 
@@ -76,7 +80,23 @@ def _times(matrix: Any, vector: jax.Array) -> jax.Array:
     return (matrix * vector).sum(axis=1) if is_thin else matrix @ vector
 
 
-class _DenseFactors(NamedTuple):
+class Matrices(NamedTuple):
+    """H, J, and in a game B."""
+
+    hessian: Any  # as an array or a `SparseMatrix`
+    jacobian: Jacobian
+    own: Jacobian | None = None
+
+    @property
+    def T(self) -> "Matrices":
+        return self if self.own is None else Matrices(self.hessian.T, self.own, self.jacobian)
+
+    def pull(self, v: jax.Array) -> jax.Array:
+        """Return Bᵀ v."""
+        return (self.own or self.jacobian).vjp(v)
+
+
+class _Cholesky(NamedTuple):
     cholesky: jax.Array
     solved_eq: jax.Array  # L⁻¹ Aᵀ, of the equalities' gradients A
     schur: jax.Array  # the Cholesky factor of their Schur complement
@@ -90,24 +110,66 @@ class _DenseFactors(NamedTuple):
         return _triangular(self.cholesky, half, transposed=True), of_eq
 
 
-class Factors(NamedTuple):
-    jacobian: Jacobian
-    weights: jax.Array  # of each constraint in the matrix
-    triangles: _DenseFactors | banded.Factors
+class _Normal(NamedTuple):
+    """The factors of J D⁻¹ Jᵀ + regularisation, for the general rows of J and a diagonal D."""
 
-    def solve(self, r: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return d and v. They are NaN if the matrix was not positive definite."""
-        jacobian = self.jacobian
+    factors: banded.Factors
+    diagonal: jax.Array
+    is_kept: jax.Array
+
+    @classmethod
+    def of(
+        cls, jacobian: Jacobian, diagonal: jax.Array, regularisation: jax.Array, damping: Any
+    ) -> "_Normal":
+        assert jacobian.band and (band := jacobian.band.normal)
+        own = _general(jacobian, jacobian.squared().jvp(1 / diagonal))
+        is_kept = jnp.isfinite(regularisation) & (own > 0)
+        share = jnp.finfo(own.dtype).eps ** _EQUALITY_REGULARISATION + damping
+        # A row that is dropped gives way so far that it has no effect on the others.
+        added = jnp.where(is_kept, regularisation + share * own, (own + 1) / share**2)
+        rows = jnp.concatenate([jacobian.ineq.values, jacobian.eq.values])
+        factors = banded.Factors.of(band.assembled(rows[:0], rows, 1 / diagonal, added))
+        return cls(factors, diagonal, is_kept)
+
+    def solve(self, jacobian: Jacobian, rhs: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        assert jacobian.band and (band := jacobian.band.normal)
+        side = jnp.where(self.is_kept, _general(jacobian, jacobian.jvp(rhs / self.diagonal) + t), 0)
+        v = take(self.factors.solve(take(side, band.order)), np.argsort(band.order))
+        ineq, eq = jnp.split(jnp.where(self.is_kept, v, 0), [len(jacobian.ineq)])
+        v = jnp.concatenate([ineq, jnp.zeros(len(t) - len(v), v.dtype), eq])
+        return (rhs - jacobian.vjp(v)) / self.diagonal, v
+
+
+def _general(jacobian: Jacobian, rows: jax.Array) -> jax.Array:
+    ineq, _, _, eq = jacobian.split(rows)
+    return jnp.append(ineq, eq)
+
+
+class Factors(NamedTuple):
+    """Without the matrices, which a loop would copy for each instance of a batch."""
+
+    weights: jax.Array  # of each constraint in the matrix
+    triangles: Any
+
+    def solve(
+        self, matrices: Matrices, r: jax.Array, t: jax.Array, transposed: bool
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return d and v. They are NaN if a symmetric matrix was not positive definite."""
+        jacobian = matrices.jacobian
         count = len(jacobian.eq)
-        rhs = -r - jacobian.vjp(self.weights * t)
+        rhs = -r - matrices.pull(self.weights * t)
         of_eq = t[len(t) - count :]
-        if isinstance(self.triangles, _DenseFactors):
-            d, of_eq = self.triangles.solve(rhs, of_eq)
-        else:
-            assert jacobian.band
+        if isinstance(self.triangles, _Normal):
+            d, v = self.triangles.solve(jacobian, rhs, t)
+            return d, v + self.weights * (jacobian.jvp(d) + t)
+        if matrices.own:
+            d, of_eq = jax.scipy.linalg.lu_solve(self.triangles, rhs, int(transposed)), 0 * of_eq
+        elif jacobian.band:
             order = jacobian.band.order
             solved = self.triangles.solve(take(jnp.append(rhs, -of_eq), order))
             d, of_eq = jnp.split(take(solved, np.argsort(order)), [len(r)])
+        else:
+            d, of_eq = self.triangles.solve(rhs, of_eq)
         v = self.weights * (jacobian.jvp(d) + t)
         return d, v + jnp.pad(of_eq, (len(t) - count, 0))
 
@@ -126,46 +188,52 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def factor(
-    hessian: Any,
-    jacobian: Jacobian,
-    regularisation: jax.Array,
-    scale: jax.Array,
-    damping: jax.Array | float = 0.0,
+    matrices: Matrices, regularisation: jax.Array, scale: jax.Array, damping: Any = 0.0
 ) -> Factors:
     """Factor the equations. A constraint with an infinite `regularisation` is dropped.
 
     `scale` is a positive estimate of H's diagonal, and `damping` adds a share of it.
     """
     eps = float(jnp.finfo(scale.dtype).eps)
+    hessian, jacobian, own = matrices
     ineq, lower, upper, eq = jacobian.split(regularisation)
     lower, upper = (
         1 / (side + eps / take(scale, index))
         for side, index in ((lower, jacobian.lower_index), (upper, jacobian.upper_index))
     )
     diagonal = jacobian.on_variables(lower * jacobian.lower**2, upper * jacobian.upper**2)
+    if jacobian.band and jacobian.band.normal:
+        diagonal += jnp.maximum(hessian.diagonal(), eps**_LEAST_CURVATURE * scale) + damping * scale
+        weights = jnp.concatenate([jnp.zeros_like(ineq), lower, upper, jnp.zeros_like(eq)])
+        return Factors(weights, _Normal.of(jacobian, diagonal, jnp.append(ineq, eq), damping))
     schur_ineq, _, _, schur_eq = jacobian.split(jacobian.squared().jvp(1 / (scale + diagonal)))
     ineq = jnp.where(schur_ineq > 0, 1 / (ineq + eps**_INEQUALITY_REGULARISATION * schur_ineq), 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
     eq = jnp.where(schur_eq > 0, 1 / schur_eq, 0)
+    eq *= eps**-_PENALTY if own else 1
     weights = jnp.concatenate([ineq, lower, upper, eq])
     general = jnp.concatenate([ineq, eq])
     diagonal += (eps**_PRIMAL_REGULARISATION + damping) * scale
+    if own:
+        rows, own_rows = (jnp.concatenate([each.ineq, each.eq]) for each in (jacobian, own))
+        matrix = hessian + own_rows.T @ (general[:, None] * rows) + jnp.diag(diagonal)
+        return Factors(weights, jax.scipy.linalg.lu_factor(matrix))
     rounding = _times(jacobian.squared().ineq.T, ineq) + _times(jacobian.squared().eq.T, eq)
     diagonal += _ROUNDING * eps * rounding
     share = eps**_EQUALITY_REGULARISATION + damping
     if jacobian.band is None:
-        return Factors(jacobian, weights, _dense(hessian, jacobian, general, diagonal, share))
+        return Factors(weights, _dense(hessian, jacobian, general, diagonal, share))
     # With the equality's own term in H, its Schur complement is at most its `schur_eq`.
     diagonal = jnp.append(diagonal, -jnp.where(schur_eq > 0, share * schur_eq, 1))
     rows = jnp.concatenate([jacobian.ineq.values, jacobian.eq.values])
-    factors = banded.Factors.of(jacobian.band.assembled(hessian, rows, general, diagonal))
+    factors = banded.Factors.of(jacobian.band.assembled(hessian.values, rows, general, diagonal))
     is_definite = ((factors.columns[:, -1] > 0) | (jacobian.band.order >= len(scale))).all()
-    return Factors(jacobian, jnp.where(is_definite, weights, jnp.nan), factors)
+    return Factors(jnp.where(is_definite, weights, jnp.nan), factors)
 
 
 def _dense(
     hessian: jax.Array, jacobian: Jacobian, weights: jax.Array, diagonal: jax.Array, share: Any
-) -> _DenseFactors:
+) -> _Cholesky:
     """Factor H + Jᵀ diag(weights) J + diagonal, and add a `share` to the Schur complement's."""
     rows = jnp.concatenate([jacobian.ineq, jacobian.eq])
     if len(rows):
@@ -177,38 +245,41 @@ def _dense(
     own = (solved_eq**2).sum(axis=0)
     schur = (solved_eq**2).sum(keepdims=True) if count == 1 else solved_eq.T @ solved_eq
     schur = _cholesky(schur + jnp.diag(jnp.where(own > 0, share * own, 1)))
-    return _DenseFactors(cholesky, solved_eq, schur)
+    return _Cholesky(cholesky, solved_eq, schur)
 
 
 class Refined(NamedTuple):
-    """A solution of the equations, and what it leaves of r and t."""
+    """A solution of the equations, what it leaves of r and t, and the last change of d."""
 
     d: jax.Array
     v: jax.Array
     left_r: jax.Array
     left_t: jax.Array
+    last: jax.Array
 
 
 def refined(
+    matrices: Matrices,
     factors: Factors,
-    hessian: Any,
     regularisation: jax.Array,
     r: jax.Array,
     t: jax.Array,
     solves: int,
+    transposed: bool = False,
 ) -> Refined:
     """Solve the equations, and then for what is left, which undoes the factors' own errors."""
-    jacobian = factors.jacobian
+    matrices = matrices.T if transposed else matrices
+    hessian, jacobian, _ = matrices
     is_kept = jnp.isfinite(regularisation)
     t = jnp.where(is_kept, t, 0)
     regularisation = jnp.where(is_kept, regularisation, 0)
 
     def refine(_: int, last: Refined) -> Refined:
-        more_d, more_v = factors.solve(last.left_r, last.left_t)
+        more_d, more_v = factors.solve(matrices, last.left_r, last.left_t, transposed)
         d = last.d + more_d
         v = last.v + more_v
         missed = jnp.where(is_kept, t + jacobian.jvp(d) - regularisation * v, 0)
-        return Refined(d, v, r + hessian @ d + jacobian.vjp(v), missed)
+        return Refined(d, v, r + hessian @ d + matrices.pull(v), missed, more_d)
 
-    first = Refined(jnp.zeros_like(r), jnp.zeros_like(t), r, t)
+    first = Refined(jnp.zeros_like(r), jnp.zeros_like(t), r, t, r)
     return refine(0, first) if solves == 1 else lax.fori_loop(0, solves, refine, first)

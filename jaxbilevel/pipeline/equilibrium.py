@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbilevel.check import status_of_reply
-from jaxbilevel.follower import convex, equilibrium
+from jaxbilevel.follower import convex, path
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.dense_program import DenseProgram
+from jaxbilevel.follower.program import Program
+from jaxbilevel.follower.selection import game_rejection
+from jaxbilevel.model.cones import ConicForm, conic_form
 from jaxbilevel.model.model import Convexity, Model, Structure, without_derivatives
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status
@@ -22,8 +25,8 @@ from jaxbilevel.reductions.fixed_leader import with_fixed_leader
 from jaxbilevel.runtime.arrays import concrete, is_traced
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.staging import stage
-from jaxbilevel.sensitivity.game import GameActiveSet, examine_equilibrium
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
+from jaxbilevel.sensitivity.reply import ActiveSet, examine
 
 _ALL_SETTLED = Status.SOLVED.value, Status.NON_FINITE.value
 
@@ -41,18 +44,22 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
     leader has nothing to choose, and in a plain call so is one on which Newton's method fails.
     """
     restated = restate(reading, TO_TWO_PLAYERS)
-    model = restated.facts(reading).model
+    facts = restated.facts(reading)
+    model = facts.model
+    form = conic_form(facts, model) or ConicForm.plain(model.structure)
     assert restated.inverse
 
     def solved(inputs: _Inputs, y: jax.Array, tolerance: Tolerance) -> Response:
         fixed = inputs._replace(model=inputs.model.with_moving(()))
         fixed, y, tolerance = without_derivatives((fixed, y, tolerance))
-        response, active_set, exponents = _by_newton(fixed, y, tolerance, moving=model.moving)
+        response, active_set, exponents = _by_newton(
+            fixed, y, tolerance, moving=model.moving, form=form
+        )
         if not is_traced(inputs):
             return response
         return _differentiated(inputs, response, active_set, exponents)
 
-    if not reading.tree.middle and _suits_newton(model.structure):
+    if not reading.tree.middle and _suits_newton(form.structure):
         point = restated.point(z)
         inputs = _Inputs(model, restated.inverse, point[: model.structure.n])
         response = on_each_device(solved, inputs, point[model.structure.n :], options.tolerance)
@@ -74,13 +81,13 @@ def _suits_newton(structure: Structure) -> bool:
         each.has_kinks or each.has_norms for each in structure.follower.functions if each
     )
     is_curved = structure.convexity >= Convexity.POSSIBLE and not structure.follower_is_linear
-    return is_curved and not has_kinks and not equilibrium.rejection(structure)
+    return is_curved and not has_kinks and not game_rejection(structure)
 
 
 @stage("solving the game", loops=True)
 def _by_newton(
-    inputs: _Inputs, y: jax.Array, tolerance: Tolerance, moving: tuple[bool, ...]
-) -> tuple[Response, GameActiveSet, jax.Array]:
+    inputs: _Inputs, y: jax.Array, tolerance: Tolerance, moving: tuple[bool, ...], form: ConicForm
+) -> tuple[Response, ActiveSet, jax.Array]:
     """Return the response, its active set, and the exponents of the followers' weights."""
     model, tree, x = inputs
     assert tree.weights
@@ -90,33 +97,33 @@ def _by_newton(
     ones = jnp.ones(model.structure.follower.num_constraints, y.dtype)
     shares = tree.weights.in_stated_scale(ones, exponents.min() - exponents)
     shares = jnp.where(model.structure.reads_a_copy, shares, 1)
-    at, is_solved = equilibrium.solve(model, x, y, shares)
-
-    # With the others' entries held, the sum of the followers' problems is each one's own.
-    x = equilibrium.with_copies(model, x, at.y)
-    program = DenseProgram.at(model, x)
-    claim = jnp.where(is_solved, Status.SOLVED.value, Status.NO_EQUILIBRIUM.value)
-    reply = convex.certified(program, program.point(at.y, at.w), claim, tolerance)[0]
-    z = jnp.append(x, at.y)
+    z = jnp.append(x, y)
+    program = Program.at(form, model, z, shares=shares[np.array(form.origins, int)])
+    end = path.minimise(program, y, jnp.zeros(len(form.origins), y.dtype), tolerance)
+    y = end.point.y
+    is_solved = end.status == Status.SOLVED.value
+    end = end._replace(status=jnp.where(is_solved, end.status, Status.NO_EQUILIBRIUM.value))
+    reply = convex.certified(form, program, end)[0]
+    z = program.with_x(y)
     status = status_of_reply(model, z, reply.w, reply, tolerance)
     status = jnp.where(reply.misread, Status.MISREAD.value, status)
     status = jnp.where(jnp.isfinite(model.follower(z)).all(), status, Status.NON_FINITE.value)
-    active_set, regular = examine_equilibrium(model, x, at._replace(w=reply.w))
-    values = _stated(_Inputs(model, tree, x), at.y, reply.w)
+    active_set, regular = examine(form, program, y, end.point.w, tolerance, 0.0, is_solved)
+    values = _stated(_Inputs(model, tree, x), y, reply.w)
     return Response(values, status.astype(jnp.int32), regular), active_set, exponents
 
 
 def _stated(inputs: _Inputs, y: jax.Array, w: jax.Array) -> ReplyValues:
     model, tree, x = inputs
-    z = jnp.append(equilibrium.with_copies(model, x, y), y)
+    z = jnp.append(model.with_copies(x, y), y)
     return ReplyValues(y, tree.follower_multipliers(w, model.params), tree.costs(z, model.params))
 
 
 @stage()
 def _differentiated(
-    inputs: _Inputs, response: Response, active_set: GameActiveSet, exponents: jax.Array
+    inputs: _Inputs, response: Response, active_set: ActiveSet, exponents: jax.Array
 ) -> Response:
-    def implicit_values(inputs: _Inputs, fixed: tuple[GameActiveSet, jax.Array]) -> ReplyValues:
+    def implicit_values(inputs: _Inputs, fixed: tuple[ActiveSet, jax.Array]) -> ReplyValues:
         active_set, is_solved = fixed
         inputs = only_if(is_solved, inputs)
         return only_if(is_solved, _stated(inputs, *active_set.reply(inputs.model, inputs.x)))

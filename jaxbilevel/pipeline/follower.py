@@ -19,6 +19,7 @@ from jaxbilevel.check import (
     verdict_on,
 )
 from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.follower.convex import Convex
 from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.selection import (
     follower_solver_for,
@@ -53,8 +54,11 @@ from jaxbilevel.runtime.arrays import concrete, is_traced
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.staging import driver, stage
+from jaxbilevel.sensitivity import follower as other_reply
+from jaxbilevel.sensitivity import reply as convex_reply
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
-from jaxbilevel.sensitivity.replies import ReplyActiveSet, examine_reply
+
+ReplyActiveSet = convex_reply.ActiveSet | other_reply.ReplyActiveSet
 
 
 class ReplyValues(NamedTuple):
@@ -243,7 +247,12 @@ def _examined(
     inverse = problem.inverse
     flat = problem.flat.with_params(model.params)
     x = z[: model.structure.n]
-    active_set, regular = examine_reply(model, x, reply, tolerance, smoothing, solver, algebra)
+    active_set: ReplyActiveSet
+    if isinstance(solver, Convex):
+        examined = convex_reply.examine_reply(solver, model, x, reply, tolerance, smoothing)
+        active_set, regular = examined
+    else:
+        active_set, regular = other_reply.examine_reply(model, x, reply, smoothing, algebra)
     regular &= not model.structure.integer_y  # another reply in whole numbers may tie, unseen
     z = jnp.append(x, reply.y)
     stated = inverse.variables.back(z)

@@ -439,11 +439,11 @@ def _without_blanks(step: Callable[[State], State], state: State) -> State:
     if not any(map(is_blank, jax.tree.leaves(state, is_blank))):
         return state
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
-    return _mapped_like(jax.tree.map(filled, state, shapes, is_leaf=is_blank), traced.consts)
+    return mapped_like(jax.tree.map(filled, state, shapes, is_leaf=is_blank), traced.consts)
 
 
 @jax.custom_batching.custom_vmap
-def _mapped_like(state: State, others: Any) -> State:
+def mapped_like(state: State, others: Any) -> State:
     """Return `state`, which under `vmap` has an axis throughout if any of the `others` has.
 
     JAX would otherwise trace a loop again for each round in which the axis spreads through it.
@@ -451,7 +451,7 @@ def _mapped_like(state: State, others: Any) -> State:
     return state
 
 
-@_mapped_like.def_vmap
+@mapped_like.def_vmap
 def _all_mapped(count: int, are_mapped: Any, state: State, others: Any) -> tuple[State, Any]:
     def widened(leaf: Any, is_mapped: bool) -> jax.Array:
         return leaf if is_mapped else jnp.broadcast_to(leaf, (count, *jnp.shape(leaf)))
@@ -471,18 +471,18 @@ def when(flag: Any, step: Callable[[State], State], state: State, likely: bool =
         return jax.tree.map(functools.partial(jnp.where, flag), step(state), state)
 
     # A loop of at most one trip would not do: XLA moves work that it does not vary out of it.
-    return lax.cond(_in_any_instance(flag), taken, lambda: state)
+    return lax.cond(in_any_instance(flag), taken, lambda: state)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_instance(flag: jax.Array) -> jax.Array:
+def in_any_instance(flag: jax.Array) -> jax.Array:
     """Return the flag, or under `vmap` whether any is set, so that a branch on it stays one."""
     return flag
 
 
-@_in_any_instance.def_vmap
+@in_any_instance.def_vmap
 def _in_any_of_a_batch(_: int, __: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_instance(flags.any()), False
+    return in_any_instance(flags.any()), False
 
 
 def outside_compiled_code(

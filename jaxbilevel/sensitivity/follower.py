@@ -16,7 +16,7 @@ from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.staging import when
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
-from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth
+from jaxbilevel.sensitivity.probing import drifts, generic, is_smooth
 from jaxbilevel.sensitivity.regularity import near_zero
 
 _CURVATURE_ROUNDS = 4
@@ -185,10 +185,8 @@ def is_regular(
     y, w = jnp.split(active_set.point, [model.structure.m])
     z = jnp.concatenate([x, y])
     eps = float(jnp.finfo(y.dtype).eps)
-    along = generic(x) * (1 + jnp.abs(x)) * moves_x
-    drift = jax.jvp(lambda x: model.follower(jnp.concatenate([x, y]))[1:], (x,), (along,))[1]
-    if (more := generic_derivative(lambda model: model.follower(z)[1:], model)) is not None:
-        drift += more
+    by_x, by_params = drifts(lambda model, x: model.follower(jnp.append(x, y))[1:], model, x)
+    drift = by_x + by_params if moves_x else by_params
     scales = Linearisation.at(model, x, y, w).scales(active_set.curvature)
     perturbation = (
         (generic(y) - 1) * jnp.sqrt(scales.hessian_diagonal) * structure.is_original[structure.n :]
@@ -217,11 +215,7 @@ def are_idle(
         return jax.grad(lagrangian)(active_set.point, (model, x), jnp.ones_like(is_weak))
 
     def test(_: jax.Array) -> jax.Array:
-        along = generic(x) * (1 + jnp.abs(x))
-        drift = jax.jvp(lambda x: conditions(model, x), (x,), (along,))[1]
-        if (more := generic_derivative(lambda model: conditions(model, x), model)) is not None:
-            drift += more
-        r, t = jnp.split(drift, [len(y)])
+        r, t = jnp.split(jnp.add(*drifts(conditions, model, x)), [len(y)])
         local = Linearisation.at(model, x, y, w)
         d, v, _ = _solver_at(model, x, active_set)(r, t)
         scales = local.scales(active_set.curvature)

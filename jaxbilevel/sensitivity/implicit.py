@@ -1,4 +1,4 @@
-"""One rule serves every solver: its answer is a stationary point of some scalar function."""
+"""One rule serves every solver: its answer is a root of some function of the parameters."""
 
 import functools
 from collections.abc import Callable
@@ -16,6 +16,8 @@ Linear = Callable[[jax.Array], jax.Array]
 Potential = Callable[[jax.Array, Any, Any], jax.Array]
 # From the Hessian's product, the point, the inputs and what is fixed, the product with its inverse.
 Inverse = Callable[[Linear, jax.Array, Any, Any], Linear]
+# Likewise, with the product with that inverse's transpose, or None if it is symmetric.
+Inverses = Callable[[Linear, jax.Array, Any, Any], tuple[Linear, Linear | None]]
 
 
 def only_if(ok: jax.Array, tree: Any) -> Any:
@@ -74,37 +76,44 @@ def with_implicit_jvp(
 
     Along directions in which the point is not determined, it stays where it is.
     """
-    return _stationary(
-        potential, inverse, lax.stop_gradient(point), inputs, lax.stop_gradient(fixed)
+    return with_root_jvp(
+        jax.grad(potential), lambda *at: (inverse(*at), None), point, inputs, fixed
     )
 
 
+def with_root_jvp(
+    residual: Potential, inverses: Inverses, point: jax.Array, inputs: Any, fixed: Any
+) -> jax.Array:
+    """Return `point`, with derivatives that keep ``residual(point, inputs, fixed)`` as it is."""
+    return _root(residual, inverses, lax.stop_gradient(point), inputs, lax.stop_gradient(fixed))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _stationary(
-    potential: Potential, inverse: Inverse, point: jax.Array, inputs: Any, fixed: Any
+def _root(
+    residual: Potential, inverses: Inverses, point: jax.Array, inputs: Any, fixed: Any
 ) -> jax.Array:
     return point
 
 
 @solver_settings()
-def _stationary_jvp(potential: Potential, inverse: Inverse, primals: Any, tangents: Any) -> Any:
+def _root_jvp(residual: Potential, inverses: Inverses, primals: Any, tangents: Any) -> Any:
     _, inputs, fixed = primals
-    point = _stationary(potential, inverse, *primals)  # so that derivatives of this rule are right
-    gradient = jax.grad(potential)
-    push = _jvp_where_varied(lambda inputs: gradient(point, inputs, fixed), inputs, tangents[1])
+    point = _root(residual, inverses, *primals)  # so that derivatives of this rule are right
+    push = _jvp_where_varied(lambda inputs: residual(point, inputs, fixed), inputs, tangents[1])
 
-    def hessian_at(point: jax.Array, inputs: Any) -> Linear:
-        return lambda v: jax.jvp(lambda p: gradient(p, inputs, fixed), (point,), (v,))[1]
+    def jacobian_at(point: jax.Array, inputs: Any) -> Linear:
+        return lambda v: jax.jvp(lambda p: residual(p, inputs, fixed), (point,), (v,))[1]
 
     frozen = lax.stop_gradient((point, inputs))
-    solve = inverse(hessian_at(*frozen), *frozen, fixed)
-    change = lax.custom_linear_solve(
-        hessian_at(point, inputs), -push, lambda _, rhs: finite_or(solve(rhs), 0), symmetric=True
+    solve, transposed = (
+        each and (lambda _, rhs, each=each: finite_or(each(rhs), 0))
+        for each in inverses(jacobian_at(*frozen), *frozen, fixed)
     )
-    return point, change
+    matrix = jacobian_at(point, inputs)
+    return point, lax.custom_linear_solve(matrix, -push, solve, transposed, not transposed)
 
 
-_stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
+_root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.check import Report
-from jaxbilevel.follower.equilibrium import with_copies
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
@@ -21,8 +20,10 @@ from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.implicit import Linear, pseudo_inverse, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import generic, generic_derivative, is_smooth, moving_leaves
 from jaxbilevel.sensitivity.regularity import near_zero
-from jaxbilevel.sensitivity.replies import MovingReply, Replies
+from jaxbilevel.sensitivity.reply import ActiveSet, Replies
 from jaxbilevel.sensitivity.system import Examined
+
+MovingReply = ActiveSet | follower.ReplyActiveSet
 
 _LARGEST_DENSE = 500  # entries of x and leader constraints; beyond it the Hessian is never formed
 _LARGEST_IDLY_TESTED = 20  # entries of x, where there is nothing to differentiate with respect to
@@ -73,7 +74,7 @@ class NestedActiveSet:
         on_bound = jnp.concatenate([on[np.array(index, int)] for on, index in sides])
         bound_multipliers = jnp.where(on_bound, -level.outward * stationarity[level.bounded], 0)
         v = jnp.concatenate([v[: level.num_general], bound_multipliers, v[level.num_general :]])
-        return jnp.concatenate([with_copies(model, x, y), y]), FlatMultipliers(w, v, u)
+        return jnp.concatenate([model.with_copies(x, y), y]), FlatMultipliers(w, v, u)
 
 
 def _general(model: Model) -> np.ndarray:
@@ -82,7 +83,7 @@ def _general(model: Model) -> np.ndarray:
 
 def _lagrangian(model: Model, x: Any, v: Any, shift: Any, active_set: NestedActiveSet) -> Any:
     y, w = active_set.reply.reply(model, x, shift)
-    values = model.leader(jnp.concatenate([with_copies(model, x, y), y]), w)
+    values = model.leader(jnp.concatenate([model.with_copies(x, y), y]), w)
     return values[0] + jnp.where(active_set.active, v * values[1:][_general(model)], 0).sum(), (
         y,
         w,
@@ -175,7 +176,7 @@ def _examined_reply(
 ) -> tuple[MovingReply, jax.Array]:
     """Return what gives the reply as a function of x, and whether that function is smooth."""
     if isinstance(answer.solver, Replies):
-        found = answer.solver.at(model, x, y, jnp.zeros((), y.dtype))
+        found = answer.solver.at(model, answer.z, answer.w, jnp.zeros((), y.dtype))
         return found.active_set, found.regular & (found.status == Status.SOLVED.value)
     reply, is_weak, is_qualified = follower.active_set_of(model, x, y, answer.w, answer.solver)
     freed = replace(reply, active=reply.active & ~is_weak)

@@ -70,6 +70,15 @@ def generic_derivative(function: Callable[[Model], Result], model: Model) -> Res
     return change
 
 
+def drifts(
+    function: Callable[[Model, jax.Array], jax.Array], model: Model, x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the function's derivatives along a generic change of x, and along one of params."""
+    by_x = jax.jvp(lambda x: function(model, x), (x,), (generic(x) * (1 + jnp.abs(x)),))[1]
+    by_params = generic_derivative(lambda model: function(model, x), model)
+    return by_x, jnp.zeros_like(by_x) if by_params is None else by_params
+
+
 def is_smooth(
     model: Model, z: jax.Array, w: jax.Array | None = None, with_follower: bool = True
 ) -> jax.Array:

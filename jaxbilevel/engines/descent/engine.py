@@ -22,19 +22,20 @@ from jaxbilevel.engines.base import (
 from jaxbilevel.engines.descent import steps
 from jaxbilevel.engines.descent.reduced import Evaluation
 from jaxbilevel.engines.descent.steps import Progress
-from jaxbilevel.follower import equilibrium
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.conic import Conic
+from jaxbilevel.follower.convex import Convex
 from jaxbilevel.follower.newton import variable_scales
 from jaxbilevel.follower.scaling import DISTINCT, reflect
 from jaxbilevel.follower.selection import (
     LARGEST_SMALL,
     blockwise_for,
     conic_solver_for,
+    game_rejection,
     linear_solver_for,
 )
 from jaxbilevel.follower.solvers import Newton, Search, clock_for
 from jaxbilevel.follower.starts import Sampler, check_memory
+from jaxbilevel.model.cones import ConicForm
 from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
@@ -45,7 +46,7 @@ from jaxbilevel.reductions.offsets import stated_leader_value
 from jaxbilevel.runtime.callbacks import Clock
 from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out, when
 from jaxbilevel.sensitivity.nested import NestedConditions
-from jaxbilevel.sensitivity.replies import ConicReplies, Equilibria, Replies
+from jaxbilevel.sensitivity.reply import Replies
 
 _EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little
 _DATA_READ = 1e9  # evaluations times numbers in the model; about half a minute
@@ -102,7 +103,7 @@ class Descent(Engine[_State]):
 
     @classmethod
     def rejects(cls, request: Request) -> str | None:
-        return rejects_integers(cls.name, request) or equilibrium.rejection(request.model.structure)
+        return rejects_integers(cls.name, request) or game_rejection(request.model.structure)
 
     @classmethod
     def suits(cls, request: Request) -> str | None:
@@ -138,10 +139,10 @@ class Descent(Engine[_State]):
 
     def _replies(self, structure: Structure) -> Solver | Replies:
         """Return what finds the reply at each trial: by default the barrier method's algebra."""
+        if isinstance(self.follower, Convex):
+            return Replies(self.follower.form)
         if structure.copies:
-            return Equilibria()
-        if isinstance(self.follower, Conic):
-            return ConicReplies(self.follower.form)
+            return Replies(ConicForm.plain(structure))
         assert self.follower.linear_solver
         return self.follower.linear_solver
 

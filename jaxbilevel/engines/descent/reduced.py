@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxbilevel.follower import barrier, equilibrium
+from jaxbilevel.follower import barrier
 from jaxbilevel.follower.barrier import Goal, Iterate
 from jaxbilevel.follower.newton import Linearisation
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import excess, finite_or, select
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.sensitivity.replies import Replies
+from jaxbilevel.sensitivity.reply import Replies
 
 
 class Penalty(NamedTuple):
@@ -69,12 +69,14 @@ def _through(
 ) -> Evaluation:
     """Evaluate by differentiating the `replies`. Any copies of y in x play no part."""
     unit = finite_or(start.unit, 1)
-    found = replies.at(model, x, start.y, jnp.maximum(goal.mu, goal.relative_mu * unit))
+    z = jnp.append(x, start.y)
+    w = jnp.where(start.is_exact, start.w, 0)  # those of a cold start are only a barrier's
+    found = replies.at(model, z, w, jnp.maximum(goal.mu, goal.relative_mu * unit))
 
     def merit(x: jax.Array, shift: jax.Array) -> tuple[jax.Array, Any]:
         y, w = found.active_set.reply(model, x, shift)
-        value, rest = _merit(model, penalty, equilibrium.with_copies(model, x, y), y, w)
-        return value, (start._replace(y=y, w=w, unit=unit), *rest)
+        value, rest = _merit(model, penalty, model.with_copies(x, y), y, w)
+        return value, (start._replace(y=y, w=w, unit=unit, is_exact=jnp.asarray(True)), *rest)
 
     (value, (reply, values, multipliers)), (gradient, u) = jax.value_and_grad(
         merit, (0, 1), has_aux=True

@@ -14,14 +14,13 @@ from jax import lax
 from jaxbilevel.engines.descent.reduced import Evaluation, Penalty, evaluate
 from jaxbilevel.follower import barrier
 from jaxbilevel.follower.certificate import changes, neighbours
-from jaxbilevel.follower.equilibrium import with_copies
 from jaxbilevel.follower.newton import Linearisation, variable_scales
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import quasi_newton
 from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.sensitivity.replies import Replies
+from jaxbilevel.sensitivity.reply import Replies
 
 # For each stage: μ over the follower's unit, and the gain of a step, as a share of the stage's
 # whole gain or of F, below which it ends. The last is solved on the active set.
@@ -134,7 +133,7 @@ def step(model: Model, tol: Any, most: Any, solver: Solver | Replies, state: Pro
 
 
 def point_of(model: Model, at: Evaluation) -> jax.Array:
-    return jnp.concatenate([with_copies(model, at.x, at.reply.y), at.reply.y])
+    return jnp.concatenate([model.with_copies(at.x, at.reply.y), at.reply.y])
 
 
 def termination(model: Model, state: Progress) -> jax.Array:
