@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbilevel.analysis import gram, intervals
+from jaxbilevel.analysis import gram, intervals, matrix_norms
 from jaxbilevel.analysis.atoms import ATOMS, Atom
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, ZERO, Interval
@@ -167,6 +167,8 @@ class _Rules:
                 return operands
             case "max" | "min" | "logaddexp" | "reduce_max" | "reduce_min" | "sum_max" | "sum_min":
                 return [self._extreme(node, operands)]
+            case matrix_norms.SPECTRAL | matrix_norms.NUCLEAR if operands[0].degree == 1:
+                return [DCPAttributes(NONNEGATIVE, NONNEGATIVE, math.inf)]
             case "pow" if not operands[1].varies:
                 return [self._through(Atom("pow", operands[1].value), operands[0])]
             case "pow" if not operands[0].varies:

@@ -25,6 +25,10 @@ def log2(_: Node, operand: jax.Array) -> Any:
     return [lax.log(operand) * (1 / math.log(2))]
 
 
+def hypot(_: Node, first: jax.Array, second: jax.Array) -> Any:
+    return [jnp.sqrt(first**2 + second**2)]
+
+
 def polynomial(_: Node, operand: jax.Array, constant: jax.Array, *coefficients: jax.Array) -> Any:
     """Write a sum of powers, whose curvature can be read, unlike that of Horner's products."""
     terms = (factor * operand**power for power, factor in enumerate(coefficients, 1))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import piecewise, tails
+from jaxbilevel.analysis import matrix_norms, piecewise, tails
 from jaxbilevel.analysis.graph import Graph, Node, hashable, names_in
 from jaxbilevel.analysis.primitives import PRIMITIVES, describe
 from jaxbilevel.runtime.compat import TRANSPARENT_FUNCTIONS, library_function
@@ -37,7 +37,7 @@ def _unified(graph: Graph, variables: Sequence[int], most_unrolled: int) -> Grap
             result.types[node.inputs[0]] == result.types[node.outputs[0]]
         ):
             return node.inputs
-        if varying.intersection(node.inputs):
+        if varying.intersection(node.inputs) or (node.name == "hypot" and not variables):
             if decomposes and (jaxpr := _decomposed(result, node, varying)):
 
                 def add_part(part: Node, _: Any) -> Sequence[int]:
@@ -73,6 +73,7 @@ def expand(
     nodes, _ = piecewise.recognise(result, result.fixed)
     result = replace(result, nodes=nodes)
     result = replace(result, nodes=tails.recognise(result))
+    result = replace(result, nodes=matrix_norms.recognise(result))
     result.prune()
     return result
 

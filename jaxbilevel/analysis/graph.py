@@ -94,6 +94,9 @@ class Graph:
             results: Sequence[int]
             if name in MARKS:
                 results = inputs
+            elif name == "jit" and _is_hypot(equation):  # its body is all kinks, for safety's sake
+                outputs = tuple(self.new(v.aval.shape, v.aval.dtype) for v in equation.outvars)
+                results = add(Node("hypot", jnp.hypot, {}, inputs, outputs), None)
             elif name in CALLS:
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 results = self.splice(inner, inputs, constant, add)
@@ -212,6 +215,12 @@ class Graph:
             return hashable(jax.make_jaxpr(cotangents)(*shapes), order - 1)
         except Exception:  # the user's rule can raise anything; it is then shared with no other
             return object()
+
+
+def _is_hypot(equation: Any) -> bool:
+    dtypes = {_aval(v).dtype for v in (*equation.invars, *equation.outvars)}
+    is_named = equation.params["name"] == "hypot" and library_function(equation.params)
+    return bool(is_named) and len(equation.invars) == 2 and len(dtypes) == 1
 
 
 def names_in(node: Node) -> set[str]:

@@ -1,6 +1,6 @@
 """Find a function's kinks, and on which side of each an optimiser would want to be."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from jaxbilevel.analysis.monotonicity import monotonicity
 from jaxbilevel.analysis.primitives import describe
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_SUMS = "add", "broadcast_in_dim", "reduce_sum", "reshape", "squeeze"
 _JUMPS = {"ceil", "convert_element_type", "floor", "round", "select_n", "sign"}
 
 
@@ -39,26 +40,38 @@ def may_hold_jumps(graph: Graph, variables: Sequence[int]) -> bool:
     return any(node.name in _JUMPS and _can_break(graph, node, varying) for node in graph.nodes)
 
 
-def find_norms(graph: Graph, variables: Sequence[int]) -> dict[int, tuple[Node, ...]]:
-    """Return each square root of a plain sum of squares of affine values, with those squares."""
+def find_norms(
+    graph: Graph, variables: Sequence[int], with_constants: bool = False
+) -> dict[int, tuple[Node, ...]]:
+    """Return each square root of a plain sum of squares of affine values, with those squares.
+
+    Unless it is `with_constants`, each of them must vary. Such a norm has a kink at zero.
+    """
     roots = [node for node in graph.nodes if node.name == "sqrt"]
     known = degrees(graph, variables) if roots else {}
+    found = {node.outputs[0]: squares_in(graph, node.inputs[0], known) for node in roots}
+    has_enough = any if with_constants else all
+    return {
+        root: squares
+        for root, squares in found.items()
+        if squares and has_enough(known[square.inputs[0]] for square in squares)
+    }
 
-    def squares(value: int) -> tuple[Node, ...] | None:
-        node = graph.makers.get(value)
-        if node is None or known[value] != 2:
-            return None
-        is_own_product = node.name in ("mul", "dot_general") and node.inputs[0] == node.inputs[1]
-        if node.name == "integer_pow" or (
-            is_own_product and (node.name == "mul" or len(graph.shape(node.inputs[0])) == 1)
-        ):
-            return (node,)
-        if node.name not in ("add", "broadcast_in_dim", "reduce_sum", "reshape", "squeeze"):
-            return None
-        parts = [squares(operand) for operand in node.inputs]
-        return sum(filter(None, parts), ()) if all(parts) else None
 
-    return {node.outputs[0]: found for node in roots if (found := squares(node.inputs[0]))}
+def squares_in(graph: Graph, value: int, known: Mapping[int, float]) -> tuple[Node, ...]:
+    """Return the squares of affine values whose sum a value is; none if it is no such sum."""
+    node = graph.makers.get(value)
+    if node is None or known[value] > 2:
+        return ()
+    exponent = node.params["y"] if node.name == "integer_pow" else None
+    is_inner = node.name == "dot_general" and not graph.shape(value)
+    is_inner = is_inner and len(graph.shape(node.inputs[0])) == 1
+    if exponent == 2 or ((node.name == "mul" or is_inner) and node.inputs[0] == node.inputs[1]):
+        return (node,)
+    if exponent != 1 and node.name not in _SUMS:
+        return ()
+    parts = [squares_in(graph, operand, known) for operand in node.inputs]
+    return sum(parts, ()) if all(parts) else ()
 
 
 def _can_break(graph: Graph, node: Node, varying: set[int]) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis import decompositions, tails
+from jaxbilevel.analysis import decompositions, matrix_norms, tails
 from jaxbilevel.analysis.graph import Node
 from jaxbilevel.runtime import kernels
 from jaxbilevel.runtime.arrays import is_traced
@@ -130,6 +130,9 @@ PRIMITIVES: dict[str, Primitive] = {
     **{name: _entrywise() for name in _SMOOTH_IN_JAX.split()},
     **{name: _entrywise(is_function=True) for name in ("logaddexp2", "xlog1py", "xlogy")},
     "log2": _entrywise(np.log2, decomposition=Decomposition(decompositions.log2)),
+    "hypot": _entrywise(
+        np.hypot, is_smooth=False, decomposition=Decomposition(decompositions.hypot)
+    ),
     "polynomial": _entrywise(decomposition=Decomposition(decompositions.polynomial)),
     SOFTMAX: Primitive(is_function=True),
     "logaddexp": _entrywise(np.logaddexp, is_increasing=True, is_function=True),
@@ -154,6 +157,10 @@ PRIMITIVES: dict[str, Primitive] = {
     **{
         name: Primitive(lambda p, a: tails.tail_sum(a, **p), has_epigraph=True, **_kink("sort"))
         for name in (tails.LARGEST, tails.SMALLEST)
+    },
+    **{
+        name: Primitive(has_epigraph=True, **_kink("a matrix norm"))
+        for name in (matrix_norms.SPECTRAL, matrix_norms.NUCLEAR)
     },
     "clamp": _entrywise(lambda low, value, high: np.clip(value, low, high), **_kink("clamp")),
     "rem": _entrywise(np.fmod, **_kink("remainder")),

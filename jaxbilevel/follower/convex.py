@@ -116,7 +116,8 @@ def certified(form: ConicForm, program: Program, end: path.End) -> tuple[BestRep
     """Return a path's end as a reply, and whether the convexity on which its claims rest holds."""
     point = end.point
     w = program.prices(point.w)
-    is_convex = is_convex_at(program.model, program.with_x(point.y), w)
+    z = program.with_x(point.y)
+    is_convex = is_convex_at(program.model, z, w)
     is_claimed = end.status == Status.SOLVED.value
     is_void = (is_claimed | (end.status == Status.FOLLOWER_INFEASIBLE.value)) & ~is_convex
     if not form.structure.follower_is_polyhedral:
@@ -125,7 +126,7 @@ def certified(form: ConicForm, program: Program, end: path.End) -> tuple[BestRep
     status = jnp.where(is_void, Status.STEP_LIMIT.value, end.status)
     reply = BestReply(
         y=point.y,
-        w=form.stated_multipliers(w),
+        w=form.stated_multipliers(program.model, z, w),
         status=status,
         kind=kind_of(status, is_convex, FollowerCheck.NONE),
         gap=jnp.abs(w @ point.constraints),

@@ -4,7 +4,9 @@
     a + c λ_min(M) <= 0, with c <= 0,
     or a + c λ_max(M) <= 0, with c >= 0              -a I - c M is positive semidefinite
 
-Here a, u and M are affine in y. A row on any other eigenvalue, or with the other sign, is left
+    ‖u‖² - a b <= 0, with a, b >= 0 by the bounds    a rotated cone, which `rotated` restates
+
+Here a, b, u and M are affine in y. A row on any other eigenvalue, or with the other sign, is left
 out. That only relaxes the problem, and every reply is tested against the rows as they were stated.
 """
 
@@ -19,12 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.analysis import kinks, sparsity
+from jaxbilevel.analysis import curvature, intervals, kinks, rotated, sparsity
 from jaxbilevel.analysis.degree import degrees
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.polynomial import Unknown
 from jaxbilevel.analysis.primitives import Unsupported, apply
-from jaxbilevel.model.convexity import convexity_of
+from jaxbilevel.model.convexity import convexity_of, input_intervals, known_box
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.packing import Packing, joined
@@ -41,12 +43,14 @@ class ConicForm:
         cones: Those in which minus the follower's constraints must lie.
         origins: For each of its constraints, the stated one that it is or belongs to.
         count: How many constraints were stated.
+        rotated: Of each rotated cone, its first and last row, and the power of a b as it was stated.
     """
 
     structure: Structure
     cones: Product
     origins: tuple[int, ...]
     count: int
+    rotated: tuple[tuple[int, int, float], ...] = ()
 
     @classmethod
     def plain(cls, structure: Structure) -> "ConicForm":
@@ -68,30 +72,44 @@ class ConicForm:
     def _traces(self, dtype: Any) -> np.ndarray:
         return np.where(self.cones.is_equality, 1, self.cones.identity).astype(dtype)
 
-    def stated_multipliers(self, w: jax.Array) -> jax.Array:
+    def _slopes(self, stated: Model, z: jax.Array) -> Any:
+        """Return by how much each stated row grows with its cone's, on that cone's boundary."""
+        if not self.rotated:
+            return 1
+        first, last, powers = map(np.array, zip(*self.rotated, strict=True))
+        slack = -self.model(stated).follower(z)[1:]
+        mean, half = slack[first], slack[last]
+        roots = jnp.sqrt(jnp.where(powers < 1, 4 * (mean**2 - half**2), 1))
+        slopes = jnp.where((mean > 0) & (roots > 0), 2 * mean / roots, 1)  # a tip has none
+        return jnp.ones(self.count, z.dtype).at[np.array(self.origins)[first]].set(slopes)
+
+    def stated_multipliers(self, stated: Model, z: jax.Array, w: jax.Array) -> jax.Array:
         """Return each stated row's multiplier, which is the trace of its cone's."""
         if not self.has_cones:
             return w
         weighted = w * self._traces(w.dtype)
-        return jnp.zeros(self.count, w.dtype).at[np.array(self.origins)].add(weighted)
+        traces = jnp.zeros(self.count, w.dtype).at[np.array(self.origins)].add(weighted)
+        return traces / self._slopes(stated, z)
 
-    def shift(self, stated: jax.Array) -> jax.Array:
+    def shift(self, stated: Model, z: jax.Array, change: jax.Array) -> jax.Array:
         """Return the change of the constraints that a change of the stated ones is."""
         if not self.has_cones:
-            return stated
-        return stated[np.array(self.origins)] * self._traces(stated.dtype)
+            return change
+        change /= lax.stop_gradient(self._slopes(stated, z))
+        return change[np.array(self.origins)] * self._traces(change.dtype)
 
     def cone_multipliers(self, stated: Model, z: jax.Array, w: jax.Array) -> jax.Array:
         """Return the stated rows' multipliers at z, each along its cone's normal."""
         if not self.has_cones:
             return w
-        return w[np.array(self.origins)] * self.cones.normals(-self.model(stated).follower(z)[1:])
+        normals = self.cones.normals(-self.model(stated).follower(z)[1:])
+        return (w * self._slopes(stated, z))[np.array(self.origins)] * normals
 
 
 def conic_form(facts: Facts, model: Model) -> ConicForm | None:
     """Return None unless the follower has cones, and no other row with a norm or an eigenvalue."""
     ineq = model.structure.follower.ineq
-    if not (facts.is_trusted and ineq and ineq.degree_in_y > 2) or model.structure.integer_y:
+    if not (facts.is_trusted and ineq and ineq.degree_in_y > 1) or model.structure.integer_y:
         return None
     key = ConicForm, model.structure
     if key not in facts.cache:
@@ -109,6 +127,7 @@ class _Atom(NamedTuple):
     cone: Cone
     entries: np.ndarray
     sign: int  # that its coefficient must have; zero if it has no cone
+    power: float | None = None  # of a b, if it was stated as a rotated cone
 
 
 def _cut(graph: Graph, values: Sequence[int], outputs: Sequence[int]) -> Graph:
@@ -177,7 +196,7 @@ def _read(model: Model) -> ConicForm:
     level = model.structure.follower
     stated = level.ineq
     assert stated
-    graph = stated.expanded
+    graph, powers = _without_rotated_cones(model)
     known = degrees(graph, stated.y)
     atoms: list[_Atom] = []
     values: list[int] = []
@@ -186,8 +205,9 @@ def _read(model: Model) -> ConicForm:
     def first() -> int:
         return sum(math.prod(graph.shape(value)) for value in sources)
 
-    for root, squares in kinks.find_norms(graph, stated.y).items():
-        atoms += _norms(graph, root, squares, first())
+    for root, squares in kinks.find_norms(graph, stated.y, with_constants=True).items():
+        found = _norms(graph, root, squares, first())
+        atoms += [atom._replace(power=powers.get(root)) for atom in found]
         values.append(root)
         sources += {node.outputs: node.inputs[0] for node in squares}.values()
     for node in graph.nodes:
@@ -253,7 +273,27 @@ def _read(model: Model) -> ConicForm:
     of_cones = [row for cone, own in rows.items() for row in own for _ in range(cone.size)]
     origins = *plain.tolist(), *of_cones, *range(level.num_general, level.num_constraints)
     product = Product(tuple(cone for cone in cones if cone.count))
-    return ConicForm(structure, product, origins, level.num_constraints)
+    marks = tuple(
+        (origins.index(row), origins.index(row) + cone.size - 1, atom.power)
+        for cone, own in rows.items()
+        for row, atom in own.items()
+        if atom.power
+    )
+    return ConicForm(structure, product, origins, level.num_constraints, marks)
+
+
+def _without_rotated_cones(model: Model) -> tuple[Graph, dict[int, float]]:
+    """Return what `rotated.as_norms` makes of the follower's inequalities, for any x and params."""
+    stated = model.structure.follower.ineq
+    assert stated
+    graph = stated.expanded
+    if not {"mul", "sub"} <= graph.operations:
+        return graph, {}
+    is_x = np.arange(model.structure.n + model.structure.m) < model.structure.n
+    box = intervals.where(is_x, intervals.ANY, known_box(model))
+    numbers = stated.known_inputs(model.follower_data.captured[1])[len(stated.variables) :]
+    ranges = curvature.value_intervals(graph, input_intervals(stated, box, numbers))
+    return rotated.as_norms(graph, stated.y, ranges)
 
 
 def _likely_signs(outer: Graph, known: Sequence[Any]) -> np.ndarray:

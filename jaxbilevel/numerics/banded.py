@@ -19,6 +19,7 @@ from jax import lax
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxbilevel.numerics.dense import dot
+from jaxbilevel.numerics.lanes import once, with_instances_last
 from jaxbilevel.numerics.sparse import column_colours
 
 
@@ -122,21 +123,21 @@ class SparseMatrix:
         return _gathered(self.values, places)
 
 
-def _with_instances_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let `vmap` add its axis at the end of all arrays, along which a short row is vectorised."""
-    mapped = jax.custom_batching.custom_vmap(function)
+@jax.custom_batching.custom_vmap
+def _product(matrix: SparseMatrix, vector: jax.Array) -> jax.Array:
+    """Multiply by a tall matrix. With a batch last, each entry that is gathered is a whole row."""
+    return matrix @ vector
 
-    @mapped.def_vmap
-    def rule(size: int, are_batched: Any, *arrays: jax.Array) -> Any:
-        moved = (
-            jnp.moveaxis(a, 0, -1)
-            if is_batched
-            else jnp.broadcast_to(a[..., None], (*a.shape, size))
-            for a, is_batched in zip(arrays, are_batched, strict=True)
-        )
-        return jnp.moveaxis(mapped(*moved), -1, 0), True
 
-    return mapped
+@_product.def_vmap
+def _product_of_a_batch(_: int, are_batched: Any, *operands: Any) -> tuple[jax.Array, bool]:
+    marks = jax.tree.leaves(are_batched)
+    moved = (
+        jax.tree.map(lambda leaf: once(leaf.T), each) if is_batched else each
+        for each, is_batched in zip(operands, marks, strict=True)
+    )
+    axes = [1 if is_batched else None for is_batched in marks]
+    return once(jax.vmap(SparseMatrix.__matmul__, axes, 1)(*moved)).T, True
 
 
 def _shifted(array: jax.Array, axis: int, before: int, after: int) -> jax.Array:
@@ -144,7 +145,7 @@ def _shifted(array: jax.Array, axis: int, before: int, after: int) -> jax.Array:
     return lax.pad(array, jnp.zeros((), array.dtype), widths)
 
 
-@_with_instances_last
+@with_instances_last
 def _factor(rows: jax.Array) -> jax.Array:
     width = rows.shape[1] - 1
     eye = np.eye(width + 1, dtype=rows.dtype).reshape(width + 1, -1, *[1] * (rows.ndim - 2))
@@ -162,7 +163,7 @@ def _factor(rows: jax.Array) -> jax.Array:
     return lax.scan(eliminate, first, jnp.concatenate([rows, padding]))[1][width:]
 
 
-@_with_instances_last
+@with_instances_last
 def _solve(columns: jax.Array, rhs: jax.Array) -> jax.Array:
     def forward(pending: jax.Array, own: Any) -> tuple[jax.Array, jax.Array]:
         column, entry = own
@@ -273,10 +274,9 @@ class Band:
         length = len(self.order) * (self.width + 1)
         plain, weighted = (row * (self.width + 1) + self.width - far for row, far in self._terms)
         lower = hessian[np.flatnonzero(self.hessian.rows >= self.hessian.columns)]
-        terms = jnp.concatenate([diagonal, lower, rows[len(self.ineq.rows) :]])
-        total = sum(_gathered(terms, _grouped(plain, length).T))
-        if len(weighted):
-            first, second = self._pairs
-            pattern = Pattern(weighted, self._rows.rows[first], (length, len(weights)))
-            total += SparseMatrix(rows[first] * rows[second], pattern) @ weights
-        return jnp.reshape(total, (-1, self.width + 1))
+        terms = jnp.concatenate([weights, diagonal, lower, rows[len(self.ineq.rows) :]])
+        first, second = self._pairs
+        columns = np.r_[self._rows.rows[first], len(weights) : len(terms)]
+        pattern = Pattern(np.r_[weighted, plain], columns, (length, len(terms)))
+        factors = jnp.append(rows[first] * rows[second], jnp.ones(len(plain), rows.dtype))
+        return _product(SparseMatrix(factors, pattern), terms).reshape(-1, self.width + 1)

@@ -18,6 +18,8 @@ import numpy as np
 from jax import lax
 
 
+_LONGEST_WRITTEN_OUT = 8  # terms of a product; a library is faster for more
+
 
 class Spectrum(NamedTuple):
     """An orthogonal frame, with the two eigenvalues that belong to each of its coordinates."""
@@ -117,7 +119,9 @@ class SecondOrder(Cone):
         place = np.arange(self.size)[:, None]
 
         def reflected(rows: jax.Array) -> jax.Array:
-            return rows - normal * (normal * rows).sum(axis=1, keepdims=True)
+            is_wide = rows.shape[-1] > 1 and self.size > _LONGEST_WRITTEN_OUT
+            along = normal.mT @ rows if is_wide else (normal * rows).sum(axis=1, keepdims=True)
+            return rows - normal * along
 
         def mixed(rows: jax.Array, before: Any, after: Any) -> jax.Array:
             head, along = rows[:, :1], before * rows[:, 1:2]

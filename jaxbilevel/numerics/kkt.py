@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel.numerics import banded
+from jaxbilevel.numerics import banded, cholesky
 from jaxbilevel.numerics.dense import take
 
 # Powers of eps, beside each entry's scale, that keep the factors finite. Refinement undoes them.
@@ -97,17 +97,17 @@ class Matrices(NamedTuple):
 
 
 class _Cholesky(NamedTuple):
-    cholesky: jax.Array
+    upper: jax.Array
     solved_eq: jax.Array  # L⁻¹ Aᵀ, of the equalities' gradients A
     schur: jax.Array  # the Cholesky factor of their Schur complement
 
     def solve(self, rhs: jax.Array, of_eq: jax.Array) -> tuple[jax.Array, jax.Array]:
-        half = _triangular(self.cholesky, rhs)
+        half = cholesky.solve(self.upper, rhs)
         if len(of_eq):
-            of_eq = _triangular(self.schur, _times(self.solved_eq.T, half) + of_eq)
-            of_eq = _triangular(self.schur, of_eq, transposed=True)
+            of_eq = cholesky.solve(self.schur, _times(self.solved_eq.T, half) + of_eq)
+            of_eq = cholesky.solve(self.schur, of_eq, transposed=True)
             half -= _times(self.solved_eq, of_eq)
-        return _triangular(self.cholesky, half, transposed=True), of_eq
+        return cholesky.solve(self.upper, half, transposed=True), of_eq
 
 
 class _Normal(NamedTuple):
@@ -131,7 +131,9 @@ class _Normal(NamedTuple):
         factors = banded.Factors.of(band.assembled(rows[:0], rows, 1 / diagonal, added))
         return cls(factors, diagonal, is_kept)
 
-    def solve(self, jacobian: Jacobian, rhs: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(
+        self, jacobian: Jacobian, rhs: jax.Array, t: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         assert jacobian.band and (band := jacobian.band.normal)
         side = jnp.where(self.is_kept, _general(jacobian, jacobian.jvp(rhs / self.diagonal) + t), 0)
         v = take(self.factors.solve(take(side, band.order)), np.argsort(band.order))
@@ -172,19 +174,6 @@ class Factors(NamedTuple):
             d, of_eq = self.triangles.solve(rhs, of_eq)
         v = self.weights * (jacobian.jvp(d) + t)
         return d, v + jnp.pad(of_eq, (len(t) - count, 0))
-
-
-def _triangular(factor: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:
-    if len(factor) == 1:
-        return rhs / factor[0, 0]
-    options = {"left_side": True, "lower": True, "transpose_a": transposed}
-    return lax.linalg.triangular_solve(factor, rhs, **options)
-
-
-def _cholesky(matrix: jax.Array) -> jax.Array:
-    if len(matrix) <= 1:
-        return jnp.sqrt(matrix)
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def factor(
@@ -239,13 +228,13 @@ def _dense(
     if len(rows):
         weighted = weights[:, None] * rows
         hessian = hessian + (weighted.T * rows if len(rows) == 1 else weighted.T @ rows)
-    cholesky = _cholesky(hessian + jnp.where(np.eye(len(diagonal), dtype=bool), diagonal, 0))
+    upper = cholesky.factor(hessian + jnp.where(np.eye(len(diagonal), dtype=bool), diagonal, 0))
     count = len(jacobian.eq)
-    solved_eq = _triangular(cholesky, jacobian.eq.T) if count else jacobian.eq.T
+    solved_eq = cholesky.solve(upper, jacobian.eq.T) if count else jacobian.eq.T
     own = (solved_eq**2).sum(axis=0)
     schur = (solved_eq**2).sum(keepdims=True) if count == 1 else solved_eq.T @ solved_eq
-    schur = _cholesky(schur + jnp.diag(jnp.where(own > 0, share * own, 1)))
-    return _Cholesky(cholesky, solved_eq, schur)
+    schur = cholesky.factor(schur + jnp.diag(jnp.where(own > 0, share * own, 1)))
+    return _Cholesky(upper, solved_eq, schur)
 
 
 class Refined(NamedTuple):

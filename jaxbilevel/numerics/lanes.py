@@ -59,6 +59,23 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def with_instances_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `vmap` add its axis at the end of all arrays, along which a short row is vectorised."""
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(size: int, are_batched: Any, *arrays: jax.Array) -> Any:
+        moved = (
+            jnp.moveaxis(a, 0, -1)
+            if is_batched
+            else jnp.broadcast_to(a[..., None], (*a.shape, size))
+            for a, is_batched in zip(arrays, are_batched, strict=True)
+        )
+        return jnp.moveaxis(mapped(*moved), -1, 0), True
+
+    return mapped
+
+
 def once(tree: State) -> State:
     """Have XLA compute the arrays once, and not anew in every kernel that reads them.
 

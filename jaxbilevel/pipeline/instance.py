@@ -212,13 +212,14 @@ class Implicit:
         z, multipliers = sensitivity.active_set.solution(model)
         z = model.completed(sensitivity.z + (z - lax.stop_gradient(z)), multipliers.w)
         has_multipliers = not model.structure.integer_y
-        leader, follower = model.leader(z, multipliers.w), model.follower(z)
+        # Apart from the objectives, whose gradients a row with an infinite one would spoil.
+        rows = ByLevel(model.leader(z, multipliers.w)[1:], model.follower(z)[1:])
         values = Values(
             z=self.inverse.variables.back(z),
             multipliers=self.inverse.multipliers(multipliers) if has_multipliers else None,
-            leader_value=leader[0],
-            follower_value=follower[0],
-            constraints=ByLevel(leader[1:], follower[1:]).back(self.inverse),
+            leader_value=model.leader(z, multipliers.w, ("objective",))[0],
+            follower_value=model.follower(z, ("objective",))[0],
+            constraints=rows.back(self.inverse),
         )
         if tree:
             values = values.of_players(tree, model.params)

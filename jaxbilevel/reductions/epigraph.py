@@ -7,8 +7,7 @@ would rather enlarge cannot be stated so, and stays as it is.
 The sum of the k largest entries of v becomes k t + Σu, with u >= v - t and u >= 0 (Rockafellar and
 Uryasev, 2000).
 
-A 2-norm in the follower's objective becomes (‖u‖²/t + t)/2 with t >= 0, which is convex, and whose
-least value over t is ‖u‖.
+The follower's norms have the epigraphs of `norms`.
 
 Which way a level gains depends on the signs of weights. Those not known are presumed not to be
 negative, and `presumptions_hold` tests that when they are.
@@ -22,14 +21,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.analysis import intervals, kinks, tails
+from jaxbilevel.analysis import intervals, kinks, matrix_norms, tails
 from jaxbilevel.analysis.graph import Graph, Node, hashable
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, Interval
 from jaxbilevel.analysis.primitives import describe
+from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.convexity import input_intervals, known_box
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model
-from jaxbilevel.model.traced import Arrays
+from jaxbilevel.model.traced import Arrays, Traced
+from jaxbilevel.reductions import norms
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.reductions.substitution import (
     FOLLOWER,
@@ -43,7 +44,8 @@ from jaxbilevel.reductions.substitution import (
 from jaxbilevel.runtime.arrays import concrete
 
 _MOST_PRODUCTS = 40  # each is degenerate, and many of them slow a search more than kinks do
-_LEAST_NORM = 0.9  # as a power of eps: it keeps 0/0 away, and is the most by which a norm is off
+_LARGEST_CONIC = 200  # variables; beyond them the dense rows of cones cost more than they gain
+_MATRIX_NORMS = matrix_norms.SPECTRAL, matrix_norms.NUCLEAR
 
 
 class _Plan(NamedTuple):
@@ -67,29 +69,25 @@ class Epigraph:
     def applies(self, model: Model) -> bool:
         functions = model.structure.leader.functions + model.structure.follower.functions
         has_kinks = any(function.has_kinks for function in functions if function)
-        return has_kinks or self._takes_norms(model)
-
-    def _takes_norms(self, model: Model) -> bool:
-        """Say whether a 2-norm stands in a convex follower's objective, and may be rewritten."""
-        structure = model.structure
-        return structure.convexity > Convexity.UNKNOWN and structure.follower.objective.has_norms
+        return has_kinks or bool(_with_norms(model))
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
         cache = facts.cache.setdefault((Epigraph, self.x is None, model.structure), {})
         if not cache:
-            normed = model.structure.follower.objective if self._takes_norms(model) else None
-            functions = functions_of(
-                model, lambda function: function.has_kinks or function is normed
-            )
+            normed = _with_norms(model)
+            if conic_form(facts, model):  # each row is one cone as it stands
+                normed.pop((FOLLOWER, "ineq"), None)
+            cache["normed"] = set(normed)
+            functions = functions_of(model, lambda f: f.has_kinks or f in normed.values())
             if self.x is not None:
                 functions = {place: f for place, f in functions.items() if place[0] == FOLLOWER}
-            cache["plan"] = functions, self._plan(model, functions, None)
+            cache["plan"] = functions, self._plan(model, functions, cache["normed"], None)
         functions, plan = cache["plan"]
         reads_numbers = self.x is not None or any(f.traced.reads_params for f in functions.values())
         if reads_numbers and not (
             plan.is_best_possible and self._holds(plan, model, functions, facts)
         ):
-            plan = self._plan(model, functions, facts)
+            plan = self._plan(model, functions, cache["normed"], facts)
 
         substitutions, left, presumptions = plan
         if not self.adds_variables:
@@ -146,7 +144,15 @@ class Epigraph:
             for place, presumed in plan.presumptions.items()
         )
 
-    def _plan(self, model: Model, functions: dict[Place, Function], facts: Facts | None) -> _Plan:
+    def _plan(
+        self,
+        model: Model,
+        functions: dict[Place, Function],
+        normed: set[Place],
+        facts: Facts | None,
+    ) -> _Plan:
+        # The engines that search need a smooth objective.
+        takes_cones = self.x is not None and model.structure.m <= _LARGEST_CONIC
         plan = _Plan([], [], {})
         products = 0
         for place, function in functions.items():
@@ -159,7 +165,7 @@ class Epigraph:
                 self._inputs(model, function, facts, presuming=False),
                 self._inputs(model, function, facts, presuming=True),
                 sign={"objective": sign, "ineq": 1, "eq": 0}[block],
-                with_norms=place == (FOLLOWER, "objective") and self._takes_norms(model),
+                with_norms=place in normed,
             )
             plan.presumptions.update({place: presumed} if presumed else {})
             reads_y = graph.dependents(traced.y)
@@ -169,10 +175,14 @@ class Epigraph:
                 shape = graph.shape(kink.node.outputs[0])
                 owner = level if node.outputs[0] in reads_y else LEADER
                 is_priced = node.outputs[0] in reads_multipliers
-                if kink.squares:
-                    if owner == FOLLOWER and not traced.can_hang:
-                        plan.substitutions.extend(_norm_substitutions(place, kink, graph))
-                elif not kink.has_epigraph or traced.can_hang:
+                is_lowered = kink.is_monotone and owner == FOLLOWER and not traced.can_hang
+                if kink.squares and not is_lowered:
+                    continue
+                if kink.squares and block == "objective" and not takes_cones:
+                    plan.substitutions.extend(norms.as_perspective(place, kink, graph))
+                elif is_lowered and (kink.squares or node.name in _MATRIX_NORMS):
+                    plan.substitutions.append(norms.as_cone(place, node, graph))
+                elif not kink.has_epigraph or traced.can_hang or node.name in _MATRIX_NORMS:
                     plan.left.append((place, node))
                 elif kink.is_monotone and owner == level:
                     bounded = _bounded(place, node, owner, graph)
@@ -192,6 +202,15 @@ class Epigraph:
                     )
                     products += math.prod(shape)
         return plan
+
+
+def _with_norms(model: Model) -> dict[Place, Traced]:
+    """Return those of a convex follower's functions in which a 2-norm stands."""
+    level = model.structure.follower
+    if model.structure.convexity == Convexity.UNKNOWN:
+        return {}
+    functions = {(FOLLOWER, "objective"): level.objective, (FOLLOWER, "ineq"): level.ineq}
+    return {place: f for place, f in functions.items() if f and f.has_norms}
 
 
 def _bounded(place: Place, node: Node, owner: int, graph: Graph) -> Substitution:
@@ -236,36 +255,3 @@ def _equate(
     """Keep t above each piece, and also on one of the two."""
     results, gaps = _bound(node, variables, operands)
     return results, [*gaps, gaps[0] * gaps[1]]
-
-
-def _norm_substitutions(place: Place, kink: kinks.Kink, graph: Graph) -> list[Substitution]:
-    """Give u a copy of its own unless it is part of y, since its rounding is divided by t."""
-
-    def is_part_of_y(value: int) -> bool:
-        node = graph.makers.get(value)
-        return node is None or (
-            bool(describe(node).data) and not describe(node).sums and is_part_of_y(node.inputs[0])
-        )
-
-    copies = [
-        Substitution(place, node, FOLLOWER, (graph.shape(node.inputs[0]),), "eq", _copy, _operand)
-        for node in kink.squares
-        if not is_part_of_y(node.inputs[0])
-    ]
-    shapes = (graph.shape(kink.node.outputs[0]),)
-    return [*copies, Substitution(place, kink.node, FOLLOWER, shapes, "bounds", _perspective)]
-
-
-def _operand(node: Node, *operands: jax.Array) -> list[jax.Array]:
-    return [operands[0]]
-
-
-def _copy(node: Node, variables: list[jax.Array], operands: Arrays) -> tuple[list[Any], list[Any]]:
-    return node.bind(*variables * len(operands)), [variables[0] - operands[0]]
-
-
-def _perspective(
-    node: Node, variables: list[jax.Array], operands: Arrays
-) -> tuple[list[Any], list[Any]]:
-    t = variables[0] + jnp.finfo(variables[0].dtype).eps ** _LEAST_NORM
-    return [(operands[0] / t + t) / 2], []

@@ -37,8 +37,8 @@ def is_transformed() -> bool:
 
 
 def library_function(params: dict[str, Any]) -> str | None:
-    """Name the function behind a custom rule, if it is JAX's own. The rule may be the user's."""
-    jaxpr = params["call_jaxpr"]
+    """Name the function behind a call or a custom rule, if it is JAX's own."""
+    jaxpr = params.get("call_jaxpr") or params["jaxpr"]
     source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
     name, _, path = source.replace("\\", "/").partition(" at ")
     return name if "/jax/_src/" in path else None

@@ -146,7 +146,8 @@ class ActiveSet:
         return Program(model, x, self.form.cones, unread, unread, None, None, self.shares)
 
     def _moved(self, model: Model, x: jax.Array, shift: Any) -> Sequence[jax.Array]:
-        shift = self.form.shift(shift + jnp.zeros(self.form.count, x.dtype))
+        z = self._program(model, x).with_x(self.point[: model.structure.m])
+        shift = self.form.shift(model, z, shift + jnp.zeros(self.form.count, x.dtype))
         point = with_root_jvp(_residual, _inverses, self.point, (model, x, shift), self)
         point = point - lax.stop_gradient(point)
         y, w = jnp.split(point, [model.structure.m])
@@ -157,7 +158,7 @@ class ActiveSet:
     def reply(self, model: Model, x: jax.Array, shift: Any = 0.0) -> Sequence[jax.Array]:
         """Return y and w as functions of x, the model's numbers and a `shift` of the rows."""
         y, w = self._moved(model, x, shift)
-        return y, self.form.stated_multipliers(w)
+        return y, self.form.stated_multipliers(model, self._program(model, x).with_x(y), w)
 
     def follow(self, model: Model, x: jax.Array, _: jax.Array) -> Sequence[jax.Array]:
         """Return y, w and f as functions of x and the model's numbers."""
@@ -167,7 +168,7 @@ class ActiveSet:
         is_held = self.form.cones.pooled(jnp.abs(self.exact[len(y) :])) > 0
         held = jnp.where(self.smoothing > 0, lax.stop_gradient(w), w)
         value = values[0] + jnp.where(is_held, held * values[1:], 0).sum()
-        return y, self.form.stated_multipliers(w), value
+        return y, self.form.stated_multipliers(model, jnp.append(x, y), w), value
 
 
 def _residual(point: jax.Array, inputs: Any, active_set: ActiveSet) -> jax.Array:
@@ -343,6 +344,7 @@ class Replies:
         if not structure.copies:
             return Followed(active_set, end.status, regular)
         # With a constraint in common, the followers have other equilibria nearby.
-        is_shared = (self.form.stated_multipliers(w) != 0) & model.structure.reads_a_copy
+        is_shared = self.form.stated_multipliers(model, program.with_x(y), w) != 0
+        is_shared &= model.structure.reads_a_copy
         status = jnp.where(is_solved, end.status, Status.NO_EQUILIBRIUM.value)
         return Followed(active_set, status, regular & (is_shared.sum() <= 1))
