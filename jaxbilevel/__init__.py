@@ -12,7 +12,7 @@ from jaxbilevel.follower.methods import FirstOrder, LocalNewton
 from jaxbilevel.io.export import write_mps
 from jaxbilevel.io.mps import read_mps
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
-from jaxbilevel.model.problem import Level, Problem
+from jaxbilevel.model.problem import Equilibrium, Level, Problem
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.paper.diagnostics import Diagnosis
 from jaxbilevel.paper.iterate import RunStatus
@@ -23,6 +23,7 @@ _export.register_results()
 
 __all__ = [
     "Diagnosis",
+    "Equilibrium",
     "FirstOrder",
     "FollowerCheck",
     "GaussNewton",

@@ -51,10 +51,11 @@ def best_response(
     """
     barrier = as_smoothing(smoothing)
     check_problem(problem)
-    if (problem.is_game or problem.has_three_levels) and (
-        method is not None or barrier is not None
-    ):
-        raise ValueError("best_response takes no method or smoothing for several followers.")
+    is_one_program = not (problem.is_game or problem.has_three_levels or problem.operator)
+    if not is_one_program and (method is not None or barrier is not None):
+        raise ValueError(
+            "best_response takes no method or smoothing for several followers or an Equilibrium."
+        )
     if isinstance(method, FirstOrder):
         if barrier is not None or tol is not None:
             raise ValueError("FirstOrder takes a fixed number of steps, with no smoothing or tol.")
@@ -79,7 +80,7 @@ def _checked_reply(
 ) -> Reply:
     with monitoring(None, None):
         reading, z = read(problem, x, y0, params, ("x", "y0"))
-        if reading.layout.followers.arrangement:
+        if reading.layout.followers.arrangement or problem.operator:
             response = equilibrium.respond(reading, z, as_options(key=key, tol=tol))
         else:
             response = follower.respond(reading, z, key, Tolerance.of_solver(tol), method, barrier)

@@ -112,7 +112,7 @@ def responder_for(
     is_smoothed: bool,
     has_kinks: bool,
 ) -> FollowerSolver:
-    """Return the solver of `best_response`: the lean one if the follower is dense and convex.
+    """Return the solver of `best_response` and `verify`.
 
     It `has_kinks` if the reductions have left any.
     """
@@ -142,6 +142,11 @@ def responder_for(
             return Convex(algebra, form=form, band=band, fallback=solver, most_steps=most_steps)
     if solver.is_global and structure.convexity == Convexity.POSSIBLE and not has_kinks:
         return NewtonIfConvex(algebra)
+    return solver
+
+
+def warn_if_unsuited(solver: FollowerSolver, structure: Structure, has_kinks: bool) -> None:
+    """Name the method of `best_response` that would suit a large nonconvex follower."""
     if has_kinks and structure.convexity == Convexity.UNKNOWN and structure.m > _LARGEST_KINKED:
         warn(
             f"The follower has {structure.m:,} variables, and kinks that make it nonconvex, as a "
@@ -158,7 +163,6 @@ def responder_for(
             "searched from many starts, which is slow. To solve it from y0 alone, pass "
             "method=jaxbilevel.LocalNewton(), or for a network jaxbilevel.FirstOrder."
         )
-    return solver
 
 
 def band_of(facts: Facts, model: Model) -> Band | None:

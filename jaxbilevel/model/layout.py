@@ -13,7 +13,7 @@ import numpy as np
 from jaxbilevel.model.model import LevelStructure
 from jaxbilevel.model.multipliers import FlatMultipliers, Multipliers
 from jaxbilevel.model.params import restored
-from jaxbilevel.model.problem import Level, Problem, PyTree
+from jaxbilevel.model.problem import Equilibrium, Level, Problem, PyTree
 from jaxbilevel.runtime.arrays import array_module
 
 
@@ -29,7 +29,7 @@ class Arrangement:
     @classmethod
     def of(cls, role: str, players: Any, variables: PyTree) -> Self | None:
         """Return None for a lone player. The two lower levels of three are a list."""
-        if isinstance(players, Level):
+        if isinstance(players, Level | Equilibrium):
             return None
         count = 2 if isinstance(players, Problem) else len(players)
         keys = tuple(players) if isinstance(players, dict) else None

@@ -173,7 +173,10 @@ class Ties(enum.Enum):
 
 @dataclass(frozen=True)
 class Player:
-    """One who chooses its `blocks`, knowing how those `below` will answer."""
+    """One who chooses its `blocks`, knowing how those `below` will answer.
+
+    With an `operator` it has no objective, and solves that variational inequality instead.
+    """
 
     blocks: tuple[Block, ...]
     objective: Function
@@ -182,6 +185,7 @@ class Player:
     bounds: tuple[Bound, ...] = ()
     below: "Node | None" = None
     ties: Ties = Ties.BEST
+    operator: Function | None = None
 
     @property
     def cost(self) -> Function:
@@ -190,7 +194,8 @@ class Player:
 
     @property
     def reads(self) -> frozenset[Block]:
-        return self.objective.reads.union(*(each.function.reads for each in self.constraints))
+        own = self.operator or self.objective
+        return own.reads.union(*(each.function.reads for each in self.constraints))
 
     def constraints_in(self, within: Set) -> list[Constraint]:
         return [each for each in self.constraints if each.set is within]
@@ -219,6 +224,7 @@ class Player:
             constraints=tuple(each.renamed(names) for each in self.constraints),
             bounds=tuple(each.renamed(names) for each in self.bounds),
             below=self.below and self.below.renamed(names),
+            operator=self.operator and self.operator.renamed(names),
         )
 
     @property

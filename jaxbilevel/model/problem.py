@@ -48,6 +48,39 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A follower that is a variational inequality, and minimises nothing.
+
+    Its reply y is feasible, and has ``operator(x, y) · (z - y) >= 0`` for every feasible z. Without
+    constraints y is a root of the operator, so a fixed point of g has the operator y - g(x, y).
+
+    Attributes:
+        operator: Returns arrays shaped like y. It is called as the functions of a `Level` are.
+        ineq: As for a `Level`. The feasible set must be convex.
+        eq: As for a `Level`.
+        bounds: As for a `Level`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxbilevel as jb
+        >>> cosine = jb.Equilibrium(lambda x, y: y - jnp.cos(x * y))
+        >>> problem = jb.Problem(jb.Level(lambda x, y: 0.0), cosine)
+        >>> round(float(jb.best_response(problem, 1.0, 0.0).y), 4)
+        0.7391
+    """
+
+    operator: Callable[..., PyTree]
+    _: KW_ONLY
+    ineq: Callable[..., PyTree] | None = None
+    eq: Callable[..., PyTree] | None = None
+    bounds: Any = None
+
+
+def _no_objective(*_: Any) -> float:
+    return 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A leader who chooses x, knowing that a follower will answer with an optimal y.
 
@@ -56,7 +89,7 @@ class Problem:
             themselves. x has an entry for each.
         follower: A `Level`, or a list or a dict of them, who then play a Nash equilibrium. y has an
             entry for each. Or a `Problem` of two `Level`s, which makes three levels, and y a list
-            of two. Every function sees the whole x and y, and a player chooses only its own entry,
+            of two. Or an `Equilibrium`. Every function sees the whole x and y, and a player chooses only its own entry,
             to which its bounds refer.
         pessimistic: Among the follower's best replies the worst for the leader counts, and the
             leader's constraints must hold for all of them. By default its favourite counts.
@@ -74,6 +107,8 @@ class Problem:
                 raise ValueError(f"{name} is empty. Give a Level, or a list or dict of them.")
         if self.has_three_levels:
             _check_three_levels(self)
+        if isinstance(self.follower, Equilibrium):
+            _check_equilibrium(self)
         for name, level in self.levels.items():
             _check_level(name, level)
         if self.has_several_leaders and self.pessimistic:
@@ -98,6 +133,11 @@ class Problem:
         return _is_group(self.follower)
 
     @property
+    def operator(self) -> Callable[..., PyTree] | None:
+        """That of a follower that is an `Equilibrium`."""
+        return self.follower.operator if isinstance(self.follower, Equilibrium) else None
+
+    @property
     def has_several_leaders(self) -> bool:
         return _is_group(self.leader)
 
@@ -118,6 +158,8 @@ class Problem:
     def followers(self) -> dict[str, Level]:
         """Each player below the leaders under the name that messages give it."""
         below = self.follower
+        if isinstance(below, Equilibrium):
+            below = Level(_no_objective, ineq=below.ineq, eq=below.eq, bounds=below.bounds)
         return _by_name(
             "follower", [below.leader, below.follower] if self.has_three_levels else below
         )
@@ -137,6 +179,15 @@ def _by_name(role: str, players: Any) -> dict[str, Level]:
         return {role: players}
     pairs = players.items() if isinstance(players, dict) else enumerate(players)
     return {f"{role}[{key!r}]": level for key, level in pairs}
+
+
+def _check_equilibrium(problem: Problem) -> None:
+    if not callable(problem.operator):
+        raise TypeError(
+            f"follower operator must be a function of (x, y), not {type(problem.operator).__name__}."
+        )
+    if problem.pessimistic:
+        raise ValueError("pessimistic=True cannot be set over an Equilibrium.")
 
 
 def _check_three_levels(problem: Problem) -> None:
@@ -177,6 +228,7 @@ def check_problem(problem: Problem, asker: str | None = None, remedy: str = "Use
         "several followers": problem.is_game,
         "several leaders": problem.has_several_leaders,
         "three levels": problem.has_three_levels,
+        "an Equilibrium": problem.operator is not None,
         "a pessimistic problem": problem.pessimistic,
     }
     for kind, is_so in kinds.items():
@@ -185,6 +237,8 @@ def check_problem(problem: Problem, asker: str | None = None, remedy: str = "Use
 
 
 def _check_level(name: str, level: Level) -> None:
+    if isinstance(level, Equilibrium):
+        raise TypeError(f"{name} is an Equilibrium, which can only be the one follower of two levels.")
     if not isinstance(level, Level):
         raise TypeError(
             f"{name} must be a Level, not {type(level).__name__}. Write {name}=Level(objective)."

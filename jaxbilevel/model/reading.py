@@ -188,6 +188,7 @@ def _read_again(
     """Return the last reading, unless a function now computes something else."""
     stated = problem.levels.values()
     functions = [f for each in stated for f in (each.objective, each.ineq, each.eq)]
+    functions += [problem.operator]
     functions += [each.bounds for each in stated if is_function_of_params(each.bounds)]
     now = None if is_transformed() else contents(functions)
     if own.reading and now is not None and now == own.contents:

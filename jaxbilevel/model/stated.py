@@ -43,6 +43,7 @@ from jaxbilevel.model.tracing import Memory, trace
 class _TracedLevel(NamedTuple):
     structure: LevelStructure
     data: LevelData
+    operator: tuple[Traced, Arrays] | None = None
 
 
 def fixed_bounds(problem: Problem, points: Sequence[PyTree]) -> dict[str, Bounds]:
@@ -83,6 +84,11 @@ def trace_levels(
         "y": together([owns[name] for name in problem.followers], game),
     }
     followers = [traced(name, variables) for name in problem.followers]
+    if problem.operator:
+        level = _with_arranged_arguments(Level(problem.operator), arrangements)
+        operator = trace(level.objective, "follower operator", variables, params, memory)
+        _check_operator(operator[0].output, variables["y"])
+        followers = [followers[0]._replace(operator=operator)]
     priced = variables
     if problem.reads_multipliers:
         shapes = [multiplier_packing(each.structure).abstract() for each in followers]
@@ -92,6 +98,14 @@ def trace_levels(
         for name, level in problem.leaders.items()
     ]
     return leaders + followers
+
+
+def _check_operator(output: Packing, y: Packing) -> None:
+    if output != y:
+        shapes = (jax.tree.map(jnp.shape, each.abstract()) for each in (output, y))
+        raise ValueError(
+            "follower operator returned the shape {}, but must return that of y: {}.".format(*shapes)
+        )
 
 
 def as_players(
@@ -108,7 +122,7 @@ def as_players(
         for (name, level), own in zip(problem.levels.items(), points, strict=True)
     ]
     tree = _as_tree(problem, leaders, followers, blocks)
-    if not any(arrangements):
+    if not (any(arrangements) or problem.operator):
         structure = Structure(
             leader=leaders[0].structure,
             follower=followers[0].structure,
@@ -238,7 +252,7 @@ def _as_player(
 
     Their variables are the leaves that `arguments` gives, and each is made from its `owners`.
     """
-    structure, data = level
+    structure, data, operator = level
 
     def replayed(traced: Traced, captured: Arrays) -> Function:
         def evaluate(point: Point) -> jax.Array:
@@ -276,4 +290,5 @@ def _as_player(
         sign=structure.sign,
         constraints=tuple(constraints),
         bounds=tuple(bound for bound in (lower, upper) if bound.entries),
+        operator=operator and replayed(*operator),
     )

@@ -1,4 +1,4 @@
-"""`best_response` for several followers, and for the lower two of three levels."""
+"""`best_response` for several followers, for an `Equilibrium`, and for the lower two of three levels."""
 
 from typing import NamedTuple
 
@@ -59,7 +59,8 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
             return response
         return _differentiated(inputs, response, active_set, exponents)
 
-    if not reading.tree.middle and _suits_newton(form.structure):
+    has_operator = any(player.operator for player in reading.tree.below.players)
+    if not reading.tree.middle and _suits_newton(form.structure, has_operator):
         point = restated.point(z)
         inputs = _Inputs(model, restated.inverse, point[: model.structure.n])
         response = on_each_device(solved, inputs, point[model.structure.n :], options.tolerance)
@@ -76,10 +77,10 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
     return Response(reply, found.verdict.status, found.regular)
 
 
-def _suits_newton(structure: Structure) -> bool:
-    has_kinks = any(
-        each.has_kinks or each.has_norms for each in structure.follower.functions if each
-    )
+def _suits_newton(structure: Structure, has_operator: bool) -> bool:
+    """An operator may have kinks, since nothing is differentiated to get it."""
+    functions = structure.follower.functions[has_operator:]
+    has_kinks = any(each.has_kinks or each.has_norms for each in functions if each)
     is_curved = structure.convexity >= Convexity.POSSIBLE and not structure.follower_is_linear
     return is_curved and not has_kinks and not game_rejection(structure)
 
@@ -102,7 +103,9 @@ def _by_newton(
     end = path.minimise(program, y, jnp.zeros(len(form.origins), y.dtype), tolerance)
     y = end.point.y
     is_solved = end.status == Status.SOLVED.value
-    end = end._replace(status=jnp.where(is_solved, end.status, Status.NO_EQUILIBRIUM.value))
+    is_empty = end.status == Status.FOLLOWER_INFEASIBLE.value
+    stands = is_solved | (is_empty & (not model.structure.reads_a_copy.any()))
+    end = end._replace(status=jnp.where(stands, end.status, Status.NO_EQUILIBRIUM.value))
     reply = convex.certified(form, program, end)[0]
     z = program.with_x(y)
     status = status_of_reply(model, z, reply.w, reply, tolerance)

@@ -22,10 +22,10 @@ from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.convex import Convex
 from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.selection import (
-    follower_solver_for,
     global_solver_for,
     linear_solver_for,
     responder_for,
+    warn_if_unsuited,
 )
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
 from jaxbilevel.follower.starts import random_seed
@@ -196,6 +196,7 @@ def _respond_to(
         solver = responder_for(
             facts, model, is_transformed(), method, barrier is not None, problem.has_kinks
         )
+        warn_if_unsuited(solver, model.structure, problem.has_kinks)
         algebra = solver.linear_solver or linear_solver_for(facts, model, True)
 
         def solved(problem: FollowerProblem, z: jax.Array, settings: Any) -> Response:
@@ -314,7 +315,7 @@ def verify(
         solver = (
             global_solver_for(problem.model, must_prove=True)
             if needs_proof
-            else follower_solver_for(facts, problem.model, is_transformed())
+            else responder_for(facts, problem.model, is_transformed(), None, False, problem.has_kinks)
         )
         verified = on_each_device(
             functools.partial(check_point, solver=solver),

@@ -9,9 +9,10 @@ from jaxbilevel.reductions.nash import JointFollower
 from jaxbilevel.reductions.offsets import Offsets
 from jaxbilevel.reductions.products import Products
 from jaxbilevel.reductions.running_totals import RunningTotals
+from jaxbilevel.reductions.variational import NaturalMap
 
 # These leave one leader and one follower.
-TO_TWO_PLAYERS: tuple[TreeReduction, ...] = (KKT(), Disjunctions(), JointFollower())
+TO_TWO_PLAYERS: tuple[TreeReduction, ...] = (KKT(), Disjunctions(), JointFollower(), NaturalMap())
 SMOOTHING: tuple[Reduction, ...] = (Folding(), Epigraph(), Offsets())
 # An engine is chosen after these.
 ALL: tuple[Reduction, ...] = (Folding(), Epigraph(), RunningTotals(), Products(), Offsets())

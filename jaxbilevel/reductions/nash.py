@@ -61,7 +61,7 @@ class JointFollower:
                 block: place for place, player in enumerate(apart) for block in player.multipliers
             },
         )
-        leader = _with_copies(tree.root, players, copies)
+        leader = with_copies(tree.root, players, copies)
         # Without copies the players may be a reduction's, and not those whose values are wanted.
         values = tuple(player.cost for player in apart) if copies else tree.values
         return replace(
@@ -76,7 +76,8 @@ def _the_changes(changes: jax.Array) -> jax.Array:
     return changes
 
 
-def _with_copies(leader: Player, players: Sequence[Player], copies: dict[Block, Block]) -> Player:
+def with_copies(leader: Player, players: Sequence[Player], copies: dict[Block, Block]) -> Player:
+    """Return the leader with copies of the players' blocks, tied to them and bounded alike."""
     bounds = [
         replace(bound, block=copies[bound.block], multiplier=Block(bound.multiplier.shapes))
         for player in players
