@@ -96,7 +96,10 @@ def cold_start(model: Model, x: jax.Array, y: jax.Array) -> Iterate:
 def minimise(
     model: Model, x: jax.Array, start: Iterate, goal: Goal, solver: Solver
 ) -> tuple[Iterate, Iterate, jax.Array]:
-    """Solve the follower. Return the last iterate, the last one on the path, and a `Status`."""
+    """Solve the follower. Return the last iterate, the last one on the path, and a `Status`.
+
+    FOLLOWER_INFEASIBLE says only that the steps ended outside the constraints.
+    """
     zero = jnp.zeros((), x.dtype)
     level = model.structure.follower
     state = _State(
@@ -165,10 +168,12 @@ def _step(
     longest, dual_length = jnp.where(fastest > _TO_BOUNDARY, _TO_BOUNDARY / fastest, 1)
     length = _line_search(model, x, local, scales, now, move, mu, longest, is_small | exact)
     length = jnp.where(is_finite, length, 0)
+    # The multipliers of curved equalities are in the Hessian, and would outrun a short step of y.
+    is_free = inequality | model.structure.follower_is_polyhedral
     moved = now._replace(
         y=_within_bounds(model, now.y + length * move.y),
         slack=now.slack + length * move.slack,
-        w=now.w + dual_length * move.w,
+        w=now.w + jnp.where(is_free, dual_length, length) * move.w,
         unit=scales.objective_scale,
         is_exact=exact,
     )

@@ -130,6 +130,7 @@ class Certificate(NamedTuple):
     gap: jax.Array
     improvable: jax.Array  # the Newton step leads to a clearly better reply
     step: jax.Array  # its size, relative to y
+    is_empty: jax.Array  # bounds cross, or a broken constraint does not change with y
 
     @property
     def holds(self) -> jax.Array:
@@ -341,6 +342,7 @@ def certify(
     length = variable_scales(y)
     lacking = jnp.abs(w) @ jnp.abs(local.values)
     convex = is_convex_at(model, z, w)
+    lower, upper = (side[structure.n :] for side in model.box())
 
     misread = jnp.asarray(False)
     if structure.convexity > Convexity.UNKNOWN:
@@ -348,7 +350,6 @@ def certify(
             model, z, w, values, residual, allowed.size, allowed.gap + allowed.rounding
         )
     if solver is None or structure.follower_is_linear:
-        lower, upper = (side[structure.n :] for side in model.box())
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
         is_unbalanced = _is_unbalanced(local, residual, allowed)
         gains = jnp.abs(residual) * jnp.where(is_unbalanced, room, length)
@@ -379,7 +380,11 @@ def certify(
         most = _LARGEST_LEVER if is_only_check else _LARGEST_UNSEARCHED_LEVER
         stationary &= _lever(model, z, w) @ length <= most * allowed.size
     feasible = constraints_hold(level, values[1:], allowed.violation) & jnp.isfinite(values[0])
-    return Certificate(feasible, stationary, convex & ~misread, misread, gap, improvable, step)
+    is_fixed = local.jvp(generic_probes(1, len(y), y.dtype)[0] * length) == 0
+    is_broken = excess(values[1:], level.is_inequality) > allowed.violation
+    is_empty = (is_fixed & is_broken).any() | (lower > upper).any()
+    convex &= ~misread
+    return Certificate(feasible, stationary, convex, misread, gap, improvable, step, is_empty)
 
 
 def dips_below_tangent(

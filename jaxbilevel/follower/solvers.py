@@ -8,10 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbilevel.follower import audit, barrier
 from jaxbilevel.follower.certificate import Tolerance, allowance, certify, has_run_off
 from jaxbilevel.follower.rescaling import Attempt, Rescaling, needs_review
+from jaxbilevel.follower.restoration import restore
 from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
 from jaxbilevel.follower.search import Searched, search
 from jaxbilevel.model.model import Convexity, Model, Scaling, Structure
@@ -24,6 +26,7 @@ from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.runtime.staging import loop, stage, when
 
 _FINAL_ACCURACY = 0.45  # as a power of eps; one more Newton step follows
+_ATTEMPTS = 2  # of the barrier method; the second starts from a feasible point
 _SMALLEST_WATCHED = 2500  # variables; a smaller solve ends before Ctrl-C is worth a callback
 
 
@@ -298,10 +301,23 @@ def _by_newton(
     model: Model, z: jax.Array, clock: Clock | None, most_steps: np.int32, solver: Any
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     x, y = jnp.split(model.completed(z), [model.structure.n])
-    start = barrier.cold_start(model, x, y)
     goal = final_goal(z.dtype)._replace(most_steps=most_steps)
-    end, _, status = barrier.minimise(model, x, start, goal, replace(solver, clock=clock))
-    return end.y, end.w, status
+    solver = replace(solver, clock=clock)
+    level = model.structure.follower
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        start = barrier.cold_start(model, x, carry[0])
+        end, _, status = barrier.minimise(model, x, start, goal, solver)
+        is_lost = status == Status.FOLLOWER_INFEASIBLE.value
+        y, found = end.y, jnp.int32(Status.STEP_LIMIT.value)
+        if level.ineq or level.eq:
+            y, found = restore(model, x, y, solver, is_lost)
+        is_restored = found == Status.SOLVED.value
+        status = jnp.where(is_restored, Status.STEP_LIMIT.value, jnp.where(is_lost, found, status))
+        return y, end.w, status, jnp.where(is_restored, carry[-1] - 1, 0)
+
+    first = y, jnp.zeros(level.num_constraints, y.dtype), jnp.int32(0), jnp.int32(_ATTEMPTS)
+    return lax.while_loop(lambda carry: carry[-1] > 0, attempt, first)[:-1]
 
 
 @stage("smoothing the follower", loops=True)
@@ -331,8 +347,8 @@ def concluded(
     found = certify(
         model, point, w, tolerance, solver.linear_solver, is_only_check=not solver.is_global
     )
-    failure = jnp.where(found.feasible, Status.STEP_LIMIT.value, Status.FOLLOWER_INFEASIBLE.value)
-    status = jnp.where(ending == Status.SOLVED.value, failure, ending)
+    status = jnp.where(ending == Status.SOLVED.value, Status.STEP_LIMIT.value, ending)
+    status = jnp.where(found.is_empty, Status.FOLLOWER_INFEASIBLE.value, status)
     # A function that flattens out far away looks stationary there.
     passes = found.feasible & found.stationary & (ending == Status.SOLVED.value)
     status = jnp.where(passes, Status.SOLVED.value, status)

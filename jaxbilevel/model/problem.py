@@ -238,7 +238,9 @@ def check_problem(problem: Problem, asker: str | None = None, remedy: str = "Use
 
 def _check_level(name: str, level: Level) -> None:
     if isinstance(level, Equilibrium):
-        raise TypeError(f"{name} is an Equilibrium, which can only be the one follower of two levels.")
+        raise TypeError(
+            f"{name} is an Equilibrium, which can only be the one follower of two levels."
+        )
     if not isinstance(level, Level):
         raise TypeError(
             f"{name} must be a Level, not {type(level).__name__}. Write {name}=Level(objective)."

@@ -104,7 +104,9 @@ def _check_operator(output: Packing, y: Packing) -> None:
     if output != y:
         shapes = (jax.tree.map(jnp.shape, each.abstract()) for each in (output, y))
         raise ValueError(
-            "follower operator returned the shape {}, but must return that of y: {}.".format(*shapes)
+            "follower operator returned the shape {}, but must return that of y: {}.".format(
+                *shapes
+            )
         )
 
 

@@ -22,7 +22,6 @@ from jaxbilevel.numerics.dense import dot
 from jaxbilevel.numerics.lanes import once, with_instances_last
 from jaxbilevel.numerics.sparse import column_colours
 
-
 _LEAST_GAIN = 3  # in work, for which the normal equations' lower accuracy is accepted
 
 

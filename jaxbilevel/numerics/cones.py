@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-
 _LONGEST_WRITTEN_OUT = 8  # terms of a product; a library is faster for more
 
 

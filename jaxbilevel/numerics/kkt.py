@@ -6,7 +6,9 @@ The constraints are general inequalities, lower bounds, upper bounds and equalit
 In a minimisation B is J and H is symmetric. Inequalities are then eliminated into H, which takes
 one Cholesky factorisation, and equalities go through their Schur complement (Nocedal and Wright,
 2006, section 16.2). Where the matrices are sparse and form a band, the same elimination runs along
-it; with a diagonal H the variables may be eliminated instead, which leaves a narrower band. In a game B has each player's gradients in its own variables alone. All constraints are then
+it; with a diagonal H the variables may be eliminated instead, which leaves a narrower band.
+
+In a game B has each player's gradients in its own variables alone. All constraints are then
 eliminated, and the matrix takes an LU factorisation.
 """
 

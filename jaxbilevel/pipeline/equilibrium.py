@@ -1,4 +1,4 @@
-"""`best_response` for several followers, for an `Equilibrium`, and for the lower two of three levels."""
+"""`best_response` for several followers, an `Equilibrium`, or the lower two of three levels."""
 
 from typing import NamedTuple
 

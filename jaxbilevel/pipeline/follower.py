@@ -315,7 +315,9 @@ def verify(
         solver = (
             global_solver_for(problem.model, must_prove=True)
             if needs_proof
-            else responder_for(facts, problem.model, is_transformed(), None, False, problem.has_kinks)
+            else responder_for(
+                facts, problem.model, is_transformed(), None, False, problem.has_kinks
+            )
         )
         verified = on_each_device(
             functools.partial(check_point, solver=solver),

@@ -105,12 +105,15 @@ def _root_jvp(residual: Potential, inverses: Inverses, primals: Any, tangents: A
         return lambda v: jax.jvp(lambda p: residual(p, inputs, fixed), (point,), (v,))[1]
 
     frozen = lax.stop_gradient((point, inputs))
-    solve, transposed = (
-        each and (lambda _, rhs, each=each: finite_or(each(rhs), 0))
-        for each in inverses(jacobian_at(*frozen), *frozen, fixed)
+    solve, transposed = inverses(jacobian_at(*frozen), *frozen, fixed)
+
+    def finite(inverse: Linear) -> Callable[[Any, jax.Array], jax.Array]:
+        return lambda _, rhs: finite_or(inverse(rhs), 0)
+
+    solvers = finite(solve), finite(transposed or solve)
+    return point, lax.custom_linear_solve(
+        jacobian_at(point, inputs), -push, *solvers, symmetric=transposed is None
     )
-    matrix = jacobian_at(point, inputs)
-    return point, lax.custom_linear_solve(matrix, -push, solve, transposed, not transposed)
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
