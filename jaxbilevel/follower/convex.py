@@ -1,6 +1,6 @@
 """The solver of a convex follower, of one with cones, and of a game."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,12 +10,14 @@ from jax import lax
 from jaxbilevel.follower import path
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.program import Program
-from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Newton, Search, kind_of
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Search, clock_for, kind_of
 from jaxbilevel.model.cones import ConicForm
 from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
-from jaxbilevel.numerics.banded import Band
+from jaxbilevel.numerics.kkt import Layout
+from jaxbilevel.numerics.solvers import Solver
+from jaxbilevel.runtime.callbacks import Clock
 from jaxbilevel.runtime.staging import outside_compiled_code, stage, when
 
 _LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
@@ -30,7 +32,7 @@ class Convex(FollowerSolver):
     """
 
     form: ConicForm
-    band: Band | None = None
+    layout: Layout = None
     fallback: FollowerSolver = Search()
     most_steps: int = path.MOST_STEPS
 
@@ -56,8 +58,9 @@ class Convex(FollowerSolver):
             found = self.fallback.respond(model, z, tolerance, seed, mu)
             return _in_place_of(model, z, found, failed, form=self.form)
 
-        reply, is_unsettled, is_unfit = _solved(model, z, tolerance, smoothing, solver=self)
-        structure = self.form.structure
+        clock = clock_for(model.structure) if isinstance(self.layout, Solver) else None
+        reply, is_unsettled, is_unfit = _solved(model, z, tolerance, smoothing, clock, solver=self)
+        structure = self.form.model(model).structure
         if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
             reply = when(is_unfit, fall_back, reply)
         return outside_compiled_code(is_unsettled, fall_back, reply)[0]
@@ -67,30 +70,21 @@ def has_cones(solver: FollowerSolver) -> bool:
     return isinstance(solver, Convex) and solver.form.has_cones
 
 
-@dataclass(frozen=True)
-class NewtonIfConvex(Newton):
-    """For a large follower whose convexity depends on the numbers; without it, it is searched."""
-
-    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *options: Any) -> BestReply:
-        def search(_: BestReply) -> BestReply:
-            return Search().solve(model, z, tolerance, *options)
-
-        reply = super().solve(model, z, tolerance)
-        return when(_is_not_convex(model, z, reply.w), search, reply)
-
-
-@stage()
-def _is_not_convex(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
-    return ~is_convex_at(model, z, w)
-
-
 @stage("solving the follower", loops=True)
 def _solved(
-    model: Model, z: jax.Array, tolerance: Tolerance, smoothing: jax.Array | None, solver: Convex
+    model: Model,
+    z: jax.Array,
+    tolerance: Tolerance,
+    smoothing: jax.Array | None,
+    clock: Clock | None,
+    solver: Convex,
 ) -> tuple[BestReply, jax.Array, jax.Array]:
     """Return the reply, whether the method left it unsettled, and whether it does not fit."""
     z = model.completed(z)
-    program = Program.at(solver.form, model, z, solver.band)
+    layout = solver.layout
+    if isinstance(layout, Solver):
+        layout = replace(layout, clock=clock)
+    program = Program.at(solver.form, model, z, layout)
     y = z[model.structure.n :]
     w = jnp.zeros(len(solver.form.origins), z.dtype)
 
@@ -108,7 +102,7 @@ def _solved(
     reply, is_convex = certified(solver.form, program, end)
     is_open = reply.status != Status.SOLVED.value
     is_open &= reply.status != Status.FOLLOWER_INFEASIBLE.value
-    fits = is_convex & solver.form.structure.follower_is_polyhedral
+    fits = is_convex & program.model.structure.follower_is_polyhedral
     return reply._replace(centre=centre), is_open & fits, is_open & ~fits
 
 
@@ -120,7 +114,7 @@ def certified(form: ConicForm, program: Program, end: path.End) -> tuple[BestRep
     is_convex = is_convex_at(program.model, z, w)
     is_claimed = end.status == Status.SOLVED.value
     is_void = (is_claimed | (end.status == Status.FOLLOWER_INFEASIBLE.value)) & ~is_convex
-    if not form.structure.follower_is_polyhedral:
+    if not program.model.structure.follower_is_polyhedral:
         size = end.sizes.gradient @ end.sizes.length
         is_void |= is_claimed & (jnp.abs(w) @ end.sizes.constraints > _LARGEST_MULTIPLIER * size)
     status = jnp.where(is_void, Status.STEP_LIMIT.value, end.status)

@@ -162,22 +162,14 @@ class Linearisation(NamedTuple):
         general, bounds = self._parted(jnp.where(regularisation > 0, 1 / regularisation, 0))
         shift = (eps**solver.primal_power + damping) * scales.hessian_diagonal
         diagonal = shift + self._on_variables(self.bound_gradients**2 * bounds)
-        inner = solver.factor(
-            System(
-                self.hessian,
-                self.general_jvp,
-                self.general_vjp,
-                diagonal,
-                general,
-                scales.hessian_diagonal,
-                scales.curvature,
-            )
-        )
+        products = self.hessian, self.general_jvp, self.general_vjp
+        system = System(*products, diagonal, general, scales.hessian_diagonal, scales.curvature)
+        factors = solver.factor(system)
 
         def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
             general_target, bound_target = self._parted(t)
             pushed = self._on_variables(self.bound_gradients * bounds * bound_target)
-            d, change = inner(r + pushed, general_target, accuracy)
+            d, change = solver.solve(system, factors, r + pushed, general_target, accuracy)
             moved = self.bound_gradients * d[self.level.bounded]
             return d, _joined(self.level, change, bounds * (moved + bound_target))
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from jaxbilevel.follower import spatial
 from jaxbilevel.follower.blocks import Blockwise
-from jaxbilevel.follower.convex import Convex, NewtonIfConvex
+from jaxbilevel.follower.convex import Convex
 from jaxbilevel.follower.linear import MixedInteger, Simplex
 from jaxbilevel.follower.methods import LocalNewton
 from jaxbilevel.follower.path import MOST_STEPS
@@ -16,6 +16,7 @@ from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.banded import Band, Pattern
+from jaxbilevel.numerics.kkt import Layout
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
 from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.packages import optional
@@ -52,7 +53,7 @@ def global_solver_for(model: Model, must_prove: bool = False) -> FollowerSolver:
 def conic_solver_for(facts: Facts, model: Model) -> Convex | None:
     """Return the solver for a follower with cones, if it has any, and may be convex and dense."""
     form = conic_form(facts, model)
-    if form is None or form.structure.convexity == Convexity.UNKNOWN:
+    if form is None or form.model(model).structure.convexity == Convexity.UNKNOWN:
         return None
     rows = len(form.origins)
     fits = max(model.structure.m, *(cone.size for cone in form.cones.cones)) <= _LARGEST_DENSE
@@ -134,15 +135,18 @@ def responder_for(
         solver = Newton(algebra)
     if structure.convexity >= Convexity.POSSIBLE and not has_kinks:
         most_steps = method.max_steps if method else MOST_STEPS
-        band = band_of(facts, model)
-        is_dense = algebra == Dense() or structure.m <= LARGEST_SMALL
-        is_dense &= structure.m * structure.follower.num_constraints <= _MOST_DENSE_ENTRIES
-        if (band or is_dense) and not isinstance(solver, Simplex):
-            form = ConicForm.plain(structure)
-            return Convex(algebra, form=form, band=band, fallback=solver, most_steps=most_steps)
-    if solver.is_global and structure.convexity == Convexity.POSSIBLE and not has_kinks:
-        return NewtonIfConvex(algebra)
+        if not isinstance(solver, Simplex):
+            form, layout = ConicForm.plain(structure), layout_for(facts, model, algebra)
+            return Convex(algebra, form=form, layout=layout, fallback=solver, most_steps=most_steps)
     return solver
+
+
+def layout_for(facts: Facts, model: Model, algebra: Solver) -> Layout:
+    """Return how a convex follower's matrices are stored. Where entries won't do, `algebra`."""
+    structure = model.structure
+    is_dense = algebra == Dense() or structure.m <= LARGEST_SMALL
+    is_dense &= structure.m * structure.follower.num_constraints <= _MOST_DENSE_ENTRIES
+    return band_of(facts, model) or (None if is_dense else algebra)
 
 
 def warn_if_unsuited(solver: FollowerSolver, structure: Structure, has_kinks: bool) -> None:

@@ -39,14 +39,14 @@ class ConicForm:
     """A model whose follower has cones, with minus a cone's vector in place of each such row.
 
     Attributes:
-        structure: It takes the same numbers as the stated model.
+        structure: It takes the same numbers as the stated model, for which None stands.
         cones: Those in which minus the follower's constraints must lie.
         origins: For each of its constraints, the stated one that it is or belongs to.
         count: How many constraints were stated.
-        rotated: Of each rotated cone, its first and last row, and the power of a b as it was stated.
+        rotated: Of each rotated cone, its first and last row, and the stated power of a b.
     """
 
-    structure: Structure
+    structure: Structure | None
     cones: Product
     origins: tuple[int, ...]
     count: int
@@ -60,14 +60,14 @@ class ConicForm:
             structure.follower.num_inequalities,
         )
         cones = Nonnegative(inequalities), Zero(count - inequalities)
-        return cls(structure, Product(cones), tuple(range(count)), count)
+        return cls(None, Product(cones), tuple(range(count)), count)
 
     @property
     def has_cones(self) -> bool:
         return not self.cones.is_scalar.all()
 
     def model(self, stated: Model) -> Model:
-        return replace(stated, structure=self.structure)
+        return replace(stated, structure=self.structure or stated.structure)
 
     def _traces(self, dtype: Any) -> np.ndarray:
         return np.where(self.cones.is_equality, 1, self.cones.identity).astype(dtype)

@@ -89,8 +89,8 @@ class Problem:
             themselves. x has an entry for each.
         follower: A `Level`, or a list or a dict of them, who then play a Nash equilibrium. y has an
             entry for each. Or a `Problem` of two `Level`s, which makes three levels, and y a list
-            of two. Or an `Equilibrium`. Every function sees the whole x and y, and a player chooses only its own entry,
-            to which its bounds refer.
+            of two. Or an `Equilibrium`. Every function sees the whole x and y, and a player
+            chooses only its own entry, to which its bounds refer.
         pessimistic: Among the follower's best replies the worst for the leader counts, and the
             leader's constraints must hold for all of them. By default its favourite counts.
     """
@@ -183,9 +183,8 @@ def _by_name(role: str, players: Any) -> dict[str, Level]:
 
 def _check_equilibrium(problem: Problem) -> None:
     if not callable(problem.operator):
-        raise TypeError(
-            f"follower operator must be a function of (x, y), not {type(problem.operator).__name__}."
-        )
+        kind = type(problem.operator).__name__
+        raise TypeError(f"follower operator must be a function of (x, y), not {kind}.")
     if problem.pessimistic:
         raise ValueError("pessimistic=True cannot be set over an Equilibrium.")
 

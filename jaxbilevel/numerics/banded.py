@@ -109,6 +109,9 @@ class SparseMatrix:
     def __abs__(self) -> "SparseMatrix":
         return SparseMatrix(jnp.abs(self.values), self.pattern)
 
+    def __pow__(self, power: int) -> "SparseMatrix":
+        return SparseMatrix(self.values**power, self.pattern)
+
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         places = self.pattern.by_row.T
         columns = np.append(self.pattern.columns, 0)[places]

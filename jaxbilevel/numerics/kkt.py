@@ -7,12 +7,14 @@ In a minimisation B is J and H is symmetric. Inequalities are then eliminated in
 one Cholesky factorisation, and equalities go through their Schur complement (Nocedal and Wright,
 2006, section 16.2). Where the matrices are sparse and form a band, the same elimination runs along
 it; with a diagonal H the variables may be eliminated instead, which leaves a narrower band.
+Larger matrices are known only by their products, and go to one of the `solvers`.
 
 In a game B has each player's gradients in its own variables alone. All constraints are then
 eliminated, and the matrix takes an LU factorisation.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,10 @@ from jax import lax
 
 from jaxbilevel.numerics import banded, cholesky
 from jaxbilevel.numerics.dense import take
+from jaxbilevel.numerics.solvers import Solver, System
+
+# The matrices are `SparseMatrix` for a band, `Operator` for a solver, and otherwise arrays.
+Layout = banded.Band | Solver | None
 
 # Powers of eps, beside each entry's scale, that keep the factors finite. Refinement undoes them.
 _PRIMAL_REGULARISATION = 0.9
@@ -30,6 +36,10 @@ _EQUALITY_REGULARISATION = 0.85
 _LEAST_CURVATURE = 0.5  # of a variable in the normal equations
 _PENALTY = 0.5  # on the equalities of a game
 _ROUNDING = 10  # times eps, in the constraints' part of the diagonal
+# Of a solver's refinement.
+_FINEST_ACCURACY = 0.75  # as a power of eps
+_SLOWEST_REFINEMENT = 0.9
+_MOST_REFINEMENTS = 40
 
 
 @jax.tree_util.register_dataclass
@@ -37,24 +47,38 @@ _ROUNDING = 10  # times eps, in the constraints' part of the diagonal
 class Jacobian:
     """The gradients of all constraints, with one number for each bound."""
 
-    ineq: Any  # [inequalities, variables], as an array or a `SparseMatrix`
+    ineq: Any  # [inequalities, variables]
     eq: Any  # [equalities, variables]
     lower: jax.Array  # -1 for each lower bound, or 0 if it is infinite
     upper: jax.Array
     lower_index: tuple[int, ...] = field(metadata={"static": True})
     upper_index: tuple[int, ...] = field(metadata={"static": True})
-    band: banded.Band | None = field(default=None, metadata={"static": True})  # if it is sparse
+    layout: Layout = field(default=None, metadata={"static": True})
+
+    @property
+    def band(self) -> banded.Band | None:
+        return self.layout if isinstance(self.layout, banded.Band) else None
+
+    @property
+    def solver(self) -> Solver | None:
+        return self.layout if isinstance(self.layout, Solver) else None
+
+    def _map(self, function: Callable[[Any], Any]) -> "Jacobian":
+        parts = "ineq", "eq", "lower", "upper"
+        return replace(self, **{part: function(getattr(self, part)) for part in parts})
 
     def __abs__(self) -> "Jacobian":
-        return jax.tree.map(jnp.abs, self)
+        return self._map(abs)
 
     def squared(self) -> "Jacobian":
-        return jax.tree.map(jnp.square, self)
+        return self._map(lambda part: part**2)
 
     def split(self, rows: jax.Array) -> list[jax.Array]:
         """Return the parts of the general inequalities, each side's bounds, and the equalities."""
         counts = len(self.ineq), len(self.lower_index), len(self.upper_index)
-        return jnp.split(rows, np.cumsum(counts))
+        # An empty slice of joined arrays can stop the pass of XLA that declares library calls.
+        parts = jnp.split(rows, np.cumsum(counts))
+        return [part if len(part) else jnp.zeros(0, rows.dtype) for part in parts]
 
     def jvp(self, d: jax.Array) -> jax.Array:
         bounds = self.lower * take(d, self.lower_index), self.upper * take(d, self.upper_index)
@@ -78,20 +102,23 @@ def _times(matrix: Any, vector: jax.Array) -> jax.Array:
     """Multiply. With one row or column, a library call would cost more than the arithmetic."""
     if not min(matrix.shape):
         return jnp.zeros(len(matrix), vector.dtype)
-    is_thin = min(matrix.shape) == 1 and not isinstance(matrix, banded.SparseMatrix)
+    is_thin = min(matrix.shape) == 1 and isinstance(matrix, jax.Array)
     return (matrix * vector).sum(axis=1) if is_thin else matrix @ vector
 
 
 class Matrices(NamedTuple):
     """H, J, and in a game B."""
 
-    hessian: Any  # as an array or a `SparseMatrix`
+    hessian: Any
     jacobian: Jacobian
     own: Jacobian | None = None
 
     @property
     def T(self) -> "Matrices":
         return self if self.own is None else Matrices(self.hessian.T, self.own, self.jacobian)
+
+    def __abs__(self) -> "Matrices":
+        return Matrices(abs(self.hessian), abs(self.jacobian), self.own and abs(self.own))
 
     def pull(self, v: jax.Array) -> jax.Array:
         """Return Bᵀ v."""
@@ -139,9 +166,38 @@ class _Normal(NamedTuple):
         assert jacobian.band and (band := jacobian.band.normal)
         side = jnp.where(self.is_kept, _general(jacobian, jacobian.jvp(rhs / self.diagonal) + t), 0)
         v = take(self.factors.solve(take(side, band.order)), np.argsort(band.order))
-        ineq, eq = jnp.split(jnp.where(self.is_kept, v, 0), [len(jacobian.ineq)])
-        v = jnp.concatenate([ineq, jnp.zeros(len(t) - len(v), v.dtype), eq])
+        v = _with_bounds(jacobian, jnp.where(self.is_kept, v, 0))
         return (rhs - jacobian.vjp(v)) / self.diagonal, v
+
+
+class _ByProducts(NamedTuple):
+    """What a solver has made of the matrices."""
+
+    diagonal: jax.Array
+    weights: jax.Array  # of the general constraints
+    scale: jax.Array
+    curvature: jax.Array
+    factors: Any = None
+
+    def system(self, matrices: Matrices) -> System:
+        hessian, jacobian, _ = matrices
+        ineq, eq = (rows.product() for rows in (jacobian.ineq, jacobian.eq))
+        by_ineq, by_eq = (rows.T.product() for rows in (jacobian.ineq, jacobian.eq))
+        count = len(jacobian.ineq)
+        return System(
+            hessian.product(),
+            lambda d: jnp.append(ineq(d), eq(d)),
+            lambda v: by_ineq(v[:count]) + by_eq(v[count:]),
+            self.diagonal,
+            self.weights,
+            self.scale,
+            self.curvature,
+        )
+
+
+def _with_bounds(jacobian: Jacobian, general: jax.Array) -> jax.Array:
+    ineq, eq = jnp.split(general, [len(jacobian.ineq)])
+    return jnp.concatenate([ineq, 0 * jacobian.lower, 0 * jacobian.upper, eq])
 
 
 def _general(jacobian: Jacobian, rows: jax.Array) -> jax.Array:
@@ -156,7 +212,7 @@ class Factors(NamedTuple):
     triangles: Any
 
     def solve(
-        self, matrices: Matrices, r: jax.Array, t: jax.Array, transposed: bool
+        self, matrices: Matrices, r: jax.Array, t: jax.Array, transposed: bool, accuracy: Any
     ) -> tuple[jax.Array, jax.Array]:
         """Return d and v. They are NaN if a symmetric matrix was not positive definite."""
         jacobian = matrices.jacobian
@@ -166,6 +222,10 @@ class Factors(NamedTuple):
         if isinstance(self.triangles, _Normal):
             d, v = self.triangles.solve(jacobian, rhs, t)
             return d, v + self.weights * (jacobian.jvp(d) + t)
+        if jacobian.solver:
+            system, factors = self.triangles.system(matrices), self.triangles.factors
+            d, v = jacobian.solver.solve(system, factors, -rhs, _general(jacobian, t), accuracy)
+            return d, _with_bounds(jacobian, v) + self.weights * (jacobian.jvp(d) + t)
         if matrices.own:
             d, of_eq = jax.scipy.linalg.lu_solve(self.triangles, rhs, int(transposed)), 0 * of_eq
         elif jacobian.band:
@@ -179,11 +239,15 @@ class Factors(NamedTuple):
 
 
 def factor(
-    matrices: Matrices, regularisation: jax.Array, scale: jax.Array, damping: Any = 0.0
+    matrices: Matrices,
+    regularisation: jax.Array,
+    scale: jax.Array,
+    curvature: jax.Array,
+    damping: Any,
 ) -> Factors:
     """Factor the equations. A constraint with an infinite `regularisation` is dropped.
 
-    `scale` is a positive estimate of H's diagonal, and `damping` adds a share of it.
+    `curvature` is H's diagonal. `scale` is a positive estimate, of which `damping` adds a share.
     """
     eps = float(jnp.finfo(scale.dtype).eps)
     hessian, jacobian, own = matrices
@@ -193,10 +257,18 @@ def factor(
         for side, index in ((lower, jacobian.lower_index), (upper, jacobian.upper_index))
     )
     diagonal = jacobian.on_variables(lower * jacobian.lower**2, upper * jacobian.upper**2)
+    of_bounds = jnp.concatenate([jnp.zeros_like(ineq), lower, upper, jnp.zeros_like(eq)])
     if jacobian.band and jacobian.band.normal:
-        diagonal += jnp.maximum(hessian.diagonal(), eps**_LEAST_CURVATURE * scale) + damping * scale
-        weights = jnp.concatenate([jnp.zeros_like(ineq), lower, upper, jnp.zeros_like(eq)])
-        return Factors(weights, _Normal.of(jacobian, diagonal, jnp.append(ineq, eq), damping))
+        diagonal += jnp.maximum(curvature, eps**_LEAST_CURVATURE * scale) + damping * scale
+        return Factors(of_bounds, _Normal.of(jacobian, diagonal, jnp.append(ineq, eq), damping))
+    if solver := jacobian.solver:
+        schur = _general(jacobian, jacobian.squared().jvp(1 / scale))
+        general = jnp.where(
+            schur > 0, 1 / (jnp.append(ineq, eq) + eps**solver.dual_power * schur), 0
+        )
+        diagonal += (eps**solver.primal_power + damping) * scale
+        made = _ByProducts(diagonal, general, scale, curvature)
+        return Factors(of_bounds, made._replace(factors=solver.factor(made.system(matrices))))
     schur_ineq, _, _, schur_eq = jacobian.split(jacobian.squared().jvp(1 / (scale + diagonal)))
     ineq = jnp.where(schur_ineq > 0, 1 / (ineq + eps**_INEQUALITY_REGULARISATION * schur_ineq), 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
@@ -256,21 +328,46 @@ def refined(
     r: jax.Array,
     t: jax.Array,
     solves: int,
+    accuracy: Any,
     transposed: bool = False,
 ) -> Refined:
-    """Solve the equations, and then for what is left, which undoes the factors' own errors."""
+    """Solve the equations, and then for what is left, which undoes the factors' own errors.
+
+    Accurate factors take a fixed number of `solves`. A solver goes on to the relative `accuracy`.
+    """
     matrices = matrices.T if transposed else matrices
     hessian, jacobian, _ = matrices
     is_kept = jnp.isfinite(regularisation)
     t = jnp.where(is_kept, t, 0)
     regularisation = jnp.where(is_kept, regularisation, 0)
 
-    def refine(_: int, last: Refined) -> Refined:
-        more_d, more_v = factors.solve(matrices, last.left_r, last.left_t, transposed)
+    def refine(last: Refined, accuracy: Any = None) -> Refined:
+        more_d, more_v = factors.solve(matrices, last.left_r, last.left_t, transposed, accuracy)
         d = last.d + more_d
         v = last.v + more_v
         missed = jnp.where(is_kept, t + jacobian.jvp(d) - regularisation * v, 0)
         return Refined(d, v, r + hessian @ d + matrices.pull(v), missed, more_d)
 
     first = Refined(jnp.zeros_like(r), jnp.zeros_like(t), r, t, r)
-    return refine(0, first) if solves == 1 else lax.fori_loop(0, solves, refine, first)
+    if not jacobian.solver:
+        return (
+            refine(first)
+            if solves == 1
+            else lax.fori_loop(0, solves, lambda _, last: refine(last), first)
+        )
+    scale = factors.triangles.scale
+    schur = jacobian.squared().jvp(1 / scale)
+    weights = jnp.where(schur > 0, 1 / (schur + regularisation), 0)
+
+    def error(found: Refined) -> jax.Array:
+        return jnp.sqrt(found.left_r**2 @ (1 / scale) + found.left_t**2 @ weights)
+
+    allowed = jnp.maximum(accuracy, jnp.finfo(r.dtype).eps ** _FINEST_ACCURACY) * error(first)
+
+    def go_on(carry: tuple[Refined, Any, Any]) -> tuple[Refined, Any, Any]:
+        last, count, _ = carry
+        found = refine(last, allowed / error(last) / 2)
+        falls = (count < 1) | (error(found) < _SLOWEST_REFINEMENT * error(last))
+        return found, count + 1, (error(found) > allowed) & falls & (count < _MOST_REFINEMENTS)
+
+    return lax.while_loop(lambda carry: carry[-1], go_on, (first, 0, allowed > 0))[0]

@@ -23,7 +23,7 @@ from jaxbilevel.runtime.callbacks import Clock, has_to_stop, on_host
 from jaxbilevel.runtime.packages import required
 
 Product = Callable[[jax.Array], jax.Array]
-# From r, t and a relative accuracy, d and v. They are NaN where H is found to be indefinite.
+# From r, t and a relative accuracy, d and v.
 Solve = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
 
 _MOST_FILL = 2_000_000  # entries that are worth adding to steer the ordering
@@ -44,12 +44,8 @@ class System(NamedTuple):
         constraint_term = self.vjp(self.constraint_weight * self.jvp(direction))
         return self.hessian(direction) + self.diagonal * direction + constraint_term
 
-    def solved_by(self, inverse: Callable[[jax.Array, Any], jax.Array]) -> Solve:
-        def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
-            d = inverse(-r - self.vjp(self.constraint_weight * t), accuracy)
-            return d, self.constraint_weight * (self.jvp(d) + t)
-
-        return solve
+    def with_diagonal_hessian(self) -> "System":
+        return self._replace(hessian=lambda direction: self.curvature * direction)
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,18 @@ class Solver:
         """Say whether a loop may take another step, as far as the call's clock is concerned."""
         return self.clock is None or ~has_to_stop(self.clock, step)
 
-    def factor(self, system: System) -> Solve:
+    def factor(self, system: System) -> Any:
+        """Return the arrays that all solves share."""
+
+    def solve(
+        self, system: System, factors: Any, r: jax.Array, t: jax.Array, accuracy: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return d and v. They are NaN where H is found to be indefinite."""
+        d = self._inverse(system, factors, -r - system.vjp(system.constraint_weight * t), accuracy)
+        return d, system.constraint_weight * (system.jvp(d) + t)
+
+    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+        """Solve the `reduced` system."""
         raise NotImplementedError
 
 
@@ -86,8 +93,8 @@ class Diagonal(Solver):
     primal_power = 1
     dual_power = 1
 
-    def factor(self, system: System) -> Solve:
-        return system.solved_by(lambda rhs, _: rhs / system.diagonal)
+    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+        return rhs / system.diagonal
 
 
 @dataclass(frozen=True)
@@ -99,9 +106,8 @@ class Dense(Solver):
     primal_power = 0.9
     dual_power = 0.5
 
-    def factor(self, system: System) -> Solve:
-        size = len(system.diagonal)
-        dtype = system.diagonal.dtype
+    def _layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each variable's block and place in it, and each block's variables, padded."""
         labels = np.array(self.labels or (0,) * size)
         counts = np.bincount(labels)
         order = np.argsort(labels, kind="stable")
@@ -109,27 +115,34 @@ class Dense(Solver):
         places[order] = np.arange(size) - np.repeat(np.cumsum(counts) - counts, counts)
         members = np.full((len(counts), counts.max()), size)
         members[labels, places] = np.arange(size)
+        return labels, places, members
 
-        def spread(vector: jax.Array) -> jax.Array:
-            if len(counts) == 1:
-                return vector[..., None, :]
-            return jnp.take(vector, members, axis=-1, mode="fill", fill_value=0)
-
-        blocks = jnp.moveaxis(spread(_by_colour(system.reduced, places, dtype)), 0, 2)
-        on_diagonal = np.eye(counts.max(), dtype=bool)
+    def factor(self, system: System) -> jax.Array:
+        size = len(system.diagonal)
+        dtype = system.diagonal.dtype
+        _, places, members = self._layout(size)
+        blocks = jnp.moveaxis(_spread(_by_colour(system.reduced, places, dtype), members), 0, 2)
+        on_diagonal = np.eye(members.shape[1], dtype=bool)
         blocks = jnp.where(on_diagonal, blocks * (1 + 10 * jnp.finfo(dtype).eps), blocks)
         blocks = jnp.where(on_diagonal & (members == size)[..., None], 1, blocks)
-        if counts.max() <= MOST_UNROLLED:  # a call of a library would cost more than its work
-            solve = functools.partial(jax.vmap(solve_definite), blocks)
+        if members.shape[1] <= MOST_UNROLLED:  # a call of a library would cost more than its work
+            return blocks
+        return lax.linalg.cholesky(blocks, symmetrize_input=False)
+
+    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+        labels, places, members = self._layout(len(rhs))
+        sides = _spread(rhs, members)[..., None]
+        if members.shape[1] <= MOST_UNROLLED:
+            solved = jax.vmap(solve_definite)(factors, sides)[..., 0]
         else:
-            factors = lax.linalg.cholesky(blocks, symmetrize_input=False)
-            solve = functools.partial(jax.scipy.linalg.cho_solve, (factors, True))
+            solved = jax.scipy.linalg.cho_solve((factors, True), sides)[..., 0]
+        return solved[0] if len(members) == 1 else solved[labels, places]
 
-        def inverse(rhs: jax.Array, _: Any) -> jax.Array:
-            solved = solve(spread(rhs)[..., None])[..., 0]
-            return solved[0] if len(counts) == 1 else solved[labels, places]
 
-        return system.solved_by(inverse)
+def _spread(vector: jax.Array, members: np.ndarray) -> jax.Array:
+    if len(members) == 1:
+        return vector[..., None, :]
+    return jnp.take(vector, members, axis=-1, mode="fill", fill_value=0)
 
 
 class _Iterate(NamedTuple):
@@ -156,17 +169,19 @@ class ConjugateGradients(Solver):
     def dual_power(self) -> float:  # type: ignore[override]
         return self.constraints.dual_power if self.constraints else 0.25  # more takes more steps
 
-    def _preconditioner(self, system: System) -> Product:
+    def factor(self, system: System) -> Any:
         if self.constraints:
-            solve = self.constraints.factor(system._replace(hessian=lambda v: system.curvature * v))
-            return lambda residual: solve(-residual, 0 * system.constraint_weight, 0)[0]
+            return self.constraints.factor(system.with_diagonal_hessian())
         probes = generic_probes(4, len(system.constraint_weight), system.scale.dtype)
         constraint_term = jax.vmap(system.vjp)(probes * jnp.sqrt(system.constraint_weight))
-        diagonal = system.scale + system.diagonal + (constraint_term**2).mean(axis=0)
-        return lambda residual: residual / diagonal
+        return system.scale + system.diagonal + (constraint_term**2).mean(axis=0)
 
-    def factor(self, system: System) -> Solve:
-        preconditioned = self._preconditioner(system)
+    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+        def preconditioned(residual: jax.Array) -> jax.Array:
+            if not self.constraints:
+                return residual / factors
+            sides = -residual, 0 * system.constraint_weight
+            return self.constraints.solve(system.with_diagonal_hessian(), factors, *sides, 0)[0]
 
         def advance(state: _Iterate) -> _Iterate:
             image = system.reduced(state.direction)
@@ -180,21 +195,18 @@ class ConjugateGradients(Solver):
             solution = state.solution + length * state.direction
             return _Iterate(solution, residual, direction, residual_norm, state.steps + 1)
 
-        def inverse(rhs: jax.Array, accuracy: Any) -> jax.Array:
-            scaled = preconditioned(rhs)
-            first = rhs @ scaled
-            start = _Iterate(0 * rhs, rhs, scaled, first, jnp.int32(0))
-            return lax.while_loop(
-                lambda s: (
-                    (s.residual_norm > accuracy**2 * first)
-                    & (s.steps < self.most_steps)
-                    & self.goes_on(s.steps)
-                ),
-                advance,
-                start,
-            ).solution
-
-        return system.solved_by(inverse)
+        scaled = preconditioned(rhs)
+        first = rhs @ scaled
+        start = _Iterate(0 * rhs, rhs, scaled, first, jnp.int32(0))
+        return lax.while_loop(
+            lambda s: (
+                (s.residual_norm > accuracy**2 * first)
+                & (s.steps < self.most_steps)
+                & self.goes_on(s.steps)
+            ),
+            advance,
+            start,
+        ).solution
 
 
 def generic_probes(count: int, size: int, dtype: Any, seed: int = 0) -> np.ndarray:
@@ -261,9 +273,9 @@ class Sparse(Solver):
             layouts.append(sp.csc_matrix((entries, places)))
         return min(layouts, key=_operations_to_factor) if layouts[1:] else layouts[0]
 
-    def factor(self, system: System) -> Solve:
+    def factor(self, system: System) -> jax.Array:
+        """Return the matrix's entries. The host keeps the factors of the last ones."""
         dtype = system.scale.dtype
-        size = len(system.scale)
         i, j = (side[self.hessian.row <= self.hessian.col] for side in self.hessian.coords)
         colours = column_colours(self.hessian)
         hessian = _by_colour(system.hessian, colours, dtype)[colours[j], i]
@@ -277,15 +289,14 @@ class Sparse(Solver):
                 entries = _by_colour(system.vjp, by_rows, dtype)[by_rows[k], column]
             parts.append(jnp.where(system.constraint_weight[k] > 0, entries, 0))
         is_active = system.constraint_weight > 0
-        values = jnp.concatenate([*parts, jnp.where(is_active, -1 / system.constraint_weight, -1)])
+        return jnp.concatenate([*parts, jnp.where(is_active, -1 / system.constraint_weight, -1)])
 
-        def solve(r: jax.Array, t: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
-            rhs = -jnp.concatenate([r, jnp.where(is_active, t, 0)])
-            shape = jax.ShapeDtypeStruct(rhs.shape, dtype)
-            found = on_host(self._on_host, shape, values, rhs)
-            return found[:size], found[size:]
-
-        return solve
+    def solve(
+        self, system: System, factors: Any, r: jax.Array, t: jax.Array, accuracy: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        rhs = -jnp.concatenate([r, jnp.where(system.constraint_weight > 0, t, 0)])
+        found = on_host(self._on_host, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), factors, rhs)
+        return found[: len(r)], found[len(r) :]
 
     def _on_host(self, values: Any, rhs: Any) -> np.ndarray:
         qdldl = required("qdldl")

@@ -60,7 +60,7 @@ def respond(reading: Reading, z: jax.Array, options: Options) -> Response:
         return _differentiated(inputs, response, active_set, exponents)
 
     has_operator = any(player.operator for player in reading.tree.below.players)
-    if not reading.tree.middle and _suits_newton(form.structure, has_operator):
+    if not reading.tree.middle and _suits_newton(form.model(model).structure, has_operator):
         point = restated.point(z)
         inputs = _Inputs(model, restated.inverse, point[: model.structure.n])
         response = on_each_device(solved, inputs, point[model.structure.n :], options.tolerance)

@@ -52,17 +52,20 @@ class Equations(NamedTuple):
     matrices: kkt.Matrices
     regularisation: jax.Array
     scale: jax.Array
+    curvature: jax.Array
     norms: jax.Array  # of each cone's gradients; infinite if it does not read y
     factors: Any = None
     is_tied: Any = False  # they leave a direction free, and the factors are damped
 
     def factored(self, damping: Any = 0.0) -> "Equations":
-        factors = kkt.factor(self.matrices, self.regularisation, self.scale, damping)
+        factors = kkt.factor(
+            self.matrices, self.regularisation, self.scale, self.curvature, damping
+        )
         return self._replace(factors=factors)
 
     def solve(self, r: jax.Array, t: jax.Array, transposed: bool = False) -> kkt.Refined:
         system = self.matrices, self.factors, self.regularisation
-        return kkt.refined(*system, r, t, _SOLVES, transposed)
+        return kkt.refined(*system, r, t, _SOLVES, 0.0, transposed)
 
     def least_solution(self, r: jax.Array, t: jax.Array, transposed: bool) -> Sequence[jax.Array]:
         """Return d and v. Among ties, solve again for what the first solution reaches."""
@@ -102,7 +105,7 @@ class Equations(NamedTuple):
         norms = self.norms
         eps = jnp.finfo(r.dtype).eps
         zero = eps**UNSOLVED
-        sizes = jax.tree.map(jnp.abs, self.matrices)
+        sizes = abs(self.matrices)
         # Each equation is measured by its own terms, so that a large one hides no other's error.
         whole = jnp.maximum(largest(r / root), largest(t / norms))
         rounding = eps**_ROUNDING * whole
@@ -141,9 +144,7 @@ class ActiveSet:
     form: ConicForm = field(metadata={"static": True})
 
     def _program(self, model: Model, x: jax.Array) -> Program:
-        unread: Any = None
-        model = self.form.model(model)
-        return Program(model, x, self.form.cones, unread, unread, None, None, self.shares)
+        return Program.of_functions(self.form.model(model), x, self.shares)
 
     def _moved(self, model: Model, x: jax.Array, shift: Any) -> Sequence[jax.Array]:
         z = self._program(model, x).with_x(self.point[: model.structure.m])
@@ -247,7 +248,7 @@ def examine(
     pressure = jnp.where(cones.is_equality, 1, split.outside_scale / rho)
     room = jnp.where(split.inside_scale > 0, split.inside_scale, 1)
     rotated = program.rotated(matrices, split.frames)
-    equations = Equations(rotated, rho * split.ratio, sizes.scale, norms)
+    equations = Equations(rotated, rho * split.ratio, sizes.scale, sizes.curvature, norms)
     # All that follows waits for this: factorisations side by side can deadlock before JAX 0.12.
     equations = equations.prepared(structure, is_solved)
     active_set = ActiveSet(
@@ -308,7 +309,7 @@ def examine_reply(
 ) -> tuple[ActiveSet, jax.Array]:
     """Return the active set of the solver's reply at x, and whether its derivatives are sound."""
     y, w, smoothing, is_centred = linearised_at(model, reply._replace(w=reply.detail), smoothing)
-    program = Program.at(solver.form, model, jnp.append(x, y), solver.band)
+    program = Program.at(solver.form, model, jnp.append(x, y), solver.layout)
     is_solved = reply.status == Status.SOLVED.value
     mu = 0.0 if smoothing is None else smoothing
     active_set, regular = examine(solver.form, program, y, w, tolerance, mu, is_solved)
@@ -330,7 +331,7 @@ class Replies:
 
     def at(self, model: Model, z: jax.Array, w: jax.Array, smoothing: jax.Array) -> Followed:
         """Return the reply at the x of z, from its y and the stated multipliers w."""
-        structure = self.form.structure
+        structure = self.form.model(model).structure
         w = self.form.cone_multipliers(model, z, w)
         shares = jnp.ones_like(w) if structure.copies else None
         program = Program.at(self.form, model, z, shares=shares)
