@@ -107,7 +107,7 @@ def compared(kind, seeds, tol, step=1e-5):
 @pytest.mark.parametrize("kind", CONES)
 def test_random_cone_programs(kind):
     solvable, solved, flagged = compared(kind, range(COUNT), tol=1e-6)
-    assert solved >= 0.85 * solvable and flagged >= 0.6 * solved
+    assert solved >= 0.97 * solvable and flagged >= 0.6 * solved
 
 
 @pytest.mark.slow
@@ -115,7 +115,7 @@ def test_random_cone_programs(kind):
 def test_random_cone_programs_in_float32():
     with jax.enable_x64(False):
         solvable, solved, _ = compared("second order", range(COUNT), tol=3e-3)
-    assert solved >= 0.8 * solvable
+    assert solved >= 0.9 * solvable
 
 
 BALL = jb.Level(lambda x, y: ((y - x) ** 2).sum(), ineq=lambda x, y: jnp.linalg.norm(y) - 1)
