@@ -15,7 +15,7 @@ from jax import lax
 from jaxbilevel.follower.newton import Linearisation, Scales
 from jaxbilevel.model.model import Model
 from jaxbilevel.numerics.safe import finite_or, largest
-from jaxbilevel.numerics.solvers import Diagonal, Solver, generic_probes
+from jaxbilevel.numerics.solvers import Diagonal, Solve, Solver, generic_probes
 
 MOST_PRODUCTS = 500  # with the Hessian; a weaker bend in a worse-conditioned follower goes unseen
 _LEAST_SHARE = 1e-6  # of the average: what a random vector can be trusted to hold of any direction
@@ -24,6 +24,9 @@ _STEPS = np.outer([1, -1], 4.0 ** -np.arange(1, 9)).ravel()  # lengths
 # Of a held constraint's Schur diagonal, since a straight step leaves a curved constraint.
 _LEAST_REGULARISATION = 1e-3
 _KEPT_SLACK = 0.1  # of a constraint that is not held
+# Steps back onto curved constraints, and their relative accuracy.
+_CORRECTIONS = 3
+_ACCURACY = 1e-3
 
 
 class Escape(NamedTuple):
@@ -46,7 +49,11 @@ def escape_saddle(
     """Return a short move that lowers the Lagrangian, under regularised constraints."""
     level = local.level
     is_active = regularisation < scales.schur_diagonal
-    direction = _most_negative_curvature(local, scales, regularisation, solver, most_products)
+    # Newton's matrix with the stiffness for a Hessian is definite, and keeps to the constraints.
+    solve = local._replace(hessian=jnp.zeros_like).factor(
+        Diagonal() if level.is_bound.all() else solver, scales, regularisation, damping=1.0
+    )
+    direction = _most_negative_curvature(local, scales, solve, solver, most_products)
     # A function need not be defined beyond a bound.
     holds = jnp.zeros(len(direction), bool).at[level.bounded].max(is_active[level.is_bound])
     direction = jnp.where(holds, 0, direction)
@@ -54,9 +61,21 @@ def escape_saddle(
     directional = (local.gradient + local.vjp(w)) @ direction
     springs = finite_or(1 / (regularisation + _LEAST_REGULARISATION * scales.schur_diagonal), 0)
 
-    def after(step: jax.Array) -> tuple[jax.Array, jax.Array]:
-        y = jnp.clip(local.y + step * direction, *(side[len(x) :] for side in model.box()))
+    def at(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = jnp.clip(y, *(side[len(x) :] for side in model.box()))
         return y, model.follower(jnp.concatenate([x, y]))
+
+    def after(step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def correct(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            y, values = carry
+            left = jnp.where(is_active, values[1:] - local.values, 0)
+            return at(y + jnp.where(holds, 0, finite_or(solve(0 * y, left, _ACCURACY)[0], 0)))
+
+        straight = at(local.y + step * direction)
+        if model.structure.follower_is_polyhedral:
+            return straight
+        # Off its curved constraints the point would be worse than the saddle, and lead back to it.
+        return lax.fori_loop(0, _CORRECTIONS, correct, straight)
 
     def gain_of(step: jax.Array) -> jax.Array:
         _, values = after(step)
@@ -86,18 +105,14 @@ class _Probe(NamedTuple):
 def _most_negative_curvature(
     local: Linearisation,
     scales: Scales,
-    regularisation: jax.Array,
+    solve: Solve,
     solver: Solver,
-    most_products: Any,
+    most_products: Any
 ) -> jax.Array:
     """Return roughly the direction of most negative curvature along the active constraints."""
     hessian_diagonal = scales.hessian_diagonal
     size = len(local.y)
     dtype = local.y.dtype
-    # Newton's matrix with the stiffness for a Hessian is definite, and keeps to the constraints.
-    solve = local._replace(hessian=jnp.zeros_like).factor(
-        Diagonal() if local.level.is_bound.all() else solver, scales, regularisation, damping=1.0
-    )
     accuracy = float(jnp.finfo(dtype).eps) ** 0.5
 
     def precondition(residual: jax.Array) -> jax.Array:
