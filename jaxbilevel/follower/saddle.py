@@ -103,11 +103,7 @@ class _Probe(NamedTuple):
 
 
 def _most_negative_curvature(
-    local: Linearisation,
-    scales: Scales,
-    solve: Solve,
-    solver: Solver,
-    most_products: Any
+    local: Linearisation, scales: Scales, solve: Solve, solver: Solver, most_products: Any
 ) -> jax.Array:
     """Return roughly the direction of most negative curvature along the active constraints."""
     hessian_diagonal = scales.hessian_diagonal
