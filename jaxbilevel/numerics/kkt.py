@@ -270,7 +270,8 @@ def factor(
         made = _ByProducts(diagonal, general, scale, curvature)
         return Factors(of_bounds, made._replace(factors=solver.factor(made.system(matrices))))
     schur_ineq, _, _, schur_eq = jacobian.split(jacobian.squared().jvp(1 / (scale + diagonal)))
-    ineq = jnp.where(schur_ineq > 0, 1 / (ineq + eps**_INEQUALITY_REGULARISATION * schur_ineq), 0)
+    ineq += eps**_INEQUALITY_REGULARISATION * schur_ineq
+    ineq = jnp.where(ineq > 0, 1 / ineq, 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
     eq = jnp.where(schur_eq > 0, 1 / schur_eq, 0)
     eq *= eps**-_PENALTY if own else 1

@@ -38,6 +38,7 @@ _PRODUCT_ROUNDING = 4  # times eps, beside the terms of an equation
 _SETTLED = 0.05  # the share of the solution by which the last refinement may change it
 _SOLVES = 3  # the first, and two that refine it
 _MULTIPLIER_ERROR = 100  # times the tolerance: a multiplier below it may be the error of a zero
+_SLACK_ERROR = 10  # and the same for a slack
 _LARGEST_MULTIPLIER = 1e3  # of a cone, over f's size; more shows that it has no interior
 
 
@@ -289,6 +290,7 @@ def examine(
 
     regular = ~equations.is_tied & found.is_solved.all() & (~is_weak | found.is_idle[0]).all()
     if program.is_inequality.any():
+        regular &= ~((pressure == 0) & (split.inside_scale < _SLACK_ERROR * nearly)).any()
         regular = when(regular & may_be_weak.any(), is_unique_without_them, regular)
     if form.has_cones:
         # Where a slack and its multiplier vanish together, they do so only as a square root.
