@@ -82,27 +82,52 @@ def semidefinite(order):
     return size, ours(level, size), moreau
 
 
-def control(steps):
-    """Each step has a place, a speed and a bounded thrust."""
-    size = 3 * steps
-    now = np.array([[1.0, 0, 0], [0, 1, -0.2]])
-    before = np.array([[1.0, 0.2, 0], [0, 1, 0]])
+def control(steps, masses=1):
+    """A chain of masses on springs. At each step each has a place, a speed and a bounded thrust."""
+    size = 3 * masses * steps
+    springs = 0.1 * (np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses) * (masses > 1))
+    now = np.kron(np.eye(masses), [[1.0, 0, 0], [0, 1, -0.2]])
+    before = np.kron(np.eye(masses), [[1.0, 0.2, 0], [0, 1, 0]])
+    before += np.kron(springs, [[0, 0, 0], [1, 0, 0]])
 
     def motion(x, y):
-        table = y.reshape(steps, 3)
+        table = y.reshape(steps, -1)
         return table @ now.T - jnp.pad(table[:-1], ((1, 0), (0, 0))) @ before.T
 
-    most = np.tile([np.inf, np.inf, 1], steps)
+    most = np.tile([np.inf, np.inf, 1], masses * steps)
     level = jb.Level(lambda x, y: (y * (y / 2 - x)).sum(), eq=motion, bounds=(-most, most))
-    dynamics = sp.kron(sp.eye(steps), now) - sp.kron(sp.eye(steps, k=-1), before)
+    dynamics = sp.kron(sp.eye(steps), sp.csr_array(now), "csr")
+    dynamics -= sp.kron(sp.eye(steps, k=-1), sp.csr_array(before), "csr")
     thrusts = sp.eye(size, format="csr")[2::3]
-    cones = {"num_zero_cones": 2 * steps, "num_nonneg_cones": 2 * steps}
-    sides = np.repeat([0.0, 1], 2 * steps)
-    return (
-        size,
-        ours(level, size),
-        by_moreau(sp.eye(size), sp.vstack([dynamics, thrusts, -thrusts]), sides, **cones),
+    count = dynamics.shape[0]
+    rows, sides = sp.vstack([dynamics, thrusts, -thrusts]), np.repeat([0.0, 1], count)
+    moreau = by_moreau(sp.eye(size), rows, sides, num_zero_cones=count, num_nonneg_cones=count)
+    return size, ours(level, size), moreau
+
+
+def cournot(count):
+    """Each firm has a margin and a capacity. Moreau is given the game's potential."""
+
+    def firm(i):
+        return jb.Level(lambda x, y: (sum(y) / 4 + y[i] / 2 - x[i]) * y[i], bounds=(0, 1))
+
+    rows, sides = np.r_[-np.eye(count), np.eye(count)], np.repeat([0.0, 1], count)
+    moreau = by_moreau(1.25 * np.eye(count) + 0.25, rows, sides, num_nonneg_cones=2 * count)
+    return count, ours([firm(i) for i in range(count)], count), moreau
+
+
+def entropy(size):
+    """A softmax with a cap on each share. Moreau takes one exponential cone for each."""
+    level = jb.Level(
+        lambda x, y: (y * (jnp.log(y) - x)).sum(), eq=lambda x, y: y.sum() - 1, bounds=(0, 0.15)
     )
+    shares, entropies = np.split(np.eye(2 * size), 2)
+    cones = -np.stack([entropies, shares, 0 * shares], axis=1).reshape(-1, 2 * size)
+    rows = np.r_[shares.sum(0, keepdims=True), shares, cones]
+    sides = np.r_[1, np.full(size, 0.15), np.tile([0, 0, 1], size)]
+    counts = {"num_zero_cones": 1, "num_nonneg_cones": size, "num_exp_cones": size}
+    moreau = by_moreau(np.zeros((2 * size,) * 2), rows, sides, **counts)
+    return size, ours(level, size), lambda x: moreau(jnp.append(x, jnp.ones(size)))[:size]
 
 
 LAYERS = {
@@ -112,6 +137,9 @@ LAYERS = {
     "A 6 × 6 semidefinite cone": partial(semidefinite, 6),
     "Control over 50 steps": partial(control, 50),
     "The same, 200 steps": partial(control, 200),
+    "8 states and 4 inputs, over 20 steps": partial(control, 20, 4),
+    "A Cournot game of 8 firms": partial(cournot, 8),
+    "An entropy with caps, 20 shares": partial(entropy, 20),
 }
 
 
