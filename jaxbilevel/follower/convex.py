@@ -16,9 +16,10 @@ from jaxbilevel.model.convexity import is_convex_at
 from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.kkt import Layout
+from jaxbilevel.numerics.safe import select
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.callbacks import Clock
-from jaxbilevel.runtime.staging import outside_compiled_code, stage, when
+from jaxbilevel.runtime.staging import mapped_like, outside_compiled_code, stage, when
 
 _LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
 
@@ -85,20 +86,25 @@ def _solved(
     if isinstance(layout, Solver):
         layout = replace(layout, clock=clock)
     program = Program.at(solver.form, model, z, layout)
-    y = z[model.structure.n :]
-    w = jnp.zeros(len(solver.form.origins), z.dtype)
+    start = z[model.structure.n :], jnp.zeros(len(solver.form.origins), z.dtype)
 
-    def minimise(mu: Any) -> path.End:
-        return path.minimise(program, y, w, tolerance, mu, solver.most_steps)
+    def minimise(start: tuple[jax.Array, jax.Array], mu: Any) -> tuple[Any, path.End]:
+        """Also return where the next solve starts."""
+        end = path.minimise(program, *start, tolerance, mu, solver.most_steps)
+        return select(end.status == Status.SOLVED.value, end.point[:2], start), end
 
     centre = None
     if smoothing is None:
-        end = minimise(0.0)
+        end = minimise(start, 0.0)[1]
     else:
-        ends = lax.map(minimise, jnp.stack([0 * smoothing, smoothing]))
-        end = jax.tree.map(lambda pair: pair[0], ends)
-        is_centred = ends.status[1] == Status.SOLVED.value
-        centre = jnp.where(is_centred, ends.point.y[1], jnp.nan), ends.point.w[1]
+        ends = lax.scan(
+            minimise,
+            mapped_like(start, (model, z, smoothing)),
+            jnp.stack([smoothing, 0 * smoothing]),
+        )[1]
+        end = jax.tree.map(lambda pair: pair[1], ends)
+        is_centred = ends.status[0] == Status.SOLVED.value
+        centre = jnp.where(is_centred, ends.point.y[0], jnp.nan), ends.point.w[0]
     reply, is_convex = certified(solver.form, program, end)
     is_open = reply.status != Status.SOLVED.value
     is_open &= reply.status != Status.FOLLOWER_INFEASIBLE.value
