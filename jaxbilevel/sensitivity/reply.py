@@ -297,11 +297,11 @@ def examine(
         margin = pressure / forces + split.inside_scale / sizes.constraints
         is_strict = cones.is_scalar | jnp.isinf(norms) | (margin > tolerance.feasibility**0.5)
         regular &= is_strict.all() | (smoothing > 0)
-        # A held row with no gradient has any multiplier, and the cone's curvature depends on it.
-        is_curved = cones.pooled(finite_or(split.ratio, 0)) > 0
-        slopes = abs(rotated.jacobian).jvp(sizes.length) / sizes.constraints
-        is_flat = is_held & is_curved & (slopes < tolerance.feasibility**0.5)
-        regular &= ~is_flat.any()
+        # Nearly dependent rows have any multipliers, and the cones' curvature depends on those.
+        is_curved = (finite_or(split.ratio, 0) > 0) & ~cones.is_scalar
+        moved = equations.solve(0 * y, jnp.where(is_held, generic(w) * sizes.constraints, 0)).d
+        is_qualified = largest(moved / sizes.length) <= tolerance.feasibility**-0.5
+        regular &= is_qualified | ~is_curved.any()
         regular &= jnp.abs(w) @ sizes.constraints <= _LARGEST_MULTIPLIER * sizes.objective
     return active_set, regular & is_smooth(program.model, program.with_x(y))
 

@@ -227,3 +227,28 @@ def test_a_nonconvex_follower_is_infeasible_only_after_a_search_for_feasibility(
     assert status(0.5, 300) == jb.Status.SOLVED
     assert status(8.0, 300) == jb.Status.FOLLOWER_INFEASIBLE
     assert status(0.5, 1) == jb.Status.STEP_LIMIT
+
+
+@slow
+def test_a_point_far_out_on_a_level_ray_is_not_taken_for_the_reply():
+    rows = np.array([[-3.0, 3, 0, 1], [0, 2, 3, -3], [-1, -2, 1, 0], [-2, -1, 0, 3]])
+    level = jb.Level(
+        lambda x, y: x * y[2],
+        ineq=lambda x, y: rows @ y - np.array([2.0, 1, 3, 2]),
+        eq=lambda x, y: np.array([-1.0, -2, 2, -3]) @ y - 3,
+        bounds=([-1, -np.inf, -np.inf, 0], [np.inf, 1, 2, 2]),
+    )
+    reply = jax.jit(layer(level, np.zeros(4)))(1.0)
+    assert reply.success
+    close(reply.value, 0)
+
+
+@slow
+def test_a_semidefinite_cone_with_constant_entries():
+    def least_eigenvalue(y):
+        return jnp.linalg.eigvalsh(jnp.array([[3, 0, 0], [0, 4, -1], [0, -1, y[0]]]))[0]
+
+    level = jb.Level(lambda x, y: x @ y, ineq=lambda x, y: -least_eigenvalue(y), bounds=(0, 5))
+    reply = jax.jit(layer(level, np.zeros(2)))(np.ones(2))
+    assert reply.success and reply.differentiable
+    close(reply.y, [0.25, 0])
