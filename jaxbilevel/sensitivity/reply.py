@@ -27,6 +27,7 @@ from jaxbilevel.model.cones import ConicForm
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import kkt
+from jaxbilevel.numerics.cones import Product
 from jaxbilevel.numerics.safe import finite_or, largest
 from jaxbilevel.runtime.staging import in_any_instance, mapped_like, when
 from jaxbilevel.sensitivity.follower import TIE_DAMPING, UNSOLVED, linearised_at
@@ -39,6 +40,7 @@ _SETTLED = 0.05  # the share of the solution by which the last refinement may ch
 _SOLVES = 3  # the first, and two that refine it
 _MULTIPLIER_ERROR = 100  # times the tolerance: a multiplier below it may be the error of a zero
 _SLACK_ERROR = 10  # and the same for a slack
+_COUPLED = 0.01  # a Jordan product of marks is either rounding or of the order of one
 _LARGEST_MULTIPLIER = 1e3  # of a cone, over f's size; more shows that it has no interior
 
 
@@ -216,6 +218,21 @@ def _forces(matrices: kkt.Matrices, sizes: Sizes) -> jax.Array:
     return finite_or(abs(matrices.jacobian).jvp(terms) / sizes.constraints**2, 0)
 
 
+def _on_face(
+    cones: Product, frames: Any, regularisation: jax.Array, is_flat: jax.Array
+) -> jax.Array:
+    """Hold the coordinates that a zero eigenvalue with no gradient forces to be zero.
+
+    Such a cone has no interior, and y stays on one face of it (Borwein and Wolkowicz, 1981).
+    """
+    ones = jnp.ones_like(regularisation)
+    factors = (
+        cones.rotated(frames, each, back=True) for each in (jnp.where(is_flat, ones, 0), ones)
+    )
+    is_coupled = jnp.abs(cones.rotated(frames, cones.product(*factors))) > _COUPLED
+    return jnp.where(is_coupled & jnp.isfinite(regularisation), 0, regularisation)
+
+
 def examine(
     form: ConicForm,
     program: Program,
@@ -249,7 +266,12 @@ def examine(
     pressure = jnp.where(cones.is_equality, 1, split.outside_scale / rho)
     room = jnp.where(split.inside_scale > 0, split.inside_scale, 1)
     rotated = program.rotated(matrices, split.frames)
-    equations = Equations(rotated, rho * split.ratio, sizes.scale, sizes.curvature, norms)
+    regularisation = rho * split.ratio
+    if form.has_cones:
+        slopes = abs(rotated.jacobian).jvp(sizes.length) / sizes.constraints
+        is_flat = (regularisation == 0) & (slopes < tolerance.feasibility**0.5)
+        regularisation = _on_face(cones, split.frames, regularisation, is_flat)
+    equations = Equations(rotated, regularisation, sizes.scale, sizes.curvature, norms)
     # All that follows waits for this: factorisations side by side can deadlock before JAX 0.12.
     equations = equations.prepared(structure, is_solved)
     active_set = ActiveSet(

@@ -252,3 +252,14 @@ def test_a_semidefinite_cone_with_constant_entries():
     reply = jax.jit(layer(level, np.zeros(2)))(np.ones(2))
     assert reply.success and reply.differentiable
     close(reply.y, [0.25, 0])
+
+
+@slow
+def test_the_derivative_on_a_cone_with_no_interior():
+    def row(x, y):
+        return -jnp.linalg.eigvalsh(jnp.array([[0, y[0] - x], [y[0] - x, 1 + y[1]]]))[0]
+
+    level = jb.Level(lambda x, y: y[1], ineq=row, bounds=([-5, 0], 5))
+    reply, change = jax.jvp(layer(level, np.zeros(2)), (1.0,), (1.0,))
+    assert reply.success
+    close([*reply.y, *change.y], [1, 0, 1, 0], 1e-3)
