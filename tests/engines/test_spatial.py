@@ -58,6 +58,7 @@ WELLS = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_a_hundred_solves_in_one_process():
     """SCIP crashes once its nonlinear solver has run on 64 threads."""
     for x in np.linspace(0.1, 1, 100):

@@ -54,9 +54,8 @@ BALLS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["sum", *(pytest.param(n, marks=slow) for n in BALLS if n != "sum")]
-)
+@slow
+@pytest.mark.parametrize("name", BALLS)
 def test_a_projection_on_the_ball_of_a_norm(name):
     norm, project = BALLS[name]
     respond = layer(jb.Level(distance, ineq=lambda x, y: norm(y) - 1), np.zeros((3, 2)))

@@ -173,6 +173,7 @@ def test_a_robust_plan_serves_every_surge_and_has_derivatives():
         close(slopes, (ahead - jnp.append(solution.x, solution.leader_value)) / 1e-5, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_plan_that_cannot_serve_fails_the_check():
     problem, x0, y0 = robust()
     p = depots(np.random.default_rng(0)) | {"demand": np.ones(3), "most": np.full(2, 1.6)}

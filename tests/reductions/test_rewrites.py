@@ -67,6 +67,7 @@ def test_a_folded_function_keeps_its_values_and_its_shape(shape):
     assert_same(stated, flat, inverse, z)
 
 
+@pytest.mark.slow
 def test_an_epigraph_is_exact_and_never_gains_from_slack():
     lifted = 0
     for seed in range(COUNT // 5):

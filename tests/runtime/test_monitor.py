@@ -74,6 +74,7 @@ def test_a_narrow_basin_is_found_with_any_key(default_promotion):
         close(solution.leader_value, example.reference.leader_value, 1e-3)
 
 
+@pytest.mark.slow
 def test_any_number_of_cores_gives_the_same_answers(monkeypatch):
     xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 301))
     found = []
