@@ -28,7 +28,8 @@ from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
-from jaxbilevel.runtime.staging import stage, when
+from jaxbilevel.runtime.control import when
+from jaxbilevel.runtime.staging import stage
 
 PROOF_GAP = 1e-4  # relative, between the value and the bound
 _LAST_DIGITS = 8  # times eps: what scaling y and scaling it back may lose
@@ -64,6 +65,16 @@ class Verdict(NamedTuple):
     violation: jax.Array
     violated_row: jax.Array
     proved: jax.Array  # the point is optimal
+    blur: jax.Array  # by how much F changes within the point's own error
+
+    def with_bound(self, bound: Any, resolution: Any) -> "Verdict":
+        """Return the verdict, with a proof if it is a success and the bound is near enough.
+
+        `resolution` is the least gap that the bound can show. Every proof of a value is made here.
+        """
+        F = self.leader_value
+        is_closed = F - bound <= PROOF_GAP * abs(F) + self.blur + resolution
+        return self._replace(proved=self.proved | (self.status == Status.SOLVED.value) & is_closed)
 
     def unless_misread(self, agrees: jax.Array, is_exact: jax.Array) -> "Verdict":
         """Return the verdict on a point that was found in a reduced model."""
@@ -122,7 +133,10 @@ def check(
     def by_solving(_: Report | None) -> Report:
         # An optimiser's own point is drawn to where a constraint all but hides a better reply.
         strict = np.bool_(w is not None)
-        reply = searched or solver.solve(model, z, accuracy or tolerance, seed, strict)
+        if searched:
+            reply = solver.confirmed(model, z, searched, tolerance)
+        else:
+            reply = solver.solve(model, z, accuracy or tolerance, seed, strict)
         return _by_comparison(model, z, reply.w if w is None else w, reply, tolerance)
 
     if w is None or (solver.is_global and structure.convexity == Convexity.UNKNOWN):
@@ -143,7 +157,7 @@ def _is_open(certified: Report, searched: BestReply) -> jax.Array:
 
 
 def unchecked(model: Model, z: jax.Array) -> Report:
-    """Return the report on a point that failed, and for whose check no time is left."""
+    """Return the report on a point that failed, and whose check is not wanted."""
     y = np.asarray(z)[model.structure.n :]
     no = np.False_
     codes = np.int32(Status.STEP_LIMIT), np.int32(FollowerCheck.NONE)
@@ -300,9 +314,7 @@ def verdict_on(
     w: jax.Array,
     claim: jax.Array,
     report: Report,
-    bound: jax.Array,
     tolerance: Tolerance,
-    resolution: jax.Array | None = None,
 ) -> Verdict:
     """Grant a `claim` of success only if the report and the leader's constraints bear it out."""
     structure = model.structure
@@ -327,8 +339,6 @@ def verdict_on(
     success = status == Status.SOLVED.value
     F = leader[0]
     blur = jnp.minimum(tolerance.gap * changes(table[:, :1]).sum(), _blur(model, z, w, tolerance))
-    allowed = PROOF_GAP * jnp.abs(F) + blur
-    allowed += 0 if resolution is None else resolution
     is_infeasible = (status == Status.LEADER_INFEASIBLE.value) & (worst.max() > 0)
     violations = [broken, fractions, excess(follower[1:], structure.follower.is_inequality)]
     return Verdict(
@@ -338,5 +348,6 @@ def verdict_on(
         follower_value=follower[0],
         violation=largest(jnp.concatenate(violations)),
         violated_row=jnp.where(is_infeasible, worst.argmax(), -1).astype(jnp.int32),
-        proved=success & (F - bound <= allowed),
+        proved=jnp.asarray(False),
+        blur=blur,
     )

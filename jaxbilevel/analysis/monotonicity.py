@@ -15,8 +15,8 @@ from jaxbilevel.analysis.atoms import ATOMS, Atom
 from jaxbilevel.analysis.curvature import is_shift
 from jaxbilevel.analysis.graph import Graph, Node
 from jaxbilevel.analysis.intervals import ANY, NONNEGATIVE, NONPOSITIVE, Interval
+from jaxbilevel.analysis.kernels import as_matrices
 from jaxbilevel.analysis.primitives import data_of, describe
-from jaxbilevel.runtime.kernels import as_matrices
 
 
 class Monotonicity(NamedTuple):

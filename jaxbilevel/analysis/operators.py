@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.graph import Graph, Node
+from jaxbilevel.analysis.kernels import as_matrices, window_places
 from jaxbilevel.analysis.primitives import Unsupported, apply, describe
-from jaxbilevel.runtime.kernels import as_matrices, window_places
 
 MOST_ENTRIES = 30_000_000  # of one sparse matrix, which then takes some 0.4 GB
 

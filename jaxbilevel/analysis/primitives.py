@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbilevel.analysis import decompositions, matrix_norms, tails
+from jaxbilevel.analysis import decompositions, kernels, matrix_norms, tails
 from jaxbilevel.analysis.graph import Node
-from jaxbilevel.runtime import kernels
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.compat import SOFTMAX
 

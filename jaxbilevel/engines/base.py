@@ -1,5 +1,6 @@
 """What an engine is, what it is given, and what it returns."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -24,8 +25,21 @@ from jaxbilevel.sensitivity.system import Conditions
 
 State = TypeVar("State")
 LARGEST_BRANCHED = 32  # variables; on more, the global engine seldom gains within seconds
+MOST_PREFERRED = 64  # unknowns; beyond them another engine than multistart tends to be the better
 _MATRICES_PER_LANE = 4  # of a step's size, that a search holds at once
 SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are equally good
+
+
+class Budget(NamedTuple):
+    """The work, in seconds, that an exact engine may do while others wait for their turns.
+
+    Attributes:
+        seconds: In all.
+        patience: Since its gap last narrowed clearly.
+    """
+
+    seconds: float
+    patience: float = math.inf
 
 
 class Request(NamedTuple):
@@ -41,7 +55,8 @@ class Request(NamedTuple):
     time_limit: float | None
     gap: float
     started_by: str | None  # the engine whose solution is the start
-    seconds: float | None  # of work, if the search is only a turn after another's
+    budget: Budget | None  # if the search is only a turn
+    proves: bool  # the call is a plain one that leaves the search to the library
     is_named: bool  # the caller chose the engine
     stays_in_jax: bool  # no host callback may be made
 
@@ -67,6 +82,7 @@ class Task(NamedTuple):
     trusts_given: Any = np.True_  # they are not what a failed search left
     is_padding: Any = np.False_  # it only fills a tile, and need not be searched
     scenarios: Any = None  # of three levels: points whose moves need a reply, or rows of NaN
+    to_beat: float | None = None  # in a turn after the first: a point with no lower F is no news
 
 
 class Proposal(NamedTuple):
@@ -104,6 +120,9 @@ class Candidate(NamedTuple):
     conflict: jax.Array | None = (
         None  # the leader's and the follower's constraints that cannot hold
     )
+    is_rough: Any = (
+        np.False_
+    )  # it may have resolved a convex follower poorly, as a descent would not
 
     @classmethod
     def at(cls, model: Model, z: jax.Array, status: jax.Array, w: jax.Array | None = None) -> Self:
@@ -126,8 +145,6 @@ class Candidate(NamedTuple):
 class Answer(NamedTuple):
     candidate: Candidate
     report: Report  # of the check of this very point
-    handed_over: jax.Array | np.bool_ = np.False_  # another engine found it
-    handover_due: jax.Array | np.bool_ = np.False_  # one would have tried, outside compiled code
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,10 @@ import numpy as np
 from jaxbilevel.check import Report, check, unchecked
 from jaxbilevel.engines.base import Answer, Engine, Proposal, Task
 from jaxbilevel.model.status import Status
+from jaxbilevel.runtime.arrays import is_eager
+from jaxbilevel.runtime.control import loop
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import driver, is_concrete, loop
+from jaxbilevel.runtime.staging import driver
 
 
 class _Progress(NamedTuple):
@@ -33,11 +35,8 @@ def search(task: Task, engine: Engine[Any]) -> Answer:
 
 
 def _checked(task: Task, engine: Engine[Any], proposal: Proposal) -> Report:
-    if (
-        is_concrete()
-        and current_monitor().overtime_left() <= 0
-        and proposal.status != Status.SOLVED.value
-    ):
+    is_needless = task.to_beat is not None or current_monitor().overtime_left() <= 0
+    if is_needless and is_eager() and proposal.status != Status.SOLVED.value:
         return unchecked(task.model, proposal.z)
     z, w = proposal[:2]
     return check(task.model, z, w, task.tolerance, engine.follower, searched=proposal.reply)

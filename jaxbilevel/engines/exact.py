@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.base import Candidate, Engine, Given, Proposal, Request, Task
+from jaxbilevel.engines.base import Budget, Candidate, Engine, Given, Proposal, Request, Task
 from jaxbilevel.follower.certificate import Tolerance, changes, neighbours
 from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.model import Model, Structure
@@ -59,6 +59,7 @@ class Job(NamedTuple):
     nudged: list[HostProblem]  # the problem with its params moved a little either way
     scale: np.ndarray  # F nearest to the origin, and its change over a length at the start
     scenarios: Any = None  # as in `Task`
+    to_beat: Any = math.inf  # likewise
 
 
 class Readings(NamedTuple):
@@ -102,6 +103,7 @@ class ExactEngine(Engine[Candidate]):
     time_limit: float | None = None
     gap: float = PROOF_GAP
     seconds: float = math.inf  # of work, after which the search stops, whatever the time limit
+    patience: float = math.inf  # as in `Budget`
 
     options = frozenset({"gap"})
     on_host = True
@@ -112,7 +114,7 @@ class ExactEngine(Engine[Candidate]):
     def checked_by(cls, follower: FollowerSolver, request: Request) -> Self:
         """Return the engine with this solver for the check, and the effort that was asked for."""
         usual = DEFAULT_SECONDS if request.time_limit is None else math.inf
-        return cls(follower, 1, request.time_limit, request.gap, request.seconds or usual)
+        return cls(follower, 1, request.time_limit, request.gap, *(request.budget or Budget(usual)))
 
     @abstractmethod
     def search(self, structure: Structure, job: Job) -> Outcome:
@@ -138,11 +140,14 @@ class ExactEngine(Engine[Candidate]):
             nudged=list(map(HostProblem.of, nudged)),
             scale=_scale_of(model, task.z0),  # type: ignore[arg-type]
             scenarios=task.scenarios,
+            to_beat=task.z0.dtype.type(math.inf if task.to_beat is None else task.to_beat),
         )
         search = functools.partial(self._on_host, model.structure)
         shapes = self._shapes(model.structure, task.z0.dtype)
         outcome = on_host(search, shapes, job, time_limit=self.time_limit)
         candidate = _as_candidate(model, outcome, engine=type(self))
+        if task.to_beat is not None:
+            candidate = _unless_no_news(candidate, task.to_beat)
         return candidate, candidate.proposal
 
     def _on_host(self, structure: Structure, job: Job) -> Outcome:
@@ -197,6 +202,15 @@ class ExactEngine(Engine[Candidate]):
             details=self.detail_shapes(structure, dtype),
             out_of_time=shaped(bool),
         )
+
+
+def _unless_no_news(candidate: Candidate, to_beat: float) -> Candidate:
+    """Withdraw a point that is no better than a known one, which spares its check."""
+    is_solved = int(candidate.status) == Status.SOLVED
+    if is_solved and np.asarray(candidate.tried.leader_value)[0] < to_beat:
+        return candidate
+    status: Any = np.int32(Status.UNCHECKED if is_solved else candidate.status)
+    return candidate._replace(status=status, conditions=None)
 
 
 @stage()

@@ -23,18 +23,18 @@ ENGINES: dict[str, type[Engine[Any]]] = {
 FOR_MIN_MAX_MIN = Generation  # the form of the linear engine that takes three levels
 
 
-def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
+def choose(request: Request, name: str | None, named_as: str) -> tuple[type[Engine[Any]], str]:
     """Return the named engine, or else the first that suits the model, or the first that takes it.
 
-    Also returns the reason. A call that stays in JAX passes over an engine that runs on the host.
+    Also returns the reason, which for a named engine is `named_as`. A call that stays in JAX passes
+    over an engine that runs on the host.
     """
     if name is not None and name not in ENGINES:
         raise ValueError(
             f"engine must be None or one of {', '.join(map(repr, ENGINES))}, but is {name!r}."
         )
-    name = _stand_in(request, name)
     engines = [ENGINES[each] for each in ([name] if name else ENGINES)]
-    reasons = {engine: "it was named" if name else None for engine in engines}
+    reasons = {engine: named_as if name else None for engine in engines}
     last = ENGINES.get(request.started_by or "")
     if not name and last and not (last.is_local and request.options - last.options):
         reasons = {last: "it found the start"} | {e: None for e in engines if e is not last}
@@ -55,28 +55,10 @@ def choose(request: Request, name: str | None) -> tuple[type[Engine[Any]], str]:
     raise ValueError(rejections[-1])
 
 
-def _stand_in(request: Request, name: str | None) -> str | None:
-    """Return the engine that does the named one's job on this model."""
-    if name == Linear.name and request.model.structure.integer_y:
-        return Integer.name
-    if name == Global.name and Enumeration.suits(request) and not Enumeration.rejects(request):
-        return Enumeration.name
-    return name
-
-
-def rivals(first: type[Engine[Any]], request: Request) -> tuple[str, ...]:
-    """Return the engines that may take a turn after the first, unless the caller set the search."""
-    if request.is_named or request.options - {"gap"}:
-        return ()
-    if first is Global:
-        return () if Enumeration.rejects(request) else (Enumeration.name,)
-    structure = request.model.structure
-    return (Global.name,) if structure.n + structure.m <= LARGEST_BRANCHED else ()
-
-
-def provers(variables: int) -> tuple[str, ...]:
+def provers(variables: int, has_integer_reply: bool) -> tuple[str, ...]:
     """Return the engines to try, in turn, for a proof that is one of many and must be quick."""
-    return (Linear.name, Global.name) if variables <= LARGEST_BRANCHED else (Linear.name,)
+    first = Integer.name if has_integer_reply else Linear.name
+    return (first, Global.name) if variables <= LARGEST_BRANCHED else (first,)
 
 
 def can_bound_worst_replies(engine: Engine[Any], model: Model) -> bool:

@@ -16,7 +16,7 @@ from jaxbilevel.model.model import Convexity, Model
 from jaxbilevel.model.status import Status
 from jaxbilevel.numerics.safe import excess, largest, select
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.runtime.staging import when
+from jaxbilevel.runtime.control import when
 
 MOST_STEPS = 300
 _MOST_EXACT_STEPS = 12

@@ -20,7 +20,8 @@ from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import select
 from jaxbilevel.numerics.solvers import Dense, generic_probes
-from jaxbilevel.runtime.staging import loop, stage
+from jaxbilevel.runtime.control import loop
+from jaxbilevel.runtime.staging import stage
 
 _IDLE_ROUNDS = 12  # in a row, in which no block gains
 _MOST_ROUNDS = 200

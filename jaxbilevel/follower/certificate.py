@@ -23,7 +23,7 @@ from jaxbilevel.model.model import Convexity, LevelStructure, Model
 from jaxbilevel.numerics.safe import excess, finite_or, largest
 from jaxbilevel.numerics.solvers import Solver, generic_probes
 from jaxbilevel.runtime.arrays import array_module, is_float_array, working_dtype
-from jaxbilevel.runtime.staging import when
+from jaxbilevel.runtime.control import when
 
 _SOLVER_TOL = {"float32": 1e-6, "float64": 1e-9}
 _CHECK_TOL = {"float32": 1e-5, "float64": 1e-7}  # looser, for points from other solvers

@@ -19,7 +19,8 @@ from jaxbilevel.numerics.kkt import Layout
 from jaxbilevel.numerics.safe import select
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.callbacks import Clock
-from jaxbilevel.runtime.staging import mapped_like, outside_compiled_code, stage, when
+from jaxbilevel.runtime.control import mapped_like, outside_compiled_code, when
+from jaxbilevel.runtime.staging import stage
 
 _LARGEST_MULTIPLIER = 1e3  # of curved constraints, over f's size; more shows that they have none
 
@@ -65,10 +66,6 @@ class Convex(FollowerSolver):
         if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
             reply = when(is_unfit, fall_back, reply)
         return outside_compiled_code(is_unsettled, fall_back, reply)[0]
-
-
-def has_cones(solver: FollowerSolver) -> bool:
-    return isinstance(solver, Convex) and solver.form.has_cones
 
 
 @stage("solving the follower", loops=True)

@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxbilevel.follower.scaling import ScaledArrays, ScaledProblem, has_no_bound
 from jaxbilevel.model.model import Model
-from jaxbilevel.runtime.staging import pick, stage, when
+from jaxbilevel.runtime.control import pick, when
+from jaxbilevel.runtime.staging import stage
 
 _MOST_SEARCHES = 6  # and one to probe
 _HORIZON = 1e6  # lengths

@@ -36,6 +36,7 @@ _LONGEST_SPARSE_ROW = 20  # entries of a constraint that a preconditioner keeps 
 _WIDEST_BAND = 48  # a wider one is factored faster by a library
 _BAND_ASPECT = 4  # times its width: the least length of a band that beats dense factors
 _LARGEST_BLOCK = 20  # variables; drawn starts would miss the basins of a larger one
+_LARGEST_CONFIRMED = 12  # variables; on more, branch and bound seldom ends within a second
 _LARGEST_GAME = 5000  # y and its multipliers; each step factors a dense matrix
 MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
@@ -90,7 +91,15 @@ def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> Follo
     is_curved = structure.convexity >= Convexity.WITHIN_BOUNDS and not structure.follower_is_linear
     if not fits_search or (is_curved and is_large):
         return Newton(linear_solver_for(facts, model, may_use_host))
-    return Search()
+    return search_for(structure, may_branch=not stays_in_jax)
+
+
+def search_for(structure: Structure, may_branch: bool) -> Search:
+    """Return the search of a small follower, with branch and bound after it if that is cheap."""
+    is_small = structure.m <= _LARGEST_CONFIRMED and spatial.is_brief_to_state(structure.follower)
+    is_due = may_branch and is_small and structure.convexity < Convexity.WITHIN_BOUNDS
+    is_stated = is_due and optional("pyscipopt") and not spatial.misfit(structure.follower)
+    return spatial.SearchAndBranch() if is_stated else Search()
 
 
 def blockwise_for(model: Model) -> Blockwise | None:

@@ -21,9 +21,10 @@ from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.numerics.solvers import Dense, Solver
 from jaxbilevel.runtime.callbacks import Clock, clock_of_call, on_host
+from jaxbilevel.runtime.control import loop, when
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.platform import is_cpu
-from jaxbilevel.runtime.staging import loop, stage, when
+from jaxbilevel.runtime.staging import stage
 
 _FINAL_ACCURACY = 0.45  # as a power of eps; one more Newton step follows
 _ATTEMPTS = 2  # of the barrier method; the second starts from a feasible point
@@ -107,6 +108,12 @@ class FollowerSolver(ABC):
 
         `seed` seeds any draws. A `strict` search also looks behind constraints that all but hold.
         """
+
+    def confirmed(
+        self, model: Model, z: jax.Array, reply: BestReply, tolerance: Tolerance
+    ) -> BestReply:
+        """Return the best reply at the x of z, given the one that a search has found there."""
+        return reply
 
     def respond(
         self,

@@ -12,12 +12,20 @@ import numpy as np
 from jaxbilevel.analysis.expressions import Expression, constant, variable
 from jaxbilevel.analysis.symbolic import unsupported_operation
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.solvers import BestReply, FollowerSolver, HostReply, reply_from_host
+from jaxbilevel.follower.solvers import (
+    BestReply,
+    FollowerSolver,
+    HostReply,
+    Search,
+    reply_from_host,
+)
+from jaxbilevel.model.coefficients import HostLevel, host_level
 from jaxbilevel.model.limits import MAX_UNKNOWNS
-from jaxbilevel.model.model import Model, Structure
+from jaxbilevel.model.model import LevelStructure, Model, Structure
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.numerics import scip
 from jaxbilevel.numerics.safe import excess, finite_or
+from jaxbilevel.runtime.arrays import is_eager
 from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import stage
@@ -28,6 +36,8 @@ from jaxbilevel.single_level.symbolic import SymbolicProblem
 
 FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constraint
 _SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
+_BRIEF_SECONDS = 0.5  # likewise, where the caller has not asked for a proof
+_MOST_OPERATIONS = 5000  # on single numbers; more take Python seconds to restate for SCIP
 _PRECISION = 100  # by which curved constraints are met more exactly than SCIP's tolerance
 _PROVED = 1e-5  # the relative gap of a proof
 _FINEST = 1e-8  # the gap that is tried first, to tell apart replies that all but tie
@@ -44,14 +54,26 @@ _DOUBLED = 0.999, 1e-3, 1e-9  # shares of the largest entry, above which others 
 _ROUNDING = 10 * math.ulp(1.0)  # beside the terms of f
 
 
-def rejection(structure: Structure) -> str | None:
-    """Return why SCIP cannot be given the model, or None if it can."""
-    for function in filter(None, structure.leader.functions + structure.follower.functions):
+def misfit(*levels: LevelStructure) -> str | None:
+    """Return which function of these levels SCIP cannot be given, or None if it can take all."""
+    for function in (each for level in levels for each in level.functions if each):
         if name := unsupported_operation(function.expanded, function.variables):
             return (
                 f"The global engine cannot state the {function.name}, because of its use of "
                 f"{name}. Write that part another way, or use another engine."
             )
+    return None
+
+
+def is_brief_to_state(*levels: LevelStructure) -> bool:
+    functions = (each for level in levels for each in level.functions if each)
+    return sum(function.operations for function in functions) <= _MOST_OPERATIONS
+
+
+def rejection(structure: Structure) -> str | None:
+    """Return why SCIP cannot be given the model, or None if it can."""
+    if reason := misfit(structure.leader, structure.follower):
+        return reason
     if structure.unknowns <= MAX_UNKNOWNS:
         return None
     return (
@@ -72,8 +94,9 @@ class Solved(NamedTuple):
 class FollowerProgram:
     """The follower's problem at the x of z."""
 
-    def __init__(self, problem: SymbolicProblem, z: np.ndarray) -> None:
+    def __init__(self, problem: SymbolicProblem, z: np.ndarray, seconds: float = _SECONDS) -> None:
         self.problem = problem
+        self.seconds = seconds
         self.z = z[: problem.size]
         n = problem.structure.n
         at_x = dict(enumerate(map(constant, z[:n])))
@@ -152,7 +175,7 @@ class FollowerProgram:
             program.require(row, is_inequality, _PRECISION)
         gaps = (_PROVED / 10, _PROVED / 10 * self.f.unit)
         finest = _FINEST * self.f.scale
-        return program.minimise(self.f, (floor, np.inf), gaps, _SECONDS, True, finest)
+        return program.minimise(self.f, (floor, np.inf), gaps, self.seconds, True, finest)
 
     def solve(self) -> Solved:
         """Return the best reply, which is polished, with a bound on its value."""
@@ -198,7 +221,7 @@ class FollowerProgram:
             is_moving = row.variables and any(stated is each for each in moving)
             program.require(row - variable(depth) * row.scale if is_moving else row, is_inequality)
         program.require(self.f - ceiling)
-        end = program.minimise(variable(depth), (-3, 0), (0.1, 1e-7), _SECONDS / 5)
+        end = program.minimise(variable(depth), (-3, 0), (0.1, 1e-7), self.seconds / 5)
         return end.points[0][:depth] if end.points else None
 
 
@@ -212,22 +235,85 @@ class Spatial(FollowerSolver):
 
     def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
         function = functools.partial(_reply, model.structure, self.must_prove)
-        reply = reply_from_host(function, model, z, HostProblem.of(model))
+        reply = reply_from_host(function, model, z, host_level(model, follower=True))
         shape = jax.ShapeDtypeStruct((SAMPLES, len(z)), z.dtype)
         points = on_host(functools.partial(_points, model.structure), shape, z, _box(model))
         return _unless_beaten(model, points, reply, tolerance)
 
 
-def _reply(structure: Structure, must_prove: bool, z: np.ndarray, data: HostProblem) -> HostReply:
+@dataclass(frozen=True)
+class SearchAndBranch(Search):
+    """A search, whose reply a brief branch and bound then proves or beats, outside compiled code.
+
+    The search is quick and exact, but can miss a narrow or distant minimum. If branch and bound
+    does not end, its reply stands as searched.
+    """
+
+    def solve(self, model: Model, z: jax.Array, tolerance: Tolerance, *rest: Any) -> BestReply:  # type: ignore[override]
+        return self.confirmed(model, z, super().solve(model, z, tolerance, *rest), tolerance)
+
+    def confirmed(
+        self, model: Model, z: jax.Array, reply: BestReply, tolerance: Tolerance
+    ) -> BestReply:
+        if not is_eager((model, reply)) or int(reply.kind) == FollowerCheck.CERTIFIED:
+            return reply
+        if int(reply.status) not in (Status.SOLVED, Status.STEP_LIMIT, Status.FOLLOWER_INFEASIBLE):
+            return reply
+        searched = jax.tree.map(np.asarray, reply)
+        function = functools.partial(_confirmed, model.structure)
+        data = host_level(model, follower=True)
+        return on_host(function, searched, z, searched, data, tolerance.gap)
+
+
+def _confirmed(
+    structure: Structure, z: np.ndarray, searched: BestReply, data: HostLevel, tol: np.ndarray
+) -> BestReply:
+    is_solved = searched.status == Status.SOLVED
+    z = np.r_[z[: structure.n], searched.y] if is_solved else z
+    try:
+        problem, start, found = _branched(structure, z, data, _BRIEF_SECONDS)
+    except ValueError:  # it has too many terms
+        return searched
+    f = problem.f
+    margin = max(_FINEST, float(tol)) * (f.unit + f.size(start))
+    if is_solved:
+        takes = (
+            found.status != Status.FOLLOWER_INFEASIBLE
+            and f.value(found.z) < f.value(start) - margin
+        )
+    else:  # at a cusp too sharp for float32, its reply would pass only by the luck of rounding
+        takes = found.is_proved and not found.is_undercut and z.dtype == np.float64
+    if takes or found.status == Status.FOLLOWER_UNBOUNDED:
+        y, w, status, kind, undercut = _as_reply(problem, found)
+        fields: Any = {"y": y, "w": w, "status": status, "kind": kind, "undercut": undercut}
+        return searched._replace(**fields, competitors=np.zeros_like(searched.competitors))
+    is_proved = is_solved and found.is_proved and searched.kind == FollowerCheck.SEARCHED
+    return searched._replace(kind=FollowerCheck.GLOBAL) if is_proved else searched  # type: ignore[arg-type]
+
+
+def _branched(
+    structure: Structure, z: np.ndarray, data: HostLevel, seconds: float
+) -> tuple[SymbolicProblem, np.ndarray, Solved]:
+    """Return the follower's problem at the x of z, and in its units z and the best reply."""
     current_monitor().renew_overtime()
     z = np.nan_to_num(z.astype(float))
-    problem = SymbolicProblem.of(structure, data, z)
-    found = FollowerProgram(problem, problem.units.to_solver(z)).solve()
+    problem = SymbolicProblem.of(structure, HostProblem(None, data), z)
+    start = problem.units.to_solver(z)
+    return problem, start, FollowerProgram(problem, start, seconds).solve()
+
+
+def _as_reply(problem: SymbolicProblem, found: Solved) -> HostReply:
     kind = FollowerCheck.GLOBAL if found.is_proved else FollowerCheck.SEARCHED
     u = problem.units.to_user(np.r_[found.z, problem.follower_multipliers(found.z)])
-    is_short = must_prove and found.status == Status.SOLVED and not found.is_proved
-    status = Status.STEP_LIMIT if is_short else found.status
-    return HostReply(u[structure.n : len(z)], u[len(z) :], status, kind, found.is_undercut)
+    y, w = u[problem.structure.n : problem.size], u[problem.size :]
+    return HostReply(y, w, found.status, kind, found.is_undercut)
+
+
+def _reply(structure: Structure, must_prove: bool, z: np.ndarray, data: HostLevel) -> HostReply:
+    problem, _, found = _branched(structure, z, data, _SECONDS)
+    if must_prove and found.status == Status.SOLVED and not found.is_proved:
+        found = found._replace(status=Status.STEP_LIMIT)
+    return _as_reply(problem, found)
 
 
 _box = stage()(Model.box)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse as sp
 
@@ -27,9 +26,6 @@ def host_level(
         if follower
         else (model.structure.leader, model.leader_data)
     )
-    numbers = jax.tree.leaves((model, fixed_x))
-    if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in numbers):  # a dry run
-        return HostLevel([], None)
     fixed = []
     if fixed_x is not None:
         fixed = level.objective.split(fixed_x)[: level.objective.variable_leaves[0]]

@@ -94,6 +94,17 @@ class Traced:
         return degree(self.expanded, self.y)
 
     @functools.cached_property
+    def operations(self) -> int:
+        """About how many operations on single numbers depend on the variables."""
+        graph = self.expanded
+        varying = graph.dependents(self.variables)
+        return sum(
+            max(math.prod(graph.shape(value)) for value in node.inputs + node.outputs)
+            for node in graph.nodes
+            if not varying.isdisjoint(node.inputs)
+        )
+
+    @functools.cached_property
     def reads(self) -> np.ndarray:
         """For each value, the variables on which it can depend, whatever the numbers are."""
         return self.pattern().toarray() != 0

@@ -16,10 +16,11 @@ from jaxbilevel.paper.feasible import feasible_starts
 from jaxbilevel.paper.iterate import Ends, iterate, iterate_with_history
 from jaxbilevel.paper.methods import Method
 from jaxbilevel.paper.system import starting_vectors
+from jaxbilevel.runtime.arrays import is_eager
 from jaxbilevel.runtime.devices import over_devices
 from jaxbilevel.runtime.monitor import cores
 from jaxbilevel.runtime.platform import is_cpu
-from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage
+from jaxbilevel.runtime.staging import on_all_cores, stage
 
 # In tiles. Each share ends on a tile that is half idle, and Ctrl-C waits for the running ones.
 _SMALLEST_SHARE = 2

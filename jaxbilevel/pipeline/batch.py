@@ -29,15 +29,15 @@ from jaxbilevel.pipeline.plan import (
     reduced_starts,
     stated_starts,
 )
-from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.arrays import is_eager, is_traced
 from jaxbilevel.runtime.blas import one_blas_thread
 from jaxbilevel.runtime.context import as_in_this_thread
+from jaxbilevel.runtime.control import when
 from jaxbilevel.runtime.devices import on_each_device, over_devices
 from jaxbilevel.runtime.monitor import MOST_HOST_WORKERS, cores, current_monitor, side_by_side
 from jaxbilevel.runtime.platform import is_cpu
-from jaxbilevel.runtime.staging import is_eager, on_all_cores, stage, when
+from jaxbilevel.runtime.staging import on_all_cores, stage
 from jaxbilevel.sensitivity.dense import DenseActiveSet
-from jaxbilevel.sensitivity.system import of_one_kind
 
 # Instances that a core takes at a time. More cost less to hand out, and share out less evenly.
 _LARGEST_SHARE = 32
@@ -130,12 +130,6 @@ def _find_side_by_side(shared: Instance, own: _Own, moving: tuple[bool, ...], pl
     most = MOST_HOST_WORKERS if is_cpu() or plan.engine.on_host else 1
     with one_blas_thread():
         parts = side_by_side(lambda number: in_callers_context(find_at, number), range(count), most)
-    if parts[0].sensitivity is not None:
-        active_sets = of_one_kind([part.sensitivity.active_set for part in parts])  # type: ignore[union-attr]
-        parts = [
-            part._replace(sensitivity=part.sensitivity._replace(active_set=active_set))  # type: ignore[union-attr]
-            for part, active_set in zip(parts, active_sets, strict=True)
-        ]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 

@@ -37,7 +37,7 @@ from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.pipeline.plan import retry_without_rewrites
+from jaxbilevel.pipeline.schedule import as_stated_if_misread
 from jaxbilevel.reductions import Epigraph, Folding, Inverse, Offsets, RunningTotals
 from jaxbilevel.reductions.base import (
     Restated,
@@ -215,7 +215,7 @@ def _respond_to(
         response = on_each_device(solved, problem, start, (tolerance, barrier))
         return response.status, response
 
-    return retry_without_rewrites(attempt, reading)
+    return as_stated_if_misread(attempt, reading)
 
 
 @driver
@@ -330,7 +330,7 @@ def verify(
             is_local = bool(kind == FollowerCheck.LOCAL.value)
         return verified.verdict.status, (verified, is_local)
 
-    return retry_without_rewrites(attempt, reading)
+    return as_stated_if_misread(attempt, reading)
 
 
 @driver
@@ -353,8 +353,7 @@ def _judged(
     point = inverse.variables.back(z)
     w = inverse.follower_rows.back(report.best_w)
     claim = jnp.int32(Status.SOLVED.value)
-    no_bound = jnp.full((), -jnp.inf, z.dtype)
-    verdict = verdict_on(flat, point, w, claim, report, no_bound, tolerance)
+    verdict = verdict_on(flat, point, w, claim, report, tolerance)
     agrees = models_agree(flat, model, inverse, z, None, tolerance.feasibility)
     verdict = verdict.unless_misread(agrees, agrees & presumptions_hold(model, z))
     best_y = report.best_y[: flat.structure.m]

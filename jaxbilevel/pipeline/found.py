@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.check import Verdict
+from jaxbilevel.check import PROOF_GAP, Verdict
 from jaxbilevel.engines.base import Tried
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
@@ -15,6 +15,7 @@ from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import concatenated
 from jaxbilevel.reductions.base import TreeInverse
 from jaxbilevel.reductions.inverse import Inverse
+from jaxbilevel.runtime.arrays import array_module
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.system import ActiveSet
 
@@ -72,6 +73,7 @@ class Found(NamedTuple):
     follower_gap: jax.Array
     tried: Tried
     bound: jax.Array
+    resolution: jax.Array  # the least gap in F that the bound can show
     offset: jax.Array  # the constant in F, if the engine did without it
     termination: jax.Array
     regular: jax.Array
@@ -86,6 +88,18 @@ class Found(NamedTuple):
     @property
     def is_solved(self) -> jax.Array:
         return self.verdict.status == Status.SOLVED.value
+
+    def with_bound(self, bound: jax.Array, resolution: jax.Array) -> "Found":
+        """Return it with the better of two bounds, unless its own value belies the new one."""
+        xp = array_module((self, bound))
+        verdict = jax.tree.map(xp.asarray, self.verdict)
+        bound, resolution, own = map(xp.asarray, (bound, resolution, self.bound))
+        value = verdict.leader_value
+        takes = (own < bound) & (bound <= value + PROOF_GAP * abs(value) + resolution)
+        bound = xp.where(takes, bound, own)
+        resolution = xp.where(takes, resolution, self.resolution)
+        verdict = verdict.with_bound(bound, resolution)
+        return self._replace(verdict=verdict, bound=bound, resolution=resolution)
 
     def with_status(self, status: jax.Array) -> "Found":
         """Return it with another status. A success that is withdrawn loses all that rests on it."""

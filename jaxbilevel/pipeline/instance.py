@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.check import verdict_on
-from jaxbilevel.engines import portfolio
 from jaxbilevel.engines.base import Answer
+from jaxbilevel.engines.driver import search
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import Status, Termination
@@ -19,10 +19,11 @@ from jaxbilevel.pipeline.plan import Derivatives, Inputs, Instance, Plan
 from jaxbilevel.reductions.base import TreeInverse, models_agree, presumptions_hold
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.reductions.offsets import has_offset
-from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.arrays import is_eager, is_traced
+from jaxbilevel.runtime.control import time_ran_out
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import driver, is_eager, stage, time_ran_out
+from jaxbilevel.runtime.staging import driver, stage
 from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
 from jaxbilevel.sensitivity.system import Examined
 
@@ -90,7 +91,7 @@ def _weights(
 def search_once(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Search, check the answer, and return it in the stated players' terms."""
     task = instance.task
-    answer = portfolio.search(task, plan.engine)
+    answer = search(task, engine=plan.engine)
     model = task.model.with_moving(moving)
     conditions = answer.candidate.conditions
     is_due = conditions is not None and not conditions.is_brief
@@ -127,9 +128,9 @@ def _checked(
     agrees = models_agree(flat, model, inverse, candidate.z, reduced_w, tolerance.feasibility)
     is_exact = agrees & presumptions_hold(model, candidate.z)
     bound = jnp.where(is_exact & ~report.misread, candidate.bound, -jnp.inf)
-    verdict = verdict_on(
-        flat, z, w, candidate.status, report, bound, tolerance, candidate.resolution
-    )
+    resolution = jnp.zeros_like(bound) if candidate.resolution is None else candidate.resolution
+    verdict = verdict_on(flat, z, w, candidate.status, report, tolerance)
+    verdict = verdict.with_bound(bound, resolution)
     verdict = verdict.unless_misread(agrees, is_exact)
     proves_failure = candidate.proves_failure & (verdict.status == candidate.status)
     conflict = None
@@ -168,13 +169,14 @@ def _checked(
         follower_gap=report.gap,
         tried=tried,
         bound=bound,
+        resolution=resolution,
         offset=offset,
         termination=termination.astype(jnp.int32),
         regular=regular & is_exact,
         value_regular=(regular | value_regular) & is_exact,
         out_of_time=ran_out,
-        handed_over=jnp.asarray(answer.handed_over),
-        handover_due=jnp.asarray(answer.handover_due),
+        handed_over=no,
+        handover_due=jnp.asarray(candidate.is_rough),
         conflict=conflict,
         sensitivity=None if active_set is None else Sensitivity(candidate.z, active_set, is_solved),
     )

@@ -26,11 +26,13 @@ from jaxbilevel.pipeline import follower
 from jaxbilevel.pipeline import plan as planning
 from jaxbilevel.pipeline.follower import Verified
 from jaxbilevel.pipeline.found import Found, Sensitivity, Values
-from jaxbilevel.pipeline.plan import Inputs, Instance, Options, Plan, Starts, turn_seconds
+from jaxbilevel.pipeline.plan import Inputs, Instance, Options, Plan, Starts
+from jaxbilevel.pipeline.schedule import first_turn
 from jaxbilevel.pipeline.subproblem import Gain, Subproblem
 from jaxbilevel.reductions import TO_TWO_PLAYERS
+from jaxbilevel.runtime.control import loop, pick, time_ran_out, when
 from jaxbilevel.runtime.devices import on_each_device
-from jaxbilevel.runtime.staging import driver, loop, pick, stage, time_ran_out, when
+from jaxbilevel.runtime.staging import driver, stage
 from jaxbilevel.sensitivity.implicit import as_fixed_point, only_if
 
 _STARTS = 4
@@ -88,7 +90,7 @@ def _leaders(reading: Reading, options: Options) -> tuple[Subproblem, ...]:
 
 def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
     """Return the rounds as a strategy. Its instance has all leaders as one, and is not searched."""
-    brief = options._replace(seconds=turn_seconds(options.time_limit))
+    brief = options._replace(budget=first_turn(options.time_limit))
     together = replace(reading.tree.root, blocks=(), bounds=())
     players = _Players(
         Subproblem.of(reading, together, "followers", brief), _leaders(reading, brief)
@@ -103,7 +105,6 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
         engine=own.engine,
         strategy=Rounds(starts, len(reading.params)),
         derivatives=_AtEquilibrium(len(reading.params)),
-        rivals=(),
         reason="it finds each leader's best response",
     )
     return plan, instance._replace(extra=players)

@@ -37,9 +37,10 @@ from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.reductions.kkt import FischerBurmeister
 from jaxbilevel.reductions.upper_levels import JointLeader
 from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.control import in_time, loop
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import driver, in_time, loop, stage
+from jaxbilevel.runtime.staging import driver, stage
 from jaxbilevel.sensitivity.implicit import only_if
 
 _OVER_THE_LOWEST = (JointLeader(),)
@@ -80,6 +81,8 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
         plan, instance = planned
     elif options.engine == "global" or (options.engine is None and needs_branching):
         branching = options._replace(engine="global")
+        if options.engine is None:
+            branching = branching._replace(named_as="three such levels need branching")
         plan, instance = planning.make_plan(reading, TO_TWO_PLAYERS, z0, branching)
     elif options.engine in (None, "multistart"):
         plan, instance = planning.make_plan(reading, _SMOOTHED, z0, options)
@@ -96,7 +99,7 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
         own_params=len(reading.params),
         takes_scenarios=bool(planned),
     )
-    usual = options._replace(engine=None, seconds=None)
+    usual = options._replace(engine=None, budget=None)
     lower = _lower_players(reading, lowest, usual, plan.engine.on_host)
     return plan.with_strategy(strategy), instance._replace(extra=lower)
 

@@ -1,16 +1,16 @@
 """Reduce a model, choose its engine, and state the options in the reduced model's terms."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from jaxbilevel import reductions
 from jaxbilevel.engines import table
-from jaxbilevel.engines.base import Engine, Given, Request, Task
+from jaxbilevel.engines.base import Budget, Engine, Given, Request, Task
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.layout import Layout
@@ -20,18 +20,12 @@ from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.reading import Reading, stacked_points
-from jaxbilevel.model.status import Status
 from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline.found import Found, Sensitivity, Values
 from jaxbilevel.reductions.base import TreeInverse, TreeReduction, inverse_of, reduce, restate
 from jaxbilevel.reductions.inverse import Inverse
-from jaxbilevel.runtime.arrays import concrete, working_dtype
+from jaxbilevel.runtime.arrays import working_dtype
 from jaxbilevel.runtime.compat import is_transformed
-
-Result = TypeVar("Result")
-
-_TURN_SECONDS = 5.0  # of work; an engine that suits a small model closes it sooner
-_TURN_SHARE = 0.25  # of a time limit
 
 
 class Starts(NamedTuple):
@@ -56,8 +50,11 @@ class Options(NamedTuple):
     progress: bool | None
     gap: float
     started_by: str | None  # the engine whose solution is the start
-    seconds: float | None = None  # of work, if the search is only a turn after another's
     fresh_starts: int = 0
+    named_as: str = "it was named"  # the reason for the `engine`
+    proves: bool = False  # the call is a plain one that leaves the search to the library
+    budget: Budget | None = None  # if the search is only a turn
+    to_beat: float | None = None  # as in `Task`
 
 
 class Strategy(Protocol):
@@ -91,9 +88,9 @@ class Plan:
     derivatives: Derivatives | None = None  # if they are not those of the engine's active set
     reason: str = field(default="", compare=False)  # for which the engine was chosen
     notes: tuple[str, ...] = field(default=(), compare=False)
-    rivals: tuple[str, ...] = field(default=(), compare=False)  # engines that may take a turn
-    seconds: float | None = field(default=None, compare=False)  # if this search is only a turn
-    helper: str = field(default="", compare=False)  # the rival that found the answer
+    helper: str = field(
+        default="", compare=False
+    )  # the engine that found the answer in a later turn
     has_other_prices: bool = field(default=False, compare=False)  # than those in the answer
 
     def with_strategy(self, strategy: Strategy) -> "Plan":
@@ -137,7 +134,7 @@ def make_plan(
     model, notes = reduce(facts, reductions.ALL)
     has_points = isinstance(options.starts, Starts)
     given = stated_starts(reading.layout, options.starts) if has_points else None  # type: ignore[arg-type]
-    is_named = options.engine is not None
+    is_named = options.engine is not None and options.to_beat is None
     is_compiled = bool(reading.stacked) or is_transformed()
     is_small = flat.structure.unknowns <= MAX_UNKNOWNS
     request = Request(
@@ -151,18 +148,16 @@ def make_plan(
         time_limit=options.time_limit,
         gap=options.gap,
         started_by=options.started_by,
-        seconds=options.seconds,
+        budget=options.budget,
+        proves=options.proves,
         is_named=is_named,
         stays_in_jax=is_compiled and is_small and not (is_named or flat.structure.is_integer.any()),
     )
-    kind, reason = (kind, "") if kind else table.choose(request, options.engine)
+    kind, reason = (kind, "") if kind else table.choose(request, options.engine, options.named_as)
     table.warn_of_ignored_options(kind, request)
     wanted = kind.reductions(model.structure)
     if any(each.applies(flat) for each in set(wanted) ^ set(reductions.ALL)):
         model, notes = reduce(facts, wanted)
-    rivals = () if is_compiled else table.rivals(kind, request)
-    if rivals and not kind.is_local:
-        request = request._replace(seconds=turn_seconds(options.time_limit))
     engine = kind.configure(request._replace(model=model))
     inverse = inverse_of(facts, model)
     task = Task(
@@ -173,19 +168,14 @@ def make_plan(
         penalties=options.penalties,
         tolerance=options.tolerance,
         fresh_starts=np.int32(options.fresh_starts),
+        to_beat=options.to_beat,
     )
     plan = Plan(engine, reading.layout, inverse, reason=reason, notes=notes)
-    plan = replace(plan, rivals=rivals, seconds=request.seconds)
     instance = Instance(flat.with_params(()), task, restated.inverse)
     if isinstance(options.starts, Starts) and options.started_by is not None:
         known = leader_multipliers(instance, options.starts, 1)
         task = task._replace(leader_multipliers=known and (known[0][0], known[1][0]))
     return plan, instance._replace(task=task)
-
-
-def turn_seconds(time_limit: float | None) -> float:
-    """Return the work that an engine may do before another has its turn."""
-    return min(_TURN_SECONDS, _TURN_SHARE * (time_limit or np.inf))
 
 
 def stated_starts(layout: Layout, starts: Starts) -> Given:
@@ -228,20 +218,3 @@ def leader_multipliers(
         )
     except (TypeError, ValueError):  # it solved a model with other rows
         return None
-
-
-def retry_without_rewrites(
-    attempt: Callable[[Reading], tuple[jax.Array, Result]], reading: Reading
-) -> Result:
-    """Return the result of an attempt, which also gives its status.
-
-    If that shows the model to have been misread, it is made again with no rewrite and no
-    convexity, so that a slip in a rule costs time and not truth. Compiled code cannot do that.
-    """
-    status, result = attempt(reading)
-    if not np.any(concrete(status) == Status.MISREAD.value):
-        return result
-    try:
-        return attempt(replace(reading, is_trusted=False))[1]
-    except ValueError:  # the engine takes the model only as it was read
-        return result

@@ -18,7 +18,8 @@ from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Options
 from jaxbilevel.pipeline.subproblem import Subproblem
 from jaxbilevel.reductions.recourse import elastic, may_lack_recourse
-from jaxbilevel.runtime.staging import driver, stage, when
+from jaxbilevel.runtime.control import when
+from jaxbilevel.runtime.staging import driver, stage
 
 _PARALLEL = 0.5  # as a power of eps: by how much two opposite gradients may differ
 
@@ -61,7 +62,7 @@ def unanswered(
     def search(_: Unanswered) -> Unanswered:
         return _judged(lowest, z, problem.solve(lowest.model.params, start), tolerance)
 
-    return when(is_opposed, search, nothing, likely=True)
+    return when(is_opposed, search, nothing)
 
 
 @stage()

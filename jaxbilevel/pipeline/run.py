@@ -1,14 +1,20 @@
 """The path of every `solve` and `solve_batch`, from the problem as it was read."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
+from jaxbilevel.engines.base import LARGEST_BRANCHED
 from jaxbilevel.model.reading import Reading
-from jaxbilevel.pipeline import batch, instance, turns
+from jaxbilevel.pipeline import batch, instance, schedule
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Instance, Options, Plan, retry_without_rewrites
+from jaxbilevel.pipeline.plan import Instance, Options, Plan
 from jaxbilevel.pipeline.prices import with_least_prices
 from jaxbilevel.pipeline.routes import route_for
+from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.context import without_warnings
 from jaxbilevel.runtime.monitor import current_monitor
 
 
@@ -24,8 +30,13 @@ def run(
     `plans` keeps the planning for a caller who solves one batch in several parts.
     """
     plans = {} if plans is None else plans
+    if not (many or is_transformed() or options.engine or options.given - {"gap"}):
+        options = options._replace(proves=True)
+        if len(z0) <= LARGEST_BRANCHED:
+            first = schedule.first_turn(options.time_limit)
+            options = options._replace(budget=first, given=frozenset())
 
-    def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Plan]]:
+    def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Reading]]:
         if reading.is_trusted not in plans:
             plans[reading.is_trusted] = plan_for(reading, z0, options)
         plan, numbers = plans[reading.is_trusted]
@@ -35,20 +46,27 @@ def run(
             found = batch.solve(numbers, plan, reading.stacked, many)
         else:
             found = instance.solve(numbers, plan)
-        return found.verdict.status, (found, plan)
+        return found.verdict.status, (found, reading)
 
-    def turn(options: Options, incumbent: jax.Array | None) -> Found | None:
+    def take_turn(options: Options, incumbent: jax.Array | None) -> Found | None:
+        start = z0 if incumbent is None else jax.lax.stop_gradient(incumbent)
         try:
-            plan, numbers = plan_for(reading, z0 if incumbent is None else incumbent, options)
+            with without_warnings():
+                plan, numbers = plan_for(reading, start, options)
             return instance.solve(numbers, plan)
         except (ValueError, ModuleNotFoundError):  # the user did not ask for this engine
             return None
 
-    found, plan = turns.take_turns(*retry_without_rewrites(attempt, reading), options, turn)
+    found, reading = schedule.as_stated_if_misread(attempt, reading)
+    plan, numbers = plans[reading.is_trusted]
+    if not (many or is_traced(found.verdict)):
+        first = schedule.Standing(found, plan.engine.name, numbers.task.model.structure, options)
+        found, helper = schedule.take_turns(first, take_turn)
+        plan = replace(plan, helper=helper)
     stacked = reading.stacked
     if many and many.instances is not None:
         stacked = jax.tree.map(lambda leaf: leaf[np.array(many.instances)], stacked)
-    return with_least_prices(found, plan, plans[reading.is_trusted][1], stacked)
+    return with_least_prices(found, plan, numbers, stacked)
 
 
 def plan_for(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:

@@ -5,7 +5,7 @@ Solving it shows what that player would gain by moving alone.
 
 import contextlib
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import jax
@@ -25,9 +25,10 @@ from jaxbilevel.pipeline.found import Found, Values
 from jaxbilevel.pipeline.instance import Implicit, search_once, weighted
 from jaxbilevel.pipeline.plan import Inputs, Instance, Options, Plan, make_plan
 from jaxbilevel.reductions import TO_TWO_PLAYERS
+from jaxbilevel.reductions.base import restate
 from jaxbilevel.reductions.fixed_leader import given_blocks, with_root
-from jaxbilevel.runtime.arrays import working_dtype
-from jaxbilevel.runtime.staging import is_eager, stage
+from jaxbilevel.runtime.arrays import is_eager, working_dtype
+from jaxbilevel.runtime.staging import stage
 
 # Times the check's tolerance. Two searches are compared, each with an error of its own.
 _GAIN_IN_TOLERANCES = 20
@@ -167,9 +168,12 @@ def _strongest_plan(
     reading: Reading, z0: jax.Array, options: Options, may_prove: bool
 ) -> tuple[Plan, Instance]:
     """Return the plan of the named engine, or of one that can prove its answer, or the usual."""
-    options = options._replace(starts=None, given=frozenset(), started_by=None)
-    for name in table.provers(len(z0)) if options.engine is None and may_prove else ():
+    options = options._replace(starts=None, given=frozenset(), started_by=None, to_beat=None)
+    has_integer_reply = bool(
+        restate(reading, TO_TWO_PLAYERS).facts(reading).model.structure.integer_y
+    )
+    provers = table.provers(len(z0), has_integer_reply)
+    for name in provers if options.engine is None and may_prove else ():
         with contextlib.suppress(ValueError):
             return make_plan(reading, TO_TWO_PLAYERS, z0, options._replace(engine=name))
-    plan, instance = make_plan(reading, TO_TWO_PLAYERS, z0, options)
-    return replace(plan, rivals=()), instance
+    return make_plan(reading, TO_TWO_PLAYERS, z0, options)

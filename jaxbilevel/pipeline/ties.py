@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.engines import table
 from jaxbilevel.engines.base import Engine
 from jaxbilevel.follower.certificate import Tolerance, allowance
@@ -39,9 +38,10 @@ from jaxbilevel.reductions.base import TreeReduction, restate
 from jaxbilevel.reductions.pessimistic import Adversaries, AsGood, Target, Tilt
 from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.compat import is_transformed
+from jaxbilevel.runtime.control import in_time, loop, pick
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
-from jaxbilevel.runtime.staging import driver, in_time, loop, pick, stage
+from jaxbilevel.runtime.staging import driver, stage
 
 Chain = tuple[TreeReduction, ...]
 
@@ -388,6 +388,8 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
     """Return the plan for the reduced model, with the check and the bound as its strategy."""
     adversary = _adversary_for(reading)
     assert adversary
+    if options.engine is None:
+        options = options._replace(named_as="the worst reply is found by branching")
     options = options._replace(engine=adversary.engine(options.engine))
     if adversary.relaxation is not None and options.time_limit is not None:
         options = options._replace(time_limit=_SEARCH_SHARE * options.time_limit)
@@ -397,7 +399,7 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
     relaxed = None
     if adversary.relaxation is not None and not plan.engine.is_local:
         options = options._replace(engine=plan.engine.name, starts=None, given=frozenset())
-        options = options._replace(seconds=plan.seconds)
+        options = options._replace(to_beat=None if options.to_beat is None else -math.inf)
         relaxed_plan, relaxed = _relaxed(reading, adversary.relaxation, z0, options, plan.engine)
         model = relaxed.task.model
         relaxed = relaxed.with_model(model.with_params(model.params[len(reading.params) :]))
@@ -521,17 +523,16 @@ def _judged(
 @stage()
 def _bounded(found: Found, outer: Found) -> Found:
     """Return the answer with the bound of a relaxation, and with its proof of infeasibility."""
-    F = found.verdict.leader_value
-    is_closed = F - outer.bound <= PROOF_GAP * jnp.abs(F) + Tolerance.of_solver().gap
     is_empty = outer.verdict.proved & (outer.bound == jnp.inf) & ~found.is_solved
     found = found.with_status(jnp.where(is_empty, outer.verdict.status, found.verdict.status))
+    found = found.with_bound(outer.bound, outer.resolution)
     verdict = found.verdict._replace(
-        proved=jnp.where(found.is_solved, is_closed, is_empty),
+        proved=found.verdict.proved | is_empty,
         violated_row=jnp.where(is_empty, outer.verdict.violated_row, found.verdict.violated_row),
     )
     return found._replace(
         verdict=verdict,
-        bound=outer.bound,
+        bound=jnp.where(found.is_solved, found.bound, outer.bound),
         out_of_time=found.out_of_time | outer.out_of_time,
         conflict=jax.tree.map(lambda marks: marks & is_empty, outer.conflict),
     )

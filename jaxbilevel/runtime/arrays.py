@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.runtime.compat import Tracer
+from jaxbilevel.runtime.compat import Tracer, is_transformed
 
 
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, np.ndarray):
         return False
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager(tree: Any = None) -> bool:
+    """Say whether work on `tree` can run now. It can under `grad`, once derivatives are stopped."""
+    return not is_transformed() or not (is_traced(tree) or is_traced(jax.device_put(np.int32(0))))
 
 
 def is_float_array(leaf: Any) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel.runtime import work
-from jaxbilevel.runtime.arrays import in_float64
+from jaxbilevel.runtime.arrays import in_float64, is_eager
 from jaxbilevel.runtime.monitor import (
     MOST_HOST_WORKERS,
     current_monitor,
@@ -19,7 +19,6 @@ from jaxbilevel.runtime.monitor import (
     result_of,
     side_by_side,
 )
-from jaxbilevel.runtime.staging import is_concrete, is_eager
 
 
 def on_host(
@@ -43,8 +42,6 @@ def on_host(
 
     if not is_eager(arguments):
         return _call_back(timed, shapes, arguments)
-    if not is_concrete():
-        return shapes
     return result_of(on_host_thread(copy_context().run, cast, *arguments))
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
-from jax.interpreters.partial_eval import dce_jaxpr
 
 Tracer = jax.core.Tracer
 eval_context = jax.core.eval_context
@@ -42,11 +41,6 @@ def library_function(params: dict[str, Any]) -> str | None:
     source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
     name, _, path = source.replace("\\", "/").partition(" at ")
     return name if "/jax/_src/" in path else None
-
-
-def used_inputs(jaxpr: Any) -> list[bool]:
-    """Say which inputs of a closed jaxpr the results depend on. Lowering drops the others."""
-    return dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.jaxpr.outvars))[1]
 
 
 def lacks_forward_mode(jaxpr: Any) -> bool:
@@ -90,27 +84,3 @@ def may_deadlock_side_by_side(executable: Any) -> bool:
         return False
     shapes = _RESULT_OF_LAPACK.findall(executable.as_text())
     return any(math.prod(map(int, shape.split(",")[:-2])) > 1 for shape in shapes)
-
-
-def program_text(lowered: Any) -> str:
-    """Return a lowered program as text, without the names of its results."""
-    return re.sub(r'jax\.result_info = ".*?"', "", lowered.as_text())
-
-
-def says_all(text: str, inputs: int) -> bool:
-    """Say whether a program with so many inputs is all in its text.
-
-    The text does not say what a callback calls, or what JAX passes in further arguments.
-    """
-    arguments = text.partition("@main(")[2].partition("\n")[0].count("%arg")
-    return "callback" not in text and arguments == inputs
-
-
-def inner_call(name: str, params: dict[str, Any], operands: list[Any]) -> tuple[Any, list[Any]]:
-    """Return the jaxpr that gives a call's or a custom rule's results, and the operands for it."""
-    if name != "custom_linear_solve":
-        return params.get("jaxpr") or params.get("call") or params["call_jaxpr"], operands
-    lengths = params["const_lengths"]
-    first = lengths.matvec + lengths.vecmat
-    own = operands[first : first + lengths.solve]
-    return params["jaxprs"].solve, own + operands[sum(lengths) :]

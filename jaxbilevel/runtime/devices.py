@@ -13,10 +13,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbilevel.runtime.arrays import is_float_array, is_traced
+from jaxbilevel.runtime.arrays import is_eager, is_float_array, is_traced
 from jaxbilevel.runtime.compat import eval_jaxpr, varying_axes
 from jaxbilevel.runtime.platform import on_platform_of
-from jaxbilevel.runtime.staging import is_eager
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

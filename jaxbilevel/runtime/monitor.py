@@ -30,10 +30,6 @@ MOST_HOST_WORKERS = 24
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
-class NoTimeToCompile(Exception):
-    """Work that the answer can do without would have to compile past its share of the limit."""
-
-
 class Monitor:
     """What the running work reports to, and asks whether it should stop."""
 
@@ -45,11 +41,10 @@ class Monitor:
         self.was_cut_off = False  # one solve was stopped by the clock, which guards against a hang
         self.was_interrupted = False
         self.number = next(_numbers) % 2**31  # by which compiled code finds it
-        self.call = self.number  # which the instances of a batch share
-        self._excused = 0.0  # seconds of compiling, which shorten no overtime
+        self.is_of_an_instance = False  # of a batch, beside which others may be running
+        self._excused = 0.0  # seconds of reading the model, which shorten no overtime
         self._paused = 0.0
         self._cutoff = math.inf  # like the limit, but work is still counted and not timed
-        self._reserve: float | None = None  # seconds that `dispensable` work must leave
         self.cancelled = threading.Event()  # the caller has left, so workers should too
         self._stage = ""
         self._figures = dict[str, str]()
@@ -63,11 +58,6 @@ class Monitor:
     @property
     def _elapsed(self) -> float:
         return time.monotonic() - self.began - self._paused
-
-    @property
-    def is_of_an_instance(self) -> bool:
-        """It watches one instance of a batch, beside which others may be running."""
-        return self.call != self.number
 
     @property
     def was_stopped_by_time(self) -> bool:
@@ -98,7 +88,7 @@ class Monitor:
     def for_an_instance(self) -> Iterator[None]:
         """Give the thread a silent monitor with a fresh clock. It is cancelled with this one."""
         own = Monitor(self.time_limit)
-        own.call = self.call
+        own.is_of_an_instance = True
         own.cancelled = self.cancelled
         _by_number[own.number] = own
         token = _current.set(own)
@@ -108,24 +98,12 @@ class Monitor:
             _current.reset(token)
 
     @contextmanager
-    def compiling(self, counts: bool = True) -> Iterator[None]:
-        """Show that the call is compiling. Unless that `counts`, the clock stands still."""
+    def compiling(self) -> Iterator[None]:
+        """Show that the call is compiling, and meanwhile stop its clock."""
         self.report("compiling")
         began = time.monotonic()
         yield
-        if counts or self._reserve is not None:
-            self._excused += time.monotonic() - began
-        else:
-            self._paused += time.monotonic() - began
-
-    @contextmanager
-    def dispensable(self, share: float) -> Iterator[None]:
-        """Mark work that gives up compiling once it has taken this share of the time left."""
-        self._reserve = None if self.time_limit is None else (1 - share) * self.seconds_left
-        try:
-            yield
-        finally:
-            self._reserve = None
+        self._paused += time.monotonic() - began
 
     @contextmanager
     def first_share(self, share: float) -> Iterator[None]:
@@ -150,10 +128,6 @@ class Monitor:
         finally:
             self._cutoff = math.inf
             self.ran_out = False
-
-    def check_time_to_compile(self) -> None:
-        if self._reserve is not None and self.seconds_left <= self._reserve:
-            raise NoTimeToCompile
 
     def report(self, stage: str | None = None, **figures: Any) -> None:
         self._stage = stage or self._stage
@@ -193,6 +167,7 @@ class Monitor:
 
 _current: ContextVar[Monitor | None] = ContextVar("monitor", default=None)
 _is_on_one_core: ContextVar[bool] = ContextVar("one_core", default=False)
+_lost_interrupt = threading.Event()
 _numbers = itertools.count()
 _by_number: weakref.WeakValueDictionary[int, Monitor] = weakref.WeakValueDictionary()
 _jobs: dict[Future[Any], "Monitor"] = {}  # that are running in the background
@@ -255,7 +230,8 @@ def monitoring(time_limit: float | None, progress: bool | None) -> Iterator[Moni
     token = _current.set(monitor)
     _by_number[monitor.number] = monitor
     try:
-        yield monitor
+        with _hearing_every_interrupt():
+            yield monitor
     except (KeyboardInterrupt, SystemExit):
         monitor.was_interrupted = True
         raise
@@ -264,17 +240,41 @@ def monitoring(time_limit: float | None, progress: bool | None) -> Iterator[Moni
         monitor.close()
 
 
+@contextmanager
+def _hearing_every_interrupt() -> Iterator[None]:
+    """Note a Ctrl-C that Python would drop, as in JAX's callback of the garbage collector."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = sys.unraisablehook
+
+    def note(unraisable: Any) -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            _lost_interrupt.set()
+        else:
+            usual(unraisable)
+
+    sys.unraisablehook = note
+    try:
+        yield
+        if _lost_interrupt.is_set():
+            raise KeyboardInterrupt
+    finally:
+        sys.unraisablehook = usual
+        _lost_interrupt.clear()
+
+
 def _has_audience() -> bool:
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return in_notebook or bool(sys.stderr and sys.stderr.isatty())
 
 
-def result_of(future: Future[Result], is_compiling: bool = False) -> Result:
+def result_of(future: Future[Result]) -> Result:
     """Wait, while Ctrl-C and the progress line stay alive."""
     while not future.done():
         current_monitor().draw()
-        if is_compiling:
-            current_monitor().check_time_to_compile()
+        if _lost_interrupt.is_set() and threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
         wait([future], _TICK_SECONDS)
     return future.result()
 

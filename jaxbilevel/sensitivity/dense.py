@@ -67,7 +67,6 @@ class DenseConditions(NamedTuple):
     cuts: ValueFunctionCuts
     is_settled: jax.Array  # the point was polished, and every reply that ties has its cut
     ties: tuple[jax.Array, jax.Array, jax.Array]  # each lane's point and duals, and whether it ties
-    is_rough: jax.Array  # it is feasible, but no refinement has converged there
 
     @property
     def is_brief(self) -> bool:
@@ -139,9 +138,7 @@ def lagrangian(unknowns: jax.Array, model: Model, active: Active) -> jax.Array:
 
 @stage()
 def _examined(model: Model, conditions: DenseConditions) -> Examined:
-    scaling, coefficients, point, duals, cuts, is_settled, (others, other_duals, ties), _ = (
-        conditions
-    )
+    scaling, coefficients, point, duals, cuts, is_settled, (others, other_duals, ties) = conditions
     structure = model.structure
     pairs = model.structure.follower.num_inequalities
     zero = near_zero(point.dtype)

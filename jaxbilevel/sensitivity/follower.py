@@ -14,7 +14,7 @@ from jaxbilevel.model.model import Model
 from jaxbilevel.model.status import FollowerCheck
 from jaxbilevel.numerics.safe import largest, select
 from jaxbilevel.numerics.solvers import Solver
-from jaxbilevel.runtime.staging import when
+from jaxbilevel.runtime.control import when
 from jaxbilevel.sensitivity.implicit import Linear, with_implicit_jvp
 from jaxbilevel.sensitivity.probing import drifts, generic, is_smooth
 from jaxbilevel.sensitivity.regularity import near_zero

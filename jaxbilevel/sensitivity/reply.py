@@ -29,7 +29,7 @@ from jaxbilevel.model.status import Status
 from jaxbilevel.numerics import kkt
 from jaxbilevel.numerics.cones import Product
 from jaxbilevel.numerics.safe import finite_or, largest
-from jaxbilevel.runtime.staging import in_any_instance, mapped_like, when
+from jaxbilevel.runtime.control import in_any_instance, mapped_like, when
 from jaxbilevel.sensitivity.follower import TIE_DAMPING, UNSOLVED, linearised_at
 from jaxbilevel.sensitivity.implicit import Linear, with_root_jvp
 from jaxbilevel.sensitivity.probing import drifts, generic, is_smooth

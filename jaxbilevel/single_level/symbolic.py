@@ -78,27 +78,32 @@ class SymbolicProblem:
 
     @classmethod
     def of(cls, structure: Structure, data: HostProblem, near: np.ndarray) -> Self:
-        """Read the model in units that suit SCIP. `near` is a typical (x, y) of the user's."""
+        """Read the model in units that suit SCIP. `near` is a typical (x, y) of the user's.
+
+        With no leader in the `data`, x is fixed there.
+        """
         as_stated = Units(np.zeros(len(near)), np.ones(len(near)))
-        problem = cls._in_units(structure, data, as_stated)
+        problem = cls._in_units(structure, data, as_stated, near)
         box = problem.implied_box
         if np.isnan(box).any():
             return problem
         needed = units.needed(*units.tightened(box, problem.inequalities), structure.is_integer)
         if not needed.equals(as_stated):
-            problem = cls._in_units(structure, data, needed)
+            problem = cls._in_units(structure, data, needed, near)
         stretched = units.by_coefficients(needed, problem.functions, structure.is_integer)
         alternatives = [] if stretched.equals(needed) else [stretched]
         for alternative in alternatives + units.alternatives(
             needed, box, structure.is_integer, near
         ):
-            other = cls._in_units(structure, data, alternative)
+            other = cls._in_units(structure, data, alternative, near)
             if units.spread(other.functions) < units.spread(problem.functions) - _CLEARLY_BETTER:
                 problem = other
         return problem
 
     @classmethod
-    def _in_units(cls, structure: Structure, data: HostProblem, of_z: Units) -> Self:
+    def _in_units(
+        cls, structure: Structure, data: HostProblem, of_z: Units, near: np.ndarray
+    ) -> Self:
         pairs = enumerate(zip(of_z.origin.tolist(), of_z.length.tolist(), strict=True))
         z = [variable(j) * length + origin for j, (origin, length) in pairs]
         follower, y_box = _level(structure.follower, data.follower, z)
@@ -106,10 +111,13 @@ class SymbolicProblem:
         f, *g = (each * (1 / size) for each, size in zip(follower, sizes.tolist(), strict=True))
         of_w = sizes[0] / sizes[1:]
         u = z + [variable(j) * length for j, length in enumerate(of_w.tolist(), len(z))]
-        picks = leader_inputs(structure)
-        rows = zip(picks.indptr, picks.indptr[1:], strict=False)
-        inputs = [weighted_sum((1, u[j]) for j in picks.indices[a:b]) for a, b in rows]
-        (F, *G), x_box = _level(structure.leader, data.leader, inputs)
+        F, G = constant(0), [constant(0)] * structure.leader.num_constraints
+        x_box = near[: structure.n], near[: structure.n]
+        if data.leader is not None:
+            picks = leader_inputs(structure)
+            rows = zip(picks.indptr, picks.indptr[1:], strict=False)
+            inputs = [weighted_sum((1, u[j]) for j in picks.indices[a:b]) for a, b in rows]
+            (F, *G), x_box = _level(structure.leader, data.leader, inputs)
         lower, upper = (of_z.to_solver(np.r_[a, b]) for a, b in zip(x_box, y_box, strict=True))
         of_u = Units(np.r_[of_z.origin, 0 * of_w], np.r_[of_z.length, of_w])
         return cls(structure, F, G, f, g, lower, upper, of_u, sizes)

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jaxbilevel.runtime.interpreter import OverBudget, Routine, Unsupported
 
 import jaxbilevel as jb
 from jaxbilevel.runtime import staging
-from jaxbilevel.runtime.interpreter import OverBudget, Routine, Unsupported
 from tests.expressions import AFFINE
 from tests.models import close, counting
 

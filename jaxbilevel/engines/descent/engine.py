@@ -32,8 +32,9 @@ from jaxbilevel.follower.selection import (
     conic_solver_for,
     game_rejection,
     linear_solver_for,
+    search_for,
 )
-from jaxbilevel.follower.solvers import Newton, Search, clock_for
+from jaxbilevel.follower.solvers import FollowerSolver, Newton, clock_for
 from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.cones import ConicForm
 from jaxbilevel.model.limits import MAX_UNKNOWNS
@@ -44,7 +45,8 @@ from jaxbilevel.numerics.safe import excess, finite_or, largest, select
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.reductions.offsets import stated_leader_value
 from jaxbilevel.runtime.callbacks import Clock
-from jaxbilevel.runtime.staging import loop, show_best, stage, time_ran_out, when
+from jaxbilevel.runtime.control import loop, show_best, time_ran_out, when
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity.nested import NestedConditions
 from jaxbilevel.sensitivity.reply import Replies
 
@@ -133,9 +135,11 @@ class Descent(Engine[_State]):
         may_be_multimodal = (
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
         )
-        follower = Search if may_be_multimodal and not request.is_named else Newton
+        follower: FollowerSolver = Newton(solver)
+        if may_be_multimodal and not request.is_named:
+            follower = replace(search_for(structure, request.proves), linear_solver=solver)
         checker = conic_solver_for(request.facts, request.model) or blockwise_for(request.model)
-        return cls(checker or follower(solver), starts, request.time_limit is not None)
+        return cls(checker or follower, starts, request.time_limit is not None)
 
     def _replies(self, structure: Structure) -> Solver | Replies:
         """Return what finds the reply at each trial: by default the barrier method's algebra.

@@ -21,7 +21,8 @@ from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics.safe import excess, select
 from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.runtime.arrays import concrete, working_dtype
-from jaxbilevel.runtime.staging import loop, show_best, stage
+from jaxbilevel.runtime.control import loop, show_best
+from jaxbilevel.runtime.staging import stage
 from jaxbilevel.sensitivity import follower
 from jaxbilevel.sensitivity.exact import FixedLeader
 

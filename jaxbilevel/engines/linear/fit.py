@@ -58,7 +58,7 @@ def misfit(structure: Structure) -> str | None:
     follower = structure.follower
     leader = structure.leader
     if structure.integer_y:
-        return "follower has integer variables"
+        return "follower has integer variables, which engine='integer' takes"
     for name, function in (("ineq", follower.ineq), ("eq", follower.eq)):
         if function and function.degree > 1:
             how = (

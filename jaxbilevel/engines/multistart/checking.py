@@ -15,7 +15,7 @@ from jaxbilevel.follower import local_solve, search
 from jaxbilevel.follower.scaling import ScaledProblem
 from jaxbilevel.numerics.lanes import joined
 from jaxbilevel.numerics.safe import select
-from jaxbilevel.runtime.staging import when
+from jaxbilevel.runtime.control import when
 
 
 class Checking(NamedTuple):

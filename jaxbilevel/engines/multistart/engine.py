@@ -10,6 +10,7 @@ import numpy as np
 from jaxbilevel import reductions
 from jaxbilevel.check import Report
 from jaxbilevel.engines.base import (
+    MOST_PREFERRED,
     Answer,
     Candidate,
     Engine,
@@ -37,7 +38,7 @@ from jaxbilevel.follower import local_solve, solvers
 from jaxbilevel.follower import search as follower_search
 from jaxbilevel.follower.rescaling import Rescaling
 from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
-from jaxbilevel.follower.selection import conic_solver_for
+from jaxbilevel.follower.selection import conic_solver_for, search_for
 from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.limits import MAX_UNKNOWNS, too_large_for_dense
@@ -48,17 +49,9 @@ from jaxbilevel.numerics.lanes import joined
 from jaxbilevel.numerics.safe import finite_or, select
 from jaxbilevel.paper.methods import GaussNewton, Method
 from jaxbilevel.reductions.offsets import stated_leader_value
-from jaxbilevel.runtime.staging import (
-    in_time,
-    loop,
-    show_best,
-    stage,
-    time_ran_out,
-    until_next_look,
-    when,
-)
+from jaxbilevel.runtime.control import in_time, loop, show_best, time_ran_out, until_next_look, when
+from jaxbilevel.runtime.staging import stage
 
-_MOST_PREFERRED = 64  # unknowns; beyond them another engine, if one suits, tends to be the better
 _LANE_NUMBERS = 100  # for each unknown, that a lane holds at the least
 _USUAL_METHOD = GaussNewton(max_steps=8)  # if only its penalties are given
 _TRIPS = 300  # of the loop, between two looks at the clock
@@ -118,14 +111,17 @@ class Multistart(Engine[_State]):
 
     @classmethod
     def suits(cls, request: Request) -> str | None:
-        if given := sorted(request.options & cls.options):
+        # No search of these lanes can end at the tip of a cone.
+        is_conic = conic_solver_for(request.facts, request.model)
+        is_conic = is_conic and not request.model.structure.copies
+        if given := sorted(request.options & cls.options - ({"starts"} if is_conic else set())):
             return f"the call gave {' and '.join(given)}"
         form = conic_form(request.facts, request.model)
-        if form and any(isinstance(cone, Semidefinite) for cone in form.cones.cones):
+        if is_conic or (form and any(isinstance(cone, Semidefinite) for cone in form.cones.cones)):
             return None  # its steps need Hessians, which repeated eigenvalues do not have
         if has_jumping_follower(request) and not request.stays_in_jax:
             return None
-        return "the model is small" if request.model.structure.unknowns <= _MOST_PREFERRED else None
+        return "the model is small" if request.model.structure.unknowns <= MOST_PREFERRED else None
 
     @classmethod
     def reductions(cls, structure: Structure) -> tuple[reductions.Reduction, ...]:
@@ -140,7 +136,8 @@ class Multistart(Engine[_State]):
         check_memory(lanes, _LANE_NUMBERS * structure.unknowns)
         method = request.method or (_USUAL_METHOD if "penalties" in request.options else None)
         return cls(
-            follower=conic_solver_for(request.facts, request.model) or solvers.Search(),
+            follower=conic_solver_for(request.facts, request.model)
+            or search_for(structure, request.proves),
             starts=lanes,
             method=method if lanes > 1 else None,
             restarts=not request.has_points or request.started_by is not None,
@@ -171,7 +168,7 @@ class Multistart(Engine[_State]):
             first = _begun(arrays, task, resumed, schedule.unfinished, engine=self)
             return _State(state.rescaling, np.False_, arrays._replace(model=cast(Any, None)), first)
 
-        state = when(state.is_between, begin, state, likely=True)
+        state = when(state.is_between, begin, state)
         arrays, first = _opened(task, state)
 
         def go_on(last: _Search) -> _Search:
@@ -197,7 +194,7 @@ class Multistart(Engine[_State]):
             rescaling = state.rescaling.record(arrays, attempt)
             return rescaling, in_time(rescaling.schedule.unfinished)
 
-        rescaling, unfinished = when(is_over, end, (state.rescaling, np.True_), likely=True)
+        rescaling, unfinished = when(is_over, end, (state.rescaling, np.True_))
         return state._replace(rescaling=rescaling, is_between=is_over, search=following), unfinished
 
     def answer(self, state: _State, report: Report) -> Answer:

@@ -21,6 +21,7 @@ from jaxbilevel.follower import audit
 from jaxbilevel.follower.local_solve import are_distinct
 from jaxbilevel.follower.rescaling import Attempt, needs_review
 from jaxbilevel.follower.scaling import ScaledArrays
+from jaxbilevel.follower.solvers import benefits_from_newton
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import FollowerCheck, Status, Termination
 from jaxbilevel.numerics.lanes import joined, split_rows
@@ -89,6 +90,7 @@ def _summed_up(
     original = np.flatnonzero(structure.is_original)
     is_tie = is_equal & are_distinct(others.point[original], best.point[original])
 
+    may_be_rough = arrays.convex & (benefits_from_newton(structure) and not structure.copies)
     left_out: Any = None
     z, w = in_user_units(arrays, best.point[:, 0])
     dual = shape.split(scaling.leader[0] * duals[:, 0])
@@ -111,8 +113,8 @@ def _summed_up(
             cuts=jax.tree.map(lambda leaf: leaf[..., 0], cuts),
             is_settled=is_polished & ties_are_held,
             ties=(others.point.T, others.duals.T, is_tie),
-            is_rough=is_solved & ~is_polished,
         ),
+        is_rough=may_be_rough & (status != Status.NON_FINITE.value) & ~(is_solved & is_polished),
     )
     return Attempt(
         found=candidate,

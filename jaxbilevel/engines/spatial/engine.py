@@ -1,13 +1,13 @@
 """The global engine, as the pipeline sees it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines import exact
-from jaxbilevel.engines.base import Candidate, Proposal, Request, Task, has_jumping_follower
+from jaxbilevel.engines.base import Budget, Candidate, Proposal, Request, Task, has_jumping_follower
 from jaxbilevel.engines.spatial import host
 from jaxbilevel.follower.spatial import Spatial, rejection
 from jaxbilevel.model.model import Model, Structure
@@ -23,8 +23,6 @@ from jaxbilevel.single_level.kkt_reformulation import (
 class Global(exact.ExactEngine):
     """Spatial branch and bound in SCIP, with cuts from the follower's replies."""
 
-    is_a_turn: bool = False  # other engines have theirs, so it asks for no help
-
     name = "global"
 
     @classmethod
@@ -37,7 +35,7 @@ class Global(exact.ExactEngine):
 
     @classmethod
     def configure(cls, request: Request) -> Self:
-        return replace(cls.checked_by(Spatial(), request), is_a_turn=request.seconds is not None)
+        return cls.checked_by(Spatial(), request)
 
     def propose(self, task: Task, state: Candidate) -> tuple[Candidate, Proposal]:
         candidate, proposal = super().propose(task, state)
@@ -47,7 +45,7 @@ class Global(exact.ExactEngine):
         return candidate, proposal._replace(w=None)
 
     def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
-        return host.search(structure, self.gap, self.seconds, job)
+        return host.search(structure, self.gap, Budget(self.seconds, self.patience), job)
 
     def detail_shapes(self, structure: Structure, dtype: np.dtype) -> host.Details:
         reply = structure.m + structure.follower.num_constraints

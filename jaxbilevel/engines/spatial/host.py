@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbilevel.analysis.expressions import Expression, constant
 from jaxbilevel.engines import exact
+from jaxbilevel.engines.base import Budget
 from jaxbilevel.engines.spatial.points import Point
 from jaxbilevel.engines.spatial.relaxation import Relaxation
 from jaxbilevel.engines.spatial.search import CuttingSearch
@@ -43,8 +44,8 @@ class Details(NamedTuple):
     undefined: Any = None
 
 
-def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> exact.Outcome:
-    """Search from the job's start, for at most so many seconds."""
+def search(structure: Structure, gap: float, budget: Budget, job: exact.Job) -> exact.Outcome:
+    """Search from the job's start, until the gap has closed or the budget is spent."""
     began = work.clock()
     start = np.array(job.start.z, float)
     problem = SymbolicProblem.of(structure, job.problem, start)
@@ -60,14 +61,14 @@ def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> 
     culprits: Sequence[int] = ()
     is_spent = False
     if problem.is_finite:
-        cutting, bound = _search(problem, gap, began + seconds, start)
+        cutting, bound = _search(problem, gap, budget, start)
         is_spent = bound < cutting.cutoff and cutting.seconds_left <= 0
         details = details._replace(resolution=cutting.resolution)
         if cutting.best is not None:
             u = cutting.best.u
             status = Status.LEADER_UNBOUNDED if cutting.is_unbounded else Status.SOLVED
             z = units.to_user(u[: problem.size])
-            is_quick = work.clock() - began < exact.QUICK_SECONDS
+            is_quick = work.clock() - began < exact.QUICK_SECONDS and cutting.value < job.to_beat
             is_settled = is_quick and all(_stays(structure, each, gap, z) for each in job.nudged)
             details = _at_best(problem, cutting.best, details)._replace(is_settled=is_settled)
         elif bound == np.inf:
@@ -122,9 +123,9 @@ def _undefined_points(problem: SymbolicProblem, u: np.ndarray) -> np.ndarray:
 
 
 def _search(
-    problem: SymbolicProblem, gap: float, deadline: float, start: np.ndarray
+    problem: SymbolicProblem, gap: float, budget: Budget, start: np.ndarray
 ) -> tuple[CuttingSearch, float]:
-    search = CuttingSearch(problem, gap, deadline)
+    search = CuttingSearch(problem, gap, budget)
     lower, upper = search.relaxation.box
     if (lower > upper).any():
         return search, np.inf if (lower > upper + 1e-9 * (1 + np.abs(upper))).any() else -np.inf
@@ -175,7 +176,7 @@ def _few_choices(
 def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -> bool:
     problem = SymbolicProblem.of(structure, data, z)
     start = problem.units.to_solver(z)
-    search, bound = _search(problem, gap / 100, work.clock() + exact.QUICK_SECONDS, start)
+    search, bound = _search(problem, gap / 100, Budget(exact.QUICK_SECONDS), start)
     is_near = search.best and exact.has_not_jumped(start, search.best.u, structure.is_integer)
     return bool(is_near) and search.value - bound <= gap * abs(search.value) + search.resolution
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxbilevel.analysis.ranges import Ranges
+from jaxbilevel.engines.base import Budget
 from jaxbilevel.engines.exact import aimed_gap
 from jaxbilevel.engines.spatial.points import Point, Polisher
 from jaxbilevel.engines.spatial.relaxation import Cut, Relaxation
@@ -23,6 +24,8 @@ _RAY_DEPTH = 1e9
 _MARGINS = 2e-6, 1e-4  # by which a strict inequality holds, where the optimum is not attained
 _INSIDE = 0.3  # the share of the follower's gap that a reply gives up, to lie inside its rows
 _MOST_CUTS = 150
+_NARROWING = 0.5  # the share to which a gap must fall, to count as closing
+_PATIENCE_WITHOUT_POINT = 5  # times the usual
 _LEADER_SAMPLES = 64  # of x, at which a bound is tested
 _MOST_TRIED = 3  # of them, with an exact reply
 _DESCENTS = 3  # from samples
@@ -33,10 +36,11 @@ _ROUNDING = 10 * np.finfo(float).eps  # beside the terms of F
 class CuttingSearch:
     """The incumbent and the cuts, which serve every box that is searched."""
 
-    def __init__(self, problem: SymbolicProblem, gap: float, deadline: float) -> None:
+    def __init__(self, problem: SymbolicProblem, gap: float, budget: Budget) -> None:
         self.problem = problem
         self.gap = gap
-        self.deadline = deadline
+        self.patience = budget.patience
+        self.last_deadline = work.clock() + budget.seconds
         self.relaxation = Relaxation(problem)
         lower = np.pad(self.relaxation.box[0], (0, len(problem.g)), constant_values=-np.inf)
         upper = np.pad(self.relaxation.box[1], (0, len(problem.g)), constant_values=np.inf)
@@ -44,10 +48,11 @@ class CuttingSearch:
         self.resolution = RESOLUTION * programs.unit_of(problem.F, ranges)
         self._least = ranges.of(problem.F).low  # a bound that holds even where SCIP's does not
         self.is_unbounded = False
-        self.polisher = Polisher(problem, self.relaxation.box, deadline)
+        self.polisher = Polisher(problem, self.relaxation.box, self.last_deadline)
         self.best: Point | None = None
         self._known_cuts: set[bytes] = set()
         self._is_affine = np.array([row.degree == 1 for row in problem.g], bool)
+        self._renew_patience()
 
     @property
     def value(self) -> float:
@@ -62,14 +67,21 @@ class CuttingSearch:
 
     @property
     def seconds_left(self) -> float:
-        return 0.0 if current_monitor().should_stop() else self.deadline - work.clock()
+        return 0.0 if current_monitor().should_stop() else self.polisher.deadline - work.clock()
+
+    def _renew_patience(self) -> None:
+        patience = self.patience * (1 if self.best else _PATIENCE_WITHOUT_POINT)
+        self.polisher.deadline = min(self.last_deadline, work.clock() + patience)
 
     def _keep(self, points: list[Point]) -> None:
         F = self.problem.F
         for point in points:
             # Between equals, the later one has been refined.
             if point.value <= self.value + 1e-12 * abs(point.value):
+                is_news = point.value < self.cutoff
                 self.best = point
+                if is_news:
+                    self._renew_patience()
                 is_deep = point.value < -_RAY_DEPTH * (F.scale + abs(F.constant))
                 self.is_unbounded |= is_deep and self.polisher.is_on_a_ray(point.u)
         current_monitor().report(best=self.problem.structure.leader.sign * self.value)
@@ -160,6 +172,7 @@ class CuttingSearch:
         """
         bound = self._least
         seconds = _FIRST_SECONDS
+        marked = np.inf  # the gap when patience was last renewed
         sign = self.problem.structure.leader.sign
         while self.seconds_left > 0 and not self.is_unbounded:
             began = work.clock()
@@ -175,6 +188,9 @@ class CuttingSearch:
                 default=-np.inf,
             )
             current_monitor().report("branching and cutting", bound=sign * bound)
+            if self.value - bound < _NARROWING * marked:
+                marked = self.value - bound
+                self._renew_patience()
             if bound >= self.cutoff:
                 break
             if self.best and not end.is_finished:
