@@ -1,4 +1,4 @@
-"""How many BOLIB problems `solve` gets right, beside IPOPT."""
+"""How many BOLIB problems `solve` gets right and proves, beside IPOPT."""
 
 import sys
 import warnings
@@ -8,15 +8,17 @@ import jax
 import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.judge import OUTCOMES, Judge
+from benchmarks.proofs import proof
 from jaxbilevel import bolib
 
-SOLVE, IPOPT = "`solve`", "IPOPT, 16 starts"
+SOLVE, IPOPT, PROOF = "`solve`", "IPOPT, 16 starts", "proof"
 
 
 def measure_solve(name):
     example = bolib.get(name)
     solution = jb.solve(example.problem, example.x0, example.y0)
-    return {SOLVE: Judge(example).outcome(solution.x, solution.y, solution.success)}
+    outcome = Judge(example).outcome(solution.x, solution.y, solution.success)
+    return {SOLVE: outcome, PROOF: proof(example, solution, outcome)}
 
 
 def measure_baseline(name):
@@ -44,6 +46,7 @@ def main():
     parser = harness.arguments(__doc__)
     parser.add_argument("--float32", action="store_true", help="`solve` in float32")
     parser.add_argument("--baseline", action="store_true", help="IPOPT instead of `solve`")
+    parser.add_argument("--least-proved", type=int, default=0, help="fail if fewer are proved")
     options = parser.parse_args()
     if options.float32:
         harness.collect("float32-points", solve_in_float32, options)
@@ -53,7 +56,7 @@ def main():
     else:
         results = harness.collect("accuracy", measure_solve, options)
     scored = [name for name in results if bolib.get(name).reference]
-    rows = list(results[scored[0]])
+    rows = [row for row in results[scored[0]] if row != PROOF]
 
     print(f"{harness.machine()}; {len(results)} problems, {len(scored)} with a known optimum.")
 
@@ -70,6 +73,10 @@ def main():
         if outcome == "false success" or (name in scored and outcome != "solved"):
             print(f"missed: {name} ({outcome})")
     has_fallen = len(scored) - count(rows[0], "solved") > options.most_missed
+    if rows == [SOLVE]:
+        proofs = [results[name][PROOF] for name in scored]
+        print(f"Proved: {proofs.count('proved')}. False proofs: {proofs.count('false proof')}.")
+        has_fallen |= "false proof" in proofs or proofs.count("proved") < options.least_proved
     return has_fallen or (rows[0] != IPOPT and count(rows[0], "false success") > 0)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxbilevel as jb
 from benchmarks import harness
-from jaxbilevel.engines import portfolio
+from benchmarks.models import linear
 from jaxbilevel.engines.linear import search
 from jaxbilevel.engines.multistart import engine
 
@@ -54,20 +54,31 @@ def few_levers(seed):
     return jb.Problem(leader, follower), np.zeros(3), np.zeros(60), None
 
 
-SMALL = functools.partial(nonconvex, 1, 1)
-# For each: the module, the name in it, what switches it off, the models and their count.
+def random_lp(seed):
+    model = linear.random_lp(60, seed)
+    return model.problem, model.x0, model.y0, None
+
+
+# For each: the module, the name in it, what switches it off, the engine, the models and their count.
 SWITCHES = {
-    "backing off": (engine, "_BACKING_OFF", 1, SMALL, 200),
-    "alternation": (portfolio, "_MOST_DESCENTS", 0, functools.partial(nonconvex, 3, 2), 60),
-    "sampling": (search, "_MOST_SAMPLED", 0, few_levers, 3),
+    "backing off": (
+        engine,
+        "_BACKING_OFF",
+        1,
+        "multistart",
+        functools.partial(nonconvex, 1, 1),
+        200,
+    ),
+    "sampling": (search, "_MOST_SAMPLED", 0, "linear", few_levers, 3),
+    "neighbourhoods": (search, "_FEWEST_NEARBY", np.inf, "linear", random_lp, 3),
 }
 
 
 def values(name, is_on):
     jax.config.update("jax_enable_x64", True)
-    module, attribute, off, build, count = SWITCHES[name]
+    module, attribute, off, named, build, count = SWITCHES[name]
     with contextlib.nullcontext() if is_on else mock.patch.object(module, attribute, off):
-        solutions = [jb.solve(*build(seed)) for seed in range(count)]
+        solutions = [jb.solve(*build(seed), engine=named) for seed in range(count)]
     return np.array([each.leader_value if each.success else np.inf for each in solutions])
 
 

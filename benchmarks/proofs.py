@@ -11,6 +11,17 @@ from benchmarks.judge import Judge
 from jaxbilevel import bolib
 
 
+def proof(example, solution, outcome):
+    """Return "proved" or "false proof", or else the judge's outcome. Every problem minimises."""
+    if example.reference:
+        best = example.reference.leader_value
+        if solution.bound > best + 1e-3 * (1 + abs(best)):
+            return "false proof"
+        if solution.proved and outcome != "false success":
+            return "proved" if outcome == "solved" else "false proof"
+    return outcome
+
+
 def measure(seconds, name):
     example = bolib.get(name)
     solve = partial(jb.solve, example.problem, example.x0, example.y0, engine="global")
@@ -20,13 +31,7 @@ def measure(seconds, name):
     except ValueError:
         return {"outcome": "refused", "seconds": 0.0}
     outcome = Judge(example).outcome(solution.x, solution.y, solution.success)
-    if example.reference:  # every problem minimises
-        best = example.reference.leader_value
-        if solution.bound > best + 1e-3 * (1 + abs(best)):
-            outcome = "false proof"
-        elif solution.proved and outcome != "false success":
-            outcome = "proved" if outcome == "solved" else "false proof"
-    return {"outcome": outcome, "seconds": took}
+    return {"outcome": proof(example, solution, outcome), "seconds": took}
 
 
 def main():

@@ -4,7 +4,6 @@ import argparse
 import resource
 import tempfile
 import time
-from dataclasses import replace
 from functools import partial
 from statistics import geometric_mean
 
@@ -96,16 +95,11 @@ def time_pseudo_newton(name):
 
 def time_first_solve(name, engine=None, cache=None):
     jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     example = bolib.get(name)
     return harness.timed(partial(jb.solve, example.problem, example.x0, example.y0, engine=engine))[
         0
     ]
-
-
-def with_another_term(problem):
-    objective = problem.leader.objective
-    leader = replace(problem.leader, objective=lambda x, y: objective(x, y) + 1e-3 * (x**2).sum())
-    return replace(problem, leader=leader)
 
 
 def time_solves(name):
@@ -116,20 +110,20 @@ def time_solves(name):
         cached = harness.in_fresh_process(time_first_solve, name, None, cache)
     by_branching = harness.in_fresh_process(time_first_solve, name, "global")
     first = time_first_solve(name)
-    edited, _ = harness.timed(partial(jb.solve, with_another_term(example.problem), *start))
     solve = partial(jb.solve, example.problem, *start)
-    third = [harness.timed(solve)[0] for _ in range(2)][-1]
+    slowest = max(harness.timed(solve)[0] for _ in range(4))
+    search = partial(solve, engine="multistart")
+    search()
     jitted = partial(jax.jit(partial(jb.solve, example.problem)), *start)
     first_jitted, _ = harness.timed(jitted)
     peer = Baseline(example.problem, *start).solve
-    later, whole, baseline = harness.in_turns([solve, jitted, peer], repeats=5)
+    later, whole, baseline = harness.in_turns([search, jitted, peer], repeats=5)
     return {
         "first ms": 1e3 * first,
         "global ms": 1e3 * by_branching,
-        "edited ms": 1e3 * edited,
         "cached ms": 1e3 * cached,
-        "third ms": 1e3 * third,
-        "solve ms": 1e3 * later,
+        "slowest ms": 1e3 * slowest,
+        "search ms": 1e3 * later,
         "first jit ms": 1e3 * first_jitted,
         "under jit ms": 1e3 * whole,
         "IPOPT ms": 1e3 * baseline,
@@ -222,10 +216,9 @@ RATIOS = {
     "solve": [
         ("first `solve`", "IPOPT", "IPOPT ms", "first ms"),
         ("the same with the global engine", "IPOPT", "IPOPT ms", "global ms"),
-        ("the same after an edit", "IPOPT", "IPOPT ms", "edited ms"),
         ("the same in a new process with the cache", "IPOPT", "IPOPT ms", "cached ms"),
-        ("the third `solve`, which compiles", "IPOPT", "IPOPT ms", "third ms"),
-        ("a later `solve`", "IPOPT", "IPOPT ms", "solve ms"),
+        ("the slowest of the next four", "IPOPT", "IPOPT ms", "slowest ms"),
+        ("a later one with the multistart engine", "IPOPT", "IPOPT ms", "search ms"),
         ("first `solve` under `jit`", "IPOPT", "IPOPT ms", "first jit ms"),
         ("a later one under `jit`", "IPOPT", "IPOPT ms", "under jit ms"),
     ],

@@ -32,7 +32,8 @@ def best_response(
 
     A convex follower takes one solve, which y0 warm-starts. Any other is searched from many more
     starts, but only in a model of up to 2,500 unknowns; in a larger one the reply is a local
-    minimum. The leader plays no part, so among tied replies any one may be returned. The answer is
+    minimum. In a plain call, branch and bound then proves or beats the reply of a small follower.
+    The leader plays no part, so among tied replies any one may be returned. The answer is
     differentiable with respect to x too. For several followers it is an equilibrium, with one
     price for each constraint that they share.
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.params import is_key
-from jaxbilevel.runtime.arrays import is_traced
+from jaxbilevel.runtime.arrays import is_float_array, is_traced
 
 
 def name(status: IntEnum) -> str:
@@ -30,6 +30,22 @@ def _text(value: Any) -> str:
         return " ".join(text.split())
 
     return " ".join(str(jax.tree.map(numbers, value)).replace("'", "").split())
+
+
+def first_nan(params: Any) -> str:
+    """Return a sentence that names a NaN in params by its key and its place or label, if any is."""
+    for path, leaf in jax.tree.leaves_with_path(params):
+        is_table = hasattr(leaf, "isna")
+        if is_traced(leaf) or not (is_table or isinstance(leaf, float) or is_float_array(leaf)):
+            continue
+        for place in np.argwhere(np.asarray(leaf.isna()) if is_table else np.isnan(leaf))[
+            :1
+        ].tolist():
+            if is_table:
+                place = [axis.tolist()[i] for axis, i in zip(leaf.axes, place, strict=True)]
+            at = f" at {', '.join(map(repr, place))}" if place else ""
+            return f"params{jax.tree_util.keystr(path)} is NaN{at}."
+    return ""
 
 
 def gap(value: float, bound: float, proved: bool) -> str:

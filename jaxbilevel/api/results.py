@@ -11,6 +11,8 @@ from jaxbilevel.api import report, table
 from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import (
+    BETTER_SCALES,
+    MORE_TIME,
     NO_EQUILIBRIUM_OF_LEADERS,
     PROVED_MESSAGES,
     FollowerCheck,
@@ -84,8 +86,8 @@ class Solution:
         notes: On parts of the model that could not be treated exactly.
         termination: A `Termination`, as an integer array: how the search for x ended.
         engine_reason: Why that engine was chosen.
-        handed_over: Another engine was asked to help, and found this point.
-        handover_due: It would have tried to in a plain call, but compiled code leaves that out.
+        handed_over: Another engine took a turn, and found this point.
+        handover_due: The descent engine may do better, and this kind of call gave it no turn.
         value_differentiable: The derivative of `leader_value` can be trusted, even if the point is
             not unique.
         slacks: By how much each constraint holds; infinite for an open side.
@@ -96,7 +98,9 @@ class Solution:
         leader_gap: What each of several leaders would gain by moving alone; None for one leader.
             Their `leader_value` has an entry for each too, `bound` is NaN, and `proved` means that
             each one's best move was proved.
-        price_note: Says so if a plain call found that the follower's multipliers are not unique.
+        remark: What only a plain call can add to the message: that the follower's multipliers are
+            not unique, or where params hold a NaN.
+        clock_note: Why `out_of_time` is set, if that is not the `time_limit`.
     """
 
     x: PyTree
@@ -131,8 +135,9 @@ class Solution:
     # And these, what one of format 3 gets.
     helper: Remark = field(default=Remark(), metadata={"static": True})
     leader_gap: PyTree = None
-    # And this, what one of format 4 gets.
-    price_note: Remark = field(default=Remark(), metadata={"static": True})
+    # And these, what one of format 4 gets.
+    remark: Remark = field(default=Remark(), metadata={"static": True})
+    clock_note: Remark = field(default=Remark(), metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an old pickle's new fields the shape of its batch. Format 1 kept no sign of F."""
@@ -203,8 +208,12 @@ class Solution:
             sentences.append(f"The most violated row is leader {row}.")
         if case.follower_check == FollowerCheck.LOCAL:
             sentences.append("That check was only a local search.")
+        if status == Status.NO_POINT:
+            is_spent = case.out_of_time or case.termination == Termination.WORK_LIMIT
+            sentences.append(MORE_TIME if is_spent else BETTER_SCALES)
+        clock = str(self.clock_note) or "Time ran out"
         if self.leader_gap is not None:
-            return " ".join([*_of_several_leaders(case, sentences), *self.notes])
+            return " ".join([*_of_several_leaders(case, sentences, clock), *self.notes])
         if case.proved:
             sentences.append(
                 "The value is proved to be optimal." if is_solved else "This is proved."
@@ -212,7 +221,9 @@ class Solution:
         if is_solved and (not case.proved or case.termination == Termination.NEAR_INFIMUM):
             sentences.append(Termination(case.termination).message)
         if case.out_of_time:
-            sentences.append("Time ran out, so this is the best point that was found until then.")
+            sentences.append(
+                clock + (", so this is the best point until then." if is_solved else ".")
+            )
         if case.handed_over:
             helper = str(self.helper) or (
                 "descent" if self.engine == "multistart" else "multistart"
@@ -220,10 +231,10 @@ class Solution:
             sentences.append(f"The search was handed over to the {helper} engine, which found it.")
         if case.handover_due:
             sentences.append(
-                "A hand-over to the descent engine was due, but is left out under jit and in a "
-                "batch: a plain solve may do better."
+                "The follower may be too badly conditioned for this engine. A plain solve with no "
+                "engine named would go on by descent, and may do better."
             )
-        return " ".join(filter(None, [*sentences, str(self.price_note), *self.notes]))
+        return " ".join(filter(None, [*sentences, str(self.remark), *self.notes]))
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
@@ -267,8 +278,8 @@ class _Case(NamedTuple):
     handover_due: bool
 
 
-def _of_several_leaders(case: _Case, sentences: list[str]) -> list[str]:
-    late = ["Time ran out."] * case.out_of_time
+def _of_several_leaders(case: _Case, sentences: list[str], clock: str) -> list[str]:
+    late = [f"{clock}."] * case.out_of_time
     if case.status == Status.NO_EQUILIBRIUM:
         return [NO_EQUILIBRIUM_OF_LEADERS, *late]
     if case.status != Status.SOLVED:

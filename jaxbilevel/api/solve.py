@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxbilevel.api import report
 from jaxbilevel.api.carry import as_carry
 from jaxbilevel.api.options import (
     PENALTIES,
@@ -27,13 +28,14 @@ from jaxbilevel.check import PROOF_GAP
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import read
-from jaxbilevel.model.status import OTHER_PRICES, Status
+from jaxbilevel.model.status import CUT_OFF, OTHER_PRICES, Status
 from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline import study
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.found import ByLevel, Found
-from jaxbilevel.pipeline.plan import Plan
+from jaxbilevel.pipeline.plan import Options, Plan
 from jaxbilevel.pipeline.run import run
+from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
@@ -60,7 +62,8 @@ def solve(
     """Search for the best point at which y is optimal for the follower, and check it.
 
     The solution says how the follower was checked, and whether the leader's value is proved to be
-    optimal. The call works under `jit`, `vmap` and `grad`.
+    optimal. With no `engine`, `starts` or `method`, a plain call on a small model goes on to prove
+    that, if it cheaply can. Under `jit`, `vmap` and `grad` it only searches.
 
     Args:
         problem: The bilevel program.
@@ -77,7 +80,8 @@ def solve(
         penalties: The values of λ for that exploration. Alone, they ask for 8 Gauss-Newton steps.
         tol: The tolerance on constraints, in the problem's own units: 1e-9, or 1e-6 in float32.
         engine: "multistart", "linear", "descent", "integer", "enumeration" or "global". By
-            default the model's structure and size decide, and other engines may take a turn.
+            default the model's structure and size decide, and other engines may take a turn. A
+            named one runs alone.
         time_limit: Seconds after which the best checked point is returned. An engine that gives
             a bound goes on until then, unless it has a proof; the others stop when done.
         progress: Show the stage and the best value on stderr. By default, only at a terminal or in
@@ -100,7 +104,8 @@ def solve(
     with monitoring(None, progress):
         reading, z0 = read(problem, x0, y0, params)
         found, plan = run(reading, z0, options)
-    return as_carry(as_solution(found, plan, Labels.of(problem, x0, y0)), starts, engine)
+    solution = as_solution(found, plan, Labels.of(problem, x0, y0))
+    return as_carry(_explained(solution, params, options), starts, engine)
 
 
 @unsharded
@@ -158,7 +163,8 @@ def solve_batch(
             found, plan = run(*whole.read(), options, batch)
         else:
             found, plan = study.solve(whole, executor)
-    return as_carry(as_solution(found, plan, Labels.of(problem, x0, y0)), starts, engine)
+    solution = as_solution(found, plan, Labels.of(problem, x0, y0))
+    return as_carry(_explained(solution, params, options), starts, engine)
 
 
 def empty_starts(
@@ -182,11 +188,21 @@ def as_solution(found: Found, plan: Plan, labels: Labels) -> Solution:
         engine=plan.engine.name,
         engine_reason=Remark(plan.reason),
         helper=Remark(plan.helper),
-        price_note=Remark(OTHER_PRICES * plan.has_other_prices),
+        remark=Remark(OTHER_PRICES * plan.has_other_prices),
         notes=plan.notes,
         labels=labels,
     )
     return plan.layout.as_given(solution)
+
+
+def _explained(solution: Solution, params: PyTree, options: Options) -> Solution:
+    """Return it with the causes that only the call's own arguments show."""
+    if options.time_limit is None:
+        solution = replace(solution, clock_note=Remark(CUT_OFF))
+    if not is_traced(solution.status) and Status.NON_FINITE.value in np.asarray(solution.status):
+        remark = f"{solution.remark} {report.first_nan(params)}".strip()
+        solution = replace(solution, remark=Remark(remark))
+    return solution
 
 
 @stage()

@@ -30,9 +30,10 @@ def verify(
 ) -> Verification:
     """Check a point from anywhere: do the constraints hold, and has the follower a better reply?
 
-    A convex follower's gap is certified. Any other is searched, which can miss a better reply.
-    Above 2,500 unknowns that search is only local, unless the follower falls into small blocks, and
-    a point that passes it gets a warning.
+    A convex follower's gap is certified. Any other is searched, which can miss a better reply, and
+    in a plain call a small one is then solved by branch and bound. Above 2,500 unknowns the search
+    is only local, unless the follower falls into small blocks, and a point that passes gets a
+    warning.
     `tol` applies to both questions, relative to the functions' sizes at the point: 1e-7, or 1e-5
     in float32. A leader who reads multipliers is given those of the best reply found.
 

@@ -117,8 +117,7 @@ _MESSAGES = {
         "needs. Check its sign and `maximize`, or use the multistart engine."
     ),
     Status.NO_POINT: (
-        "The search ended before it found a point at which y is optimal; one may still exist. Give "
-        "it a longer time_limit, and bring very large limits and big Ms nearer to the other data."
+        "The search ended before it found a point at which y is optimal; one may still exist."
     ),
     Status.MISREAD: (
         "What was read or presumed of the model's structure does not hold for its functions with "
@@ -148,6 +147,13 @@ _MESSAGES = {
     Status.NOT_RUN: "This start was not needed, or time ran out before it.",
     Status.UNCHECKED: "This start ended with no point, or with one that never passed the check.",
 }
+# What may help where there is no point, by whether the search had spent its budget.
+MORE_TIME = "Give it a longer time_limit, or start from a feasible point."
+BETTER_SCALES = (
+    "More time would not help: the solvers' tolerances could not settle it. Bound the variables, "
+    "and bring the model's largest and smallest numbers nearer to each other."
+)
+CUT_OFF = "A solve in HiGHS or SCIP did not end, and was stopped"
 OTHER_PRICES = "The follower's multipliers are not unique, and these are the least."
 NO_EQUILIBRIUM_OF_LEADERS = (
     "No point was found at which no leader gains by moving alone. This is the nearest, and "

@@ -1,7 +1,6 @@
 """The library computes what plain JAX computes, from the current numbers, and compiles once."""
 
 import gc
-import itertools
 import re
 
 import jax
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 import jaxbilevel as jb
 from jaxbilevel.model.packing import Packing
 from jaxbilevel.model.tracing import trace
-from jaxbilevel.runtime import staging
+from jaxbilevel.runtime import control, staging
 from tests.models import close, counting
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -136,19 +135,26 @@ def test_compiled_code_is_bounded_and_freed(monkeypatch):
     assert counts[1] <= counts[0] + 1
 
 
-def test_stages_share_a_program_only_if_it_is_the_same(monkeypatch):
-    monkeypatch.setattr(staging, "_can_interpret", lambda _: False)
+def test_a_first_call_computes_what_jax_does():
+    readings = jnp.array([1.0, np.nan, 3.0])
 
-    @staging.stage()
-    def shifted(numbers, name, shift, size):
-        return {name: numbers[name] + shift * (np.arange(size) == size // 2).astype(float)}
+    def target(readings):
+        noise = jax.random.uniform(jax.random.key(0), (3,))
+        return (jnp.isfinite(readings) * readings).sum() + noise.sum()
 
-    shifted({"a": np.ones(3), "b": np.ones(4)}, name="a", shift=1.0, size=3)
-    with counting("backend_compile") as compiled:
-        same = shifted({"a": np.ones(2), "b": 7.0, "c": np.zeros(3)}, name="c", shift=1.0, size=3)
-    assert not compiled and same["c"].tolist() == [0, 1, 0]
-    for size, shift in itertools.product((3, 5000), (1.0, 5.0)):  # large constants are no text
-        assert shifted({"a": np.zeros(size)}, name="a", shift=shift, size=size)["a"].max() == shift
+    follower = jb.Level(lambda x, y, readings: (y - x * target(readings)) ** 2)
+    problem = jb.Problem(jb.Level(lambda x, y, _: x), follower)
+    for is_partitionable in (True, False):  # it changes what a key yields
+        with jax.threefry_partitionable(is_partitionable):
+            close(jb.best_response(problem, 1.0, 0.0, readings).y, target(readings))
+
+
+def test_a_step_that_no_instance_needs_is_not_run():
+    def forever(state):
+        return jax.lax.while_loop(lambda a: a >= 0, lambda a: a + 1, 0.0) + state
+
+    run = jax.jit(jax.vmap(jax.vmap(lambda a: control.when(a < 0, forever, a))))
+    close(run(np.ones((2, 3))), 1)
 
 
 def test_the_users_products_are_not_rounded_on_a_gpu():

@@ -44,7 +44,7 @@ def test_a_new_engine_is_checked_and_not_believed(monkeypatch):
 
 
 @pytest.mark.slow
-def test_jit_gives_the_eager_answer_where_the_search_hands_over():
+def test_jit_gives_the_eager_answer_for_a_badly_scaled_follower():
     sizes = np.array([1e-4, 1e4])
     mixing = np.array([[1.0, 0.5], [0.3, 1.0]]) / sizes[None]
     problem = jb.Problem(
@@ -57,5 +57,5 @@ def test_jit_gives_the_eager_answer_where_the_search_hands_over():
 
     eager, compiled = solve(0.0), jax.jit(solve)(0.0)
     assert eager.success and compiled.success
-    assert eager.handed_over and compiled.handover_due and not compiled.handed_over
+    assert eager.proved and not compiled.proved
     close([eager.x, compiled.x], [0.5, 0.5], 1e-6)

@@ -1,6 +1,10 @@
 """Limits on time and memory hold, inside native code too."""
 
 import signal
+import sys
+import threading
+from concurrent.futures import Future
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +14,8 @@ import scipy.sparse as sp
 import jaxbilevel as jb
 from jaxbilevel.analysis import operators
 from jaxbilevel.numerics import highs, solvers
-from jaxbilevel.runtime.monitor import Monitor, NoTimeToCompile, monitoring
+from jaxbilevel.runtime import monitor
+from jaxbilevel.runtime.monitor import Monitor, monitoring
 from jaxbilevel.runtime.staging import stage
 from tests.models import FREE, close, output_of, python
 
@@ -25,11 +30,11 @@ def knapsacks():
 
 def test_highs_stops_when_the_call_is_left_or_overdue(monkeypatch):
     polyhedron, cost = knapsacks()
-    with monitoring(None, False) as monitor:
+    with monitoring(None, False) as call:
         program = highs.Program(polyhedron)
         assert program.minimise(cost).ending == highs.Ending.OPTIMAL
         program = highs.Program(polyhedron)
-        monitor.cancelled.set()
+        call.cancelled.set()
         monkeypatch.setattr(
             Monitor, "overtime_left", lambda *_: np.inf
         )  # only the callback is left
@@ -133,9 +138,29 @@ with monitoring(None, False):
         process.kill()
 
 
-def test_a_hand_over_does_not_compile_past_the_limit():
-    double = stage()(lambda a: 2 * a)
-    with monitoring(1e-9, False) as monitor:
-        with pytest.raises(NoTimeToCompile), monitor.dispensable(1.0):
-            double(np.ones(2))
-        close(double(np.ones(2)), 2)
+def test_compiling_takes_nothing_from_the_limit(monkeypatch):
+    clock = [0.0]
+
+    def double(a):
+        clock[0] += 100
+        return 2 * a
+
+    monkeypatch.setattr(monitor, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    with monitoring(5, False) as call:
+        close(stage()(double)(np.ones(2)), 2)
+        assert clock == [100] and call.seconds_left == 5
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_a_ctrl_c_that_python_drops_still_ends_the_call(waits):
+    class Garbage:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    usual, work = sys.unraisablehook, Future()
+    with pytest.raises(KeyboardInterrupt), monitoring(None, False):
+        Garbage()
+        if waits:
+            threading.Timer(1, work.set_exception, [TimeoutError()]).start()
+            monitor.result_of(work)
+    assert sys.unraisablehook is usual and not work.done()

@@ -24,6 +24,7 @@ _LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the defau
 _LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
 _FIRST_TREE_WORK = 5e4  # a program that takes longer is worth the cuts of its blocks
 _FREED_PAIRS = 40
+_FEWEST_NEARBY = 80  # pairs; a tree over fewer needs no help from searches of a neighbourhood
 _NEARBY_NODES = 300
 _FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
 # Relatively; together they make a tie.
@@ -137,7 +138,7 @@ class PartSearch:
         if (
             self.best is not None
             and not is_large
-            and len(self.program.pairs.column) > 2 * _FREED_PAIRS
+            and len(self.program.pairs.column) > _FEWEST_NEARBY
         ):
             shares[self._branch_nearby] = 2 * self._nearby_work + 1e5
         if is_sampled:
@@ -241,12 +242,7 @@ class PartSearch:
     def _cut(self) -> None:
         """Cut with one more block. After the last, bound and branch afresh."""
         assert self._cuts
-        self._cuts.step(0 if self.best is None else abs(self.value))
-        known = self.start if self.best is None else self.best
-        while self._cuts.points:
-            u = known.copy()
-            np.put(u, *self._cuts.points.pop())
-            self._offer(self.alternation.with_reply(u))
+        self._cuts.step()
         if not self._cuts.waiting:
             self._polyhedron = self._cuts.polyhedron
             self._drop_tree()

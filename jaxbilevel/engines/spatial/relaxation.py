@@ -3,16 +3,20 @@
 It minimises F under the constraints of both levels, the follower's stationarity, and a cut for each
 known reply r: where r is feasible, f(x, y) <= f(x, r). Stationarity is that of KKT if the
 follower's constraints are affine in y, and else that of Fritz John, which needs no qualification.
+
+Against a nonconvex opponent with a fixed feasible set, it is that of Blankenship and Falk (1976):
+minimise the largest F over the known replies. It has no y to branch on, and is often convex.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.expressions import Expression, constant, variable, weighted_sum
 from jaxbilevel.analysis.sparsity import blocks_of
+from jaxbilevel.model.model import Convexity
 from jaxbilevel.single_level.programs import GlobalProgram
 from jaxbilevel.single_level.symbolic import SymbolicProblem, jacobian
 
@@ -27,7 +31,12 @@ class Cut(NamedTuple):
 
 
 class Relaxation:
-    """Its variables are x, y, w, and last the weight of f in the Fritz John conditions."""
+    """Its variables are x, y, w, and last the weight of f in the Fritz John conditions.
+
+    Attributes:
+        is_min_max: F is a function of x less a multiple of f, and no constraint links the levels.
+            The last variable is then the largest F.
+    """
 
     def __init__(self, problem: SymbolicProblem) -> None:
         self.problem = problem
@@ -35,6 +44,8 @@ class Relaxation:
         self.box = problem.implied_box
         level = problem.structure.follower
         reads = problem.structure.reads_multipliers
+        self._opposition = _opposition(problem)
+        self.is_min_max = self._opposition > 0
         self.smooth = set(problem.continuous_y) - self._rough_variables()
         self.has_multiplier = np.array(
             [reads or bool(row.variables & self.smooth) for row in problem.g], bool
@@ -128,6 +139,32 @@ class Relaxation:
             program.require_one([f - value, *map(program.positive, rows)])
         return program
 
+    def min_max_program(self, box: tuple[np.ndarray, np.ndarray]) -> GlobalProgram:
+        """Return the relaxation of a min-max model."""
+        problem = self.problem
+        spare = len(problem.g) + 1
+        lower, upper = np.pad(box, ((0, 0), (0, spare)))
+        lower[-1], upper[-1] = -np.inf, np.inf
+        program = GlobalProgram(lower, upper, np.pad(problem.structure.is_integer, (0, spare)), 0.0)
+        for row, is_inequality in zip(
+            problem.G, problem.structure.leader.is_inequality, strict=True
+        ):
+            program.require(row, is_inequality)
+        in_x = Expression(
+            {
+                a: w
+                for a, w in (problem.F + problem.f * self._opposition).terms.items()
+                if not _reads_y(problem, a)
+            }
+        )
+        for cut in self.cuts:
+            program.require(in_x - cut.value * self._opposition - self.largest)
+        return program
+
+    @property
+    def largest(self) -> Expression:
+        return variable(self.problem.size + len(self.problem.g)) * self.problem.F.unit
+
     def cut_from(self, z: np.ndarray, held: Sequence[int]) -> Cut | None:
         """Return the cut of the reply in z, moved with x so as to keep the affine `held` rows.
 
@@ -168,6 +205,28 @@ class Relaxation:
         if any(a.has_domain and a not in own for part in (value, *rows) for a in part.atoms()):
             return None  # SCIP would keep x to where the reply's functions are defined
         return Cut(value, rows) if np.isfinite(value.constant) else None
+
+
+def _reads_y(problem: SymbolicProblem, atoms: Any) -> bool:
+    return any(max(atom.variables, default=-1) >= problem.structure.n for atom in atoms)
+
+
+def _opposition(problem: SymbolicProblem) -> float:
+    """Return the c for which F + c f does not read y, if the model is min-max, and else zero."""
+    structure = problem.structure
+    n = structure.n
+    is_linked = any(max(row.variables, default=-1) >= n for row in problem.G)
+    is_linked |= any(min(row.variables, default=n) < n for row in problem.g)
+    if is_linked or structure.reads_multipliers or structure.convexity != Convexity.UNKNOWN:
+        return 0.0
+    ours, theirs = (
+        {atoms: weight for atoms, weight in each.terms.items() if _reads_y(problem, atoms)}
+        for each in (problem.F, problem.f)
+    )
+    if not ours or ours.keys() != theirs.keys():
+        return 0.0
+    ratios = np.array([-weight / theirs[atoms] for atoms, weight in ours.items()])
+    return float(ratios[0]) if np.ptp(ratios) <= _ROUNDING * ratios[0] else 0.0
 
 
 def _allowed(row: Expression, is_inequality: bool, z: np.ndarray) -> float:

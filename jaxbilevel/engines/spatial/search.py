@@ -92,6 +92,10 @@ class CuttingSearch:
         z = self.polisher.rounded(u)
         points, reply = self.polisher.at(z)
         self._keep(points)
+        if self.relaxation.is_min_max and reply.status == Status.SOLVED:
+            count = len(self.relaxation.cuts)
+            self.add_cut(reply.z)
+            return len(self.relaxation.cuts) > count
         if self.polisher.is_late:
             return False
         has_multipliers = problem.structure.reads_multipliers and len(u) > problem.size
@@ -156,13 +160,17 @@ class CuttingSearch:
         presolve: bool = True,
     ) -> scip.End:
         F = self.problem.F
-        program = self.relaxation.program(box, margin)
+        relaxation = self.relaxation
+        if relaxation.is_min_max and relaxation.cuts:
+            program, objective = relaxation.min_max_program(box), relaxation.largest
+        else:
+            program, objective = relaxation.program(box, margin), F
         if not presolve:
             program.model.setParam("presolving/maxrounds", 0)
         size = F.scale + abs(F.constant) + (abs(self.value) if self.best else 0)
         within = (-_FLOOR_DEPTH * size, self.cutoff)
         gaps = (aimed_gap(self.gap) / 2, self.resolution / 4)
-        end = program.minimise(F, within, gaps, min(seconds, self.seconds_left))
+        end = program.minimise(objective, within, gaps, min(seconds, self.seconds_left))
         return end._replace(bound=min(end.bound, self.cutoff))
 
     def close(self, box: tuple[np.ndarray, np.ndarray]) -> float:
@@ -215,6 +223,8 @@ class CuttingSearch:
         """
         if self.is_unbounded or (bound == -np.inf and self.polisher.is_late):
             return -np.inf
+        if self.relaxation.is_min_max and self.best:  # its cuts alone give x only roughly
+            self._keep(self.polisher.near(self.best.u, self.value + self.resolution))
         for z in self._promising_samples(near, self.value if bound == -np.inf else bound):
             if current_monitor().overtime_left() > 0:
                 self.offer(z)

@@ -1,13 +1,16 @@
-"""Other engines take a turn where the first one is losing, and only there."""
+"""A plain call searches, and then other engines take turns to prove or beat its answer."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxbilevel as jb
+from jaxbilevel.api import report
 from tests.models import COUNT, FIRST, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -40,9 +43,89 @@ def test_the_global_engine_finishes_what_the_integer_one_cannot():
     close([solution.leader_value, solution.bound], [-243.5, -243.5], 2e-4)
 
 
-def test_an_easy_model_gets_no_turn():
-    solution = jb.solve(FIRST, 1.0, 1.0)
-    assert solution.success and not solution.handed_over and solution.bound == -np.inf
+def test_only_a_plain_call_with_the_usual_search_proves_and_it_repeats():
+    solution, again = (jb.solve(FIRST, 6, 4) for _ in range(2))
+    assert solution.proved and solution.engine == "multistart" and not solution.handed_over
+    assert 5 - 5e-4 <= solution.bound <= 5 and solution.conflict is None
+    jax.tree.map(np.testing.assert_array_equal, solution, again)
+    for options in ({"engine": "multistart"}, {"starts": 32}):
+        searched = jb.solve(FIRST, 6, 4, **options)
+        assert searched.x == solution.x and searched.bound == -np.inf
+
+
+CUBIC = jb.Problem(
+    jb.Level(
+        lambda x, y, p: p["a"] * x**2 - 2 * x - p["b"] * y**3, ineq=lambda x, y, p: p["c"] - y
+    ),
+    jb.Level(lambda x, y, p: (y - x) ** 2, ineq=lambda x, y, p: y - p["most"]),
+)
+
+
+def cubic(a=1.0, b=0.0, c=0.0, most=np.inf, **options):
+    return jb.solve(CUBIC, 1.0, 1.0, {"a": a, "b": b, "c": c, "most": most}, **options)
+
+
+def test_a_leader_is_called_unbounded_if_and_only_if_it_is():
+    assert cubic(b=1e-4, engine="multistart").success
+    assert cubic(b=1e-4).status == jb.Status.LEADER_UNBOUNDED
+    assert cubic(a=1e-9, engine="multistart").status == jb.Status.LEADER_UNBOUNDED
+    far = cubic(a=1e-9)
+    assert far.proved and far.success and str(far.helper) == "global"
+    close(far.x / 1e9, 1, 1e-3)
+
+
+def test_a_failure_is_proved_or_its_cause_is_named():
+    empty = cubic(c=2.0, most=1.0)
+    assert empty.status == jb.Status.LEADER_INFEASIBLE and empty.proved
+    missing = cubic(b=np.nan)
+    assert missing.status == jb.Status.NON_FINITE and "params['b'] is NaN." in missing.message
+    table = {"load": pd.DataFrame({"noon": [1.0, np.nan]}, index=["north", "south"])}
+    assert report.first_nan(table) == "params['load'] is NaN at 'south', 'noon'."
+
+
+def test_the_clock_and_the_scales_are_blamed_only_when_at_fault():
+    stopped = replace(cubic(), out_of_time=True, proved=False, status=np.int32(jb.Status.NO_POINT))
+    assert "did not end" in stopped.message and "Time ran out" not in stopped.message
+    assert "longer time_limit" in stopped.message and "best point" not in stopped.message
+    assert "More time would not help" in replace(stopped, out_of_time=False).message
+
+
+WELL = jb.Problem(
+    jb.Level(lambda x, y: (x - 2) ** 2 + y, bounds=(0, 5)),
+    jb.Level(
+        lambda x, y: 1e-4 * (y - x) ** 2 - 2 * jnp.exp(-(((y - 73) / 0.02) ** 2)), bounds=(0, 100)
+    ),
+)
+
+
+def test_a_narrow_distant_minimum_is_found_by_branching():
+    reply = jb.best_response(WELL, 2.0, 1.0)
+    assert reply.success and abs(reply.y - 73) < 1e-3
+    assert not jb.verify(WELL, 2.0, 2.0).success and jb.verify(WELL, 2.0, reply.y).success
+
+
+@pytest.mark.slow
+def test_the_leader_reckons_with_a_narrow_distant_minimum():
+    solution = jb.solve(WELL, 1.0, 1.0)
+    assert solution.proved and solution.follower_check == jb.FollowerCheck.GLOBAL
+    close([solution.x, solution.y], [2, 73], 1e-4)
+
+
+def test_a_min_max_model_is_proved_by_its_known_replies():
+    def loss(c, at):
+        return (c[0] + c[1] * at - jnp.exp(at)) ** 2
+
+    fit = jb.Problem(jb.Level(loss, bounds=(-3, 3)), jb.Level(loss, bounds=(0, 1), maximize=True))
+    solution = jb.solve(fit, np.zeros(2), 0.5, engine="global")
+    slope = np.e - 1  # Chebyshev's line is parallel to the chord
+    error = (1 - slope + slope * np.log(slope)) / 2
+    assert solution.proved and solution.bound <= error**2 + 1e-9
+    close(solution.leader_value, error**2, 2e-5)
+
+
+def test_a_named_engine_has_no_stand_in():
+    with pytest.raises(ValueError, match="engine='integer' takes"):
+        jb.solve(MIXED, np.zeros(2), np.zeros(2), engine="linear")
 
 
 @pytest.mark.slow
