@@ -59,7 +59,7 @@ def random_lp(seed):
     return model.problem, model.x0, model.y0, None
 
 
-# For each: the module, the name in it, what switches it off, the engine, the models and their count.
+# For each: the module, the name in it, what switches it off, the engine, the models, how many.
 SWITCHES = {
     "backing off": (
         engine,

@@ -28,9 +28,7 @@ def test_only_the_table_and_the_hand_over_know_more_than_one_engine():
     engines = {name.split("/")[1] for name in sources("engines/*/engine.py")}
     for name, source in sources("**/*.py").items():
         known = engines & set(re.findall(r"from jaxbilevel\.engines\.(\w+)", source))
-        assert name in ("engines/table.py", "engines/portfolio.py") or known <= set(
-            name.split("/")
-        ), name
+        assert name == "engines/table.py" or known <= set(name.split("/")), name
 
 
 def test_no_engine_checks_its_own_point_or_asks_whether_it_is_traced():

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbilevel.engines.base import LARGEST_BRANCHED
 from jaxbilevel.model.reading import Reading
+from jaxbilevel.model.status import Termination
 from jaxbilevel.pipeline import batch, instance, schedule
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.plan import Instance, Options, Plan
@@ -60,7 +61,10 @@ def run(
     found, reading = schedule.as_stated_if_misread(attempt, reading)
     plan, numbers = plans[reading.is_trusted]
     if not (many or is_traced(found.verdict)):
-        first = schedule.Standing(found, plan.engine.name, numbers.task.model.structure, options)
+        is_spent = plan.strategy or int(found.termination) == Termination.WORK_LIMIT
+        was_paused = bool(options.budget and plan.engine.on_host and is_spent)
+        structure = numbers.task.model.structure
+        first = schedule.Standing(found, plan.engine.name, was_paused, structure, options)
         found, helper = schedule.take_turns(first, take_turn)
         plan = replace(plan, helper=helper)
     stacked = reading.stacked

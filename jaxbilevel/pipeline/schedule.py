@@ -28,6 +28,7 @@ from jaxbilevel.runtime.monitor import current_monitor
 Result = TypeVar("Result")
 
 _FIRST_TURN = Budget(5.0)  # an exact engine that suits a small model closes it sooner
+_LOCAL = "multistart", "descent"
 _SHARE = 0.25  # of a time limit, that one turn may take
 _LONGEST_TURN = 30.0  # seconds by the clock, which only a solver that hangs should reach
 _SAME_POINT = 1e-3  # relative
@@ -39,6 +40,7 @@ class Standing(NamedTuple):
 
     found: Found
     first: str  # the engine that ran first
+    was_paused: bool  # it may have stopped only to let the others have their turns
     structure: Structure  # of the model that it searched
     options: Options
 
@@ -57,7 +59,7 @@ class Turn(NamedTuple):
 
 def _may_be_linear(now: Standing) -> bool:
     is_small = now.is_small or now.structure.unknowns <= MOST_PREFERRED
-    return now.options.proves and now.first in ("multistart", "descent") and is_small
+    return now.options.proves and now.first in _LOCAL and is_small
 
 
 def _may_be_branched(now: Standing) -> bool:
@@ -66,33 +68,41 @@ def _may_be_branched(now: Standing) -> bool:
     if int(now.found.verdict.status) == Status.STEP_LIMIT and not in_float64():
         # At a cusp too sharp for float32, a host's reply would pass only by the luck of rounding.
         fits &= math.isfinite(now.structure.follower.objective.degree)
-    return now.options.proves and now.first != "global" and fits
+    return now.options.proves and fits
+
+
+def _has_searched(now: Standing) -> bool:
+    return now.first in _LOCAL and _may_be_branched(now)
+
+
+def _has_branched_on_pairs(now: Standing) -> bool:
+    return now.first in ("linear", "integer") and _may_be_branched(now)
 
 
 def _is_rough(now: Standing) -> bool:
     return now.options.engine is None and bool(now.found.handover_due)
 
 
-def _has_only_descended(now: Standing) -> bool:
-    return now.options.proves and now.first == "descent" and now.is_small
+def _lacks_many_starts(now: Standing) -> bool:
+    return now.options.proves and now.first in ("descent", "global") and now.is_small
 
 
 def _has_stalled(now: Standing) -> bool:
     return now.options.proves and now.first == "global"
 
 
-def _was_cut_short(now: Standing) -> bool:
-    is_exact = now.first in ("linear", "integer", "global")
-    return is_exact and now.options.budget is not None
+def _was_paused(now: Standing) -> bool:
+    return now.was_paused
 
 
 SCHEDULE = (
     Turn("linear", Budget(1.0), _may_be_linear),
-    Turn("global", Budget(15.0, patience=1.0), _may_be_branched),
+    Turn("global", Budget(15.0, patience=1.0), _has_searched),
+    Turn("global", _FIRST_TURN, _has_branched_on_pairs),
     Turn("descent", None, _is_rough),
-    Turn("multistart", None, _has_only_descended),
+    Turn("multistart", None, _lacks_many_starts),
     Turn("enumeration", None, _has_stalled),
-    Turn(None, None, _was_cut_short),
+    Turn(None, None, _was_paused),
 )
 
 
@@ -131,7 +141,7 @@ def take_turns(
             other = search(options, found.values.z if _value(found) < np.inf else None)
         if other is None:
             continue
-        takes = _is_better(other, found, is_refined=now.first in ("multistart", "descent"))
+        takes = _is_better(other, found, is_refined=now.first in _LOCAL)
         helper = (engine or "") if takes else helper
         now = now._replace(found=merged(found, other, takes))
         if engine == "descent":

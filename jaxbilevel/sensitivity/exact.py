@@ -139,7 +139,6 @@ def _scaled(
         ValueFunctionCuts(ys, ws, enabled),
         point.is_settled & is_stationary,
         (u[None], duals[None], jnp.zeros(1, bool)),
-        jnp.asarray(False),
     )
 
 

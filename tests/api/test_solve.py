@@ -23,7 +23,7 @@ def test_the_best_of_several_local_solutions_is_found_and_polished():
     assert lanes.x.shape == (32,) and 1 < lanes.agrees.sum() < 32
     close(lanes.leader_value[lanes.agrees], 5, 1e-4)
     assert np.isclose(lanes.leader_value[lanes.success], 9, atol=1e-4).any()
-    assert "solved" in repr(solution) and "not proved" in solution.message
+    assert "solved" in repr(solution) and "is proved" in solution.message
 
 
 def test_the_same_key_gives_the_same_answer_without_tracing_again():
@@ -111,11 +111,13 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("status", FAULTS, ids=lambda status: status.name)
-def test_each_failure_has_its_status(status):
-    solution = jb.solve(LINEAR, 1.0, 1.0, HEALTHY | FAULTS[status])
+@pytest.mark.parametrize("engine", [None, "multistart"])
+def test_each_failure_has_its_status(status, engine):
+    solution = jb.solve(LINEAR, 1.0, 1.0, HEALTHY | FAULTS[status], engine=engine)
     assert jb.Status(int(solution.status)) == status
     assert bool(solution.success) == (status == jb.Status.SOLVED)
-    assert status.message in solution.message
+    assert solution.proved == (engine is None and status != jb.Status.NON_FINITE)
+    assert (status.message in solution.message) == bool(solution.success or not solution.proved)
     assert ("leader ineq['cap']" in solution.message) == (status == jb.Status.LEADER_INFEASIBLE)
 
 

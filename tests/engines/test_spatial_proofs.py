@@ -221,7 +221,6 @@ def test_a_local_search_refutes_a_bound_that_no_sample_does(monkeypatch):
     monkeypatch.setattr(CuttingSearch, "close", false_bound)
     monkeypatch.setattr(CuttingSearch, "_promising_samples", lambda *_: [])
     monkeypatch.setattr(Polisher, "near", lambda *_: [])
-    monkeypatch.setattr("jaxbilevel.engines.portfolio._HAND_OVERS", ())
     problem = jb.Problem(
         jb.Level(lambda x, y: (x - 0.3) ** 2 + (y - 0.3) ** 2, bounds=(0, 9)),
         jb.Level(lambda x, y: (y - x) ** 2, bounds=(0, 1)),

@@ -75,6 +75,8 @@ def _summed_up(
     )
     status = jnp.where((claim == Status.SOLVED.value) & report.failed, report.status, status)
     is_solved = status == Status.SOLVED.value
+    tried = _tried(arrays, offset, best, own)
+    status = jnp.where(jnp.isnan(tried.leader_value).all(), Status.NON_FINITE.value, status)
 
     duals = jnp.where(is_polished, best.duals, 0)
     cuts = as_cuts(shape, best.rival, duals[-1] > _BINDING)
@@ -101,7 +103,7 @@ def _summed_up(
         ),
         status=status.astype(jnp.int32),
         termination=jnp.int32(Termination.FINISHED.value),
-        tried=_tried(arrays, offset, best, own),
+        tried=tried,
         bound=jnp.full((), -jnp.inf, duals.dtype),
         proves_failure=jnp.asarray(False),
         out_of_time=jnp.asarray(False),
