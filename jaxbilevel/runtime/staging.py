@@ -92,7 +92,7 @@ class _Program:
 
     def _start_compiling(self, leaves: list[Any]) -> Future[Any]:
         size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
-        is_brief = not self.staged.loops and size <= _LARGEST_BRIEF
+        is_brief = self.staged.is_brief or (not self.staged.loops and size <= _LARGEST_BRIEF)
         options = compiler_options(is_brief, self.staged.tiled) if is_cpu() else {}
         with eval_context(), collector_paused():
             return in_background(_compile, self.trace(leaves).lower(), options)
@@ -162,11 +162,13 @@ class _Staged(Generic[Arguments, Result]):
         label: str | None,
         loops: bool = False,
         tiled: bool = False,
+        is_brief: bool = False,
     ):
         self.function = function
         self.label = label
         self.loops = loops
         self.tiled = tiled
+        self.is_brief = is_brief
         functools.update_wrapper(self, function)
 
     def _program(self, structure: Any, leaves: list[Any], static: dict[str, Any]) -> _Program:
@@ -196,14 +198,15 @@ class _Staged(Generic[Arguments, Result]):
 
 
 def stage(
-    label: str | None = None, loops: bool = False, tiled: bool = False
+    label: str | None = None, loops: bool = False, tiled: bool = False, is_brief: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Compile a function as one program. The progress line shows `label` while it runs.
 
     Unless it `loops` or has large arguments, optimising it would cost more than it could save.
+    The same holds if it `is_brief`, whatever its arguments.
     One that is `tiled` works on tiles of lanes that fit the cache.
     """
-    return lambda function: _Staged(function, label, loops, tiled)
+    return lambda function: _Staged(function, label, loops, tiled, is_brief)
 
 
 def driver(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -210,7 +210,7 @@ def test_a_plain_call_reads_again_what_a_function_closes_over(holder, wrapped):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
-def test_a_lone_unpolished_lane_is_handed_over_and_jit_says_that_this_was_due():
+def test_a_lone_unpolished_lane_gets_help_and_jit_says_that_this_was_due():
     def f(x, y):
         return x**2 @ y - x[0] * y[0] ** 4 - 2 * x[1] * y[1] ** 4
 
@@ -223,7 +223,7 @@ def test_a_lone_unpolished_lane_is_handed_over_and_jit_says_that_this_was_due():
         compiled = jax.jit(lambda x: jb.solve(problem, x, np.zeros(2)))(np.zeros(2))
     close(plain.leader_value, -418983.5, 1e-4)
     assert plain.handed_over and "handed over" in plain.message and not plain.handover_due
-    assert compiled.handed_over or (compiled.handover_due and "was due" in compiled.message)
+    assert compiled.handover_due and "by descent" in compiled.message
 
 
 @pytest.mark.slow

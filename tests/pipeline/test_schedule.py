@@ -50,7 +50,7 @@ def test_only_a_plain_call_with_the_usual_search_proves_and_it_repeats():
     jax.tree.map(np.testing.assert_array_equal, solution, again)
     for options in ({"engine": "multistart"}, {"starts": 32}):
         searched = jb.solve(FIRST, 6, 4, **options)
-        assert searched.x == solution.x and searched.bound == -np.inf
+        assert abs(searched.x - solution.x) < 1e-8 and searched.bound == -np.inf
 
 
 CUBIC = jb.Problem(

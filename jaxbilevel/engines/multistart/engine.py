@@ -1,6 +1,6 @@
 """The multistart engine: a search and its check, in new units if the best point lies far out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, cast
 
 import jax
@@ -52,6 +52,7 @@ from jaxbilevel.reductions.offsets import stated_leader_value
 from jaxbilevel.runtime.control import in_time, loop, show_best, time_ran_out, until_next_look, when
 from jaxbilevel.runtime.staging import stage
 
+_LARGEST_BRIEF = 32  # unknowns; up to there even unoptimised code searches within 0.1 s
 _LANE_NUMBERS = 100  # for each unknown, that a lane holds at the least
 _USUAL_METHOD = GaussNewton(max_steps=8)  # if only its penalties are given
 _TRIPS = 300  # of the loop, between two looks at the clock
@@ -94,11 +95,13 @@ class Multistart(Engine[_State]):
         method: One of the paper's, with which half the lanes explore first.
         restarts: Starts are drawn beyond those that the task gives or asks for.
         is_usual: The caller left the lanes to the engine, so a batch may use fewer.
+        is_brief: A proof will follow and take far longer, so the loop is not worth optimising.
     """
 
     method: Method | None = None
     restarts: bool = True
     is_usual: bool = False
+    is_brief: bool = field(default=False, compare=False)
 
     name = "multistart"
     runs_side_by_side = True
@@ -142,6 +145,7 @@ class Multistart(Engine[_State]):
             method=method if lanes > 1 else None,
             restarts=not request.has_points or request.started_by is not None,
             is_usual=method is None and (not request.starts or request.started_by is not None),
+            is_brief=request.proves and structure.unknowns <= _LARGEST_BRIEF,
         )
 
     def for_one_start(self) -> Self:
@@ -173,7 +177,8 @@ class Multistart(Engine[_State]):
 
         def go_on(last: _Search) -> _Search:
             trips = until_next_look(_TRIPS)
-            new = _advanced(arrays, last, trips, np.bool_(not in_time(True)), effort=effort)
+            advanced = _unoptimised if self.is_brief else _optimised
+            new = advanced(arrays, last, trips, np.bool_(not in_time(True)), effort=effort)
             show_best(lambda: _leading_value(arrays, new))
             return new
 
@@ -240,7 +245,6 @@ def _begun(
     return _Search(lanes, orders, idle, jnp.int32(0), jnp.asarray(False), jnp.asarray(True))
 
 
-@stage("searching", loops=True, tiled=True)
 def _advanced(
     arrays: ScaledArrays, last: _Search, trips: Any, halts: Any, effort: Effort
 ) -> _Search:
@@ -265,6 +269,10 @@ def _advanced(
     idle = select(lanes.are_done & last.unfinished, state, last.checking)
     state, lanes = when(is_ready, advance, (idle, lanes))
     return last._replace(lanes=lanes, checking=state, unfinished=~lanes.are_done)
+
+
+_optimised = stage("searching", loops=True, tiled=True)(_advanced)
+_unoptimised = stage("searching", is_brief=True)(_advanced)
 
 
 @stage()
