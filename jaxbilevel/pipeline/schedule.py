@@ -193,8 +193,8 @@ def _is_better(other: Found, found: Found, is_refined: bool) -> bool:
         return is_proved_empty or is_unbounded
     if _value(found) == np.inf:
         return True
-    z = np.asarray(found.values.z)
-    is_elsewhere = np.any(np.abs(np.asarray(other.values.z) - z) > _SAME_POINT * (1 + np.abs(z)))
+    z, moved = (np.asarray(concrete(each.values.z)) for each in (found, other))
+    is_elsewhere = np.any(np.abs(moved - z) > _SAME_POINT * (1 + np.abs(z)))
     return _value(other) < _to_beat(found) and bool(is_elsewhere or not is_refined)
 
 

@@ -323,6 +323,5 @@ def holds(
     rows: Sequence[Expression], is_inequality: Any, point: np.ndarray, tolerance: float
 ) -> bool:
     found = values(rows, point)
-    return bool(
-        (np.where(is_inequality, found, np.abs(found)) <= tolerance * sizes(rows, point)).all()
-    )
+    broken = np.where(is_inequality, found, np.abs(found))
+    return bool(((broken <= tolerance * sizes(rows, point)) & (broken < np.inf)).all())

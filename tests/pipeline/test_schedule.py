@@ -74,6 +74,26 @@ def test_a_leader_is_called_unbounded_if_and_only_if_it_is():
     close(far.x / 1e9, 1, 1e-3)
 
 
+@pytest.mark.parametrize(("power", "is_unbounded"), [(0, True), (0.5, True), (-1, False)])
+def test_a_slow_fall_beyond_a_deep_well_is_followed(power, is_unbounded):
+    def leader(x, y):
+        slow = (1 + y) ** power / power if power else jnp.log(1 + y)
+        return -2 / (1 + (x - 1) ** 2) - 1e-4 * slow
+
+    copy = jb.Level(lambda x, y: (y - x) ** 2, bounds=(0, None))
+    solution = jb.solve(jb.Problem(jb.Level(leader, bounds=(0, None)), copy), 1, 1, engine="global")
+    assert (solution.status == jb.Status.LEADER_UNBOUNDED) == is_unbounded
+    assert solution.proved != is_unbounded
+
+
+def test_a_limit_that_overflows_far_out_still_holds():
+    leader = jb.Level(lambda x, y: -y, ineq=lambda x, y: jnp.exp(x) - 10)
+    problem = jb.Problem(leader, jb.Level(lambda x, y: (y - x) ** 2))
+    solution = jb.solve(problem, 1.0, 1.0, engine="global")
+    assert solution.success
+    close(solution.x, np.log(10))
+
+
 def test_a_failure_is_proved_or_its_cause_is_named():
     empty = cubic(c=2.0, most=1.0)
     assert empty.status == jb.Status.LEADER_INFEASIBLE and empty.proved

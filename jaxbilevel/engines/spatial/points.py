@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxbilevel.analysis.expressions import Expression, constant
 from jaxbilevel.follower.spatial import FEASIBLE, FollowerProgram, Solved
+from jaxbilevel.model.model import Convexity
 from jaxbilevel.model.status import Status
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.single_level import programs
-from jaxbilevel.single_level.rays import falls_without_end
+from jaxbilevel.single_level.rays import falls_far_out, falls_without_end
 from jaxbilevel.single_level.symbolic import Reply, SymbolicProblem, sizes, values
 
 _ROUGHLY_ACTIVE = 1e-6  # in a point of SCIP's
@@ -106,6 +107,14 @@ class Polisher:
         """Say whether F falls without end from u, while y stays stationary."""
         ineq, eq, box, is_integer = self._on_active_set(u)
         return falls_without_end(self.problem.F, ineq, eq, u, box, is_integer)
+
+    def falls_far_out(self, u: np.ndarray) -> bool:
+        """Say whether F falls without end on u's active set, if its points are all best replies."""
+        structure = self.structure
+        if structure.convexity < Convexity.WITHIN_BOUNDS or structure.integer_y:
+            return False
+        ineq, eq, box, is_integer = self._on_active_set(u)
+        return falls_far_out(self.problem.F, ineq, eq, u, box, is_integer)
 
     def with_multipliers(self, z: np.ndarray, tolerance: float = _ROUGHLY_ACTIVE) -> np.ndarray:
         return np.r_[z, self.problem.follower_multipliers(z, tolerance)]

@@ -221,6 +221,8 @@ class CuttingSearch:
 
         They may also improve the incumbent, which matters where there is no bound.
         """
+        if self.best and not self.is_unbounded:
+            self.is_unbounded = self.polisher.falls_far_out(self.best.u)
         if self.is_unbounded or (bound == -np.inf and self.polisher.is_late):
             return -np.inf
         if self.relaxation.is_min_max and self.best:  # its cuts alone give x only roughly
