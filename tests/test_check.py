@@ -106,7 +106,7 @@ def test_rows_of_wells_are_searched_to_the_deepest():
     leader = jb.Level(lambda x, y: x**2 - jnp.sum((y - SHIFT) ** 2), bounds=(-5, 10))
     problem = jb.Problem(leader, jb.Level(wells, bounds=(-5, 10)))
     solution = jb.solve(problem, 3.0, np.full(5, 4.0))
-    assert solution.follower_check == jb.FollowerCheck.SEARCHED and "searched" in repr(solution)
+    assert solution.follower_check == jb.FollowerCheck.GLOBAL and "branch" in repr(solution)
     close(solution.y, SHIFT, 1e-6)
     assert jb.verify(problem, solution.x, solution.y).success
     assert not jb.verify(problem, 0.0, SHIFT + [0, 0.95, 0, 0, 0]).success

@@ -30,7 +30,6 @@ from jaxbilevel.runtime.callbacks import on_host
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import stage
 from jaxbilevel.single_level import programs, samples
-from jaxbilevel.single_level.linear import HostProblem
 from jaxbilevel.single_level.rays import falls_without_end
 from jaxbilevel.single_level.symbolic import SymbolicProblem
 
@@ -262,7 +261,24 @@ class SearchAndBranch(Search):
         searched = jax.tree.map(np.asarray, reply)
         function = functools.partial(_confirmed, model.structure)
         data = host_level(model, follower=True)
-        return on_host(function, searched, z, searched, data, tolerance.gap)
+        branched = on_host(function, searched, z, searched, data, tolerance.gap)
+        if np.array_equal(branched.y, searched.y, equal_nan=True):
+            return branched
+        return branched if _is_no_worse(model, z, branched, reply, tolerance) else reply
+
+
+@stage()
+def _is_no_worse(
+    model: Model, z: jax.Array, new: BestReply, old: BestReply, tolerance: Tolerance
+) -> jax.Array:
+    """Compare two replies by the user's own functions, which the host may have misread."""
+    structure = model.structure
+    points = jnp.stack([z.at[structure.n :].set(reply.y) for reply in (new, old)])
+    ours, theirs = jax.vmap(model.follower)(points)
+    broken = excess(ours[1:], structure.follower.is_inequality)
+    allowed = tolerance.feasibility * (1 + jnp.abs(ours[1:] - theirs[1:]))
+    is_better = (ours[0] <= theirs[0]) & ~(broken > allowed).any()
+    return is_better | (old.status != Status.SOLVED.value)
 
 
 def _confirmed(
@@ -275,7 +291,8 @@ def _confirmed(
     except ValueError:  # it has too many terms
         return searched
     f = problem.f
-    margin = max(_FINEST, float(tol)) * (f.unit + f.size(start))
+    # A gain within SCIP's own gap is no other minimum, and the search could not reproduce it.
+    margin = _PROVED / 10 * f.unit + max(_FINEST, float(tol)) * (f.unit + f.size(start))
     if is_solved:
         takes = (
             found.status != Status.FOLLOWER_INFEASIBLE
@@ -286,7 +303,7 @@ def _confirmed(
     if takes or found.status == Status.FOLLOWER_UNBOUNDED:
         y, w, status, kind, undercut = _as_reply(problem, found)
         fields: Any = {"y": y, "w": w, "status": status, "kind": kind, "undercut": undercut}
-        return searched._replace(**fields, competitors=np.zeros_like(searched.competitors))
+        return searched._replace(**fields | {"competitors": np.zeros_like(searched.competitors)})
     is_proved = is_solved and found.is_proved and searched.kind == FollowerCheck.SEARCHED
     return searched._replace(kind=FollowerCheck.GLOBAL) if is_proved else searched  # type: ignore[arg-type]
 
@@ -297,7 +314,7 @@ def _branched(
     """Return the follower's problem at the x of z, and in its units z and the best reply."""
     current_monitor().renew_overtime()
     z = np.nan_to_num(z.astype(float))
-    problem = SymbolicProblem.of(structure, HostProblem(None, data), z)
+    problem = SymbolicProblem.of(structure, data, z)
     start = problem.units.to_solver(z)
     return problem, start, FollowerProgram(problem, start, seconds).solve()
 

@@ -34,8 +34,8 @@ def run(
     if not (many or is_transformed() or options.engine or options.given - {"gap"}):
         options = options._replace(proves=True)
         if len(z0) <= LARGEST_BRANCHED:
-            first = schedule.first_turn(options.time_limit)
-            options = options._replace(budget=first, given=frozenset())
+            budget = schedule.first_turn(options.time_limit)
+            options = options._replace(budget=budget, given=frozenset())
 
     def attempt(reading: Reading) -> tuple[jax.Array, tuple[Found, Reading]]:
         if reading.is_trusted not in plans:

@@ -146,8 +146,8 @@ def take_turns(
         now = now._replace(found=merged(found, other, takes))
         if engine == "descent":
             now = now._replace(found=now.found._replace(handover_due=np.False_))  # type: ignore[arg-type]
-    is_due = now.found.handover_due and not now.found.verdict.proved
-    flags: Any = {"handed_over": np.bool_(helper), "handover_due": np.bool_(is_due)}
+    is_rough = now.found.handover_due and not now.found.verdict.proved
+    flags: Any = {"handed_over": np.bool_(helper), "handover_due": np.bool_(is_rough)}
     return now.found._replace(**flags), helper
 
 
@@ -193,9 +193,12 @@ def _is_better(other: Found, found: Found, is_refined: bool) -> bool:
         return is_proved_empty or is_unbounded
     if _value(found) == np.inf:
         return True
+    return _value(other) < _to_beat(found) and not (is_refined and _is_beside(other, found))
+
+
+def _is_beside(other: Found, found: Found) -> bool:
     z, moved = (np.asarray(concrete(each.values.z)) for each in (found, other))
-    is_elsewhere = np.any(np.abs(moved - z) > _SAME_POINT * (1 + np.abs(z)))
-    return _value(other) < _to_beat(found) and bool(is_elsewhere or not is_refined)
+    return bool(np.all(np.abs(moved - z) <= _SAME_POINT * (1 + np.abs(z))))
 
 
 def merged(found: Found, other: Found, takes: bool) -> Found:
@@ -204,10 +207,14 @@ def merged(found: Found, other: Found, takes: bool) -> Found:
     if _value(best) < np.inf:
         best = best.with_bound(rest.bound, rest.resolution)
     is_open = not best.verdict.proved
-    is_spent = int(best.termination) == Termination.WORK_LIMIT
+    termination = int(best.termination)
+    if termination == Termination.WORK_LIMIT and not is_open:
+        termination = Termination.FINISHED
+    if int(found.termination) == Termination.NEAR_INFIMUM and _is_beside(other, found):
+        termination = Termination.NEAR_INFIMUM
     flags: Any = {
         "out_of_time": np.bool_(is_open and (found.out_of_time or other.out_of_time)),
-        "termination": np.int32(Termination.FINISHED if is_spent > is_open else best.termination),
+        "termination": np.int32(termination),
     }
     return best._replace(**flags)
 

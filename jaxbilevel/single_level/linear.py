@@ -16,7 +16,7 @@ from jaxbilevel.single_level.kkt_reformulation import ConstraintBlocks, constrai
 
 
 class HostProblem(NamedTuple):
-    leader: HostLevel | None  # None where only the follower is solved
+    leader: HostLevel
     follower: HostLevel
 
     @classmethod

@@ -77,10 +77,10 @@ class SymbolicProblem:
     follower_units: np.ndarray
 
     @classmethod
-    def of(cls, structure: Structure, data: HostProblem, near: np.ndarray) -> Self:
+    def of(cls, structure: Structure, data: HostProblem | HostLevel, near: np.ndarray) -> Self:
         """Read the model in units that suit SCIP. `near` is a typical (x, y) of the user's.
 
-        With no leader in the `data`, x is fixed there.
+        If the `data` are the follower's alone, x is fixed there.
         """
         as_stated = Units(np.zeros(len(near)), np.ones(len(near)))
         problem = cls._in_units(structure, data, as_stated, near)
@@ -102,18 +102,19 @@ class SymbolicProblem:
 
     @classmethod
     def _in_units(
-        cls, structure: Structure, data: HostProblem, of_z: Units, near: np.ndarray
+        cls, structure: Structure, data: HostProblem | HostLevel, of_z: Units, near: np.ndarray
     ) -> Self:
         pairs = enumerate(zip(of_z.origin.tolist(), of_z.length.tolist(), strict=True))
         z = [variable(j) * length + origin for j, (origin, length) in pairs]
-        follower, y_box = _level(structure.follower, data.follower, z)
+        own = data.follower if isinstance(data, HostProblem) else data
+        follower, y_box = _level(structure.follower, own, z)
         sizes = np.array([units.of_function(function) for function in follower])
         f, *g = (each * (1 / size) for each, size in zip(follower, sizes.tolist(), strict=True))
         of_w = sizes[0] / sizes[1:]
         u = z + [variable(j) * length for j, length in enumerate(of_w.tolist(), len(z))]
         F, G = constant(0), [constant(0)] * structure.leader.num_constraints
         x_box = near[: structure.n], near[: structure.n]
-        if data.leader is not None:
+        if isinstance(data, HostProblem):
             picks = leader_inputs(structure)
             rows = zip(picks.indptr, picks.indptr[1:], strict=False)
             inputs = [weighted_sum((1, u[j]) for j in picks.indices[a:b]) for a, b in rows]

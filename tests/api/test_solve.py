@@ -178,7 +178,7 @@ def test_a_descent_finishes_where_the_reply_is_degenerate():
 
 
 @pytest.mark.slow
-def test_a_descent_whose_reply_is_refuted_still_gives_its_x():
+def test_a_point_whose_reply_is_refuted_by_a_hair_still_gives_its_x():
     """After their fifth: near the optimum, F = 0, each pair of wells merges into a flat one."""
     aim = np.array([0.3, -0.7, 1.1, 0.2])
 

@@ -29,7 +29,7 @@ def test_a_false_reading_of_convexity_costs_time_and_not_truth(monkeypatch):
     monkeypatch.setattr("jaxbilevel.model.flatten.convexity_of", lambda _: Convexity.ALWAYS)
     problem, grid = two_wells(), np.linspace(0.01, 9, 100_001)
     solution = jb.solve(problem, 3.0, 2.0)
-    assert solution.follower_check == jb.FollowerCheck.SEARCHED
+    assert solution.follower_check == jb.FollowerCheck.GLOBAL
     assert solution.follower_value <= problem.follower.objective(solution.x, grid).min() + 1e-6
 
 

@@ -127,7 +127,7 @@ def test_a_narrow_distant_minimum_is_found_by_branching():
 @pytest.mark.slow
 def test_the_leader_reckons_with_a_narrow_distant_minimum():
     solution = jb.solve(WELL, 1.0, 1.0)
-    assert solution.proved and solution.follower_check == jb.FollowerCheck.GLOBAL
+    assert solution.success and solution.follower_check == jb.FollowerCheck.GLOBAL
     close([solution.x, solution.y], [2, 73], 1e-4)
 
 

@@ -115,8 +115,8 @@ class Multistart(Engine[_State]):
     @classmethod
     def suits(cls, request: Request) -> str | None:
         # No search of these lanes can end at the tip of a cone.
-        is_conic = conic_solver_for(request.facts, request.model)
-        is_conic = is_conic and not request.model.structure.copies
+        solver = conic_solver_for(request.facts, request.model)
+        is_conic = solver is not None and not request.model.structure.copies
         if given := sorted(request.options & cls.options - ({"starts"} if is_conic else set())):
             return f"the call gave {' and '.join(given)}"
         form = conic_form(request.facts, request.model)

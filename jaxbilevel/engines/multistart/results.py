@@ -92,7 +92,8 @@ def _summed_up(
     original = np.flatnonzero(structure.is_original)
     is_tie = is_equal & are_distinct(others.point[original], best.point[original])
 
-    may_be_rough = arrays.convex & (benefits_from_newton(structure) and not structure.copies)
+    is_convex = arrays.convex | (report.kind == FollowerCheck.CERTIFIED.value)
+    may_be_rough = is_convex & (benefits_from_newton(structure) and not structure.copies)
     left_out: Any = None
     z, w = in_user_units(arrays, best.point[:, 0])
     dual = shape.split(scaling.leader[0] * duals[:, 0])

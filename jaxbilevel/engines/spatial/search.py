@@ -184,7 +184,7 @@ class CuttingSearch:
         sign = self.problem.structure.leader.sign
         while self.seconds_left > 0 and not self.is_unbounded:
             began = work.clock()
-            before = self.cutoff
+            before, last_bound = self.cutoff, bound
             end = self._relax(box, seconds)
             is_cut = [self.offer(point) for point in end.points[: 1 if end.is_finished else None]]
             if end.bound >= self.cutoff and work.clock() - began < _QUICK_SECONDS:
@@ -198,6 +198,8 @@ class CuttingSearch:
             current_monitor().report("branching and cutting", bound=sign * bound)
             if self.value - bound < _NARROWING * marked:
                 marked = self.value - bound
+                self._renew_patience()
+            elif self.best is None and bound > last_bound + self.resolution:
                 self._renew_patience()
             if bound >= self.cutoff:
                 break
