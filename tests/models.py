@@ -84,4 +84,4 @@ def flat_facts(problem, x, y, params=None):
     """Return the facts about the problem as one leader over one follower, and the flat point."""
     reading, z = read(problem, x, y, params)
     restated = restate(reading, TO_TWO_PLAYERS)
-    return restated.facts(reading), restated.point(z)
+    return restated, restated.point(z)

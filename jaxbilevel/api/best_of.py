@@ -15,6 +15,7 @@ from jaxbilevel.api.results import Run, Solution
 from jaxbilevel.api.solve import as_solution
 from jaxbilevel.api.table import Labels
 from jaxbilevel.engines.base import Given
+from jaxbilevel.engines.options import Starts
 from jaxbilevel.engines.table import usual_starts
 from jaxbilevel.model.layout import Layout, entries
 from jaxbilevel.model.model import without_derivatives
@@ -25,7 +26,7 @@ from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.paper.iterate import RunStatus
 from jaxbilevel.paper.selection import Chosen, choose
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Starts, reduced_starts
+from jaxbilevel.pipeline.plan import reduced_starts
 from jaxbilevel.pipeline.run import run
 from jaxbilevel.reductions import Inverse
 from jaxbilevel.runtime.arrays import is_float_array

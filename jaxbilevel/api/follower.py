@@ -5,13 +5,12 @@ from typing import Any
 from jaxbilevel.api import first_order
 from jaxbilevel.api.options import as_options, as_smoothing
 from jaxbilevel.api.results import Reply
-from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.methods import FirstOrder, LocalNewton
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree, check_problem
 from jaxbilevel.model.reading import read
 from jaxbilevel.model.status import Status
-from jaxbilevel.pipeline import equilibrium, follower
+from jaxbilevel.pipeline.response import Response, respond
 from jaxbilevel.runtime.devices import unsharded
 from jaxbilevel.runtime.monitor import monitoring
 from jaxbilevel.runtime.staging import stage
@@ -81,15 +80,12 @@ def _checked_reply(
 ) -> Reply:
     with monitoring(None, None):
         reading, z = read(problem, x, y0, params, ("x", "y0"))
-        if reading.layout.followers.arrangement or problem.operator:
-            response = equilibrium.respond(reading, z, as_options(key=key, tol=tol))
-        else:
-            response = follower.respond(reading, z, key, Tolerance.of_solver(tol), method, barrier)
+        response = respond(reading, z, as_options(key=key, tol=tol), method, barrier)
     return reading.layout.as_given(_as_reply(response, layout=reading.layout))
 
 
 @stage()
-def _as_reply(response: follower.Response, layout: Layout) -> Reply:
+def _as_reply(response: Response, layout: Layout) -> Reply:
     values = response.values
     success = response.status == Status.SOLVED.value
     return Reply(

@@ -10,11 +10,11 @@ from jax.sharding import AbstractMesh, Mesh
 
 from jaxbilevel.api.results import Solution
 from jaxbilevel.check import PROOF_GAP
+from jaxbilevel.engines.options import Options, Starts
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.model.limits import check_positive
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.paper.methods import Method, check_method
-from jaxbilevel.pipeline.plan import Options, Starts
 from jaxbilevel.runtime.arrays import array_module, is_float_array, is_traced, working_dtype
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
@@ -30,7 +30,6 @@ def as_options(
     tol: float | None = None,
     engine: str | None = None,
     time_limit: float | None = None,
-    progress: bool | None = None,
     gap: float = PROOF_GAP,
     fresh_starts: int = 0,
 ) -> Options:
@@ -64,7 +63,6 @@ def as_options(
         tolerance=Tolerance.of_solver(tol),
         engine=engine,
         time_limit=None if time_limit is None else float(time_limit),
-        progress=progress,
         gap=float(gap),
         started_by=starts.engine if isinstance(starts, Solution) else None,
         fresh_starts=int(fresh_starts),

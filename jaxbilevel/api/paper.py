@@ -169,8 +169,7 @@ def dense_model(reading: Reading) -> tuple[Model, Restated]:
             "The paper's methods cannot take several leaders or three levels: their system is that "
             "of one leader over its followers. Use solve."
         )
-    restated = restate(reading, TO_TWO_PLAYERS)
-    facts = restated.facts(reading)
+    facts = restate(reading, TO_TWO_PLAYERS)
     structure = facts.model.structure
     if structure.integer_y:
         raise ValueError("follower integer: the paper's methods need a continuous follower.")
@@ -178,7 +177,7 @@ def dense_model(reading: Reading) -> tuple[Model, Restated]:
         raise ValueError(reason)
     if structure.integer:
         raise ValueError("The paper's methods take no integer variables. Use solve.")
-    return reduce(facts, [Folding()]).model, restated
+    return reduce(facts, [Folding()]).model, facts
 
 
 def _as_penalty(penalty: Any) -> Any:

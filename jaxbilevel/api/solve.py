@@ -25,6 +25,7 @@ from jaxbilevel.api.options import (
 from jaxbilevel.api.results import Candidates, Constraints, Remark, Solution
 from jaxbilevel.api.table import Labels
 from jaxbilevel.check import PROOF_GAP
+from jaxbilevel.engines.options import Options
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import read
@@ -33,7 +34,7 @@ from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline import study
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.found import ByLevel, Found
-from jaxbilevel.pipeline.plan import Options, Plan
+from jaxbilevel.pipeline.plan import Plan
 from jaxbilevel.pipeline.run import run
 from jaxbilevel.runtime.arrays import is_traced
 from jaxbilevel.runtime.devices import unsharded
@@ -98,8 +99,7 @@ def solve(
         >>> round(float(jb.solve(problem, 0.0, 0.0).x), 4)
         0.5
     """
-    others = key, method, penalties, tol, engine, time_limit, progress, gap, fresh_starts
-    options = as_options(starts, *others)
+    options = as_options(starts, key, method, penalties, tol, engine, time_limit, gap, fresh_starts)
     check_fresh_starts(options)
     with monitoring(None, progress):
         reading, z0 = read(problem, x0, y0, params)
@@ -149,7 +149,7 @@ def solve_batch(
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
     check_mesh(mesh)
     check_executor(executor, mesh)
-    others = key, method, penalties, tol, engine, time_limit, progress, gap, fresh_starts
+    others = key, method, penalties, tol, engine, time_limit, gap, fresh_starts
     if isinstance(starts, Solution) and np.ndim(starts.status):
         batch = Batch(mesh, warm=(points_of(starts), starts.success))
         options = as_options(None, *others)._replace(started_by=starts.engine)

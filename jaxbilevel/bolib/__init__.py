@@ -18,7 +18,8 @@ import numpy as np
 
 from jaxbilevel.bolib.example import Example, Published, Reference
 
-__all__ = ["FAMILIES", "Example", "get", "names"]
+__all__ = ["FAMILIES", "Example", "Published", "Reference", "get", "names"]
+Example.__module__ = Published.__module__ = Reference.__module__ = __name__  # for pickles
 
 FAMILIES = ("paper", "application", "linear", "simple")
 _MODULES = (

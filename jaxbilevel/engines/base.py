@@ -1,6 +1,5 @@
 """What an engine is, what it is given, and what it returns."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -10,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import Report
+from jaxbilevel.engines.options import Options
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.selection import follower_solver_for
-from jaxbilevel.follower.solvers import BestReply, FollowerSolver
+from jaxbilevel.follower.solvers import BestReply, FollowerSolver, Search
 from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics.lanes import tile_width
-from jaxbilevel.paper.methods import Method
 from jaxbilevel.reductions import SMOOTHING, Offsets, Reduction
 from jaxbilevel.runtime.platform import is_cpu
 from jaxbilevel.sensitivity.system import Conditions
@@ -30,35 +28,23 @@ _MATRICES_PER_LANE = 4  # of a step's size, that a search holds at once
 SAME_VALUE = 1e-6  # relatively: two points whose values of F differ by less are equally good
 
 
-class Budget(NamedTuple):
-    """The work, in seconds, that an exact engine may do while others wait for their turns.
+class Request(NamedTuple):
+    """The model and the caller's options, from which an engine is chosen and set up.
 
     Attributes:
-        seconds: In all.
-        patience: Since its gap last narrowed clearly.
+        facts: The stated model, and the facts about its params.
+        model: The reduced model.
+        starts: How many were asked for, or given.
+        stays_in_jax: No host callback may be made.
+        search: For the check of a small follower that may have several minima.
     """
 
-    seconds: float
-    patience: float = math.inf
-
-
-class Request(NamedTuple):
-    """The model and the caller's options, from which an engine is chosen and set up."""
-
-    facts: Facts  # the stated model, and the facts about its params
-    model: Model  # the reduced model
-    options: frozenset[str]  # those of `solve` that were given, and that only some engines read
-    starts: int | None  # how many were asked for, or given
-    has_points: bool  # they were given
-    fresh_starts: int
-    method: Method | None
-    time_limit: float | None
-    gap: float
-    started_by: str | None  # the engine whose solution is the start
-    budget: Budget | None  # if the search is only a turn
-    proves: bool  # the call is a plain one that leaves the search to the library
-    is_named: bool  # the caller chose the engine
-    stays_in_jax: bool  # no host callback may be made
+    facts: Facts
+    model: Model
+    options: Options
+    starts: int | None
+    stays_in_jax: bool
+    search: Search = Search()
 
 
 class Given(NamedTuple):
@@ -117,12 +103,8 @@ class Candidate(NamedTuple):
     out_of_time: jax.Array  # by a clock of the engine's own
     conditions: Conditions | None  # what holds it in place; without them it has no derivatives
     resolution: jax.Array | None = None  # the least gap in F that the bound can show
-    conflict: jax.Array | None = (
-        None  # the leader's and the follower's constraints that cannot hold
-    )
-    is_rough: Any = (
-        np.False_
-    )  # it may have resolved a convex follower poorly, as a descent would not
+    conflict: jax.Array | None = None  # marks on both levels' constraints that cannot hold
+    is_rough: Any = np.False_  # it may have resolved a convex follower worse than a descent would
 
     @classmethod
     def at(cls, model: Model, z: jax.Array, status: jax.Array, w: jax.Array | None = None) -> Self:
@@ -160,7 +142,7 @@ class Engine(ABC, Generic[State]):
     starts: int = 1
 
     name: ClassVar[str]
-    options: ClassVar[frozenset[str]] = frozenset()  # those of `Request.options` that it reads
+    options: ClassVar[frozenset[str]] = frozenset()  # those of `Options.given` that it reads
     on_host: ClassVar[bool] = False  # compiled code reaches it by a callback, with its own clock
     is_local: ClassVar[bool] = True  # from given starts it stays near them, and so can fail
     runs_side_by_side: ClassVar[bool] = False  # a batch gains from a copy on each core
@@ -181,9 +163,9 @@ class Engine(ABC, Generic[State]):
         return (*SMOOTHING, Offsets("leader")) if cls.is_local else SMOOTHING
 
     @classmethod
+    @abstractmethod
     def configure(cls, request: Request) -> "Engine[Any]":
         """Return the engine for this request, or another form of it that suits the model better."""
-        return cls(follower_solver_for(request.facts, request.model, request.stays_in_jax))
 
     def for_one_start(self) -> "Engine[Any]":
         """Return the engine for a warm start from one point."""

@@ -1,9 +1,9 @@
-"""What the engines that give a bound share: the way to the host and back, and few choices."""
+"""What the engines that give a bound share: the way to the host and back."""
 
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,15 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.base import Budget, Candidate, Engine, Given, Proposal, Request, Task
+from jaxbilevel.engines.base import Candidate, Engine, Given, Proposal, Request, Task
+from jaxbilevel.engines.options import Budget
 from jaxbilevel.follower.certificate import Tolerance, changes, neighbours
 from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.model import Model, Structure
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.status import Status, Termination
-from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime import work
@@ -31,13 +30,9 @@ from jaxbilevel.sensitivity.probing import moving_leaves, nudged
 from jaxbilevel.single_level.kkt_reformulation import split_constraints
 from jaxbilevel.single_level.linear import HostProblem
 
-MOST_CHOICES = 5000  # of an integer leader, that are tried one by one
-MOST_BOUNDED_CHOICES = 100_000  # likewise, where one reply bounds F at many of them
-CONFLICT_SECONDS = 10.0  # after which a set of conflicting constraints is made no smaller
 DEFAULT_SECONDS = 30.0  # of work, in a search without a time limit
 PROBES = 4  # points at which the host's reading of a model is tested
 _PROBE_SIZES = np.array([[0.1], [1], [100]])  # of all but the first, for a polynomial model
-TEST_SECONDS = 1.0  # of one test of feasibility, in the search for a conflict
 _MISMATCH = 0.6  # as a power of eps, beside the size of a function's terms
 _AIM = 0.4  # of a proof's gap, since making the point exact can cost some of it
 # Of params, and the relative move of an answer that has not jumped.
@@ -113,8 +108,16 @@ class ExactEngine(Engine[Candidate]):
     @classmethod
     def checked_by(cls, follower: FollowerSolver, request: Request) -> Self:
         """Return the engine with this solver for the check, and the effort that was asked for."""
-        usual = DEFAULT_SECONDS if request.time_limit is None else math.inf
-        return cls(follower, 1, request.time_limit, request.gap, *(request.budget or Budget(usual)))
+        options = request.options
+        usual = DEFAULT_SECONDS if options.time_limit is None else math.inf
+        seconds, patience = options.budget or Budget(usual)
+        return cls(
+            follower,
+            time_limit=options.time_limit,
+            gap=options.gap,
+            seconds=seconds,
+            patience=patience,
+        )
 
     @abstractmethod
     def search(self, structure: Structure, job: Job) -> Outcome:
@@ -265,12 +268,6 @@ def read_matrices(
     return Readings(points, values, sizes + sizes[-1])
 
 
-def marks(structure: Structure, rows: Sequence[int] | np.ndarray) -> np.ndarray:
-    """Return marks on these among the constraints of both levels."""
-    count = structure.leader.num_constraints + structure.follower.num_constraints
-    return np.isin(np.arange(count), rows)
-
-
 def aimed_gap(gap: float) -> float:
     return gap if gap > PROOF_GAP else _AIM * gap
 
@@ -296,53 +293,3 @@ def has_not_jumped(z: np.ndarray, other: np.ndarray | None, is_integer: np.ndarr
     return bool(
         (np.abs(other[: len(z)] - z) <= np.where(is_integer, 0.5, _NEAR * (1 + np.abs(z)))).all()
     )
-
-
-def choices(
-    lower: np.ndarray,
-    upper: np.ndarray,
-    matrix: np.ndarray,
-    limits: np.ndarray,
-    most: int = MOST_CHOICES,
-) -> np.ndarray | None:
-    """Return as rows the whole x within the bounds with matrix x <= limits; None if too many."""
-    lower = np.ceil(lower - 1e-9)
-    upper = np.floor(upper + 1e-9)
-    if not np.isfinite([lower, upper]).all() or (upper - lower).max(initial=0) > most:
-        return None
-    least = np.minimum(matrix * lower, matrix * upper)
-    room = limits + 1e-9 * (1 + np.abs(limits)) - least.sum(axis=1)
-    found = np.zeros((1, 0))
-    rooms = room[None]
-    for j, (low, high) in enumerate(zip(lower, upper, strict=True)):
-        if len(found) * (high - low + 1) * (1 + len(limits)) > 1000 * MOST_CHOICES:
-            return None
-        options = np.arange(low, high + 1)
-        rooms = rooms[:, None] - (options[:, None] * matrix[:, j] - least[:, j])
-        parents, picks = np.nonzero((rooms >= 0).all(axis=2))
-        found = np.c_[found[parents], options[picks]]
-        rooms = rooms[parents, picks]
-        if len(found) > most:
-            return None
-    return found
-
-
-def follower_conflict(
-    structure: Structure, matrix: Any, constant: np.ndarray, box: tuple[np.ndarray, np.ndarray]
-) -> list[int]:
-    """Return a few of the follower's rows, matrix z + constant, that no x and y can meet."""
-    is_y = np.arange(len(box[0])) >= structure.n
-    deadline = work.clock() + CONFLICT_SECONDS
-    lower = np.where(is_y, -np.inf, box[0])
-    upper = np.where(is_y, np.inf, box[1])
-    least = np.where(structure.follower.is_inequality, -np.inf, -constant)
-    whole = highs.Polyhedron(matrix, least, -constant, lower, upper)
-    integer = np.flatnonzero(structure.is_integer)
-
-    def is_infeasible(rows: list[int]) -> bool:
-        if not rows or work.clock() > deadline:
-            return False
-        program = highs.Program(whole.restricted(rows), integer=integer, scaled=bool(len(integer)))
-        return program.minimise(np.zeros(len(lower))).ending == highs.Ending.INFEASIBLE
-
-    return conflict(list(range(len(constant))), is_infeasible)

@@ -4,9 +4,9 @@ import functools
 from typing import Any
 
 from jaxbilevel.engines.base import LARGEST_BRANCHED, Engine, Request
+from jaxbilevel.engines.choices import MOST_BOUNDED_CHOICES
 from jaxbilevel.engines.descent.engine import Descent
 from jaxbilevel.engines.enumeration.engine import Enumeration, choices_of
-from jaxbilevel.engines.exact import MOST_BOUNDED_CHOICES
 from jaxbilevel.engines.integer.engine import Integer
 from jaxbilevel.engines.linear.engine import Linear, WorstReplies
 from jaxbilevel.engines.linear.generation import Generation
@@ -23,20 +23,21 @@ ENGINES: dict[str, type[Engine[Any]]] = {
 FOR_MIN_MAX_MIN = Generation  # the form of the linear engine that takes three levels
 
 
-def choose(request: Request, name: str | None, named_as: str) -> tuple[type[Engine[Any]], str]:
+def choose(request: Request) -> tuple[type[Engine[Any]], str]:
     """Return the named engine, or else the first that suits the model, or the first that takes it.
 
-    Also returns the reason, which for a named engine is `named_as`. A call that stays in JAX passes
-    over an engine that runs on the host.
+    Also returns the reason. A call that stays in JAX passes over an engine that runs on the host.
     """
+    options = request.options
+    name = options.engine
     if name is not None and name not in ENGINES:
         raise ValueError(
             f"engine must be None or one of {', '.join(map(repr, ENGINES))}, but is {name!r}."
         )
     engines = [ENGINES[each] for each in ([name] if name else ENGINES)]
-    reasons = {engine: named_as if name else None for engine in engines}
-    last = ENGINES.get(request.started_by or "")
-    if not name and last and not (last.is_local and request.options - last.options):
+    reasons = {engine: options.named_as if name else None for engine in engines}
+    last = ENGINES.get(options.started_by or "")
+    if not name and last and not (last.is_local and options.given - last.options):
         reasons = {last: "it found the start"} | {e: None for e in engines if e is not last}
     for engine, reason in reasons.items():
         if not (reason := reason or engine.suits(request)) or engine.rejects(request):
@@ -82,8 +83,10 @@ def usual_starts(structure: Structure) -> int:
 
 
 def warn_of_ignored_options(engine: type[Engine[Any]], request: Request) -> None:
-    ignored = sorted(request.options - engine.options)
-    if request.has_points and "starts" in ignored:  # every engine begins at the first of them
+    ignored = sorted(request.options.given - engine.options)
+    if (
+        request.options.has_points and "starts" in ignored
+    ):  # every engine begins at the first of them
         ignored.remove("starts")
         ignored += ["all starts but the first"] * (request.starts != 1)
     if ignored:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxbilevel.follower import path
@@ -42,6 +43,9 @@ class Convex(FollowerSolver):
     def is_global(self) -> bool:  # type: ignore[override]
         return self.fallback.is_global
 
+    def program(self, model: Model, z: jax.Array) -> Program:
+        return Program.at(self.form, model, z, self.layout)
+
     def solve(
         self, model: Model, z: jax.Array, tolerance: Tolerance, seed: jax.Array, *_: Any
     ) -> BestReply:
@@ -66,6 +70,47 @@ class Convex(FollowerSolver):
         if structure.convexity < Convexity.ALWAYS or not structure.follower_is_polyhedral:
             reply = when(is_unfit, fall_back, reply)
         return outside_compiled_code(is_unsettled, fall_back, reply)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Game(Convex):
+    """Follows the path of all followers' conditions at once, to their variational equilibrium.
+
+    That has one price for each shared constraint (Rosen, 1965). There is no fallback.
+
+    Attributes:
+        weight_of_rows: For each constraint, the place of its follower's weight among the exponents
+            that end the params.
+    """
+
+    weight_of_rows: tuple[int, ...]
+
+    def program(self, model: Model, z: jax.Array) -> Program:
+        # Shares that undo the weights give a shared constraint one price in the stated units.
+        exponents = model.params[-1]
+        shares = jnp.ones(model.structure.follower.num_constraints, z.dtype)
+        if self.weight_of_rows:
+            own = exponents.min() - exponents[np.array(self.weight_of_rows)]
+            shares = jnp.where(model.structure.reads_a_copy, jnp.exp2(own.astype(z.dtype)), 1)
+        return Program.at(self.form, model, z, shares=shares[np.array(self.form.origins, int)])
+
+    def respond(self, model: Model, z: jax.Array, tolerance: Tolerance, *_: Any) -> BestReply:
+        return _equilibrium(model, z, tolerance, solver=self)
+
+
+@stage("solving the game", loops=True)
+def _equilibrium(model: Model, z: jax.Array, tolerance: Tolerance, solver: Game) -> BestReply:
+    program = solver.program(model, z)
+    w = jnp.zeros(len(solver.form.origins), z.dtype)
+    end = path.minimise(program, z[model.structure.n :], w, tolerance)
+    is_empty = end.status == Status.FOLLOWER_INFEASIBLE.value
+    is_empty &= not model.structure.reads_a_copy.any()  # else only at these moves of the others
+    stands = is_empty | (end.status == Status.SOLVED.value)
+    end = end._replace(status=jnp.where(stands, end.status, Status.NO_EQUILIBRIUM.value))
+    reply = certified(solver.form, program, end)[0]
+    is_finite = jnp.isfinite(model.follower(program.with_x(reply.y))).all()
+    status = jnp.where(is_finite, reply.status, Status.NON_FINITE.value)
+    return reply._replace(status=status.astype(jnp.int32))
 
 
 @stage("solving the follower", loops=True)

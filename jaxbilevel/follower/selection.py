@@ -1,24 +1,17 @@
-"""Choose how the follower is solved, and the linear solver for its Newton steps."""
+"""Read from a follower's structure the linear algebra, cones and blocks that suit it."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.follower import spatial
 from jaxbilevel.follower.blocks import Blockwise
 from jaxbilevel.follower.convex import Convex
-from jaxbilevel.follower.linear import MixedInteger, Simplex
-from jaxbilevel.follower.methods import LocalNewton
-from jaxbilevel.follower.path import MOST_STEPS
-from jaxbilevel.follower.solvers import FollowerSolver, Newton, Search
-from jaxbilevel.model.cones import ConicForm, conic_form
+from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.facts import Facts
-from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Convexity, Model, Structure
 from jaxbilevel.model.patterns import follower_pattern
 from jaxbilevel.numerics.banded import Band, Pattern
 from jaxbilevel.numerics.kkt import Layout
 from jaxbilevel.numerics.solvers import ConjugateGradients, Dense, Solver, Sparse
-from jaxbilevel.runtime.context import warn
 from jaxbilevel.runtime.packages import optional
 
 # Measured crossovers, in variables of the largest independent block.
@@ -29,26 +22,13 @@ _DENSE_SHARE = 0.15  # of a block's entries; below it, sparse factors are faster
 _MOST_DENSE_ENTRIES = 30_000_000  # over all blocks
 _MOST_SPARSE_ENTRIES = 5_000_000
 _LONGEST_SPARSE_COLUMN = 2000  # the Hessian takes a product for each entry of its longest column
-_LARGEST_KINKED = (
-    12  # variables of a nonconvex follower; beyond them its minimum tends to lie on a kink
-)
 _LONGEST_SPARSE_ROW = 20  # entries of a constraint that a preconditioner keeps exactly
 _WIDEST_BAND = 48  # a wider one is factored faster by a library
 _BAND_ASPECT = 4  # times its width: the least length of a band that beats dense factors
 _LARGEST_BLOCK = 20  # variables; drawn starts would miss the basins of a larger one
-_LARGEST_CONFIRMED = 12  # variables; on more, branch and bound seldom ends within a second
 _LARGEST_GAME = 5000  # y and its multipliers; each step factors a dense matrix
 MOST_VARIABLES = 1_000_000
 LARGEST_SMALL = 100  # variables; beyond them one Newton solve beats a search of a convex model
-
-
-def global_solver_for(model: Model, must_prove: bool = False) -> FollowerSolver:
-    """Return the solver that branches. If it `must_prove` its reply, it fails where it cannot."""
-    if model.structure.follower_is_linear and not model.structure.reads_multipliers:
-        return MixedInteger()
-    if reason := spatial.rejection(model.structure):
-        raise ValueError(reason)
-    return spatial.Spatial(must_prove=must_prove)
 
 
 def conic_solver_for(facts: Facts, model: Model) -> Convex | None:
@@ -71,37 +51,6 @@ def game_rejection(structure: Structure) -> str | None:
     )
 
 
-def follower_solver_for(facts: Facts, model: Model, stays_in_jax: bool) -> FollowerSolver:
-    """Return the solver for the follower alone. One that `stays_in_jax` does so if it is small."""
-    structure = model.structure
-    if structure.integer_y:
-        return global_solver_for(model, must_prove=True)
-    if conic := conic_solver_for(facts, model):
-        return conic
-    may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
-    is_large = structure.m > LARGEST_SMALL
-    fits_search = structure.unknowns <= MAX_UNKNOWNS
-    gains_from_simplex = may_use_host and is_large and structure.follower_is_linear
-    if (structure.follower_is_linear and not fits_search) or (
-        gains_from_simplex and optional("highspy")
-    ):
-        return Simplex()
-    if blockwise := blockwise_for(model):
-        return blockwise
-    is_curved = structure.convexity >= Convexity.WITHIN_BOUNDS and not structure.follower_is_linear
-    if not fits_search or (is_curved and is_large):
-        return Newton(linear_solver_for(facts, model, may_use_host))
-    return search_for(structure, may_branch=not stays_in_jax)
-
-
-def search_for(structure: Structure, may_branch: bool) -> Search:
-    """Return the search of a small follower, with branch and bound after it if that is cheap."""
-    is_small = structure.m <= _LARGEST_CONFIRMED and spatial.is_brief_to_state(structure.follower)
-    is_due = may_branch and is_small and structure.convexity < Convexity.WITHIN_BOUNDS
-    is_stated = is_due and optional("pyscipopt") and not spatial.misfit(structure.follower)
-    return spatial.SearchAndBranch() if is_stated else Search()
-
-
 def blockwise_for(model: Model) -> Blockwise | None:
     """Return the search of a large, smooth and nonconvex follower, if its blocks are small."""
     structure = model.structure
@@ -114,42 +63,6 @@ def blockwise_for(model: Model) -> Blockwise | None:
     return Blockwise(Dense(tuple(pattern.blocks.tolist())))
 
 
-def responder_for(
-    facts: Facts,
-    model: Model,
-    stays_in_jax: bool,
-    method: LocalNewton | None,
-    is_smoothed: bool,
-    has_kinks: bool,
-) -> FollowerSolver:
-    """Return the solver of `best_response` and `verify`.
-
-    It `has_kinks` if the reductions have left any.
-    """
-    structure = model.structure
-    if structure.integer_y:
-        if method:
-            raise ValueError("follower integer: it is solved by branch and bound, with no method.")
-        return global_solver_for(model, must_prove=True)
-    if conic := conic_solver_for(facts, model):
-        return conic
-    may_use_host = not (stays_in_jax and structure.unknowns <= MAX_UNKNOWNS)
-    algebra = linear_solver_for(facts, model, may_use_host)
-    solver = (
-        Newton(algebra, method.max_steps)
-        if method
-        else follower_solver_for(facts, model, stays_in_jax)
-    )
-    if isinstance(solver, Simplex) and is_smoothed:
-        solver = Newton(algebra)
-    if structure.convexity >= Convexity.POSSIBLE and not has_kinks:
-        most_steps = method.max_steps if method else MOST_STEPS
-        if not isinstance(solver, Simplex):
-            form, layout = ConicForm.plain(structure), layout_for(facts, model, algebra)
-            return Convex(algebra, form=form, layout=layout, fallback=solver, most_steps=most_steps)
-    return solver
-
-
 def layout_for(facts: Facts, model: Model, algebra: Solver) -> Layout:
     """Return how a convex follower's matrices are stored. Where entries won't do, `algebra`."""
     structure = model.structure
@@ -158,35 +71,12 @@ def layout_for(facts: Facts, model: Model, algebra: Solver) -> Layout:
     return band_of(facts, model) or (None if is_dense else algebra)
 
 
-def warn_if_unsuited(solver: FollowerSolver, structure: Structure, has_kinks: bool) -> None:
-    """Name the method of `best_response` that would suit a large nonconvex follower."""
-    if has_kinks and structure.convexity == Convexity.UNKNOWN and structure.m > _LARGEST_KINKED:
-        warn(
-            f"The follower has {structure.m:,} variables, and kinks that make it nonconvex, as a "
-            "ReLU network has. Newton's method then tends to fail, which gives a zero gradient. "
-            "Pass method=jaxbilevel.FirstOrder(optimizer, steps) to best_response."
-        )
-    elif (
-        isinstance(solver, Search)
-        and structure.m > LARGEST_SMALL
-        and not structure.follower_is_linear
-    ):
-        warn(
-            f"The follower has {structure.m:,} variables and is not known to be convex, so it is "
-            "searched from many starts, which is slow. To solve it from y0 alone, pass "
-            "method=jaxbilevel.LocalNewton(), or for a network jaxbilevel.FirstOrder."
-        )
-
-
 def band_of(facts: Facts, model: Model) -> Band | None:
     """Return the order in which a large follower's equations are a narrow band, if there is one."""
     structure = model.structure
     if structure.m <= _ALWAYS_DENSE or structure.auxiliary:
         return None
-    key = band_of, structure
-    if key not in facts.cache:
-        facts.cache[key] = _band(model)
-    return facts.cache[key]
+    return facts.cache.kept((band_of, structure), lambda: _band(model))
 
 
 def _band(model: Model) -> Band | None:
@@ -207,9 +97,7 @@ def linear_solver_for(facts: Facts, model: Model, may_use_host: bool) -> Solver:
     if any(function.reads_params for function in model.structure.follower.functions if function):
         return choose_solver(model, may_use_host)
     key = choose_solver, model.structure, may_use_host
-    if key not in facts.cache:
-        facts.cache[key] = choose_solver(model, may_use_host)
-    return facts.cache[key]
+    return facts.cache.kept(key, lambda: choose_solver(model, may_use_host))
 
 
 def choose_solver(model: Model, may_use_host: bool = True) -> Solver:

@@ -111,14 +111,15 @@ def conic_form(facts: Facts, model: Model) -> ConicForm | None:
     ineq = model.structure.follower.ineq
     if not (facts.is_trusted and ineq and ineq.degree_in_y > 1) or model.structure.integer_y:
         return None
-    key = ConicForm, model.structure
-    if key not in facts.cache:
+
+    def read() -> ConicForm | None:
         try:
             with solver_settings():
-                facts.cache[key] = _read(model)
+                return _read(model)
         except Unsupported:
-            facts.cache[key] = None
-    return facts.cache[key]
+            return None
+
+    return facts.cache.kept((ConicForm, model.structure), read)
 
 
 class _Atom(NamedTuple):

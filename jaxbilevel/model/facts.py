@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbilevel.analysis.intervals import Interval, exactly
+from jaxbilevel.model.cache import Cache
 from jaxbilevel.model.model import Model
 from jaxbilevel.runtime.arrays import concrete
 
@@ -21,7 +22,7 @@ class Facts:
     """
 
     model: Model
-    cache: dict[Any, Any] = field(default_factory=dict)  # kept from call to call
+    cache: Cache = field(default_factory=Cache)
     stacked: tuple[Any, ...] = ()  # for each leaf, its instances along axis 0, or None
     is_trusted: bool = True  # what is inferred of it may be used to rewrite it
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxbilevel.model.bounds import Bounds, fingerprint, is_function_of_params
+from jaxbilevel.model.cache import Cache
 from jaxbilevel.model.closures import contents
 from jaxbilevel.model.layout import Arrangements, Layout, entries
 from jaxbilevel.model.packing import Packing, batch_length, first_of_batch
@@ -52,7 +53,7 @@ class Reading:
 
     tree: Tree
     layout: Layout
-    cache: dict[Any, Any] = field(default_factory=dict)
+    cache: Cache = field(default_factory=Cache)
     params: Arrays = ()
     stacked: Arrays = ()
     params_structure: Any = None

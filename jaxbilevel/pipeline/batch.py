@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxbilevel.engines.base import Engine, Given, fitting_lanes
+from jaxbilevel.engines.options import Starts
 from jaxbilevel.model.model import Model, Structure, without_derivatives
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.status import Status
@@ -24,7 +25,6 @@ from jaxbilevel.pipeline.plan import (
     Inputs,
     Instance,
     Plan,
-    Starts,
     leader_multipliers,
     reduced_starts,
     stated_starts,

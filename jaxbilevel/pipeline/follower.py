@@ -1,45 +1,38 @@
-"""The paths of `best_response` and `verify`: the same steps, at a given x."""
+"""The follower's own problem at a given x, and the check of the lowest players as stated."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxbilevel import reductions
 from jaxbilevel.check import (
     Report,
     Verdict,
     check,
-    status_of_reply,
-    status_unless_misread,
     verdict_on,
 )
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.convex import Convex
-from jaxbilevel.follower.methods import LocalNewton
-from jaxbilevel.follower.selection import (
-    global_solver_for,
-    linear_solver_for,
-    responder_for,
-    warn_if_unsuited,
-)
-from jaxbilevel.follower.solvers import BestReply, FollowerSolver
+from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.cones import conic_form
-from jaxbilevel.model.facts import Facts
 from jaxbilevel.model.model import Convexity, Model, without_derivatives
+from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
-from jaxbilevel.numerics.safe import finite_or
-from jaxbilevel.numerics.solvers import Solver
 from jaxbilevel.pipeline.schedule import as_stated_if_misread
+from jaxbilevel.pipeline.solvers import (
+    follower_solver_for,
+    global_solver_for,
+    responder_for,
+)
 from jaxbilevel.reductions import Epigraph, Folding, Inverse, Offsets, RunningTotals
 from jaxbilevel.reductions.base import (
+    FlatWeights,
+    Reduction,
     Restated,
     TreeInverse,
     TreeReduction,
@@ -49,32 +42,10 @@ from jaxbilevel.reductions.base import (
     reduce,
     restate,
 )
-from jaxbilevel.reductions.relaxation import Relaxation
-from jaxbilevel.runtime.arrays import concrete, is_traced
+from jaxbilevel.runtime.arrays import concrete
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.staging import driver, stage
-from jaxbilevel.sensitivity import follower as other_reply
-from jaxbilevel.sensitivity import reply as convex_reply
-from jaxbilevel.sensitivity.implicit import only_if, with_derivatives
-
-ReplyActiveSet = convex_reply.ActiveSet | other_reply.ReplyActiveSet
-
-
-class ReplyValues(NamedTuple):
-    """All of a best reply that has a derivative."""
-
-    y: jax.Array
-    w: jax.Array | None  # an integer follower has no multipliers
-    value: jax.Array  # to be minimised
-
-
-class Response(NamedTuple):
-    """A best reply in the stated model's terms."""
-
-    values: ReplyValues
-    status: jax.Array
-    regular: jax.Array
 
 
 class Verified(NamedTuple):
@@ -84,6 +55,19 @@ class Verified(NamedTuple):
     gap: jax.Array
     best_y: jax.Array
     best_w: jax.Array | None  # the followers' multipliers there, if they have any
+
+
+class UpperCheck(NamedTuple):
+    """The check of the players above the lowest.
+
+    Attributes:
+        check: Takes the `players`, params, a stated point, the lowest players' check there, the
+            tolerance and the keyword `needs_proof`. Returns that check with its own.
+        players: Their numbers.
+    """
+
+    check: Callable[..., Verified]
+    players: PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -107,25 +91,47 @@ class FollowerProblem:
     has_kinks: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, restated: Restated, facts: Facts, z: jax.Array | None, key: Any) -> Self:
+    def of(cls, facts: Restated, z: jax.Array | None, key: Any) -> Self:
         """Rewrite it for the x of a stated point z, or for any x if that is None."""
-        x = None if z is None else restated.point(z)[: facts.model.structure.n]
+        x = None if z is None else facts.point(z)[: facts.model.structure.n]
         form = conic_form(facts, facts.model)
         # The least of some eigenvalues is a kink that a cone takes as it is.
         takes_all = form and not Epigraph().applies(form.model(facts.model))
         chain = () if takes_all else (Folding(), Epigraph(x=x), RunningTotals(x_is_fixed=True))
-        model, notes = reduce(facts, (*chain, Offsets()))
+        return cls.rewritten(facts, (*chain, Offsets()), key)
+
+    @classmethod
+    def rewritten(cls, facts: Restated, chain: Sequence[Reduction], key: Any) -> Self:
+        model, notes = reduce(facts, chain)
         return cls(
             flat=replace(facts.model, params=(), moving=()),
             model=model,
-            tree=restated.inverse,
+            tree=facts.inverse,
             seed=random_seed(key, model.structure.n + model.structure.m),
             inverse=inverse_of(facts, model),
             has_kinks=bool(notes),
         )
 
-    def with_params(self, params: Arrays) -> Self:
-        return replace(self, model=self.model.with_params(params))
+    @classmethod
+    def for_any_params(
+        cls, reading: Reading, facts: Restated, z: jax.Array | None, key: Any
+    ) -> Self:
+        """Return it frozen, and of its params with only the exponents of any weights, as zeros."""
+        problem = cls.of(facts, z, key)
+        exponents = facts.with_unit_weights(problem.model).params[len(reading.params) :]
+        return replace(problem, model=problem.model.with_params(exponents)).frozen()
+
+    def given(self, params: Arrays) -> Self:
+        """Return one that was made `for_any_params` at the user's."""
+        return replace(self, model=self.model.with_params((*params, *self.model.params)))
+
+    @property
+    def weights(self) -> FlatWeights | None:
+        return self.tree.weights if self.tree else None
+
+    def reduced(self, z: jax.Array) -> jax.Array:
+        """Return a stated point as one of the rewritten model, with zeros for what that adds."""
+        return self.inverse.variables.forth(self.tree.places.variables.forth(z) if self.tree else z)
 
     def frozen(self) -> Self:
         return without_derivatives(replace(self, model=self.model.with_moving(())))
@@ -153,165 +159,19 @@ def _placed(problem: FollowerProblem, z: jax.Array) -> tuple[jax.Array | None, j
     return exponents, model.completed(problem.inverse.variables.forth(z))
 
 
-def respond(
-    reading: Reading,
-    z: jax.Array,
-    key: Any,
-    tolerance: Tolerance,
-    method: LocalNewton | None,
-    smoothing: jax.Array | None,
-) -> Response:
-    """Solve a lone follower at the x of z, from its y, with derivatives if any are being taken."""
-    solve = functools.partial(_respond_to, reading, z, key, tolerance, method)
-    if smoothing is None or not Relaxation().applies(reading.tree):
-        return solve(smoothing, reductions.TO_TWO_PLAYERS)
-    exact = solve(None, reductions.TO_TWO_PLAYERS)
-    return _guided(exact, solve(smoothing, (Relaxation(),)))
-
-
-def _guided(exact: Response, relaxed: Response) -> Response:
-    """Return a reply in whole numbers with the derivative of its relaxation's."""
-    is_solved = exact.status == Status.SOLVED.value
-    y = only_if(is_solved, relaxed.values.y)
-    y = exact.values.y + finite_or(y - lax.stop_gradient(y), 0)
-    is_sound = relaxed.regular & (relaxed.status == Status.SOLVED.value)
-    return Response(exact.values._replace(y=y), exact.status, is_sound)
-
-
-def _respond_to(
-    reading: Reading,
-    z: jax.Array,
-    key: Any,
-    tolerance: Tolerance,
-    method: LocalNewton | None,
-    smoothing: jax.Array | None,
-    chain: Sequence[TreeReduction],
-) -> Response:
-    def attempt(reading: Reading) -> tuple[jax.Array, Response]:
-        restated = restate(reading, chain)
-        facts = restated.facts(reading)
-        problem = FollowerProblem.of(restated, facts, z, key)
-        model = problem.model
-        barrier = smoothing if model.structure.follower.num_inequalities else None
-        solver = responder_for(
-            facts, model, is_transformed(), method, barrier is not None, problem.has_kinks
-        )
-        warn_if_unsuited(solver, model.structure, problem.has_kinks)
-        algebra = solver.linear_solver or linear_solver_for(facts, model, True)
-
-        def solved(problem: FollowerProblem, z: jax.Array, settings: Any) -> Response:
-            point, (tolerance, barrier) = without_derivatives((z, settings))
-            static: Any = {"moving": model.moving, "solver": solver, "algebra": algebra}
-            response, exact, active_set = _respond(
-                problem.frozen(), point, tolerance, barrier, **static
-            )
-            if not is_traced((problem.model, z)):
-                return response
-            return _differentiated(
-                problem.model, z, response, exact, active_set, inverse=problem.inverse
-            )
-
-        start = problem.inverse.variables.forth(z)
-        response = on_each_device(solved, problem, start, (tolerance, barrier))
-        return response.status, response
-
-    return as_stated_if_misread(attempt, reading)
-
-
-@driver
-def _respond(
-    problem: FollowerProblem,
-    z: jax.Array,
-    tolerance: Tolerance,
-    smoothing: jax.Array | None,
-    moving: tuple[bool, ...],
-    solver: FollowerSolver,
-    algebra: Solver,
-) -> tuple[Response, jax.Array, ReplyActiveSet]:
-    reply = solver.respond(problem.model, z, tolerance, problem.seed, smoothing)
-    problem = replace(problem, model=problem.model.with_moving(moving))
-    return _examined(problem, z, reply, tolerance, smoothing, solver=solver, algebra=algebra)
-
-
-@stage("testing the derivatives", loops=True)
-def _examined(
-    problem: FollowerProblem,
-    z: jax.Array,
-    reply: BestReply,
-    tolerance: Tolerance,
-    smoothing: jax.Array | None,
-    solver: FollowerSolver,
-    algebra: Solver,
-) -> tuple[Response, jax.Array, ReplyActiveSet]:
-    """Return the response, the reduced model's (y, w), and the active set."""
-    model = problem.model
-    inverse = problem.inverse
-    flat = problem.flat.with_params(model.params)
-    x = z[: model.structure.n]
-    active_set: ReplyActiveSet
-    if isinstance(solver, Convex):
-        examined = convex_reply.examine_reply(solver, model, x, reply, tolerance, smoothing)
-        active_set, regular = examined
-    else:
-        active_set, regular = other_reply.examine_reply(model, x, reply, smoothing, algebra)
-    regular &= not model.structure.integer_y  # another reply in whole numbers may tie, unseen
-    z = jnp.append(x, reply.y)
-    stated = inverse.variables.back(z)
-    agrees = models_agree(flat, model, inverse, z, None, tolerance.feasibility) & ~reply.misread
-    status = status_of_reply(flat, stated, inverse.follower_rows.back(reply.w), reply, tolerance)
-    status = status_unless_misread(status, agrees, agrees & presumptions_hold(model, z))
-    level = flat.structure.follower
-    if model.structure.auxiliary and not (level.ineq or level.eq):
-        # Constraints that a reduction added can always be met.
-        is_empty = status == Status.FOLLOWER_INFEASIBLE.value
-        status = jnp.where(is_empty, Status.STEP_LIMIT.value, status)
-    values = ReplyValues(
-        y=stated[flat.structure.n :],
-        w=None if flat.structure.integer_y else inverse.follower_rows.back(reply.w),
-        value=flat.follower(stated, ("objective",))[0],
-    )
-    return Response(values, status, regular), jnp.append(reply.y, reply.w), active_set
-
-
-@stage(loops=True)
-def _differentiated(
-    model: Model,
-    z: jax.Array,
-    response: Response,
-    exact: jax.Array,
-    active_set: ReplyActiveSet,
-    inverse: Inverse,
-) -> Response:
-    size = len(response.values.y)
-
-    def implicit_values(inputs: tuple[Model, jax.Array], fixed: Any) -> ReplyValues:
-        active_set, exact, is_solved = fixed
-        model, x = only_if(is_solved, inputs)
-        y, w, f = active_set.follow(model, x, exact)
-        y = inverse.variables.back(jnp.append(x, y))[-size:]
-        stated_w = None if model.structure.integer_y else inverse.follower_rows.back(w)
-        return only_if(is_solved, ReplyValues(y, stated_w, f))
-
-    fixed = active_set, exact, response.status == Status.SOLVED.value
-    inputs = model, z[: model.structure.n]
-    values = with_derivatives(implicit_values, response.values, inputs, fixed)
-    return response._replace(values=values)
-
-
 def verify(
     reading: Reading,
     z: jax.Array,
     key: Any,
     tolerance: Tolerance,
     needs_proof: bool,
-    chain: Sequence[TreeReduction] = reductions.TO_TWO_PLAYERS,
+    chain: Sequence[TreeReduction],
 ) -> tuple[Verified, bool]:
     """Check a point as an optimist would. Also say whether the check may have been only local."""
 
     def attempt(reading: Reading) -> tuple[jax.Array, tuple[Verified, bool]]:
-        restated = restate(reading, chain)
-        facts = restated.facts(reading)
-        problem = FollowerProblem.of(restated, facts, z, key)
+        facts = restate(reading, chain)
+        problem = FollowerProblem.of(facts, z, key)
         solver = (
             global_solver_for(problem.model, must_prove=True)
             if needs_proof
@@ -320,7 +180,7 @@ def verify(
             )
         )
         verified = on_each_device(
-            functools.partial(check_point, solver=solver),
+            functools.partial(_checked, solver=solver),
             problem.frozen(),
             *without_derivatives((z, tolerance)),
         )
@@ -333,8 +193,33 @@ def verify(
     return as_stated_if_misread(attempt, reading)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lowest:
+    """The lowest players as they were stated, who judge the answer to a reduction of their tree.
+
+    Attributes:
+        problem: Made `for_any_params`.
+    """
+
+    problem: FollowerProblem
+    solver: FollowerSolver = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, reading: Reading, chain: Sequence[TreeReduction], key: Any) -> Self:
+        """`chain` makes one follower of them, and one leader of all above."""
+        facts = restate(reading, chain)
+        problem = FollowerProblem.for_any_params(reading, facts, None, key)
+        model = problem.model.with_params(facts.model.params)
+        is_compiled = is_transformed() or bool(reading.stacked)
+        return cls(problem, follower_solver_for(facts, model, is_compiled))
+
+    def check(self, params: Arrays, z: jax.Array) -> Verified:
+        return _checked(self.problem.given(params), z, Tolerance.of_check(), solver=self.solver)
+
+
 @driver
-def check_point(
+def _checked(
     problem: FollowerProblem, z: jax.Array, tolerance: Tolerance, solver: FollowerSolver
 ) -> Verified:
     """Check a stated point, with the follower solved afresh."""

@@ -15,23 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines.base import Tried
+from jaxbilevel.engines.options import Options, Starts
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.model.model import Model, without_derivatives
+from jaxbilevel.model.model import Model
 from jaxbilevel.model.multipliers import FlatMultipliers
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import concatenated, finite_or
-from jaxbilevel.pipeline import follower
 from jaxbilevel.pipeline import plan as planning
-from jaxbilevel.pipeline.follower import Verified
+from jaxbilevel.pipeline.follower import UpperCheck, Verified
 from jaxbilevel.pipeline.found import Found, Sensitivity, Values
-from jaxbilevel.pipeline.plan import Inputs, Instance, Options, Plan, Starts
+from jaxbilevel.pipeline.plan import Inputs, Instance, Plan
 from jaxbilevel.pipeline.schedule import first_turn
 from jaxbilevel.pipeline.subproblem import Gain, Subproblem
 from jaxbilevel.reductions import TO_TWO_PLAYERS
 from jaxbilevel.runtime.control import loop, pick, time_ran_out, when
-from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.staging import driver, stage
 from jaxbilevel.sensitivity.implicit import as_fixed_point, only_if
 
@@ -370,15 +369,9 @@ class _AtEquilibrium:
         return only_if(sensitivity.is_solved, _values(players.leaders, params, x, reply))
 
 
-def verify(
-    reading: Reading, z: jax.Array, options: Options, tolerance: Tolerance
-) -> tuple[Verified, bool]:
-    """Check the followers at a point, and that no leader gains by moving alone from there."""
-    needs_proof = options.engine is not None
-    verified, is_local = follower.verify(reading, z, options.key, tolerance, needs_proof)
-    numbers = _leaders(reading, options), reading.params, z, verified, tolerance
-    check = functools.partial(_verify, needs_proof=needs_proof)
-    return on_each_device(check, *without_derivatives(numbers)), is_local
+def upper_check(reading: Reading, _: jax.Array, options: Options) -> UpperCheck:
+    """Return the check that no leader gains by moving alone."""
+    return UpperCheck(_verify, _leaders(reading, options))
 
 
 @driver

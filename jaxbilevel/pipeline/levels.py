@@ -8,7 +8,6 @@ which `recourse` finds a move with no reply is ruled out.
 """
 
 import contextlib
-import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,40 +16,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines import table
+from jaxbilevel.engines.options import Options
 from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.selection import follower_solver_for
-from jaxbilevel.follower.solvers import FollowerSolver
 from jaxbilevel.model.model import without_derivatives
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import FollowerCheck, Status
 from jaxbilevel.model.traced import Arrays
-from jaxbilevel.pipeline import follower, recourse
 from jaxbilevel.pipeline import plan as planning
-from jaxbilevel.pipeline.follower import FollowerProblem, Verified, check_point
+from jaxbilevel.pipeline import recourse
+from jaxbilevel.pipeline.follower import FollowerProblem, Lowest, UpperCheck, Verified
 from jaxbilevel.pipeline.found import ByLevel, Found
 from jaxbilevel.pipeline.instance import search_once, weighted
-from jaxbilevel.pipeline.plan import Instance, Options, Plan
+from jaxbilevel.pipeline.plan import Instance, Plan
 from jaxbilevel.pipeline.subproblem import Subproblem
 from jaxbilevel.reductions import KKT, TO_TWO_PLAYERS, JointFollower
 from jaxbilevel.reductions.base import restate
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.reductions.kkt import FischerBurmeister
 from jaxbilevel.reductions.upper_levels import JointLeader
-from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.control import in_time, loop
 from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import driver, stage
 from jaxbilevel.sensitivity.implicit import only_if
 
-_OVER_THE_LOWEST = (JointLeader(),)
+OVER_THE_LOWEST = (JointLeader(),)
 _SMOOTHED = (KKT(), FischerBurmeister(), JointFollower())
 _SEARCH_SHARE = 0.7  # of a time limit; the middle player's check needs the rest
 _MOST_SCENARIOS = 40  # moves with no reply, each of which costs a new search
 
 
 class _LowerPlayers(NamedTuple):
-    lowest: FollowerProblem  # without params
+    lowest: Lowest
     middle: Subproblem
     recourse: Subproblem | None
 
@@ -67,9 +64,7 @@ def applies(reading: Reading) -> bool:
 
 def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
     """Return the plan of the first route that suits, with the two checks as its strategy."""
-    restated = restate(reading, _OVER_THE_LOWEST)
-    facts = restated.facts(reading)
-    structure = facts.model.structure
+    structure = restate(reading, OVER_THE_LOWEST).model.structure
     if structure.integer_y:
         raise ValueError(
             "follower[1] integer: the lowest of three levels must be continuous, since it is "
@@ -91,16 +86,13 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
             f"engine={options.engine!r} cannot take this model of three levels. The linear engine "
             "takes a linear min-max-min model, and the multistart and global engines the others."
         )
-    lowest = _lowest(reading, options)
-    is_compiled = is_transformed() or bool(reading.stacked)
     strategy = ThreeLevels(
-        checker=follower_solver_for(facts, lowest.model, is_compiled),
         keeps_bound=bool(planned) or (plan.engine.on_host and structure.follower_kkt_is_exact),
         own_params=len(reading.params),
         takes_scenarios=bool(planned),
     )
     usual = options._replace(engine=None, budget=None)
-    lower = _lower_players(reading, lowest, usual, plan.engine.on_host)
+    lower = _lower_players(reading, usual, plan.engine.on_host)
     return plan.with_strategy(strategy), instance._replace(extra=lower)
 
 
@@ -121,33 +113,26 @@ def _by_generation(
     if reads_below or options.engine not in (None, kind.name):
         return None
     first = sum(block.size for block in tree.root.blocks)
-    facts = restate(reading, _OVER_THE_LOWEST).facts(reading)
-    of_middle = restate(reading, (JointLeader(has_middle_objective=True),)).facts(reading)
+    facts = restate(reading, OVER_THE_LOWEST)
+    of_middle = restate(reading, (JointLeader(has_middle_objective=True),))
     models = zip(facts.instances(facts.model), of_middle.instances(of_middle.model), strict=True)
     if not all(kind.are_opposed(*pair, first) for pair in models):
         return None
     with contextlib.suppress(ValueError):
-        plan, instance = planning.make_plan(reading, _OVER_THE_LOWEST, z0, options, kind)
+        plan, instance = planning.make_plan(reading, OVER_THE_LOWEST, z0, options, kind)
         engine = replace(kind(**vars(plan.engine)), first=first)
         if all(map(engine.takes, facts.instances(instance.task.model))):
             return replace(plan, engine=engine, reason="the model is linear min-max-min"), instance
     return None
 
 
-def _lower_players(
-    reading: Reading, lowest: FollowerProblem, options: Options, is_on_host: bool = False
-) -> _LowerPlayers:
+def _lower_players(reading: Reading, options: Options, is_on_host: bool = False) -> _LowerPlayers:
     assert reading.tree.middle
     return _LowerPlayers(
-        lowest=lowest.with_params(()).frozen(),
+        lowest=Lowest.of(reading, OVER_THE_LOWEST, options.key),
         middle=Subproblem.of(reading, reading.tree.middle, "middle", options, is_on_host),
         recourse=recourse.subproblem(reading, options, is_on_host),
     )
-
-
-def _lowest(reading: Reading, options: Options) -> FollowerProblem:
-    restated = restate(reading, _OVER_THE_LOWEST)
-    return FollowerProblem.of(restated, restated.facts(reading), None, options.key)
 
 
 @dataclass(frozen=True)
@@ -155,13 +140,11 @@ class ThreeLevels:
     """Searches the reduced model, and then checks both lower players as they were stated.
 
     Attributes:
-        checker: Solves the lowest player.
         keeps_bound: The reduction is exact, so that its bound and proofs hold.
         own_params: How many leaves of the model's params are the user's.
         takes_scenarios: The engine can search again, among the x that have a reply to some moves.
     """
 
-    checker: FollowerSolver
     keeps_bound: bool
     own_params: int
     takes_scenarios: bool
@@ -170,7 +153,7 @@ class ThreeLevels:
         instance = weighted(instance, plan)
         params = instance.task.model.params[: self.own_params]
         lower: _LowerPlayers = instance.extra
-        lowest = lower.lowest.with_params(params)
+        lowest = lower.lowest.problem.given(params)
         tolerance = Tolerance.of_check()
 
         def search(state: _Searches) -> _Searches:
@@ -178,7 +161,7 @@ class ThreeLevels:
             with current_monitor().first_share(_SEARCH_SHARE):
                 found = search_once(instance._replace(task=task), moving, plan)
             z = found.values.z
-            verified = check_point(lowest, z, tolerance, solver=self.checker)
+            verified = lower.lowest.check(params, z)
             verified, attack = _with_middle(lower, params, z, verified, tolerance)
             found = _judged(found, verified, lowest, keeps_bound=self.keeps_bound)
             scenarios, is_new = _with_scenario(state.scenarios, attack, inverse=plan.inverse)
@@ -206,7 +189,7 @@ def _with_scenario(
 
 def unless_unanswered(reading: Reading, z: jax.Array, options: Options, found: Found) -> Found:
     """Return the lower players' answer at the x of z; a failure if the best move has no reply."""
-    lowest = _lowest(reading, options).frozen()
+    lowest = FollowerProblem.of(restate(reading, OVER_THE_LOWEST), None, options.key).frozen()
     numbers = recourse.subproblem(reading, options, False), lowest, z, Tolerance.of_check()
     attack = on_each_device(recourse.unanswered, *without_derivatives(numbers))
     status = jnp.where(attack.is_known, found.verdict.status, Status.STEP_LIMIT.value)
@@ -215,18 +198,14 @@ def unless_unanswered(reading: Reading, z: jax.Array, options: Options, found: F
     return found._replace(values=values).with_status(status)
 
 
-def verify(
-    reading: Reading, z: jax.Array, options: Options, tolerance: Tolerance
-) -> tuple[Verified, bool]:
-    """Check a point for both lower players. Also say whether a check may have been only local."""
-    needs_proof = options.engine is not None
-    verified, is_local = follower.verify(
-        reading, z, options.key, tolerance, needs_proof, _OVER_THE_LOWEST
-    )
-    lowest = _lowest(reading, options)
-    numbers = _lower_players(reading, lowest, options), reading.params, z, verified, tolerance
-    check = functools.partial(_with_middle, needs_proof=needs_proof)
-    return on_each_device(check, *without_derivatives(numbers))[0], is_local
+def upper_check(reading: Reading, _: jax.Array, options: Options) -> UpperCheck:
+    """Return the check of the middle player."""
+
+    return UpperCheck(_verify, _lower_players(reading, options))
+
+
+def _verify(*numbers: Any, **keywords: Any) -> Verified:
+    return _with_middle(*numbers, **keywords)[0]
 
 
 @driver
@@ -243,7 +222,7 @@ def _with_middle(
     Also returns a point whose move leaves the lowest player no reply, or NaN.
     """
     best = lower.middle.solve(params, z)
-    attack = recourse.unanswered(lower.recourse, lower.lowest.with_params(params), z, tolerance)
+    attack = recourse.unanswered(lower.recourse, lower.lowest.problem.given(params), z, tolerance)
     numbers = lower.middle, params, z, best, attack, verified, tolerance
     return _compared(*numbers, needs_proof=needs_proof), attack.z
 

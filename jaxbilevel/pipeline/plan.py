@@ -10,51 +10,21 @@ import numpy as np
 
 from jaxbilevel import reductions
 from jaxbilevel.engines import table
-from jaxbilevel.engines.base import Budget, Engine, Given, Request, Task
-from jaxbilevel.follower.certificate import Tolerance
+from jaxbilevel.engines.base import Engine, Given, Request, Task
+from jaxbilevel.engines.options import Options, Starts
 from jaxbilevel.follower.starts import random_seed
 from jaxbilevel.model.layout import Layout
 from jaxbilevel.model.limits import MAX_UNKNOWNS
 from jaxbilevel.model.model import Model, without_derivatives
-from jaxbilevel.model.multipliers import Multipliers
 from jaxbilevel.model.packing import Packing, first_of_batch
 from jaxbilevel.model.problem import PyTree
 from jaxbilevel.model.reading import Reading, stacked_points
-from jaxbilevel.paper.methods import Method
 from jaxbilevel.pipeline.found import Found, Sensitivity, Values
+from jaxbilevel.pipeline.solvers import search_for
 from jaxbilevel.reductions.base import TreeInverse, TreeReduction, inverse_of, reduce, restate
 from jaxbilevel.reductions.inverse import Inverse
 from jaxbilevel.runtime.arrays import working_dtype
 from jaxbilevel.runtime.compat import is_transformed
-
-
-class Starts(NamedTuple):
-    """Given points, stacked along axis 0, and perhaps the multipliers there."""
-
-    xs: PyTree
-    ys: PyTree
-    multipliers: Multipliers | None = None
-
-
-class Options(NamedTuple):
-    """The options of `solve`, checked."""
-
-    given: frozenset[str]  # those that were given, and that only some engines read
-    starts: int | Starts | None
-    key: Any
-    method: Method | None
-    penalties: jax.Array
-    tolerance: Tolerance
-    engine: str | None
-    time_limit: float | None
-    progress: bool | None
-    gap: float
-    started_by: str | None  # the engine whose solution is the start
-    fresh_starts: int = 0
-    named_as: str = "it was named"  # the reason for the `engine`
-    proves: bool = False  # the call is a plain one that leaves the search to the library
-    budget: Budget | None = None  # if the search is only a turn
-    to_beat: float | None = None  # as in `Task`
 
 
 class Strategy(Protocol):
@@ -88,9 +58,7 @@ class Plan:
     derivatives: Derivatives | None = None  # if they are not those of the engine's active set
     reason: str = field(default="", compare=False)  # for which the engine was chosen
     notes: tuple[str, ...] = field(default=(), compare=False)
-    helper: str = field(
-        default="", compare=False
-    )  # the engine that found the answer in a later turn
+    helper: str = field(default="", compare=False)  # the engine whose later turn found the answer
     has_other_prices: bool = field(default=False, compare=False)  # than those in the answer
 
     def with_strategy(self, strategy: Strategy) -> "Plan":
@@ -128,42 +96,33 @@ def make_plan(
 
     In a batch or under `jit` a small model stays in JAX.
     """
-    restated = restate(reading, chain)
-    facts = restated.facts(reading)
+    facts = restate(reading, chain)
     flat = facts.model
     model, notes = reduce(facts, reductions.ALL)
-    has_points = isinstance(options.starts, Starts)
-    given = stated_starts(reading.layout, options.starts) if has_points else None  # type: ignore[arg-type]
-    is_named = options.engine is not None and options.to_beat is None
+    starts = options.starts
+    given = stated_starts(reading.layout, starts) if isinstance(starts, Starts) else None
     is_compiled = bool(reading.stacked) or is_transformed()
     is_small = flat.structure.unknowns <= MAX_UNKNOWNS
+    needs_host = options.is_named or flat.structure.is_integer.any()
     request = Request(
         facts=facts,
         model=model,
-        options=options.given,
-        starts=len(given.z) if given else options.starts,  # type: ignore[arg-type]
-        has_points=has_points,
-        fresh_starts=options.fresh_starts,
-        method=options.method,
-        time_limit=options.time_limit,
-        gap=options.gap,
-        started_by=options.started_by,
-        budget=options.budget,
-        proves=options.proves,
-        is_named=is_named,
-        stays_in_jax=is_compiled and is_small and not (is_named or flat.structure.is_integer.any()),
+        options=options,
+        starts=len(given.z) if given else starts,  # type: ignore[arg-type]
+        stays_in_jax=is_compiled and is_small and not needs_host,
     )
-    kind, reason = (kind, "") if kind else table.choose(request, options.engine, options.named_as)
+    kind, reason = (kind, "") if kind else table.choose(request)
     table.warn_of_ignored_options(kind, request)
     wanted = kind.reductions(model.structure)
     if any(each.applies(flat) for each in set(wanted) ^ set(reductions.ALL)):
         model, notes = reduce(facts, wanted)
-    engine = kind.configure(request._replace(model=model))
+    search = search_for(model.structure, options.proves)
+    engine = kind.configure(request._replace(model=model, search=search))
     inverse = inverse_of(facts, model)
     task = Task(
-        model=restated.with_unit_weights(model),
-        z0=inverse.variables.forth(restated.point(z0)),
-        given=given and reduced_starts(given, restated.inverse, inverse),
+        model=facts.with_unit_weights(model),
+        z0=inverse.variables.forth(facts.point(z0)),
+        given=given and reduced_starts(given, facts.inverse, inverse),
         seed=random_seed(options.key, model.structure.n + model.structure.m),
         penalties=options.penalties,
         tolerance=options.tolerance,
@@ -171,7 +130,7 @@ def make_plan(
         to_beat=options.to_beat,
     )
     plan = Plan(engine, reading.layout, inverse, reason=reason, notes=notes)
-    instance = Instance(flat.with_params(()), task, restated.inverse)
+    instance = Instance(flat.with_params(()), task, facts.inverse)
     if isinstance(options.starts, Starts) and options.started_by is not None:
         known = leader_multipliers(instance, options.starts, 1)
         task = task._replace(leader_multipliers=known and (known[0][0], known[1][0]))

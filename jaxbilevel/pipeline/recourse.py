@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxbilevel.engines.options import Options
 from jaxbilevel.follower.certificate import Tolerance, allowance, constraints_hold, neighbours
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.numerics.safe import finite_or
 from jaxbilevel.pipeline.follower import FollowerProblem
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Options
 from jaxbilevel.pipeline.subproblem import Subproblem
 from jaxbilevel.reductions.recourse import elastic, may_lack_recourse
 from jaxbilevel.runtime.control import when
@@ -46,7 +46,8 @@ def subproblem(reading: Reading, options: Options, is_on_host: bool) -> Subprobl
     """Return the middle player's problem in the `elastic` tree; None if every move has a reply."""
     if not may_lack_recourse(reading.tree):
         return None
-    tree = reading.cache.setdefault(elastic, elastic(reading.tree))
+    tree = reading.cache.kept(elastic, lambda: elastic(reading.tree))
+    assert tree.middle
     return Subproblem.of(replace(reading, tree=tree), tree.middle, elastic, options, is_on_host)
 
 

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from jaxbilevel.engines.base import LARGEST_BRANCHED
+from jaxbilevel.engines.options import Options
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Termination
 from jaxbilevel.pipeline import batch, instance, schedule
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Instance, Options, Plan
+from jaxbilevel.pipeline.plan import Instance, Plan
 from jaxbilevel.pipeline.prices import with_least_prices
 from jaxbilevel.pipeline.routes import route_for
 from jaxbilevel.runtime.arrays import is_traced

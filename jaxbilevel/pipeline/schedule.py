@@ -15,13 +15,13 @@ import jax
 import numpy as np
 
 from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.base import LARGEST_BRANCHED, MOST_PREFERRED, Budget
+from jaxbilevel.engines.base import LARGEST_BRANCHED, MOST_PREFERRED
+from jaxbilevel.engines.options import Budget, Options
 from jaxbilevel.follower.spatial import is_brief_to_state
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Options
 from jaxbilevel.runtime.arrays import concrete, in_float64
 from jaxbilevel.runtime.monitor import current_monitor
 

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbilevel.engines.options import Options
 from jaxbilevel.model.packing import batch_length
 from jaxbilevel.model.problem import Problem, PyTree
 from jaxbilevel.model.reading import Reading, read_instances
 from jaxbilevel.model.status import Status
 from jaxbilevel.pipeline.batch import Batch
 from jaxbilevel.pipeline.found import Found
-from jaxbilevel.pipeline.plan import Options, Plan
+from jaxbilevel.pipeline.plan import Plan
 from jaxbilevel.pipeline.run import plan_for, run
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.context import warn, without_warnings

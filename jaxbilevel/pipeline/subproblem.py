@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.engines import table
+from jaxbilevel.engines.options import Options
 from jaxbilevel.follower.certificate import Tolerance, changes, neighbours
 from jaxbilevel.model.model import Model
 from jaxbilevel.model.packing import Packing
@@ -23,7 +24,7 @@ from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.dense import take
 from jaxbilevel.pipeline.found import Found, Values
 from jaxbilevel.pipeline.instance import Implicit, search_once, weighted
-from jaxbilevel.pipeline.plan import Inputs, Instance, Options, Plan, make_plan
+from jaxbilevel.pipeline.plan import Inputs, Instance, Plan, make_plan
 from jaxbilevel.reductions import TO_TWO_PLAYERS
 from jaxbilevel.reductions.base import restate
 from jaxbilevel.reductions.fixed_leader import given_blocks, with_root
@@ -169,9 +170,7 @@ def _strongest_plan(
 ) -> tuple[Plan, Instance]:
     """Return the plan of the named engine, or of one that can prove its answer, or the usual."""
     options = options._replace(starts=None, given=frozenset(), started_by=None, to_beat=None)
-    has_integer_reply = bool(
-        restate(reading, TO_TWO_PLAYERS).facts(reading).model.structure.integer_y
-    )
+    has_integer_reply = bool(restate(reading, TO_TWO_PLAYERS).model.structure.integer_y)
     provers = table.provers(len(z0), has_integer_reply)
     for name in provers if options.engine is None and may_prove else ():
         with contextlib.suppress(ValueError):

@@ -5,7 +5,6 @@ the stated followers, and for a reply that is as good for them and worse for the
 comes from a relaxation, unless the reduction is exact.
 """
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -17,29 +16,28 @@ import numpy as np
 
 from jaxbilevel.engines import table
 from jaxbilevel.engines.base import Engine
+from jaxbilevel.engines.options import Options
 from jaxbilevel.follower.certificate import Tolerance, allowance
-from jaxbilevel.follower.selection import follower_solver_for, responder_for
 from jaxbilevel.follower.solvers import BestReply, FollowerSolver
 from jaxbilevel.model.convexity import has_one_reply
-from jaxbilevel.model.model import Convexity, LevelStructure, Model, Structure, without_derivatives
+from jaxbilevel.model.model import Convexity, LevelStructure, Model, Structure
 from jaxbilevel.model.players import Set, Ties
 from jaxbilevel.model.reading import Reading
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.model.traced import Arrays
 from jaxbilevel.numerics.safe import excess
-from jaxbilevel.pipeline import follower
 from jaxbilevel.pipeline import plan as planning
-from jaxbilevel.pipeline.follower import FollowerProblem, Verified, check_point
+from jaxbilevel.pipeline.follower import FollowerProblem, Lowest, UpperCheck, Verified
 from jaxbilevel.pipeline.found import Found
 from jaxbilevel.pipeline.instance import search_once, weighted
-from jaxbilevel.pipeline.plan import Instance, Options, Plan
+from jaxbilevel.pipeline.plan import Instance, Plan
+from jaxbilevel.pipeline.solvers import follower_solver_for, responder_for
 from jaxbilevel.reductions import TO_TWO_PLAYERS
 from jaxbilevel.reductions.base import TreeReduction, restate
 from jaxbilevel.reductions.pessimistic import Adversaries, AsGood, Target, Tilt
 from jaxbilevel.runtime.arrays import in_float64
 from jaxbilevel.runtime.compat import is_transformed
 from jaxbilevel.runtime.control import in_time, loop, pick
-from jaxbilevel.runtime.devices import on_each_device
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.runtime.staging import driver, stage
 
@@ -99,9 +97,9 @@ class Followers(NamedTuple):
     stated: FollowerProblem
     worst: FollowerProblem
 
-    def with_params(self, params: Arrays) -> "Followers":
+    def given(self, params: Arrays) -> "Followers":
         """Return them at the user's params, with unit weights until a point chooses others."""
-        return Followers(*(each.with_params((*params, *each.model.params)) for each in self))
+        return Followers(*(each.given(params) for each in self))
 
 
 class Worst(NamedTuple):
@@ -148,7 +146,7 @@ class Tilted(Adversary):
     """One follower minimises f - ε F."""
 
     def solver(self, reading: Reading, worst: FollowerProblem) -> FollowerSolver:
-        facts = restate(reading, self.chain).facts(reading)
+        facts = restate(reading, self.chain)
         is_compiled = is_transformed() or bool(reading.stacked)
         return responder_for(facts, worst.model, is_compiled, None, False, worst.has_kinks)
 
@@ -166,7 +164,7 @@ class ByConditions(Adversary):
     """An adversary chooses among the points that meet the followers' optimality conditions."""
 
     def solver(self, reading: Reading, worst: FollowerProblem) -> FollowerSolver:
-        return follower_solver_for(restate(reading, self.chain).facts(reading), worst.model, False)
+        return follower_solver_for(restate(reading, self.chain), worst.model, False)
 
     def compare(
         self, followers: Followers, z: jax.Array, most: jax.Array | None, solver: FollowerSolver
@@ -201,7 +199,7 @@ def _adversary_for(reading: Reading) -> Adversary | None:
         return None
     leader = reading.layout.leader
     targets = _targets(leader)
-    flat = restate(reading, TO_TWO_PLAYERS).facts(reading).model
+    flat = restate(reading, TO_TWO_PLAYERS).model
     structure = flat.structure
     is_indifferent = not targets and not leader.objective.pattern()[:, reading.layout.n :].nnz
     is_alone = not (structure.copies or structure.reads_multipliers)
@@ -320,36 +318,30 @@ def _compare_exact(worst: FollowerProblem, z: jax.Array, reply: BestReply) -> Wo
     return Worst(is_worst, jnp.asarray(False), limits[0])
 
 
-def _followers(
+def _worst(
     reading: Reading, adversary: Adversary, z: jax.Array | None, key: Any
-) -> tuple[Followers, FollowerSolver, FollowerSolver]:
-    """Return the followers, with a solver for each of their two forms."""
-    stated = restate(reading, TO_TWO_PLAYERS)
-    worst = restate(reading, adversary.chain)
-    facts = stated.facts(reading)
-    plain = FollowerProblem.of(stated, facts, z, key)
-    reduced = FollowerProblem.of(worst, worst.facts(reading), z, key)
-    checker = follower_solver_for(facts, plain.model, is_transformed() or bool(reading.stacked))
-    own = len(reading.params)
-    followers = Followers(
-        plain.with_params(stated.with_unit_weights(plain.model).params[own:]).frozen(),
-        reduced.with_params(worst.with_unit_weights(reduced.model).params[own:]).frozen(),
-    )
-    return followers, checker, adversary.solver(reading, reduced)
+) -> tuple[FollowerProblem, FollowerSolver]:
+    """Return the problem whose answer is the worst reply, and its solver."""
+    facts = restate(reading, adversary.chain)
+    worst = FollowerProblem.for_any_params(reading, facts, z, key)
+    planned = replace(worst, model=worst.model.with_params(facts.model.params))
+    return worst, adversary.solver(reading, planned)
 
 
-def verify(
-    reading: Reading, z: jax.Array, options: Options, tolerance: Tolerance
-) -> tuple[Verified, bool]:
-    """Return an optimist's check of a point, but failed if another best reply is worse."""
+def upper_check(reading: Reading, z: jax.Array, options: Options) -> UpperCheck:
+    """Return the check that no other best reply is worse for the leader."""
     adversary = _adversary_for(reading)
     assert adversary
-    needs_proof = options.engine is not None
-    verified, is_local = follower.verify(reading, z, options.key, tolerance, needs_proof)
-    followers, _, solver = _followers(reading, adversary, z, options.key)
-    numbers = without_derivatives((followers.with_params(reading.params), z, verified))
-    check = functools.partial(_verify, adversary=adversary, solver=solver)
-    return on_each_device(check, *numbers), is_local
+    facts = restate(reading, TO_TWO_PLAYERS)
+    stated = FollowerProblem.for_any_params(reading, facts, z, options.key)
+    worst, solver = _worst(reading, adversary, z, options.key)
+
+    def check(
+        followers: Followers, params: Arrays, z: jax.Array, verified: Verified, *_: Any, **__: Any
+    ) -> Verified:
+        return _verify(followers.given(params), z, verified, adversary=adversary, solver=solver)
+
+    return UpperCheck(check, Followers(stated, worst))
 
 
 @driver
@@ -372,7 +364,8 @@ def _unless_worse(verified: Verified, worst: Worst) -> Verified:
 
 
 class _Numbers(NamedTuple):
-    followers: Followers
+    lowest: Lowest
+    worst: FollowerProblem
     relaxation: Instance | None  # of whose params only any exponents are kept
 
 
@@ -394,7 +387,8 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
     if adversary.relaxation is not None and options.time_limit is not None:
         options = options._replace(time_limit=_SEARCH_SHARE * options.time_limit)
     plan, instance = planning.make_plan(reading, adversary.chain, z0, options)
-    followers, checker, solver = _followers(reading, adversary, None, options.key)
+    lowest = Lowest.of(reading, TO_TWO_PLAYERS, options.key)
+    worst, solver = _worst(reading, adversary, None, options.key)
     relaxed_plan = None
     relaxed = None
     if adversary.relaxation is not None and not plan.engine.is_local:
@@ -403,8 +397,8 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
         relaxed_plan, relaxed = _relaxed(reading, adversary.relaxation, z0, options, plan.engine)
         model = relaxed.task.model
         relaxed = relaxed.with_model(model.with_params(model.params[len(reading.params) :]))
-    strategy = Pessimism(adversary, checker, solver, relaxed_plan)
-    numbers = _Numbers(followers, relaxed and relaxed.frozen())
+    strategy = Pessimism(adversary, solver, relaxed_plan)
+    numbers = _Numbers(lowest, worst, relaxed and relaxed.frozen())
     return plan.with_strategy(strategy), instance._replace(extra=numbers)
 
 
@@ -412,7 +406,7 @@ def _relaxed(
     reading: Reading, chain: Chain, z0: jax.Array, options: Options, engine: Engine[Any]
 ) -> tuple[Plan, Instance]:
     """Return the plan for the bound: by each of a leader's few choices, or else by the `chain`."""
-    stated = restate(reading, TO_TWO_PLAYERS).facts(reading).model
+    stated = restate(reading, TO_TWO_PLAYERS).model
     if _targets(reading.layout.leader) or not table.can_bound_worst_replies(engine, stated):
         return planning.make_plan(reading, chain, z0, options)
     plan, instance = planning.make_plan(reading, TO_TWO_PLAYERS, z0, options)
@@ -424,16 +418,14 @@ class Pessimism:
     """Searches until the answer passes the pessimist's check, and then bounds it."""
 
     adversary: Adversary
-    checker: FollowerSolver  # of the stated followers
     solver: FollowerSolver  # of the worst reply
     relaxation: Plan | None
 
     def find(self, instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
         numbers = instance.extra
         params = instance.task.model.params[:-1]
-        followers = numbers.followers.with_params(params)
         with current_monitor().first_share(_SEARCH_SHARE if self.relaxation else 1):
-            found = self._search(weighted(instance, plan), followers, moving, plan)
+            found = self._search(weighted(instance, plan), moving, plan)
         if self.relaxation is None:
             return found
         model = numbers.relaxation.task.model
@@ -441,17 +433,17 @@ class Pessimism:
         outer = search_once(weighted(relaxed, self.relaxation), (), self.relaxation)
         return _bounded(found, outer)
 
-    def _search(
-        self, instance: Instance, followers: Followers, moving: tuple[bool, ...], plan: Plan
-    ) -> Found:
+    def _search(self, instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
         model = instance.task.model
-        tolerance = Tolerance.of_check()
+        params = model.params[:-1]
+        numbers: _Numbers = instance.extra
+        followers = Followers(numbers.lowest.problem, numbers.worst).given(params)
 
         def search(state: _Searches) -> _Searches:
             tilted = instance.with_model(model.with_exponents(state.exponents))
             found = search_once(tilted, moving, plan)
             z = found.values.z
-            verified = check_point(followers.stated, z, tolerance, solver=self.checker)
+            verified = numbers.lowest.check(params, z)
             worst = self.adversary.compare(followers, z, state.exponents, self.solver)
             own = followers.worst.at(z)[0].model.params[-1]
             found, takes, after = _judged(

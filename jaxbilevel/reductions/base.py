@@ -133,30 +133,17 @@ class TreeInverse:
         return self.places.multipliers(flat)
 
 
-@dataclass(frozen=True)
-class Restated:
-    """A tree as a flat model, with the way back.
+@dataclass
+class Restated(Facts):
+    """The facts about a tree's flat model, with the way back.
 
     Attributes:
-        model: The flat model, without its params.
         inverse: None if the user stated this very model.
         exponents: What planning may take those of any weights to be.
-        cache: That of the `Facts` about this model.
     """
 
-    model: Model
     inverse: TreeInverse | None = None
     exponents: np.ndarray | jax.ShapeDtypeStruct | None = None
-    cache: dict[Any, Any] = field(default_factory=dict)
-
-    def facts(self, reading: Reading) -> Facts:
-        more = () if self.exponents is None else (self.exponents,)
-        model = self.model.with_params(reading.params + more)
-        if not reading.is_trusted:
-            structure = replace(model.structure, convexity=Convexity.UNKNOWN)
-            model = replace(model, structure=structure)
-        stacked = reading.stacked and reading.stacked + (None,) * len(more)
-        return Facts(model, self.cache, stacked, reading.is_trusted)
 
     def with_unit_weights(self, model: Model) -> Model:
         """Return a rewrite of the flat model with zeros, which are numbers, for its exponents."""
@@ -171,16 +158,21 @@ class Restated:
 
 def restate(reading: Reading, chain: Sequence[TreeReduction]) -> Restated:
     """Apply the reductions in turn, and flatten the tree that is left."""
-    key = restate, tuple(chain)
-    if key not in reading.cache:
-        tree = reading.tree
-        for reduction in chain:
-            tree = reduction.apply(tree) if reduction.applies(tree) else tree
-        reading.cache[key] = Restated(tree.flat) if tree.flat else _flattened(reading, tree)
-    return reading.cache[key]
+    bare = reading.cache.kept((Restated, *chain), lambda: _without_params(reading, chain))
+    more = () if bare.exponents is None else (bare.exponents,)
+    model = bare.model.with_params(reading.params + more)
+    if not reading.is_trusted:
+        model = replace(model, structure=replace(model.structure, convexity=Convexity.UNKNOWN))
+    stacked = reading.stacked and reading.stacked + (None,) * len(more)
+    return replace(bare, model=model, stacked=stacked, is_trusted=reading.is_trusted)
 
 
-def _flattened(reading: Reading, tree: Tree) -> Restated:
+def _without_params(reading: Reading, chain: Sequence[TreeReduction]) -> Restated:
+    tree = reading.tree
+    for reduction in chain:
+        tree = reduction.apply(tree) if reduction.applies(tree) else tree
+    if tree.flat:
+        return Restated(tree.flat)
     flattening = Flattening(tree, reading.params)
     inverse = TreeInverse(
         places=Inverse.of_trees(reading.tree, tree),
@@ -189,7 +181,7 @@ def _flattened(reading: Reading, tree: Tree) -> Restated:
         is_game=reading.layout.followers.arrangement is not None,
     )
     if (weights := tree.weights) is None:
-        return Restated(flattening.model(), inverse)
+        return Restated(flattening.model(), inverse=inverse)
     blocks = flattening.follower.multipliers if weights.of_multipliers else []
     of_rows = tuple(weights.of_multipliers[block] for block in blocks for _ in range(block.size))
     gauges = flattening.closure(weights.gauges, "gauges")
@@ -219,10 +211,10 @@ def reduce(facts: Facts, chain: Sequence[Reduction]) -> Reduced:
 
 def inverse_of(facts: Facts, reduced: Model) -> Inverse:
     """Return the way back from a model that `reduce` made."""
-    key = Inverse, reduced.structure
-    if key not in facts.cache:
-        facts.cache[key] = Inverse.of_structures(facts.model.structure, reduced.structure)
-    return facts.cache[key]
+    structures = facts.model.structure, reduced.structure
+    return facts.cache.kept(
+        (Inverse, reduced.structure), lambda: Inverse.of_structures(*structures)
+    )
 
 
 def presumptions_hold(reduced: Model, z: jax.Array) -> jax.Array:

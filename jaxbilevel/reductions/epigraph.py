@@ -72,22 +72,14 @@ class Epigraph:
         return has_kinks or bool(_with_norms(model))
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
-        cache = facts.cache.setdefault((Epigraph, self.x is None, model.structure), {})
-        if not cache:
-            normed = _with_norms(model)
-            if conic_form(facts, model):  # each row is one cone as it stands
-                normed.pop((FOLLOWER, "ineq"), None)
-            cache["normed"] = set(normed)
-            functions = functions_of(model, lambda f: f.has_kinks or f in normed.values())
-            if self.x is not None:
-                functions = {place: f for place, f in functions.items() if place[0] == FOLLOWER}
-            cache["plan"] = functions, self._plan(model, functions, cache["normed"], None)
-        functions, plan = cache["plan"]
+        key = Epigraph, self.x is None, model.structure
+        functions, normed = facts.cache.kept((key, "functions"), lambda: self._kinked(model, facts))
+        plan = facts.cache.kept((key, "plan"), lambda: self._plan(model, functions, normed, None))
         reads_numbers = self.x is not None or any(f.traced.reads_params for f in functions.values())
         if reads_numbers and not (
             plan.is_best_possible and self._holds(plan, model, functions, facts)
         ):
-            plan = self._plan(model, functions, cache["normed"], facts)
+            plan = self._plan(model, functions, normed, facts)
 
         substitutions, left, presumptions = plan
         if not self.adds_variables:
@@ -103,12 +95,22 @@ class Epigraph:
         )
         if not substitutions:
             return Reduced(model, notes)
-        key = tuple((e.place, e.node.name, e.node.outputs, e.owner, e.rule) for e in substitutions)
-        if (key, hashable(presumptions)) not in cache:
-            cache[key, hashable(presumptions)] = substitute(
-                model, functions, substitutions, presumptions
-            )
-        return Reduced(cache[key, hashable(presumptions)], notes)
+        made = tuple((e.place, e.node.name, e.node.outputs, e.owner, e.rule) for e in substitutions)
+        rewritten = facts.cache.kept(
+            (key, made, hashable(presumptions)),
+            lambda: substitute(model, functions, substitutions, presumptions),
+        )
+        return Reduced(rewritten, notes)
+
+    def _kinked(self, model: Model, facts: Facts) -> tuple[dict[Place, Function], set[Place]]:
+        """Return the functions to rewrite, and the places of those that hold 2-norms."""
+        normed = _with_norms(model)
+        if conic_form(facts, model):  # each row is one cone as it stands
+            normed.pop((FOLLOWER, "ineq"), None)
+        functions = functions_of(model, lambda f: f.has_kinks or f in normed.values())
+        if self.x is not None:
+            functions = {place: f for place, f in functions.items() if place[0] == FOLLOWER}
+        return functions, set(normed)
 
     def _inputs(
         self, model: Model, function: Function, facts: Facts | None, presuming: bool

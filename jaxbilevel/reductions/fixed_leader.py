@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbilevel.model.cache import Cache
 from jaxbilevel.model.players import Block, Function, Player, Tree, blocks_of, walk
 from jaxbilevel.model.reading import Reading
 
@@ -27,7 +28,7 @@ def with_root(reading: Reading, root: Player, name: Hashable, given: Sequence[An
     return replace(
         reading,
         tree=replace(tree.with_root(root), given=blocks, leaders=None),
-        cache=reading.cache.setdefault((with_root, name), {}),
+        cache=reading.cache.kept((with_root, name), Cache),
         params=(*reading.params, *given),
     )
 

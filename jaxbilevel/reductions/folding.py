@@ -28,14 +28,14 @@ class Folding:
         return any(_pays(function) for function in functions if function)
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
-        key = self, model.structure
-        if key not in facts.cache:
-            leader, leader_data = _folded_level(model.structure.leader, model.leader_data)
-            follower, follower_data = _folded_level(model.structure.follower, model.follower_data)
-            structure = replace(model.structure, leader=leader, follower=follower)
-            folded = Model(structure, (), leader_data, follower_data, model.auxiliary_data)
-            facts.cache[key] = analysed(folded)
-        return Reduced(facts.cache[key])
+        return Reduced(facts.cache.kept((self, model.structure), lambda: _folded_model(model)))
+
+
+def _folded_model(model: Model) -> Model:
+    leader, leader_data = _folded_level(model.structure.leader, model.leader_data)
+    follower, follower_data = _folded_level(model.structure.follower, model.follower_data)
+    structure = replace(model.structure, leader=leader, follower=follower)
+    return analysed(Model(structure, (), leader_data, follower_data, model.auxiliary_data))
 
 
 def _pays(function: Traced) -> bool:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxbilevel.analysis import primitives
 from jaxbilevel.analysis.graph import Node
 from jaxbilevel.model.facts import Facts
-from jaxbilevel.model.model import LevelStructure, Model
+from jaxbilevel.model.model import LevelStructure, Model, Structure
 from jaxbilevel.model.traced import Arrays, Traced
 from jaxbilevel.reductions.base import Reduced
 from jaxbilevel.runtime.arrays import is_traced
@@ -44,14 +44,15 @@ class Offsets:
         return bool(_constant_terms(getattr(model.structure, self.role).objective))
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
-        key = self, model.structure
-        if key not in facts.cache:
-            level = getattr(model.structure, self.role)
-            captured = getattr(model, f"{self.role}_data").captured[0]
-            level = replace(level, objective=_without_constants(level.objective, captured))
-            changes: dict[str, Any] = {self.role: level}
-            facts.cache[key] = replace(model.structure, **changes)
-        return Reduced(replace(model, structure=facts.cache[key]))
+        structure = facts.cache.kept((self, model.structure), lambda: self._rewritten(model))
+        return Reduced(replace(model, structure=structure))
+
+    def _rewritten(self, model: Model) -> Structure:
+        level = getattr(model.structure, self.role)
+        captured = getattr(model, f"{self.role}_data").captured[0]
+        level = replace(level, objective=_without_constants(level.objective, captured))
+        changes: dict[str, Any] = {self.role: level}
+        return replace(model.structure, **changes)
 
 
 def has_offset(level: LevelStructure) -> bool:

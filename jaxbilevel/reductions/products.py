@@ -141,9 +141,9 @@ class Products:
         if not substitutions:
             return Reduced(model)
         key = Products, model.structure, tuple(patterns)
-        if key not in facts.cache:
-            facts.cache[key] = substitute(model, functions, substitutions, {})
-        return Reduced(facts.cache[key])
+        return Reduced(
+            facts.cache.kept(key, lambda: substitute(model, functions, substitutions, {}))
+        )
 
 
 def _widest_box(model: Model, facts: Facts) -> Interval:

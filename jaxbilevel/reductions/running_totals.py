@@ -38,10 +38,8 @@ class RunningTotals:
         return is_large and any(_has_total(function) for function in functions if function)
 
     def apply(self, model: Model, facts: Facts) -> Reduced:
-        key = self, model.structure
-        if key not in facts.cache:
-            facts.cache[key] = self._rewritten(model)
-        return Reduced(facts.cache[key] or model)
+        rewritten = facts.cache.kept((self, model.structure), lambda: self._rewritten(model))
+        return Reduced(rewritten or model)
 
     def _rewritten(self, model: Model) -> Model | None:
         functions = functions_of(model, _has_total)

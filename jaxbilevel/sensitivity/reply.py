@@ -172,7 +172,8 @@ class ActiveSet:
         is_held = self.form.cones.pooled(jnp.abs(self.exact[len(y) :])) > 0
         held = jnp.where(self.smoothing > 0, lax.stop_gradient(w), w)
         value = values[0] + jnp.where(is_held, held * values[1:], 0).sum()
-        return y, self.form.stated_multipliers(model, jnp.append(x, y), w), value
+        z = self._program(model, x).with_x(y)
+        return y, self.form.stated_multipliers(model, z, w), value
 
 
 def _residual(point: jax.Array, inputs: Any, active_set: ActiveSet) -> jax.Array:
@@ -338,7 +339,7 @@ def examine_reply(
 ) -> tuple[ActiveSet, jax.Array]:
     """Return the active set of the solver's reply at x, and whether its derivatives are sound."""
     y, w, smoothing, is_centred = linearised_at(model, reply._replace(w=reply.detail), smoothing)
-    program = Program.at(solver.form, model, jnp.append(x, y), solver.layout)
+    program = solver.program(model, jnp.append(x, y))
     is_solved = reply.status == Status.SOLVED.value
     mu = 0.0 if smoothing is None else smoothing
     active_set, regular = examine(solver.form, program, y, w, tolerance, mu, is_solved)

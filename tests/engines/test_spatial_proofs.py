@@ -10,7 +10,7 @@ from jax.scipy import special
 
 import jaxbilevel as jb
 from jaxbilevel.analysis.ranges import Ranges
-from jaxbilevel.engines import exact
+from jaxbilevel.engines.exact import DEFAULT_SECONDS
 from jaxbilevel.engines.spatial.points import Polisher
 from jaxbilevel.engines.spatial.search import CuttingSearch
 from jaxbilevel.single_level import samples
@@ -145,7 +145,7 @@ def test_unbounded_needs_a_ray():
 
 def test_a_search_without_a_time_limit_ignores_the_clock(monkeypatch):
     clock, calls = time.monotonic, iter(range(10**9))
-    monkeypatch.setattr(time, "monotonic", lambda: clock() + exact.DEFAULT_SECONDS * next(calls))
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + DEFAULT_SECONDS * next(calls))
     solution = jb.solve(FREE, 0.0, 0.0, 2.0, engine="global", progress=False)
     assert solution.proved and solution.differentiable and not solution.out_of_time
 

@@ -1,6 +1,5 @@
-"""Time limits, Ctrl-C, progress, warm batches, cores, and stored results."""
+"""Time limits, Ctrl-C, progress, warm batches and cores."""
 
-import pickle
 import signal
 import threading
 from concurrent.futures import wait
@@ -17,7 +16,7 @@ from jaxbilevel.engines.multistart import starts
 from jaxbilevel.paper import runs
 from jaxbilevel.pipeline import batch
 from jaxbilevel.runtime import blas, monitor, staging
-from tests.models import FIRST, FREE, ROOT, close
+from tests.models import FIRST, FREE, close
 
 
 @pytest.mark.slow
@@ -138,29 +137,3 @@ def test_the_gradient_of_a_batch_keeps_no_matrices(default_promotion):
     )
     loss = jax.grad(lambda ps: jb.solve_batch(problem, 0.0, np.zeros(20), ps, starts=2).x.sum())
     assert jax.jit(loss).lower(np.ones(1000)).compile().memory_analysis().temp_size_in_bytes < 5e7
-
-
-def test_results_of_format_1_still_open():
-    solution, batch, status, run = pickle.loads((ROOT / "tests/format_1.pickle").read_bytes())
-    assert status is jb.Status.STEP_LIMIT and "Run" in repr(run)
-    assert solution.engine == "multistart" and not solution.proved and "solved" in repr(solution)
-    close([solution.x, *solution.multipliers.follower.ineq], [1, 4, 0, 0])
-    assert "solved" in repr(jax.tree.map(lambda leaf: leaf[1], batch)) and batch.message
-    close(jb.solve(FIRST, 6, 4, starts=pickle.loads(pickle.dumps(solution))).x, 1)
-
-
-def test_results_of_format_3_still_open():
-    solution, batch, game = pickle.loads((ROOT / "tests/format_3.pickle").read_bytes())
-    assert solution.engine == "linear" and solution.proved and "proved" in repr(solution)
-    assert solution.leader_gap is None and not str(solution.helper)
-    close([solution.x[0], solution.bound, game.y["b"]], [1, 5, 1], 1e-4)
-    assert "a" in set(solution.to_frame()["label"])
-    assert "solved" in repr(batch[1]) and list(batch.summary()["status"]) == ["solved"] * 3
-
-
-def test_results_of_format_2_still_open():
-    solution, batch, reply = pickle.loads((ROOT / "tests/format_2.pickle").read_bytes())
-    assert solution.engine == "linear" and solution.proved and "proved" in repr(solution)
-    close([solution.x, solution.bound, reply.y], [1, 5, 3], 1e-4)
-    assert batch.handed_over.shape == batch.success.shape == (3,) and batch.message
-    assert "solved" in repr(jax.tree.map(lambda leaf: leaf[1], batch))

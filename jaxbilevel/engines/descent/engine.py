@@ -32,7 +32,6 @@ from jaxbilevel.follower.selection import (
     conic_solver_for,
     game_rejection,
     linear_solver_for,
-    search_for,
 )
 from jaxbilevel.follower.solvers import FollowerSolver, Newton, clock_for
 from jaxbilevel.follower.starts import Sampler, check_memory
@@ -136,10 +135,10 @@ class Descent(Engine[_State]):
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
         )
         follower: FollowerSolver = Newton(solver)
-        if may_be_multimodal and not request.is_named:
-            follower = replace(search_for(structure, request.proves), linear_solver=solver)
+        if may_be_multimodal and not request.options.is_named:
+            follower = replace(request.search, linear_solver=solver)
         checker = conic_solver_for(request.facts, request.model) or blockwise_for(request.model)
-        return cls(checker or follower, starts, request.time_limit is not None)
+        return cls(checker or follower, starts, request.options.time_limit is not None)
 
     def _replies(self, structure: Structure) -> Solver | Replies:
         """Return what finds the reply at each trial: by default the barrier method's algebra.

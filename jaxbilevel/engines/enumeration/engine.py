@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel.analysis.primitives import Unsupported
-from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate, Engine, Proposal, Request, Task
+from jaxbilevel.engines.choices import MOST_CHOICES, whole_points
 from jaxbilevel.follower.certificate import Tolerance
 from jaxbilevel.follower.selection import linear_solver_for
 from jaxbilevel.follower.solvers import BestReply, Newton
@@ -58,7 +58,7 @@ class Enumeration(Engine[Candidate]):
             return "The enumeration engine needs one follower, whose problem is convex."
         if choices_of(request.model) is None:
             return (
-                f"The enumeration engine takes from 1 to {exact.MOST_CHOICES:,} choices of x, as "
+                f"The enumeration engine takes from 1 to {MOST_CHOICES:,} choices of x, as "
                 "far as its bounds and its own linear constraints show."
             )
         return None
@@ -98,10 +98,10 @@ class Enumeration(Engine[Candidate]):
         return candidate, candidate.proposal
 
 
-def choices_of(model: Model, most: int = exact.MOST_CHOICES) -> np.ndarray | None:
+def choices_of(model: Model, most: int = MOST_CHOICES) -> np.ndarray | None:
     """Return the choices of x as rows; None if there are none, or too many."""
     lower, upper = (side[: model.structure.n] for side in known_box(model))
-    found = exact.choices(lower, upper, *_own_rows(model), most)
+    found = whole_points(lower, upper, *_own_rows(model), most)
     return found if found is not None and len(found) else None
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel import reductions
-from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate, Request
+from jaxbilevel.engines.exact import ExactEngine, Job, Outcome, shaped
 from jaxbilevel.engines.integer import host
 from jaxbilevel.engines.integer.program import MixedProgram
 from jaxbilevel.follower.linear import MixedInteger
@@ -20,7 +20,7 @@ from jaxbilevel.single_level.linear import HostProblem
 
 
 @dataclass(frozen=True)
-class Integer(exact.ExactEngine):
+class Integer(ExactEngine):
     """Branch and cut in SCIP, for a linear model whose follower may have whole numbers."""
 
     name = "integer"
@@ -53,15 +53,15 @@ class Integer(exact.ExactEngine):
     def configure(cls, request: Request) -> Self:
         return cls.checked_by(MixedInteger(), request)
 
-    def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
+    def search(self, structure: Structure, job: Job) -> Outcome:
         return host.search(structure, self.gap, self.seconds, job)
 
     def detail_shapes(self, structure: Structure, dtype: np.dtype) -> PyTree:
         """Return that of one flag, which says whether the answer moves little with params."""
-        return exact.shaped(bool)
+        return shaped(bool)
 
     @classmethod
-    def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
+    def completed(cls, model: Model, candidate: Candidate, outcome: Outcome) -> Candidate:
         structure = model.structure
         z = outcome.point[: structure.n + structure.m]
         ties = jnp.full((cut_count(structure), len(outcome.point) - structure.n), jnp.nan, z.dtype)
@@ -78,6 +78,6 @@ def _is_interdiction(request: Request) -> bool:
     problems = map(HostProblem.if_known, request.facts.instances(request.model))
     # Numbers that are traced are tested on the host instead.
     return all(
-        MixedProgram.of(structure, problem).forbidding if problem else request.is_named
+        MixedProgram.of(structure, problem).forbidding if problem else request.options.is_named
         for problem in problems
     )

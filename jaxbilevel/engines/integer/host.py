@@ -1,16 +1,24 @@
 """The integer engine on the host: from numbers to an exact point and a bound."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbilevel.engines import exact
+from jaxbilevel.engines.conflict import TEST_SECONDS, conflict, linear_follower_test, no_conflict
+from jaxbilevel.engines.exact import (
+    QUICK_SECONDS,
+    Job,
+    Outcome,
+    aimed_gap,
+    has_not_jumped,
+    read_matrices,
+)
 from jaxbilevel.engines.integer.program import Linking, MixedProgram
 from jaxbilevel.engines.integer.replies import Pool
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.highs import Ending
 from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
@@ -29,31 +37,31 @@ class _Found(NamedTuple):
     termination: Termination = Termination.FINISHED
 
 
-def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> exact.Outcome:
+def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcome:
     """Search with the job's start as an incumbent, for at most so many seconds."""
     monitor = current_monitor()
     began = work.clock()
     program = MixedProgram.of(structure, job.problem)
     start = np.array(job.start.z, float)
-    found = _solve(program, exact.aimed_gap(gap), min(seconds, monitor.seconds_left), start)
+    found = _solve(program, aimed_gap(gap), min(seconds, monitor.seconds_left), start)
 
     def stays(other: HostProblem) -> bool:
         assert found.z is not None
-        moved = _solve(MixedProgram.of(structure, other), 0, exact.QUICK_SECONDS, found.z)
-        is_near = exact.has_not_jumped(found.z, moved.z, structure.is_integer)
+        moved = _solve(MixedProgram.of(structure, other), 0, QUICK_SECONDS, found.z)
+        is_near = has_not_jumped(found.z, moved.z, structure.is_integer)
         return is_near and moved.termination == Termination.FINISHED
 
-    is_quick = found.status == Status.SOLVED and work.clock() - began < exact.QUICK_SECONDS
+    is_quick = found.status == Status.SOLVED and work.clock() - began < QUICK_SECONDS
     is_empty = found.bound == np.inf
     point = np.pad(start if found.z is None else found.z, (0, structure.follower.num_constraints))
-    return exact.Outcome(
+    return Outcome(
         point=point,
         status=found.status,
         termination=found.termination,
         bound=found.bound,
         proves_failure=is_empty,
-        conflict=exact.marks(structure, _conflict(program, found.status) if is_empty else []),
-        readings=exact.read_matrices(program.values_at, point.astype(job.start.z.dtype)),
+        conflict=_conflict(program, found.status) if is_empty else no_conflict(structure),
+        readings=read_matrices(program.values_at, point.astype(job.start.z.dtype)),
         details=is_quick and all(map(stays, job.nudged)),
         out_of_time=found.termination == Termination.WORK_LIMIT and seconds == np.inf,
     )
@@ -179,26 +187,17 @@ def _with_exact_reply(program: MixedProgram, z: np.ndarray) -> np.ndarray | None
     return None
 
 
-def _conflict(program: MixedProgram, status: Status) -> Any:
-    """Return a few of both levels' constraints that cannot all be met, by their places."""
+def _conflict(program: MixedProgram, status: Status) -> np.ndarray:
     from jaxbilevel.engines.integer import tree
 
     structure = program.structure
-    if status == Status.FOLLOWER_INFEASIBLE:
-        rows = exact.follower_conflict(
-            structure, program.g.linear, program.g.constant, (program.lower, program.upper)
-        )
-        return structure.leader.num_constraints + np.array(rows, int)
-    if status != Status.LEADER_INFEASIBLE or (program.lower > program.upper).any():
-        return []
-    pool = Pool(program, Linking.of(program))
-    deadline = work.clock() + exact.CONFLICT_SECONDS
+    box = program.lower, program.upper
+    if status == Status.LEADER_INFEASIBLE and (program.lower > program.upper).any():
+        return no_conflict(structure)
+    pool = functools.cache(lambda: Pool(program, Linking.of(program)))
 
-    def is_infeasible(rows: list[int]) -> bool:
-        seconds = min(exact.TEST_SECONDS, deadline - work.clock())
-        return (
-            seconds > 0
-            and tree.grow(pool, tree.Settings(0, seconds, np.inf, True, rows)).bound == np.inf
-        )
+    def leader_fails(rows: list[int]) -> bool:
+        return tree.grow(pool(), tree.Settings(0, TEST_SECONDS, np.inf, True, rows)).bound == np.inf
 
-    return conflict(np.flatnonzero(~structure.leader.is_bound).tolist(), is_infeasible)
+    follower_fails = linear_follower_test(structure, program.g.linear, program.g.constant, box)
+    return conflict(structure, status, follower_fails, leader_fails)

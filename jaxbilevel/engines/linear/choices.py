@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from jaxbilevel.engines import exact
+from jaxbilevel.engines.choices import MOST_CHOICES, whole_points
 from jaxbilevel.engines.linear.branch import Tree
 from jaxbilevel.engines.linear.program import LPCC, ZERO, W, X, Y
 from jaxbilevel.numerics import highs
@@ -30,7 +30,7 @@ def is_linear_at_fixed_x(program: LPCC) -> bool:
     return program.follower_is_linear and not program.hessian[others][:, others].nnz
 
 
-def choices_of(program: LPCC, most: int = exact.MOST_CHOICES) -> np.ndarray | None:
+def choices_of(program: LPCC, most: int = MOST_CHOICES) -> np.ndarray | None:
     """Return the choices of x as rows, if x is whole and has at most so many."""
     is_x = program.kind == X
     matrix, row_lower, row_upper, lower, upper, _ = program.polyhedron
@@ -42,7 +42,7 @@ def choices_of(program: LPCC, most: int = exact.MOST_CHOICES) -> np.ndarray | No
     rows = matrix[own][:, is_x].toarray()
     limits = np.r_[row_upper[own], -row_lower[own]]
     kept = np.isfinite(limits)
-    return exact.choices(lower[is_x], upper[is_x], np.r_[rows, -rows][kept], limits[kept], most)
+    return whole_points(lower[is_x], upper[is_x], np.r_[rows, -rows][kept], limits[kept], most)
 
 
 class Replies:
@@ -132,7 +132,7 @@ class ChoiceByChoice:
         reads_replies = program.polyhedron.matrix[program.is_leaders][:, ~is_x].nnz
         is_plain = not (program.hessian.nnz or program.cost[program.kind == W].any())
         are_alike = is_opposed and is_plain and not reads_replies
-        choices = choices_of(program, _MOST_SCREENED if are_alike else exact.MOST_CHOICES)
+        choices = choices_of(program, _MOST_SCREENED if are_alike else MOST_CHOICES)
         return None if choices is None else cls(program, choices, shares if are_alike else None)
 
     @property

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from jaxbilevel import reductions
-from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate, Request
+from jaxbilevel.engines.exact import ExactEngine, Job, Outcome, shaped, with_duals
 from jaxbilevel.engines.linear import fit, host
 from jaxbilevel.follower.linear import Simplex
 from jaxbilevel.follower.selection import linear_solver_for
@@ -18,7 +18,7 @@ from jaxbilevel.single_level.kkt_reformulation import constraint_counts
 
 
 @dataclass(frozen=True)
-class Linear(exact.ExactEngine):
+class Linear(ExactEngine):
     """Alternation in HiGHS and branching in SCIP, for a linear or convex quadratic follower."""
 
     name = "linear"
@@ -41,18 +41,18 @@ class Linear(exact.ExactEngine):
         )
         return cls.checked_by(solver, request)
 
-    def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
+    def search(self, structure: Structure, job: Job) -> Outcome:
         return host.search(structure, self.gap, self.seconds, job)
 
     def detail_shapes(self, structure: Structure, dtype: np.dtype) -> SparseConditions:
         rows = sum(constraint_counts(structure))
-        point = exact.shaped(dtype, structure.n + structure.m + structure.follower.num_constraints)
-        flags = exact.shaped(bool, rows)
-        return SparseConditions(point, exact.shaped(dtype, rows), flags, flags, tie=point)
+        point = shaped(dtype, structure.n + structure.m + structure.follower.num_constraints)
+        flags = shaped(bool, rows)
+        return SparseConditions(point, shaped(dtype, rows), flags, flags, tie=point)
 
     @classmethod
-    def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
-        candidate = exact.with_duals(model, candidate, outcome.details.duals)
+    def completed(cls, model: Model, candidate: Candidate, outcome: Outcome) -> Candidate:
+        candidate = with_duals(model, candidate, outcome.details.duals)
         return candidate._replace(conditions=outcome.details)
 
 
@@ -60,5 +60,5 @@ class Linear(exact.ExactEngine):
 class WorstReplies(Linear):
     """Bounds a pessimistic leader's value over its few choices, or failing that an optimist's."""
 
-    def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
+    def search(self, structure: Structure, job: Job) -> Outcome:
         return host.bound_worst(structure, self.seconds, job) or super().search(structure, job)

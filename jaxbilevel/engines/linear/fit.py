@@ -96,7 +96,7 @@ def _curved_rows(request: Request) -> str | None:
     reason = f"leader {names[0]} must be affine, but for products such as price times quantity"
     try:
         if (data := HostProblem.if_known(model)) is None:  # the host tests it instead
-            return None if request.is_named else reason
+            return None if request.options.is_named else reason
         conditions = linear_conditions(model.structure, data)
     except ValueError:
         return reason

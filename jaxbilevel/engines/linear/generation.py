@@ -19,8 +19,9 @@ import scipy.sparse as sp
 from jaxbilevel import reductions
 from jaxbilevel.analysis.operators import from_entries
 from jaxbilevel.analysis.polynomial import Polynomial
-from jaxbilevel.engines import exact
 from jaxbilevel.engines.base import Candidate
+from jaxbilevel.engines.conflict import no_conflict
+from jaxbilevel.engines.exact import Job, Outcome, aimed_gap, read_matrices, shaped
 from jaxbilevel.engines.linear import fit, host
 from jaxbilevel.engines.linear.engine import Linear
 from jaxbilevel.model.coefficients import level_polynomials
@@ -64,22 +65,22 @@ class Generation(Linear):
             return False
         return _Scenarios.of(linear_conditions(model.structure, problem), self.first) is not None
 
-    def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
+    def search(self, structure: Structure, job: Job) -> Outcome:
         stated = linear_conditions(structure, job.problem)
         scenarios = _Scenarios.of(stated, self.first) if stated.is_finite else None
         start = np.r_[job.start.z, job.start.w]
         end = _End(Status.MISREAD if stated.is_finite else Status.NON_FINITE, start)
         if scenarios:
-            end = _generate(stated, scenarios, exact.aimed_gap(self.gap), self.seconds, job)
+            end = _generate(stated, scenarios, aimed_gap(self.gap), self.seconds, job)
         point = np.asarray(end.point, start.dtype)
-        return exact.Outcome(
+        return Outcome(
             point=point,
             status=end.status,
             termination=Termination.WORK_LIMIT if end.is_spent else Termination.FINISHED,
             bound=end.bound,
             proves_failure=end.bound == np.inf,
-            conflict=exact.marks(structure, []),
-            readings=exact.read_matrices(stated.values_at, point),
+            conflict=no_conflict(structure),
+            readings=read_matrices(stated.values_at, point),
             details=self._conditions(stated, scenarios, end),
         )
 
@@ -89,7 +90,7 @@ class Generation(Linear):
         # A vertex takes a scenario for each free entry of x, and one for F.
         count = 2 + int((~structure.is_integer[: self.first]).sum())
         count = min(count if count > 2 else 1, MOST_UNKNOWNS // max(1, size - self.first) + 1)
-        shapes = exact.shaped(dtype, count, size), exact.shaped(np.int8, count, rows)
+        shapes = shaped(dtype, count, size), shaped(np.int8, count, rows)
         return ScenarioConditions(*shapes, first=self.first)
 
     def _conditions(
@@ -105,7 +106,7 @@ class Generation(Linear):
         return ScenarioConditions(points, rows, self.first)
 
     @classmethod
-    def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
+    def completed(cls, model: Model, candidate: Candidate, outcome: Outcome) -> Candidate:
         return candidate._replace(conditions=outcome.details)
 
     @staticmethod
@@ -332,7 +333,7 @@ class _End(NamedTuple):
 
 
 def _generate(
-    stated: LinearConditions, model: _Scenarios, gap: float, seconds: float, job: exact.Job
+    stated: LinearConditions, model: _Scenarios, gap: float, seconds: float, job: Job
 ) -> _End:
     monitor = current_monitor()
     first = model.first

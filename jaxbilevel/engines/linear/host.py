@@ -1,13 +1,14 @@
 """The linear engine on the host: from numbers to a point, its multipliers and a bound."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxbilevel.analysis.polynomial import is_positive_semidefinite
-from jaxbilevel.engines import exact
+from jaxbilevel.engines.choices import MOST_BOUNDED_CHOICES
+from jaxbilevel.engines.conflict import TEST_SECONDS, conflict, linear_follower_test, no_conflict
+from jaxbilevel.engines.exact import DEFAULT_SECONDS, Job, Outcome, aimed_gap, read_matrices
 from jaxbilevel.engines.linear.choices import Shares, choices_of, is_linear_at_fixed_x
 from jaxbilevel.engines.linear.faces import Unbounded, feasible_point
 from jaxbilevel.engines.linear.multipliers import leader_multipliers
@@ -25,15 +26,12 @@ from jaxbilevel.engines.linear.worst import least_worst_value
 from jaxbilevel.model.model import Structure
 from jaxbilevel.model.status import Status, Termination
 from jaxbilevel.numerics import highs
-from jaxbilevel.numerics.conflict import conflict
-from jaxbilevel.runtime import work
 from jaxbilevel.runtime.monitor import current_monitor
 from jaxbilevel.sensitivity.sparse import SparseConditions
 from jaxbilevel.single_level.kkt_reformulation import constraint_counts
 from jaxbilevel.single_level.linear import LinearConditions, linear_conditions
 
-_DEFAULT_WORK = exact.DEFAULT_SECONDS * highs.WORK_PER_SECOND
-_TEST_WORK = highs.WORK_PER_SECOND  # of one test in the search for a conflict
+_DEFAULT_WORK = DEFAULT_SECONDS * highs.WORK_PER_SECOND
 _MOST_PARTS = 32  # independent problems that are searched apart
 _DATA_ROUNDING = 8  # times eps: by so much rounded data can fail to balance
 
@@ -59,7 +57,7 @@ class _Found(NamedTuple):
     is_spent: bool = False
 
 
-def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> exact.Outcome:
+def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcome:
     """Search from the job's start, until the relative gap has closed or the effort is spent."""
     stated = linear_conditions(structure, job.problem)
     start = np.r_[job.start.z, job.start.w]
@@ -78,40 +76,40 @@ def search(structure: Structure, gap: float, seconds: float, job: exact.Job) -> 
     )
     least = stated.objective.least_over(*box) if found.status == Status.SOLVED else -np.inf
     point = np.asarray(ending.conditions.point, start.dtype)
-    return exact.Outcome(
+    return Outcome(
         point=point,
         status=found.status,
         termination=Termination.WORK_LIMIT if found.is_spent else Termination.FINISHED,
         bound=max(found.bound, least),
         proves_failure=found.proved,
-        conflict=exact.marks(structure, ending.culprits),
-        readings=exact.read_matrices(stated.values_at, point),
+        conflict=no_conflict(structure) if ending.conflict is None else ending.conflict,
+        readings=read_matrices(stated.values_at, point),
         details=ending.conditions,
     )
 
 
-def bound_worst(structure: Structure, seconds: float, job: exact.Job) -> exact.Outcome | None:
+def bound_worst(structure: Structure, seconds: float, job: Job) -> Outcome | None:
     """Return no point, but a bound on F at the worst of the best replies, if one can be had."""
     stated = linear_conditions(structure, job.problem)
     start = np.r_[job.start.z, job.start.w]
     bound = -np.inf
     if stated.is_finite and not (stated.hessians or np.isnan([stated.lower, stated.upper]).any()):
         program, scaling, omissions = program_of(stated, highs.TOLERANCE)
-        choices = choices_of(program, exact.MOST_BOUNDED_CHOICES)
+        choices = choices_of(program, MOST_BOUNDED_CHOICES)
         is_sound = not (omissions.is_ill_scaled or omissions.drops_limits)
         if choices is not None and is_sound and is_linear_at_fixed_x(program):
             most_work = seconds * highs.WORK_PER_SECOND
             bound = scaling.objective * least_worst_value(program, choices, most_work)
     if not np.isfinite(bound):
         return None
-    return exact.Outcome(
+    return Outcome(
         point=start,
         status=Status.NO_POINT,
         termination=Termination.FINISHED,
         bound=bound,
         proves_failure=False,
-        conflict=exact.marks(structure, []),
-        readings=exact.read_matrices(stated.values_at, start),
+        conflict=no_conflict(structure),
+        readings=read_matrices(stated.values_at, start),
         details=unmoved(structure, start),
     )
 
@@ -125,7 +123,7 @@ def unmoved(structure: Structure, start: np.ndarray) -> SparseConditions:
 class _Ending(NamedTuple):
     found: _Found  # with its bound in the user's units
     conditions: SparseConditions
-    culprits: Sequence[int] = ()
+    conflict: np.ndarray | None = None
 
 
 def _solved(
@@ -134,14 +132,12 @@ def _solved(
     at_start: SparseConditions,
     gap: float,
     seconds: float,
-    job: exact.Job,
+    job: Job,
 ) -> _Ending:
     """Solve the `conditions`, which are the `stated` ones with linear rows."""
     structure = stated.structure
     point = np.array(at_start.point, float)
-    found, program, scaling, effort = _searched(
-        conditions, point, exact.aimed_gap(gap), seconds, job
-    )
+    found, program, scaling, effort = _searched(conditions, point, aimed_gap(gap), seconds, job)
 
     multipliers: Any = at_start.duals, at_start.active, at_start.needs_sign
     if found.u is not None:
@@ -153,7 +149,7 @@ def _solved(
     return _Ending(
         found=found._replace(bound=found.bound * scaling.objective),
         conditions=SparseConditions._make((point, *multipliers, tie)),
-        culprits=_conflict(found.status, conditions, program, effort) if found.proved else (),
+        conflict=_conflict(found.status, conditions, program, effort) if found.proved else None,
     )
 
 
@@ -168,7 +164,7 @@ def minimise(
     start: np.ndarray,
     gap: float,
     seconds: float,
-    job: exact.Job,
+    job: Job,
     memory: Memory,
 ) -> Minimum:
     """Search a model with linear rows, one of many that differ only in the bounds on x."""
@@ -185,7 +181,7 @@ def _searched(
     start: np.ndarray,
     gap: float,
     seconds: float,
-    job: exact.Job,
+    job: Job,
     memory: Memory | None = None,
 ) -> tuple[_Found, LPCC, Equilibration, _Effort]:
     finest = max(highs.TOLERANCE, _DATA_ROUNDING * float(np.finfo(job.start.z.dtype).eps))
@@ -224,36 +220,32 @@ def _multipliers(
     return leader_multipliers(stated, program, scaling, u)
 
 
-def _conflict(status: Status, conditions: LinearConditions, program: LPCC, effort: _Effort) -> Any:
-    """Return a few of both levels' constraints that cannot all be met, by their places."""
+def _conflict(
+    status: Status, conditions: LinearConditions, program: LPCC, effort: _Effort
+) -> np.ndarray:
     structure = conditions.structure
-    rows = conditions.blocks.follower
-    if status == Status.FOLLOWER_INFEASIBLE:
-        matrix = conditions.matrix[rows][:, : structure.n + structure.m]
-        box = (conditions.lower, conditions.upper)
-        return rows[exact.follower_conflict(structure, matrix, conditions.constant[rows], box)]
-    if status != Status.LEADER_INFEASIBLE:
-        return []
     general = np.flatnonzero(~structure.leader.is_bound)
     polyhedron = program.polyhedron
     bare = program._replace(
         cost=0 * program.cost, offset=0.0, hessian=sp.csr_array(program.hessian.shape)
     )
-    deadline = work.clock() + exact.CONFLICT_SECONDS
+    brief = effort._replace(work=TEST_SECONDS * highs.WORK_PER_SECOND)
 
-    def is_infeasible(kept: list[int]) -> bool:
-        is_free = program.is_leaders & ~np.isin(np.arange(len(program.is_leaders)), kept)
+    def leader_fails(kept: list[int]) -> bool:
+        places = np.searchsorted(general, kept)  # the program's first rows
+        is_free = program.is_leaders & ~np.isin(np.arange(len(program.is_leaders)), places)
         lower, upper = (
             np.where(is_free, end, side)
             for end, side in zip((-np.inf, np.inf), polyhedron.sides, strict=True)
         )
         fewer = bare._replace(polyhedron=polyhedron._replace(row_lower=lower, row_upper=upper))
-        return (
-            work.clock() < deadline
-            and _solve(fewer, effort._replace(work=_TEST_WORK)).bound == np.inf
-        )
+        return _solve(fewer, brief).bound == np.inf
 
-    return general[conflict(list(range(len(general))), is_infeasible)]
+    rows = conditions.blocks.follower
+    matrix = conditions.matrix[rows][:, : structure.n + structure.m]
+    box = conditions.lower, conditions.upper
+    follower_fails = linear_follower_test(structure, matrix, conditions.constant[rows], box)
+    return conflict(structure, status, follower_fails, leader_fails)
 
 
 def _solve(program: LPCC, effort: _Effort) -> _Found:

@@ -38,7 +38,7 @@ from jaxbilevel.follower import local_solve, solvers
 from jaxbilevel.follower import search as follower_search
 from jaxbilevel.follower.rescaling import Rescaling
 from jaxbilevel.follower.scaling import ScaledArrays, estimate_scaling
-from jaxbilevel.follower.selection import conic_solver_for, search_for
+from jaxbilevel.follower.selection import conic_solver_for
 from jaxbilevel.follower.starts import Sampler, check_memory
 from jaxbilevel.model.cones import conic_form
 from jaxbilevel.model.limits import MAX_UNKNOWNS, too_large_for_dense
@@ -117,7 +117,9 @@ class Multistart(Engine[_State]):
         # No search of these lanes can end at the tip of a cone.
         solver = conic_solver_for(request.facts, request.model)
         is_conic = solver is not None and not request.model.structure.copies
-        if given := sorted(request.options & cls.options - ({"starts"} if is_conic else set())):
+        if given := sorted(
+            request.options.given & cls.options - ({"starts"} if is_conic else set())
+        ):
             return f"the call gave {' and '.join(given)}"
         form = conic_form(request.facts, request.model)
         if is_conic or (form and any(isinstance(cone, Semidefinite) for cone in form.cones.cones)):
@@ -134,18 +136,18 @@ class Multistart(Engine[_State]):
     @classmethod
     def configure(cls, request: Request) -> Self:
         structure = request.model.structure
+        options = request.options
         lanes = request.starts or usual_lanes(structure)
-        lanes += request.fresh_starts if request.has_points else 0
+        lanes += options.fresh_starts if options.has_points else 0
         check_memory(lanes, _LANE_NUMBERS * structure.unknowns)
-        method = request.method or (_USUAL_METHOD if "penalties" in request.options else None)
+        method = options.method or (_USUAL_METHOD if "penalties" in options.given else None)
         return cls(
-            follower=conic_solver_for(request.facts, request.model)
-            or search_for(structure, request.proves),
+            follower=conic_solver_for(request.facts, request.model) or request.search,
             starts=lanes,
             method=method if lanes > 1 else None,
-            restarts=not request.has_points or request.started_by is not None,
-            is_usual=method is None and (not request.starts or request.started_by is not None),
-            is_brief=request.proves and structure.unknowns <= _LARGEST_BRIEF,
+            restarts=not options.has_points or options.started_by is not None,
+            is_usual=method is None and (not request.starts or options.started_by is not None),
+            is_brief=options.proves and structure.unknowns <= _LARGEST_BRIEF,
         )
 
     def for_one_start(self) -> Self:

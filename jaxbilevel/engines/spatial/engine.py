@@ -6,8 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbilevel.engines import exact
-from jaxbilevel.engines.base import Budget, Candidate, Proposal, Request, Task, has_jumping_follower
+from jaxbilevel.engines.base import Candidate, Proposal, Request, Task, has_jumping_follower
+from jaxbilevel.engines.exact import ExactEngine, Job, Outcome, shaped, values_at, with_duals
+from jaxbilevel.engines.options import Budget
 from jaxbilevel.engines.spatial import host
 from jaxbilevel.follower.spatial import Spatial, rejection
 from jaxbilevel.model.model import Model, Structure
@@ -20,7 +21,7 @@ from jaxbilevel.single_level.kkt_reformulation import (
 
 
 @dataclass(frozen=True)
-class Global(exact.ExactEngine):
+class Global(ExactEngine):
     """Spatial branch and bound in SCIP, with cuts from the follower's replies."""
 
     name = "global"
@@ -44,29 +45,29 @@ class Global(exact.ExactEngine):
         # Without multipliers the check solves the follower globally, and compiles less.
         return candidate, proposal._replace(w=None)
 
-    def search(self, structure: Structure, job: exact.Job) -> exact.Outcome:
+    def search(self, structure: Structure, job: Job) -> Outcome:
         return host.search(structure, self.gap, Budget(self.seconds, self.patience), job)
 
     def detail_shapes(self, structure: Structure, dtype: np.dtype) -> host.Details:
         reply = structure.m + structure.follower.num_constraints
         return host.Details(
-            duals=exact.shaped(dtype, sum(constraint_counts(structure))),
-            ties=exact.shaped(dtype, cut_count(structure), reply),
-            resolution=exact.shaped(dtype),
-            is_settled=exact.shaped(bool),
-            undefined=exact.shaped(dtype, host.WIDE_PROBES, structure.n + reply),
+            duals=shaped(dtype, sum(constraint_counts(structure))),
+            ties=shaped(dtype, cut_count(structure), reply),
+            resolution=shaped(dtype),
+            is_settled=shaped(bool),
+            undefined=shaped(dtype, host.WIDE_PROBES, structure.n + reply),
         )
 
     @classmethod
-    def completed(cls, model: Model, candidate: Candidate, outcome: exact.Outcome) -> Candidate:
+    def completed(cls, model: Model, candidate: Candidate, outcome: Outcome) -> Candidate:
         structure = model.structure
         details = outcome.details
         # SCIP never sees a point where the expressions fail, though the user's functions may not.
-        table = exact.values_at(model, details.undefined)
+        table = values_at(model, details.undefined)
         is_lost = (jnp.isfinite(details.undefined).all(1) & jnp.isfinite(table).all(1)).any()
         is_belied = is_lost & candidate.proves_failure
         z, w = jnp.split(outcome.point, [structure.n + structure.m])
-        candidate = exact.with_duals(model, candidate, details.duals)
+        candidate = with_duals(model, candidate, details.duals)
         return candidate._replace(
             multipliers=None if structure.integer_y else candidate.multipliers,
             status=jnp.where(is_belied, Status.NO_POINT.value, candidate.status),

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbilevel.analysis.expressions import Expression, constant
-from jaxbilevel.engines import exact
-from jaxbilevel.engines.base import Budget
+from jaxbilevel.engines.choices import whole_points
+from jaxbilevel.engines.conflict import TEST_SECONDS, conflict, no_conflict
+from jaxbilevel.engines.exact import PROBES, QUICK_SECONDS, Job, Outcome, Readings, has_not_jumped
+from jaxbilevel.engines.options import Budget
 from jaxbilevel.engines.spatial.points import Point
 from jaxbilevel.engines.spatial.relaxation import Relaxation
 from jaxbilevel.engines.spatial.search import CuttingSearch
 from jaxbilevel.model.model import LevelStructure, Structure
 from jaxbilevel.model.status import Status, Termination
-from jaxbilevel.numerics.conflict import conflict
 from jaxbilevel.numerics.solvers import generic_probes
 from jaxbilevel.runtime import work
 from jaxbilevel.single_level import programs, samples
@@ -21,7 +22,7 @@ from jaxbilevel.single_level.kkt_reformulation import constraint_counts, cut_cou
 from jaxbilevel.single_level.linear import HostProblem
 from jaxbilevel.single_level.symbolic import SymbolicProblem, jacobian, sizes, values
 
-_PROBE_SIZES = np.array([[0.01], [0.03], [0.1], [1]])  # of the steps to the `exact.PROBES`
+_PROBE_SIZES = np.array([[0.01], [0.03], [0.1], [1]])  # of the steps to the `PROBES`
 WIDE_PROBES = 32  # points all over the box, at which the expressions must be finite if the model is
 _MOST_ENUMERATED = 200  # choices; each takes a few solves in SCIP
 
@@ -44,7 +45,7 @@ class Details(NamedTuple):
     undefined: Any = None
 
 
-def search(structure: Structure, gap: float, budget: Budget, job: exact.Job) -> exact.Outcome:
+def search(structure: Structure, gap: float, budget: Budget, job: Job) -> Outcome:
     """Search from the job's start, until the gap has closed or the budget is spent."""
     began = work.clock()
     start = np.array(job.start.z, float)
@@ -58,7 +59,7 @@ def search(structure: Structure, gap: float, budget: Budget, job: exact.Job) -> 
     )
     status = Status.NON_FINITE
     bound = -np.inf
-    culprits: Sequence[int] = ()
+    marks = no_conflict(structure)
     is_spent = False
     if problem.is_finite:
         cutting, bound = _search(problem, gap, budget, start)
@@ -68,20 +69,20 @@ def search(structure: Structure, gap: float, budget: Budget, job: exact.Job) -> 
             u = cutting.best.u
             status = Status.LEADER_UNBOUNDED if cutting.is_unbounded else Status.SOLVED
             z = units.to_user(u[: problem.size])
-            is_quick = work.clock() - began < exact.QUICK_SECONDS and cutting.value < job.to_beat
+            is_quick = work.clock() - began < QUICK_SECONDS and cutting.value < job.to_beat
             is_settled = is_quick and all(_stays(structure, each, gap, z) for each in job.nudged)
             details = _at_best(problem, cutting.best, details)._replace(is_settled=is_settled)
         elif bound == np.inf:
-            status, culprits = _cause(cutting.relaxation)
+            status, marks = _cause(cutting.relaxation)
         else:
             status = Status.NO_POINT if is_spent else cutting.polisher.failure
-    return exact.Outcome(
+    return Outcome(
         point=units.to_user(u),
         status=status,
         termination=Termination.WORK_LIMIT if is_spent else Termination.FINISHED,
         bound=-np.inf if status == Status.LEADER_UNBOUNDED else bound,
         proves_failure=bound == np.inf,
-        conflict=exact.marks(structure, culprits),
+        conflict=marks,
         readings=_readings(problem, u, job.start.z.dtype),
         details=details._replace(undefined=_undefined_points(problem, u)),
     )
@@ -99,14 +100,14 @@ def _at_best(problem: SymbolicProblem, best: Point, details: Details) -> Details
     return details._replace(ties=ties, duals=problem.leader_multipliers(best.u, replies)[0])
 
 
-def _readings(problem: SymbolicProblem, u: np.ndarray, dtype: np.dtype) -> exact.Readings:
+def _readings(problem: SymbolicProblem, u: np.ndarray, dtype: np.dtype) -> Readings:
     """Return the expressions' values near u, in the user's units."""
-    probes = u + _PROBE_SIZES * (1 + np.abs(u)) * generic_probes(exact.PROBES, len(u), float)
+    probes = u + _PROBE_SIZES * (1 + np.abs(u)) * generic_probes(PROBES, len(u), float)
     probes[:, : problem.size] = np.clip(probes[:, : problem.size], problem.lower, problem.upper)
     probes = problem.units.to_user(probes).astype(dtype)
     own = problem.units.to_solver(probes)
     scale = np.r_[np.ones(1 + len(problem.G)), problem.follower_units]
-    return exact.Readings(
+    return Readings(
         points=probes,
         values=scale * [values(problem.functions, probe) for probe in own],
         sizes=scale * [sizes(problem.functions, probe) for probe in own],
@@ -165,7 +166,7 @@ def _few_choices(
     own = [row for row in own if row.degree == 1 and set(np.flatnonzero(is_own)) >= row.variables]
     origin = np.zeros(problem.size)
     matrix = jacobian(own, origin)[:, is_own]
-    found = exact.choices(box[0][is_own], box[1][is_own], matrix, -values(own, origin))
+    found = whole_points(box[0][is_own], box[1][is_own], matrix, -values(own, origin))
     if found is None or len(found) > _MOST_ENUMERATED:
         return None
     boxes = np.tile(box, (len(found), 1, 1))
@@ -176,22 +177,20 @@ def _few_choices(
 def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -> bool:
     problem = SymbolicProblem.of(structure, data, z)
     start = problem.units.to_solver(z)
-    search, bound = _search(problem, gap / 100, Budget(exact.QUICK_SECONDS), start)
-    is_near = search.best and exact.has_not_jumped(start, search.best.u, structure.is_integer)
+    search, bound = _search(problem, gap / 100, Budget(QUICK_SECONDS), start)
+    is_near = search.best and has_not_jumped(start, search.best.u, structure.is_integer)
     return bool(is_near) and search.value - bound <= gap * abs(search.value) + search.resolution
 
 
-def _cause(relaxation: Relaxation) -> tuple[Status, list[int]]:
+def _cause(relaxation: Relaxation) -> tuple[Status, np.ndarray]:
     """Return why the relaxation is empty, and the constraints of both levels that conflict."""
     problem = relaxation.problem
     box = (relaxation.problem.lower, relaxation.problem.upper)
     structure = problem.structure
-    count = len(problem.G)
 
     def is_empty(program: programs.GlobalProgram) -> bool:
         return (
-            program.minimise(constant(0), (-1, np.inf), (0, 0), exact.TEST_SECONDS, True).bound
-            == np.inf
+            program.minimise(constant(0), (-1, np.inf), (0, 0), TEST_SECONDS, True).bound == np.inf
         )
 
     def follower_fails(rows: list[int]) -> bool:
@@ -206,10 +205,11 @@ def _cause(relaxation: Relaxation) -> tuple[Status, list[int]]:
         return is_empty(relaxation.program(box, leader_rows=rows))
 
     if (box[0] > box[1])[: structure.n].any():
-        return Status.LEADER_INFEASIBLE, []
-    if follower_fails(rows := list(range(len(problem.g)))):
-        return Status.FOLLOWER_INFEASIBLE, [count + row for row in conflict(rows, follower_fails)]
-    general = np.flatnonzero(~structure.leader.is_bound).tolist()
-    if not general or leader_fails([]):
-        return Status.FOLLOWER_UNBOUNDED, []
-    return Status.LEADER_INFEASIBLE, conflict(general, leader_fails)
+        return Status.LEADER_INFEASIBLE, no_conflict(structure)
+    if follower_fails(list(range(len(problem.g)))):
+        status = Status.FOLLOWER_INFEASIBLE
+    elif structure.leader.is_bound.all() or leader_fails([]):
+        status = Status.FOLLOWER_UNBOUNDED
+    else:
+        status = Status.LEADER_INFEASIBLE
+    return status, conflict(structure, status, follower_fails, leader_fails)

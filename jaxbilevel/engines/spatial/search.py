@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxbilevel.analysis.ranges import Ranges
-from jaxbilevel.engines.base import Budget
 from jaxbilevel.engines.exact import aimed_gap
+from jaxbilevel.engines.options import Budget
 from jaxbilevel.engines.spatial.points import Point, Polisher
 from jaxbilevel.engines.spatial.relaxation import Cut, Relaxation
 from jaxbilevel.follower.spatial import SAMPLES, FollowerProgram, Solved

@@ -1,1 +1,0 @@
-"""Stored results look for their classes here. The code is in `jaxbilevel.paper`."""
