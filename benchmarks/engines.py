@@ -10,7 +10,7 @@ import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.models import limits, linear, smooth, traffic
 from benchmarks.scale import peak_gigabytes
-from jaxbilevel.runtime.monitor import Monitor
+from jaxbilevel._runtime.monitor import Monitor
 
 PEER_SECONDS = 30
 LINEAR = [

@@ -20,7 +20,7 @@ from jax import lax
 import jaxbilevel as jb
 from benchmarks import h100, harness
 from jaxbilevel import bolib
-from jaxbilevel.api.options import PENALTIES
+from jaxbilevel._api.options import PENALTIES
 
 SECONDS = 330  # after which no row is begun; the slowest takes about two minutes, to compile
 COMPARED = 256  # inputs, which the CPU solves too and which larger sizes repeat

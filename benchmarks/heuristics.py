@@ -15,8 +15,8 @@ import numpy as np
 import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.models import linear
-from jaxbilevel.engines.linear import search
-from jaxbilevel.engines.multistart import engine
+from jaxbilevel._engines.multistart import engine
+from jaxbilevel._exact.linear import search
 
 _CLEARLY = 1e-4  # relative: a smaller change of F is none
 

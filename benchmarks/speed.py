@@ -16,7 +16,7 @@ from benchmarks import harness, peers
 from benchmarks.ipopt import Baseline
 from benchmarks.statement import tilted
 from jaxbilevel import bolib
-from jaxbilevel.api.options import PENALTIES
+from jaxbilevel._api.options import PENALTIES
 
 PROBLEMS = {
     "Bard1988Ex1": "quadratic",

@@ -3,11 +3,11 @@
 import sys as _sys
 
 from jaxbilevel import _old_pickles
-from jaxbilevel.api import export as _export
-from jaxbilevel.api.best_of import best_of
-from jaxbilevel.api.follower import best_response
-from jaxbilevel.api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
-from jaxbilevel.api.results import (
+from jaxbilevel._api import export as _export
+from jaxbilevel._api.best_of import best_of
+from jaxbilevel._api.follower import best_response
+from jaxbilevel._api.paper import diagnose, find_stationary, residual, residual_jacobian, sweep
+from jaxbilevel._api.results import (
     Candidates,
     Constraints,
     History,
@@ -17,19 +17,19 @@ from jaxbilevel.api.results import (
     Solution,
     Verification,
 )
-from jaxbilevel.api.solve import empty_starts, solve, solve_batch
-from jaxbilevel.api.table import Labels
-from jaxbilevel.api.trainer import Trainer, TrainerState
-from jaxbilevel.api.verify import verify
-from jaxbilevel.follower.methods import FirstOrder, LocalNewton
-from jaxbilevel.io.export import write_mps
-from jaxbilevel.io.mps import MpsModel, read_mps
-from jaxbilevel.model.multipliers import LevelMultipliers, Multipliers
-from jaxbilevel.model.problem import Equilibrium, Level, Problem
-from jaxbilevel.model.status import FollowerCheck, Status, Termination
-from jaxbilevel.paper.diagnostics import Diagnosis
-from jaxbilevel.paper.iterate import RunStatus
-from jaxbilevel.paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
+from jaxbilevel._api.solve import empty_starts, solve, solve_batch
+from jaxbilevel._api.table import Labels
+from jaxbilevel._api.trainer import Trainer, TrainerState
+from jaxbilevel._api.verify import verify
+from jaxbilevel._files.export import write_mps
+from jaxbilevel._files.mps import MpsModel, read_mps
+from jaxbilevel._follower.methods import FirstOrder, LocalNewton
+from jaxbilevel._model.multipliers import LevelMultipliers, Multipliers
+from jaxbilevel._model.problem import Equilibrium, Level, Problem
+from jaxbilevel._model.status import FollowerCheck, Status, Termination
+from jaxbilevel._paper.diagnostics import Diagnosis
+from jaxbilevel._paper.iterate import RunStatus
+from jaxbilevel._paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
 
 __version__ = "0.3.0"
 

@@ -19,11 +19,11 @@ import numpy as np
 
 import jaxbilevel as jb
 from jaxbilevel import bolib
-from jaxbilevel.api import report
-from jaxbilevel.check import PROOF_GAP
-from jaxbilevel.engines.table import ENGINES
-from jaxbilevel.io.mps import MpsModel
-from jaxbilevel.model.params import is_key
+from jaxbilevel._api import report
+from jaxbilevel._check import PROOF_GAP
+from jaxbilevel._files.mps import MpsModel
+from jaxbilevel._model.params import is_key
+from jaxbilevel._pipeline.engines import ENGINES
 
 _METHODS = {
     "gauss-newton": jb.GaussNewton,

@@ -7,18 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel.api import report
-from jaxbilevel.api.results import Run, Solution
-from jaxbilevel.api.solve import solve_batch
-from jaxbilevel.model.bounds import bounds_at
-from jaxbilevel.model.model import Model
-from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.params import as_point
-from jaxbilevel.model.problem import Level, Problem, PyTree, check_problem
-from jaxbilevel.model.reading import read
-from jaxbilevel.model.status import Status
-from jaxbilevel.paper.iterate import RunStatus
-from jaxbilevel.runtime.context import solver_settings
+from jaxbilevel._api import report
+from jaxbilevel._api.results import Run, Solution
+from jaxbilevel._api.solve import solve_batch
+from jaxbilevel._model.bounds import bounds_at
+from jaxbilevel._model.model import Model
+from jaxbilevel._model.packing import Packing
+from jaxbilevel._model.params import as_point
+from jaxbilevel._model.problem import Level, Problem, PyTree, check_problem
+from jaxbilevel._model.reading import read
+from jaxbilevel._model.status import Status
+from jaxbilevel._paper.iterate import RunStatus
+from jaxbilevel._runtime.context import solver_settings
 
 try:
     from matplotlib import pyplot

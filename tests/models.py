@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbilevel as jb
-from jaxbilevel.model.reading import read
-from jaxbilevel.reductions import TO_TWO_PLAYERS, restate
+from jaxbilevel._model.reading import read
+from jaxbilevel._rewrites import TO_TWO_PLAYERS, restate
 
 ROOT = Path(__file__).parent.parent
 COUNT = int(os.environ.get("JAXBILEVEL_DRAWS", 150))

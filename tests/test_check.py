@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbilevel as jb
-from jaxbilevel.check import check
-from jaxbilevel.follower.certificate import Tolerance, certify
-from jaxbilevel.follower.solvers import Search
-from jaxbilevel.model.convexity import is_convex_at
-from jaxbilevel.model.model import Convexity
-from jaxbilevel.numerics.solvers import Dense
+from jaxbilevel._check import check
+from jaxbilevel._follower.certificate import Tolerance, certify
+from jaxbilevel._follower.solvers import Search
+from jaxbilevel._model.convexity import is_convex_at
+from jaxbilevel._model.model import Convexity
+from jaxbilevel._numerics.solvers import Dense
 from tests.models import close, flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

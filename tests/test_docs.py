@@ -6,7 +6,7 @@ import re
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.api import solve
+from jaxbilevel._api import solve
 from tests.models import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -4,8 +4,9 @@ import re
 
 from tests.models import ROOT
 
-LAYERS = """cli plot bolib io api pipeline engines sensitivity reductions check follower
-paper single_level model analysis numerics runtime"""
+LAYERS = """cli plot bolib _files _api _pipeline _exact _engines _derivatives _rewrites _check
+_follower _paper _single_level _model _analysis _numerics _runtime"""
+ENGINES = {"multistart", "descent", "linear", "integer", "spatial", "enumeration"}
 
 
 def sources(pattern):
@@ -24,15 +25,26 @@ def test_imports_point_down():
             assert set(re.findall(r"from jaxbilevel\.(\w+)", source)) <= set(layers[level:]), name
 
 
-def test_only_the_table_and_the_hand_over_know_more_than_one_engine():
-    engines = {name.split("/")[1] for name in sources("engines/*/engine.py")}
+def test_only_one_package_imports_highs_or_scip():
+    solvers = r"(import |from |required\(\")(highspy|pyscipopt)"
+    names = [name for name, source in sources("**/*.py").items() if re.search(solvers, source)]
+    assert {name.split("/")[0] for name in names} == {"_exact"}
+
+
+def test_only_the_table_knows_more_than_one_engine():
     for name, source in sources("**/*.py").items():
-        known = engines & set(re.findall(r"from jaxbilevel\.engines\.(\w+)", source))
-        assert name == "engines/table.py" or known <= set(name.split("/")), name
+        known = ENGINES & set(re.findall(r"from jaxbilevel\._(?:engines|exact)\.(\w+)", source))
+        assert name == "_pipeline/engines.py" or known <= set(name.split("/")), name
 
 
 def test_no_engine_checks_its_own_point_or_asks_whether_it_is_traced():
-    for name, source in sources("engines/*/*.py").items():
+    files = {
+        name: source
+        for name, source in sources("_e*/**/*.py").items()
+        if name.split("/")[1].removesuffix(".py") in ENGINES
+    }
+    assert len(files) > len(ENGINES)
+    for name, source in files.items():
         assert not re.search(r"\b(check|verdict_on|is_eager|is_concrete|is_traced)\(", source), name
 
 
@@ -40,4 +52,4 @@ def test_only_one_file_leans_on_jaxs_internals():
     for name, source in sources("**/*.py").items():
         assert "from jax._src" not in source and "import jax._src" not in source, name
         leans = re.search(r"jax\.core\.|__version_info__|/_src/|XLA_FLAGS", source)
-        assert name == "runtime/compat.py" or not leans, name
+        assert name == "_runtime/compat.py" or not leans, name

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.parts import (
     NONNEGATIVE,
     SYMMETRIC,
@@ -18,7 +19,6 @@ from jaxbilevel.bolib.parts import (
     square,
     within,
 )
-from jaxbilevel.model.problem import Level, Problem
 
 
 def AiyoshiShimizu1984Ex2() -> Problem:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.parts import NONNEGATIVE, Function, affine, both_ways, rows, square
-from jaxbilevel.model.problem import Level, Problem
 
 
 def _region(y: Any) -> jax.Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxbilevel.model.problem import Problem
+from jaxbilevel._model.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.a_to_f import CalveteGale1999P1
 from jaxbilevel.bolib.mitsos_barton import MitsosBarton2006Ex328
 from jaxbilevel.bolib.parts import (
@@ -19,7 +20,6 @@ from jaxbilevel.bolib.parts import (
     square,
     within,
 )
-from jaxbilevel.model.problem import Level, Problem
 
 
 def GumusFloudas2001Ex1() -> Problem:

@@ -1,7 +1,7 @@
 """BOLIB's linear problems."""
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.parts import NONNEGATIVE, UNIT, Function, affine, rows
-from jaxbilevel.model.problem import Level, Problem
 
 
 def _pentagon() -> Function:

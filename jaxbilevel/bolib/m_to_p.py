@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.parts import (
     NONNEGATIVE,
     SYMMETRIC,
@@ -16,7 +17,6 @@ from jaxbilevel.bolib.parts import (
     square,
     within,
 )
-from jaxbilevel.model.problem import Level, Problem
 
 
 def MacalHurter1997() -> Problem:

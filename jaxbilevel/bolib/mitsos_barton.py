@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.parts import (
     SYMMETRIC,
     UNIT,
@@ -14,7 +15,6 @@ from jaxbilevel.bolib.parts import (
     square,
     within,
 )
-from jaxbilevel.model.problem import Level, Problem
 
 
 def _two_wells(y: Any) -> jax.Array:

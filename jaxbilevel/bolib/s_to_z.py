@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbilevel._model.problem import Level, Problem
 from jaxbilevel.bolib.a_to_f import AiyoshiShimizu1984Ex2, Bard1988Ex3, ClarkWesterberg1990a
 from jaxbilevel.bolib.parts import (
     NONNEGATIVE,
@@ -16,7 +17,6 @@ from jaxbilevel.bolib.parts import (
     rows,
     square,
 )
-from jaxbilevel.model.problem import Level, Problem
 
 
 def SahinCiric1998Ex2() -> Problem:

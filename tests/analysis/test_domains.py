@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbilevel.analysis import curvature, primitives, sparsity
-from jaxbilevel.analysis.intervals import Interval
-from jaxbilevel.analysis.polynomial import Unknown
-from jaxbilevel.model.convexity import input_attributes, input_intervals
-from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.tracing import trace
+from jaxbilevel._analysis import curvature, primitives, sparsity
+from jaxbilevel._analysis.intervals import Interval
+from jaxbilevel._analysis.polynomial import Unknown
+from jaxbilevel._model.convexity import input_attributes, input_intervals
+from jaxbilevel._model.packing import Packing
+from jaxbilevel._model.tracing import trace
 from tests.expressions import AFFINE, CURVED, KINKS, draw
 from tests.models import COUNT, close
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.model.model import Convexity
+from jaxbilevel._model.model import Convexity
 from tests.models import flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

@@ -10,12 +10,12 @@ import scipy.sparse as sp
 
 import jaxbilevel as jb
 from benchmarks.models import limits, smooth
-from jaxbilevel.check import check
-from jaxbilevel.follower.certificate import Tolerance
-from jaxbilevel.follower.selection import choose_solver
-from jaxbilevel.follower.solvers import Newton
-from jaxbilevel.model.patterns import follower_pattern
-from jaxbilevel.numerics import solvers
+from jaxbilevel._check import check
+from jaxbilevel._follower.certificate import Tolerance
+from jaxbilevel._follower.selection import choose_solver
+from jaxbilevel._follower.solvers import Newton
+from jaxbilevel._model.patterns import follower_pattern
+from jaxbilevel._numerics import solvers
 from tests.models import close, flat_facts
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxbilevel as jb
-from jaxbilevel.model.model import Convexity
+from jaxbilevel._model.model import Convexity
 from tests.models import COUNT, close, flat_facts
 
 pytestmark = [

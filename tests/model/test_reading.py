@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbilevel as jb
-from jaxbilevel.model.packing import Packing
-from jaxbilevel.model.tracing import trace
-from jaxbilevel.runtime import control, staging
+from jaxbilevel._model.packing import Packing
+from jaxbilevel._model.tracing import trace
+from jaxbilevel._runtime import control, staging
 from tests.models import close, counting
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

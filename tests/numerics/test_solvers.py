@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbilevel.follower.starts import _strides
-from jaxbilevel.numerics import elimination
-from jaxbilevel.numerics.bordered import Bordered, solve_bordered
-from jaxbilevel.numerics.lanes import run_queue
-from jaxbilevel.numerics.unrolled import solve_unrolled
-from jaxbilevel.runtime.compat import may_deadlock_side_by_side
-from jaxbilevel.runtime.staging import on_all_cores, stage
+from jaxbilevel._follower.starts import _strides
+from jaxbilevel._numerics import elimination
+from jaxbilevel._numerics.bordered import Bordered, solve_bordered
+from jaxbilevel._numerics.lanes import run_queue
+from jaxbilevel._numerics.unrolled import solve_unrolled
+from jaxbilevel._runtime.compat import may_deadlock_side_by_side
+from jaxbilevel._runtime.staging import on_all_cores, stage
 from tests.models import close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

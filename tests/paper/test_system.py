@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbilevel as jb
-from jaxbilevel.paper.system import fischer_burmeister, fischer_burmeister_slopes
+from jaxbilevel._paper.system import fischer_burmeister, fischer_burmeister_slopes
 from tests.models import FIRST, close
 
 seeds = st.integers(0, 2**32 - 1)

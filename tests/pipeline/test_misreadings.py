@@ -10,9 +10,9 @@ import pandas
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.analysis import primitives
-from jaxbilevel.model.model import Convexity
-from jaxbilevel.model.reading import read
+from jaxbilevel._analysis import primitives
+from jaxbilevel._model.model import Convexity
+from jaxbilevel._model.reading import read
 from tests.models import FIRST, FREE, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -26,7 +26,7 @@ def two_wells():
 
 @pytest.mark.slow
 def test_a_false_reading_of_convexity_costs_time_and_not_truth(monkeypatch):
-    monkeypatch.setattr("jaxbilevel.model.flatten.convexity_of", lambda _: Convexity.ALWAYS)
+    monkeypatch.setattr("jaxbilevel._model.flatten.convexity_of", lambda _: Convexity.ALWAYS)
     problem, grid = two_wells(), np.linspace(0.01, 9, 100_001)
     solution = jb.solve(problem, 3.0, 2.0)
     assert solution.follower_check == jb.FollowerCheck.GLOBAL
@@ -147,7 +147,7 @@ def test_only_a_tested_point_is_called_a_local_optimum():
 
 @pytest.mark.slow
 def test_a_descent_says_that_its_budget_ended_it(monkeypatch):
-    monkeypatch.setattr("jaxbilevel.engines.descent.engine._EVALUATIONS", (2, 2))
+    monkeypatch.setattr("jaxbilevel._engines.descent.engine._EVALUATIONS", (2, 2))
     solution = jb.solve(FIRST, 1.7, 4, engine="descent")
     assert solution.success and solution.termination == jb.Termination.WORK_LIMIT
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.engines import table
-from jaxbilevel.engines.base import Candidate, Engine
-from jaxbilevel.follower.solvers import Newton
-from jaxbilevel.runtime.staging import stage
+from jaxbilevel._engines.base import Candidate, Engine
+from jaxbilevel._follower.solvers import Newton
+from jaxbilevel._pipeline import engines
+from jaxbilevel._runtime.staging import stage
 from tests.models import FREE, close
 
 
@@ -36,7 +36,7 @@ class Guess(Engine):
 
 
 def test_a_new_engine_is_checked_and_not_believed(monkeypatch):
-    monkeypatch.setitem(table.ENGINES, "guess", Guess)
+    monkeypatch.setitem(engines.ENGINES, "guess", Guess)
     right, wrong = (jb.solve(FREE, 1.0, y, 2.0, engine="guess") for y in (2.0, 2.1))
     assert right.success and right.multipliers is None and not right.differentiable
     assert "guess, as it was named" in repr(right)

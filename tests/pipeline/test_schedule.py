@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.api import report
+from jaxbilevel._api import report
 from tests.models import COUNT, FIRST, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

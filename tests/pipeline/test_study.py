@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.runtime import executors, monitor
+from jaxbilevel._runtime import executors, monitor
 from tests.models import FREE, close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel.analysis.scalars import straight_line
-from jaxbilevel.numerics import lanes
-from jaxbilevel.runtime.devices import unsharded
-from jaxbilevel.runtime.platform import is_cpu
+from jaxbilevel._analysis.scalars import straight_line
+from jaxbilevel._numerics import lanes
+from jaxbilevel._runtime.devices import unsharded
+from jaxbilevel._runtime.platform import is_cpu
 from tests.models import FIRST, FREE, SECOND, THIRD, close, counting, output_of, python
 
 PARAMS = np.linspace(0.1, 2, 7)

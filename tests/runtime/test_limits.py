@@ -12,11 +12,12 @@ import pytest
 import scipy.sparse as sp
 
 import jaxbilevel as jb
-from jaxbilevel.analysis import operators
-from jaxbilevel.numerics import highs, solvers
-from jaxbilevel.runtime import monitor
-from jaxbilevel.runtime.monitor import Monitor, monitoring
-from jaxbilevel.runtime.staging import stage
+from jaxbilevel._analysis import operators
+from jaxbilevel._exact import highs
+from jaxbilevel._numerics import solvers
+from jaxbilevel._runtime import monitor
+from jaxbilevel._runtime.monitor import Monitor, monitoring
+from jaxbilevel._runtime.staging import stage
 from tests.models import FREE, close, output_of, python
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -122,7 +123,7 @@ threading.Thread(target=work).start()
 def test_the_process_ends_at_ctrl_c():
     script = """
 import signal, threading, time
-from jaxbilevel.runtime.monitor import in_background, result_of, monitoring
+from jaxbilevel._runtime.monitor import in_background, result_of, monitoring
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with monitoring(None, False):
     work = in_background(time.sleep, 1e4)

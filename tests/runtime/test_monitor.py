@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxbilevel as jb
 from benchmarks.models import linear
 from jaxbilevel import bolib
-from jaxbilevel.engines.multistart import starts
-from jaxbilevel.paper import runs
-from jaxbilevel.pipeline import batch
-from jaxbilevel.runtime import blas, monitor, staging
+from jaxbilevel._engines.multistart import starts
+from jaxbilevel._paper import runs
+from jaxbilevel._pipeline import batch
+from jaxbilevel._runtime import blas, monitor, staging
 from tests.models import FIRST, FREE, close
 
 

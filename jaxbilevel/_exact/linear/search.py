@@ -1,0 +1,365 @@
+"""Alternate and branch in turns, each from the other's best point, until the effort is spent."""
+
+import contextlib
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxbilevel._exact import highs
+from jaxbilevel._exact.linear import relaxation
+from jaxbilevel._exact.linear.alternate import Alternation
+from jaxbilevel._exact.linear.blocks import BlockCuts
+from jaxbilevel._exact.linear.branch import Tree
+from jaxbilevel._exact.linear.choices import ChoiceByChoice, Shares, dualised
+from jaxbilevel._exact.linear.faces import Faces, Unbounded
+from jaxbilevel._exact.linear.hull import Hull
+from jaxbilevel._exact.linear.program import LPCC, ZERO, X, Y
+from jaxbilevel._runtime.monitor import current_monitor
+
+_FIRST_STARTS = 8
+_MOST_SAMPLED = 4  # entries of x that the follower reads
+_EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
+_SHORT_ENUMERATION = 3e5  # work that is left; the roots of the trees would take about as much
+_LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
+_LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
+_FIRST_TREE_WORK = 5e4  # a program that takes longer is worth the cuts of its blocks
+_FREED_PAIRS = 40
+_FEWEST_NEARBY = 80  # pairs; a tree over fewer needs no help from searches of a neighbourhood
+_NEARBY_NODES = 300
+_FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
+# Relatively; together they make a tie.
+_SAME_VALUE = 1e-9
+_OTHER_POINT = 1e-5
+_TREE_ERROR = 1e-6  # of SCIP's bound, beside the terms of F
+_MOST_SMALL_PAIRS = 100  # up to these a tree takes moments, and so can also look for ties
+
+
+class PartSearch:
+    """Of one program. `step` does a little of whichever method has had less than its share."""
+
+    def __init__(
+        self, program: LPCC, start: np.ndarray, rng: np.random.Generator, gap: float, shares: Shares
+    ) -> None:
+        self.gap = gap  # at which it is closed; a tree goes to half of it
+        self.program = program
+        self.start = start
+        self.rng = rng
+        self.alternation = Alternation(program, rng)
+        self.faces = Faces(program)
+        self.best: np.ndarray | None = None
+        self.value = np.inf
+        self.bound = -np.inf
+        self.improved_at = 0.0
+        self._starts = 0
+        self._other_work = 0.0
+        self._nearby_work = 0.0
+        self._tree: Tree | None = None
+        self._polyhedron: highs.Polyhedron | None = None
+        self._nodes = 50
+        self._unpaired_nodes = 20
+        self._freed = float(_FREED_PAIRS)
+        self._is_bounded = False  # the relaxation is known to be
+        self._ties: list[np.ndarray] = []
+        dual = dualised(program)
+        self._hull = None if dual else Hull.of(program)
+        # An exact program with no pairs, if there is one.
+        self._unpaired = self._hull.program if self._hull else dual
+        self._choices = ChoiceByChoice.of(program, dual is not None, shares)
+        is_exact = relaxation.is_exact(program)
+        self._branched = relaxation.as_integer_program(program) if is_exact else program
+        self._cuts: BlockCuts | None = None
+        self._unpaired_tree: Tree | None = None
+        is_read = np.isin(
+            np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
+        )
+        self._linking = np.flatnonzero(is_read & (program.kind == X))
+        self._sampled_work = 0.0
+
+    @property
+    def work(self) -> float:
+        methods = self._tree, self._unpaired_tree, self._choices, self._cuts
+        branching = self._nearby_work + sum(method.work for method in methods if method)
+        return self.alternation.work + self.faces.work + self._other_work + branching
+
+    @property
+    def is_closed(self) -> bool:
+        if self.bound == np.inf:
+            return True
+        if self.best is None:
+            return False
+        # Terms that cancel, as in a square written out, leave a gap that no search can close.
+        is_searched = self._tree is not None and self._tree.is_finished
+        terms = np.abs(self.program.cost) @ np.abs(self.best) if is_searched else 0
+        return self.value - self.bound <= self.gap * abs(self.value) + 1e-9 + _TREE_ERROR * terms
+
+    @property
+    def _suits_a_tree(self) -> bool:
+        count = len(self._branched.pairs.column) + self._branched.is_whole_at_vertices.sum()
+        return count <= _LARGEST_BRANCHED
+
+    @property
+    def can_branch(self) -> bool:
+        return self._suits_a_tree or current_monitor().time_limit is not None
+
+    @property
+    def _is_small(self) -> bool:
+        return len(self.program.pairs.column) <= _MOST_SMALL_PAIRS
+
+    def step(self) -> None:
+        if self._starts == 1 and self._polyhedron is None:
+            return self._relax()
+        if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
+            self._drop_tree()
+        if self._tree and self._tree.is_finished and self._branched is not self.program:
+            self._branched = self.program  # its rows have not stood for the pairs after all
+            self._drop_tree()
+        if self._starts and self._choices and self._choices.will_end_within(_SHORT_ENUMERATION):
+            return self._enumerate()
+        tree = self._tree
+        alternated = self.alternation.work + self.faces.work
+        is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
+        is_sampled = 0 < len(self._linking) <= _MOST_SAMPLED and not self._is_small
+        # With integers each step of an alternation is a search of its own, so the others go first.
+        has_others = self.program.is_integer.any() and (
+            self._is_small or self._choices or self._unpaired
+        )
+        first_starts = 1 if has_others or is_sampled else _FIRST_STARTS
+        must_alternate = not self._suits_a_tree
+        if self._starts < first_starts or (
+            must_alternate and alternated < 2 * self.improved_at + 1e6
+        ):
+            return self._alternate()
+        shares = {self._alternate: alternated * (1 if must_alternate else 3)}
+        is_easy = not is_large and (tree.work if tree else 0) <= _FIRST_TREE_WORK
+        if self._cuts and self._cuts.waiting and not is_easy:
+            shares[self._cut] = self._cuts.work / (1 if must_alternate else _EXACT_SHARE)
+        elif (self.can_branch or self.best is None) and not (tree and tree.is_finished):
+            shares[self._branch] = tree.work if tree else 0
+        if (
+            self.best is not None
+            and not is_large
+            and len(self.program.pairs.column) > _FEWEST_NEARBY
+        ):
+            shares[self._branch_nearby] = 2 * self._nearby_work + 1e5
+        if is_sampled:
+            shares[self._sample] = self._sampled_work
+        if self._choices and self._choices.waiting:
+            # The trees have had their chance once they have done a fair part of what is left.
+            is_nearer = self._choices.will_end_within(_EXACT_SHARE * self.work)
+            shares[self._enumerate] = 0 if is_nearer else self._choices.work / _EXACT_SHARE
+        other = self._unpaired_tree
+        if self._unpaired and not (other and other.is_finished):
+            shares[self._branch_unpaired] = other.work / _EXACT_SHARE if other else 0
+        return min(shares, key=shares.__getitem__)()
+
+    def _offer(self, u: np.ndarray | None, is_feasible: bool = False) -> bool:
+        """Make a point exact, and keep it if it is the best."""
+        if u is None:
+            return False
+        if (
+            is_feasible
+            and self.program.value(u) >= self._to_beat(1e-7)
+            and not self.program.hessian.nnz
+        ):
+            self._note_tie(u)
+            return False
+        u = self.faces.polish(u)
+        if u is None:
+            return False
+        self._note_tie(u)
+        if self.program.value(u) >= self._to_beat(1e-12):
+            return False
+        if self.program.value(u) < self._to_beat(1e-4):
+            self.improved_at = self.work
+        self.value = self.program.value(u)
+        self.best = u
+        return True
+
+    def _note_tie(self, u: np.ndarray) -> None:
+        if self.best is not None and self._ties_with_best(u):
+            self._ties = [u, self.best]
+
+    def _ties_with_best(self, u: np.ndarray) -> bool:
+        assert self.best is not None
+        is_primal = np.isin(self.program.kind, (X, Y))
+        size = np.abs(self.program.gradient(u)) @ np.abs(u)
+        apart = np.abs(u - self.best) > _OTHER_POINT * (1 + np.abs(self.best))
+        return (
+            abs(self.program.value(u) - self.value) <= _SAME_VALUE * size and apart[is_primal].any()
+        )
+
+    @property
+    def tie(self) -> np.ndarray | None:
+        """A point with another x or y that was seen to be as good as the best, or else the best."""
+        return next(filter(self._ties_with_best, self._ties), self.best)
+
+    def look_for_ties(self) -> None:
+        """Search a small program for the points as good as the best that lie furthest from it."""
+        program = self.program
+        if self.best is None or not self._is_small:
+            return
+        level = self.value + ZERO * (1 + np.abs(program.gradient(self.best)) @ np.abs(self.best))
+        probe = np.isin(program.kind, (X, Y)) * self.rng.uniform(0.5, 1.5, len(program.cost))
+        with contextlib.suppress(Unbounded):
+            for cost in (probe, -probe):
+                away = program._replace(
+                    cost=cost,
+                    offset=-float(cost @ self.best),
+                    hessian=sp.csr_array(program.hessian.shape),
+                )
+                tree = Tree(away, program.polyhedron, self.gap / 2, floor=-_FLOOR_DEPTH)
+                tree.limit(program, level)
+                tree.grow(_NEARBY_NODES, -_OTHER_POINT)
+                for point in tree.points(1):
+                    self._offer(point)
+
+    def _to_beat(self, margin: float) -> float:
+        return np.inf if self.best is None else self.value - margin * abs(self.value) - 1e-12
+
+    def _alternate(self) -> None:
+        known = self.start if self.best is None else self.best
+        start = self.alternation.draw(known) if self._starts else known
+        if not self._starts and self.start[self.program.pairs.multiplier].any():  # a warm start
+            self._offer(self.start)
+        self._starts += 1
+        self._other_work += 50
+        if self._starts == 1 and (self._choices or self._unpaired):
+            # A reply is a far cheaper first point.
+            self._offer(self.alternation.with_reply(start))
+            return
+        self._offer(self.alternation.descend(start), is_feasible=True)
+        if self.best is None:
+            self._offer(self.alternation.unfinished_with_reply())
+
+    def _relax(self) -> None:
+        """Find a first bound, from the polyhedron without its pairs."""
+        program = self.program
+        self._polyhedron = relaxation.relaxation_of(program)
+        if BlockCuts.suit(program) and len(program.cost) <= _LARGEST_WITH_CUTS:
+            self._cuts = BlockCuts(program, self._polyhedron)
+        self._bound_by_relaxation()
+
+    def _cut(self) -> None:
+        """Cut with one more block. After the last, bound and branch afresh."""
+        assert self._cuts
+        self._cuts.step()
+        if not self._cuts.waiting:
+            self._polyhedron = self._cuts.polyhedron
+            self._drop_tree()
+            self._bound_by_relaxation()
+
+    def _drop_tree(self) -> None:
+        self._other_work += self._tree.work if self._tree else 0
+        self._tree = None
+
+    def _bound_by_relaxation(self) -> None:
+        assert self._polyhedron is not None
+        program = self.program
+        polyhedron = self._polyhedron
+        if len(program.cost) > _LARGEST_WITH_CUTS:
+            polyhedron = program.polyhedron
+        if not self.faces.is_convex:
+            is_curved = np.diff(program.hessian.indptr) > 0
+            if not np.isfinite(np.c_[program.polyhedron.box][is_curved]).all():
+                return
+        # A convex objective lies above its tangent.
+        at = np.zeros(len(program.cost)) if self.best is None else self.best
+        solver = highs.Program(polyhedron, scaled=True)
+        gradient = program.gradient(at)
+        found = solver.minimise(np.pad(gradient, (0, len(polyhedron.lower) - len(at))))
+        self._other_work += solver.work
+        self._is_bounded = found.ending == highs.Ending.OPTIMAL
+        if self._is_bounded and self.faces.is_convex:
+            self._raise_bound(program.value(at) + gradient @ (found.point[: len(at)] - at))
+
+    def _raise_bound(self, bound: float) -> None:
+        # A bound above a feasible point shows that rounding has misled the solver.
+        if bound <= self.value + 1e-6 * (1 + abs(self.value)):
+            self.bound = max(self.bound, bound)
+
+    def _branch(self) -> None:
+        assert self._polyhedron is not None
+        if self._tree is None:
+            self._tree = Tree(
+                self._branched, self._polyhedron, self.gap / 2, self._floor(self._is_bounded)
+            )
+        tree = self._tree
+        before = tree.work
+        tree.grow(self._nodes, self._to_beat(self.gap / 2))
+        self._nodes = int(
+            np.clip(self._nodes * 5e4 / max(tree.work - before, 1), 10, 2 * self._nodes)
+        )
+        for point in tree.points():
+            if self.program.value(point) < self._to_beat(1e-9) and self._offer(point):
+                self._offer(self.alternation.descend(point), is_feasible=True)
+        self._raise_bound(tree.bound)
+
+    def _sample(self) -> None:
+        """Try the reply to a drawn x, which takes two LPs where an alternation takes many."""
+        known = self.start if self.best is None else self.best
+        before = self.work
+        u = known.copy()
+        linking = self._linking
+        reach = 10 ** self.rng.uniform(-2, 0)
+        u[linking] += reach * (self.alternation.draw(known) - known)[linking]
+        self._offer(self.alternation.with_reply(u))
+        self._other_work += 50
+        self._sampled_work += self.work - before
+
+    def _enumerate(self) -> None:
+        assert self._choices
+        point = self._choices.next_point()
+        if point is not None and self.program.value(point) <= self._to_beat(-_SAME_VALUE) + 2e-12:
+            self._offer(point)
+        if not self._choices.waiting:
+            self._raise_bound(self._choices.least)
+
+    def _branch_unpaired(self) -> None:
+        program = self._unpaired
+        assert program
+        if self._unpaired_tree is None:
+            is_bounded = bool(self._hull) or (self._is_bounded and not program.hessian.nnz)
+            floor = self._floor(is_bounded)
+            self._unpaired_tree = Tree(program, program.polyhedron, self.gap / 2, floor)
+        tree = self._unpaired_tree
+        tree.grow(self._unpaired_nodes, self._to_beat(self.gap / 2))
+        self._unpaired_nodes = min(2 * self._unpaired_nodes, _NEARBY_NODES)
+        for point in tree.points():
+            if self._hull:
+                self._offer(self._hull.stated(point, self.program))
+            else:
+                self._offer(self.alternation.with_reply(point))
+        self._raise_bound(tree.bound)
+
+    def _floor(self, is_bounded: bool) -> float:
+        size = 0 if self.best is None else abs(self.value)
+        return -np.inf if is_bounded else -_FLOOR_DEPTH * (1 + size)
+
+    def _branch_nearby(self) -> None:
+        """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
+        assert self.best is not None and self._polyhedron is not None
+        program = self.program
+        pairs = self.program.pairs
+        rng = self.rng
+        slack = pairs.slacks(self.best)
+        multiplier = self.best[pairs.multiplier]
+        distance = (slack + multiplier + 100 * ZERO) * np.exp(rng.normal(0, 1.5, len(slack)))
+        if program.block.max() > 0 and rng.random() < 0.5:
+            distance *= np.exp(rng.normal(0, 4, program.block.max() + 1))[
+                program.block[pairs.multiplier]
+            ]
+        fixed = distance > np.quantile(distance, min(0.8, self._freed / len(distance)))
+        lower, upper = (side.copy() for side in self._polyhedron.box)
+        lower[: len(self.best)], upper[: len(self.best)] = program.face(slack <= multiplier, fixed)
+        freed = program._replace(pairs=type(pairs)(*(field[~fixed] for field in pairs)))
+        tree = Tree(
+            freed,
+            self._polyhedron._replace(lower=lower, upper=upper),
+            self.gap / 2,
+            self._floor(self._is_bounded),
+        )
+        tree.grow(_NEARBY_NODES, self._to_beat(1e-5))
+        self._freed *= 1.2 if tree.is_finished else 0.85
+        self._nearby_work += tree.work
+        for point in tree.points(1):
+            self._offer(point)

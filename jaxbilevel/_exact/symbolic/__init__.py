@@ -1,0 +1,1 @@
+"""A model as scalar expressions, and the programs that SCIP is given."""

@@ -1,0 +1,89 @@
+"""The evidence that a program is unbounded: feasible points along which it falls without end."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxbilevel._analysis.expressions import Expression
+from jaxbilevel._analysis.ranges import Ranges
+from jaxbilevel._exact.symbolic.programs import holds, project
+
+# The ray is followed to a billion times the point's distance.
+_STRIDE = 1e3
+_STRIDES = 3
+_LEAST_FALL = 10  # the factor by which the value must grow in each stride
+_FAR = 100  # an entry of this size is taken to run along the ray
+_ON_THE_RAY = 1e-9  # a violation, beside the terms of its constraint
+_AT_POLE = 1e-6
+_HORIZONS = 1e24, 1e36, 1e48  # beyond SCIP's infinity, and beyond any number that a model states
+_AT_A_HORIZON = 1e-13  # a violation there, beside the terms of its constraint
+_STEADY = 0.9  # of the last fall; that of a logarithm stays the same
+_CLEAR = 1e-3  # a fall, beside the terms of the objective, that no rounding explains
+
+
+def falls_without_end(
+    objective: Expression,
+    ineq: Sequence[Expression],
+    eq: Sequence[Expression],
+    point: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    is_integer: np.ndarray,
+) -> bool:
+    """Say whether a point with a very low value lies on a ray of lower ones, or next to a pole."""
+    ranges = Ranges(*box)
+    if ranges.of(objective).low > -np.inf:
+        return False
+    poles = (a for a in objective.atoms() if a.has_pole and ranges.reaches_pole(a))
+    if any(abs(pole.argument.value(point)) < _AT_POLE for pole in poles):
+        return True
+    is_inequality = np.arange(len(ineq) + len(eq)) < len(ineq)
+    is_open = np.where(point > 0, box[1] == np.inf, box[0] == -np.inf)
+    sizes = np.abs(point) * is_open
+    runs = is_open & (sizes >= min(_FAR, sizes.max(initial=0) / 10))
+    value = objective.value(point)
+    for _ in range(_STRIDES):
+        point = np.where(runs, _STRIDE * point, point)
+        if objective.value(point) == -np.inf:  # an exponential overflows within one stride
+            return holds([*ineq, *eq], is_inequality, point, _ON_THE_RAY)
+        # The ray may be a curve, and need not start from zero.
+        held = np.where(is_integer, point, box[0]), np.where(is_integer, point, box[1])
+        point = project(ineq, eq, point, held)
+        earlier = value
+        value = objective.value(point)
+        is_feasible = holds([*ineq, *eq], is_inequality, point, _ON_THE_RAY)
+        if not (is_feasible and value < _LEAST_FALL * earlier):
+            return False
+    return True
+
+
+def falls_far_out(
+    objective: Expression,
+    ineq: Sequence[Expression],
+    eq: Sequence[Expression],
+    point: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    is_integer: np.ndarray,
+) -> bool:
+    """Say whether the objective still falls steadily at feasible points that SCIP cannot reach.
+
+    The directions are that of a feasible point, and all up or all down, where the box is open.
+    """
+    if Ranges(*box).of(objective).low > -np.inf:
+        return False
+    is_inequality = np.arange(len(ineq) + len(eq)) < len(ineq)
+
+    def falls_along(direction: np.ndarray) -> bool:
+        is_open = np.where(direction > 0, box[1] == np.inf, box[0] == -np.inf) & ~is_integer
+        held = np.where(is_integer, point, box[0]), np.where(is_integer, point, box[1])
+        values = []
+        for length in _HORIZONS:
+            far = project(ineq, eq, point + length * direction * is_open, held)
+            if not holds([*ineq, *eq], is_inequality, far, _AT_A_HORIZON):
+                return False
+            values.append(objective.value(far))
+            if len(values) > 1 and not values[-2] - values[-1] > _CLEAR * objective.size(far):
+                return False
+        return values[1] - values[2] > _STEADY * (values[0] - values[1])
+
+    ones = np.ones(len(point))
+    return any(map(falls_along, (point / (1 + np.abs(point).max()), ones, -ones)))

@@ -1,1 +1,0 @@
-"""The enumeration engine, for a leader with few choices."""
