@@ -139,6 +139,13 @@ def random_seed(key: Any, size: int) -> Any:
         ) from error
 
 
+def next_key(key: Any) -> Any:
+    """Return a key that places other starts than this one."""
+    if key is None or isinstance(key, int | np.integer):
+        return abs(int(key or 0)) + 1
+    return jax.random.fold_in(key, 1)
+
+
 @functools.lru_cache(64)
 def _bits_of(number: int, size: int) -> np.ndarray:
     return np.random.default_rng(number).integers(0, 2**32, size, np.uint32)

@@ -18,6 +18,7 @@ from jaxbilevel._check import PROOF_GAP
 from jaxbilevel._engines.base import LARGEST_BRANCHED, MOST_PREFERRED
 from jaxbilevel._engines.options import Budget, Options
 from jaxbilevel._exact.follower.spatial import is_brief_to_state
+from jaxbilevel._follower.starts import next_key
 from jaxbilevel._model.model import Structure
 from jaxbilevel._model.reading import Reading
 from jaxbilevel._model.status import Status, Termination
@@ -31,6 +32,7 @@ _FIRST_TURN = Budget(5.0)  # an exact engine that suits a small model closes it 
 _LOCAL = "multistart", "descent"
 _SHARE = 0.25  # of a time limit, that one turn may take
 _LONGEST_TURN = 30.0  # seconds by the clock, which only a solver that hangs should reach
+_USUAL_AGREEMENT = 0.5  # the share of lanes that reach the best point where F has few basins
 _SAME_POINT = 1e-3  # relative
 _LEAST_GAIN = 1e-6  # near zero, where a relative gain means nothing
 
@@ -43,6 +45,7 @@ class Standing(NamedTuple):
     was_paused: bool  # it may have stopped only to let the others have their turns
     structure: Structure  # of the model that it searched
     options: Options
+    was_beaten: bool = False  # a turn has found a better point
 
     @property
     def is_small(self) -> bool:
@@ -55,6 +58,7 @@ class Turn(NamedTuple):
     engine: str | None
     budget: Budget | None  # None for its usual effort
     is_due: Callable[[Standing], bool]
+    starts: int | None = None  # if not its usual number
 
 
 def _may_be_linear(now: Standing) -> bool:
@@ -83,6 +87,17 @@ def _is_rough(now: Standing) -> bool:
     return now.options.engine is None and bool(now.found.handover_due)
 
 
+def _is_rugged(now: Standing) -> bool:
+    """Say whether so few starts reached the best point that a better one may well lie near it."""
+    is_rare = 0 < np.mean(np.asarray(concrete(now.found.tried.agrees))) < _USUAL_AGREEMENT
+    return now.options.proves and now.first == "multistart" and bool(is_rare)
+
+
+def _may_have_cusps(now: Standing) -> bool:
+    """Say whether a rugged F has kept falling. Only a line search ends at a cusp of it."""
+    return _is_rugged(now) and now.was_beaten
+
+
 def _lacks_many_starts(now: Standing) -> bool:
     return now.options.proves and now.first in ("descent", "global") and now.is_small
 
@@ -100,6 +115,8 @@ SCHEDULE = (
     Turn("global", Budget(15.0, patience=1.0), _has_searched),
     Turn("global", _FIRST_TURN, _has_branched_on_pairs),
     Turn("descent", None, _is_rough),
+    Turn("multistart", None, _is_rugged),
+    Turn("descent", None, _may_have_cusps, starts=64),
     Turn("multistart", None, _lacks_many_starts),
     Turn("enumeration", None, _has_stalled),
     Turn(None, None, _was_paused),
@@ -125,7 +142,7 @@ def take_turns(
     """
     helper = ""
     monitor = current_monitor()
-    for engine, budget, is_due in SCHEDULE:
+    for engine, budget, is_due, starts in SCHEDULE:
         found, options = now.found, now.options
         if _is_settled(found, options.gap) or not is_due(now):
             continue
@@ -136,14 +153,17 @@ def take_turns(
             engine=engine or options.engine,
             budget=budget and _within(budget, options.time_limit),
             to_beat=_to_beat(found),
+            starts=starts or options.starts,
+            key=next_key(options.key) if engine == now.first else options.key,
         )
         with monitor.cut_off_after(_LONGEST_TURN if budget else math.inf):
             other = search(options, found.values.z if _value(found) < np.inf else None)
         if other is None:
             continue
         takes = _is_better(other, found, is_refined=now.first in _LOCAL)
-        helper = (engine or "") if takes else helper
-        now = now._replace(found=merged(found, other, takes))
+        if takes:
+            helper = "" if engine in (None, now.first) else str(engine)
+        now = now._replace(found=merged(found, other, takes), was_beaten=now.was_beaten or takes)
         if engine == "descent":
             now = now._replace(found=now.found._replace(handover_due=np.False_))  # type: ignore[arg-type]
     is_rough = now.found.handover_due and not now.found.verdict.proved

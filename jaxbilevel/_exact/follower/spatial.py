@@ -34,7 +34,7 @@ from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._runtime.staging import stage
 
 FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constraint
-_SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
+REPLY_SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
 _BRIEF_SECONDS = 0.5  # likewise, where the caller has not asked for a proof
 _MOST_OPERATIONS = 5000  # on single numbers; more take Python seconds to restate for SCIP
 _PRECISION = 100  # by which curved constraints are met more exactly than SCIP's tolerance
@@ -93,7 +93,9 @@ class Solved(NamedTuple):
 class FollowerProgram:
     """The follower's problem at the x of z."""
 
-    def __init__(self, problem: SymbolicProblem, z: np.ndarray, seconds: float = _SECONDS) -> None:
+    def __init__(
+        self, problem: SymbolicProblem, z: np.ndarray, seconds: float = REPLY_SECONDS
+    ) -> None:
         self.problem = problem
         self.seconds = seconds
         self.z = z[: problem.size]
@@ -327,7 +329,7 @@ def _as_reply(problem: SymbolicProblem, found: Solved) -> HostReply:
 
 
 def _reply(structure: Structure, must_prove: bool, z: np.ndarray, data: HostLevel) -> HostReply:
-    problem, _, found = _branched(structure, z, data, _SECONDS)
+    problem, _, found = _branched(structure, z, data, REPLY_SECONDS)
     if must_prove and found.status == Status.SOLVED and not found.is_proved:
         found = found._replace(status=Status.STEP_LIMIT)
     return _as_reply(problem, found)

@@ -62,7 +62,7 @@ def search(structure: Structure, gap: float, budget: Budget, job: Job) -> Outcom
     marks = no_conflict(structure)
     is_spent = False
     if problem.is_finite:
-        cutting, bound = _search(problem, gap, budget, start)
+        cutting, bound = _search(problem, gap, budget, start, job.to_beat == np.inf)
         is_spent = bound < cutting.cutoff and cutting.seconds_left <= 0
         details = details._replace(resolution=cutting.resolution)
         if cutting.best is not None:
@@ -124,9 +124,13 @@ def _undefined_points(problem: SymbolicProblem, u: np.ndarray) -> np.ndarray:
 
 
 def _search(
-    problem: SymbolicProblem, gap: float, budget: Budget, start: np.ndarray
+    problem: SymbolicProblem,
+    gap: float,
+    budget: Budget,
+    start: np.ndarray,
+    must_find_point: bool = False,
 ) -> tuple[CuttingSearch, float]:
-    search = CuttingSearch(problem, gap, budget)
+    search = CuttingSearch(problem, gap, budget, must_find_point)
     lower, upper = search.relaxation.box
     if (lower > upper).any():
         return search, np.inf if (lower > upper + 1e-9 * (1 + np.abs(upper))).any() else -np.inf

@@ -42,8 +42,13 @@ class _Piece(NamedTuple):
 
 class Polisher:
     def __init__(
-        self, problem: SymbolicProblem, box: tuple[np.ndarray, np.ndarray], deadline: float
+        self,
+        problem: SymbolicProblem,
+        box: tuple[np.ndarray, np.ndarray],
+        deadline: float,
+        reply_seconds: float,
     ) -> None:
+        self.reply_seconds = reply_seconds
         self.problem = problem
         self.deadline = deadline
         self.box = box
@@ -158,7 +163,7 @@ class Polisher:
 
     def at(self, u: np.ndarray) -> tuple[list[Point], Solved]:
         """Return the feasible points among u's own local reply and the best one, and that one."""
-        follower = FollowerProgram(self.problem, u)
+        follower = FollowerProgram(self.problem, u, self.reply_seconds)
         best = follower.solve()
         own = follower.polished(u)
         points = [self.with_multipliers(z, FEASIBLE) for z in (own, best.z) if z is not None]
@@ -176,7 +181,7 @@ class Polisher:
             u = self.refine(start, replies)
             if not problem.F.value(u) < to_beat:
                 break
-            follower = FollowerProgram(problem, u)
+            follower = FollowerProgram(problem, u, self.reply_seconds)
             best = follower.solve()
             own = follower.polished(u)
             is_stationary = programs.holds([*problem.kkt.values()], False, u, FEASIBLE)

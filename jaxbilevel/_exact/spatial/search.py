@@ -6,7 +6,7 @@ from jaxbilevel._analysis.ranges import Ranges
 from jaxbilevel._engines.options import Budget
 from jaxbilevel._exact import scip
 from jaxbilevel._exact.engine import aimed_gap
-from jaxbilevel._exact.follower.spatial import SAMPLES, FollowerProgram, Solved
+from jaxbilevel._exact.follower.spatial import REPLY_SECONDS, SAMPLES, FollowerProgram, Solved
 from jaxbilevel._exact.spatial.points import Point, Polisher
 from jaxbilevel._exact.spatial.relaxation import Cut, Relaxation
 from jaxbilevel._exact.symbolic import programs, samples
@@ -34,9 +34,15 @@ _ROUNDING = 10 * np.finfo(float).eps  # beside the terms of F
 
 
 class CuttingSearch:
-    """The incumbent and the cuts, which serve every box that is searched."""
+    """The incumbent and the cuts, which serve every box that is searched.
 
-    def __init__(self, problem: SymbolicProblem, gap: float, budget: Budget) -> None:
+    If it `must_find_point`, because no other engine has one, a rising bound counts as progress.
+    """
+
+    def __init__(
+        self, problem: SymbolicProblem, gap: float, budget: Budget, must_find_point: bool
+    ) -> None:
+        self.must_find_point = must_find_point
         self.problem = problem
         self.gap = gap
         self.patience = budget.patience
@@ -48,7 +54,8 @@ class CuttingSearch:
         self.resolution = RESOLUTION * programs.unit_of(problem.F, ranges)
         self._least = ranges.of(problem.F).low  # a bound that holds even where SCIP's does not
         self.is_unbounded = False
-        self.polisher = Polisher(problem, self.relaxation.box, self.last_deadline)
+        reply_seconds = min(REPLY_SECONDS, budget.patience / 2)  # or one reply would use it up
+        self.polisher = Polisher(problem, self.relaxation.box, self.last_deadline, reply_seconds)
         self.best: Point | None = None
         self._known_cuts: set[bytes] = set()
         self._is_affine = np.array([row.degree == 1 for row in problem.g], bool)
@@ -199,7 +206,9 @@ class CuttingSearch:
             if self.value - bound < _NARROWING * marked:
                 marked = self.value - bound
                 self._renew_patience()
-            elif self.best is None and bound > last_bound + self.resolution:
+            elif (
+                self.must_find_point and self.best is None and bound > last_bound + self.resolution
+            ):
                 self._renew_patience()
             if bound >= self.cutoff:
                 break
