@@ -69,8 +69,15 @@ SWITCHES = {
         functools.partial(nonconvex, 1, 1),
         200,
     ),
-    "sampling": (search, "_MOST_SAMPLED", 0, "linear", few_levers, 3),
-    "neighbourhoods": (search, "_FEWEST_NEARBY", np.inf, "linear", random_lp, 3),
+    "sampling": (search, "_SETTINGS", search._Settings(most_sampled=0), "linear", few_levers, 3),
+    "neighbourhoods": (
+        search,
+        "_SETTINGS",
+        search._Settings(fewest_nearby=10**9),
+        "linear",
+        random_lp,
+        3,
+    ),
 }
 
 

@@ -47,7 +47,14 @@ class DCPAttributes(NamedTuple):
 
 
 def variable(value: int, bounds: Interval) -> DCPAttributes:
-    return DCPAttributes(bounds, ZERO, 1, value, NONNEGATIVE, multiple_of=value)
+    return DCPAttributes(
+        value=bounds,
+        curvature=ZERO,
+        degree=1,
+        base=value,
+        derivative=NONNEGATIVE,
+        multiple_of=value,
+    )
 
 
 def curvatures(

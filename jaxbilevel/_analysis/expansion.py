@@ -123,7 +123,13 @@ def _with_integer_power(graph: Graph, node: Node) -> Node:
     if exponent is None or np.ndim(exponent) or not float(exponent).is_integer():
         return node
     params = {"y": int(exponent)}
-    return Node("integer_pow", lax.integer_pow_p, params, node.inputs[:1], node.outputs)
+    return Node(
+        name="integer_pow",
+        primitive=lax.integer_pow_p,
+        params=params,
+        inputs=node.inputs[:1],
+        outputs=node.outputs,
+    )
 
 
 def _unrolled_size(node: Node) -> float:
@@ -152,7 +158,15 @@ def _unroll(graph: Graph, node: Node, add: Any) -> Sequence[int]:
 
     def emit(name: str, function: Any, params: Any, inputs: Any, shape: Any) -> int:
         output = graph.new(shape, graph.types[inputs[0]][1])
-        return add(Node(name, function, params, tuple(inputs), (output,)))[0]
+        return add(
+            Node(
+                name=name,
+                primitive=function,
+                params=params,
+                inputs=tuple(inputs),
+                outputs=(output,),
+            )
+        )[0]
 
     rows = {}
     for i in reversed(range(length)) if node.params["reverse"] else range(length):

@@ -96,7 +96,12 @@ class Graph:
                 results = inputs
             elif name == "jit" and _is_hypot(equation):  # its body is all kinks, for safety's sake
                 outputs = tuple(self.new(v.aval.shape, v.aval.dtype) for v in equation.outvars)
-                results = add(Node("hypot", jnp.hypot, {}, inputs, outputs), None)
+                results = add(
+                    Node(
+                        name="hypot", primitive=jnp.hypot, params={}, inputs=inputs, outputs=outputs
+                    ),
+                    None,
+                )
             elif name in CALLS:
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 results = self.splice(inner, inputs, constant, add)
@@ -308,7 +313,16 @@ def with_numbers_apart(
     if scalars:
         vector = graph.new((len(scalars),), dtype)
         arrays[vector] = np.array([arrays.pop(value) for value in scalars], dtype)
-        graph.nodes.insert(0, Node("unstack", _Unstack, {"axis": 0}, (vector,), scalars))
+        graph.nodes.insert(
+            0,
+            Node(
+                name="unstack",
+                primitive=_Unstack,
+                params={"axis": 0},
+                inputs=(vector,),
+                outputs=scalars,
+            ),
+        )
     graph.inputs += arrays
     return graph, tuple(arrays.values())
 

@@ -180,14 +180,28 @@ def _as_extreme(node: Node, makers: dict[int, Node], values: dict[int, Interval]
     larger, smaller = test.inputs[:: _COMPARISONS[test.name]]
     otherwise, chosen = node.inputs[1:]
     if same(chosen, larger) and same(otherwise, smaller):
-        return Node("max", lax.max_p, {}, (chosen, otherwise), node.outputs)
+        return Node(
+            name="max",
+            primitive=lax.max_p,
+            params={},
+            inputs=(chosen, otherwise),
+            outputs=node.outputs,
+        )
     if same(chosen, smaller) and same(otherwise, larger):
-        return Node("min", lax.min_p, {}, (chosen, otherwise), node.outputs)
+        return Node(
+            name="min",
+            primitive=lax.min_p,
+            params={},
+            inputs=(chosen, otherwise),
+            outputs=node.outputs,
+        )
     for inner, negated, zero in ((larger, otherwise, smaller), (smaller, chosen, larger)):
         maker = makers.get(negated)
         is_negation = maker is not None and (maker.name, maker.inputs) == ("neg", (inner,))
         if is_negation and inner in (chosen, otherwise) and same(zero, 0.0):
-            return Node("abs", lax.abs_p, {}, (inner,), node.outputs)
+            return Node(
+                name="abs", primitive=lax.abs_p, params={}, inputs=(inner,), outputs=node.outputs
+            )
     return node
 
 

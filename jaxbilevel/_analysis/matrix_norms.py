@@ -35,7 +35,11 @@ def _restated(graph: Graph, node: Node) -> Node | None:
     shape = graph.shape(source.outputs[0])
     reduces = node.inputs[0] == source.outputs[0] and node.params.get("axes") == (len(shape) - 1,)
     if reduces and node.name == "reduce_sum":
-        return Node(NUCLEAR, nuclear, {}, source.inputs, node.outputs)
+        return Node(
+            name=NUCLEAR, primitive=nuclear, params={}, inputs=source.inputs, outputs=node.outputs
+        )
     if (reduces and node.name == "reduce_max") or (takes_first and len(shape) == 1):
-        return Node(SPECTRAL, spectral, {}, source.inputs, node.outputs)
+        return Node(
+            name=SPECTRAL, primitive=spectral, params={}, inputs=source.inputs, outputs=node.outputs
+        )
     return None

@@ -17,7 +17,7 @@ NAME = "piecewise_quadratic"
 # With two, as in a squared hinge, the other rules will do.
 _FEWEST_PIECES = 3
 _MOST_PIECES = 8
-_ROUNDING = 1e-6  # of constants in float32, at a joint
+_JOINT_ERROR = 1e-6  # of constants in float32, at a joint
 _TESTS = {"gt": np.greater, "ge": np.greater_equal, "lt": np.less, "le": np.less_equal}
 
 
@@ -50,7 +50,7 @@ class Pieces(NamedTuple):
         ):
             terms = np.array([[1, u, u * u], [0, 1, 2 * u]])
             jumps = np.abs(terms @ np.subtract(left, right))
-            if (jumps > _ROUNDING * np.abs(terms) @ (np.abs(left) + np.abs(right))).any():
+            if (jumps > _JOINT_ERROR * np.abs(terms) @ (np.abs(left) + np.abs(right))).any():
                 return False
         return True
 
@@ -160,7 +160,13 @@ def recognise(graph: Graph, numbers: Mapping[int, Any]) -> tuple[list[Node], set
             and is_float
             and pieces.is_smooth
         ):
-            node = Node(NAME, _evaluate, {"y": pieces}, (base,), node.outputs)
+            node = Node(
+                name=NAME,
+                primitive=_evaluate,
+                params={"y": pieces},
+                inputs=(base,),
+                outputs=node.outputs,
+            )
             used |= constants
         elif pieces:
             known[result] = _Known(base, pieces, constants)

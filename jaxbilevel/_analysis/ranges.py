@@ -12,7 +12,7 @@ from jaxbilevel._analysis.expressions import Atom, Expression, atom_value
 
 _UNDERFLOW = 1e-300  # keeps a positive function apart from one that reaches zero
 _LARGEST_QUADRATIC = 50  # variables, of a quadratic whose vertex is found
-_ROUNDING = 1e-14  # beside its largest curvature or slope
+_NEGLIGIBLE = 1e-14  # beside its largest curvature or slope
 _POSITIVE = "exp", "logistic", "softplus"
 
 
@@ -83,12 +83,12 @@ def _of_quadratic(quadratic: Expression) -> Range:
         return _ANY
     curvatures, axes = np.linalg.eigh(hessian + hessian.T)
     slopes = gradient @ axes
-    is_curved = np.abs(curvatures) > _ROUNDING * np.abs(curvatures).max()
-    if (np.abs(slopes[~is_curved]) > _ROUNDING * np.abs(slopes).max()).any():
+    is_curved = np.abs(curvatures) > _NEGLIGIBLE * np.abs(curvatures).max()
+    if (np.abs(slopes[~is_curved]) > _NEGLIGIBLE * np.abs(slopes).max()).any():
         return _ANY
     curvatures = curvatures[is_curved]
     fall = (slopes[is_curved] ** 2 / curvatures).sum() / 2
-    vertex = float(quadratic.constant - fall * (1 + _ROUNDING))
+    vertex = float(quadratic.constant - fall * (1 + _NEGLIGIBLE))
     low = vertex if (curvatures > 0).all() else -math.inf
     return Range(low, vertex if (curvatures < 0).all() else math.inf)
 

@@ -51,9 +51,25 @@ def _restated(graph: Graph, total: Node) -> list[Node] | None:
 
     sums = graph.new(shape[:axis] + shape[axis + 1 :], dtype)
     params = {"axes": (axis,), "count": count}
-    nodes = [Node(LARGEST if count > 0 else SMALLEST, tail_sum, params, node.inputs, (sums,))]
+    nodes = [
+        Node(
+            name=LARGEST if count > 0 else SMALLEST,
+            primitive=tail_sum,
+            params=params,
+            inputs=node.inputs,
+            outputs=(sums,),
+        )
+    ]
     if sum(step.name == "neg" for step in steps) % 2:
-        nodes.append(Node("neg", lax.neg_p, {}, (sums,), (graph.new(*graph.types[sums]),)))
+        nodes.append(
+            Node(
+                name="neg",
+                primitive=lax.neg_p,
+                params={},
+                inputs=(sums,),
+                outputs=(graph.new(*graph.types[sums]),),
+            )
+        )
     rest = tuple(other - (other > axis) for other in total.params["axes"] if other != axis)
     return [*nodes, total._replace(params=total.params | {"axes": rest}, inputs=nodes[-1].outputs)]
 

@@ -1,6 +1,6 @@
 """Derivatives of a bilevel solution, from its optimality conditions on the active set.
 
-The unknowns are (x, y, w), the multipliers of `single_level.kkt_reformulation`, and each competing
+The unknowns are (x, y, w), the multipliers of `_single_level.kkt_reformulation`, and each competing
 reply with its own multipliers. A binding cut reads f(x, y) = L(x, competitor), so stationarity in
 the competitor makes it follow the follower's other minimiser: that is what holds an optimum at a
 jump.
@@ -58,7 +58,7 @@ class Active(NamedTuple):
 
 
 class DenseConditions(NamedTuple):
-    """The multipliers of `single_level.kkt_reformulation` at the answer, in the given units."""
+    """The multipliers of `_single_level.kkt_reformulation` at the answer, in the given units."""
 
     scaling: Scaling
     coefficients: Any  # of the `DenseDerivatives` in them
@@ -138,6 +138,12 @@ def lagrangian(unknowns: jax.Array, model: Model, active: Active) -> jax.Array:
 
 @stage()
 def _examined(model: Model, conditions: DenseConditions) -> Examined:
+    """Return the active set, and whether the derivatives of the point and of F can be trusted.
+
+    The point's derivative is sound if it is a regular minimum of the KKT reformulation, the
+    functions are smooth there, and no other point ties with it. That of F survives a tie, if the
+    tied values change alike along a generic direction of params.
+    """
     scaling, coefficients, point, duals, cuts, is_settled, (others, other_duals, ties) = conditions
     structure = model.structure
     pairs = model.structure.follower.num_inequalities

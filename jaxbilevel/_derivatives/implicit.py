@@ -1,4 +1,8 @@
-"""One rule serves every solver: its answer is a root of some function of the parameters."""
+"""One rule serves every solver: its answer is a root of some function of the parameters.
+
+If R(u, p) = 0 and ∂R/∂u is invertible, then du = -(∂R/∂u)⁻¹ (∂R/∂p) dp, by the implicit function
+theorem. So no derivative passes through a solver's iterations (Blondel and others, 2022).
+"""
 
 import functools
 from collections.abc import Callable

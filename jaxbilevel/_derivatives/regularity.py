@@ -1,4 +1,8 @@
-"""Is a constrained minimum a smooth function of the parameters?"""
+"""Is a constrained minimum a smooth function of the parameters?
+
+It is if the active constraints have independent gradients, their multipliers are not zero, and the
+Hessian of the Lagrangian is positive definite along them (Fiacco, 1976).
+"""
 
 from typing import Any, NamedTuple
 

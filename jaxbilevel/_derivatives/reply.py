@@ -7,7 +7,7 @@ The reply y, its slacks s = -g and its multipliers w solve
 where ∘ is the cones' Jordan product (Alizadeh, Haeberly and Overton, 1998). These equations have no
 kink and no eigenvector, so the implicit function theorem gives derivatives of any order, at a
 cone's tip and at repeated eigenvalues too. In the frame of the reply's own eigenvectors their
-Jacobian is the matrix of `numerics.kkt`, as in each step of the solver.
+Jacobian is the matrix of `_numerics.kkt`, as in each step of the solver.
 """
 
 from collections.abc import Sequence
@@ -34,14 +34,33 @@ from jaxbilevel._numerics.cones import Product
 from jaxbilevel._numerics.safe import finite_or, largest
 from jaxbilevel._runtime.control import in_any_instance, mapped_like, when
 
-_ROUNDING = 0.7  # as a power of eps: what a refined solve leaves, beside its right-hand side
-_PRODUCT_ROUNDING = 4  # times eps, beside the terms of an equation
-_SETTLED = 0.05  # the share of the solution by which the last refinement may change it
-_SOLVES = 3  # the first, and two that refine it
-_MULTIPLIER_ERROR = 100  # times the tolerance: a multiplier below it may be the error of a zero
-_SLACK_ERROR = 10  # and the same for a slack
-_COUPLED = 0.01  # a Jordan product of marks is either rounding or of the order of one
-_LARGEST_MULTIPLIER = 1e3  # of a cone, over f's size; more shows that it has no interior
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds by which a derivative is judged to be sound.
+
+    Attributes:
+        rounding: As a power of eps, what a refined solve leaves beside its right-hand side.
+        product_rounding: In multiples of eps, beside the terms of an equation.
+        settled: The share of the solution by which the last refinement may change it.
+        solves: The first, and two that refine it.
+        multiplier_error: Times the tolerance. A multiplier below it may be the error of a zero.
+        slack_error: The same for a slack.
+        coupled: A Jordan product of marks is either rounding, below this, or of the order of one.
+        largest_multiplier: Of a cone, over f's size. More shows that it has no interior.
+    """
+
+    rounding: float = 0.7
+    product_rounding: int = 4
+    settled: float = 0.05
+    solves: int = 3
+    multiplier_error: int = 100
+    slack_error: int = 10
+    coupled: float = 0.01
+    largest_multiplier: float = 1e3
+
+
+_SETTINGS = _Settings()
 
 
 class Test(NamedTuple):
@@ -68,7 +87,7 @@ class Equations(NamedTuple):
 
     def solve(self, r: jax.Array, t: jax.Array, transposed: bool = False) -> kkt.Refined:
         system = self.matrices, self.factors, self.regularisation
-        return kkt.refined(*system, r, t, _SOLVES, 0.0, transposed)
+        return kkt.refined(*system, r, t, _SETTINGS.solves, 0.0, transposed)
 
     def least_solution(self, r: jax.Array, t: jax.Array, transposed: bool) -> Sequence[jax.Array]:
         """Return d and v. Among ties, solve again for what the first solution reaches."""
@@ -111,15 +130,15 @@ class Equations(NamedTuple):
         sizes = abs(self.matrices)
         # Each equation is measured by its own terms, so that a large one hides no other's error.
         whole = jnp.maximum(largest(r / root), largest(t / norms))
-        rounding = eps**_ROUNDING * whole
+        rounding = eps**_SETTINGS.rounding * whole
         forces = jnp.abs(r) + sizes.hessian @ jnp.abs(found.d) + sizes.pull(jnp.abs(found.v))
         moves = jnp.abs(t) + sizes.jacobian.jvp(jnp.abs(found.d))
         terms = jnp.append(forces / root, moves / norms)
         errors = jnp.abs(jnp.append(found.left_r / root, found.left_t / norms))
         allowed = jnp.minimum(zero * terms + rounding, zero * whole) + noise
         # An ill-conditioned matrix leaves much rounding, but unlike a singular one lets d settle.
-        has_settled = largest(found.last * root) <= _SETTLED * largest(found.d * root)
-        allowed += jnp.where(has_settled, _PRODUCT_ROUNDING * eps * terms, 0)
+        has_settled = largest(found.last * root) <= _SETTINGS.settled * largest(found.d * root)
+        allowed += jnp.where(has_settled, _SETTINGS.product_rounding * eps * terms, 0)
         return Test((errors <= allowed).all(), jnp.abs(found.v) * norms <= rounding)
 
 
@@ -230,7 +249,7 @@ def _on_face(
     factors = (
         cones.rotated(frames, each, back=True) for each in (jnp.where(is_flat, ones, 0), ones)
     )
-    is_coupled = jnp.abs(cones.rotated(frames, cones.product(*factors))) > _COUPLED
+    is_coupled = jnp.abs(cones.rotated(frames, cones.product(*factors))) > _SETTINGS.coupled
     return jnp.where(is_coupled & jnp.isfinite(regularisation), 0, regularisation)
 
 
@@ -304,7 +323,7 @@ def examine(
     is_held &= program.is_inequality
     is_weak, may_be_weak = (
         is_held & (pressure <= times * tolerance.feasibility * forces)
-        for times in (2, _MULTIPLIER_ERROR)
+        for times in (2, _SETTINGS.multiplier_error)
     )
 
     def is_unique_without_them(_: jax.Array) -> jax.Array:
@@ -313,7 +332,7 @@ def examine(
 
     regular = ~equations.is_tied & found.is_solved.all() & (~is_weak | found.is_idle[0]).all()
     if program.is_inequality.any():
-        regular &= ~((pressure == 0) & (split.inside_scale < _SLACK_ERROR * nearly)).any()
+        regular &= ~((pressure == 0) & (split.inside_scale < _SETTINGS.slack_error * nearly)).any()
         regular = when(regular & may_be_weak.any(), is_unique_without_them, regular)
     if form.has_cones:
         # Where a slack and its multiplier vanish together, they do so only as a square root.
@@ -325,7 +344,7 @@ def examine(
         moved = equations.solve(0 * y, jnp.where(is_held, generic(w) * sizes.constraints, 0)).d
         is_qualified = largest(moved / sizes.length) <= tolerance.feasibility**-0.5
         regular &= is_qualified | ~is_curved.any()
-        regular &= jnp.abs(w) @ sizes.constraints <= _LARGEST_MULTIPLIER * sizes.objective
+        regular &= jnp.abs(w) @ sizes.constraints <= _SETTINGS.largest_multiplier * sizes.objective
     return active_set, regular & is_smooth(program.model, program.with_x(y))
 
 

@@ -117,7 +117,17 @@ class Candidate(NamedTuple):
         tried = Tried(z[None], *values, status[None], status[None] == Status.SOLVED.value)
         ending = jnp.int32(Termination.FINISHED.value)
         no = jnp.asarray(False)
-        return cls(z, None, status, ending, tried, jnp.full((), -jnp.inf, z.dtype), no, no, None)
+        return cls(
+            z=z,
+            multipliers=None,
+            status=status,
+            termination=ending,
+            tried=tried,
+            bound=jnp.full((), -jnp.inf, z.dtype),
+            proves_failure=no,
+            out_of_time=no,
+            conditions=None,
+        )
 
     @property
     def proposal(self) -> Proposal:
@@ -133,7 +143,7 @@ class Answer(NamedTuple):
 class Engine(ABC, Generic[State]):
     """A search, with the options on which its compiled code depends.
 
-    The class methods say which models it takes and set it up. `engines.driver.search` then calls
+    The class methods say which models it takes and set it up. `_engines.driver.search` then calls
     `propose`, checks the point, and calls `learn`, until that is done. Those methods may only
     call stages, so that they run alike from Python and inside one compiled program.
     """

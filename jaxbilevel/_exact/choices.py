@@ -4,7 +4,7 @@ import numpy as np
 
 MOST_CHOICES = 5000  # of an integer leader, that are tried one by one
 MOST_BOUNDED_CHOICES = 100_000  # likewise, where one reply bounds F at many of them
-_ROUNDING = 1e-9  # relative: a point that misses a limit by less still counts
+_LEEWAY = 1e-9  # relative: a point that misses a limit by less still counts
 _MOST_NUMBERS = 5_000_000  # in the table of partial choices and their rooms
 
 
@@ -20,12 +20,12 @@ def whole_points(
     Entries are fixed one by one, and a partial choice is dropped once the best values of the others
     could not make it feasible.
     """
-    lower = np.ceil(lower - _ROUNDING)
-    upper = np.floor(upper + _ROUNDING)
+    lower = np.ceil(lower - _LEEWAY)
+    upper = np.floor(upper + _LEEWAY)
     if not np.isfinite([lower, upper]).all() or (upper - lower).max(initial=0) > most:
         return None
     least = np.minimum(matrix * lower, matrix * upper)
-    room = limits + _ROUNDING * (1 + np.abs(limits)) - least.sum(axis=1)
+    room = limits + _LEEWAY * (1 + np.abs(limits)) - least.sum(axis=1)
     found = np.zeros((1, 0))
     rooms = room[None]
     for j, (low, high) in enumerate(zip(lower, upper, strict=True)):

@@ -33,15 +33,34 @@ from jaxbilevel._single_level.kkt_reformulation import split_constraints
 DEFAULT_SECONDS = 30.0  # of work, in a search without a time limit
 PROBES = 4  # points at which the host's reading of a model is tested
 _PROBE_SIZES = np.array([[0.1], [1], [100]])  # of all but the first, for a polynomial model
-_MISMATCH = 0.6  # as a power of eps, beside the size of a function's terms
-_AIM = 0.4  # of a proof's gap, since making the point exact can cost some of it
-# Of params, and the relative move of an answer that has not jumped.
-_NUDGE = 1e-3
-_NEAR = 0.05
 QUICK_SECONDS = 2.0  # a solve that took less is repeated with nudged params
-_MOSTLY_CONSTANT = 10  # times its variation: an F that is larger needs a finer relative gap
-_FINEST_GAP = 1e-12
-_LONGER = 3  # times the work so far, that a search with a finer gap may take
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds that the exact engines share.
+
+    Attributes:
+        mismatch: As a power of eps, beside a function's terms, by how much the host may misread it.
+        aim: The share of a proof's gap that is aimed at, since making the point exact can cost
+            some.
+        nudge: The relative change of params by which derivatives are tested.
+        near: The relative move of an answer that has not jumped then.
+        mostly_constant: An F that is so many times its variation needs a finer relative gap.
+        finest_gap: The least such gap.
+        longer: Times the work so far, that a search with a finer gap may take.
+    """
+
+    mismatch: float = 0.6
+    aim: float = 0.4
+    nudge: float = 1e-3
+    near: float = 0.05
+    mostly_constant: int = 10
+    finest_gap: float = 1e-12
+    longer: int = 3
+
+
+_SETTINGS = _Settings()
 
 
 class Job(NamedTuple):
@@ -175,11 +194,13 @@ class ExactEngine(Engine[Candidate]):
         while outcome.status == Status.SOLVED and outcome.termination == Termination.FINISHED:
             size = np.abs(outcome.bound)
             variation = max(abs(outcome.bound - constant) + gap * size, change)
-            finer = np.maximum(self.gap * variation / size, _FINEST_GAP)
-            if not _MOSTLY_CONSTANT * finer < gap or current_monitor().seconds_left <= 0:
+            finer = np.maximum(self.gap * variation / size, _SETTINGS.finest_gap)
+            if not _SETTINGS.mostly_constant * finer < gap or current_monitor().seconds_left <= 0:
                 break
             gap = float(finer)
-            seconds = min(self.seconds, max(QUICK_SECONDS, _LONGER * (work.clock() - began)))
+            seconds = min(
+                self.seconds, max(QUICK_SECONDS, _SETTINGS.longer * (work.clock() - began))
+            )
             point = outcome.point.astype(job.start.z.dtype)
             start = Given(point[: len(job.start.z)], point[len(job.start.z) :])
             again = replace(self, gap=gap, seconds=seconds).search(
@@ -233,7 +254,7 @@ def _as_candidate(model: Model, outcome: Outcome, engine: type[ExactEngine]) -> 
     structure = model.structure
     readings = outcome.readings
     errors = jnp.abs(values_at(model, readings.points) - readings.values)
-    allowed = jnp.finfo(errors.dtype).eps ** _MISMATCH * readings.sizes
+    allowed = jnp.finfo(errors.dtype).eps ** _SETTINGS.mismatch * readings.sizes
     misread = (jnp.isfinite(errors) & (errors > allowed)).any()
     z, w = jnp.split(outcome.point, [structure.n + structure.m])
     w = jnp.where(structure.follower.is_inequality, jnp.maximum(w, 0), w)
@@ -269,12 +290,12 @@ def read_matrices(
 
 
 def aimed_gap(gap: float) -> float:
-    return gap if gap > PROOF_GAP else _AIM * gap
+    return gap if gap > PROOF_GAP else _SETTINGS.aim * gap
 
 
 @stage()
 def _nudged_both_ways(model: Model) -> list[Model]:
-    return [nudged(model, share) for share in (_NUDGE, -_NUDGE)]
+    return [nudged(model, share) for share in (_SETTINGS.nudge, -_SETTINGS.nudge)]
 
 
 def values_at(model: Model, points: Any) -> jax.Array:
@@ -291,5 +312,8 @@ def has_not_jumped(z: np.ndarray, other: np.ndarray | None, is_integer: np.ndarr
     if other is None:
         return False
     return bool(
-        (np.abs(other[: len(z)] - z) <= np.where(is_integer, 0.5, _NEAR * (1 + np.abs(z)))).all()
+        (
+            np.abs(other[: len(z)] - z)
+            <= np.where(is_integer, 0.5, _SETTINGS.near * (1 + np.abs(z)))
+        ).all()
     )

@@ -40,7 +40,11 @@ class _Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class Enumeration(Engine[Candidate]):
-    """Its bound is its best value, if every choice has one certified reply."""
+    """Tries every choice of an integer leader.
+
+    It lists the whole x within the leader's bounds and affine rows, and solves the follower at each
+    by Newton's method. Its bound is its best value, if every choice has one certified reply.
+    """
 
     digest: bytes = b""
     choices: Any = field(default=None, compare=False)
@@ -92,7 +96,13 @@ class Enumeration(Engine[Candidate]):
             show_best(lambda: model.structure.leader.sign * np.asarray(progress.values)[0])
             return progress
 
-        first = _Progress(np.int32(0), None, np.full(2, np.inf, task.z0.dtype), np.True_, np.True_)
+        first = _Progress(
+            number=np.int32(0),
+            best=None,
+            values=np.full(2, np.inf, task.z0.dtype),
+            is_exact=np.True_,
+            unfinished=np.True_,
+        )
         end = loop(lambda progress: progress.unfinished, attempt, first, stoppable=True)
         candidate = _concluded(model, end, algebra=algebra)
         return candidate, candidate.proposal
@@ -161,7 +171,13 @@ def _recorded(
     best = select(progress.number == 0, (z, reply.w), best)
     two_least = jnp.sort(jnp.append(progress.values, F))[:2]
     number = progress.number + 1
-    return _Progress(number, best, two_least, progress.is_exact & is_exact, number < count)
+    return _Progress(
+        number=number,
+        best=best,
+        values=two_least,
+        is_exact=progress.is_exact & is_exact,
+        unfinished=number < count,
+    )
 
 
 @stage()

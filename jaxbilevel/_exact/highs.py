@@ -1,6 +1,7 @@
 """Linear and convex quadratic programs in HiGHS, kept so that a new cost restarts warm."""
 
 import enum
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +17,38 @@ WORK_PER_SECOND = 1e5  # simplex steps on a small LP that one core takes
 # A search whose work cannot be counted, or never reaches a node's end, is cut off after this.
 LONGEST_SEARCH_SECONDS = 10.0
 GRACE_SECONDS = 2.0  # past the time limit, so that a short one still leaves a first point
-_FINEST_INTEGRALITY = 1e-8  # with less, HiGHS prunes good nodes
-_LONGEST_PROOF_SECONDS = 60.0
-_LONGEST_LP_SECONDS = 600.0  # its steps are limited too, so this stops only one that hangs
-_LOOSEST_TOLERANCE = 1e-3  # with much more, HiGHS can loop without looking at its clock
 _PRIMAL_SIMPLEX = 4
 _DUAL_SIMPLEX = 1
-_MOST_NODES = 200  # of a mixed-integer program; here it only has to find a good point
-_SMALLEST_WATCHED = 10_000  # entries; a smaller LP ends before Ctrl-C is worth a callback
-_OUTLIER = 1e12  # times the smallest side: an infinite one, which says nothing about units
-# Two will do, unless a side has so little weight.
-_MOST_REWEIGHTINGS = 5
-_LOOSE_WEIGHT = 0.25
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """How HiGHS is set up.
+
+    Attributes:
+        finest_integrality: With less, HiGHS prunes good nodes.
+        longest_proof_seconds: By the clock, for a mixed-integer program that is solved to the end.
+        longest_lp_seconds: Its steps are limited too, so this stops only an LP that hangs.
+        loosest_tolerance: With much more, HiGHS can loop without looking at its clock.
+        most_nodes: Of a mixed-integer program that only has to find a good point.
+        smallest_watched: In entries. A smaller LP ends before Ctrl-C is worth a callback.
+        outlier: Times the smallest side: an infinite one, which says nothing about units.
+        most_reweightings: In the fit of the units.
+        loose_weight: Two of those will do, unless a side has so little weight.
+    """
+
+    finest_integrality: float = 1e-8
+    longest_proof_seconds: float = 60.0
+    longest_lp_seconds: float = 600.0
+    loosest_tolerance: float = 1e-3
+    most_nodes: int = 200
+    smallest_watched: int = 10_000
+    outlier: float = 1e12
+    most_reweightings: int = 5
+    loose_weight: float = 0.25
+
+
+_SETTINGS = _Settings()
 
 
 class Ending(enum.Enum):
@@ -102,7 +123,7 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     This is the least-squares scaling of Curtis and Reid (1972), so a change of units is undone.
     """
     sides = np.abs(np.nan_to_num(sides, posinf=0, neginf=0))
-    sides[sides >= max(INFINITE, _OUTLIER * sides[sides > 0].min(initial=np.inf))] = 0
+    sides[sides >= max(INFINITE, _SETTINGS.outlier * sides[sides > 0].min(initial=np.inf))] = 0
     entries = sp.hstack([matrix, sp.csr_array(sides[:, None])])
     entries = entries.tocoo()
     entries.eliminate_zeros()
@@ -115,8 +136,11 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     logs = np.log2(np.abs(entries.data))
     weights = np.ones(count)
     exponents = np.zeros(links.shape[1])
-    for number in range(_MOST_REWEIGHTINGS if count else 0):
-        if number >= 2 and weights[columns == matrix.shape[1]].min(initial=1) > _LOOSE_WEIGHT:
+    for number in range(_SETTINGS.most_reweightings if count else 0):
+        if (
+            number >= 2
+            and weights[columns == matrix.shape[1]].min(initial=1) > _SETTINGS.loose_weight
+        ):
             break
         weighted = sp.diags_array(weights) @ links @ sp.diags_array(1 / norms)
         exponents = _least_squares(weighted, -weights * logs) / norms
@@ -159,7 +183,7 @@ class Program:
     ) -> None:
         highspy = required("highspy")
         matrix, row_lower, row_upper, lower, upper, tolerance = polyhedron
-        tolerance = min(tolerance, _LOOSEST_TOLERANCE)
+        tolerance = min(tolerance, _SETTINGS.loosest_tolerance)
         self.rows = np.ones(len(row_lower))
         self.columns = np.ones(len(lower))
         if not scaled:
@@ -183,14 +207,14 @@ class Program:
             primal_feasibility_tolerance=float(tolerance),
             dual_feasibility_tolerance=float(tolerance),
             small_matrix_value=1e-12,
-            mip_max_nodes=_MOST_NODES,
+            mip_max_nodes=_SETTINGS.most_nodes,
             qp_iteration_limit=1000 + 10 * self.size,
             qp_regularization_value=1e-12,
             simplex_iteration_limit=10_000 + 20 * sum(matrix.shape),
         )
         if is_exact:
             self._set(mip_max_nodes=2**31 - 1, mip_rel_gap=0.0, mip_abs_gap=0.0)
-            self._set(mip_feasibility_tolerance=float(max(tolerance, _FINEST_INTEGRALITY)))
+            self._set(mip_feasibility_tolerance=float(max(tolerance, _SETTINGS.finest_integrality)))
         program = highspy.HighsLp()
         program.num_row_, program.num_col_ = matrix.shape
         program.col_cost_ = np.zeros(self.size)
@@ -210,7 +234,7 @@ class Program:
         if not self.is_refused and len(integer):
             kinds = np.asarray(integer, np.int32), np.ones(len(integer), np.uint8)
             self.is_refused = not _is_ok(highs.changeColsIntegrality(len(integer), *kinds))
-        if self._has_integers or matrix.nnz >= _SMALLEST_WATCHED:
+        if self._has_integers or matrix.nnz >= _SETTINGS.smallest_watched:
             cancelled = current_monitor().cancelled
             for callback in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
                 callback.subscribe(lambda event: event.interrupt(cancelled.is_set()))
@@ -264,8 +288,8 @@ class Program:
         if seconds <= 0:
             return Ending.FAILED
         is_brief = self._has_integers and not self._needs_proof
-        longest = LONGEST_SEARCH_SECONDS if is_brief else _LONGEST_PROOF_SECONDS
-        longest = longest if self._has_integers else _LONGEST_LP_SECONDS
+        longest = LONGEST_SEARCH_SECONDS if is_brief else _SETTINGS.longest_proof_seconds
+        longest = longest if self._has_integers else _SETTINGS.longest_lp_seconds
         is_capped = longest < seconds
         seconds = min(seconds, longest)
         # The clock of an integer program starts afresh, where an LP's goes on.
@@ -309,7 +333,12 @@ def minimise_exactly(polyhedron: Polyhedron, cost: np.ndarray, integer: list[int
         np.floor(upper[integer] + tolerance),
     )
     polyhedron = Polyhedron(
-        sp.diags_array(rows) @ matrix, rows * row_lower, rows * row_upper, lower, upper, tolerance
+        matrix=sp.diags_array(rows) @ matrix,
+        row_lower=rows * row_lower,
+        row_upper=rows * row_upper,
+        lower=lower,
+        upper=upper,
+        tolerance=tolerance,
     )
     program = Program(polyhedron, integer=integer, scaled=True, is_exact=True)
     found = program.minimise(cost)

@@ -6,6 +6,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +20,36 @@ from jaxbilevel._runtime.packages import required
 # In trouble SCIP asks for a thousandth of it, and below 1e-10 its LP solver prints a complaint.
 FINEST_TOLERANCE = 1e-7
 WIDEST_ROW = 1e8  # the ratio of its coefficients, beyond which SCIP's verdicts mean nothing
-_WATCH_SECONDS = 0.05
-_BRIEF_SECONDS = 0.5
-# The work of a solve, in seconds: to start, for a node and for a simplex step, in a small program.
-_START_SECONDS = 1e-3
-_NODE_SECONDS = 1e-4
-_STEP_SECONDS = 1e-5
-# Variables and rows, or entries, that double all three.
-_SMALL = 200
-_FEW_ENTRIES = 3000
-_FIRST_NODES = 20  # before the work is first counted
-_HANG = 10  # times its work: the time after which a search is cut off, as one node may never end
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """How a solve is watched, and its work counted.
+
+    Attributes:
+        watch_seconds: Between two looks at the call's clock.
+        brief_seconds: For which one of many small solves runs unwatched.
+        start_seconds: The work of starting, in a small program.
+        node_seconds: Likewise, of a node.
+        step_seconds: And of a simplex step.
+        small: The variables and rows that double those three.
+        few_entries: And the entries that do.
+        first_nodes: Before the work is first counted.
+        hang: Times its work, the time after which a search is cut off, as one node may never end.
+    """
+
+    watch_seconds: float = 0.05
+    brief_seconds: float = 0.5
+    start_seconds: float = 1e-3
+    node_seconds: float = 1e-4
+    step_seconds: float = 1e-5
+    small: int = 200
+    few_entries: int = 3000
+    first_nodes: int = 20
+    hang: int = 10
+
+
+_SETTINGS = _Settings()
 
 
 def finite(bound: Any) -> float | None:
@@ -174,16 +194,18 @@ def _without_error_messages() -> Iterator[None]:
 
 def _work_of(model: Any) -> float:
     """Return the seconds that a typical core would have taken for the solve so far."""
-    weight = 1 + (model.getNVars(False) + model.getNConss(False)) / _SMALL
-    weight += model.data / _FEW_ENTRIES
+    weight = 1 + (model.getNVars(False) + model.getNConss(False)) / _SETTINGS.small
+    weight += model.data / _SETTINGS.few_entries
     nodes = model.getNTotalNodes()
     steps = model.getNLPIterations() if nodes else 0
-    return weight * (_START_SECONDS + _NODE_SECONDS * nodes + _STEP_SECONDS * steps)
+    return weight * (
+        _SETTINGS.start_seconds + _SETTINGS.node_seconds * nodes + _SETTINGS.step_seconds * steps
+    )
 
 
 def optimise_briefly(model: Any) -> bool:
     """Run one of many small solves, which is watched only if it turns out to be long."""
-    seconds = min(current_monitor().overtime_left(GRACE_SECONDS), _BRIEF_SECONDS)
+    seconds = min(current_monitor().overtime_left(GRACE_SECONDS), _SETTINGS.brief_seconds)
     model.setParam("limits/time", max(seconds, 0))
     try:
         with _without_error_messages():
@@ -205,15 +227,15 @@ def search(model: Any, seconds: float, in_overtime: bool = False, weight: float 
     if not work.is_counted():
         return optimise(model, seconds, in_overtime)
     began = work.clock()
-    longest = max(_HANG * seconds, LONGEST_SEARCH_SECONDS) + model.getSolvingTime()
+    longest = max(_SETTINGS.hang * seconds, LONGEST_SEARCH_SECONDS) + model.getSolvingTime()
     is_resumed = model.getStatus() != "unknown"
     counted = _work_of(model) if is_resumed else 0.0
     first = model.getNTotalNodes() if is_resumed else 0
-    nodes = _FIRST_NODES
+    nodes = _SETTINGS.first_nodes
     while True:
         model.setParam("limits/totalnodes", first + nodes)
         if not optimise_or_cut_off(model, longest - model.getSolvingTime(), in_overtime):
-            work.charge(_START_SECONDS)
+            work.charge(_SETTINGS.start_seconds)
             return False
         earlier = counted
         counted = _work_of(model)
@@ -245,7 +267,7 @@ def optimise(model: Any, seconds: float, in_overtime: bool = False) -> bool:
     model.setParam("limits/time", min(model.getSolvingTime() + max(seconds, 0), 1e9))
 
     def interrupt_when_told() -> None:
-        while not stopped.wait(_WATCH_SECONDS):
+        while not stopped.wait(_SETTINGS.watch_seconds):
             if monitor.overtime_left(GRACE_SECONDS) <= 0 if in_overtime else monitor.should_stop():
                 model.interruptSolve()
 

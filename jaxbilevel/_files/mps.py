@@ -89,7 +89,12 @@ def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = 
         for block in ("ineq", "eq")
     }
     return MpsModel(
-        Problem(leader, follower), start[~is_y], start[is_y], x_names, y_names, row_names
+        problem=Problem(leader, follower),
+        x0=start[~is_y],
+        y0=start[is_y],
+        x_names=x_names,
+        y_names=y_names,
+        row_names=row_names,
     )
 
 

@@ -2,8 +2,12 @@
 
 It follows the barrier's path down to a given μ, and can then finish on the active set, where the
 reply is exact. Bounds hold throughout, so a function need only be defined within them.
+
+It is the line-search method of Nocedal and Wright (2006, section 19.4), with a damped Hessian where
+that is not positive definite.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -19,23 +23,52 @@ from jaxbilevel._numerics.solvers import Solver
 from jaxbilevel._runtime.control import when
 
 MOST_STEPS = 300
-_MOST_EXACT_STEPS = 12
-_EXACTLY_FEASIBLE = 3e-6  # beside a constraint's size; the check allows no more in float32
 _RUNNING = -1
-_TO_BOUNDARY = 0.995
-_FASTEST_FALL = 0.05  # of μ in one step; faster saves steps, and jams more often
-_CENTRED = 0.05  # the relative change of slacks and multipliers in a step that ends a solve
-_LOOSENING = 1e-3  # of a constraint that may have no interior, in units of μ and of its size
-_REACH = 1e3  # sizes of a constraint, beyond which the barrier stops pushing, as IPOPT's does
-_ARMIJO = 1e-3
-_MOST_HALVINGS = 30
-# A step length, and how many such in a row end a solve.
-_JAMMED = 1e-4
-_MOST_JAMMED_STEPS = 12
-_FIRST_DAMPING = 1e-6
-_DAMPING_CHANGE = 10
-_PASSING_PRODUCTS = 30  # to look for a saddle, where the reply is only a trial
-_FAR = 1e13  # times the start: f has no minimum
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of the barrier method.
+
+    Attributes:
+        most_exact_steps: On the active set, before the finish is given up.
+        exactly_feasible: A violation beside a constraint's size. The check allows no more in
+            float32.
+        to_boundary: The share of a slack or a multiplier that one step may use up.
+        fastest_fall: The least factor on μ in one step. A lower one saves steps, and jams more
+            often.
+        centred: The relative change of slacks and multipliers in a step that ends a solve.
+        loosening: Of a constraint that may have no interior, in units of μ and of its size.
+        reach: In sizes of a constraint, the slack beyond which the barrier stops pushing, as
+            IPOPT's does.
+        armijo: The share of its promised fall that a step must achieve.
+        most_halvings: Of one step.
+        jammed: A shorter step is jammed.
+        most_jammed_steps: So many of those in a row end the solve.
+        first_damping: What is added to the Hessian, beside its diagonal, after a poor step.
+        damping_change: The factor by which that rises and falls.
+        passing_products: With the Hessian, to look for a saddle where the reply is only a trial.
+        far: Times the start, the size of y at which f is taken to have no minimum.
+    """
+
+    most_exact_steps: int = 12
+    exactly_feasible: float = 3e-6
+    to_boundary: float = 0.995
+    fastest_fall: float = 0.05
+    centred: float = 0.05
+    loosening: float = 1e-3
+    reach: float = 1e3
+    armijo: float = 1e-3
+    most_halvings: int = 30
+    jammed: float = 1e-4
+    most_jammed_steps: int = 12
+    first_damping: float = 1e-6
+    damping_change: int = 10
+    passing_products: int = 30
+    far: float = 1e13
+
+
+_SETTINGS = _Settings()
 
 
 class Iterate(NamedTuple):
@@ -89,7 +122,13 @@ def cold_start(model: Model, x: jax.Array, y: jax.Array) -> Iterate:
     w = jnp.where(level.is_inequality, scales.objective_scale / slack, 0)
     slack = jnp.where(level.is_inequality, slack, 1)
     return Iterate(
-        y, slack, w, curvature, _REACH * size, scales.objective_scale, jnp.asarray(False)
+        y=y,
+        slack=slack,
+        w=w,
+        curvature=curvature,
+        reach=_SETTINGS.reach * size,
+        unit=scales.objective_scale,
+        is_exact=jnp.asarray(False),
     )
 
 
@@ -113,7 +152,7 @@ def minimise(
         jammed_steps=jnp.int32(0),
         status=jnp.int32(_RUNNING),
     )
-    horizon = _FAR * (1 + largest(start.y))
+    horizon = _SETTINGS.far * (1 + largest(start.y))
     state = lax.while_loop(
         lambda state: state.status == _RUNNING,
         lambda state: _step(model, x, goal, solver, horizon, state),
@@ -146,6 +185,13 @@ class _Move(NamedTuple):
 def _step(
     model: Model, x: jax.Array, goal: Goal, solver: Solver, horizon: Any, state: _State
 ) -> _State:
+    """Take one Newton step on the barrier problem, or on the active set.
+
+    The step keeps slacks and multipliers positive, and a line search shortens it until the merit
+    falls. Then μ falls, by more after a long step, and the damping follows the step's length. Once
+    the target μ is reached, the same step runs on the active set. If that finish fails, the last
+    point on the path stands. A nonconvex follower that has come to rest is tested for a saddle.
+    """
     now = state.iterate
     exact = state.exact_steps >= 0
     eps = float(jnp.finfo(x.dtype).eps)
@@ -163,9 +209,11 @@ def _step(
     shrinking = jnp.where(
         inequality & ~exact, -jnp.stack([move.slack / now.slack, move.w / now.w]), 0
     )
-    fastest = shrinking.max(axis=1, initial=_TO_BOUNDARY)
+    fastest = shrinking.max(axis=1, initial=_SETTINGS.to_boundary)
     # A whole step must be exactly one, which a compiled a / a need not be.
-    longest, dual_length = jnp.where(fastest > _TO_BOUNDARY, _TO_BOUNDARY / fastest, 1)
+    longest, dual_length = jnp.where(
+        fastest > _SETTINGS.to_boundary, _SETTINGS.to_boundary / fastest, 1
+    )
     length = _line_search(model, x, local, scales, now, move, mu, longest, is_small | exact)
     length = jnp.where(is_finite, length, 0)
     # The multipliers of curved equalities are in the Hessian, and would outrun a short step of y.
@@ -184,32 +232,36 @@ def _step(
     infeasibility = largest(jnp.where(scales.constraint_scale > 0, missed, 0))
     settled = is_small & (length >= 1) & (infeasibility <= goal.accuracy) & (state.damping < 1)
     on_target = (mu <= jnp.where(goal.mu > 0, 1, 2) * target) & (
-        largest(shrinking, axis=(0, 1)) <= _CENTRED
+        largest(shrinking, axis=(0, 1)) <= _SETTINGS.centred
     )
     on_target |= not inequality.any()
     finishes = settled & on_target & ~exact & goal.exact & bool(inequality.any())
     keeps_sign = (
         ~inequality | (moved.w * scales.schur_diagonal >= -goal.accuracy * scales.constraint_scale)
     ).all()
-    fails_finish = exact & ((length < 1) | (state.exact_steps >= _MOST_EXACT_STEPS))
-    holds = keeps_sign & (infeasibility <= _EXACTLY_FEASIBLE)
+    fails_finish = exact & ((length < 1) | (state.exact_steps >= _SETTINGS.most_exact_steps))
+    holds = keeps_sign & (infeasibility <= _SETTINGS.exactly_feasible)
     # A step that a bound has cut is wrong for the whole block, however small it is in the sum.
     cut = jnp.abs(moved.y - now.y - move.y)
-    holds &= (cut <= _EXACTLY_FEASIBLE * scales.variable_scale).all()
+    holds &= (cut <= _SETTINGS.exactly_feasible * scales.variable_scale).all()
     solved = jnp.where(exact, settled & holds & (state.exact_steps > 0), settled & on_target)
 
-    fall = jnp.maximum(_FASTEST_FALL, (1 - jnp.minimum(length, dual_length)) ** 2)
+    fall = jnp.maximum(_SETTINGS.fastest_fall, (1 - jnp.minimum(length, dual_length)) ** 2)
     # Far from the path, a small μ would jam the next steps against the boundary.
-    lowest = jnp.minimum(10 * mu, _FASTEST_FALL * move.squared_decrement / max(1, inequality.sum()))
+    lowest = jnp.minimum(
+        10 * mu, _SETTINGS.fastest_fall * move.squared_decrement / max(1, inequality.sum())
+    )
     mu = jnp.maximum(fall * _mean_product(inequality, moved.slack, moved.w), jnp.nan_to_num(lowest))
     is_poor = length < 0.1 * longest
     damping = jnp.where(
         is_poor,
-        jnp.maximum(_FIRST_DAMPING, _DAMPING_CHANGE * state.damping),
-        jnp.where(state.damping > _FIRST_DAMPING**2, state.damping / _DAMPING_CHANGE, 0),
+        jnp.maximum(_SETTINGS.first_damping, _SETTINGS.damping_change * state.damping),
+        jnp.where(
+            state.damping > _SETTINGS.first_damping**2, state.damping / _SETTINGS.damping_change, 0
+        ),
     )
-    jammed_steps = jnp.where(length < _JAMMED, state.jammed_steps + 1, 0)
-    gives_up = (jammed_steps > _MOST_JAMMED_STEPS) | (state.steps >= goal.most_steps)
+    jammed_steps = jnp.where(length < _SETTINGS.jammed, state.jammed_steps + 1, 0)
+    gives_up = (jammed_steps > _SETTINGS.most_jammed_steps) | (state.steps >= goal.most_steps)
     status = jnp.select(
         [
             jnp.logical_not(solver.goes_on(state.steps)),
@@ -257,7 +309,7 @@ def _off_saddle(model: Model, x: jax.Array, goal: Goal, solver: Solver, state: _
     local = Linearisation.at(model, x, now.y, now.w)
     scales = local.scales(now.curvature)
     regularisation = path_regularisation(local, now)
-    products = jnp.where(goal.exact, saddle.MOST_PRODUCTS, _PASSING_PRODUCTS)
+    products = jnp.where(goal.exact, saddle.MOST_PRODUCTS, _SETTINGS.passing_products)
     way = saddle.escape_saddle(model, x, now.w, local, scales, regularisation, solver, products)
     size = scales.hessian_diagonal @ scales.variable_scale**2
     noise = goal.accuracy**2 * size + 100 * eps * (size + jnp.abs(local.objective))
@@ -285,7 +337,7 @@ def _newton_move(
     may_pinch = jnp.pad(may_pinch, (0, level.num_constraints - level.num_inequalities)) & ~exact
     loosening = jnp.where(
         may_pinch,
-        _LOOSENING * jnp.minimum(mu / scales.objective_scale, 1) * scales.constraint_scale,
+        _SETTINGS.loosening * jnp.minimum(mu / scales.objective_scale, 1) * scales.constraint_scale,
         0,
     )
     constraints = local.values - loosening
@@ -312,7 +364,11 @@ def _newton_move(
         mu.dtype
     ).eps * scales.objective_scale * len(d)
     return _Move(
-        d, ds, w - now.w + dw, jnp.where(is_indefinite, jnp.nan, squared_decrement), loosening
+        y=d,
+        slack=ds,
+        w=w - now.w + dw,
+        squared_decrement=jnp.where(is_indefinite, jnp.nan, squared_decrement),
+        loosening=loosening,
     )
 
 
@@ -351,11 +407,11 @@ def _line_search(
         y = _within_bounds(model, now.y + length * move.y)
         values = model.follower(jnp.concatenate([x, y]))
         found = merit(values[0], values[1:], now.slack + length * move.slack)
-        falls = found <= allowed - _ARMIJO * length * move.squared_decrement
+        falls = found <= allowed - _SETTINGS.armijo * length * move.squared_decrement
         return length, jnp.isfinite(found) & (lenient | falls)
 
     length, found = lax.while_loop(
-        lambda carry: ~carry[1] & (carry[0] > 2.0**-_MOST_HALVINGS * longest),
+        lambda carry: ~carry[1] & (carry[0] > 2.0**-_SETTINGS.most_halvings * longest),
         try_half,
         (2 * longest, jnp.asarray(False)),
     )

@@ -7,6 +7,7 @@ change of units alters (Boyd and Vandenberghe, 2004, section 9.5).
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -27,36 +28,67 @@ from jaxbilevel._runtime.control import when
 
 _SOLVER_TOL = {"float32": 1e-6, "float64": 1e-9}
 _CHECK_TOL = {"float32": 1e-5, "float64": 1e-7}  # looser, for points from other solvers
-_FINEST_TOL = 1e3  # times eps
-_FEASIBILITY_OVER_GAP = 10
-_ROUNDING = 30  # times eps
-# Points at which sizes are measured, and how far off, in lengths.
-_PROBES = 3
-_NEARBY = 0.01
-_TYPICAL_REACH = 0.1  # in lengths: far enough to leave a flat spot, near enough to be local
-# Times the tolerance.
-_GAP_IN_SIZES = 10
-_IN_USER_UNITS = 100
-_SHARE_OF_X = 1e-3  # in a constraint that reads y: the follower may not lean on an error in x
-# Of the constraints, over f's size; more shows a constraint that barely binds y.
-_LARGEST_MULTIPLIER = 1e3
-# Of x on the constraints' force; more shows a gradient in y that is an error in x.
-_LARGEST_LEVER = 1e5
-_LARGEST_UNSEARCHED_LEVER = 3e3  # where a search can look behind that constraint instead
-_SHORTEST_FOR_ROWS = 0.3
-_LARGEST_NUDGED = 10_000
-_CLEARLY = 10  # times the tolerance: a step or a slack that no error of the point explains
 _STRAY = {"float32": 3e-3, "float64": 1e-4}  # lengths: the longest Newton step of a reply
-# Costs that the equalities' multipliers cancel, like a toll on all routes, count for so many times
-# what they leave, but for no less than this share, which is a few roundings in float32.
-_UNCANCELLED = 10
-_LEAST_COUNTED = 0.02
-_POLE = 10  # times the gradient at any nearby y: no smooth function falls off so fast
-_UNBALANCED = 1e-3  # a cost of which more is left over is no rounding
-# Times the start, and a power of eps: see `has_run_off`.
-_FAR = 1e3
-_LOST = 0.7
 _TANGENT_STEPS = np.outer([1, -1], [0.1, 1, 10]).ravel()  # lengths, at which convexity is probed
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of the check. A length is the typical size of a variable.
+
+    Attributes:
+        finest_tol: In multiples of eps, the least tolerance that is accepted.
+        feasibility_over_gap: The tolerance on constraints, over that on the follower's gap.
+        rounding: In multiples of eps, the error of a function's value beside its terms.
+        probes: Points at which the functions' sizes are measured.
+        nearby: In lengths, how far off those lie.
+        typical_reach: In lengths: far enough to leave a flat spot, and near enough to be local.
+        gap_in_sizes: Times the tolerance, the gap that is allowed beside the change of f over a
+            length.
+        in_user_units: Times the tolerance, the most that is allowed in the user's own units.
+        share_of_x: What x counts for in a constraint that reads y. The follower may not lean on an
+            error in x.
+        largest_multiplier: Of the constraints, over f's size. More shows a constraint that barely
+            binds y.
+        largest_lever: Of x on the constraints' force. More shows a gradient in y that is an error
+            in x.
+        largest_unsearched_lever: Likewise, where a search can look behind that constraint instead.
+        shortest_for_rows: The least length over which a constraint's change is measured.
+        largest_nudged: Entries of an array of data, up to which each is moved by its own amount.
+        clearly: Times the tolerance, a step or a slack that no error of the point explains.
+        uncancelled: Costs that the equalities' multipliers cancel, like a toll on all routes, count
+            for so many times what they leave.
+        least_counted: But for no less than this share, which is a few roundings in float32.
+        pole: Times the gradient at any nearby y. No smooth function falls off so fast.
+        unbalanced: A cost of which a larger share is left over is no rounding.
+        far: Times the start, the size from which a point may have run off.
+        lost: As a power of eps, the share of f's terms below which its fall there is lost.
+    """
+
+    finest_tol: float = 1e3
+    feasibility_over_gap: int = 10
+    rounding: int = 30
+    probes: int = 3
+    nearby: float = 0.01
+    typical_reach: float = 0.1
+    gap_in_sizes: int = 10
+    in_user_units: int = 100
+    share_of_x: float = 1e-3
+    largest_multiplier: float = 1e3
+    largest_lever: float = 1e5
+    largest_unsearched_lever: float = 3e3
+    shortest_for_rows: float = 0.3
+    largest_nudged: int = 10_000
+    clearly: int = 10
+    uncancelled: int = 10
+    least_counted: float = 0.02
+    pole: int = 10
+    unbalanced: float = 1e-3
+    far: float = 1e3
+    lost: float = 0.7
+
+
+_SETTINGS = _Settings()
 
 
 class Tolerance(NamedTuple):
@@ -72,7 +104,7 @@ class Tolerance(NamedTuple):
 
     @classmethod
     def for_gap(cls, gap: Any) -> "Tolerance":
-        return cls(feasibility=_FEASIBILITY_OVER_GAP * gap, gap=gap)
+        return cls(feasibility=_SETTINGS.feasibility_over_gap * gap, gap=gap)
 
     @classmethod
     def of_solver(cls, tol: Any = None) -> "Tolerance":
@@ -84,7 +116,7 @@ class Tolerance(NamedTuple):
     def of_check(cls, tol: Any = None) -> "Tolerance":
         """Return that of `verify`."""
         feasibility = _attainable(tol, _CHECK_TOL)
-        return cls(feasibility, feasibility / _FEASIBILITY_OVER_GAP)
+        return cls(feasibility, feasibility / _SETTINGS.feasibility_over_gap)
 
 
 def _attainable(tol: Any, defaults: dict[str, float]) -> Any:
@@ -93,7 +125,7 @@ def _attainable(tol: Any, defaults: dict[str, float]) -> Any:
     if tol is None:
         return dtype.type(defaults[dtype.name])
     check_positive("tol", tol)
-    finest = min(defaults["float32"] / 2, _FINEST_TOL * np.finfo(dtype).eps)
+    finest = min(defaults["float32"] / 2, _SETTINGS.finest_tol * np.finfo(dtype).eps)
     xp = array_module(tol)
     return xp.maximum(xp.asarray(tol, dtype), finest)
 
@@ -142,8 +174,10 @@ def neighbours(model: Model, z: jax.Array) -> jax.Array:
     n = model.structure.n
     length = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
     is_x = np.arange(len(z)) < n
-    probes = generic_probes(_PROBES, len(z), z.dtype)
-    steps = _NEARBY * length * np.concatenate([0 * probes[:1], probes * is_x, probes * ~is_x])
+    probes = generic_probes(_SETTINGS.probes, len(z), z.dtype)
+    steps = (
+        _SETTINGS.nearby * length * np.concatenate([0 * probes[:1], probes * is_x, probes * ~is_x])
+    )
     return jnp.where(steps == 0, z, reflect(z + steps, *model.box()))
 
 
@@ -153,7 +187,7 @@ def changes(table: jax.Array) -> jax.Array:
     Unlike a derivative, this has a size at a flat point, and a finite one at a cusp.
     """
     differences = finite_or(jnp.abs(table[1:] - table[0]), 0)
-    return differences.reshape(2, _PROBES, table.shape[1]).max(axis=1) / _NEARBY
+    return differences.reshape(2, _SETTINGS.probes, table.shape[1]).max(axis=1) / _SETTINGS.nearby
 
 
 def typical_changes(
@@ -171,17 +205,17 @@ def typical_changes(
         # Both sides count, or the change would cancel at the centre of a square.
         return jnp.abs(ahead - middle) + jnp.abs(behind - middle)
 
-    steps = jnp.where(held, 0, _TYPICAL_REACH * (1 + jnp.abs(z))) * generic_probes(
-        _PROBES, len(z), z.dtype
+    steps = jnp.where(held, 0, _SETTINGS.typical_reach * (1 + jnp.abs(z))) * generic_probes(
+        _SETTINGS.probes, len(z), z.dtype
     )
-    found = finite_or(jax.vmap(change)(steps), 0).max(axis=0) / (2 * _TYPICAL_REACH)
+    found = finite_or(jax.vmap(change)(steps), 0).max(axis=0) / (2 * _SETTINGS.typical_reach)
     return jnp.where(found > 0, found, 1)
 
 
 def constraint_changes(model: Model, z: jax.Array, table: jax.Array) -> jax.Array:
     """Return `changes` over a longer length, since a point near zero need not mean small units."""
     lengths = jnp.stack([least_scale(part) for part in jnp.split(z, [model.structure.n])])
-    return changes(table) * jnp.maximum(1, _SHORTEST_FOR_ROWS / lengths)[:, None]
+    return changes(table) * jnp.maximum(1, _SETTINGS.shortest_for_rows / lengths)[:, None]
 
 
 def largest_violation(
@@ -197,13 +231,15 @@ def largest_violation(
     and an entry near zero cannot be off by much more than itself.
     """
     n = model.structure.n
-    loose = _IN_USER_UNITS * tol
+    loose = _SETTINGS.in_user_units * tol
     lengths = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
     shares = np.where(np.arange(len(z)) < n, share_of_x, 1).astype(z.dtype)
     shares[model.structure.is_integer] = 0
     errors = shares * jnp.minimum(2 * jnp.abs(z), loose * lengths)
-    errors += _ROUNDING * jnp.finfo(z.dtype).eps * jnp.abs(z) * (shares > 0).astype(z.dtype)
-    probes = np.pad(generic_probes(_PROBES, len(z), z.dtype), ((1, 0), (0, 0)))
+    errors += (
+        _SETTINGS.rounding * jnp.finfo(z.dtype).eps * jnp.abs(z) * (shares > 0).astype(z.dtype)
+    )
+    probes = np.pad(generic_probes(_SETTINGS.probes, len(z), z.dtype), ((1, 0), (0, 0)))
     table = jax.vmap(constraints)(reflect(z + errors * probes, *model.box()).at[0].set(z))
     return loose + finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0)
 
@@ -224,8 +260,10 @@ def allowance(
     if model.structure.follower.eq and w is not None:
         counted = _share_uncancelled(model, z, w, gradients[0], drift + curvature)
     if model.structure.follower_is_linear:  # a cost can be the small difference of two data
-        by_data = finite_or(jnp.abs(gradient(_nudged(model), z) - gradients[0]), 0) / _NEARBY
-        drift += _SHARE_OF_X * by_data
+        by_data = (
+            finite_or(jnp.abs(gradient(_nudged(model), z) - gradients[0]), 0) / _SETTINGS.nearby
+        )
+        drift += _SETTINGS.share_of_x * by_data
     nearby = finite_or(jnp.abs(gradients[1:]), 0).max(axis=0)
     costs = jnp.fmin(jnp.abs(gradients[0]), nearby) + drift
     linear_part = costs @ length
@@ -234,18 +272,24 @@ def allowance(
     size = linear_part + curve + by_y[0]
     error = jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
-    looseness = jnp.maximum(_IN_USER_UNITS * tolerance.gap, 1e3 * eps)
-    shares = error * (jnp.maximum(counted, _LEAST_COUNTED) * costs + error * curvature) * length
+    looseness = jnp.maximum(_SETTINGS.in_user_units * tolerance.gap, 1e3 * eps)
+    shares = (
+        error * (jnp.maximum(counted, _SETTINGS.least_counted) * costs + error * curvature) * length
+    )
     worth = counted * (costs + curvature) * length
     plainly = looseness * (1 + jnp.minimum(worth.sum(), f))
-    first_order = _GAP_IN_SIZES * error * size
+    first_order = _SETTINGS.gap_in_sizes * error * size
     by_x, by_y = constraint_changes(model, z, values)
-    constraints = tolerance.feasibility * (by_y + jnp.where(by_y > 0, _SHARE_OF_X, 1) * by_x)
-    constraints += _ROUNDING * eps * by_x
+    constraints = tolerance.feasibility * (
+        by_y + jnp.where(by_y > 0, _SETTINGS.share_of_x, 1) * by_x
+    )
+    constraints += _SETTINGS.rounding * eps * by_x
     if model.structure.follower.ineq or model.structure.follower.eq:
         constraints = jnp.minimum(
             constraints,
-            largest_violation(model, z, model.follower, tolerance.feasibility, _SHARE_OF_X),
+            largest_violation(
+                model, z, model.follower, tolerance.feasibility, _SETTINGS.share_of_x
+            ),
         )
     return values[0], Allowance(
         gap=jnp.minimum(first_order, plainly + shares.sum()),
@@ -255,12 +299,12 @@ def allowance(
         constraint_sizes=(by_x + by_y)[1:],
         costs=costs,
         drift=error * drift,
-        steps=_CLEARLY * error * length,
+        steps=_SETTINGS.clearly * error * length,
         shares=shares,
         worth=worth,
         magnitude=f,
         looseness=looseness,
-        rounding=_ROUNDING * eps * f,
+        rounding=_SETTINGS.rounding * eps * f,
     )
 
 
@@ -275,7 +319,7 @@ def _share_uncancelled(
         each @ variable_scales(z[n:])
         for each in (jnp.abs(gradient + pull) + change, jnp.abs(gradient))
     )
-    return jnp.fmin(_UNCANCELLED * left / whole, 1)
+    return jnp.fmin(_SETTINGS.uncancelled * left / whole, 1)
 
 
 def _without_poles(gradients: jax.Array) -> jax.Array:
@@ -283,8 +327,8 @@ def _without_poles(gradients: jax.Array) -> jax.Array:
 
     At a cusp, or a root near zero, the gradient has no limit, and so would excuse any gap.
     """
-    at_y, off_y = jnp.split(gradients, [1 + _PROBES])
-    is_pole = jnp.abs(at_y[0]) > _POLE * jnp.abs(off_y).max(axis=0)
+    at_y, off_y = jnp.split(gradients, [1 + _SETTINGS.probes])
+    is_pole = jnp.abs(at_y[0]) > _SETTINGS.pole * jnp.abs(off_y).max(axis=0)
     return jnp.concatenate([jnp.where(is_pole, off_y[:1], at_y), off_y])
 
 
@@ -293,9 +337,9 @@ def _nudged(model: Model) -> Model:
     leaves, treedef = jax.tree.flatten(model)
     for place, leaf in enumerate(leaves):
         if is_float_array(leaf):
-            shape = leaf.shape if leaf.size <= _LARGEST_NUDGED else ()
+            shape = leaf.shape if leaf.size <= _SETTINGS.largest_nudged else ()
             noise = generic_probes(1, math.prod(shape), leaf.dtype, place).reshape(shape)
-            leaves[place] = leaf * (1 + _NEARBY * noise)
+            leaves[place] = leaf * (1 + _SETTINGS.nearby * noise)
     return jax.tree.unflatten(treedef, leaves)
 
 
@@ -306,7 +350,11 @@ def has_run_off(start: jax.Array, y: jax.Array, fall: jax.Array, size: jax.Array
     """
     eps = jnp.finfo(y.dtype).eps
     growth = largest(y) / (1 + largest(start))
-    return (growth > _FAR) & (fall > 0) & ((eps**_LOST * size > fall) | (growth > eps**-2))
+    return (
+        (growth > _SETTINGS.far)
+        & (fall > 0)
+        & ((eps**_SETTINGS.lost * size > fall) | (growth > eps**-2))
+    )
 
 
 def constraints_hold(
@@ -376,8 +424,10 @@ def certify(
         dropped = jnp.abs(multipliers - w) @ allowed.constraint_sizes
         stationary &= dropped + lacking + jnp.abs(residual) @ length <= allowed.first_order
     if not structure.follower_constraints_are_affine:
-        stationary &= jnp.abs(w) @ allowed.constraint_sizes <= _LARGEST_MULTIPLIER * allowed.size
-        most = _LARGEST_LEVER if is_only_check else _LARGEST_UNSEARCHED_LEVER
+        stationary &= (
+            jnp.abs(w) @ allowed.constraint_sizes <= _SETTINGS.largest_multiplier * allowed.size
+        )
+        most = _SETTINGS.largest_lever if is_only_check else _SETTINGS.largest_unsearched_lever
         stationary &= _lever(model, z, w) @ length <= most * allowed.size
     feasible = constraints_hold(level, values[1:], allowed.violation) & jnp.isfinite(values[0])
     is_fixed = local.jvp(generic_probes(1, len(y), y.dtype)[0] * length) == 0
@@ -410,14 +460,14 @@ def dips_below_tangent(
 
 
 def _is_unbalanced(local: Linearisation, residual: jax.Array, allowed: Allowance) -> jax.Array:
-    return (jnp.abs(residual) > _UNBALANCED * allowed.costs) & (local.gradient != 0)
+    return (jnp.abs(residual) > _SETTINGS.unbalanced * allowed.costs) & (local.gradient != 0)
 
 
 def _hides_nothing(
     local: Linearisation, w: jax.Array, gains: jax.Array, would_move: jax.Array, allowed: Allowance
 ) -> jax.Array:
     """Test alone the variables that would move, or that lean on a slack constraint."""
-    is_slack = local.level.is_inequality & (local.values < -_CLEARLY * allowed.violation)
+    is_slack = local.level.is_inequality & (local.values < -_SETTINGS.clearly * allowed.violation)
     idle = jnp.where(is_slack, w, 0)
     gap = jnp.abs(jnp.where(would_move, gains, 0).sum()) + idle @ jnp.abs(local.values)
     return allowed.excuses(gap, would_move | _is_unbalanced(local, local.vjp(idle), allowed))

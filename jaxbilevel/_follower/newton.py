@@ -145,7 +145,14 @@ class Linearisation(NamedTuple):
         schur_diagonal, square = (
             part.mean(axis=0) for part in jnp.split(jax.vmap(self.jvp)(steps) ** 2, 2)
         )
-        return Scales(length, hessian_diagonal, unit, schur_diagonal, jnp.sqrt(square), curvature)
+        return Scales(
+            variable_scale=length,
+            hessian_diagonal=hessian_diagonal,
+            objective_scale=unit,
+            schur_diagonal=schur_diagonal,
+            constraint_scale=jnp.sqrt(square),
+            curvature=curvature,
+        )
 
     def factor(
         self, solver: Solver, scales: Scales, regularisation: jax.Array, damping: Any = 0.0

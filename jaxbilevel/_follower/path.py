@@ -61,6 +61,7 @@ class _Settings:
         most_worth: Of the errors in the rows, at their prices, over the tolerance on f.
         forcing: The least accuracy of a step that is found by iteration.
         least_feasible: The relative violation up to which a point that runs off counts as feasible.
+        rounding: In multiples of eps, the error of a sum beside its terms.
     """
 
     centring: float = 0.3
@@ -87,10 +88,10 @@ class _Settings:
     most_worth: float = 100
     forcing: float = 0.1
     least_feasible: float = 0.1
+    rounding: float = 10
 
 
 _SETTINGS = _Settings()
-_ROUNDING = 10  # times eps
 
 
 class End(NamedTuple):
@@ -218,12 +219,30 @@ def minimise(
     slack = jnp.where(program.is_inequality, -start.constraints, 0)
     frames = jax.tree.map(jnp.zeros_like, jax.eval_shape(program.cones.split, w, zero).frames)
     first = _State(
-        at=_Iterate(start, slack, frames, w, zero),
+        at=_Iterate(point=start, slack=slack, frames=frames, regularisation=w, mu=zero),
         memory=_Memory(
-            never, never, none, never, none, zero, zero, never, jnp.asarray(False), never
+            ceiling=never,
+            least=never,
+            setbacks=none,
+            record=never,
+            idle=none,
+            damping=zero,
+            proximal=zero,
+            gain=never,
+            has_joined=jnp.asarray(False),
+            most_mu=never,
         ),
         residual=y,
-        sizes=Sizes(y, y, y, w, y, y, zero, zero),
+        sizes=Sizes(
+            length=y,
+            gradient=y,
+            pull=y,
+            constraints=w,
+            curvature=y,
+            scale=y,
+            unit=zero,
+            allowed_gap=zero,
+        ),
         steps=jnp.int32(-1),
         status=jnp.int32(_RUNNING),
     )
@@ -347,7 +366,7 @@ def _advance(
         program, local, aim, move, longest, state.status == _RUNNING
     )
 
-    least_damping = _ROUNDING * jnp.finfo(y.dtype).eps
+    least_damping = _SETTINGS.rounding * jnp.finfo(y.dtype).eps
     change = _SETTINGS.change
     has_failed = ~is_sound | (halvings >= _SETTINGS.halvings)
     damping = jnp.maximum(least_damping, change * memory.damping)
@@ -428,7 +447,15 @@ def _direction(program: Program, local: _Local, aim: _Aim, memory: _Memory) -> _
     gain += jnp.where(at.mu > 0, jnp.abs(ds @ dw), 0)
     if program.model.structure.follower_is_linear and not matrices.own:  # so a vertex is exact
         gain = jnp.where(at.mu > aim.goal, jnp.maximum(gain, sizes.objective), gain)
-    return _Direction(found.d, ds, dw, found.left_r, left, slope, gain)
+    return _Direction(
+        y=found.d,
+        slack=ds,
+        w=dw,
+        left_residual=found.left_r,
+        left_missing=left,
+        slope=slope,
+        gain=gain,
+    )
 
 
 def _line_search(
@@ -518,8 +545,8 @@ def _is_acceptable(
         allowed = (1 - _SETTINGS.armijo) * jnp.abs(moved @ move.slope)
         allowed += at.mu * len(old.w) + local.violation(at.missing)
         terms = jnp.abs(old.objective) + sizes.objective + sizes.pull @ sizes.length
-        falls &= rise - residual @ moved <= allowed + _ROUNDING * eps * terms
+        falls &= rise - residual @ moved <= allowed + _SETTINGS.rounding * eps * terms
         after = (1 - length) * residual + matrices.pull(point.w - old.w - length * move.w)
     merit = local.error(after, missing) + new.mu - aim.goal
-    rounding = (_ROUNDING * eps) ** 2 * sizes.objective
+    rounding = (_SETTINGS.rounding * eps) ** 2 * sizes.objective
     return falls & (merit <= aim.ceiling - _SETTINGS.armijo * length * aim.merit + rounding)

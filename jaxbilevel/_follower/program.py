@@ -12,7 +12,7 @@ symmetric (Facchinei and Kanzow, 2010).
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -32,17 +32,36 @@ from jaxbilevel._numerics.operators import Operator
 from jaxbilevel._numerics.safe import excess, finite_or, largest
 from jaxbilevel._numerics.solvers import Solver, generic_probes
 
-_CURVATURE_SHARE = 0.01  # of f's scale, since a whole length is a long way
-# Points at which a curved gradient is measured, and how far off.
-_PROBES = 2
-_NEARBY = 0.01
-_ROUNDING = 100  # times eps
-_CANCELLED = 10  # times the tolerance: the share of a certificate's slopes that may be left
-_PULL_ROUNDING = 10  # times eps, in the multipliers' terms of one entry of ∇f + Jᵀw
-_MOST_PULL = 1e3  # times a variable's own terms, up to which those count in full
-_MOST_ROOM = 1e3  # lengths; a wider box is taken for a big M, and not for the variable's unit
-# As a power of the least float. JAX divides by the square of y for the curvature of y log y.
-_NEAREST_TO_POLE = 0.45
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of the certificate.
+
+    Attributes:
+        curvature_share: What curvature counts for in f's scale, since a whole length is a long way.
+        probes: Points at which a curved gradient is measured.
+        nearby: In lengths, how far off those lie.
+        rounding: In multiples of eps, the error of a sum beside its terms.
+        cancelled: Times the tolerance, the share of a certificate's slopes that may be left.
+        pull_rounding: In multiples of eps, in the multipliers' terms of one entry of ∇f + Jᵀw.
+        most_pull: Times a variable's own terms, up to which those count in full.
+        most_room: In lengths. A wider box is taken for a big M, and not for the variable's unit.
+        nearest_to_pole: As a power of the least float. JAX divides by the square of y for the
+            curvature of y log y.
+    """
+
+    curvature_share: float = 0.01
+    probes: int = 2
+    nearby: float = 0.01
+    rounding: int = 100
+    cancelled: int = 10
+    pull_rounding: int = 10
+    most_pull: float = 1e3
+    most_room: float = 1e3
+    nearest_to_pole: float = 0.45
+
+
+_SETTINGS = _Settings()
 
 
 class Point(NamedTuple):
@@ -127,7 +146,16 @@ class Program(NamedTuple):
     def of_functions(cls, model: Model, x: jax.Array, shares: jax.Array | None = None) -> Self:
         """Return a program that serves only for values and derivatives."""
         unread: Any = None
-        return cls(model, x, unread, unread, unread, None, None, shares)
+        return cls(
+            model=model,
+            x=x,
+            cones=unread,
+            lower=unread,
+            upper=unread,
+            poles=None,
+            layout=None,
+            shares=shares,
+        )
 
     def _with_poles(self, y: jax.Array) -> Self:
         level = self.model.structure.follower
@@ -147,7 +175,7 @@ class Program(NamedTuple):
     @property
     def poles_gap(self) -> float:
         """The least distance from a pole."""
-        return float(jnp.finfo(self.x.dtype).tiny) ** _NEAREST_TO_POLE
+        return float(jnp.finfo(self.x.dtype).tiny) ** _SETTINGS.nearest_to_pole
 
     @property
     def is_inequality(self) -> np.ndarray:
@@ -262,11 +290,11 @@ class Program(NamedTuple):
         linear_part = jnp.where(is_pressed, 0, shares).sum()
         least_share = finite_or(jnp.where(shares > 0, shares, jnp.inf).min(), 0)
         linear_part = jnp.where(linear_part + change @ length > 0, linear_part, least_share)
-        unit = (linear_part + _CURVATURE_SHARE * change @ length) / len(y)
+        unit = (linear_part + _SETTINGS.curvature_share * change @ length) / len(y)
         unit = jnp.where(unit > 0, unit, 1)
         floor = jnp.where(curvature > 0, linear_part / len(y) + eps * unit, unit)
         floor += jnp.where(is_pressed, shares, 0)
-        error = jnp.maximum(tolerance.gap, _ROUNDING * eps)
+        error = jnp.maximum(tolerance.gap, _SETTINGS.rounding * eps)
         constraints = abs(matrices.jacobian).jvp(length)
         constraints += jnp.where(self.cones.is_scalar, 0, jnp.abs(point.constraints))
         return Sizes(
@@ -289,10 +317,12 @@ class Program(NamedTuple):
             level = self.model.structure.follower
             distances = jnp.where(self.poles, -point.constraints, jnp.inf)[level.is_bound]
             length = jnp.minimum(length, jnp.minimum(*map(jnp.abs, level.box(distances))))
-        probes = np.pad(generic_probes(_PROBES, len(length), length.dtype), ((1, 0), (0, 0)))
-        ys = reflect(point.y + _NEARBY * length * probes, self.lower, self.upper)
+        probes = np.pad(
+            generic_probes(_SETTINGS.probes, len(length), length.dtype), ((1, 0), (0, 0))
+        )
+        ys = reflect(point.y + _SETTINGS.nearby * length * probes, self.lower, self.upper)
         table = jax.vmap(self.stationarity, (0, None))(self.within_bounds(ys), point.w)
-        return finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0) / _NEARBY
+        return finite_or(jnp.abs(table[1:] - table[0]), 0).max(axis=0) / _SETTINGS.nearby
 
     def stated_bounds(self) -> tuple[jax.Array, jax.Array]:
         lower, upper = self.model.box()
@@ -314,7 +344,7 @@ class Program(NamedTuple):
         """Return that of each row. One that does not read y may be off by the rounding of x."""
         eps = jnp.finfo(self.x.dtype).eps
         own = jnp.maximum(tolerance.gap, 10 * eps) * sizes.constraints
-        return jnp.where(own > 0, own, _ROUNDING * eps * largest(self.x))
+        return jnp.where(own > 0, own, _SETTINGS.rounding * eps * largest(self.x))
 
     def is_feasible(
         self, point: Point, missing: jax.Array, room: jax.Array, sizes: Sizes, tolerance: Tolerance
@@ -329,7 +359,7 @@ class Program(NamedTuple):
         allowed = self.allowed_violation(sizes, tolerance)
         if not self.cones.is_scalar.all():
             force = self.cones.pooled(jnp.abs(point.w)) * sizes.constraints / sizes.objective
-            rounding = _ROUNDING * jnp.finfo(force.dtype).eps * force
+            rounding = _SETTINGS.rounding * jnp.finfo(force.dtype).eps * force
             allowed += room * jnp.fmin(rounding, tolerance.gap**0.5) * sizes.constraints
         is_idle = self.cones.is_scalar & self.is_inequality & (point.w == 0)
         return (jnp.where(is_idle, point.constraints, jnp.abs(missing)) <= allowed).all()
@@ -341,11 +371,11 @@ class Program(NamedTuple):
         eps = jnp.finfo(residual.dtype).eps
         # A variable with no cost and no curvature has only the rounding of other multipliers.
         room = finite_or(self.upper - self.lower, 0)
-        room = jnp.clip(room, sizes.length, _MOST_ROOM * sizes.length)
+        room = jnp.clip(room, sizes.length, _SETTINGS.most_room * sizes.length)
         own = jnp.where(sizes.gradient > 0, sizes.gradient, sizes.scale * sizes.length**2 / room)
         # Dependent constraints can have huge multipliers that cancel. They excuse only rounding.
-        allowed = tolerance.feasibility * (own + jnp.minimum(sizes.pull, _MOST_PULL * own))
-        allowed += _PULL_ROUNDING * eps * sizes.pull
+        allowed = tolerance.feasibility * (own + jnp.minimum(sizes.pull, _SETTINGS.most_pull * own))
+        allowed += _SETTINGS.pull_rounding * eps * sizes.pull
         is_balanced = jnp.abs(residual) <= allowed
         if self.poles is not None:  # beside one, the nearest float to the reply must do
             allowed += eps * jnp.abs(point.y) * sizes.curvature
@@ -371,9 +401,9 @@ class Program(NamedTuple):
         slope = matrices.jacobian.vjp(w)
         room = jnp.where(slope > 0, point.y - self.lower, self.upper - point.y)
         terms = abs(matrices.jacobian).vjp(self.cones.pooled(jnp.abs(w)))
-        cancels = jnp.abs(slope) <= _CANCELLED * tolerance.feasibility * terms
+        cancels = jnp.abs(slope) <= _SETTINGS.cancelled * tolerance.feasibility * terms
         fall = jnp.abs(slope) @ jnp.minimum(
-            room, jnp.where(cancels, _MOST_ROOM * sizes.length, room)
+            room, jnp.where(cancels, _SETTINGS.most_room * sizes.length, room)
         )
         allowed = self.allowed_violation(sizes, tolerance._replace(gap=tolerance.feasibility))
         is_alone = self.cones.is_scalar & (sizes.constraints == 0)  # a row at its least

@@ -69,7 +69,20 @@ class Rescaling(NamedTuple):
     def at(cls, z0: jax.Array) -> "Rescaling":
         zeros = np.zeros(z0.shape, z0.dtype)
         no = np.False_
-        return cls(_Schedule(np.int32(0), np.True_, no, no, zeros, zeros, zeros, no, no), None)
+        return cls(
+            _Schedule(
+                searches=np.int32(0),
+                unfinished=np.True_,
+                is_probe=no,
+                resuming=no,
+                displacement=zeros,
+                remote=zeros,
+                horizon=zeros,
+                keeps_last=no,
+                unbounded=no,
+            ),
+            None,
+        )
 
     @property
     def best(self) -> Any:

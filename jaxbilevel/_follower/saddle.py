@@ -5,6 +5,7 @@ Conjugate gradients on a random right-hand side cannot converge without meeting 
 curvature that there is (Royer, O'Neill and Wright, 2020). The function's values then confirm it.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +19,32 @@ from jaxbilevel._numerics.safe import finite_or, largest
 from jaxbilevel._numerics.solvers import Diagonal, Solve, Solver, generic_probes
 
 MOST_PRODUCTS = 500  # with the Hessian; a weaker bend in a worse-conditioned follower goes unseen
-_LEAST_SHARE = 1e-6  # of the average: what a random vector can be trusted to hold of any direction
-_SHARPER = 4  # after one bend is found, look for one that is so many times stronger
 _STEPS = np.outer([1, -1], 4.0 ** -np.arange(1, 9)).ravel()  # lengths
-# Of a held constraint's Schur diagonal, since a straight step leaves a curved constraint.
-_LEAST_REGULARISATION = 1e-3
-_KEPT_SLACK = 0.1  # of a constraint that is not held
-# Steps back onto curved constraints, and their relative accuracy.
-_CORRECTIONS = 3
-_ACCURACY = 1e-3
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of the search for negative curvature.
+
+    Attributes:
+        least_share: Of the average, what a random vector can be trusted to hold of any direction.
+        sharper: After one bend is found, look for one that is so many times stronger.
+        least_regularisation: Of a held constraint's Schur diagonal, since a straight step leaves a
+            curved constraint.
+        kept_slack: The share of its slack that a constraint keeps if it is not held.
+        corrections: Steps back onto curved constraints.
+        accuracy: The relative accuracy of those.
+    """
+
+    least_share: float = 1e-6
+    sharper: int = 4
+    least_regularisation: float = 1e-3
+    kept_slack: float = 0.1
+    corrections: int = 3
+    accuracy: float = 1e-3
+
+
+_SETTINGS = _Settings()
 
 
 class Escape(NamedTuple):
@@ -59,7 +77,9 @@ def escape_saddle(
     direction = jnp.where(holds, 0, direction)
     direction = finite_or(direction / largest(direction / scales.variable_scale), 0)
     directional = (local.gradient + local.vjp(w)) @ direction
-    springs = finite_or(1 / (regularisation + _LEAST_REGULARISATION * scales.schur_diagonal), 0)
+    springs = finite_or(
+        1 / (regularisation + _SETTINGS.least_regularisation * scales.schur_diagonal), 0
+    )
 
     def at(y: jax.Array) -> tuple[jax.Array, jax.Array]:
         y = jnp.clip(y, *(side[len(x) :] for side in model.box()))
@@ -69,19 +89,23 @@ def escape_saddle(
         def correct(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             y, values = carry
             left = jnp.where(is_active, values[1:] - local.values, 0)
-            return at(y + jnp.where(holds, 0, finite_or(solve(0 * y, left, _ACCURACY)[0], 0)))
+            return at(
+                y + jnp.where(holds, 0, finite_or(solve(0 * y, left, _SETTINGS.accuracy)[0], 0))
+            )
 
         straight = at(local.y + step * direction)
         if model.structure.follower_is_polyhedral:
             return straight
         # Off its curved constraints the point would be worse than the saddle, and lead back to it.
-        return lax.fori_loop(0, _CORRECTIONS, correct, straight)
+        return lax.fori_loop(0, _SETTINGS.corrections, correct, straight)
 
     def gain_of(step: jax.Array) -> jax.Array:
         _, values = after(step)
         moved = values[1:] - local.values
         rise = values[0] - local.objective + (w + springs * moved / 2) @ moved
-        stays_inside = (is_active | (moved <= (1 - _KEPT_SLACK) * jnp.abs(local.values))).all()
+        stays_inside = (
+            is_active | (moved <= (1 - _SETTINGS.kept_slack) * jnp.abs(local.values))
+        ).all()
         return jnp.where(stays_inside, finite_or(jnp.minimum(0, step * directional) - rise, 0), 0)
 
     steps = jnp.asarray(_STEPS, x.dtype)
@@ -130,7 +154,7 @@ def _most_negative_curvature(
         memory = jnp.where(is_positive, residual_norm / state.residual_norm, 0)
         return _Probe(
             shift=jnp.where(
-                is_positive, state.shift, _SHARPER * (state.shift - curvature / square)
+                is_positive, state.shift, _SETTINGS.sharper * (state.shift - curvature / square)
             ),
             found=jnp.where(
                 is_positive, state.found + jnp.where(state.has_found, 0, length) * d, d
@@ -140,7 +164,9 @@ def _most_negative_curvature(
             direction=downhill + memory * d,
             image=residual + memory * state.image,
             residual_norm=residual_norm,
-            enough=jnp.where(is_positive, state.enough, _LEAST_SHARE / size * residual_norm),
+            enough=jnp.where(
+                is_positive, state.enough, _SETTINGS.least_share / size * residual_norm
+            ),
             products=state.products + 1,
         )
 
@@ -154,7 +180,7 @@ def _most_negative_curvature(
         direction=first,
         image=rhs,
         residual_norm=rhs @ first,
-        enough=_LEAST_SHARE / size * (rhs @ first),
+        enough=_SETTINGS.least_share / size * (rhs @ first),
         products=jnp.int32(0),
     )
     return lax.while_loop(

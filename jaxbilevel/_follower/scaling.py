@@ -5,6 +5,7 @@ passes wrong points. A distant constraint may be a loose bound or a big M, and t
 length until an answer has come that far.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +20,34 @@ from jaxbilevel._numerics.lanes import ByLane
 from jaxbilevel._numerics.safe import finite_or, largest
 from jaxbilevel._runtime.staging import stage
 
-_PROBES = 16
-_WEAK = 0.1  # a squared correlation
-_NEAR = 100  # times a variable's magnitude
-_INFINITE = 1e15  # likewise: a bound of 1e20 stands for none
-_FAR = 200  # lengths; starts are drawn up to half as far
 DISTINCT = 1e-3  # points further apart than this, in these units, are different solutions
-_EARNED = 0.01  # of a new, longer length: how far out a point must lie to be judged in it
-_FAR_IF_IN_DOUBT = 10  # when distant constraints, or an unfinished solve, suggest short lengths
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds by which units are chosen.
+
+    Attributes:
+        probes: Points around the start at which slopes are measured.
+        weak: A squared correlation in a Hessian, below which two variables count as apart.
+        near: Times a variable's magnitude, the distance up to which a constraint sets its length.
+        infinite: Likewise, from which a bound stands for none, as 1e20 does.
+        far: In lengths, where an answer needs new units. Starts are drawn up to half as far.
+        far_if_in_doubt: Likewise, when distant constraints or an unfinished solve suggest short
+            lengths.
+        earned: The share of a new, longer length at which a point must lie to be judged in it.
+    """
+
+    probes: int = 16
+    weak: float = 0.1
+    near: int = 100
+    infinite: float = 1e15
+    far: int = 200
+    far_if_in_doubt: int = 10
+    earned: float = 0.01
+
+
+_SETTINGS = _Settings()
 
 
 class ScaledProblem(NamedTuple):
@@ -42,13 +63,15 @@ class ScaledProblem(NamedTuple):
 
     def is_far(self, z: jax.Array, converged: Any) -> jax.Array:
         """Say whether longer units would suit z better."""
-        return largest(z) > jnp.where(self.remote.any() | ~converged, _FAR_IF_IN_DOUBT, _FAR)
+        return largest(z) > jnp.where(
+            self.remote.any() | ~converged, _SETTINGS.far_if_in_doubt, _SETTINGS.far
+        )
 
     def is_earned(self, z: jax.Array, earlier: Scaling) -> jax.Array:
         """Say whether z lies far enough out for the looser tolerances of longer units."""
         return (
             largest(jnp.where(self.scaling.variable_scale > 3 * earlier.variable_scale, z, 0))
-            > _EARNED
+            > _SETTINGS.earned
         )
 
 
@@ -119,7 +142,7 @@ def _estimate_scaling(model: Model, z0: jax.Array, reached: jax.Array) -> Scaled
     # A gradient's entries are functions that the players want to bring to zero, like constraints.
     # A weak coupling says nothing of a variable's length, and a dense Hessian has many of them.
     own = jnp.abs(jnp.diagonal(hessians, axis1=1, axis2=2))
-    strong = jnp.where(hessians**2 < _WEAK * own[:, None] * own[:, :, None], 0, hessians)
+    strong = jnp.where(hessians**2 < _SETTINGS.weak * own[:, None] * own[:, :, None], 0, hessians)
     length, remote = _lengths(
         jnp.concatenate(
             [jnp.where(is_objective, jnp.nan, values), jacobian[0], jacobian[leader_rows + 1]]
@@ -165,7 +188,7 @@ def _lengths(
     # A variable that has gone far takes along those that share its constraints.
     push = (jacobian * reached).max(axis=1, keepdims=True)
     carried = finite_or(jnp.where(push > 0, push / jacobian, jnp.inf).min(axis=0), 0)
-    ceiling = _NEAR * jnp.maximum(user_unit, jnp.maximum(reached, carried))
+    ceiling = _SETTINGS.near * jnp.maximum(user_unit, jnp.maximum(reached, carried))
     boxed = (half_width <= ceiling) & (half_width > 1e3 * eps * jnp.abs(origin))
     # The variables of a long constraint move together, so each has only a part of the way to go.
     sharers = jnp.maximum(1, (jacobian > 0).sum(axis=1, keepdims=True) / 8)
@@ -190,7 +213,7 @@ def _lengths(
     length = lax.fori_loop(0, 3, improve, jnp.zeros_like(origin))
     length = jnp.where(length > 0, jnp.maximum(length, 1e-4 * jnp.abs(origin)), user_unit)
     distances = values[:, None] / jacobian
-    remote = (distances > ceiling) & (distances < _INFINITE * user_unit)
+    remote = (distances > ceiling) & (distances < _SETTINGS.infinite * user_unit)
     ends = jnp.where(remote, jnp.stack([distances, -distances]), jnp.inf).min(axis=1)
     return jnp.maximum(length, reached / 3), finite_or(jnp.abs(ends), 0)
 
@@ -205,7 +228,7 @@ def _longest(
         jnp.where(is_y & (share > 0), share, jnp.inf).min() * jnp.finfo(length.dtype).eps ** -0.35
     )
     limit = jnp.minimum(most / jnp.abs(gradient), jnp.sqrt(most / curvature))
-    near = _NEAR * jnp.maximum(1, jnp.abs(origin))
+    near = _SETTINGS.near * jnp.maximum(1, jnp.abs(origin))
     return jnp.where(is_y & (limit > 0), jnp.maximum(limit, near), jnp.inf)
 
 
@@ -214,7 +237,7 @@ def _sizes(
 ) -> tuple[jax.Array, jax.Array]:
     """Return how much each level's functions change over one length."""
     structure = derivatives.structure
-    probes = np.random.default_rng(0).uniform(-0.3, 0.3, (len(length), 3, _PROBES))
+    probes = np.random.default_rng(0).uniform(-0.3, 0.3, (len(length), 3, _SETTINGS.probes))
     # The follower cares only for changes that y makes.
     probes[: structure.n, 2] = probes[: structure.n, 0]
     z = length[:, None] * reflect(
@@ -239,7 +262,7 @@ def _typical(changes: jax.Array) -> jax.Array:
 
 def has_no_bound(move: jax.Array, lower: jax.Array, upper: jax.Array, unit: Any = 1) -> jax.Array:
     """Say for each variable whether the box is open on the side to which it moves."""
-    return jnp.abs(jnp.where(move > 0, upper, lower)) > _INFINITE * unit
+    return jnp.abs(jnp.where(move > 0, upper, lower)) > _SETTINGS.infinite * unit
 
 
 def reflect(points: Any, lower: jax.Array, upper: jax.Array) -> jax.Array:

@@ -4,8 +4,12 @@ It runs chains of rounds, in each of which every lane makes a local solve. Some 
 some hop from the chain's best reply, and some cross it with other replies, variable by variable and
 block by block, which solves a separable follower. A chain ends when it has stopped improving, and
 the search when several chains, each from nothing, have ended equally low. Otherwise it gives up.
+
+Hopping is that of Wales and Doye (1997), and crossing is the uniform crossover of genetic
+algorithms.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -21,28 +25,53 @@ from jaxbilevel._model.status import Status
 from jaxbilevel._numerics.lanes import packed_loop
 from jaxbilevel._numerics.safe import finite_or, select
 
-_MOST_ROUNDS = 200
-_ROUNDS_PER_VARIABLE = 15
-_AGREEING_CHAINS = (2, 4)  # on a unimodal follower and on a multimodal one
-# Of a round's lanes: so many different local minima make a follower multimodal.
-_MULTIMODAL_SHARE = 0.25
-# In the unit of f.
-_CLEAR_GAIN = 1e-7
-_SAME_DEPTH = 1e-5
-_SCANNED = 1024  # values of single variables that a round tries, over all variables
-_FEW_MINIMA = 3  # so many alone do not, for one variable; one fewer for each further one
-_WIDENING = 1e-6
-_AT_REST = 0.25  # of a round's lanes
-_COMPETITORS = 3  # tied replies that are kept
-_SHORTEST_HOP = 0.01
-_LONGEST_HOP = 3
+
+@dataclass(frozen=True)
+class _Settings:
+    """The search's thresholds, in the problem's own units.
+
+    Attributes:
+        most_rounds: Of a whole search.
+        rounds_per_variable: A small follower gets no more than so many.
+        agreeing_chains: That end the search, on a unimodal follower and on a multimodal one.
+        multimodal_share: Of a round's lanes. So many different local minima make a follower
+            multimodal.
+        few_minima: So many alone do not, for one variable; one fewer for each further one.
+        clear_gain: A relative fall of f that improves a chain.
+        same_depth: Chains whose values differ relatively by less have ended equally low.
+        scanned: Values of single variables that a round tries, over all variables.
+        widening: Of the constraints in some lanes, to find a reply that they only just shut out.
+        at_rest: A reply that has not settled stands if this share of the lanes ends beside it.
+        competitors: Tied replies that are kept.
+        shortest_hop: From the chain's best reply, in lengths.
+        longest_hop: Likewise.
+    """
+
+    most_rounds: int = 200
+    rounds_per_variable: int = 15
+    agreeing_chains: tuple[int, int] = (2, 4)
+    multimodal_share: float = 0.25
+    few_minima: int = 3
+    clear_gain: float = 1e-7
+    same_depth: float = 1e-5
+    scanned: int = 1024
+    widening: float = 1e-6
+    at_rest: float = 0.25
+    competitors: int = 3
+    shortest_hop: float = 0.01
+    longest_hop: int = 3
+
+
+_SETTINGS = _Settings()
 
 
 class Searched(NamedTuple):
     y: jax.Array
     w: jax.Array
     status: jax.Array
-    competitors: jax.Array  # how many other replies are as good, counted up to `_COMPETITORS`
+    competitors: (
+        jax.Array
+    )  # how many other replies are as good, counted up to `_SETTINGS.competitors`
     undercut: jax.Array  # a constraint that is all but met hides a better reply
 
 
@@ -101,7 +130,7 @@ def begin(scaled: ScaledProblem, z: jax.Array, lanes: int) -> Progress:
     infinity = jnp.full((), jnp.inf, z.dtype)
     return Progress(
         rounds=jnp.int32(0),
-        leaders=local_solve.no_replies(*sizes, 1 + _COMPETITORS, z.dtype),
+        leaders=local_solve.no_replies(*sizes, 1 + _SETTINGS.competitors, z.dtype),
         last=local_solve.no_replies(*sizes, lanes, z.dtype),
         chain=z[structure.n :, None],
         chain_value=infinity,
@@ -116,13 +145,15 @@ def begin(scaled: ScaledProblem, z: jax.Array, lanes: int) -> Progress:
 
 
 def _has_settled(scaled: ScaledProblem, state: Progress, strict: Any) -> jax.Array:
-    agreed = state.agreeing >= jnp.where(state.multimodal, *_AGREEING_CHAINS[::-1])
+    agreed = state.agreeing >= jnp.where(state.multimodal, *_SETTINGS.agreeing_chains[::-1])
     diverged = Replies.of(state.leaders, scaled.derivatives.structure.m).ending[0] == DIVERGED
     return jnp.where(scaled.convex, state.rounds > strict, agreed | diverged)
 
 
 def is_unfinished(scaled: ScaledProblem, state: Progress, strict: Any) -> jax.Array:
-    most = min(_MOST_ROUNDS, _ROUNDS_PER_VARIABLE * (1 + scaled.derivatives.structure.m))
+    most = min(
+        _SETTINGS.most_rounds, _SETTINGS.rounds_per_variable * (1 + scaled.derivatives.structure.m)
+    )
     return ~_has_settled(scaled, state, strict) & (state.rounds < most)
 
 
@@ -157,7 +188,7 @@ def next_starts(
     roams = structure.follower_is_linear | ((lane % 4 == 0) & jnp.isnan(given[0]))
     mu = jnp.where(roams, local_solve.ROAMING, local_solve.STAYING).astype(y.dtype)
     is_loose = strict & (state.rounds == 1) & (lane % 2 == 0)
-    widening = max(_WIDENING, 100 * jnp.finfo(y.dtype).eps) * (
+    widening = max(_SETTINGS.widening, 100 * jnp.finfo(y.dtype).eps) * (
         structure.follower.num_inequalities > 0
     )
     return Starts(start, mu, jnp.where(is_loose, widening, 0).astype(y.dtype))
@@ -190,7 +221,9 @@ def _hops(
     here = state.chain
     others = Replies.of(state.last, m).y
     step, chance, spread = (sampler.uniform(prime * slots) for prime in (7919, 104729, 1299709))
-    radius = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** ((1 + spread[0]) / 2)
+    radius = _SETTINGS.shortest_hop * (_SETTINGS.longest_hop / _SETTINGS.shortest_hop) ** (
+        (1 + spread[0]) / 2
+    )
     # The way from one local minimum to another is a good guess at the way to a third.
     moves = jnp.where(slots % 2 == 0, radius * step, (others - here) * jnp.abs(step[0]))
     chosen = (chance <= chance.min(axis=0)) | (chance < jnp.where(slots % 8 < 2, 1, 3 / m - 1))
@@ -202,8 +235,8 @@ def _hops(
     groups = [np.eye(m, dtype=bool)]
     if 1 < len(set(labels)) < m:
         groups.append(labels[:, None] == np.unique(labels))
-    count = int(np.clip(_SCANNED // m, 8, 256))
-    numbers = (state.rounds + _MOST_ROUNDS) * _SCANNED + jnp.arange(count)
+    count = int(np.clip(_SETTINGS.scanned // m, 8, 256))
+    numbers = (state.rounds + _SETTINGS.most_rounds) * _SETTINGS.scanned + jnp.arange(count)
     donors = jnp.concatenate([here, others, sampler.draw(numbers, numbers, here)], axis=1)
     crossings = []
     for masks in groups:  # [variables, groups]
@@ -220,17 +253,17 @@ def _hops(
 def _follow_chain(structure: Structure, state: Progress, found: Replies) -> Progress:
     best = found.y[:, found.value.argmin(), None]
     value = found.value.min()
-    improves = value < state.chain_value - _CLEAR_GAIN * (1 + jnp.abs(value))
+    improves = value < state.chain_value - _SETTINGS.clear_gain * (1 + jnp.abs(value))
     chain, value = select(improves, (best, value), (state.chain, state.chain_value))
     idle_rounds = jnp.where(improves, 0, state.idle_rounds + 1)
 
     # Replies are in one local minimum if they are as deep, as in a flat valley, or as near, as at a
     # cusp.
-    depth = _SAME_DEPTH * (1 + jnp.abs(value))
+    depth = _SETTINGS.same_depth * (1 + jnp.abs(value))
     same = jnp.abs(found.value[:, None] - found.value) <= depth
     same |= ~local_solve.are_distinct(found.y[..., None], found.y[:, None])
     is_new = found.has_settled & ~(same & np.tri(len(same), k=-1, dtype=bool)).any(axis=1)
-    many = max(_MULTIMODAL_SHARE * len(same), _FEW_MINIMA + 1 - structure.m)
+    many = max(_SETTINGS.multimodal_share * len(same), _SETTINGS.few_minima + 1 - structure.m)
     multimodal = state.multimodal | (is_new.sum() > many)
 
     ends = idle_rounds >= jnp.where(multimodal, 2 + min(structure.m, 16) // 2, 1)
@@ -272,7 +305,7 @@ def _leaders(structure: Structure, table: jax.Array, tol: Any) -> jax.Array:
             local_solve.are_distinct(replies.y, chosen[: structure.m, None]), rank, jnp.inf
         ), chosen
 
-    return jax.lax.scan(next_best, rank, length=1 + _COMPETITORS)[1].T
+    return jax.lax.scan(next_best, rank, length=1 + _SETTINGS.competitors)[1].T
 
 
 def conclude(
@@ -282,7 +315,7 @@ def conclude(
     x = z[: scaled.derivatives.structure.n, None]
     found = Replies.of(state.leaders, scaled.derivatives.structure.m)
     _, drift = local_solve.drift_of(
-        scaled.derivatives, jnp.concatenate([jnp.tile(x, 1 + _COMPETITORS), found.y])
+        scaled.derivatives, jnp.concatenate([jnp.tile(x, 1 + _SETTINGS.competitors), found.y])
     )
     phi = found.value[0]
     leeway = local_solve.tie_leeway(
@@ -293,7 +326,7 @@ def conclude(
     beside = ~local_solve.are_distinct(last.y, found.y[:, :1]) & (
         jnp.abs(last.value - phi) <= leeway[0]
     )
-    at_rest = found.has_settled[0] | (beside.mean() >= _AT_REST)
+    at_rest = found.has_settled[0] | (beside.mean() >= _SETTINGS.at_rest)
     status = jnp.select(
         [
             ~state.any_finite,

@@ -66,7 +66,17 @@ def reply_from_host(
     shapes = HostReply._make(jax.ShapeDtypeStruct(*entry) for entry in types)
     y, w, status, kind, undercut = on_host(function, shapes, z, *data)
     nothing: Any = z.dtype.type(0), np.int32(0), np.False_
-    return BestReply(y, w, status, kind, nothing[0], nothing[1], undercut, nothing[2], nothing[2])
+    return BestReply(
+        y=y,
+        w=w,
+        status=status,
+        kind=kind,
+        gap=nothing[0],
+        competitors=nothing[1],
+        undercut=undercut,
+        needs_newton=nothing[2],
+        misread=nothing[2],
+    )
 
 
 def benefits_from_newton(structure: Structure) -> bool:
@@ -363,7 +373,17 @@ def concluded(
     kind = kind_of(status, found.convex, FollowerCheck.LOCAL)
     no = jnp.asarray(False)
     w = jnp.where(model.structure.follower.is_inequality, jnp.maximum(w, 0), w)
-    return BestReply(y, w, status, kind, found.gap, jnp.int32(0), no, no, found.misread)
+    return BestReply(
+        y=y,
+        w=w,
+        status=status,
+        kind=kind,
+        gap=found.gap,
+        competitors=jnp.int32(0),
+        undercut=no,
+        needs_newton=no,
+        misread=found.misread,
+    )
 
 
 @stage()

@@ -280,7 +280,13 @@ def _read(model: Model) -> ConicForm:
         for row, atom in own.items()
         if atom.power
     )
-    return ConicForm(structure, product, origins, level.num_constraints, marks)
+    return ConicForm(
+        structure=structure,
+        cones=product,
+        origins=origins,
+        count=level.num_constraints,
+        rotated=marks,
+    )
 
 
 def _without_rotated_cones(model: Model) -> tuple[Graph, dict[int, float]]:

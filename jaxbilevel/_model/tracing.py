@@ -55,7 +55,13 @@ def trace(
         return memory.traces[name][1]
     graph, captured = with_numbers_apart(jaxpr, working_dtype(), structural_numbers)
     counts = tuple(len(packing.shapes) for packing in variables.values())
-    traced = Traced(name, graph, Packing.of(output), counts, len(jax.tree.leaves(params)))
+    traced = Traced(
+        name=name,
+        graph=graph,
+        output=Packing.of(output),
+        variable_leaves=counts,
+        param_leaves=len(jax.tree.leaves(params)),
+    )
     check_indices(traced.expanded, traced.known_inputs(captured), name)
     traced.check_derivatives()
     if memory:

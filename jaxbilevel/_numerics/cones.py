@@ -276,7 +276,13 @@ class Product:
         if self.is_scalar.all():
             inside, outside = _pair(jnp.where(self.is_equality, -1, v), smoothing)
             frames: Any = [None] * len(self.cones)
-            return Split(inside, jnp.where(self.is_equality, -v, outside), frames, inside, outside)
+            return Split(
+                inside=inside,
+                outside=jnp.where(self.is_equality, -v, outside),
+                frames=frames,
+                inside_scale=inside,
+                outside_scale=outside,
+            )
         frames, *pairs = zip(*self.each("spectrum", v), strict=True)
         positive, negative = _pair(jnp.stack(list(map(_flat, pairs))), smoothing)
         identity = self._tiled("rotated_identity").astype(v.dtype)

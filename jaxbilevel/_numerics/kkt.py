@@ -29,17 +29,35 @@ from jaxbilevel._numerics.solvers import Solver, System
 # The matrices are `SparseMatrix` for a band, `Operator` for a solver, and otherwise arrays.
 Layout = banded.Band | Solver | None
 
-# Powers of eps, beside each entry's scale, that keep the factors finite. Refinement undoes them.
-_PRIMAL_REGULARISATION = 0.9
-_INEQUALITY_REGULARISATION = 0.6
-_EQUALITY_REGULARISATION = 0.85
-_LEAST_CURVATURE = 0.5  # of a variable in the normal equations
-_PENALTY = 0.5  # on the equalities of a game
-_ROUNDING = 10  # times eps, in the constraints' part of the diagonal
-# Of a solver's refinement.
-_FINEST_ACCURACY = 0.75  # as a power of eps
-_SLOWEST_REFINEMENT = 0.9
-_MOST_REFINEMENTS = 40
+
+@dataclass(frozen=True)
+class _Settings:
+    """What keeps the factors finite, and how refinement undoes it.
+
+    Attributes:
+        primal_regularisation: As a power of eps, beside a variable's scale.
+        inequality_regularisation: Likewise, beside an inequality's.
+        equality_regularisation: And an equality's.
+        least_curvature: As a power of eps, of a variable in the normal equations.
+        penalty: As a power of eps, the give of a game's equalities.
+        rounding: In multiples of eps, in the constraints' part of the diagonal.
+        finest_accuracy: As a power of eps, at which a solver's refinement stops.
+        slowest_refinement: It also stops once a step leaves a larger share of the error.
+        most_refinements: Or after so many.
+    """
+
+    primal_regularisation: float = 0.9
+    inequality_regularisation: float = 0.6
+    equality_regularisation: float = 0.85
+    least_curvature: float = 0.5
+    penalty: float = 0.5
+    rounding: int = 10
+    finest_accuracy: float = 0.75
+    slowest_refinement: float = 0.9
+    most_refinements: int = 40
+
+
+_SETTINGS = _Settings()
 
 
 @jax.tree_util.register_dataclass
@@ -153,7 +171,7 @@ class _Normal(NamedTuple):
         assert jacobian.band and (band := jacobian.band.normal)
         own = _general(jacobian, jacobian.squared().jvp(1 / diagonal))
         is_kept = jnp.isfinite(regularisation) & (own > 0)
-        share = jnp.finfo(own.dtype).eps ** _EQUALITY_REGULARISATION + damping
+        share = jnp.finfo(own.dtype).eps ** _SETTINGS.equality_regularisation + damping
         # A row that is dropped gives way so far that it has no effect on the others.
         added = jnp.where(is_kept, regularisation + share * own, (own + 1) / share**2)
         rows = jnp.concatenate([jacobian.ineq.values, jacobian.eq.values])
@@ -185,13 +203,13 @@ class _ByProducts(NamedTuple):
         by_ineq, by_eq = (rows.T.product() for rows in (jacobian.ineq, jacobian.eq))
         count = len(jacobian.ineq)
         return System(
-            hessian.product(),
-            lambda d: jnp.append(ineq(d), eq(d)),
-            lambda v: by_ineq(v[:count]) + by_eq(v[count:]),
-            self.diagonal,
-            self.weights,
-            self.scale,
-            self.curvature,
+            hessian=hessian.product(),
+            jvp=lambda d: jnp.append(ineq(d), eq(d)),
+            vjp=lambda v: by_ineq(v[:count]) + by_eq(v[count:]),
+            diagonal=self.diagonal,
+            constraint_weight=self.weights,
+            scale=self.scale,
+            curvature=self.curvature,
         )
 
 
@@ -259,7 +277,7 @@ def factor(
     diagonal = jacobian.on_variables(lower * jacobian.lower**2, upper * jacobian.upper**2)
     of_bounds = jnp.concatenate([jnp.zeros_like(ineq), lower, upper, jnp.zeros_like(eq)])
     if jacobian.band and jacobian.band.normal:
-        diagonal += jnp.maximum(curvature, eps**_LEAST_CURVATURE * scale) + damping * scale
+        diagonal += jnp.maximum(curvature, eps**_SETTINGS.least_curvature * scale) + damping * scale
         return Factors(of_bounds, _Normal.of(jacobian, diagonal, jnp.append(ineq, eq), damping))
     if solver := jacobian.solver:
         schur = _general(jacobian, jacobian.squared().jvp(1 / scale))
@@ -270,21 +288,21 @@ def factor(
         made = _ByProducts(diagonal, general, scale, curvature)
         return Factors(of_bounds, made._replace(factors=solver.factor(made.system(matrices))))
     schur_ineq, _, _, schur_eq = jacobian.split(jacobian.squared().jvp(1 / (scale + diagonal)))
-    ineq += eps**_INEQUALITY_REGULARISATION * schur_ineq
+    ineq += eps**_SETTINGS.inequality_regularisation * schur_ineq
     ineq = jnp.where(ineq > 0, 1 / ineq, 0)
     # The equalities' own term makes the matrix definite wherever they determine y.
     eq = jnp.where(schur_eq > 0, 1 / schur_eq, 0)
-    eq *= eps**-_PENALTY if own else 1
+    eq *= eps**-_SETTINGS.penalty if own else 1
     weights = jnp.concatenate([ineq, lower, upper, eq])
     general = jnp.concatenate([ineq, eq])
-    diagonal += (eps**_PRIMAL_REGULARISATION + damping) * scale
+    diagonal += (eps**_SETTINGS.primal_regularisation + damping) * scale
     if own:
         rows, own_rows = (jnp.concatenate([each.ineq, each.eq]) for each in (jacobian, own))
         matrix = hessian + own_rows.T @ (general[:, None] * rows) + jnp.diag(diagonal)
         return Factors(weights, jax.scipy.linalg.lu_factor(matrix))
     rounding = _times(jacobian.squared().ineq.T, ineq) + _times(jacobian.squared().eq.T, eq)
-    diagonal += _ROUNDING * eps * rounding
-    share = eps**_EQUALITY_REGULARISATION + damping
+    diagonal += _SETTINGS.rounding * eps * rounding
+    share = eps**_SETTINGS.equality_regularisation + damping
     if jacobian.band is None:
         return Factors(weights, _dense(hessian, jacobian, general, diagonal, share))
     # With the equality's own term in H, its Schur complement is at most its `schur_eq`.
@@ -347,9 +365,11 @@ def refined(
         d = last.d + more_d
         v = last.v + more_v
         missed = jnp.where(is_kept, t + jacobian.jvp(d) - regularisation * v, 0)
-        return Refined(d, v, r + hessian @ d + matrices.pull(v), missed, more_d)
+        return Refined(
+            d=d, v=v, left_r=r + hessian @ d + matrices.pull(v), left_t=missed, last=more_d
+        )
 
-    first = Refined(jnp.zeros_like(r), jnp.zeros_like(t), r, t, r)
+    first = Refined(d=jnp.zeros_like(r), v=jnp.zeros_like(t), left_r=r, left_t=t, last=r)
     if not jacobian.solver:
         return (
             refine(first)
@@ -363,12 +383,18 @@ def refined(
     def error(found: Refined) -> jax.Array:
         return jnp.sqrt(found.left_r**2 @ (1 / scale) + found.left_t**2 @ weights)
 
-    allowed = jnp.maximum(accuracy, jnp.finfo(r.dtype).eps ** _FINEST_ACCURACY) * error(first)
+    allowed = jnp.maximum(accuracy, jnp.finfo(r.dtype).eps ** _SETTINGS.finest_accuracy) * error(
+        first
+    )
 
     def go_on(carry: tuple[Refined, Any, Any]) -> tuple[Refined, Any, Any]:
         last, count, _ = carry
         found = refine(last, allowed / error(last) / 2)
-        falls = (count < 1) | (error(found) < _SLOWEST_REFINEMENT * error(last))
-        return found, count + 1, (error(found) > allowed) & falls & (count < _MOST_REFINEMENTS)
+        falls = (count < 1) | (error(found) < _SETTINGS.slowest_refinement * error(last))
+        return (
+            found,
+            count + 1,
+            (error(found) > allowed) & falls & (count < _SETTINGS.most_refinements),
+        )
 
     return lax.while_loop(lambda carry: carry[-1], go_on, (first, 0, allowed > 0))[0]

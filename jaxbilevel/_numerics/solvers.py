@@ -197,7 +197,13 @@ class ConjugateGradients(Solver):
 
         scaled = preconditioned(rhs)
         first = rhs @ scaled
-        start = _Iterate(0 * rhs, rhs, scaled, first, jnp.int32(0))
+        start = _Iterate(
+            solution=0 * rhs,
+            residual=rhs,
+            direction=scaled,
+            residual_norm=first,
+            steps=jnp.int32(0),
+        )
         return lax.while_loop(
             lambda s: (
                 (s.residual_norm > accuracy**2 * first)

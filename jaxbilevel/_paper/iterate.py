@@ -92,6 +92,12 @@ def _start(method: Method, vector: jax.Array, penalty: jax.Array) -> _State:
 def _step(
     derivatives: DenseDerivatives, method: Method, solve: LeastSquares, state: _State
 ) -> _State:
+    """Evaluate the trial point, decide whether the run has ended, and choose the next trial.
+
+    The trial is accepted if it is finite and, for a monotone method, does not raise ‖Υ‖. The next
+    one is then a full step from it, and otherwise half way back. Of the reasons to stop, the last
+    in the list prevails.
+    """
     eps = float(jnp.finfo(state.trial.dtype).eps)
     system = linearise(derivatives, state.trial, state.penalty, state.smoothing)
     direction, independence = method.step(system, state.damping, solve)
@@ -146,11 +152,11 @@ def _ends(results: jax.Array) -> Ends:
     norm, steps, status, regular = results[:, -4:].T
     settled = status <= RunStatus.STALLED.value
     return Ends(
-        results[:, :-4],
-        norm,
-        steps.astype(jnp.int32),
-        status.astype(jnp.int32),
-        (regular > 0) & settled,
+        vector=results[:, :-4],
+        residual_norm=norm,
+        steps=steps.astype(jnp.int32),
+        status=status.astype(jnp.int32),
+        regular=(regular > 0) & settled,
     )
 
 

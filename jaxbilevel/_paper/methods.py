@@ -121,7 +121,10 @@ class PseudoNewton(Method):
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Method):
-    """Damped steps d = -(JᵀJ + δI)⁻¹ JᵀΥ that never raise ‖Υ‖: the paper's fsolve."""
+    """Damped steps d = -(JᵀJ + δI)⁻¹ JᵀΥ that never raise ‖Υ‖: the paper's fsolve.
+
+    δ falls after a step that is accepted, and rises after one that is not (Marquardt, 1963).
+    """
 
     monotone = True
 

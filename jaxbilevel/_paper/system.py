@@ -1,6 +1,11 @@
 """The paper's optimality system Υ and its Jacobian, on the flat vector (x, y, u, v, w).
 
 An equality has a free multiplier, and a plain row in place of the Fischer-Burmeister row.
+
+The follower's optimality is stated as f(x, y) ≤ φ(x), and that constraint is moved into F with the
+penalty λ, which is exact under partial calmness (Ye and Zhu, 1995). Υ = 0 are the stationarity
+conditions of that problem. They have m more equations than unknowns, and so Fliege, Tin and Zemkoho
+(2021) solve them by least squares.
 """
 
 from typing import Any, NamedTuple

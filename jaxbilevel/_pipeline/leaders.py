@@ -34,14 +34,34 @@ from jaxbilevel._rewrites import TO_TWO_PLAYERS
 from jaxbilevel._runtime.control import loop, pick, time_ran_out, when
 from jaxbilevel._runtime.staging import driver, stage
 
-_STARTS = 4
-_ROUNDS_PER_START = 25  # on average, at most
-_PROGRESS = 0.7  # the share of its least gain below which a start has made progress
-_DAMPING = 0.5
-_PATIENCE = 3  # rounds without progress, beyond one for each leader, before damping; twice, anew
-_SETTLED = 0.5  # as a power of eps: a relative step that is no step
-_WORST_CONDITION = -0.4  # as a power of eps, of the equation whose solution is the derivative
-_REACH = 3.0  # of a new start along a side without a bound, in lengths of x
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of the rounds.
+
+    Attributes:
+        starts: By default.
+        rounds_per_start: On average, at most.
+        progress: The share of its least gain below which a start has made progress.
+        damping: The share of its best response that a damped leader moves.
+        patience: Rounds without progress, beyond one for each leader, before damping. After twice
+            as many it starts anew.
+        settled: As a power of eps, a relative step that is no step.
+        worst_condition: As a power of eps, of the equation whose solution is the derivative.
+        reach: Of a new start along a side without a bound, in lengths of x.
+    """
+
+    starts: int = 4
+    rounds_per_start: int = 25
+    progress: float = 0.7
+    damping: float = 0.5
+    patience: int = 3
+    settled: float = 0.5
+    worst_condition: float = -0.4
+    reach: float = 3.0
+
+
+_SETTINGS = _Settings()
 
 
 class _Players(NamedTuple):
@@ -98,7 +118,7 @@ def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, 
     plan, instance = planning.make_plan(
         reading, TO_TWO_PLAYERS, z0, options._replace(given=frozenset()), type(own.engine)
     )
-    starts = 1 if isinstance(options.starts, Starts) else options.starts or _STARTS
+    starts = 1 if isinstance(options.starts, Starts) else options.starts or _SETTINGS.starts
     plan = replace(
         plan,
         engine=own.engine,
@@ -138,7 +158,15 @@ class Rounds:
             )
 
         zero = np.int32(0)
-        first = _Search(z0, None, z0.dtype.type(np.inf), zero, zero, zero, np.True_)
+        first = _Search(
+            z=z0,
+            best=None,
+            least=z0.dtype.type(np.inf),
+            stalls=zero,
+            rounds=zero,
+            starts=zero,
+            unfinished=np.True_,
+        )
         end = loop(lambda state: state.unfinished, play, first, stoppable=True)
         best = end.best
         assert best is not None
@@ -260,22 +288,24 @@ def _next(
     targets = [each.values.z[:size] for each, size in zip(now.responses, sizes, strict=True)]
     moves = jnp.where(stays, 0, jnp.concatenate(targets) - x)
 
-    has_gained = now.excess < _PROGRESS * state.least
+    has_gained = now.excess < _SETTINGS.progress * state.least
     stalls = jnp.where(has_gained, 0, state.stalls + 1)
     amounts = jnp.where(is_solved & ~is_content, jnp.nan_to_num(now.gains.amount), -1)
     mover = jnp.where(now.reply.is_solved, amounts.argmax(), state.rounds % count)
-    is_damped = (stalls > count + _PATIENCE) & ~is_whole
-    step = jnp.where(owners == mover, jnp.where(is_damped, _DAMPING * moves, moves), 0)
+    is_damped = (stalls > count + _SETTINGS.patience) & ~is_whole
+    step = jnp.where(owners == mover, jnp.where(is_damped, _SETTINGS.damping * moves, moves), 0)
     if slopes is not None and not is_whole.any():
         newton = jnp.linalg.pinv(jnp.eye(len(x), dtype=x.dtype) - slopes) @ moves
         step = jnp.where(has_gained & slopes.any(), newton, step)
 
-    is_settled = (jnp.abs(moves) <= jnp.finfo(x.dtype).eps ** _SETTLED * (1 + jnp.abs(x))).all()
+    is_settled = (
+        jnp.abs(moves) <= jnp.finfo(x.dtype).eps ** _SETTINGS.settled * (1 + jnp.abs(x))
+    ).all()
     has_passed = state.least <= 1
     is_done = has_passed | ((now.excess <= 1) & (is_settled | ~step.any()))
-    restarts = (stalls > 2 * (count + _PATIENCE)) | ~step.any()
+    restarts = (stalls > 2 * (count + _SETTINGS.patience)) | ~step.any()
     key = jax.random.fold_in(jax.random.key(seed[0].astype(jnp.uint32)), state.starts)
-    reach = _REACH * (1 + jnp.abs(x))
+    reach = _SETTINGS.reach * (1 + jnp.abs(x))
     ends = jnp.where(jnp.isfinite(box), box, jnp.stack([x - reach, x + reach]))
     drawn = jax.random.uniform(
         key, x.shape, x.dtype, ends[0] - is_whole / 2, ends[1] + is_whole / 2
@@ -293,7 +323,7 @@ def _next(
         stalls=jnp.where(restarts, 0, stalls),
         rounds=rounds,
         starts=begun,
-        unfinished=~is_done & (begun < starts) & (rounds < _ROUNDS_PER_START * starts),
+        unfinished=~is_done & (begun < starts) & (rounds < _SETTINGS.rounds_per_start * starts),
     )
 
 
@@ -328,7 +358,7 @@ def _concluded(
     regular = _is_regular(at)
     if slopes is not None and len(x):
         condition = jnp.linalg.cond(jnp.eye(len(x), dtype=x.dtype) - slopes)
-        regular &= condition < jnp.finfo(x.dtype).eps ** _WORST_CONDITION
+        regular &= condition < jnp.finfo(x.dtype).eps ** _SETTINGS.worst_condition
     verdict = reply.verdict._replace(
         status=status,
         leader_value=values.leader_value,

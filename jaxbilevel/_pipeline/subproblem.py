@@ -33,7 +33,7 @@ from jaxbilevel._runtime.staging import stage
 
 # Times the check's tolerance. Two searches are compared, each with an error of its own.
 _GAIN_IN_TOLERANCES = 20
-_ROUNDING = 4  # times eps, in the difference of two costs
+_COST_ERROR = 4  # times eps, in the difference of two costs
 
 
 class Gain(NamedTuple):
@@ -129,7 +129,7 @@ class Subproblem:
         cost = costs[0, 0]
         precision = jnp.finfo(cost.dtype)
         allowed = _GAIN_IN_TOLERANCES * tolerance.gap * changes(costs).sum()
-        allowed += _ROUNDING * precision.eps * jnp.abs(cost) + precision.tiny
+        allowed += _COST_ERROR * precision.eps * jnp.abs(cost) + precision.tiny
         amount = jnp.maximum(cost - best.values.leader_value, 0)
         is_proved = best.is_solved & best.verdict.proved
         # A search that was cut short can show a gain, but not that there is none.

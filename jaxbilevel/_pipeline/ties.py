@@ -452,7 +452,13 @@ class Pessimism:
             best = found if state.best is None else pick(takes, found, state.best)
             return after._replace(best=best, unfinished=in_time(after.unfinished))
 
-        first = _Searches(None, model.params[-1], np.int32(0), np.int32(0), np.True_)
+        first = _Searches(
+            best=None,
+            exponents=model.params[-1],
+            count=np.int32(0),
+            retries=np.int32(0),
+            unfinished=np.True_,
+        )
         best = loop(lambda state: state.unfinished, search, first).best
         assert best is not None
         return best

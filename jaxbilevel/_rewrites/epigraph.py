@@ -200,7 +200,14 @@ class Epigraph:
                     plan.left.append((place, node))
                 else:
                     plan.substitutions.append(
-                        Substitution(place, node, owner, (shape,), "ineq", _equate)
+                        Substitution(
+                            place=place,
+                            node=node,
+                            owner=owner,
+                            shapes=(shape,),
+                            block="ineq",
+                            rule=_equate,
+                        )
                     )
                     products += math.prod(shape)
         return plan
@@ -218,9 +225,19 @@ def _with_norms(model: Model) -> dict[Place, Traced]:
 def _bounded(place: Place, node: Node, owner: int, graph: Graph) -> Substitution:
     shape = graph.shape(node.outputs[0])
     if node.name not in (tails.LARGEST, tails.SMALLEST):
-        return Substitution(place, node, owner, (shape,), "ineq", _bound)
+        return Substitution(
+            place=place, node=node, owner=owner, shapes=(shape,), block="ineq", rule=_bound
+        )
     shapes = shape, graph.shape(node.inputs[0])
-    return Substitution(place, node, owner, shapes, "ineq", _bound_tail, _threshold_and_excess)
+    return Substitution(
+        place=place,
+        node=node,
+        owner=owner,
+        shapes=shapes,
+        block="ineq",
+        rule=_bound_tail,
+        exact=_threshold_and_excess,
+    )
 
 
 def _bound_tail(

@@ -30,9 +30,19 @@ def as_cone(place: Place, node: Node, graph: Graph) -> Substitution:
     shape = graph.shape(node.outputs[0])
     if node.name == matrix_norms.NUCLEAR:
         shapes = tuple((*shape, k * (k + 1) // 2) for k in graph.shape(node.inputs[0])[-2:])
-        return Substitution(place, node, FOLLOWER, shapes, "ineq", _nuclear, _corners)
+        return Substitution(
+            place=place,
+            node=node,
+            owner=FOLLOWER,
+            shapes=shapes,
+            block="ineq",
+            rule=_nuclear,
+            exact=_corners,
+        )
     rule = _spectral if node.name == matrix_norms.SPECTRAL else _euclidean
-    return Substitution(place, node, FOLLOWER, (shape,), "ineq", rule)
+    return Substitution(
+        place=place, node=node, owner=FOLLOWER, shapes=(shape,), block="ineq", rule=rule
+    )
 
 
 def _euclidean(node: Node, variables: list[jax.Array], operands: Arrays) -> Rewritten:
@@ -79,12 +89,30 @@ def as_perspective(place: Place, kink: kinks.Kink, graph: Graph) -> list[Substit
         )
 
     copies = [
-        Substitution(place, node, FOLLOWER, (graph.shape(node.inputs[0]),), "eq", _copy, _operand)
+        Substitution(
+            place=place,
+            node=node,
+            owner=FOLLOWER,
+            shapes=(graph.shape(node.inputs[0]),),
+            block="eq",
+            rule=_copy,
+            exact=_operand,
+        )
         for node in kink.squares
         if not is_part_of_y(node.inputs[0])
     ]
     shapes = (graph.shape(kink.node.outputs[0]),)
-    return [*copies, Substitution(place, kink.node, FOLLOWER, shapes, "bounds", _perspective)]
+    return [
+        *copies,
+        Substitution(
+            place=place,
+            node=kink.node,
+            owner=FOLLOWER,
+            shapes=shapes,
+            block="bounds",
+            rule=_perspective,
+        ),
+    ]
 
 
 def _operand(node: Node, *operands: jax.Array) -> list[jax.Array]:

@@ -106,7 +106,15 @@ def _without_constants(function: Traced, captured: Arrays) -> Traced:
         for place, value in enumerate(node.inputs):
             if (node.outputs, value) in terms:
                 inputs[place] = edited.new(*graph.types[value])
-                edited.nodes.append(Node(_NAME, _without_value, {}, (value,), (inputs[place],)))
+                edited.nodes.append(
+                    Node(
+                        name=_NAME,
+                        primitive=_without_value,
+                        params={},
+                        inputs=(value,),
+                        outputs=(inputs[place],),
+                    )
+                )
         edited.nodes.append(node._replace(inputs=tuple(inputs)))
     return replace(function, graph=edited) if terms else function
 

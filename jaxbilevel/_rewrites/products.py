@@ -1,6 +1,6 @@
 """Make a constraint's product of a binary and a bounded value linear, by McCormick's rows.
 
-With s in {0, 1} and lower <= b <= upper, p = s b is the only solution of
+With s in {0, 1} and lower <= b <= upper, p = s b is the only solution (McCormick, 1976) of
 lower s <= p <= upper s and lower (1 - s) <= b - p <= upper (1 - s).
 
 Which products are of that kind follows from sparsity. The numbers of the rows are functions of

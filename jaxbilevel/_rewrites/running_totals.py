@@ -97,12 +97,25 @@ def _has_only_fixed_integers(node: Node) -> bool:
 
 def _substitution(graph: Graph, node: Node, place: Place, owner: int) -> Substitution:
     if node.name == "cumsum":
-        return Substitution(place, node, owner, (graph.shape(node.outputs[0]),), "eq", _differences)
+        return Substitution(
+            place=place,
+            node=node,
+            owner=owner,
+            shapes=(graph.shape(node.outputs[0]),),
+            block="eq",
+            rule=_differences,
+        )
     scan = _Scan(node, *scan_layout(graph, node))
     carries = node.outputs[: scan.carries]
     shapes = [(node.params["length"], *graph.shape(v)) for v in carries if graph.is_float(v)]
     return Substitution(
-        place, node, owner, tuple(shapes), "eq", scan.all_steps_at_once, scan.states
+        place=place,
+        node=node,
+        owner=owner,
+        shapes=tuple(shapes),
+        block="eq",
+        rule=scan.all_steps_at_once,
+        exact=scan.states,
     )
 
 

@@ -262,7 +262,13 @@ class _Builder:
         values, in_values = self._trace(
             exact, "auxiliary variables", of_leader if readers else variables
         )
-        auxiliary = Auxiliary(values, presumed, own[0], own[1], readers)
+        auxiliary = Auxiliary(
+            values=values,
+            presumptions=presumed,
+            original_x=own[0],
+            original_y=own[1],
+            reads_multipliers=readers,
+        )
         data = (in_values, in_presumed)
         structure = replace(structure, leader=leader, follower=follower, auxiliary=auxiliary)
         return analysed(Model(structure, (), leader_data, follower_data, data))

@@ -2,6 +2,9 @@
 
 Over (x, y, w), minimise F subject to both levels' constraints, w ≥ 0, -wᵢgᵢ ≤ 0 and ∇_y(f + wᵀg) =
 0. These also hold at the follower's poorer local solutions; cuts rule those out.
+
+For a convex follower under a constraint qualification, the global optima are the same (Dempe and
+Dutta, 2012).
 """
 
 from typing import Any, NamedTuple
@@ -42,12 +45,12 @@ class ConstraintBlocks(NamedTuple):
 def constraint_counts(structure: Structure) -> ConstraintBlocks:
     pairs = structure.follower.num_inequalities
     return ConstraintBlocks(
-        structure.leader.num_constraints,
-        structure.follower.num_constraints,
-        pairs,
-        pairs,
-        structure.m,
-        cut_count(structure),
+        leader=structure.leader.num_constraints,
+        follower=structure.follower.num_constraints,
+        signs=pairs,
+        complementarity=pairs,
+        stationarity=structure.m,
+        cuts=cut_count(structure),
     )
 
 

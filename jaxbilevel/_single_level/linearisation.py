@@ -54,8 +54,22 @@ class Shape(NamedTuple):
     @classmethod
     def plain(cls, size: int, is_inequality: np.ndarray, is_strict: np.ndarray) -> Self:
         """Return that of a program in y alone."""
-        counts = ConstraintBlocks(0, len(is_inequality), 0, 0, 0, 0)
-        return cls(0, size, 0, counts, is_inequality[:, None], is_strict[:, None])
+        counts = ConstraintBlocks(
+            leader=0,
+            follower=len(is_inequality),
+            signs=0,
+            complementarity=0,
+            stationarity=0,
+            cuts=0,
+        )
+        return cls(
+            n=0,
+            m=size,
+            multipliers=0,
+            counts=counts,
+            is_inequality=is_inequality[:, None],
+            is_strict=is_strict[:, None],
+        )
 
     def rows_of(self, *blocks: str) -> np.ndarray:
         """Return a mask [rows, 1] of the named blocks."""

@@ -9,6 +9,7 @@ import pytest
 from jax.scipy import special
 
 import jaxbilevel as jb
+from jaxbilevel import bolib
 from jaxbilevel._analysis.ranges import Ranges
 from jaxbilevel._exact.engine import DEFAULT_SECONDS
 from jaxbilevel._exact.matrices import HostProblem
@@ -237,3 +238,12 @@ def test_a_fixed_cost_does_not_end_the_search_early():
     solution = jb.solve(problem, 2.9, 2.9, engine="global")
     assert solution.proved and solution.leader_value - solution.bound < 1e-2
     close(solution.x, (np.pi - np.arcsin(1 / 70)) / 7, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_false_bound_of_scips_falls_to_exact_replies_down_the_gradient():
+    """The follower can only stand at the ellipse's centre, so its area can grow for ever."""
+    example = bolib.get("DesignCentringP2")
+    solution = jb.solve(example.problem, example.x0, example.y0, engine="global", time_limit=10)
+    assert solution.leader_value < -1e3 and solution.bound == -np.inf
+    assert not (solution.success and solution.proved)

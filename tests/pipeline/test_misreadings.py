@@ -11,6 +11,7 @@ import pytest
 
 import jaxbilevel as jb
 from jaxbilevel._analysis import primitives
+from jaxbilevel._engines.descent import engine as descent
 from jaxbilevel._model.model import Convexity
 from jaxbilevel._model.reading import read
 from tests.models import FIRST, FREE, close
@@ -147,7 +148,7 @@ def test_only_a_tested_point_is_called_a_local_optimum():
 
 @pytest.mark.slow
 def test_a_descent_says_that_its_budget_ended_it(monkeypatch):
-    monkeypatch.setattr("jaxbilevel._engines.descent.engine._EVALUATIONS", (2, 2))
+    monkeypatch.setattr(descent, "_SETTINGS", descent._Settings(evaluations=(2, 2)))
     solution = jb.solve(FIRST, 1.7, 4, engine="descent")
     assert solution.success and solution.termination == jb.Termination.WORK_LIMIT
 

@@ -224,3 +224,18 @@ def test_a_follower_that_jumps_at_a_bound_is_branched_on():
     assert solution.engine == "global" and solution.success
     close([solution.x, solution.y], [0.5, 0], 1e-5)
     assert not jb.verify(problem, 0.5, 0.5).success
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_rugged_leader_is_searched_again_down_to_its_cusp():
+    """Ackley's function has a local minimum near every whole x, and the least at a cusp."""
+    aim = np.array([0.7, -1.9, 1.2])
+
+    def F(x, y):
+        funnel = 20 - 20 * jnp.exp(-0.2 * jnp.sqrt(jnp.mean((x - aim) ** 2)))
+        return funnel + np.e - jnp.exp(jnp.mean(jnp.cos(2 * np.pi * (x - aim)))) + (y - 1) ** 2
+
+    follower = jb.Level(lambda x, y: (y - x[0] - 0.3) ** 2)
+    solution = jb.solve(jb.Problem(jb.Level(F, bounds=(-5, 10)), follower), np.full(3, 8.0), 0.0)
+    assert solution.success and abs(solution.leader_value) < 1e-4

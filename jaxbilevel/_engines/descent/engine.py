@@ -49,14 +49,33 @@ from jaxbilevel._runtime.callbacks import Clock
 from jaxbilevel._runtime.control import loop, show_best, time_ran_out, when
 from jaxbilevel._runtime.staging import stage
 
-_EVALUATIONS = (100, 600)  # of one descent, at most: on much data, and on little
-_DATA_READ = 1e9  # evaluations times numbers in the model; about half a minute
-_LARGEST_SEARCHED_GAME = 30  # variables of y
-_AGREEING = 3  # so many first descents that end equally well make more needless
-_SPREAD = 3  # lengths around the guess, where there are no bounds to draw from
-_MOST_RETREATS = 5  # each at least halves the distance from the start
-_MOST_LESSONS = 4  # better replies to go on from; after the last, x stays where it is
-_COPIES = 8  # of each start's point, that a call holds at once
+
+@dataclass(frozen=True)
+class _Settings:
+    """The engine's effort.
+
+    Attributes:
+        evaluations: The most of one descent, on much data and on little.
+        data_read: Evaluations times the numbers in the model, which take about half a minute.
+        largest_searched_game: In variables of y.
+        agreeing: So many first descents that end equally well make more needless.
+        spread: In lengths around the guess, where there are no bounds to draw from.
+        most_retreats: From a start that fails. Each at least halves its distance from the guess.
+        most_lessons: Better replies to go on from. After the last, x stays where it is.
+        copies: Of each start's point, that a call holds at once.
+    """
+
+    evaluations: tuple[int, int] = (100, 600)
+    data_read: float = 1e9
+    largest_searched_game: int = 30
+    agreeing: int = 3
+    spread: int = 3
+    most_retreats: int = 5
+    most_lessons: int = 4
+    copies: int = 8
+
+
+_SETTINGS = _Settings()
 
 
 class _Starts(NamedTuple):
@@ -84,7 +103,7 @@ class _Restart(NamedTuple):
 
     @property
     def holds_x(self) -> Any:
-        return (self.retreats > 0) | (self.lessons >= _MOST_LESSONS)
+        return (self.retreats > 0) | (self.lessons >= _SETTINGS.most_lessons)
 
 
 class _State(NamedTuple):
@@ -95,7 +114,15 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Descent(Engine[_State]):
-    """Quasi-Newton steps on x, with y as the follower's reply throughout."""
+    """Quasi-Newton steps on x, with y as the follower's reply throughout.
+
+    This is the implicit programming approach (Outrata, Kočvara and Zowe, 1998). Each trial solves
+    the follower at x, and one adjoint solve gives the gradient of F(x, y(x)), whatever the size of
+    x. A barrier in the follower makes y(x) smooth, and falls from stage to stage. The leader's
+    constraints enter by an augmented Lagrangian, and the steps are those of L-BFGS, projected onto
+    the bounds (Nocedal and Wright, 2006, sections 17.4 and 7.2). It finds a local optimum, and
+    gives no bound.
+    """
 
     is_timed: bool = False  # a time limit takes the place of the default budget
 
@@ -115,7 +142,7 @@ class Descent(Engine[_State]):
             return "the model is too large for the multistart engine"
         if conic_solver_for(request.facts, request.model) and not structure.copies:
             return "the follower has cones"
-        if structure.copies and structure.m > _LARGEST_SEARCHED_GAME:
+        if structure.copies and structure.m > _SETTINGS.largest_searched_game:
             return "the game is large"
         is_curved = structure.convexity >= Convexity.POSSIBLE and not structure.follower_is_linear
         is_large = structure.n + structure.m > LARGEST_SMALL
@@ -129,7 +156,7 @@ class Descent(Engine[_State]):
     def configure(cls, request: Request) -> Self:
         structure = request.model.structure
         starts = request.starts or _default_starts(request.model.structure)
-        check_memory(starts, _COPIES * (structure.n + structure.m + 4))
+        check_memory(starts, _SETTINGS.copies * (structure.n + structure.m + 4))
         solver = linear_solver_for(request.facts, request.model, not request.stays_in_jax)
         may_be_multimodal = (
             structure.unknowns <= MAX_UNKNOWNS and structure.convexity < Convexity.WITHIN_BOUNDS
@@ -162,7 +189,7 @@ class Descent(Engine[_State]):
         clock = clock_for(task.model.structure)
         # The last digits of F take most of the steps, which much data makes dear.
         numbers = 1 if self.is_timed else sum(np.size(leaf) for leaf in jax.tree.leaves(model))
-        budget = int(np.clip(_DATA_READ / max(1, numbers), *_EVALUATIONS))
+        budget = int(np.clip(_SETTINGS.data_read / max(1, numbers), *_SETTINGS.evaluations))
 
         def run(progress: Progress, most: int) -> Progress:
             def step(progress: Progress) -> Progress:
@@ -244,8 +271,8 @@ def _restarted(
     retreat = last._replace(z=jnp.append(x, z0[n:]), retreats=last.retreats + 1)
     lesson = last._replace(z=jnp.append(z[:n], answer.report.best_y), lessons=last.lessons + 1)
     is_refuted = answer.report.refuted
-    may_retreat = (distance > 1) & (last.retreats < _MOST_RETREATS)
-    goes_on = jnp.where(is_refuted, last.lessons < _MOST_LESSONS, may_retreat)
+    may_retreat = (distance > 1) & (last.retreats < _SETTINGS.most_retreats)
+    goes_on = jnp.where(is_refuted, last.lessons < _SETTINGS.most_lessons, may_retreat)
     goes_on &= answer.candidate.status != Status.LEADER_UNBOUNDED.value
     return select(is_refuted, lesson, retreat), goes_on
 
@@ -290,8 +317,16 @@ def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Arr
     n = model.structure.n
     lower, upper = (side[: model.structure.n] for side in model.box())
     x0, y0 = jnp.split(z0, [n])
-    unit = Sampler(seed[:n], lower, upper, lower, lower, lower, upper).uniform(number)
-    near = reflect(x0 + _SPREAD * variable_scales(x0) * unit, lower, upper)
+    unit = Sampler(
+        seed=seed[:n],
+        lower=lower,
+        upper=upper,
+        user_radius=lower,
+        remote_radius=lower,
+        least=lower,
+        most=upper,
+    ).uniform(number)
+    near = reflect(x0 + _SETTINGS.spread * variable_scales(x0) * unit, lower, upper)
     fills_box = (upper - lower <= 100 * variable_scales(x0)) & (number % 3 != 0)
     x = jnp.where(fills_box, lower + (upper - lower) * (1 + unit) / 2, near)
     return jnp.concatenate([jnp.where(number == 0, x0, x), y0])
@@ -345,7 +380,7 @@ def _record(
     ends = jnp.asarray(state.ends).at[state.number].set(row)
     number = state.number + 1
     best, agrees = _ranking(ends)
-    agreed = (agrees.sum() == number) & (number >= _AGREEING)
+    agreed = (agrees.sum() == number) & (number >= _SETTINGS.agreeing)
     unfinished = (
         (number < len(ends))
         & ~agreed
@@ -385,7 +420,9 @@ def _conclude(model: Model, state: _Starts, solver: Solver | Replies) -> Candida
         multipliers=FlatMultipliers(w, v, end.adjoint[1]),
         status=status[best].astype(jnp.int32),
         termination=jnp.asarray(termination),
-        tried=Tried(z, F, f, status.astype(jnp.int32), agrees),
+        tried=Tried(
+            z=z, leader_value=F, follower_value=f, status=status.astype(jnp.int32), agrees=agrees
+        ),
         bound=jnp.full((), -jnp.inf, z.dtype),
         proves_failure=jnp.asarray(False),
         out_of_time=jnp.asarray(False),

@@ -4,6 +4,7 @@ The barrier smooths the kinks of the reply, and picks one reply where there are 
 evaluates one trial, so that the follower's solver stands once in the compiled code.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -27,20 +28,44 @@ from jaxbilevel._numerics.solvers import Solver
 BARRIERS = np.array([1e-2, 1e-4, 1e-6, 1e-9, 0])
 _STALLED = np.array([1e-5, 1e-6, 1e-7, 1e-9, 1e-13])
 _LAST = len(BARRIERS) - 1
-_WINDOW = 0.7  # the weight of the latest step in the recent gain
-_FIRST_STEP = 0.1  # lengths
-_LONGEST_STEP = 3  # lengths
-_ARMIJO = 1e-4
-_WOLFE = 0.9
-_MOST_REFUSALS = 8  # in a row, which end a stage
-_WARM_STEPS = 80  # of the follower's solver; a trial that needs more is too far
-# Of the augmented Lagrangian.
-_FIRST_WEIGHT = 10
-_WEIGHT_GROWTH = 10
-_LEAST_PROGRESS = 0.25
-_MOST_UPDATES = 30  # of its multipliers
-_SMALL_GRADIENT = 0.25  # as a power of eps, beside F; rounding in F hides the square root of eps
-_FAR = 1e12  # lengths: the leader is unbounded
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """A descent's thresholds. A length is the typical size of a variable.
+
+    Attributes:
+        window: The weight of the latest step in the recent gain.
+        first_step: In lengths.
+        longest_step: Likewise.
+        armijo: The share of its promised fall that a step must achieve.
+        wolfe: Where rounding hides that fall, the share of the slope that may be left instead.
+        most_refusals: So many refused steps in a row end a stage.
+        warm_steps: Of the follower's solver. A trial that needs more is too far.
+        first_weight: Of the augmented Lagrangian's penalty, beside F's size.
+        weight_growth: The factor on the weight of a constraint that is met too slowly.
+        least_progress: That is one which keeps a larger share of its violation.
+        most_updates: Of the multipliers.
+        small_gradient: As a power of eps, beside F. Rounding in F hides the square root of eps.
+        far: In lengths, the distance at which the leader is called unbounded.
+    """
+
+    window: float = 0.7
+    first_step: float = 0.1
+    longest_step: int = 3
+    armijo: float = 1e-4
+    wolfe: float = 0.9
+    most_refusals: int = 8
+    warm_steps: int = 80
+    first_weight: int = 10
+    weight_growth: int = 10
+    least_progress: float = 0.25
+    most_updates: int = 30
+    small_gradient: float = 0.25
+    far: float = 1e12
+
+
+_SETTINGS = _Settings()
 
 
 class Progress(NamedTuple):
@@ -143,7 +168,7 @@ def termination(model: Model, state: Progress) -> jax.Array:
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     gain = largest(jnp.where(free, best.gradient, 0) * jnp.maximum(state.length, jnp.abs(best.x)))
     scale = jnp.abs(best.merit) + jnp.abs(state.first_merit - best.merit)
-    cases = [state.is_spent, gain > jnp.finfo(gain.dtype).eps ** _SMALL_GRADIENT * scale]
+    cases = [state.is_spent, gain > jnp.finfo(gain.dtype).eps ** _SETTINGS.small_gradient * scale]
     ends = [Termination.WORK_LIMIT.value, Termination.STALLED.value]
     return jnp.select(cases, ends, Termination.CONVERGED.value).astype(jnp.int32)
 
@@ -165,7 +190,7 @@ def _goal(state: Progress) -> barrier.Goal:
         accuracy=jnp.where(state.stage == _LAST, eps**0.45, accuracy),
         exact=state.stage == _LAST,
         relative_mu=jnp.where(state.evaluations == 0, mu, 0),
-        most_steps=jnp.where(state.is_fresh, barrier.MOST_STEPS, _WARM_STEPS),
+        most_steps=jnp.where(state.is_fresh, barrier.MOST_STEPS, _SETTINGS.warm_steps),
     )
 
 
@@ -181,8 +206,8 @@ def _is_acceptable(state: Progress, found: Evaluation) -> jax.Array:
     rise = found.merit - best.merit
     # Where rounding hides the gain, the gradient still shows it (Hager and Zhang, 2005).
     noise = jnp.finfo(rise.dtype).eps ** 0.75 * (jnp.abs(best.merit) + jnp.abs(state.first_merit))
-    flattens = (rise <= noise) & (jnp.abs(found.gradient @ moved) <= -_WOLFE * slope)
-    falls = (slope < 0) & ((rise <= _ARMIJO * slope) | flattens)
+    flattens = (rise <= noise) & (jnp.abs(found.gradient @ moved) <= -_SETTINGS.wolfe * slope)
+    falls = (slope < 0) & ((rise <= _SETTINGS.armijo * slope) | flattens)
     usable = (found.status == Status.SOLVED.value) | (
         found.status == Status.FOLLOWER_INFEASIBLE.value
     )
@@ -199,7 +224,9 @@ def _accept(model: Model, state: Progress, found: Evaluation) -> Progress:
     gain = -(found.gradient + best.gradient) @ moved / 2
     gain = jnp.maximum(gain, best.merit - found.merit)
     recent = jnp.where(
-        jnp.isinf(state.recent_gain), gain, (1 - _WINDOW) * state.recent_gain + _WINDOW * gain
+        jnp.isinf(state.recent_gain),
+        gain,
+        (1 - _SETTINGS.window) * state.recent_gain + _SETTINGS.window * gain,
     )
     reply = found.on_path
     reply = reply._replace(
@@ -236,10 +263,12 @@ def _aim(model: Model, state: Progress, anew: jax.Array) -> Progress:
     length = jnp.maximum(state.length, jnp.where(jnp.isinf(upper - lower), jnp.abs(best.x), 0))
     # Where the merit does not bend, only ever longer steps get anywhere.
     last_step = largest(state.memory.steps[-1] / state.length)
-    first_step = jnp.maximum(_FIRST_STEP, 3 * last_step)
+    first_step = jnp.maximum(_SETTINGS.first_step, 3 * last_step)
     direction = quasi_newton.direction(state.memory, best.gradient, free, state.length, first_step)
     direction = jnp.where(anew, direction, state.direction)
-    longest = _LONGEST_STEP / jnp.maximum(_LONGEST_STEP, largest(direction / length))
+    longest = _SETTINGS.longest_step / jnp.maximum(
+        _SETTINGS.longest_step, largest(direction / length)
+    )
     share = jnp.where(anew, longest, state.share)
     trial = jnp.clip(best.x + share * direction, lower, upper)
     return state._replace(direction=direction, share=share, trial=trial)
@@ -262,11 +291,11 @@ def _ends_stage(model: Model, state: Progress, most: Any) -> jax.Array:
             )
             <= stalled * scale
         )
-        | (state.refusals >= _MOST_REFUSALS)
+        | (state.refusals >= _SETTINGS.most_refusals)
         | _has_strayed(model, state)
         | ~(moves & has_reply)
         | (state.evaluations >= most)
-        | (largest(best.x / state.length) > _FAR)
+        | (largest(best.x / state.length) > _SETTINGS.far)
         | (state.needs_weights & (best.status == Status.SOLVED.value))
     )
 
@@ -297,15 +326,17 @@ def _next_stage(model: Model, tol: Any, most: Any, state: Progress) -> Progress:
         sizes = measured[1:]
         change = jnp.abs(best.multipliers - penalty.multipliers) / penalty.weights
         violation = largest(jnp.maximum(change, _broken(model, best)) / sizes)
-        is_slow = (violation > _LEAST_PROGRESS * state.last_violation) & (violation > tol)
-        updated = Penalty(best.multipliers, penalty.weights * jnp.where(is_slow, _WEIGHT_GROWTH, 1))
-        stiffer = Penalty(penalty.multipliers, _WEIGHT_GROWTH * penalty.weights)
+        is_slow = (violation > _SETTINGS.least_progress * state.last_violation) & (violation > tol)
+        updated = Penalty(
+            best.multipliers, penalty.weights * jnp.where(is_slow, _SETTINGS.weight_growth, 1)
+        )
+        stiffer = Penalty(penalty.multipliers, _SETTINGS.weight_growth * penalty.weights)
         updated = select(_has_strayed(model, state), stiffer, updated)
-        initial = Penalty(0 * sizes, _FIRST_WEIGHT * measured[0] / sizes**2)
+        initial = Penalty(0 * sizes, _SETTINGS.first_weight * measured[0] / sizes**2)
         penalty = select(state.needs_weights, initial, updated)
-    runs_off = largest(best.x / state.length) > _FAR
+    runs_off = largest(best.x / state.length) > _SETTINGS.far
     is_spent = (state.evaluations >= most) | runs_off | (best.status != Status.SOLVED.value)
-    rows_settled = (violation <= 10 * tol) | (state.updates >= _MOST_UPDATES)
+    rows_settled = (violation <= 10 * tol) | (state.updates >= _SETTINGS.most_updates)
     done = (state.stage == _LAST) & (rows_settled | is_spent) & ~state.needs_weights
     # The barrier waits for the constraints, since both converge faster while it smooths.
     waits = state.needs_weights | (

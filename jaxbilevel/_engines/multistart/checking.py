@@ -1,6 +1,6 @@
 """Run the follower's search for the final check on the lanes of the search itself.
 
-`follower.search` chooses the starts and judges their ends. Here they only take turns on the lanes,
+`_follower.search` chooses the starts and judges their ends. Here they only take turns on the lanes,
 so that the compiled program needs no second copy of the step.
 """
 
@@ -40,7 +40,14 @@ class Checking(NamedTuple):
         progress = search.begin(scaled, z, count)
         blank = jnp.zeros(count, z.dtype)
         starts = search.Starts(progress.chain + blank, blank, blank)
-        return cls(z, progress, starts, progress.last, jnp.int32(-1), jnp.asarray(is_due))
+        return cls(
+            z=z,
+            progress=progress,
+            starts=starts,
+            replies=progress.last,
+            turn=jnp.int32(-1),
+            is_due=jnp.asarray(is_due),
+        )
 
 
 def advance(

@@ -96,7 +96,14 @@ class _State(NamedTuple):
 class Multistart(Engine[_State]):
     """Local solves from many starts, with cuts from the follower's other minima.
 
-    `search` has the method. `starts` is the number of lanes, each of which takes starts in turn.
+    The follower is replaced by its KKT conditions, whose products wᵢgᵢ are relaxed to a μ that
+    falls to zero (Scholtes, 2001). An interior-point method solves that from each start, and
+    Newton's method finishes on the active set. KKT points include the follower's poorer local
+    minima, so a nonconvex follower is then probed from other y. A better reply r gives the cut f(x,
+    y) ≤ f(x, r(x)), as in Mitsos, Lemonidis and Barton (2008), but only locally, and the point is
+    refined again.
+
+    `search` has the loop. `starts` is the number of lanes, each of which takes starts in turn.
 
     Attributes:
         method: One of the paper's, with which half the lanes explore first.
@@ -251,7 +258,14 @@ def _begun(
         barred=jnp.array([[jnp.inf, -jnp.inf]] * 2, origin.dtype),
     )
     idle = Checking.at(scaled, origin, engine.starts, is_due=False) if answers else None
-    return _Search(lanes, orders, idle, jnp.int32(0), jnp.asarray(False), jnp.asarray(True))
+    return _Search(
+        lanes=lanes,
+        orders=orders,
+        checking=idle,
+        failures=jnp.int32(0),
+        doubts=jnp.asarray(False),
+        unfinished=jnp.asarray(True),
+    )
 
 
 def _advanced(

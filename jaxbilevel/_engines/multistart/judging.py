@@ -141,7 +141,13 @@ class Move(NamedTuple):
 
 
 def judged(shape: Shape, orders: Orders, lanes: Lanes, end: End) -> tuple[Lanes, Move]:
-    """Keep what the lanes that have ended found, and decide what they do next."""
+    """Keep what the lanes that have ended found, and decide what they do next.
+
+    A refinement that ends near the best value is finished on its active set. If it or that finish
+    fails, the follower is solved at its x. Where the follower may have several minima, a point that
+    would be the best is first held as the `candidate`, and is kept only if it survives its probes.
+    A probe that beats it becomes the `rival`, whose cut the next refinement obeys.
+    """
     tally, record = lanes.tally, end.record
     best = Record.of(lanes.best, shape)
     size = shape.n + shape.m

@@ -69,7 +69,15 @@ class Record(NamedTuple):
     def of(cls, table: jax.Array, shape: Shape) -> Self:
         size = shape.n + shape.m + shape.multipliers
         head, point, duals, rival = split_rows(table, 4, size, sum(shape.counts))
-        return cls(head[0], head[1], head[2], head[3] > 0, point, duals, rival)
+        return cls(
+            status=head[0],
+            value=head[1],
+            follower_value=head[2],
+            is_polished=head[3] > 0,
+            point=point,
+            duals=duals,
+            rival=rival,
+        )
 
     @property
     def is_solved(self) -> jax.Array:
@@ -181,7 +189,13 @@ class Lanes(NamedTuple):
         zero = jnp.zeros_like(iterate.mu)
         rival = iterate.point[shape.n :][: shape.counts.cuts * (shape.m + shape.multipliers)]
         blank = Record(
-            zero + NOTHING, zero, zero + jnp.nan, zero, iterate.point, 0 * iterate.duals, rival
+            status=zero + NOTHING,
+            value=zero,
+            follower_value=zero + jnp.nan,
+            is_polished=zero,
+            point=iterate.point,
+            duals=0 * iterate.duals,
+            rival=rival,
         )
         tally = Tally(*[zero] * len(Tally._fields))._replace(
             phase=zero + phase, turn=zero - (phase == Phase.DRAW.value), quota=zero + quota

@@ -6,7 +6,7 @@ follower at the x that it has reached. If the follower may have several minima, 
 the point from other values of y. A better reply becomes a cut, under which the point is refined
 again; that is how an optimum is reached at which the reply jumps.
 
-All of those are `single_level.step` under different masks, and so are the local solves of the
+All of those are `_single_level.step` under different masks, and so are the local solves of the
 final check. The lanes of an instance share only the decision to stop.
 """
 

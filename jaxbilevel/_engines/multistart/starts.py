@@ -1,5 +1,6 @@
 """Where a lane's local solves begin: its first, and each next one."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -31,17 +32,35 @@ from jaxbilevel._single_level.kkt_reformulation import padded
 from jaxbilevel._single_level.linearisation import Shape
 from jaxbilevel._single_level.step import Iterate
 
-# Shares of the starts. No one kind suits all problems, and none of the numbers is critical.
-_PREPARED = 0.4  # of the bold ones, that begin at the follower's reply
-_SAMPLED = 0.4  # of the bold ones, that go near the best point if it is rough
-_ROAMING = 0.3  # of all, that ignore the bounds
-_FROM_RIVAL = 0.4  # of first cuts, under which refining resumes at the better reply
 
-_NEAREST_SAMPLE = 1e-3  # lengths from the best point; the furthest is at one
-_ONWARD = 9  # times its distance: how much further a rough point is sent along its ray
-_PROBE_SPACING = 0.15  # of y's size: the distance of the first probes, which grows as a square
-_FIRST_W = 0.3  # of the guess
-_LOG_SPREAD_OF_W = 4.6  # in drawn starts: a hundredfold either way
+@dataclass(frozen=True)
+class _Drawing:
+    """How starts are drawn. No one kind suits all problems, and none of the shares is critical.
+
+    Attributes:
+        prepared: The share of the bold starts that begin at the follower's reply.
+        sampled: And that go near the best point if it is rough.
+        roaming: The share of all starts that ignore the bounds.
+        from_rival: The share of first cuts under which refining resumes at the better reply.
+        nearest_sample: In lengths from the best point. The furthest is at one.
+        onward: Times its distance, how much further a rough point is sent along its ray.
+        probe_spacing: Of y's size, the distance of the first probes, which grows as a square.
+        first_w: The multipliers at the guess.
+        log_spread_of_w: In drawn starts they are a hundredfold either way.
+    """
+
+    prepared: float = 0.4
+    sampled: float = 0.4
+    roaming: float = 0.3
+    from_rival: float = 0.4
+    nearest_sample: float = 1e-3
+    onward: int = 9
+    probe_spacing: float = 0.15
+    first_w: float = 0.3
+    log_spread_of_w: float = 4.6
+
+
+_DRAWING = _Drawing()
 
 
 def first_lanes(
@@ -124,22 +143,29 @@ def next_solve(
     tally: Tally,
     number: jax.Array,
 ) -> tuple[Iterate, Tally]:
-    """Return the solve that each lane would begin if its last one has ended, and its phase."""
+    """Return the solve that each lane would begin if its last one has ended, and its phase.
+
+    Every lane computes every kind of start, and its `move` picks one: a fresh draw, a sample near a
+    rough best point, the end of its last solve, a probe of the candidate, or a point between that
+    and its rival.
+    """
     n, size = shape.n, shape.n + shape.m
     is_y = shape.entries_of("y")
     sampler = orders.sampler
     noise = once(sampler.noise(3, number + 7 * tally.cuts + 1000))
     is_bold = orders.is_bold(number)
-    prepares = is_bold & (noise[0] < _PREPARED)
+    prepares = is_bold & (noise[0] < _DRAWING.prepared)
     # No refinement converges at a cusp or a fork, so a rough best point is improved by sampling.
     best = Record.of(lanes.best, shape)
     samples = move.restarts & best.is_solved & ~best.is_polished
-    samples &= move.is_new | is_bold & (noise[0] > 1 - _SAMPLED)
-    drawn = once(_drawn(shape, orders, number, roams=noise[2] < _ROAMING))
-    around = once(_NEAREST_SAMPLE ** noise[1]) * sampler.uniform(number.astype(jnp.int32))[:n]
+    samples &= move.is_new | is_bold & (noise[0] > 1 - _DRAWING.sampled)
+    drawn = once(_drawn(shape, orders, number, roams=noise[2] < _DRAWING.roaming))
+    around = (
+        once(_DRAWING.nearest_sample ** noise[1]) * sampler.uniform(number.astype(jnp.int32))[:n]
+    )
     # A new rough point may be on a ray, so its furthest variables go on at once.
     x = best.point[:n]
-    onward = jnp.where(2 * jnp.abs(x) >= peak(jnp.abs(x)), _ONWARD * x, 0)
+    onward = jnp.where(2 * jnp.abs(x) >= peak(jnp.abs(x)), _DRAWING.onward * x, 0)
     nearby = best.point + padded(jnp.where(move.is_new, onward, around), len(drawn))
     point = jnp.where(move.restarts, jnp.where(samples, nearby, drawn), end.record.point)
     # A large barrier leads to the centre and a small one stays near the start, so draw it too.
@@ -168,13 +194,16 @@ def next_solve(
         pair = jnp.ceil(probes / 2)
         offset = 2 * sampler.noise(len(held), number + pair + 101) - 1
         offset = (
-            (offset + jnp.sign(offset)) * (4 * pair - 2 * probes - 1) * _PROBE_SPACING * pair**2
+            (offset + jnp.sign(offset))
+            * (4 * pair - 2 * probes - 1)
+            * _DRAWING.probe_spacing
+            * pair**2
         )
         probe = held + (1 + jnp.abs(held)) * offset
         probe = joined(jnp.clip(probe[:size], sampler.lower, sampler.upper), probe[size:])
         probe = jnp.where(probes > 0, probe, answered)
         # A cut resumes from the refuted point or the reply; if that fails, elsewhere on their line.
-        first = (tally.cuts == 0) & (noise[2] >= 1 - _FROM_RIVAL)
+        first = (tally.cuts == 0) & (noise[2] >= 1 - _DRAWING.from_rival)
         again = jnp.where(noise[2] < 0.5, 1, 1.4 * noise[1] - 0.7)
         resumed = held + jnp.where(move.retries, again, first) * (answered - held)
         point = jnp.where(move.responds & ~samples & (tally.cuts > 0) & is_y, answered, point)
@@ -211,4 +240,12 @@ def _drawn(shape: Shape, orders: Orders, number: jax.Array, roams: jax.Array) ->
     z = jnp.where(roams, radius * orders.sampler.uniform(whole), z)
     z = jnp.where(is_drawn, z, orders.sampler.inside(0 * z, True))
     spread = 2 * orders.sampler.noise(shape.multipliers, number + 500) - 1
-    return joined(*once((z, _FIRST_W * jnp.exp(jnp.where(is_drawn, _LOG_SPREAD_OF_W * spread, 0)))))
+    return joined(
+        *once(
+            (
+                z,
+                _DRAWING.first_w
+                * jnp.exp(jnp.where(is_drawn, _DRAWING.log_spread_of_w * spread, 0)),
+            )
+        )
+    )

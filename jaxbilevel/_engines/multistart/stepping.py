@@ -76,7 +76,19 @@ def stepped(
 
     now = lanes.iterate
     no, zero = jnp.zeros_like(is_busy), jnp.zeros_like(now.mu)
-    first = jnp.int32(0), now, Seen(no, no, zero, zero, zero, zero, Outcome.blank(now))
+    first = (
+        jnp.int32(0),
+        now,
+        Seen(
+            has_ended=no,
+            agrees=no,
+            leader_value=zero,
+            leader_violation=zero,
+            follower_value=zero,
+            bend=zero,
+            outcome=Outcome.blank(now),
+        ),
+    )
     return lax.while_loop(lambda carry: carry[2].has_ended.sum() <= enough, advance, first)
 
 

@@ -29,7 +29,12 @@ def counted(
     width: int,
     halts: jax.Array,
 ) -> Tally:
-    """Count the starts that have ended. The phase is DONE where the instance needs no more."""
+    """Count the starts that have ended. The phase is DONE where the instance needs no more.
+
+    A start that reaches the best value is a vote to stop, and a mild one that misses it is a vote
+    to go on. The search ends on a clear lead, after many starts with nothing new, or when its
+    budget is spent.
+    """
     tally = lanes.tally
     best = Record.of(lanes.best, shape)
 

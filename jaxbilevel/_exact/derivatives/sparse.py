@@ -27,7 +27,7 @@ _ZERO = 1e-7  # in equilibrated units
 
 
 class SparseConditions(NamedTuple):
-    """The multipliers of `single_level.kkt_reformulation` at the answer, in the user's units."""
+    """The multipliers of `_single_level.kkt_reformulation` at the answer, in the user's units."""
 
     point: jax.Array  # (x, y, w), before any auxiliary variable is made exact
     duals: jax.Array

@@ -132,13 +132,13 @@ def _scaled(
     enabled = ~jnp.isnan(ties).any(axis=1)
     ys, ws = jnp.split(jnp.where(enabled[:, None], ties, u[n:]).T, [structure.m])
     return DenseConditions(
-        scaling,
-        arrays.coefficients,
-        u,
-        duals,
-        ValueFunctionCuts(ys, ws, enabled),
-        point.is_settled & is_stationary,
-        (u[None], duals[None], jnp.zeros(1, bool)),
+        scaling=scaling,
+        coefficients=arrays.coefficients,
+        point=u,
+        duals=duals,
+        cuts=ValueFunctionCuts(ys, ws, enabled),
+        is_settled=point.is_settled & is_stationary,
+        ties=(u[None], duals[None], jnp.zeros(1, bool)),
     )
 
 

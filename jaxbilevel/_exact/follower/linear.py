@@ -23,7 +23,7 @@ from jaxbilevel._model.status import FollowerCheck, Status
 from jaxbilevel._runtime.callbacks import on_host
 from jaxbilevel._runtime.monitor import current_monitor
 
-_ROUNDING = 2  # times eps
+_DATA_ERROR = 2  # times eps
 _LOOSEST_SHARED = 1e-4  # tolerance; it also says how far a whole number may be off
 _STATUSES = {
     highs.Ending.OPTIMAL: Status.SOLVED,
@@ -63,7 +63,7 @@ def _reply(structure: Structure, data: HostLevel, tol: np.ndarray) -> tuple[Any,
     polyhedron = highs.Polyhedron(matrix, least, limits, lower, upper)
     if integer:
         # x may be exactly where a reply becomes feasible, but for the rounding of its data.
-        rounding = _ROUNDING * np.finfo(tol.dtype).eps * (1 + np.abs(limits))
+        rounding = _DATA_ERROR * np.finfo(tol.dtype).eps * (1 + np.abs(limits))
         # Each row has its own rounding, since one large side must not loosen the others.
         common = max(highs.TOLERANCE, min(rounding.max(initial=0), _LOOSEST_SHARED))
         slack = np.where(rounding > common, rounding, 0)

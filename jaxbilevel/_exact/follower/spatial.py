@@ -35,22 +35,45 @@ from jaxbilevel._runtime.staging import stage
 
 FEASIBLE = 1e-11  # a polished point's violation, beside the terms of its constraint
 REPLY_SECONDS = 5.0  # of one solve; a reply that is not proved by then counts only as searched
-_BRIEF_SECONDS = 0.5  # likewise, where the caller has not asked for a proof
-_MOST_OPERATIONS = 5000  # on single numbers; more take Python seconds to restate for SCIP
-_PRECISION = 100  # by which curved constraints are met more exactly than SCIP's tolerance
-_PROVED = 1e-5  # the relative gap of a proof
-_FINEST = 1e-8  # the gap that is tried first, to tell apart replies that all but tie
-# SCIP's tolerance can gain it the square root of itself at a cusp. More is a reply that was lost.
-_UNDERCUT = 2e-3
-# Times the size of f; below the latter a ray is sought.
-_FLOOR_DEPTH = 1e4
-_RAY_DEPTH = 1e12
 SAMPLES = 256  # of y, at which a proof is tested
-# Where SCIP has no bound, and samples must find y.
-_SEARCH_SAMPLES = 4096
-_POLISHED_SAMPLES = 3
-_DOUBLED = 0.999, 1e-3, 1e-9  # shares of the largest entry, above which others move with it
-_ROUNDING = 10 * math.ulp(1.0)  # beside the terms of f
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of a reply's proof.
+
+    Attributes:
+        brief_seconds: Of work in one solve, where the caller has not asked for a proof.
+        most_operations: On single numbers. More take Python seconds to restate for SCIP.
+        precision: The factor by which curved constraints are met more exactly than SCIP's
+            tolerance.
+        proved: The relative gap of a proof.
+        finest: The gap that is tried first, to tell apart replies that all but tie.
+        undercut: SCIP's tolerance can gain it the square root of itself at a cusp. A larger gain is
+            a reply that was lost.
+        floor_depth: Times the size of f, how far down a solve may go.
+        ray_depth: Likewise, below which a ray is sought.
+        search_samples: Where SCIP has no bound, and samples must find y.
+        polished_samples: The best of those.
+        doubled: Shares of y's largest entry, above which others move out with it.
+        rounding: The error of f beside its terms.
+    """
+
+    brief_seconds: float = 0.5
+    most_operations: int = 5000
+    precision: int = 100
+    proved: float = 1e-5
+    finest: float = 1e-8
+    undercut: float = 2e-3
+    floor_depth: float = 1e4
+    ray_depth: float = 1e12
+    search_samples: int = 4096
+    polished_samples: int = 3
+    doubled: tuple[float, float, float] = 0.999, 1e-3, 1e-9
+    rounding: float = 10 * math.ulp(1.0)
+
+
+_SETTINGS = _Settings()
 
 
 def misfit(*levels: LevelStructure) -> str | None:
@@ -66,7 +89,7 @@ def misfit(*levels: LevelStructure) -> str | None:
 
 def is_brief_to_state(*levels: LevelStructure) -> bool:
     functions = (each for level in levels for each in level.functions if each)
-    return sum(function.operations for function in functions) <= _MOST_OPERATIONS
+    return sum(function.operations for function in functions) <= _SETTINGS.most_operations
 
 
 def rejection(structure: Structure) -> str | None:
@@ -136,14 +159,14 @@ class FollowerProgram:
     def _sampled(self, best: np.ndarray | None, has_bound: bool) -> list[np.ndarray]:
         """Return the samples to polish: one that beats `best`, or with no bound a few good ones."""
         box = tuple(np.clip(side, self.lower, self.upper) for side in self.problem.implied_box)
-        count = SAMPLES if has_bound else _SEARCH_SAMPLES
+        count = SAMPLES if has_bound else _SETTINGS.search_samples
         points = samples.draw((box[0], box[1]), self.problem.structure.is_integer, self.z, count)
         costs = samples.table([self.f], points)[:, 0]
         violations = samples.violations(self.g, self.level.is_inequality, points)
         order = samples.ranking(costs, violations)
         if not has_bound:
-            return list(points[order[:_POLISHED_SAMPLES]])
-        to_beat = np.inf if best is None else self.f.value(best) - _FINEST * self.f.scale
+            return list(points[order[: _SETTINGS.polished_samples]])
+        to_beat = np.inf if best is None else self.f.value(best) - _SETTINGS.finest * self.f.scale
         return [points[order[0]]] if violations[order[0]] <= 0 and costs[order[0]] < to_beat else []
 
     def _best_of(self, best: np.ndarray | None, points: list[np.ndarray]) -> np.ndarray | None:
@@ -153,7 +176,7 @@ class FollowerProgram:
     def _is_unbounded_at(self, z: np.ndarray) -> bool:
         f = self.f
         level = self.level
-        if f.value(z) >= -_RAY_DEPTH * (f.scale + abs(f.constant)):
+        if f.value(z) >= -_SETTINGS.ray_depth * (f.scale + abs(f.constant)):
             return False
         rows = self.g[: level.num_general], self.g[level.num_inequalities :]
         is_integer = self.problem.structure.is_integer
@@ -166,16 +189,16 @@ class FollowerProgram:
         range of numbers for the optimum, and no sample lies beyond that.
         """
         sizes = np.where(np.isinf(np.where(z > 0, self.upper, self.lower)), np.abs(z), 0)
-        points = (np.where(sizes > share * sizes.max(), 2 * z, z) for share in _DOUBLED)
+        points = (np.where(sizes > share * sizes.max(), 2 * z, z) for share in _SETTINGS.doubled)
         ceiling = self.f.value(z) - gain
         return any(self.f.value(point) < ceiling and self.is_feasible(point) for point in points)
 
     def _search(self, floor: float, margin: float) -> scip.End:
         program = self.program(margin)
         for row, is_inequality in zip(self.g, self.level.is_inequality, strict=True):
-            program.require(row, is_inequality, _PRECISION)
-        gaps = (_PROVED / 10, _PROVED / 10 * self.f.unit)
-        finest = _FINEST * self.f.scale
+            program.require(row, is_inequality, _SETTINGS.precision)
+        gaps = (_SETTINGS.proved / 10, _SETTINGS.proved / 10 * self.f.unit)
+        finest = _SETTINGS.finest * self.f.scale
         return program.minimise(self.f, (floor, np.inf), gaps, self.seconds, True, finest)
 
     def solve(self) -> Solved:
@@ -185,7 +208,7 @@ class FollowerProgram:
             return Solved(self.z, Status.NON_FINITE)
         best = self.polished(self.z)
         size = f.scale + abs(f.constant) + (0 if best is None else abs(f.value(best)))
-        floor = -_FLOOR_DEPTH * size
+        floor = -_SETTINGS.floor_depth * size
         while True:
             end = self._search(floor, 0.0)
             if not end.is_finished and current_monitor().overtime_left() <= 0:
@@ -203,14 +226,20 @@ class FollowerProgram:
                 return Solved(best, Status.FOLLOWER_UNBOUNDED)
             if value > floor / 2 or current_monitor().overtime_left() <= 0:
                 break
-            floor = _FLOOR_DEPTH * value
+            floor = _SETTINGS.floor_depth * value
         unit = f.unit + abs(value)
         lowest = min((f.value(point) for point in end.points), default=value)
-        if value <= floor / 2 or self._falls_further_out(best, _PROVED * unit):
+        if value <= floor / 2 or self._falls_further_out(best, _SETTINGS.proved * unit):
             return Solved(best, Status.STEP_LIMIT)
-        is_proved = abs(value - end.bound) <= _PROVED * unit
-        is_proved &= _ROUNDING * self.problem.f.size(best) <= _PROVED * unit
-        return Solved(best, Status.SOLVED, end.bound, is_proved, value - lowest > _UNDERCUT * unit)
+        is_proved = abs(value - end.bound) <= _SETTINGS.proved * unit
+        is_proved &= _SETTINGS.rounding * self.problem.f.size(best) <= _SETTINGS.proved * unit
+        return Solved(
+            z=best,
+            status=Status.SOLVED,
+            bound=end.bound,
+            is_proved=is_proved,
+            is_undercut=value - lowest > _SETTINGS.undercut * unit,
+        )
 
     def interior(self, moving: list[Expression], ceiling: float) -> np.ndarray | None:
         """Return a point with f below `ceiling`, as far inside the `moving` rows as can be."""
@@ -289,12 +318,14 @@ def _confirmed(
     is_solved = searched.status == Status.SOLVED
     z = np.r_[z[: structure.n], searched.y] if is_solved else z
     try:
-        problem, start, found = _branched(structure, z, data, _BRIEF_SECONDS)
+        problem, start, found = _branched(structure, z, data, _SETTINGS.brief_seconds)
     except ValueError:  # it has too many terms
         return searched
     f = problem.f
     # A gain within SCIP's own gap is no other minimum, and the search could not reproduce it.
-    margin = _PROVED / 10 * f.unit + max(_FINEST, float(tol)) * (f.unit + f.size(start))
+    margin = _SETTINGS.proved / 10 * f.unit + max(_SETTINGS.finest, float(tol)) * (
+        f.unit + f.size(start)
+    )
     if is_solved:
         takes = (
             found.status != Status.FOLLOWER_INFEASIBLE
@@ -356,7 +387,7 @@ def _unless_beaten(
     is_met = excess(table[1:, 1:].T, model.structure.follower.is_inequality) <= 0
     costs = jnp.where(is_met.all(axis=0) & jnp.isfinite(costs), costs, jnp.inf)
     typical = jnp.nanmedian(jnp.abs(jnp.where(costs < jnp.inf, costs, jnp.nan) - value))
-    margin = (_PROVED + tolerance.gap) * (jnp.abs(value) + typical)
+    margin = (_SETTINGS.proved + tolerance.gap) * (jnp.abs(value) + typical)
     # Where f is flat in y, the rounding of x alone decides which y is best.
     pair = jnp.stack([points[0].at[n:].set(reply.y), points[costs.argmin()]])
     nudged = pair.at[:, :n].add(tolerance.gap * (1 + jnp.abs(pair[:, :n])))

@@ -134,7 +134,12 @@ class Directions:
 def intersection_cut(
     model: Any, variables: list[Any], facets: np.ndarray, room: np.ndarray
 ) -> tuple[list[Any], np.ndarray, float] | None:
-    """Return Balas's cut at the LP's vertex as (variables, a, b), for a v >= b. None if unsafe."""
+    """Return Balas's cut at the LP's vertex as (variables, a, b), for a v >= b. None if unsafe.
+
+    The set where `facets` (v - vertex) < `room` holds no feasible point. Each edge of the LP's cone
+    at its vertex leaves that set somewhere, and the plane through those points is the cut (Balas,
+    1971).
+    """
     columns = model.getLPColsData()
     signs = {"lower": 1.0, "upper": -1.0}
     states = [column.getBasisStatus() for column in columns]

@@ -21,7 +21,14 @@ from jaxbilevel._single_level.kkt_reformulation import cut_count
 
 @dataclass(frozen=True)
 class Integer(ExactEngine):
-    """Branch and cut in SCIP, for a linear model whose follower may have whole numbers."""
+    """Branch and cut in SCIP, for a linear model whose follower may have whole numbers.
+
+    An integer follower has no optimality conditions, so the tree begins without them, on the
+    constraints of both levels (Moore and Bard, 1990). Each of its points is tested by solving the
+    follower. One with a better reply is cut off, or its node is split on whether x leaves that
+    reply feasible. The cuts are those of Fischetti, Ljubić, Monaci and Sinnl (2017 and 2019).
+    `tree` has the details.
+    """
 
     name = "integer"
 

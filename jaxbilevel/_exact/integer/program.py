@@ -117,7 +117,13 @@ class MixedProgram(NamedTuple):
         lower = np.where(is_integer, np.ceil(lower - 1e-9), lower)
         upper = np.where(is_integer, np.floor(upper + 1e-9), upper)
         least = np.where(is_open, -np.inf, limits)
-        polyhedron = Polyhedron(scaled(1 / units, matrix, 1), least, limits, lower, upper)
+        polyhedron = Polyhedron(
+            matrix=scaled(1 / units, matrix, 1),
+            row_lower=least,
+            row_upper=limits,
+            lower=lower,
+            upper=upper,
+        )
         assert self.forbidding
         return polyhedron.with_rows(self.forbidding[0], -np.inf, self.forbidding[1])
 
@@ -180,9 +186,9 @@ class Linking(NamedTuple):
             np.repeat(is_whole, np.diff(by_x.indptr)), by_x.data.round(), by_x.data
         )
         return cls(
-            by_x,
-            scaled(factors, by_y, 1),
-            factors * limits[links],
-            is_whole,
-            np.sqrt((by_x**2).sum(axis=1)),
+            by_x=by_x,
+            matrix=scaled(factors, by_y, 1),
+            limits=factors * limits[links],
+            is_whole=is_whole,
+            norms=np.sqrt((by_x**2).sum(axis=1)),
         )

@@ -7,6 +7,7 @@ a row: some activity t is at least the reply's limit plus a step. Branching on t
 import contextlib
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +22,31 @@ from jaxbilevel._runtime import work
 from jaxbilevel._runtime.monitor import current_monitor
 
 STEP = 1e-4  # by which a row whose activity is continuous counts as broken
-_ROUNDS = 20, 3  # of intersection cuts: at the root, and at another node
-_DEEPEST_SEPARATED = 12  # nodes at which an interdiction cut is sought for a fractional x
-_LEAST_VIOLATION = 2e-3  # of such a cut, relatively
-_FLOOR_DEPTH = 1e7  # times F's coefficients, where the relaxation is unbounded
-_BEYOND_SIDES = 1e3  # times the largest side, which the floor lets the search pass
-_CALLBACK_SECONDS = 2e-4  # the work of one call of the handler, without its solves
 _LAST = -9_999_999  # a priority, so that the handler sees only points that pass all else
+
+
+@dataclass(frozen=True)
+class _Thresholds:
+    """The tree's thresholds.
+
+    Attributes:
+        rounds: Of intersection cuts, at the root and at another node.
+        deepest_separated: The depth down to which an interdiction cut is sought for a fractional x.
+        least_violation: Of such a cut, relatively.
+        floor_depth: Times F's coefficients, how far down an unbounded relaxation may go.
+        beyond_sides: Times the largest side, which that floor lets the search pass.
+        callback_seconds: The work of one call of the handler, without its solves.
+    """
+
+    rounds: tuple[int, int] = 20, 3
+    deepest_separated: int = 12
+    least_violation: float = 2e-3
+    floor_depth: float = 1e7
+    beyond_sides: float = 1e3
+    callback_seconds: float = 2e-4
+
+
+_THRESHOLDS = _Thresholds()
 
 
 class Settings(NamedTuple):
@@ -45,7 +64,7 @@ def _guarded(otherwise: Any) -> Callable[[Any], Any]:
     def decorate(callback: Any) -> Any:
         @functools.wraps(callback)
         def guarded(self: "_Handler", *arguments: Any) -> dict[str, Any]:
-            work.charge(_CALLBACK_SECONDS)
+            work.charge(_THRESHOLDS.callback_seconds)
             if work.clock() > self.deadline:  # one node can take long
                 self.model.interruptSolve()
             try:
@@ -207,14 +226,14 @@ class _Handler(pyscipopt.Conshdlr):
             return self._intersect()
         if (
             not (self.interdiction and self.interdiction.is_itemwise)
-            or self.model.getDepth() > _DEEPEST_SEPARATED
+            or self.model.getDepth() > _THRESHOLDS.deepest_separated
         ):
             return Result.DIDNOTRUN
         z = self._point()
         cost = self.pool.cost
         y = self.interdiction.deepest_reply(z)
         excess = cost @ z - self.interdiction.losses(y) @ z - cost @ y
-        is_violated = excess > _LEAST_VIOLATION * abs(cost @ y) + TOLERANCE
+        is_violated = excess > _THRESHOLDS.least_violation * abs(cost @ y) + TOLERANCE
         return self._add_interdiction_cut(y, is_lasting=False) if is_violated else Result.DIDNOTFIND
 
     def _add_interdiction_cut(self, y: np.ndarray, is_lasting: bool) -> Any:
@@ -228,7 +247,7 @@ class _Handler(pyscipopt.Conshdlr):
         model = self.model
         node = self.model.getCurrentNode().getNumber()
         self._rounds = node, (self._rounds[1] + 1) * (self._rounds[0] == node)
-        if self._rounds[1] >= _ROUNDS[node > 1] or not model.isLPSolBasic():
+        if self._rounds[1] >= _THRESHOLDS.rounds[node > 1] or not model.isLPSolBasic():
             return Result.DIDNOTFIND
         box = np.clip([(each.getLbLocal(), each.getUbLocal()) for each in self.z], -1e12, 1e12).T
         if (found := self.directions.surrounding(self._point(), box)) is None:
@@ -264,7 +283,7 @@ def grow(pool: Pool, settings: Settings) -> scip.End:
     floor = -np.inf
     ending = highs.Program(polyhedron).minimise(cost).ending
     if ending not in (highs.Ending.OPTIMAL, highs.Ending.INFEASIBLE):
-        depth = max(_FLOOR_DEPTH, _BEYOND_SIDES * polyhedron.largest_side)
+        depth = max(_THRESHOLDS.floor_depth, _THRESHOLDS.beyond_sides * polyhedron.largest_side)
         floor = -depth * (np.abs(cost).max() + abs(program.F.constant[0]))
     tree.set_objective(scip.dot(cost, columns) + float(program.F.constant[0]), floor)
     if np.isfinite(settings.to_beat):

@@ -1,5 +1,7 @@
 """Two exact methods for an integer leader over a linear follower: enumeration, and dualisation."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,19 +12,37 @@ from jaxbilevel._exact.linear.branch import Tree
 from jaxbilevel._exact.linear.program import LPCC, ZERO, W, X, Y
 from jaxbilevel._numerics.sparse import scaled
 
-_MOST_DENSE_ENTRIES = 1_000_000  # of the rows on x alone
-_CANCELLED = 1e-9
-_MOST_SCREENED = 25_000  # choices, where most take only one small LP
-_SCREENED_AT_ONCE = 50  # of them, between two looks at the clock
-_CLEARLY = 1e-7  # relative: a choice that is worse by less may be a tie, and is solved in full
-# Of the tree that minimises a curved F among tied replies. The floor is in units of F's terms.
-_FACE_GAP = 1e-6
-_FACE_NODES = 500
-_FACE_FLOOR = 1e7
-
 # What the reply adds to F, by the entries of x that the follower reads. Searches of programs that
 # differ only in the bounds on x can share it.
 Shares = dict[bytes, float]
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The thresholds of both methods.
+
+    Attributes:
+        most_dense_entries: Of the rows on x alone.
+        cancelled: A cost of y with a smaller share left has cancelled.
+        most_screened: Choices, where most take only one small LP.
+        screened_at_once: Of those, between two looks at the clock.
+        clearly: A choice that is worse by a smaller share may be a tie, and is solved in full.
+        face_gap: Of the tree that minimises a curved F among tied replies.
+        face_nodes: Of that tree.
+        face_floor: How far down it may go, in units of F's terms.
+    """
+
+    most_dense_entries: int = 1_000_000
+    cancelled: float = 1e-9
+    most_screened: int = 25_000
+    screened_at_once: int = 50
+    clearly: float = 1e-7
+    face_gap: float = 1e-6
+    face_nodes: int = 500
+    face_floor: float = 1e7
+
+
+_SETTINGS = _Settings()
 
 
 def is_linear_at_fixed_x(program: LPCC) -> bool:
@@ -37,7 +57,7 @@ def choices_of(program: LPCC, most: int = MOST_CHOICES) -> np.ndarray | None:
     if not (is_x.any() and program.is_integer[is_x].all() and program.follower_is_linear):
         return None
     own = np.diff(matrix[:, ~is_x].indptr) == 0
-    if own.sum() * is_x.sum() > _MOST_DENSE_ENTRIES:
+    if own.sum() * is_x.sum() > _SETTINGS.most_dense_entries:
         return None
     rows = matrix[own][:, is_x].toarray()
     limits = np.r_[row_upper[own], -row_lower[own]]
@@ -94,8 +114,8 @@ class Replies:
         return all(e.ending == Ending.OPTIMAL and abs(probe @ (e.point - u)) <= noise for e in ends)
 
     def _by_branching(self, face: highs.Polyhedron) -> tuple[Ending, np.ndarray]:
-        tree = Tree(self.program.without_pairs(), face, _FACE_GAP, -_FACE_FLOOR)
-        tree.grow(_FACE_NODES, np.inf)
+        tree = Tree(self.program.without_pairs(), face, _SETTINGS.face_gap, -_SETTINGS.face_floor)
+        tree.grow(_SETTINGS.face_nodes, np.inf)
         self._tree_work += tree.work
         if tree.bound == np.inf:
             return Ending.INFEASIBLE, face.lower
@@ -132,7 +152,7 @@ class ChoiceByChoice:
         reads_replies = program.polyhedron.matrix[program.is_leaders][:, ~is_x].nnz
         is_plain = not (program.hessian.nnz or program.cost[program.kind == W].any())
         are_alike = is_opposed and is_plain and not reads_replies
-        choices = choices_of(program, _MOST_SCREENED if are_alike else MOST_CHOICES)
+        choices = choices_of(program, _SETTINGS.most_screened if are_alike else MOST_CHOICES)
         return None if choices is None else cls(program, choices, shares if are_alike else None)
 
     @property
@@ -145,12 +165,12 @@ class ChoiceByChoice:
         is_screened = self._shares is not None
         # Of screened choices only the first few are solved in full.
         spent = self._primal.work if is_screened else self.work
-        is_known = is_screened or done >= _SCREENED_AT_ONCE
+        is_known = is_screened or done >= _SETTINGS.screened_at_once
         return bool(self.waiting) and is_known and spent * len(self.waiting) <= work * done
 
     def next_point(self) -> np.ndarray | None:
         """Return the best point of the next choice, if it may be the best of all so far."""
-        for _ in range(min(_SCREENED_AT_ONCE, len(self.waiting))):
+        for _ in range(min(_SETTINGS.screened_at_once, len(self.waiting))):
             if not self._is_ruled_out(x := self.waiting.pop()):
                 break
         else:
@@ -170,7 +190,7 @@ class ChoiceByChoice:
         if key not in self._shares:
             self._shares[key] = self._share_at(x)
         value = program.offset + program.cost[program.kind == X] @ x + self._shares[key]
-        return value > self.least + _CLEARLY * (1 + abs(value))
+        return value > self.least + _SETTINGS.clearly * (1 + abs(value))
 
     def _share_at(self, x: np.ndarray) -> float:
         program = self._replies.program
@@ -203,7 +223,7 @@ def dualised(program: LPCC) -> LPCC | None:
     cost = program.cost + weights * program.gap_cost
     hessian = sp.csr_array(program.hessian + half + half.T)
     hessian.eliminate_zeros()
-    is_left = np.abs(cost[is_y]).max(initial=0) > _CANCELLED * np.abs(program.cost).max()
+    is_left = np.abs(cost[is_y]).max(initial=0) > _SETTINGS.cancelled * np.abs(program.cost).max()
     if is_left or hessian[is_y].nnz or (weights < 0).any():
         return None
     return program.without_pairs()._replace(cost=cost, hessian=hessian)

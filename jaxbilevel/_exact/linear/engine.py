@@ -19,7 +19,15 @@ from jaxbilevel._single_level.kkt_reformulation import constraint_counts
 
 @dataclass(frozen=True)
 class Linear(ExactEngine):
-    """Alternation in HiGHS and branching in SCIP, for a linear or convex quadratic follower."""
+    """Alternation in HiGHS and branching in SCIP, for a linear or convex quadratic follower.
+
+    The follower's KKT conditions make the model a linear program with complementarity constraints.
+    A tree branches on each pair, so that no big M is needed (Bard and Moore, 1990). Strong duality
+    makes products such as toll × flow linear (Labbé, Marcotte and Savard, 1998), and gives rows
+    that tighten the bound. Points come from a penalty on the duality gap, which is minimised in
+    turn over the primal and the dual variables (Kleinert and Schmidt, 2021). `search.PartSearch`
+    shares the work among them.
+    """
 
     name = "linear"
     nudges = False

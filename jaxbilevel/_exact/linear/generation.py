@@ -42,7 +42,7 @@ from jaxbilevel._runtime import work
 from jaxbilevel._runtime.arrays import working_dtype
 from jaxbilevel._runtime.monitor import current_monitor
 
-_ROUNDING = 16  # times eps, in the ratio of two objectives' coefficients
+_RATIO_ERROR = 16  # times eps, in the ratio of two objectives' coefficients
 _EFFORTS = 4  # times that of one bilevel search, of which it makes many
 _INNER_GAP = 1e-7  # the middle player's choice must pass a check, and not just be near its best
 _CLOSED = 1e-9  # a gap that is none, where the value is zero
@@ -142,7 +142,7 @@ def _are_parallel(one: np.ndarray, other: np.ndarray) -> bool:
     one = one / np.abs(one).max()
     other = other / np.abs(other).max()
     return bool(
-        (np.abs(one - other) <= _ROUNDING * np.finfo(working_dtype()).eps * np.abs(one)).all()
+        (np.abs(one - other) <= _RATIO_ERROR * np.finfo(working_dtype()).eps * np.abs(one)).all()
     )
 
 
@@ -282,11 +282,17 @@ class _Scenarios(NamedTuple):
             shared.append(sp.hstack([rows[:, :first], worst]))
             own.append(rows[:, first:])
         master = Polyhedron(
-            sp.hstack([sp.vstack(shared), sp.block_diag(own)], "csr"),
-            np.concatenate([np.append(each.row_lower, -np.inf) for each in scenarios]),
-            np.concatenate([np.append(each.row_upper, -self.offset) for each in scenarios]),
-            np.r_[self.polyhedron.lower[:first], -np.inf, *(s.lower[first:] for s in scenarios)],
-            np.r_[self.polyhedron.upper[:first], np.inf, *(s.upper[first:] for s in scenarios)],
+            matrix=sp.hstack([sp.vstack(shared), sp.block_diag(own)], "csr"),
+            row_lower=np.concatenate([np.append(each.row_lower, -np.inf) for each in scenarios]),
+            row_upper=np.concatenate(
+                [np.append(each.row_upper, -self.offset) for each in scenarios]
+            ),
+            lower=np.r_[
+                self.polyhedron.lower[:first], -np.inf, *(s.lower[first:] for s in scenarios)
+            ],
+            upper=np.r_[
+                self.polyhedron.upper[:first], np.inf, *(s.upper[first:] for s in scenarios)
+            ],
         )
         integer = [j + (j >= first) for j in self.structure.integer if is_free or j < first]
         cost = 1.0 * (np.arange(len(master.lower)) == first)

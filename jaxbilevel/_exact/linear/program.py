@@ -92,20 +92,20 @@ class LPCC(NamedTuple):
         pairs = Complementarity(*(field[place[self.pairs.multiplier] >= 0] for field in self.pairs))
         block = self.block[columns]
         return LPCC(
-            self.polyhedron.restricted(rows, columns),
-            0.0,
-            self.cost[columns],
-            self.hessian[columns][:, columns],
-            pairs._replace(column=place[pairs.column], multiplier=place[pairs.multiplier]),
-            self.kind[columns],
-            self.is_integer[columns],
-            self.is_whole_at_vertices[columns],
-            np.unique(np.append(block, -1), return_inverse=True)[1][:-1] - 1,
-            self.is_leaders[rows],
-            self.is_stationarity[rows],
-            self.gap_cost[columns],
-            self.gap_matrix[columns][:, columns],
-            self.weight[columns],
+            polyhedron=self.polyhedron.restricted(rows, columns),
+            offset=0.0,
+            cost=self.cost[columns],
+            hessian=self.hessian[columns][:, columns],
+            pairs=pairs._replace(column=place[pairs.column], multiplier=place[pairs.multiplier]),
+            kind=self.kind[columns],
+            is_integer=self.is_integer[columns],
+            is_whole_at_vertices=self.is_whole_at_vertices[columns],
+            block=np.unique(np.append(block, -1), return_inverse=True)[1][:-1] - 1,
+            is_leaders=self.is_leaders[rows],
+            is_stationarity=self.is_stationarity[rows],
+            gap_cost=self.gap_cost[columns],
+            gap_matrix=self.gap_matrix[columns][:, columns],
+            weight=self.weight[columns],
         )
 
     def components(self) -> np.ndarray:
@@ -137,6 +137,12 @@ class Omissions(NamedTuple):
 def program_of(
     conditions: LinearConditions, tolerance: float
 ) -> tuple[LPCC, Equilibration, Omissions]:
+    """Return the KKT reformulation as a program with pairs, its units, and what was left out.
+
+    Rows and columns are equilibrated, and each general inequality of the follower gets a slack.
+    Limits too large for HiGHS are dropped, and the `Omissions` say so, since a proof may then fail.
+    Last, `linearised` cancels what products it can in F.
+    """
     structure = conditions.structure
     level = conditions.structure.follower
     blocks = conditions.blocks

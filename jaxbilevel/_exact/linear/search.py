@@ -1,6 +1,7 @@
 """Alternate and branch in turns, each from the other's best point, until the effort is spent."""
 
 import contextlib
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,22 +17,59 @@ from jaxbilevel._exact.linear.hull import Hull
 from jaxbilevel._exact.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel._runtime.monitor import current_monitor
 
-_FIRST_STARTS = 8
-_MOST_SAMPLED = 4  # entries of x that the follower reads
-_EXACT_SHARE = 8  # times the tree's work, for a method that is sure to end
-_SHORT_ENUMERATION = 3e5  # work that is left; the roots of the trees would take about as much
-_LARGEST_BRANCHED = 2500  # pairs; beyond it the root alone would take the default effort
-_LARGEST_WITH_CUTS = 20_000  # columns of an LP for the bound
-_FIRST_TREE_WORK = 5e4  # a program that takes longer is worth the cuts of its blocks
-_FREED_PAIRS = 40
-_FEWEST_NEARBY = 80  # pairs; a tree over fewer needs no help from searches of a neighbourhood
-_NEARBY_NODES = 300
-_FLOOR_DEPTH = 100  # times the incumbent's size, so that no bound worth having lies lower
-# Relatively; together they make a tie.
-_SAME_VALUE = 1e-9
-_OTHER_POINT = 1e-5
-_TREE_ERROR = 1e-6  # of SCIP's bound, beside the terms of F
-_MOST_SMALL_PAIRS = 100  # up to these a tree takes moments, and so can also look for ties
+
+@dataclass(frozen=True)
+class _Settings:
+    """The search's thresholds. Work is counted in simplex steps on a small LP.
+
+    Attributes:
+        first_starts: Of the alternation, before any other method.
+        patience: Where no tree suits, alternation goes on for so many times the work of its last
+            gain.
+        least_work: And for so much more.
+        alternation_cost: Where a tree suits, that gets so many times the work of alternation.
+        nearby_cost: And so many times that of the searches of a neighbourhood.
+        nearby_delay: The work that is done before the first of those.
+        most_sampled: Entries of x that the follower reads, up to which x is also sampled.
+        exact_share: Times the tree's work, for a method that is sure to end.
+        short_enumeration: With less work left it goes first. The trees' roots would take about as
+            much.
+        largest_branched: In pairs. Beyond it the root alone would take the default effort.
+        largest_with_cuts: In columns of an LP for the bound.
+        first_tree_work: A program that takes longer is worth the cuts of its blocks.
+        freed_pairs: In the first neighbourhood of the best point.
+        fewest_nearby: In pairs. A tree over fewer needs no help from searches of a neighbourhood.
+        nearby_nodes: Of one such search.
+        floor_depth: Times the incumbent's size, so that no bound worth having lies lower.
+        same_value: The relative difference in F of two points that tie.
+        other_point: And the least relative distance between them.
+        tree_error: Of SCIP's bound, beside the terms of F.
+        most_small_pairs: Up to these a tree takes moments, and so can also look for ties.
+    """
+
+    first_starts: int = 8
+    patience: int = 2
+    least_work: float = 1e6
+    alternation_cost: int = 3
+    nearby_cost: int = 2
+    nearby_delay: float = 1e5
+    most_sampled: int = 4
+    exact_share: int = 8
+    short_enumeration: float = 3e5
+    largest_branched: int = 2500
+    largest_with_cuts: int = 20_000
+    first_tree_work: float = 5e4
+    freed_pairs: int = 40
+    fewest_nearby: int = 80
+    nearby_nodes: int = 300
+    floor_depth: int = 100
+    same_value: float = 1e-9
+    other_point: float = 1e-5
+    tree_error: float = 1e-6
+    most_small_pairs: int = 100
+
+
+_SETTINGS = _Settings()
 
 
 class PartSearch:
@@ -57,7 +95,7 @@ class PartSearch:
         self._polyhedron: highs.Polyhedron | None = None
         self._nodes = 50
         self._unpaired_nodes = 20
-        self._freed = float(_FREED_PAIRS)
+        self._freed = float(_SETTINGS.freed_pairs)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
         dual = dualised(program)
@@ -90,12 +128,15 @@ class PartSearch:
         # Terms that cancel, as in a square written out, leave a gap that no search can close.
         is_searched = self._tree is not None and self._tree.is_finished
         terms = np.abs(self.program.cost) @ np.abs(self.best) if is_searched else 0
-        return self.value - self.bound <= self.gap * abs(self.value) + 1e-9 + _TREE_ERROR * terms
+        return (
+            self.value - self.bound
+            <= self.gap * abs(self.value) + 1e-9 + _SETTINGS.tree_error * terms
+        )
 
     @property
     def _suits_a_tree(self) -> bool:
         count = len(self._branched.pairs.column) + self._branched.is_whole_at_vertices.sum()
-        return count <= _LARGEST_BRANCHED
+        return count <= _SETTINGS.largest_branched
 
     @property
     def can_branch(self) -> bool:
@@ -103,9 +144,15 @@ class PartSearch:
 
     @property
     def _is_small(self) -> bool:
-        return len(self.program.pairs.column) <= _MOST_SMALL_PAIRS
+        return len(self.program.pairs.column) <= _SETTINGS.most_small_pairs
 
     def step(self) -> None:
+        """Do a little of one method: alternation, cuts, a tree, samples of x, or enumeration.
+
+        Each method has a share of the work, and the one that is furthest below it runs next.
+        Methods that find points go first, since a tree prunes by them. Work is counted, so the
+        order repeats.
+        """
         if self._starts == 1 and self._polyhedron is None:
             return self._relax()
         if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
@@ -113,43 +160,52 @@ class PartSearch:
         if self._tree and self._tree.is_finished and self._branched is not self.program:
             self._branched = self.program  # its rows have not stood for the pairs after all
             self._drop_tree()
-        if self._starts and self._choices and self._choices.will_end_within(_SHORT_ENUMERATION):
+        if (
+            self._starts
+            and self._choices
+            and self._choices.will_end_within(_SETTINGS.short_enumeration)
+        ):
             return self._enumerate()
         tree = self._tree
         alternated = self.alternation.work + self.faces.work
-        is_large = len(self.program.pairs.column) > _LARGEST_BRANCHED
-        is_sampled = 0 < len(self._linking) <= _MOST_SAMPLED and not self._is_small
+        is_large = len(self.program.pairs.column) > _SETTINGS.largest_branched
+        is_sampled = 0 < len(self._linking) <= _SETTINGS.most_sampled and not self._is_small
         # With integers each step of an alternation is a search of its own, so the others go first.
         has_others = self.program.is_integer.any() and (
             self._is_small or self._choices or self._unpaired
         )
-        first_starts = 1 if has_others or is_sampled else _FIRST_STARTS
+        first_starts = 1 if has_others or is_sampled else _SETTINGS.first_starts
         must_alternate = not self._suits_a_tree
         if self._starts < first_starts or (
-            must_alternate and alternated < 2 * self.improved_at + 1e6
+            must_alternate
+            and alternated < _SETTINGS.patience * self.improved_at + _SETTINGS.least_work
         ):
             return self._alternate()
-        shares = {self._alternate: alternated * (1 if must_alternate else 3)}
-        is_easy = not is_large and (tree.work if tree else 0) <= _FIRST_TREE_WORK
+        shares = {
+            self._alternate: alternated * (1 if must_alternate else _SETTINGS.alternation_cost)
+        }
+        is_easy = not is_large and (tree.work if tree else 0) <= _SETTINGS.first_tree_work
         if self._cuts and self._cuts.waiting and not is_easy:
-            shares[self._cut] = self._cuts.work / (1 if must_alternate else _EXACT_SHARE)
+            shares[self._cut] = self._cuts.work / (1 if must_alternate else _SETTINGS.exact_share)
         elif (self.can_branch or self.best is None) and not (tree and tree.is_finished):
             shares[self._branch] = tree.work if tree else 0
         if (
             self.best is not None
             and not is_large
-            and len(self.program.pairs.column) > _FEWEST_NEARBY
+            and len(self.program.pairs.column) > _SETTINGS.fewest_nearby
         ):
-            shares[self._branch_nearby] = 2 * self._nearby_work + 1e5
+            shares[self._branch_nearby] = (
+                _SETTINGS.nearby_cost * self._nearby_work + _SETTINGS.nearby_delay
+            )
         if is_sampled:
             shares[self._sample] = self._sampled_work
         if self._choices and self._choices.waiting:
             # The trees have had their chance once they have done a fair part of what is left.
-            is_nearer = self._choices.will_end_within(_EXACT_SHARE * self.work)
-            shares[self._enumerate] = 0 if is_nearer else self._choices.work / _EXACT_SHARE
+            is_nearer = self._choices.will_end_within(_SETTINGS.exact_share * self.work)
+            shares[self._enumerate] = 0 if is_nearer else self._choices.work / _SETTINGS.exact_share
         other = self._unpaired_tree
         if self._unpaired and not (other and other.is_finished):
-            shares[self._branch_unpaired] = other.work / _EXACT_SHARE if other else 0
+            shares[self._branch_unpaired] = other.work / _SETTINGS.exact_share if other else 0
         return min(shares, key=shares.__getitem__)()
 
     def _offer(self, u: np.ndarray | None, is_feasible: bool = False) -> bool:
@@ -183,9 +239,10 @@ class PartSearch:
         assert self.best is not None
         is_primal = np.isin(self.program.kind, (X, Y))
         size = np.abs(self.program.gradient(u)) @ np.abs(u)
-        apart = np.abs(u - self.best) > _OTHER_POINT * (1 + np.abs(self.best))
+        apart = np.abs(u - self.best) > _SETTINGS.other_point * (1 + np.abs(self.best))
         return (
-            abs(self.program.value(u) - self.value) <= _SAME_VALUE * size and apart[is_primal].any()
+            abs(self.program.value(u) - self.value) <= _SETTINGS.same_value * size
+            and apart[is_primal].any()
         )
 
     @property
@@ -207,9 +264,9 @@ class PartSearch:
                     offset=-float(cost @ self.best),
                     hessian=sp.csr_array(program.hessian.shape),
                 )
-                tree = Tree(away, program.polyhedron, self.gap / 2, floor=-_FLOOR_DEPTH)
+                tree = Tree(away, program.polyhedron, self.gap / 2, floor=-_SETTINGS.floor_depth)
                 tree.limit(program, level)
-                tree.grow(_NEARBY_NODES, -_OTHER_POINT)
+                tree.grow(_SETTINGS.nearby_nodes, -_SETTINGS.other_point)
                 for point in tree.points(1):
                     self._offer(point)
 
@@ -235,7 +292,7 @@ class PartSearch:
         """Find a first bound, from the polyhedron without its pairs."""
         program = self.program
         self._polyhedron = relaxation.relaxation_of(program)
-        if BlockCuts.suit(program) and len(program.cost) <= _LARGEST_WITH_CUTS:
+        if BlockCuts.suit(program) and len(program.cost) <= _SETTINGS.largest_with_cuts:
             self._cuts = BlockCuts(program, self._polyhedron)
         self._bound_by_relaxation()
 
@@ -256,7 +313,7 @@ class PartSearch:
         assert self._polyhedron is not None
         program = self.program
         polyhedron = self._polyhedron
-        if len(program.cost) > _LARGEST_WITH_CUTS:
+        if len(program.cost) > _SETTINGS.largest_with_cuts:
             polyhedron = program.polyhedron
         if not self.faces.is_convex:
             is_curved = np.diff(program.hessian.indptr) > 0
@@ -309,7 +366,10 @@ class PartSearch:
     def _enumerate(self) -> None:
         assert self._choices
         point = self._choices.next_point()
-        if point is not None and self.program.value(point) <= self._to_beat(-_SAME_VALUE) + 2e-12:
+        if (
+            point is not None
+            and self.program.value(point) <= self._to_beat(-_SETTINGS.same_value) + 2e-12
+        ):
             self._offer(point)
         if not self._choices.waiting:
             self._raise_bound(self._choices.least)
@@ -323,7 +383,7 @@ class PartSearch:
             self._unpaired_tree = Tree(program, program.polyhedron, self.gap / 2, floor)
         tree = self._unpaired_tree
         tree.grow(self._unpaired_nodes, self._to_beat(self.gap / 2))
-        self._unpaired_nodes = min(2 * self._unpaired_nodes, _NEARBY_NODES)
+        self._unpaired_nodes = min(2 * self._unpaired_nodes, _SETTINGS.nearby_nodes)
         for point in tree.points():
             if self._hull:
                 self._offer(self._hull.stated(point, self.program))
@@ -333,7 +393,7 @@ class PartSearch:
 
     def _floor(self, is_bounded: bool) -> float:
         size = 0 if self.best is None else abs(self.value)
-        return -np.inf if is_bounded else -_FLOOR_DEPTH * (1 + size)
+        return -np.inf if is_bounded else -_SETTINGS.floor_depth * (1 + size)
 
     def _branch_nearby(self) -> None:
         """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
@@ -358,7 +418,7 @@ class PartSearch:
             self.gap / 2,
             self._floor(self._is_bounded),
         )
-        tree.grow(_NEARBY_NODES, self._to_beat(1e-5))
+        tree.grow(_SETTINGS.nearby_nodes, self._to_beat(1e-5))
         self._freed *= 1.2 if tree.is_finished else 0.85
         self._nearby_work += tree.work
         for point in tree.points(1):

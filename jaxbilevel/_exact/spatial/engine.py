@@ -22,7 +22,14 @@ from jaxbilevel._single_level.kkt_reformulation import (
 
 @dataclass(frozen=True)
 class Global(ExactEngine):
-    """Spatial branch and bound in SCIP, with cuts from the follower's replies."""
+    """Spatial branch and bound in SCIP, with cuts from the follower's replies.
+
+    It is the method of Mitsos, Lemonidis and Barton (2008). A `relaxation` that keeps only the
+    follower's stationarity gives a lower bound. At its minimiser the follower is solved globally,
+    which gives a feasible point and so an upper bound. If that reply beats the relaxation's y, it
+    becomes a cut, and the relaxation is solved again. SCIP works to tolerances, so every bound is
+    then tested against samples and local searches, and withdrawn if one of them belies it.
+    """
 
     name = "global"
 

@@ -20,7 +20,7 @@ from jaxbilevel._exact.symbolic.problem import SymbolicProblem, jacobian
 from jaxbilevel._exact.symbolic.programs import GlobalProgram
 from jaxbilevel._model.model import Convexity
 
-_ROUNDING = 1e-13  # beside the terms of an expression
+_CANCELLED = 1e-13  # beside the terms of an expression
 
 
 class Cut(NamedTuple):
@@ -178,14 +178,14 @@ class Relaxation:
         free = problem.continuous_y
         if table[:, :n].any():
             slopes = -np.linalg.pinv(table[:, free]) @ table[:, :n]
-            slopes[np.abs(slopes) < _ROUNDING * np.abs(slopes).max(initial=0)] = 0
+            slopes[np.abs(slopes) < _CANCELLED * np.abs(slopes).max(initial=0)] = 0
             for j, slope in zip(free, slopes, strict=True):
                 reply[j] = weighted_sum((a, variable(k) - z[k]) for k, a in enumerate(slope)) + z[j]
 
         def at_reply(function: Expression) -> Expression:
             """Substitute, and drop the terms that rounding alone has kept from cancelling."""
             found = function.substituted(reply)
-            noise = _ROUNDING * function.scale
+            noise = _CANCELLED * function.scale
             return Expression({a: w for a, w in found.terms.items() if not a or abs(w) > noise})
 
         rows = []
@@ -226,8 +226,8 @@ def _opposition(problem: SymbolicProblem) -> float:
     if not ours or ours.keys() != theirs.keys():
         return 0.0
     ratios = np.array([-weight / theirs[atoms] for atoms, weight in ours.items()])
-    return float(ratios[0]) if np.ptp(ratios) <= _ROUNDING * ratios[0] else 0.0
+    return float(ratios[0]) if np.ptp(ratios) <= _CANCELLED * ratios[0] else 0.0
 
 
 def _allowed(row: Expression, is_inequality: bool, z: np.ndarray) -> float:
-    return 0.0 if is_inequality and row.degree > 1 else _ROUNDING * (row.scale + row.size(z))
+    return 0.0 if is_inequality and row.degree > 1 else _CANCELLED * (row.scale + row.size(z))

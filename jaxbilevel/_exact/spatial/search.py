@@ -1,5 +1,8 @@
 """Solve the relaxation, polish its points and cut off the false ones, until the gap has closed."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxbilevel._analysis.ranges import Ranges
@@ -10,27 +13,54 @@ from jaxbilevel._exact.follower.spatial import REPLY_SECONDS, SAMPLES, FollowerP
 from jaxbilevel._exact.spatial.points import Point, Polisher
 from jaxbilevel._exact.spatial.relaxation import Cut, Relaxation
 from jaxbilevel._exact.symbolic import programs, samples
-from jaxbilevel._exact.symbolic.problem import SymbolicProblem, values
+from jaxbilevel._exact.symbolic.problem import SymbolicProblem, jacobian, values
 from jaxbilevel._model.status import Status
 from jaxbilevel._runtime import work
 from jaxbilevel._runtime.monitor import current_monitor
 
 RESOLUTION = 1e-5  # times F's unit: SCIP cannot tell nearer values apart
-_FIRST_SECONDS = 1.0  # of a solve of the relaxation; one that brings no cut gets three times more
-_QUICK_SECONDS = 0.5  # a proof that took less is repeated without presolving, as a check
-# Times the size of F; below the latter a ray is sought.
-_FLOOR_DEPTH = 1e3
-_RAY_DEPTH = 1e9
-_MARGINS = 2e-6, 1e-4  # by which a strict inequality holds, where the optimum is not attained
-_INSIDE = 0.3  # the share of the follower's gap that a reply gives up, to lie inside its rows
-_MOST_CUTS = 150
-_NARROWING = 0.5  # the share to which a gap must fall, to count as closing
-_PATIENCE_WITHOUT_POINT = 5  # times the usual
-_LEADER_SAMPLES = 64  # of x, at which a bound is tested
-_MOST_TRIED = 3  # of them, with an exact reply
-_DESCENTS = 3  # from samples
-_LARGEST_DESCENDED = 100  # variables and multipliers; SLSQP is slow on more
-_ROUNDING = 10 * np.finfo(float).eps  # beside the terms of F
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The search's thresholds. Seconds are those of work.
+
+    Attributes:
+        first_seconds: Of a solve of the relaxation. One that brings no cut gets three times more.
+        quick_seconds: A proof that took less is repeated without presolving, as a check.
+        floor_depth: Times the size of F, how far down the relaxation may go.
+        ray_depth: Likewise, below which a ray is sought.
+        margins: By which a strict inequality holds, where the optimum is not attained.
+        inside: The share of the follower's gap that a reply gives up, to lie inside its rows.
+        most_cuts: More would slow each relaxation, and seldom close the gap.
+        narrowing: The share to which a gap must fall, to count as closing.
+        patience_without_point: Times the usual.
+        leader_samples: Of x, at which a bound is tested.
+        most_tried: Of those, with an exact reply.
+        downhill: Relative steps of x from the incumbent, at which it is tested too.
+        descents: Local searches from samples.
+        largest_descended: In variables and multipliers. SLSQP is slow on more.
+        rounding: The error of F beside its terms.
+    """
+
+    first_seconds: float = 1.0
+    quick_seconds: float = 0.5
+    floor_depth: float = 1e3
+    ray_depth: float = 1e9
+    margins: tuple[float, float] = 2e-6, 1e-4
+    inside: float = 0.3
+    most_cuts: int = 150
+    narrowing: float = 0.5
+    patience_without_point: int = 5
+    leader_samples: int = 64
+    most_tried: int = 3
+    downhill: tuple[float, ...] = 0.01, 1
+    descents: int = 3
+    largest_descended: int = 100
+    rounding: float = 10 * math.ulp(1.0)
+
+
+_SETTINGS = _Settings()
 
 
 class CuttingSearch:
@@ -77,7 +107,7 @@ class CuttingSearch:
         return 0.0 if current_monitor().should_stop() else self.polisher.deadline - work.clock()
 
     def _renew_patience(self) -> None:
-        patience = self.patience * (1 if self.best else _PATIENCE_WITHOUT_POINT)
+        patience = self.patience * (1 if self.best else _SETTINGS.patience_without_point)
         self.polisher.deadline = min(self.last_deadline, work.clock() + patience)
 
     def _keep(self, points: list[Point]) -> None:
@@ -89,7 +119,7 @@ class CuttingSearch:
                 self.best = point
                 if is_news:
                     self._renew_patience()
-                is_deep = point.value < -_RAY_DEPTH * (F.scale + abs(F.constant))
+                is_deep = point.value < -_SETTINGS.ray_depth * (F.scale + abs(F.constant))
                 self.is_unbounded |= is_deep and self.polisher.is_on_a_ray(point.u)
         current_monitor().report(best=self.problem.structure.leader.sign * self.value)
 
@@ -128,10 +158,10 @@ class CuttingSearch:
         equalities = np.flatnonzero(self._is_affine & ~level.is_inequality).tolist()
 
         cut = self.add_cut(reply.z)
-        if moving and not (cut and (values(cut.rows, z) < -_MARGINS[1]).all()):
+        if moving and not (cut and (values(cut.rows, z) < -_SETTINGS.margins[1]).all()):
             self.add_cut(reply.z, equalities)
             best = problem.f.value(reply.z)
-            ceiling = best + _INSIDE * (problem.f.value(z) - best)
+            ceiling = best + _SETTINGS.inside * (problem.f.value(z) - best)
             if (inner := FollowerProgram(problem, z).interior(moving, ceiling)) is not None:
                 self.add_cut(self._inside(self.polisher.rounded(inner)), equalities)
         return len(self.relaxation.cuts) > count
@@ -175,7 +205,7 @@ class CuttingSearch:
         if not presolve:
             program.model.setParam("presolving/maxrounds", 0)
         size = F.scale + abs(F.constant) + (abs(self.value) if self.best else 0)
-        within = (-_FLOOR_DEPTH * size, self.cutoff)
+        within = (-_SETTINGS.floor_depth * size, self.cutoff)
         gaps = (aimed_gap(self.gap) / 2, self.resolution / 4)
         end = program.minimise(objective, within, gaps, min(seconds, self.seconds_left))
         return end._replace(bound=min(end.bound, self.cutoff))
@@ -186,7 +216,7 @@ class CuttingSearch:
         Return its bound.
         """
         bound = self._least
-        seconds = _FIRST_SECONDS
+        seconds = _SETTINGS.first_seconds
         marked = np.inf  # the gap when patience was last renewed
         sign = self.problem.structure.leader.sign
         while self.seconds_left > 0 and not self.is_unbounded:
@@ -194,8 +224,8 @@ class CuttingSearch:
             before, last_bound = self.cutoff, bound
             end = self._relax(box, seconds)
             is_cut = [self.offer(point) for point in end.points[: 1 if end.is_finished else None]]
-            if end.bound >= self.cutoff and work.clock() - began < _QUICK_SECONDS:
-                again = self._relax(box, _QUICK_SECONDS, presolve=False)
+            if end.bound >= self.cutoff and work.clock() - began < _SETTINGS.quick_seconds:
+                again = self._relax(box, _SETTINGS.quick_seconds, presolve=False)
                 is_cut += [self.offer(point) for point in again.points[:1]]
             # A bound above a feasible point shows that rounding has misled SCIP.
             bound = max(
@@ -203,7 +233,7 @@ class CuttingSearch:
                 default=-np.inf,
             )
             current_monitor().report("branching and cutting", bound=sign * bound)
-            if self.value - bound < _NARROWING * marked:
+            if self.value - bound < _SETTINGS.narrowing * marked:
                 marked = self.value - bound
                 self._renew_patience()
             elif (
@@ -218,11 +248,11 @@ class CuttingSearch:
             has_gained = self.value < before
             is_stuck = end.is_finished and not (has_gained or any(is_cut))
             if is_stuck or (any(is_cut) and len(self.relaxation.cuts) % 10 == 0):
-                for margin in _MARGINS:
+                for margin in _SETTINGS.margins:
                     is_cut += [self.offer(u) for u in self._relax(box, seconds, margin).points[:1]]
                 if (is_stuck and not any(is_cut) and self.value >= before) or len(
                     self.relaxation.cuts
-                ) > _MOST_CUTS:
+                ) > _SETTINGS.most_cuts:
                     break
             seconds *= 1 if end.is_finished else 1.5 if any(is_cut) else 3
         return bound
@@ -238,23 +268,24 @@ class CuttingSearch:
             return -np.inf
         if self.relaxation.is_min_max and self.best:  # its cuts alone give x only roughly
             self._keep(self.polisher.near(self.best.u, self.value + self.resolution))
-        for z in self._promising_samples(near, self.value if bound == -np.inf else bound):
+        to_beat = self.value if bound == -np.inf else bound
+        for z in (*self._promising_samples(near, to_beat), *self._downhill(to_beat)):
             if current_monitor().overtime_left() > 0:
                 self.offer(z)
         self._search_locally(near, bound)
         if self.best is None:
             return bound
         allowed = aimed_gap(self.gap) * abs(self.value) + self.resolution
-        is_blurred = _ROUNDING * self.problem.F.size(self.best.u) > allowed
+        is_blurred = _SETTINGS.rounding * self.problem.F.size(self.best.u) > allowed
         return -np.inf if is_blurred or bound > self.value + allowed else min(bound, self.value)
 
     def _search_locally(self, near: np.ndarray, bound: float) -> None:
         """Descend from the start, samples and the incumbent, and offer any end below the bound."""
         size = self.problem.size
-        if bound == -np.inf or size + len(self.problem.g) > _LARGEST_DESCENDED:
+        if bound == -np.inf or size + len(self.problem.g) > _SETTINGS.largest_descended:
             return
         drawn = samples.draw(
-            self.relaxation.box, self.problem.structure.is_integer, near, _DESCENTS
+            self.relaxation.box, self.problem.structure.is_integer, near, _SETTINGS.descents
         )
         for start in [near, *drawn, *([self.best.u] if self.best else [])]:
             if not self.polisher.is_late:
@@ -262,13 +293,32 @@ class CuttingSearch:
                 if self.problem.F.value(u) < min(bound, self.cutoff):
                     self.offer(u[:size])
 
+    def _downhill(self, to_beat: float) -> list[np.ndarray]:
+        """Return the incumbent with x moved down F's gradient, wherever F then seems to be lower.
+
+        With exact replies they test a proof where no sample of y is feasible, and no local search
+        can move because the follower has no multipliers.
+        """
+        if self.best is None:
+            return []
+        problem, u = self.problem, self.best.u
+        z = u[: problem.size]
+        moves = (np.arange(len(z)) < problem.structure.n) & ~problem.structure.is_integer
+        lengths = 1 + np.abs(z)
+        slopes = np.nan_to_num(jacobian([problem.F], u)[0, : len(z)]) * lengths * moves
+        direction = -lengths * slopes / (np.abs(slopes).max() or 1)
+        points = [
+            np.clip(z + step * direction, *self.relaxation.box) for step in _SETTINGS.downhill
+        ]
+        return [point for point in points if problem.F.value(np.r_[point, u[len(z) :]]) < to_beat]
+
     def _promising_samples(self, near: np.ndarray, to_beat: float) -> np.ndarray:
         """Return a few sampled x, each with its best sampled y, at which F seems to be lower."""
         problem = self.problem
         n = self.problem.structure.n
         structure = self.problem.structure
         points = samples.draw(self.relaxation.box, structure.is_integer, near, SAMPLES)
-        xs = np.unique(points[:_LEADER_SAMPLES, :n], axis=0)
+        xs = np.unique(points[: _SETTINGS.leader_samples, :n], axis=0)
         pairs = np.zeros((len(xs), SAMPLES, problem.size))
         pairs[..., :n] = xs[:, None]
         pairs[..., n:] = points[:, n:]
@@ -280,4 +330,4 @@ class CuttingSearch:
         order = samples.ranking(
             costs, samples.violations(problem.G, structure.leader.is_inequality, us)
         )
-        return zs[order[costs[order] < to_beat][:_MOST_TRIED]]
+        return zs[order[costs[order] < to_beat][: _SETTINGS.most_tried]]

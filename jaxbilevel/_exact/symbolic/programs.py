@@ -6,6 +6,7 @@ import math
 import operator
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,18 +20,41 @@ from jaxbilevel._runtime import work
 from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._runtime.packages import required
 
-_INFINITE = 1e15  # a limit this far off is taken for none, which only relaxes the program
-_LARGEST_POLISHED = 400  # variables; SLSQP is dense
-_POLISHING_STEPS = 60
-_PROJECTIONS = 30
-_NEARLY_ACTIVE = 1e-9
-_FIRST_NODES = 1000  # a tenth of a second, for a small program
-_UNSATURATED = 10.0  # up to this size, the argument of a logistic or softplus is not split
-_FLATTEST = 1e-4  # of an objective's unit; a smaller range is lost in the tolerance of its atoms
-_NONLINEAR_WORK = 2.5  # times a linear model's, for cuts and bound tightening that no count shows
-_TERM_SECONDS = 6e-5  # the work of stating a term for SCIP
-_EVALUATION_SECONDS = 5e-6  # and of evaluating one, with its derivatives
-_LONG = 100  # terms, from which it pays to put in the values of fixed variables
+
+@dataclass(frozen=True)
+class _Settings:
+    """The limits of both solvers, and the work that they are charged.
+
+    Attributes:
+        infinite: A limit this far off is taken for none, which only relaxes the program.
+        largest_polished: In variables. SLSQP is dense.
+        polishing_steps: Of SLSQP.
+        projections: Newton steps onto the constraints.
+        nearly_active: A value nearer than this to a bound or a whole number counts as on it.
+        first_nodes: They take a tenth of a second, in a small program.
+        unsaturated: Up to this size, the argument of a logistic or softplus is not split.
+        flattest: Of an objective's unit. A smaller range is lost in the tolerance of its atoms.
+        nonlinear_work: Times a linear model's, for cuts and bound tightening that no count shows.
+        term_seconds: The work of stating a term for SCIP.
+        evaluation_seconds: And of evaluating one, with its derivatives.
+        long: Terms from which it pays to put in the values of fixed variables.
+    """
+
+    infinite: float = 1e15
+    largest_polished: int = 400
+    polishing_steps: int = 60
+    projections: int = 30
+    nearly_active: float = 1e-9
+    first_nodes: int = 1000
+    unsaturated: float = 10.0
+    flattest: float = 1e-4
+    nonlinear_work: float = 2.5
+    term_seconds: float = 6e-5
+    evaluation_seconds: float = 5e-6
+    long: int = 100
+
+
+_SETTINGS = _Settings()
 
 
 class GlobalProgram(scip.Program):
@@ -42,8 +66,8 @@ class GlobalProgram(scip.Program):
     def __init__(self, lower: Any, upper: Any, is_integer: Any, margin: float = 0.0) -> None:
         self.margin = margin
         self.is_integer = is_integer
-        lower = np.where(np.abs(lower) < _INFINITE, lower, -np.inf)
-        upper = np.where(np.abs(upper) < _INFINITE, upper, np.inf)
+        lower = np.where(np.abs(lower) < _SETTINGS.infinite, lower, -np.inf)
+        upper = np.where(np.abs(upper) < _SETTINGS.infinite, upper, np.inf)
         self.ranges = Ranges(lower, upper)
         self._soundness = Soundness(lower, upper)
         super().__init__(lower, upper, is_integer)
@@ -72,7 +96,7 @@ class GlobalProgram(scip.Program):
             return functools.reduce(operator.mul, factors, weight / scale)
 
         self.is_sound &= self._soundness.holds(expression, scale, is_inequality)
-        work.charge(_TERM_SECONDS * len(expression.terms))
+        work.charge(_SETTINGS.term_seconds * len(expression.terms))
         parts = [product(*pair) for pair in expression.terms.items()]
         others = [part for part in parts if isinstance(part, pyscipopt.scip.GenExpr)]
         plain = (part for part in parts if not isinstance(part, pyscipopt.scip.GenExpr))
@@ -133,7 +157,7 @@ class GlobalProgram(scip.Program):
         model = self.model
         exp = pyscipopt.exp
         reach = self.ranges.of(atom.argument)
-        if reach.size <= _UNSATURATED:
+        if reach.size <= _SETTINGS.unsaturated:
             u = pyscipopt.scip.buildGenExprObj(self.term(atom.argument))
             return (1 + exp(-u)) ** -1 if atom.kind == "logistic" else pyscipopt.log(1 + exp(u))
         above = model.addVar(ub=scip.finite(max(reach.high, 0)))
@@ -149,7 +173,7 @@ class GlobalProgram(scip.Program):
     def positive(self, u: Expression) -> Expression:
         """Return what is at most zero where u > 0: exactly if u is whole, else by the margin."""
         if self.is_whole(u):
-            return math.floor(-u.constant + _NEARLY_ACTIVE) + 1 + u.constant - u
+            return math.floor(-u.constant + _SETTINGS.nearly_active) + 1 + u.constant - u
         return self.margin * u.scale - u
 
     def implies(self, flag: Any, row: Expression, is_set: bool = True) -> None:
@@ -159,8 +183,10 @@ class GlobalProgram(scip.Program):
     def require(self, row: Expression, is_inequality: bool = True, precision: float = 1.0) -> None:
         """Require row <= 0 or row == 0, to SCIP's tolerance over `precision`."""
         if not row.variables:
-            self.is_empty |= (row.constant if is_inequality else abs(row.constant)) > _NEARLY_ACTIVE
-        elif not (is_inequality and row.constant < -_INFINITE * row.scale):
+            self.is_empty |= (
+                row.constant if is_inequality else abs(row.constant)
+            ) > _SETTINGS.nearly_active
+        elif not (is_inequality and row.constant < -_SETTINGS.infinite * row.scale):
             scale = row.unit / precision if row.degree > 1 else row.scale
             total = self.term(row, scale, is_inequality)
             self.model.addCons(total <= 0 if is_inequality else total == 0)
@@ -200,12 +226,14 @@ class GlobalProgram(scip.Program):
         if self.is_empty:
             return scip.End([], np.inf, True)
         deadline = work.clock() + seconds
-        first = [] if first_gap is None else [(0, first_gap, _FIRST_NODES)]
+        first = [] if first_gap is None else [(0, first_gap, _SETTINGS.first_nodes)]
         for relative, absolute, nodes in (*first, (*gaps, -1)):
             self.model.setParams(
                 {"limits/gap": relative, "limits/absgap": absolute / unit, "limits/nodes": nodes}
             )
-            if not scip.search(self.model, deadline - work.clock(), in_overtime, _NONLINEAR_WORK):
+            if not scip.search(
+                self.model, deadline - work.clock(), in_overtime, _SETTINGS.nonlinear_work
+            ):
                 return scip.End([], -np.inf, True)
             if self.model.getStatus() != "nodelimit":
                 break
@@ -216,7 +244,7 @@ class GlobalProgram(scip.Program):
 def unit_of(objective: Expression, ranges: Ranges) -> float:
     """Return an objective's unit, or its range over the box if that is smaller."""
     low, high = ranges.of(objective)
-    return float(np.fmax(np.fmin(objective.unit, high - low), _FLATTEST * objective.unit))
+    return float(np.fmax(np.fmin(objective.unit, high - low), _SETTINGS.flattest * objective.unit))
 
 
 def polish(
@@ -237,12 +265,12 @@ def polish(
     free = box[0] < box[1]
     moving = set(np.flatnonzero(free).tolist())
     ineq, eq = ([row for row in rows if row.variables & moving] for rows in (ineq, eq))
-    if not 0 < free.sum() <= _LARGEST_POLISHED or current_monitor().overtime_left() <= 0:
+    if not 0 < free.sum() <= _SETTINGS.largest_polished or current_monitor().overtime_left() <= 0:
         return start
     fixed = {int(j): constant(start[j]) for j in np.flatnonzero(~free)}
 
     def shortened(row: Expression) -> Expression:
-        is_long = row.degree == 2 and len(row.terms) > _LONG
+        is_long = row.degree == 2 and len(row.terms) > _SETTINGS.long
         return row.substituted(fixed) if is_long else row
 
     objective = shortened(objective)
@@ -275,10 +303,10 @@ def polish(
             method="SLSQP",
             bounds=np.c_[box][free],
             constraints=[scaled(rows, sign) | {"type": kind} for kind, rows, sign in kinds if rows],
-            options={"ftol": 1e-16, "maxiter": _POLISHING_STEPS},
+            options={"ftol": 1e-16, "maxiter": _SETTINGS.polishing_steps},
         )
         terms = sum(len(row.terms) for row in (objective, *ineq, *independent))
-        work.charge(_EVALUATION_SECONDS * (found.nfev + 3 * found.njev) * (terms + 20))
+        work.charge(_SETTINGS.evaluation_seconds * (found.nfev + 3 * found.njev) * (terms + 20))
         return project(ineq, eq, placed(found.x) if np.isfinite(found.x).all() else start, box)
 
 
@@ -298,8 +326,8 @@ def project(
     point = np.clip(point, *box)
     units = np.array([row.scale for row in rows])
     for side in box:
-        point = np.where(np.abs(point - side) <= _NEARLY_ACTIVE**1.3, side, point)
-    for _ in range(_PROJECTIONS):
+        point = np.where(np.abs(point - side) <= _SETTINGS.nearly_active**1.3, side, point)
+    for _ in range(_SETTINGS.projections):
         found = values(rows, point)
         is_held |= found > 0
         rounding = np.finfo(float).eps * np.array([row.size(point) for row in rows])
