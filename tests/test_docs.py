@@ -6,7 +6,7 @@ import re
 import pytest
 
 import jaxbilevel as jb
-from jaxbilevel._api import solve
+from jaxbilevel._api import best_of, solve
 from tests.models import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -56,6 +56,7 @@ def test_the_readmes_figures_are_those_of_the_benchmarks():
     assert figures and [each for each in figures if f"**{each}**" not in benchmarks] == []
 
 
-def test_docstring_example():
-    result = doctest.testmod(solve)
+@pytest.mark.parametrize("module", [solve, pytest.param(best_of, marks=pytest.mark.slow)])
+def test_docstring_example(module):
+    result = doctest.testmod(module)
     assert result.attempted and not result.failed

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.typing import DTypeLike
 
 from jaxbilevel._runtime.arrays import is_traced
 from jaxbilevel._runtime.compat import CALLS, CUSTOM_RULES, MARKS, library_function
@@ -52,7 +53,7 @@ class Graph:
         graph.outputs = graph.splice(jaxpr, graph.inputs)
         return graph
 
-    def new(self, shape: Sequence[int], dtype: Any) -> int:
+    def new(self, shape: Sequence[int], dtype: DTypeLike) -> int:
         self.types.append((tuple(shape), dtype))
         return len(self.types) - 1
 
@@ -62,7 +63,7 @@ class Graph:
     def is_float(self, value: int) -> bool:
         return jax.dtypes.issubdtype(self.types[value][1], np.floating)
 
-    def constant(self, number: Any, dtype: Any) -> int:
+    def constant(self, number: Any, dtype: DTypeLike) -> int:
         value = self.new(np.shape(number), dtype)
         self.fixed[value] = as_stored(number, dtype)
         return value
@@ -272,14 +273,14 @@ def digest(value: Any) -> int:
     return hash(repr(value)) if isinstance(value, int | float | str) else 0
 
 
-def as_stored(number: Any, dtype: Any) -> Any:
+def as_stored(number: Any, dtype: DTypeLike) -> Any:
     """Return a copy that later changes to the user's array cannot reach."""
     return number if isinstance(number, jax.Array) else np.array(number, dtype)
 
 
 def with_numbers_apart(
     jaxpr: Any,
-    dtype: Any,
+    dtype: DTypeLike,
     structural: Callable[[Graph, dict[int, Any]], set[int]] = lambda *_: set(),
 ) -> tuple[Graph, tuple[Any, ...]]:
     """Return the graph, whose inputs are the jaxpr's and then the numbers that it closed over.

@@ -41,7 +41,7 @@ def picking(columns: np.ndarray, width: int, weights: Any = 1.0) -> Any:
     )
 
 
-def checked_product(left: Any, right: Any, most: int = MOST_ENTRIES) -> Any:
+def checked_product(left: sp.sparray, right: sp.sparray, most: int = MOST_ENTRIES) -> Any:
     if np.diff(right.indptr)[left.indices].sum() > most:
         raise TooDense
     return left @ right

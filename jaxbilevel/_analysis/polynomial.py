@@ -23,8 +23,8 @@ class Polynomial(NamedTuple):
     """
 
     constant: np.ndarray
-    linear: Any
-    hessian: Any
+    linear: sp.sparray
+    hessian: sp.sparray
 
     def least_over(self, lower: np.ndarray, upper: np.ndarray) -> float:
         """Return a lower bound on one entry over a box, by interval arithmetic."""
@@ -157,7 +157,7 @@ def _quadratic_form(factors: list[Any], weights: Any, size: int) -> Any:
     return form + form.T
 
 
-def is_positive_semidefinite(matrix: Any, precision: Any = float) -> bool:
+def is_positive_semidefinite(matrix: sp.sparray, precision: Any = float) -> bool:
     """Test a sparse symmetric matrix, up to the rounding of data of that `precision`."""
     diagonal = matrix.diagonal()
     curved = diagonal > 0

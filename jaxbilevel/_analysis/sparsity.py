@@ -21,8 +21,8 @@ class Pattern(NamedTuple):
     """The Hessian of any weighted sum of the outputs lies within leftᵀ right and its transpose."""
 
     reads: Any  # [outputs, variables]
-    left: Any
-    right: Any
+    left: sp.sparray
+    right: sp.sparray
 
 
 def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
@@ -41,7 +41,7 @@ def pattern_of(graph: Graph, inputs: Sequence[Any], size: int) -> Pattern:
         ]
         return sp.vstack([nothing, *blocks], "csr")
 
-    def through(matrix: Any, pattern: Any) -> Any:
+    def through(matrix: sp.sparray, pattern: Any) -> Any:
         result = operators.checked_product(abs(matrix), pattern, _MOST_ENTRIES)
         result.eliminate_zeros()
         result.data[:] = 1

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._api import report, table
 from jaxbilevel._model.multipliers import LevelMultipliers, Multipliers
@@ -121,7 +122,7 @@ class Solution:
     follower_check: Any = FollowerCheck.NONE.value
     bound: Any = math.nan
     proved: Any = False
-    out_of_time: Any = False
+    out_of_time: ArrayLike = False
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
     # And these, what one of format 2 gets.
     termination: Any = Termination.FINISHED.value

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxbilevel._derivatives.implicit import Linear, with_implicit_jvp
 from jaxbilevel._derivatives.probing import drifts, generic, is_smooth
@@ -38,7 +39,7 @@ class ReplyActiveSet:
     smoothing: jax.Array | None = None  # if positive, the point solves that barrier problem
     is_tied: jax.Array | None = None  # the equations leave a direction free, if that was tested
 
-    def reply(self, model: Model, x: jax.Array, shift: Any = 0.0) -> Sequence[jax.Array]:
+    def reply(self, model: Model, x: jax.Array, shift: ArrayLike = 0.0) -> Sequence[jax.Array]:
         """Return y and w as functions of x, the parameters, and a `shift` of the constraints."""
         point = with_implicit_jvp(_potential, _inverse, self.point, (model, x, shift), self)
         return jnp.split(point, [model.structure.m])
@@ -58,7 +59,9 @@ def followed(
     return y, w, lagrangian(point, (model, x), exact[len(y) :] != 0)
 
 
-def lagrangian(point: jax.Array, inputs: Any, active: jax.Array, shift: Any = 0.0) -> jax.Array:
+def lagrangian(
+    point: jax.Array, inputs: Any, active: jax.Array, shift: ArrayLike = 0.0
+) -> jax.Array:
     """Return the follower's Lagrangian at `point` = (y, w), over its `active` constraints."""
     model, x = inputs
     y, w = jnp.split(point, [model.structure.m])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._check import Report
 from jaxbilevel._derivatives import follower
@@ -81,7 +82,7 @@ def _general(model: Model) -> np.ndarray:
     return np.flatnonzero(~model.structure.leader.is_bound)
 
 
-def _lagrangian(model: Model, x: Any, v: Any, shift: Any, active_set: NestedActiveSet) -> Any:
+def _lagrangian(model: Model, x: Any, v: Any, shift: ArrayLike, active_set: NestedActiveSet) -> Any:
     y, w = active_set.reply.reply(model, x, shift)
     values = model.leader(jnp.concatenate([model.with_copies(x, y), y]), w)
     return values[0] + jnp.where(active_set.active, v * values[1:][_general(model)], 0).sum(), (

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxbilevel._derivatives.probing import generic
 from jaxbilevel._numerics.elimination import solve_definite
@@ -27,7 +28,7 @@ class Regularity(NamedTuple):
     dual_scale: jax.Array
 
 
-def near_zero(dtype: Any) -> float:
+def near_zero(dtype: DTypeLike) -> float:
     """Return the size, in the problem's units, below which a slack or a multiplier is zero."""
     return float(jnp.finfo(dtype).eps ** 0.42)
 

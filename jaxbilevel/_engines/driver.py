@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._check import Report, check, unchecked
 from jaxbilevel._engines.base import Answer, Engine, Proposal, Task
@@ -16,7 +17,7 @@ from jaxbilevel._runtime.staging import driver
 class _Progress(NamedTuple):
     state: Any  # the engine's
     report: Report | None
-    unfinished: Any
+    unfinished: ArrayLike
 
 
 @driver

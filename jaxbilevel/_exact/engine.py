@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxbilevel._check import PROOF_GAP
 from jaxbilevel._derivatives.probing import moving_leaves, nudged
@@ -245,7 +246,7 @@ def _scale_of(model: Model, z0: jax.Array) -> jax.Array:
     return jnp.append(finite_or(values[0], values[1]), changes(values[1:]).sum())
 
 
-def shaped(dtype: Any, *shape: int) -> Any:
+def shaped(dtype: DTypeLike, *shape: int) -> Any:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 

@@ -59,7 +59,7 @@ class Ending(enum.Enum):
 
 
 class Polyhedron(NamedTuple):
-    matrix: Any
+    matrix: sp.sparray
     row_lower: np.ndarray
     row_upper: np.ndarray
     lower: np.ndarray
@@ -71,7 +71,7 @@ class Polyhedron(NamedTuple):
         sides = self.row_lower[rows], self.row_upper[rows], self.lower[columns], self.upper[columns]
         return Polyhedron(matrix, *sides, self.tolerance)
 
-    def with_rows(self, matrix: Any, lower: Any, upper: Any) -> "Polyhedron":
+    def with_rows(self, matrix: sp.sparray, lower: Any, upper: Any) -> "Polyhedron":
         """Return it with more rows, whose sides may be single numbers."""
         count = matrix.shape[0]
         return self._replace(
@@ -117,7 +117,7 @@ class Optimum(NamedTuple):
     column_multipliers: np.ndarray
 
 
-def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def equilibrate(matrix: sp.sparray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return powers of two for rows and columns that bring entries and `sides` near one.
 
     This is the least-squares scaling of Curtis and Reid (1972), so a change of units is undone.
@@ -150,7 +150,7 @@ def equilibrate(matrix: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return scales[:height], scales[height:]
 
 
-def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
+def _least_squares(matrix: sp.sparray, target: np.ndarray) -> np.ndarray:
     """Solve by LSQR, which a zero product ends with its latest iterate when the call must stop."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 

@@ -40,7 +40,7 @@ class LinearConditions(NamedTuple):
     structure: Structure
     objective: Polynomial
     follower_objective: Polynomial  # over (x, y)
-    matrix: Any
+    matrix: sp.sparray
     constant: np.ndarray
     lower: np.ndarray  # of x and y
     upper: np.ndarray

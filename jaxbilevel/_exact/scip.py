@@ -96,7 +96,9 @@ class Program:
         program.add_rows(polyhedron.matrix, polyhedron.row_lower, polyhedron.row_upper)
         return program
 
-    def add_rows(self, matrix: Any, lower: Any, upper: Any, more: Sequence[Any] = ()) -> None:
+    def add_rows(
+        self, matrix: sp.sparray, lower: Any, upper: Any, more: Sequence[Any] = ()
+    ) -> None:
         """Add the rows that have entries and a finite side, over the columns and some `more`."""
         pyscipopt = required("pyscipopt")
         columns = [*self.columns, *more]
@@ -158,7 +160,7 @@ def dot(weights: np.ndarray, columns: Any) -> Any:
     return pyscipopt.quicksum(float(weights[j]) * columns[j] for j in np.flatnonzero(weights))
 
 
-def beside_identity(matrix: Any, sign: int) -> Any:
+def beside_identity(matrix: sp.sparray, sign: int) -> Any:
     return sp.hstack([matrix, sign * sp.eye_array(matrix.shape[0])], "csr")
 
 

@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ _AUX_ENDINGS = ".aux", ".AUX", ".aux.gz", ".txt"
 class Affine(Named):
     """The function matrix (x, y) + constant. It traces to a few operations, whatever its size."""
 
-    matrix: Any  # a SciPy sparse array
+    matrix: sp.sparray  # a SciPy sparse array
     constant: np.ndarray
 
     def __call__(self, x: jax.Array, y: jax.Array) -> jax.Array:

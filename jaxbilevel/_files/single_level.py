@@ -1,6 +1,6 @@
 """A mixed-integer linear program, as an MPS or LP file states it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ class SingleLevel(NamedTuple):
     cost: np.ndarray
     offset: float
     maximize: bool
-    matrix: Any
+    matrix: sp.sparray
     row_lower: np.ndarray
     row_upper: np.ndarray
     lower: np.ndarray

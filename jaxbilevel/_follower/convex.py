@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._follower import path
 from jaxbilevel._follower.certificate import Tolerance
@@ -130,7 +131,7 @@ def _solved(
     program = Program.at(solver.form, model, z, layout)
     start = z[model.structure.n :], jnp.zeros(len(solver.form.origins), z.dtype)
 
-    def minimise(start: tuple[jax.Array, jax.Array], mu: Any) -> tuple[Any, path.End]:
+    def minimise(start: tuple[jax.Array, jax.Array], mu: ArrayLike) -> tuple[Any, path.End]:
         """Also return where the next solve starts."""
         end = path.minimise(program, *start, tolerance, mu, solver.most_steps)
         return select(end.status == Status.SOLVED.value, end.point[:2], start), end

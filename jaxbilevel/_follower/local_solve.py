@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxbilevel._follower.scaling import DISTINCT
 from jaxbilevel._follower.starts import Sampler
@@ -51,7 +52,7 @@ class Replies(NamedTuple):
         return cls(table[:m], table[m:-3], *table[-3:])
 
 
-def no_replies(m: int, multipliers: int, lanes: int, dtype: Any) -> jax.Array:
+def no_replies(m: int, multipliers: int, lanes: int, dtype: DTypeLike) -> jax.Array:
     """Return a table of replies that were never tried."""
     blank = np.zeros((m + multipliers + 3, 1), dtype)
     blank[-3:, 0] = np.inf, 0, NOT_FINITE
@@ -78,7 +79,12 @@ def as_replies(
 
 
 def descend(
-    derivatives: DenseDerivatives, x: jax.Array, start: jax.Array, mu: Any, widening: Any, tol: Any
+    derivatives: DenseDerivatives,
+    x: jax.Array,
+    start: jax.Array,
+    mu: ArrayLike,
+    widening: Any,
+    tol: ArrayLike,
 ) -> jax.Array:
     """Return the table of replies at each lane's x, with inequalities eased by its `widening`."""
     structure = derivatives.structure
@@ -185,7 +191,7 @@ def tie_leeway(
     phi: jax.Array,
     derivative_scale: jax.Array,
     drift: jax.Array,
-    tol: Any,
+    tol: ArrayLike,
 ) -> jax.Array:
     """Return the difference in f that moving x and y by the tolerance could explain.
 

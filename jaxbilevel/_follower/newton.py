@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._model.model import LevelStructure, Model
 from jaxbilevel._numerics.safe import finite_or, largest, select
@@ -155,7 +156,7 @@ class Linearisation(NamedTuple):
         )
 
     def factor(
-        self, solver: Solver, scales: Scales, regularisation: jax.Array, damping: Any = 0.0
+        self, solver: Solver, scales: Scales, regularisation: jax.Array, damping: ArrayLike = 0.0
     ) -> Solve:
         """Factor Newton's equations, and return their solver.
 
@@ -173,7 +174,7 @@ class Linearisation(NamedTuple):
         system = System(*products, diagonal, general, scales.hessian_diagonal, scales.curvature)
         factors = solver.factor(system)
 
-        def solve(r: jax.Array, t: jax.Array, accuracy: Any) -> tuple[jax.Array, jax.Array]:
+        def solve(r: jax.Array, t: jax.Array, accuracy: ArrayLike) -> tuple[jax.Array, jax.Array]:
             general_target, bound_target = self._parted(t)
             pushed = self._on_variables(self.bound_gradients * bounds * bound_target)
             d, change = solver.solve(system, factors, r + pushed, general_target, accuracy)
@@ -189,7 +190,7 @@ class Linearisation(NamedTuple):
         regularisation: jax.Array,
         r: jax.Array,
         t: jax.Array,
-        tol: Any,
+        tol: ArrayLike,
         guess: Any = None,
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Refine away the regularisation. Also returns what is left of the residual, relatively."""

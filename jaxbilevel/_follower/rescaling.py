@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._follower.scaling import ScaledArrays, ScaledProblem, has_no_bound
 from jaxbilevel._model.model import Model
@@ -44,7 +45,7 @@ def needs_review(
 
 class _Schedule(NamedTuple):
     searches: Any
-    unfinished: Any
+    unfinished: ArrayLike
     is_probe: Any
     resuming: Any  # the next search goes on from the lead
     displacement: Any  # the displacement, in the user's units, that the next search must reach

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._follower import local_solve
 from jaxbilevel._follower.local_solve import CONVERGED, DIVERGED, NOT_FINITE, Replies
@@ -107,7 +108,9 @@ def round_size(structure: Structure, lanes: int | None = None) -> int:
     return min(usual, max(lanes or usual, 4 * structure.m**2))
 
 
-def search(scaled: ScaledProblem, z: jax.Array, seed: jax.Array, tol: Any, strict: Any) -> Searched:
+def search(
+    scaled: ScaledProblem, z: jax.Array, seed: jax.Array, tol: ArrayLike, strict: ArrayLike
+) -> Searched:
     """Search for the best reply from z, in scaled units. `strict` also looks for an undercut."""
     structure = scaled.derivatives.structure
     lanes = round_size(structure)
@@ -144,13 +147,13 @@ def begin(scaled: ScaledProblem, z: jax.Array, lanes: int) -> Progress:
     )
 
 
-def _has_settled(scaled: ScaledProblem, state: Progress, strict: Any) -> jax.Array:
+def _has_settled(scaled: ScaledProblem, state: Progress, strict: ArrayLike) -> jax.Array:
     agreed = state.agreeing >= jnp.where(state.multimodal, *_SETTINGS.agreeing_chains[::-1])
     diverged = Replies.of(state.leaders, scaled.derivatives.structure.m).ending[0] == DIVERGED
     return jnp.where(scaled.convex, state.rounds > strict, agreed | diverged)
 
 
-def is_unfinished(scaled: ScaledProblem, state: Progress, strict: Any) -> jax.Array:
+def is_unfinished(scaled: ScaledProblem, state: Progress, strict: ArrayLike) -> jax.Array:
     most = min(
         _SETTINGS.most_rounds, _SETTINGS.rounds_per_variable * (1 + scaled.derivatives.structure.m)
     )
@@ -163,7 +166,7 @@ def _has_chains(structure: Structure) -> bool:
 
 
 def next_starts(
-    scaled: ScaledProblem, seed: jax.Array, z: jax.Array, state: Progress, strict: Any
+    scaled: ScaledProblem, seed: jax.Array, z: jax.Array, state: Progress, strict: ArrayLike
 ) -> Starts:
     """Return those of the next round.
 
@@ -195,7 +198,7 @@ def next_starts(
 
 
 def record(
-    scaled: ScaledProblem, state: Progress, starts: Starts, replies: jax.Array, tol: Any
+    scaled: ScaledProblem, state: Progress, starts: Starts, replies: jax.Array, tol: ArrayLike
 ) -> Progress:
     """Return the state after a round, from the table of its replies."""
     structure = scaled.derivatives.structure
@@ -287,7 +290,7 @@ def _follow_chain(structure: Structure, state: Progress, found: Replies) -> Prog
     )
 
 
-def _leaders(structure: Structure, table: jax.Array, tol: Any) -> jax.Array:
+def _leaders(structure: Structure, table: jax.Array, tol: ArrayLike) -> jax.Array:
     """Pick among replies that tie: one that converged comes first, and then the earliest."""
     replies = Replies.of(table, structure.m)
     unconverged = jnp.where(replies.ending == CONVERGED, 0, 2 - replies.has_settled)
@@ -309,7 +312,7 @@ def _leaders(structure: Structure, table: jax.Array, tol: Any) -> jax.Array:
 
 
 def conclude(
-    scaled: ScaledProblem, z: jax.Array, state: Progress, tol: Any, strict: Any
+    scaled: ScaledProblem, z: jax.Array, state: Progress, tol: ArrayLike, strict: ArrayLike
 ) -> Searched:
     """Return the best reply, and whether the search has shown it to be the best."""
     x = z[: scaled.derivatives.structure.n, None]

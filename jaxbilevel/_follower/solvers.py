@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxbilevel._follower import audit, barrier
 from jaxbilevel._follower.certificate import Tolerance, allowance, certify, has_run_off
@@ -88,7 +89,7 @@ def benefits_from_newton(structure: Structure) -> bool:
     )
 
 
-def final_goal(dtype: Any) -> barrier.Goal:
+def final_goal(dtype: DTypeLike) -> barrier.Goal:
     return barrier.Goal(mu=0.0, accuracy=float(jnp.finfo(dtype).eps ** _FINAL_ACCURACY), exact=True)
 
 
@@ -199,8 +200,8 @@ def _searched(
     displacement: jax.Array,
     resuming: Any,
     seed: Any,
-    tol: Any,
-    strict: Any,
+    tol: ArrayLike,
+    strict: ArrayLike,
 ) -> Attempt:
     model = arrays.model
     scaled = arrays.open()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxbilevel._follower.scaling import ScaledProblem, reflect
 
@@ -27,7 +28,7 @@ def _strides(count: int) -> np.ndarray:
     return (np.sqrt(np.flatnonzero(sieve)[:count]) % 1 * 2**32).astype(np.uint32)
 
 
-def _widest(dtype: Any) -> float:
+def _widest(dtype: DTypeLike) -> float:
     """Return the largest distance at which a start keeps enough digits."""
     return float(jnp.finfo(dtype).eps ** -0.45)
 
@@ -103,7 +104,7 @@ class Sampler(NamedTuple):
         return jnp.where(fills_box, in_box, point)
 
 
-def _fractions(seed: jax.Array, strides: np.ndarray, numbers: Any, dtype: Any) -> jax.Array:
+def _fractions(seed: jax.Array, strides: np.ndarray, numbers: Any, dtype: DTypeLike) -> jax.Array:
     """Return the fractional part of seed + strides × numbers, all as fractions of 2³²."""
     words = seed + strides.reshape(-1, *[1] * np.ndim(numbers)) * numbers.astype(jnp.uint32)
     return words.astype(dtype) * 2.0**-32

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxbilevel._analysis import curvature, intervals, kinks, rotated, sparsity
 from jaxbilevel._analysis.degree import degrees
@@ -69,7 +70,7 @@ class ConicForm:
     def model(self, stated: Model) -> Model:
         return replace(stated, structure=self.structure or stated.structure)
 
-    def _traces(self, dtype: Any) -> np.ndarray:
+    def _traces(self, dtype: DTypeLike) -> np.ndarray:
         return np.where(self.cones.is_equality, 1, self.cones.identity).astype(dtype)
 
     def _slopes(self, stated: Model, z: jax.Array) -> Any:

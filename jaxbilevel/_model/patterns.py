@@ -14,8 +14,8 @@ from jaxbilevel._model.model import Model
 
 class FollowerPattern(NamedTuple):
     rows: Any  # [ineq and then eq, y]
-    left: Any  # the Lagrangian's Hessian lies within leftᵀ right and its transpose
-    right: Any
+    left: sp.sparray  # the Lagrangian's Hessian lies within leftᵀ right and its transpose
+    right: sp.sparray
     blocks: np.ndarray  # for each y, the label of its independent part
     is_coupled: bool  # the Hessian has entries off its diagonal
 

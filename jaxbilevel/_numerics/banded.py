@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
+from jax.typing import DTypeLike
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxbilevel._numerics.dense import dot
@@ -48,7 +49,7 @@ class Pattern:
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, matrix: Any) -> Self:
+    def of(cls, matrix: sp.sparray) -> Self:
         return cls(*(side.astype(int) for side in sp.coo_array(matrix).coords), matrix.shape)  # type: ignore[call-arg]
 
     @functools.cached_property
@@ -83,7 +84,9 @@ class SparseMatrix:
     pattern: Pattern = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, product: Callable[[jax.Array], jax.Array], pattern: Pattern, dtype: Any) -> Self:
+    def of(
+        cls, product: Callable[[jax.Array], jax.Array], pattern: Pattern, dtype: DTypeLike
+    ) -> Self:
         """Return the matrix of a linear map, by one product for each set of disjoint columns."""
         if not len(pattern.rows):
             return cls(jnp.zeros(0, dtype), pattern)

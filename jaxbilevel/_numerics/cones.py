@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 _LONGEST_WRITTEN_OUT = 8  # terms of a product; a library is faster for more
 
@@ -145,7 +146,7 @@ class Semidefinite(Cone):
     def identity(self) -> np.ndarray:
         return np.equal(*np.tril_indices(self.order)) * 1.0
 
-    def _weights(self, dtype: Any) -> np.ndarray:
+    def _weights(self, dtype: DTypeLike) -> np.ndarray:
         return np.where(self.identity > 0, 1, np.sqrt(2)).astype(dtype)
 
     def packed(self, matrices: jax.Array) -> jax.Array:

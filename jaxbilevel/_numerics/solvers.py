@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._numerics.elimination import MOST_UNROLLED, solve_definite
 from jaxbilevel._numerics.sparse import column_colours
@@ -64,13 +65,15 @@ class Solver:
         """Return the arrays that all solves share."""
 
     def solve(
-        self, system: System, factors: Any, r: jax.Array, t: jax.Array, accuracy: Any
+        self, system: System, factors: Any, r: jax.Array, t: jax.Array, accuracy: ArrayLike
     ) -> tuple[jax.Array, jax.Array]:
         """Return d and v. They are NaN where H is found to be indefinite."""
         d = self._inverse(system, factors, -r - system.vjp(system.constraint_weight * t), accuracy)
         return d, system.constraint_weight * (system.jvp(d) + t)
 
-    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+    def _inverse(
+        self, system: System, factors: Any, rhs: jax.Array, accuracy: ArrayLike
+    ) -> jax.Array:
         """Solve the `reduced` system."""
         raise NotImplementedError
 
@@ -93,7 +96,9 @@ class Diagonal(Solver):
     primal_power = 1
     dual_power = 1
 
-    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+    def _inverse(
+        self, system: System, factors: Any, rhs: jax.Array, accuracy: ArrayLike
+    ) -> jax.Array:
         return rhs / system.diagonal
 
 
@@ -129,7 +134,9 @@ class Dense(Solver):
             return blocks
         return lax.linalg.cholesky(blocks, symmetrize_input=False)
 
-    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+    def _inverse(
+        self, system: System, factors: Any, rhs: jax.Array, accuracy: ArrayLike
+    ) -> jax.Array:
         labels, places, members = self._layout(len(rhs))
         sides = _spread(rhs, members)[..., None]
         if members.shape[1] <= MOST_UNROLLED:
@@ -176,7 +183,9 @@ class ConjugateGradients(Solver):
         constraint_term = jax.vmap(system.vjp)(probes * jnp.sqrt(system.constraint_weight))
         return system.scale + system.diagonal + (constraint_term**2).mean(axis=0)
 
-    def _inverse(self, system: System, factors: Any, rhs: jax.Array, accuracy: Any) -> jax.Array:
+    def _inverse(
+        self, system: System, factors: Any, rhs: jax.Array, accuracy: ArrayLike
+    ) -> jax.Array:
         def preconditioned(residual: jax.Array) -> jax.Array:
             if not self.constraints:
                 return residual / factors
@@ -298,7 +307,7 @@ class Sparse(Solver):
         return jnp.concatenate([*parts, jnp.where(is_active, -1 / system.constraint_weight, -1)])
 
     def solve(
-        self, system: System, factors: Any, r: jax.Array, t: jax.Array, accuracy: Any
+        self, system: System, factors: Any, r: jax.Array, t: jax.Array, accuracy: ArrayLike
     ) -> tuple[jax.Array, jax.Array]:
         rhs = -jnp.concatenate([r, jnp.where(system.constraint_weight > 0, t, 0)])
         found = on_host(self._on_host, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), factors, rhs)

@@ -11,7 +11,7 @@ _SHIFT = 1e-8  # eigenvalues below it count as zero; entries should be of order 
 _REFINEMENTS = 3
 
 
-def pseudo_inverse(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+def pseudo_inverse(matrix: sp.sparray) -> Callable[[np.ndarray], np.ndarray]:
     """Return the product with a symmetric M's pseudo-inverse, as the real part of (M + iδ)⁻¹."""
     used = np.flatnonzero(abs(matrix).sum(axis=0))
     inner = sp.csc_array(matrix)[used][:, used]
@@ -28,13 +28,13 @@ def pseudo_inverse(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     return solve
 
 
-def saddle(hessian: Any, rows: Any) -> Any:
+def saddle(hessian: sp.sparray, rows: Any) -> Any:
     return sp.block_array(
         [[hessian, rows.T], [rows, sp.csr_array((rows.shape[0],) * 2)]], format="csr"
     )
 
 
-def scaled(rows: Any, matrix: Any, columns: Any) -> Any:
+def scaled(rows: Any, matrix: sp.sparray, columns: Any) -> Any:
     """Return the matrix with its rows and columns multiplied by those factors."""
     rows, columns = (
         np.broadcast_to(1.0 * f, size)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._model.model import Model
 from jaxbilevel._paper import system
@@ -81,7 +82,7 @@ class Diagnosis:
 
 
 @stage()
-def _measure(model: Model, vector: jax.Array, penalty: Any, smoothing: Any) -> Any:
+def _measure(model: Model, vector: jax.Array, penalty: Any, smoothing: ArrayLike) -> Any:
     z, _, _, w = system.split(model.structure, vector)
     residual = system.residual(model, vector, penalty, 0.0)
     return (

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxbilevel._model.derivatives import DenseDerivatives
 from jaxbilevel._model.model import Model
@@ -88,7 +89,7 @@ def _run(
     starts: jax.Array,
     multipliers: jax.Array | None,
     penalties: jax.Array,
-    tol: Any,
+    tol: ArrayLike,
     method: Method,
     history: bool,
     mesh: Mesh | None,

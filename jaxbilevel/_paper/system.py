@@ -8,11 +8,12 @@ conditions of that problem. They have m more equations than unknowns, and so Fli
 (2021) solve them by least squares.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._model.derivatives import DenseDerivatives
 from jaxbilevel._model.model import Model, Structure
@@ -44,26 +45,30 @@ def is_pair(structure: Structure) -> np.ndarray:
     return np.concatenate([level.is_inequality for level in levels])
 
 
-def _radius(multiplier: jax.Array, row: jax.Array, smoothing: Any) -> tuple[jax.Array, jax.Array]:
+def _radius(
+    multiplier: jax.Array, row: jax.Array, smoothing: ArrayLike
+) -> tuple[jax.Array, jax.Array]:
     """Return √(a² + b² + 2μ) and its reciprocal, both flat and zero at a biactive pair."""
     square = multiplier**2 + row**2 + 2 * smoothing
     root = jnp.sqrt(jnp.where(square == 0, 1, square))
     return jnp.where(square == 0, 0, root), jnp.where(square == 0, 0, 1 / root)
 
 
-def fischer_burmeister(multiplier: jax.Array, row: jax.Array, smoothing: Any) -> jax.Array:
+def fischer_burmeister(multiplier: jax.Array, row: jax.Array, smoothing: ArrayLike) -> jax.Array:
     return _radius(multiplier, row, smoothing)[0] - multiplier + row
 
 
 def fischer_burmeister_slopes(
-    multiplier: jax.Array, row: jax.Array, smoothing: Any
+    multiplier: jax.Array, row: jax.Array, smoothing: ArrayLike
 ) -> tuple[jax.Array, jax.Array]:
     """Return the paper's (τ, γ), which at a biactive pair are (1, -1), their limit in μ."""
     _, reciprocal = _radius(multiplier, row, smoothing)
     return row * reciprocal + 1, multiplier * reciprocal - 1
 
 
-def residual(model: Model, vector: jax.Array, penalty: jax.Array, smoothing: Any) -> jax.Array:
+def residual(
+    model: Model, vector: jax.Array, penalty: jax.Array, smoothing: ArrayLike
+) -> jax.Array:
     """Return Υ^λ_μ at one point, straight from its definition."""
     z, u, v, w = split(model.structure, vector)
 
@@ -141,7 +146,7 @@ class LinearisedSystem(NamedTuple):
 
 
 def linearise(
-    derivatives: DenseDerivatives, vector: jax.Array, penalty: jax.Array, smoothing: Any
+    derivatives: DenseDerivatives, vector: jax.Array, penalty: jax.Array, smoothing: ArrayLike
 ) -> LinearisedSystem:
     """Return the unsmoothed residual with the smoothed Jacobian, as the paper's step takes them."""
     structure = derivatives.structure
@@ -201,7 +206,9 @@ def _pattern(structure: Structure) -> np.ndarray:
     return np.block([[own, g], [np.zeros_like(own[structure.n :]), g[structure.n :]]])
 
 
-def jacobian(model: Model, vector: jax.Array, penalty: jax.Array, smoothing: Any) -> jax.Array:
+def jacobian(
+    model: Model, vector: jax.Array, penalty: jax.Array, smoothing: ArrayLike
+) -> jax.Array:
     """Return ∇Υ^λ_μ at one point, as the methods assemble it."""
     derivatives = DenseDerivatives.at(
         model, jnp.zeros(model.structure.n + model.structure.m, vector.dtype)

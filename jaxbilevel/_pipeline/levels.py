@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._derivatives.implicit import only_if
 from jaxbilevel._engines.options import Options
@@ -54,7 +55,7 @@ class _LowerPlayers(NamedTuple):
 class _Searches(NamedTuple):
     found: Found | None
     scenarios: jax.Array  # as in `Task`
-    unfinished: Any
+    unfinished: ArrayLike
 
 
 def applies(reading: Reading) -> bool:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._runtime.arrays import is_eager
 from jaxbilevel._runtime.monitor import current_monitor
@@ -67,7 +68,7 @@ def _all_mapped(count: int, are_mapped: Any, state: State, others: Any) -> tuple
     return jax.tree.map(widened, state, are_mapped[0]), jax.tree.map(lambda _: True, state)
 
 
-def when(flag: Any, step: Callable[[State], State], state: State) -> State:
+def when(flag: ArrayLike, step: Callable[[State], State], state: State) -> State:
     """Take `step` if `flag` is set. An eager call compiles it only then."""
     if isinstance(flag, bool) or is_eager((flag, state)):
         return step(state) if flag else state
@@ -92,7 +93,7 @@ def _in_any_of_a_batch(_: int, __: Any, flags: jax.Array) -> tuple[jax.Array, bo
 
 
 def outside_compiled_code(
-    flag: Any, step: Callable[[State], State], state: State
+    flag: ArrayLike, step: Callable[[State], State], state: State
 ) -> tuple[State, Any]:
     """Take `step` if `flag` is set, unless that would compile it into a larger program.
 
@@ -101,7 +102,7 @@ def outside_compiled_code(
     return (when(flag, step, state), np.False_) if is_eager((flag, state)) else (state, flag)
 
 
-def pick(flag: Any, chosen: Any, other: Any, join: Callable[..., Any] | None = None) -> Any:
+def pick(flag: ArrayLike, chosen: Any, other: Any, join: Callable[..., Any] | None = None) -> Any:
     """Return `chosen` if `flag` is set and else `other`; if the flag is traced, their `join`."""
     if not is_eager(flag):
         where = functools.partial(jnp.where, flag)
@@ -109,7 +110,7 @@ def pick(flag: Any, chosen: Any, other: Any, join: Callable[..., Any] | None = N
     return chosen if flag else other
 
 
-def in_time(flag: Any) -> Any:
+def in_time(flag: ArrayLike) -> Any:
     """Return `flag`, but False once the call's time is up."""
     return np.False_ if is_eager() and flag and current_monitor().should_stop() else flag
 

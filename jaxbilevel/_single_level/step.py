@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxbilevel._numerics.dense import dot, every, peak
 from jaxbilevel._numerics.elimination import solve_quasidefinite
@@ -156,7 +157,7 @@ class Outcome(NamedTuple):
         return self.has_converged | self.is_at_rest | self.is_jammed | self.has_run_off
 
 
-def last_mu_of_reply(tol: Any, dtype: Any) -> Any:
+def last_mu_of_reply(tol: Any, dtype: DTypeLike) -> Any:
     """Return the barrier at which a reply is as exact as the tolerance asks."""
     return jnp.maximum(1e-3 * tol, 0.1 * jnp.finfo(dtype).eps)
 

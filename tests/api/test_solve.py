@@ -157,7 +157,7 @@ def test_a_follower_that_never_attains_its_infimum_is_no_success():
     problem = jb.Problem(
         jb.Level(lambda x, y: x**2), jb.Level(lambda x, y: -jnp.log(y), bounds=(1, None))
     )
-    assert not jb.solve(problem, 1.0, 2.0).success
+    assert jb.solve(problem, 1.0, 2.0).status == jb.Status.FOLLOWER_UNBOUNDED
 
 
 @pytest.mark.slow

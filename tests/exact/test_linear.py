@@ -179,3 +179,11 @@ def test_an_alternation_that_never_closes_still_gives_a_point(monkeypatch):
     solution = jb.solve(model.problem, model.x0, model.y0)
     verdict = model.judge(solution)
     assert solution.success and max(verdict.violation, verdict.follower_gap) <= 1e-6
+
+
+def test_a_wide_gap_ends_the_search_early_and_proves_nothing():
+    model = linear.random_lp(60, 0)
+    solution = jb.solve(model.problem, model.x0, model.y0, gap=0.5)
+    value, bound = solution.leader_value, solution.bound
+    assert solution.success and solution.termination == jb.Termination.FINISHED
+    assert 1e-3 < (value - bound) / abs(value) <= 0.5 and not solution.proved

@@ -1,4 +1,4 @@
-"""Every pair of capabilities against enumeration: in a plain call, in a batch and under `grad`."""
+"""Every pair of capabilities against enumeration: in a plain call, in a batch and with derivatives."""
 
 import itertools
 
@@ -56,7 +56,7 @@ def problem(has):
 
 
 def outcomes(x, p, has):
-    """Yield F at each vertex of the set of best replies and their prices, and on F's kink."""
+    """Yield F and y at each vertex of the set of best replies and their prices, and on F's kink."""
     limits = p["cap"] / (1 + x) if "product" in has else p["cap"] - x
     tops = np.minimum(np.floor(limits) if "integer" in has else limits, 2)
     indifferent = [-cost(i, x, (0, 0), p, has) / p["k"][i] for i in (0, 1)] * ("game" in has)
@@ -67,12 +67,14 @@ def outcomes(x, p, has):
             full = np.maximum(-costs, 0) / (1 + x * ("product" in has))
             shares = [[1] if limit < 2 else [0] if limit > 2 else [0, 1] for limit in limits]
             for share in itertools.product(*shares):
-                yield loss(x, y, full * share * ("prices" in has), p, has)
+                yield loss(x, y, full * share * ("prices" in has), p, has), *y
 
 
 def optimum(p, has):
+    """Return F, y and x."""
     pick = max if "pessimistic" in has else min
-    return min(pick(outcomes(np.array(x), p, has)) for x in itertools.product((0, 1), repeat=2))
+    xs = itertools.product((0, 1), repeat=2)
+    return np.array(min((*pick(outcomes(np.array(x), p, has)), *x) for x in xs))
 
 
 def drawn(rng):
@@ -94,17 +96,28 @@ def test_a_pair_finds_the_optimum(has):
     model = problem(has)
     start = np.zeros(2), np.zeros(2)
     ps = [drawn(rng) for _ in range(COUNT // 75)]
-    best = np.array([optimum(p, has) for p in ps])
+    best = np.array([optimum(p, has)[0] for p in ps])
     batch = jb.solve_batch(model, *start, jax.tree.map(lambda *parts: np.stack(parts), *ps))
     assert batch.success.all()
     scales = np.array([p["scale"] for p in ps])
     close(batch.leader_value / scales, best / scales, 1e-3)
     assert (batch.bound <= best + 1e-6 * scales).all()
 
-    def value(scale):
-        return jb.solve(model, *start, ps[-1] | {"scale": scale}).leader_value
+    # With no ties, and with limits that bind, the point itself has a derivative.
+    p = ps[-1] | {"d": rng.uniform(-3, -2, 2), "e": rng.random(2) / 4, "k": rng.random(2) / 4}
+    p |= {"cap": rng.uniform(1.2, 1.8, 2), "c": rng.normal(size=2), "scale": 1.0}
+    change = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), p)
 
-    close([value(1.0), jax.grad(value)(1.0)], best[-1] / scales[-1], 1e-3)
+    def answer(p):
+        solution = jb.solve(model, *start, p)
+        return jnp.hstack([solution.leader_value, solution.y, solution.x])
+
+    def moved(step):
+        return optimum(jax.tree.map(lambda a, da: a + step * da, p, change), has)
+
+    value, slope = jax.jvp(answer, [p], [change])
+    close(value, moved(0), 1e-3)
+    close(slope, (moved(1e-6) - moved(-1e-6)) / 2e-6, 1e-3)
 
 
 @pytest.mark.parametrize("has", REFUSED, ids="+".join)

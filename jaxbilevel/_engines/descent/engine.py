@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._check import Report
 from jaxbilevel._derivatives.nested import NestedConditions
@@ -82,7 +83,7 @@ class _Starts(NamedTuple):
     number: Any
     ends: Any  # each start's (x, y, F, f, status, violation)
     best: tuple[Evaluation, jax.Array | np.int32] | None  # with its `Termination`
-    unfinished: Any
+    unfinished: ArrayLike
 
 
 class _Restart(NamedTuple):
@@ -335,7 +336,7 @@ def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Arr
 @stage("descending", loops=True)
 def _step(
     model: Model,
-    tol: Any,
+    tol: ArrayLike,
     most: Any,
     restart: _Restart,
     state: Progress,

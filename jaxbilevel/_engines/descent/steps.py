@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._derivatives.reply import Replies
 from jaxbilevel._engines.descent.reduced import Evaluation, Penalty, evaluate
@@ -140,7 +141,9 @@ def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
     )
 
 
-def step(model: Model, tol: Any, most: Any, solver: Solver | Replies, state: Progress) -> Progress:
+def step(
+    model: Model, tol: ArrayLike, most: Any, solver: Solver | Replies, state: Progress
+) -> Progress:
     """Take one step of the descent. After `most` evaluations it only finishes."""
     best = state.best
     found = evaluate(
@@ -310,7 +313,7 @@ def _broken(model: Model, at: Evaluation) -> jax.Array:
     return excess(at.values[1:], model.structure.leader.is_inequality)
 
 
-def _next_stage(model: Model, tol: Any, most: Any, state: Progress) -> Progress:
+def _next_stage(model: Model, tol: ArrayLike, most: Any, state: Progress) -> Progress:
     """Lower the barrier, and update the multipliers of the leader's constraints."""
     level = model.structure.leader
     best = state.best

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._engines.multistart.lanes import Lanes, Phase, shape_of
 from jaxbilevel._follower import local_solve, search
@@ -51,7 +52,7 @@ class Checking(NamedTuple):
 
 
 def advance(
-    scaled: ScaledProblem, seed: jax.Array, tol: Any, state: Checking, lanes: Lanes
+    scaled: ScaledProblem, seed: jax.Array, tol: ArrayLike, state: Checking, lanes: Lanes
 ) -> tuple[Checking, Lanes]:
     """Take the replies from lanes that are done, and give them their next starts, if any."""
     shape = shape_of(scaled.model.structure)

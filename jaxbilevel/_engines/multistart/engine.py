@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._check import Report
 from jaxbilevel._engines.base import (
@@ -269,7 +270,7 @@ def _begun(
 
 
 def _advanced(
-    arrays: ScaledArrays, last: _Search, trips: Any, halts: Any, effort: Effort
+    arrays: ScaledArrays, last: _Search, trips: ArrayLike, halts: ArrayLike, effort: Effort
 ) -> _Search:
     """Run the lanes for a while. Once the search has ended, they serve its check."""
     lanes = search.run(arrays, last.orders, last.lanes, trips, halts, effort)
@@ -322,7 +323,7 @@ def _proposal(arrays: ScaledArrays, last: _Search, tolerance: Any) -> Proposal:
 
 @stage()
 def _reopened(
-    arrays: ScaledArrays, last: _Search, report: Report, out_of_time: Any
+    arrays: ScaledArrays, last: _Search, report: Report, out_of_time: ArrayLike
 ) -> tuple[_Search, jax.Array]:
     """Go on after the best point has failed its check, and say whether the search is over instead.
 

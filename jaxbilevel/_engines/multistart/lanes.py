@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._engines.multistart.effort import SETTINGS
 from jaxbilevel._follower import local_solve
@@ -147,7 +148,7 @@ class Orders(NamedTuple):
     """
 
     sampler: Sampler
-    tol: Any
+    tol: ArrayLike
     is_convex: Any
     offset: Any
     given: Any
@@ -216,7 +217,7 @@ class Lanes(NamedTuple):
     def are_done(self) -> jax.Array:
         return (self.tally.phase == Phase.DONE.value).all()
 
-    def begun(self, shape: Shape, which: Any, phase: Any, point: jax.Array, mu: Any) -> Self:
+    def begun(self, shape: Shape, which: Any, phase: Any, point: jax.Array, mu: ArrayLike) -> Self:
         """Return them with a new local solve in those `which` says."""
         new = Iterate.at(shape, point, mu)
         return self._replace(

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxbilevel._engines.multistart.effort import Effort, tile_of
 from jaxbilevel._engines.multistart.judging import ended, judged
@@ -37,7 +38,12 @@ from jaxbilevel._runtime.staging import stage
 
 
 def run(
-    arrays: ScaledArrays, orders: Orders, lanes: Lanes, trips: Any, halts: Any, effort: Effort
+    arrays: ScaledArrays,
+    orders: Orders,
+    lanes: Lanes,
+    trips: ArrayLike,
+    halts: ArrayLike,
+    effort: Effort,
 ) -> Lanes:
     """Step until all lanes are done, or for so many `trips`. If it `halts`, none starts anew."""
     width = len(lanes.tally.phase)

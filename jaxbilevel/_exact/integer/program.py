@@ -157,8 +157,8 @@ def whole_scale(coefficients: np.ndarray) -> float | None:
 class Linking(NamedTuple):
     """The follower's rows that read x, as t + matrix z <= limits with the activity t = by_x z."""
 
-    by_x: Any
-    matrix: Any
+    by_x: sp.sparray
+    matrix: sp.sparray
     limits: np.ndarray
     is_whole: np.ndarray  # t takes only whole values, so a broken row is broken by one
     norms: np.ndarray  # of the rows of `by_x`

@@ -281,7 +281,7 @@ def _as_far_as_proved(
     return found._replace(status=status, bound=-np.inf, proved=False)
 
 
-def _may_reach(conditions: LinearConditions, program: LPCC, normals: Any) -> bool:
+def _may_reach(conditions: LinearConditions, program: LPCC, normals: sp.sparray) -> bool:
     """Say whether a best reply could run along a ray, up to a limit that was left out."""
     if not normals.nnz:
         return False

@@ -44,7 +44,7 @@ class LPCC(NamedTuple):
     polyhedron: Polyhedron
     offset: float
     cost: np.ndarray
-    hessian: Any
+    hessian: sp.sparray
     pairs: Complementarity
     kind: np.ndarray  # of each column
     is_integer: np.ndarray
@@ -54,7 +54,7 @@ class LPCC(NamedTuple):
     is_stationarity: np.ndarray
     # Where the rows hold, a block's duality gap is Σ uⱼ (gap_cost + gap_matrix u)ⱼ over its j.
     gap_cost: np.ndarray
-    gap_matrix: Any
+    gap_matrix: sp.sparray
     weight: np.ndarray  # for each column, what a unit of its block's gap is worth in F; or zero
 
     @property
@@ -131,7 +131,9 @@ class Omissions(NamedTuple):
 
     is_ill_scaled: bool
     drops_limits: bool  # some were too far off to keep
-    far_normals: Any  # [limits, columns]: the follower's, whose multipliers were taken for zero
+    far_normals: (
+        sp.sparray
+    )  # [limits, columns]: the follower's, whose multipliers were taken for zero
 
 
 def program_of(
@@ -265,7 +267,7 @@ def with_linear_rows(conditions: LinearConditions) -> LinearConditions | None:
     return conditions.with_terms(terms)
 
 
-def _has_wide_row(matrix: Any) -> bool:
+def _has_wide_row(matrix: sp.sparray) -> bool:
     """Say whether a big M is so large that rounding may have lost the rest of its row."""
     rows = abs(sp.csr_array(matrix))
     rows.eliminate_zeros()

@@ -22,7 +22,7 @@ class Identities(NamedTuple):
     """Identity k is u[factor[k]] × (matrix[k] u + constant[k]) = 0. A block's sum is its gap."""
 
     factor: np.ndarray
-    matrix: Any
+    matrix: sp.sparray
     constant: np.ndarray
     block: np.ndarray
 
@@ -35,7 +35,7 @@ class Identities(NamedTuple):
 
 
 def linearised(
-    cost: np.ndarray, hessian: Any, identities: Identities, is_y: np.ndarray
+    cost: np.ndarray, hessian: sp.sparray, identities: Identities, is_y: np.ndarray
 ) -> tuple[Any, ...]:
     """Return the new cost and Hessian, and the weights of the identities that gave them."""
     size = len(cost)

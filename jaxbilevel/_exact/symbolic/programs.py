@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxbilevel._analysis.expressions import Atom, Expression, constant
 from jaxbilevel._analysis.ranges import Ranges
@@ -176,7 +177,7 @@ class GlobalProgram(scip.Program):
             return math.floor(-u.constant + _SETTINGS.nearly_active) + 1 + u.constant - u
         return self.margin * u.scale - u
 
-    def implies(self, flag: Any, row: Expression, is_set: bool = True) -> None:
+    def implies(self, flag: ArrayLike, row: Expression, is_set: bool = True) -> None:
         """Require row <= 0 if the binary `flag` is set, or else if it is not."""
         self.model.addConsIndicator(self.named(row, row.scale) <= 0, flag, activeone=is_set)
 
