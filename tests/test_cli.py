@@ -100,8 +100,8 @@ def test_a_linked_model_with_a_greek_name_on_an_ascii_terminal(tmp_path):
 
 
 def test_gap_stops_a_search_that_would_spend_its_effort(capsys, tmp_path):
-    lines = "from benchmarks.models import linear", "problem, x0, y0, *_ = linear.random_lp(60, 0)"
-    (tmp_path / "model.py").write_text("\n".join(lines))
+    script = "from benchmarks.models import linear\nglobals().update(vars(linear.random_lp(60, 0)))"
+    (tmp_path / "model.py").write_text(script)
     assert main(["solve", "model.py", "--gap", "0.5", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["termination"] == "finished" and not result["proved"]

@@ -1,4 +1,4 @@
-"""Every pair of capabilities against enumeration: in a plain call, in a batch and with derivatives."""
+"""Every pair of capabilities against enumeration: alone, in a batch and with derivatives."""
 
 import itertools
 
