@@ -34,7 +34,8 @@ def test_only_one_package_imports_highs_or_scip():
 def test_only_the_table_knows_more_than_one_engine():
     for name, source in sources("**/*.py").items():
         known = ENGINES & set(re.findall(r"from jaxbilevel\._(?:engines|exact)\.(\w+)", source))
-        assert name == "_pipeline/engines.py" or known <= set(name.split("/")), name
+        may_know_all = name.startswith(("_pipeline/engines.py", "_exact/robust/"))
+        assert may_know_all or known <= set(name.split("/")), name
 
 
 def test_no_engine_checks_its_own_point_or_asks_whether_it_is_traced():

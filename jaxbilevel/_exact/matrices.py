@@ -11,6 +11,7 @@ from jaxbilevel._analysis.polynomial import Polynomial
 from jaxbilevel._exact.highs import equilibrate
 from jaxbilevel._model.coefficients import HostLevel, host_level, level_polynomials
 from jaxbilevel._model.model import Model, Structure
+from jaxbilevel._numerics.sparse import scaled
 from jaxbilevel._runtime.arrays import concrete
 from jaxbilevel._single_level.kkt_reformulation import ConstraintBlocks, constraint_counts
 
@@ -44,7 +45,7 @@ class LinearConditions(NamedTuple):
     constant: np.ndarray
     lower: np.ndarray  # of x and y
     upper: np.ndarray
-    hessians: dict[int, Any]  # of the leader's rows that are quadratic
+    hessians: dict[int, sp.sparray]  # of the rows that are quadratic; the follower's only in x
 
     @property
     def blocks(self) -> ConstraintBlocks:
@@ -62,6 +63,10 @@ class LinearConditions(NamedTuple):
             parts += [constant, linear.data, hessian.data]
         return all(np.isfinite(part).all() for part in parts)
 
+    def value(self, u: np.ndarray) -> float:
+        constant, linear, hessian = self.objective
+        return float((constant + linear @ u)[0] + u @ (hessian @ u) / 2)
+
     def gradient(self, u: np.ndarray) -> np.ndarray:
         return self.objective.linear.toarray()[0] + self.objective.hessian @ u
 
@@ -72,18 +77,17 @@ class LinearConditions(NamedTuple):
 
         def evaluate(each: Any) -> np.ndarray:
             u = each(points.T)
-            parts = []
-            for (constant, linear, hessian), rows, own in (
-                (self.objective, blocks.leader, u),
-                (self.follower_objective, blocks.follower, u[:size]),
-            ):
-                parts += [
-                    each(constant) + each(linear) @ own + (own * (each(hessian) @ own)).sum(0) / 2
-                ]
-                parts += [each(self.matrix[rows]) @ u + each(self.constant[rows, None])]
+            rows = each(self.matrix) @ u + each(self.constant[:, None])
             for row, hessian in self.hessians.items():
-                parts[1][row] += (u * (each(hessian) @ u)).sum(0) / 2
-            return np.vstack(parts).T
+                rows[row] += (u * (each(hessian) @ u)).sum(0) / 2
+            F, f = (
+                each(constant) + each(linear) @ own + (own * (each(hessian) @ own)).sum(0) / 2
+                for (constant, linear, hessian), own in (
+                    (self.objective, u),
+                    (self.follower_objective, u[:size]),
+                )
+            )
+            return np.vstack([F, rows[blocks.leader], f, rows[blocks.follower]]).T
 
         with np.errstate(all="ignore"):
             return evaluate(lambda part: part), evaluate(abs)
@@ -102,6 +106,29 @@ class LinearConditions(NamedTuple):
     def tangent_at(self, u: np.ndarray) -> "LinearConditions":
         terms = {row: hessian @ u for row, hessian in self.hessians.items()}
         return self.with_terms(terms, [-term @ u / 2 for term in terms.values()])
+
+    def with_known(self, columns: np.ndarray, values: np.ndarray) -> "LinearConditions":
+        """Return them with these values in the products of F and the rows, which become affine.
+
+        Each product in a row must have just one known factor, and each in F at most one.
+        """
+        u = np.zeros(self.matrix.shape[1])
+        u[columns] = values
+        constant, linear, hessian = self.objective
+        is_left = ~np.isin(np.arange(len(u)), columns)
+        left = scaled(is_left, hessian, is_left)
+        left.eliminate_zeros()
+        objective = Polynomial(constant, linear + sp.csr_array((hessian @ u)[None]), left)
+        return self.tangent_at(u)._replace(objective=objective)
+
+    def without_fixed_columns(self) -> "LinearConditions":
+        """Return them with each variable whose bounds meet moved into the rows' constants."""
+        more = 0, self.matrix.shape[1] - len(self.lower)
+        is_fixed = np.pad(self.lower == self.upper, more)
+        constant = self.constant + self.matrix @ np.where(is_fixed, np.pad(self.lower, more), 0)
+        matrix = scaled(1, self.matrix, ~is_fixed)
+        matrix.eliminate_zeros()
+        return self._replace(matrix=matrix, constant=constant)
 
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Return factors for the rows and the columns that undo the user's units."""
@@ -134,6 +161,8 @@ def linear_conditions(structure: Structure, data: HostProblem) -> LinearConditio
     F = Polynomial(F.constant, F.linear @ spread, sp.csr_array(spread.T @ F.hessian @ spread))
     box = np.r_[x_lower, y_lower].astype(float), np.r_[x_upper, y_upper].astype(float)
     hessians = {row: sp.csr_array(spread.T @ each @ spread) for row, each in G.hessian.items()}
+    for row, each in g.hessian.items():
+        hessians[len(G.constant) + row] = sp.block_diag([each, sp.csr_array((rows, rows))], "csr")
     return LinearConditions(structure, F, f, matrix, constant, *box, hessians)
 
 

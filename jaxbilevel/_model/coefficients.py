@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,6 +11,7 @@ from jaxbilevel._analysis.polynomial import Polynomial
 from jaxbilevel._analysis.primitives import Unsupported
 from jaxbilevel._model.model import LevelStructure, Model
 from jaxbilevel._model.traced import Traced
+from jaxbilevel._runtime.arrays import concrete
 
 
 class HostLevel(NamedTuple):
@@ -66,6 +68,25 @@ def level_polynomials(
     if level.sign < 0 and objective is not nothing:
         objective = Polynomial(*(-part for part in objective))
     return objective, rows, *level.box(limits)
+
+
+def objective_polynomial(model: Model, follower: bool) -> Polynomial | None:
+    """Return an objective to minimise, over z; None unless it is quadratic, with known numbers."""
+    structure = model.structure
+    level, data = (
+        (structure.follower, model.follower_data)
+        if follower
+        else (structure.leader, model.leader_data)
+    )
+    params, captured = (tuple(map(concrete, each)) for each in (model.params, data.captured[0]))
+    function = level.objective
+    is_unknown = any(leaf is None for leaf in (*params, *captured))
+    if is_unknown or function.degree > 2 or function.size > structure.n + structure.m:
+        return None
+    with jax.ensure_compile_time_eval():
+        numbers = function.host_data(params, captured)
+    objective = _coefficients(function, numbers, function.size, 0)
+    return Polynomial(*(level.sign * part for part in objective))
 
 
 def follower_rows(model: Model, z: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray] | None:

@@ -11,7 +11,7 @@ from jaxbilevel._exact.choices import MOST_BOUNDED_CHOICES
 from jaxbilevel._exact.enumeration import Enumeration, choices_of
 from jaxbilevel._exact.integer.engine import Integer
 from jaxbilevel._exact.linear.engine import Linear, WorstReplies
-from jaxbilevel._exact.linear.generation import Generation
+from jaxbilevel._exact.robust.engine import Generation
 from jaxbilevel._exact.spatial.engine import Global
 from jaxbilevel._model.model import Model, Structure
 from jaxbilevel._runtime.context import warn

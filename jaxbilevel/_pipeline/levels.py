@@ -65,15 +65,15 @@ def applies(reading: Reading) -> bool:
 def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:
     """Return the plan of the first route that suits, with the two checks as its strategy."""
     structure = restate(reading, OVER_THE_LOWEST).model.structure
-    if structure.integer_y:
-        raise ValueError(
-            "follower[1] integer: the lowest of three levels must be continuous, since it is "
-            "replaced by its optimality conditions or its dual."
-        )
     # Such optima lie where the lowest level's active set changes, which smoothing resolves poorly.
     needs_branching = bool(structure.integer) or structure.follower_is_linear
     if planned := _by_generation(reading, z0, options):
         plan, instance = planned
+    elif structure.integer_y:
+        raise ValueError(
+            "follower[1] integer: the lowest of three levels may have integers only in a linear "
+            "min-max-min model, where the middle player raises the very cost that the others lower."
+        )
     elif options.engine == "global" or (options.engine is None and needs_branching):
         branching = options._replace(engine="global")
         if options.engine is None:

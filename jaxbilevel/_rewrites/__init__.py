@@ -7,7 +7,7 @@ from jaxbilevel._rewrites.inverse import Inverse
 from jaxbilevel._rewrites.kkt import KKT, Disjunctions
 from jaxbilevel._rewrites.nash import JointFollower
 from jaxbilevel._rewrites.offsets import Offsets
-from jaxbilevel._rewrites.products import Products
+from jaxbilevel._rewrites.products import Conjunctions, Products
 from jaxbilevel._rewrites.running_totals import RunningTotals
 from jaxbilevel._rewrites.variational import NaturalMap
 
@@ -15,7 +15,14 @@ from jaxbilevel._rewrites.variational import NaturalMap
 TO_TWO_PLAYERS: tuple[TreeReduction, ...] = (KKT(), Disjunctions(), JointFollower(), NaturalMap())
 SMOOTHING: tuple[Reduction, ...] = (Folding(), Epigraph(), Offsets())
 # An engine is chosen after these.
-ALL: tuple[Reduction, ...] = (Folding(), Epigraph(), RunningTotals(), Products(), Offsets())
+ALL: tuple[Reduction, ...] = (
+    Folding(),
+    Epigraph(),
+    RunningTotals(),
+    Conjunctions(),
+    Products(),
+    Offsets(),
+)
 
 __all__ = [
     "ALL",
@@ -23,6 +30,7 @@ __all__ = [
     "JointFollower",
     "SMOOTHING",
     "TO_TWO_PLAYERS",
+    "Conjunctions",
     "Epigraph",
     "Folding",
     "Inverse",

@@ -33,7 +33,7 @@ from jaxbilevel._rewrites.substitution import (
     functions_of,
     substitute,
 )
-from jaxbilevel._runtime.arrays import concrete, working_dtype
+from jaxbilevel._runtime.arrays import concrete, is_traced, working_dtype
 
 _LARGEST_BOUND = 1e9  # a looser one would be a big M that ruins the solvers' tolerances
 _ROOM = 0.1  # of b's range, by which its bounds are widened, so that they take no multiplier
@@ -120,11 +120,9 @@ class Products:
         substitutions = []
         patterns = []
         for place, function in functions.items():
-            known = degrees(function.graph, function.traced.variables)
             reads_y = function.graph.dependents(function.traced.y)
-            for node in function.graph.nodes:
-                is_bilinear = node.name == "mul" and all(known[v] == 1 for v in node.inputs)
-                if is_bilinear and (product := _as_product(model, box, function, node)):
+            for node in _bilinear(function):
+                if product := _as_product(model, box, function, node):
                     substitution = Substitution(
                         place=place,
                         node=node,
@@ -144,6 +142,79 @@ class Products:
         return Reduced(
             facts.cache.kept(key, lambda: substitute(model, functions, substitutions, {}))
         )
+
+
+@dataclass(frozen=True)
+class Conjunctions:
+    """Gives a binary to each product of two of the leader's, in a constraint of a higher degree.
+
+    Then `(1 - cut * (1 - hardened)) * angle` is a product that `Products` takes.
+    """
+
+    def applies(self, model: Model) -> bool:
+        functions = model.structure.leader.functions[1:] + model.structure.follower.functions[1:]
+        return bool(model.structure.integer) and any(f.degree == 3 for f in functions if f)
+
+    def apply(self, model: Model, facts: Facts) -> Reduced:
+        found = functions_of(model, lambda function: function.degree == 3)
+        functions = {place: f for place, f in found.items() if place[1] != "objective"}
+        box = _widest_box(model, facts)
+        substitutions = [
+            Substitution(
+                place=place,
+                node=node,
+                owner=LEADER,
+                shapes=(function.graph.shape(node.outputs[0]),),
+                block="ineq",
+                rule=_both,
+                is_binary=True,
+            )
+            for place, function in functions.items()
+            for node in _bilinear(function)
+            if all(_is_zero_or_one(model, box, function, node, value) for value in node.inputs)
+        ]
+        if not substitutions:
+            return Reduced(model)
+        key = Conjunctions, model.structure, *((e.place, e.node.outputs) for e in substitutions)
+        return Reduced(
+            facts.cache.kept(key, lambda: substitute(model, functions, substitutions, {}))
+        )
+
+
+def _both(
+    node: Node, variables: list[jax.Array], operands: Arrays
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    (p,), (a, b) = variables, operands
+    return [p], [p - a, p - b, a + b - p - 1]
+
+
+def _is_zero_or_one(
+    model: Model, box: Interval, function: Function, node: Node, value: int
+) -> bool:
+    """Say whether each entry of an operand is s or 1 - s for a binary s, whatever the params."""
+    graph, traced = function.graph, function.traced
+    factor = _as_factor(model, function, value, graph.shape(node.outputs[0]))
+    params = graph.inputs[len(traced.variables) :][: len(model.params)]
+    is_unknown = value in graph.dependents(params) or is_traced(function.captured)
+    if is_unknown or not _is_switch(model, box, factor):
+        return False
+    with jax.ensure_compile_time_eval():
+        blank = tuple(np.zeros(leaf.shape, leaf.dtype) for leaf in model.params)
+        ends = [factor.at(np.full(traced.size, end, working_dtype()), blank) for end in (0, 1)]
+    return bool(np.isin(ends, (0, 1)).all())
+
+
+def _bilinear(function: Function) -> list[Node]:
+    known = degrees(function.graph, function.traced.variables)
+    products = (node for node in function.graph.nodes if node.name == "mul")
+    return [node for node in products if all(known[value] == 1 for value in node.inputs)]
+
+
+def _is_switch(model: Model, box: Interval, factor: _Factor) -> bool:
+    """Say whether each entry reads at most one variable, which is a binary of the leader's."""
+    binary = [j for j in model.structure.integer if box.low[j] > -1 and box.high[j] < 2]
+    reads_one = np.diff(factor.reads.indptr).max(initial=0) <= 1
+    return bool(reads_one and np.isin(factor.reads.indices, binary).all())
 
 
 def _widest_box(model: Model, facts: Facts) -> Interval:
@@ -182,16 +253,13 @@ def _as_product(model: Model, box: Interval, function: Function, node: Node) -> 
     more = 0, function.traced.size - len(box.low)  # the multipliers
     lower = np.pad(box.low, more, constant_values=-np.inf)
     upper = np.pad(box.high, more, constant_values=np.inf)
-    is_binary = np.isin(np.arange(len(lower)), model.structure.integer) & (lower > -1) & (upper < 2)
     is_bounded = np.maximum(np.abs(lower), np.abs(upper)) <= _LARGEST_BOUND
     shape = function.graph.shape(node.outputs[0])
     factors = [_as_factor(model, function, value, shape) for value in node.inputs]
     for place in (0, 1):
         switch = factors[place]
         other = factors[1 - place]
-        reads_one = np.diff(switch.reads.indptr).max(initial=0) <= 1
-        is_switch = reads_one and is_binary[switch.reads.indices].all()
-        if is_switch and is_bounded[other.reads.indices].all():
+        if _is_switch(model, box, switch) and is_bounded[other.reads.indices].all():
             return _Product(model, place, switch, other)
     return None
 

@@ -50,6 +50,7 @@ class Substitution(NamedTuple):
     reads_multipliers: bool = False
     # Of params: numbers that `rule` and `exact` get as a last operand.
     numbers: Callable[[Arrays], Any] | None = None
+    is_binary: bool = False  # the variables are the leader's, and zero or one
 
 
 def functions_of(model: Model, is_wanted: Callable[[Traced], bool]) -> dict[Place, Function]:
@@ -190,25 +191,31 @@ class _Builder:
     def _with_bounds(
         self, owner: int, level: LevelStructure, data: LevelData
     ) -> tuple[LevelStructure, Any]:
-        """Return the level with the new variables' lower bounds, and the numbers of all bounds."""
-        added = [
-            first + entry
-            for each, first in zip(self.chosen, self.firsts, strict=True)
-            if (each.owner, each.block) == (owner, "bounds")
-            for entry in range(sum(map(math.prod, each.shapes)))
-        ]
+        """Return the level with the new variables' bounds, and the numbers of all bounds."""
+        binary = self._entries(lambda each: each.owner == owner and each.is_binary)
+        added = binary + self._entries(lambda each: (each.owner, each.block) == (owner, "bounds"))
         if not added:
             return level, data.bounds
 
         def limits(params: Arrays) -> Any:
             own = level.limits(params, data)
             count = len(level.lower_index)
-            return joined([own[:count], np.zeros(len(added)), own[count:]])
+            return joined([own[:count], np.zeros(len(added)), own[count:], np.ones(len(binary))])
 
         function, numbers = (
             self._trace(limits, "bounds", {}) if level.bounds else (None, limits(()))
         )
-        return replace(level, lower_index=(*level.lower_index, *added), bounds=function), numbers
+        lower, upper = level.lower_index + added, level.upper_index + binary
+        return replace(level, lower_index=lower, upper_index=upper, bounds=function), numbers
+
+    def _entries(self, is_wanted: Callable[[Substitution], bool]) -> tuple[int, ...]:
+        """Return the places of some of the new variables, within their owner's."""
+        return tuple(
+            first + entry
+            for each, first in zip(self.chosen, self.firsts, strict=True)
+            if is_wanted(each)
+            for entry in range(sum(map(math.prod, each.shapes)))
+        )
 
     def build(self, presumptions: dict[Place, dict[int, Interval]]) -> Model:
         model = self.model
@@ -253,12 +260,7 @@ class _Builder:
             {"multipliers": multiplier_packing(follower)} if structure.reads_multipliers else {}
         )
         leader, leader_data = self._level(LEADER, of_leader)
-        readers = tuple(
-            first + entry
-            for each, first in zip(self.chosen, self.firsts, strict=True)
-            if each.reads_multipliers
-            for entry in range(sum(map(math.prod, each.shapes)))
-        )
+        readers = self._entries(lambda each: each.reads_multipliers)
         values, in_values = self._trace(
             exact, "auxiliary variables", of_leader if readers else variables
         )
@@ -270,5 +272,8 @@ class _Builder:
             reads_multipliers=readers,
         )
         data = (in_values, in_presumed)
-        structure = replace(structure, leader=leader, follower=follower, auxiliary=auxiliary)
+        integer = structure.integer + self._entries(lambda each: each.is_binary)
+        structure = replace(
+            structure, leader=leader, follower=follower, auxiliary=auxiliary, integer=integer
+        )
         return analysed(Model(structure, (), leader_data, follower_data, data))

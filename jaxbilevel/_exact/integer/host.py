@@ -30,7 +30,7 @@ _RAY_DEPTH = 1e6  # times F's coefficients; below it, and with no bound, a ray i
 _FAR = 100  # times the model's largest side, from which an entry is taken to run along a ray
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     status: Status
     z: np.ndarray | None = None
     bound: float = -np.inf
@@ -43,11 +43,11 @@ def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcom
     began = work.clock()
     program = MixedProgram.of(structure, job.problem)
     start = np.array(job.start.z, float)
-    found = _solve(program, aimed_gap(gap), min(seconds, monitor.seconds_left), start)
+    found = minimise(program, aimed_gap(gap), min(seconds, monitor.seconds_left), start)
 
     def stays(other: HostProblem) -> bool:
         assert found.z is not None
-        moved = _solve(MixedProgram.of(structure, other), 0, QUICK_SECONDS, found.z)
+        moved = minimise(MixedProgram.of(structure, other), 0, QUICK_SECONDS, found.z)
         is_near = has_not_jumped(found.z, moved.z, structure.is_integer)
         return is_near and moved.termination == Termination.FINISHED
 
@@ -67,16 +67,17 @@ def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcom
     )
 
 
-def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray) -> _Found:
+def minimise(program: MixedProgram, gap: float, seconds: float, start: np.ndarray) -> Found:
+    """Grow one tree for points, and unless the linking rows are whole, another for the bound."""
     required("pyscipopt")
     from jaxbilevel._exact.integer import tree  # it imports SCIP, which takes a while
 
     if not program.is_finite:
-        return _Found(Status.NON_FINITE)
+        return Found(Status.NON_FINITE)
     if program.forbidding is None:
-        return _Found(Status.MISREAD)
+        return Found(Status.MISREAD)
     if status := _plain_fault(program):
-        return _Found(status, bound=np.inf if program.is_well_scaled else -np.inf)
+        return Found(status, bound=np.inf if program.is_well_scaled else -np.inf)
     deadline = work.clock() + seconds
     linking = Linking.of(program)
     pool, best, is_whole = (
@@ -105,18 +106,16 @@ def _solve(program: MixedProgram, gap: float, seconds: float, start: np.ndarray)
     ending = Termination.FINISHED if is_finished and end.is_finished else Termination.WORK_LIMIT
     if best is None:
         is_empty = bound == np.inf
-        return _Found(
-            Status.LEADER_INFEASIBLE if is_empty else Status.NO_POINT, None, bound, ending
-        )
+        return Found(Status.LEADER_INFEASIBLE if is_empty else Status.NO_POINT, None, bound, ending)
     value = program.value(best)
     size = np.abs(program.cost).max() + abs(program.F.constant[0])
     if bound == -np.inf and value < -_RAY_DEPTH * size and _is_on_a_ray(program, best):
-        return _Found(Status.LEADER_UNBOUNDED, best)
+        return Found(Status.LEADER_UNBOUNDED, best)
     bound = value if bound >= cutoff() else bound
     bound = max(bound, program.F.least_over(program.lower, program.upper))
     if not is_whole and ending == Termination.FINISHED and bound < value:
         ending = Termination.NEAR_INFIMUM
-    return _Found(Status.SOLVED, best, bound, ending)
+    return Found(Status.SOLVED, best, bound, ending)
 
 
 def _is_on_a_ray(program: MixedProgram, z: np.ndarray) -> bool:

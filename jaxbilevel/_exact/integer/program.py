@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from jaxbilevel._analysis.polynomial import Polynomial
 from jaxbilevel._exact.highs import INFINITE, Polyhedron
 from jaxbilevel._exact.integer.forbidden import forbidding_rows
-from jaxbilevel._exact.matrices import HostProblem
+from jaxbilevel._exact.matrices import HostProblem, LinearConditions, linear_conditions
 from jaxbilevel._exact.scip import WIDEST_ROW
-from jaxbilevel._model.coefficients import level_polynomials
 from jaxbilevel._model.model import Structure
 from jaxbilevel._numerics.sparse import scaled
 
@@ -36,12 +35,21 @@ class MixedProgram(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, data: HostProblem) -> Self:
-        size = structure.n + structure.m
-        F, G, *x_box = level_polynomials(structure.leader, data.leader, size)
-        f, g, *y_box = level_polynomials(structure.follower, data.follower, size)
-        lower, upper = (np.r_[a, b].astype(float) for a, b in zip(x_box, y_box, strict=True))
-        forbidding = forbidding_rows(structure, (F, f), (G, g), (lower, upper))
-        return cls(structure, F, G, f, g, lower, upper, forbidding)
+        return cls.of_conditions(linear_conditions(structure, data))
+
+    @classmethod
+    def of_conditions(cls, stated: LinearConditions) -> Self:
+        size = len(stated.lower)
+        constant, linear, hessian = stated.objective
+        F = Polynomial(constant, linear[:, :size], hessian[:size, :size])
+        f = stated.follower_objective
+        G, g = (
+            Polynomial(stated.constant[rows], stated.matrix[rows][:, :size], {})
+            for rows in (stated.blocks.leader, stated.blocks.follower)
+        )
+        box = stated.lower, stated.upper
+        forbidding = forbidding_rows(stated.structure, (F, f), (G, g), box)
+        return cls(stated.structure, F, G, f, g, *box, forbidding)
 
     @property
     def is_y(self) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Two-stage robust plans and defence: linear min-max-min models."""
