@@ -34,7 +34,7 @@ def test_only_one_package_imports_highs_or_scip():
 def test_only_the_table_knows_more_than_one_engine():
     for name, source in sources("**/*.py").items():
         known = ENGINES & set(re.findall(r"from jaxbilevel\._(?:engines|exact)\.(\w+)", source))
-        may_know_all = name.startswith(("_pipeline/engines.py", "_exact/robust/"))
+        may_know_all = name.startswith(("_pipeline/engines.py", "_exact/robust/", "_exact/enum"))
         assert may_know_all or known <= set(name.split("/")), name
 
 

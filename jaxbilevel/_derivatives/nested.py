@@ -99,6 +99,9 @@ def _opened(
     x = jnp.where(
         active_set.on_lower, lower, jnp.where(active_set.on_upper, upper, active_set.length * x)
     )
+    if model.structure.integer:
+        whole = lax.stop_gradient(jnp.round(x))
+        x = jnp.where(model.structure.is_integer[: len(x)], whole, x)
     return x, v * active_set.row_scale
 
 
@@ -201,7 +204,8 @@ def _is_strict(
         product = matrix.__matmul__
         is_minimum = _curves_up(matrix, structure.n, zero)
     is_stated = structure.is_original[: structure.n] & ~structure.is_copy
-    is_inside = ~(active_set.on_lower | active_set.on_upper)
+    is_whole = structure.is_integer[: structure.n]
+    is_inside = ~(active_set.on_lower | active_set.on_upper | is_whole)
     free = jnp.concatenate([is_inside & is_stated, active_set.active])
     is_x = np.arange(len(point)) < structure.n
     perturbation = jnp.where(free & is_x, generic(point) - 1, 0)
@@ -222,7 +226,7 @@ def _is_strict(
     bound_multipliers = (
         jnp.zeros_like(lower).at[level.bounded].add(v[level.is_bound]) * active_set.length
     )
-    on_bound = (active_set.on_lower | active_set.on_upper) & (lower < upper)
+    on_bound = (active_set.on_lower | active_set.on_upper) & (lower < upper) & ~is_whole
     presses = (~on_bound | (bound_multipliers > zero * curvature)).all()
     pushes = largest(product(jnp.where(free & ~is_x, jnp.ones_like(point), 0)))
     regular &= presses & (~active_set.active.any() | (pushes > zero * curvature))

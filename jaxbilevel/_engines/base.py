@@ -68,6 +68,7 @@ class Task(NamedTuple):
     trusts_given: Any = np.True_  # they are not what a failed search left
     is_padding: Any = np.False_  # it only fills a tile, and need not be searched
     scenarios: Any = None  # of three levels: points whose moves need a reply, or rows of NaN
+    box: Any = None  # [2, n]: narrower bounds on x than the model's, for a descent
     to_beat: float | None = None  # in a turn after the first: a point with no lower F is no news
 
 

@@ -92,20 +92,20 @@ class LinearConditions(NamedTuple):
         with np.errstate(all="ignore"):
             return evaluate(lambda part: part), evaluate(abs)
 
-    def with_terms(self, terms: dict[int, np.ndarray], constants: Any = 0.0) -> "LinearConditions":
+    def with_terms(self, terms: dict[int, sp.sparray], constants: Any = 0.0) -> "LinearConditions":
         """Return the conditions with these linear terms and constants for the quadratic ones."""
         if not terms:
             return self
         place = picking(np.array(list(terms)), len(self.constant)).T
-        added = place @ sp.vstack([sp.csr_array(term[None]) for term in terms.values()])
+        added = place @ sp.vstack(list(terms.values()))
         constant = self.constant + place @ np.broadcast_to(constants, len(terms))
         return self._replace(
             matrix=sp.csr_array(self.matrix + added), constant=constant, hessians={}
         )
 
     def tangent_at(self, u: np.ndarray) -> "LinearConditions":
-        terms = {row: hessian @ u for row, hessian in self.hessians.items()}
-        return self.with_terms(terms, [-term @ u / 2 for term in terms.values()])
+        terms = {row: sp.csr_array((hessian @ u)[None]) for row, hessian in self.hessians.items()}
+        return self.with_terms(terms, [-(term @ u)[0] / 2 for term in terms.values()])
 
     def with_known(self, columns: np.ndarray, values: np.ndarray) -> "LinearConditions":
         """Return them with these values in the products of F and the rows, which become affine.

@@ -7,10 +7,9 @@ from jaxbilevel._engines.base import LARGEST_BRANCHED, Engine, Request
 from jaxbilevel._engines.descent.engine import Descent
 from jaxbilevel._engines.multistart.effort import usual_lanes
 from jaxbilevel._engines.multistart.engine import Multistart
-from jaxbilevel._exact.choices import MOST_BOUNDED_CHOICES
 from jaxbilevel._exact.enumeration import Enumeration, choices_of
 from jaxbilevel._exact.integer.engine import Integer
-from jaxbilevel._exact.linear.engine import Linear, WorstReplies
+from jaxbilevel._exact.linear.engine import Cautious, Linear, WorstReplies
 from jaxbilevel._exact.robust.engine import Generation
 from jaxbilevel._exact.spatial.engine import Global
 from jaxbilevel._model.model import Model, Structure
@@ -21,6 +20,7 @@ ENGINES: dict[str, type[Engine[Any]]] = {
     engine.name: engine for engine in (Multistart, Linear, Descent, Integer, Enumeration, Global)
 }
 FOR_MIN_MAX_MIN = Generation  # the form of the linear engine that takes three levels
+FOR_PRICED_TIES = Cautious  # and that takes a pessimist who reads multipliers
 
 
 def choose(request: Request) -> tuple[type[Engine[Any]], str]:
@@ -69,7 +69,7 @@ def can_bound_worst_replies(engine: Engine[Any], model: Model) -> bool:
     is_linear = structure.follower_is_linear and structure.leader.objective.degree_in_y <= 1
     if not (isinstance(engine, Linear) and is_whole and is_linear):
         return False
-    return choices_of(model, MOST_BOUNDED_CHOICES) is not None
+    return choices_of(model) is not None
 
 
 def for_worst_replies(engine: Engine[Any]) -> Engine[Any]:

@@ -10,7 +10,7 @@ from jaxbilevel._engines.options import Options
 from jaxbilevel._follower.certificate import Tolerance
 from jaxbilevel._model.model import without_derivatives
 from jaxbilevel._model.reading import Reading
-from jaxbilevel._pipeline import follower, leaders, levels, plan, ties
+from jaxbilevel._pipeline import follower, leaders, levels, plan, priced_ties, ties
 from jaxbilevel._pipeline.follower import UpperCheck, Verified
 from jaxbilevel._pipeline.plan import Instance, Plan
 from jaxbilevel._rewrites import TO_TWO_PLAYERS
@@ -58,6 +58,7 @@ def _plan_directly(reading: Reading, z0: jax.Array, options: Options) -> tuple[P
 _ROUTES = (
     Route(leaders.applies, leaders.make_plan, leaders.upper_check),
     Route(levels.applies, levels.make_plan, levels.upper_check, levels.OVER_THE_LOWEST),
+    Route(priced_ties.applies, priced_ties.make_plan, ties.upper_check),
     Route(ties.applies, ties.make_plan, ties.upper_check),
     Route(lambda _: True, _plan_directly),
 )

@@ -193,6 +193,11 @@ def applies(reading: Reading) -> bool:
     return _adversary_for(reading) is not None
 
 
+def limits_replies(reading: Reading) -> bool:
+    """Say whether some constraint of the leader's reads the reply, and must hold for each one."""
+    return bool(_targets(reading.layout.leader))
+
+
 def _adversary_for(reading: Reading) -> Adversary | None:
     """Return None if the leader is an optimist, or if no choice among replies can matter to it."""
     if reading.tree.root.ties is Ties.BEST:
@@ -328,20 +333,27 @@ def _worst(
     return worst, adversary.solver(reading, planned)
 
 
-def upper_check(reading: Reading, z: jax.Array, options: Options) -> UpperCheck:
-    """Return the check that no other best reply is worse for the leader."""
+def adversary_of(
+    reading: Reading, z: jax.Array | None, key: Any
+) -> tuple[Adversary, Followers, FollowerSolver]:
+    """Return what `Adversary.compare` needs, at the x of z or at any x."""
     adversary = _adversary_for(reading)
     assert adversary
-    facts = restate(reading, TO_TWO_PLAYERS)
-    stated = FollowerProblem.for_any_params(reading, facts, z, options.key)
-    worst, solver = _worst(reading, adversary, z, options.key)
+    stated = FollowerProblem.for_any_params(reading, restate(reading, TO_TWO_PLAYERS), z, key)
+    worst, solver = _worst(reading, adversary, z, key)
+    return adversary, Followers(stated, worst), solver
+
+
+def upper_check(reading: Reading, z: jax.Array, options: Options) -> UpperCheck:
+    """Return the check that no other best reply is worse for the leader."""
+    adversary, followers, solver = adversary_of(reading, z, options.key)
 
     def check(
         followers: Followers, params: Arrays, z: jax.Array, verified: Verified, *_: Any, **__: Any
     ) -> Verified:
         return _verify(followers.given(params), z, verified, adversary=adversary, solver=solver)
 
-    return UpperCheck(check, Followers(stated, worst))
+    return UpperCheck(check, followers)
 
 
 @driver

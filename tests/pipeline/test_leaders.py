@@ -149,3 +149,12 @@ def test_leaders_who_read_prices_bid_above_cost():
     assert solution.success
     close(solution.x, 20, 1e-6)
     close(solution.multipliers.follower.eq, 40, 1e-6)
+
+
+@pytest.mark.slow
+def test_leaders_at_their_ideal_points_are_proved_though_their_costs_are_zero():
+    leaders = [jb.Level(lambda x, y, i=i: (x[i] + 1) ** 2) for i in (0, 1)]
+    follower = jb.Level(lambda x, y: y**2 / 2 + (x[0] + x[1]) * y, bounds=(0, None))
+    solution = jb.solve(jb.Problem(leaders, follower), [0.0, 0.0], 0.0)
+    assert solution.success and solution.proved
+    close(solution.x, -1, 1e-6)

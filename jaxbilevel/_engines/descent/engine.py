@@ -213,6 +213,7 @@ class Descent(Engine[_State]):
                 model,
                 task.z0,
                 task.given and task.given[0],
+                task.box,
                 task.seed,
                 starts.number,
                 state.restart,
@@ -298,25 +299,28 @@ def _default_starts(structure: Structure) -> int:
 def _begin(
     model: Model,
     z0: jax.Array,
-    given: Any,
+    given: jax.Array | None,
+    box: jax.Array | None,
     seed: Any,
     number: jax.Array,
     restart: _Restart,
 ) -> Progress:
+    box = jnp.stack(model.box())[:, : model.structure.n] if box is None else box
     # A high barrier leads every start to the same place, so later ones begin lower.
     z, first_stage = (
-        (_drawn(model, z0, seed, number), number % 2) if given is None else (given[number], 2)
+        (_drawn(box, z0, seed, number), number % 2) if given is None else (given[number], 2)
     )
     return steps.begin(
         model,
         jnp.where(restart.is_first, z, restart.z),
+        box,
         jnp.where(restart.lessons > 0, 2, first_stage),
     )
 
 
-def _drawn(model: Model, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Array:
-    n = model.structure.n
-    lower, upper = (side[: model.structure.n] for side in model.box())
+def _drawn(box: jax.Array, z0: jax.Array, seed: Any, number: jax.Array) -> jax.Array:
+    lower, upper = box
+    n = len(lower)
     x0, y0 = jnp.split(z0, [n])
     unit = Sampler(
         seed=seed[:n],
@@ -388,7 +392,7 @@ def _record(
         & restart.is_first
         & (status != Status.LEADER_UNBOUNDED.value)
     )
-    kept = select(best == state.number, (end, steps.termination(model, descent)), state.best)
+    kept = select(best == state.number, (end, steps.termination(descent)), state.best)
     return _Starts(number, ends, kept, unfinished)
 
 

@@ -76,6 +76,7 @@ class Progress(NamedTuple):
     share: jax.Array  # of the direction, in the trial
     memory: quasi_newton.Memory
     penalty: Penalty
+    box: jax.Array  # [2, n]: the bounds on x
     length: jax.Array  # of each entry of x
     needs_weights: jax.Array  # for the leader's constraints, which are set at the first reply
     unit: jax.Array  # of f, for the barrier
@@ -94,13 +95,14 @@ class Progress(NamedTuple):
     unfinished: jax.Array
 
 
-def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
+def begin(model: Model, z: jax.Array, box: jax.Array, first_stage: Any) -> Progress:
     structure = model.structure
     zero = jnp.zeros((), z.dtype)
     x, y = jnp.split(model.projected(z), [structure.n])
+    lower, upper = box
+    x = jnp.clip(x, lower, upper)
     start = barrier.cold_start(model, x, y)
     is_smoothed = structure.follower.num_inequalities and not structure.copies
-    lower, upper = (side[: structure.n] for side in model.box())
     width = upper - lower
     constraints = jnp.zeros(structure.leader.num_constraints, z.dtype)
     length = jnp.where(width > 0, jnp.minimum(width, 10 * variable_scales(x)), 1)
@@ -122,6 +124,7 @@ def begin(model: Model, z: jax.Array, first_stage: Any) -> Progress:
         share=zero + 1,
         memory=quasi_newton.Memory.empty(x),
         penalty=Penalty(constraints, constraints + 1),
+        box=box,
         length=jnp.where(jnp.isfinite(width), length, variable_scales(x)),
         needs_weights=jnp.asarray((~structure.leader.is_bound & ~structure.ties_a_copy).any()),
         unit=zero,
@@ -152,7 +155,7 @@ def step(
     accepted = state.is_fresh | _is_acceptable(state, found)
     state = select(accepted, _accept(model, state, found), _refuse(state, found))
     state = state._replace(evaluations=state.evaluations + 1)
-    state = _aim(model, state, accepted)
+    state = _aim(state, accepted)
     return lax.cond(
         _ends_stage(model, state, most),
         lambda: _next_stage(model, tol, most, state),
@@ -164,10 +167,10 @@ def point_of(model: Model, at: Evaluation) -> jax.Array:
     return jnp.concatenate([model.with_copies(at.x, at.reply.y), at.reply.y])
 
 
-def termination(model: Model, state: Progress) -> jax.Array:
+def termination(state: Progress) -> jax.Array:
     """Return the `Termination` of a finished descent, by its projected gradient."""
     best = state.best
-    lower, upper = (side[: model.structure.n] for side in model.box())
+    lower, upper = state.box
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     gain = largest(jnp.where(free, best.gradient, 0) * jnp.maximum(state.length, jnp.abs(best.x)))
     scale = jnp.abs(best.merit) + jnp.abs(state.first_merit - best.merit)
@@ -259,9 +262,9 @@ def _refuse(state: Progress, found: Evaluation) -> Progress:
     )
 
 
-def _aim(model: Model, state: Progress, anew: jax.Array) -> Progress:
+def _aim(state: Progress, anew: jax.Array) -> Progress:
     best = state.best
-    lower, upper = (side[: model.structure.n] for side in model.box())
+    lower, upper = state.box
     free = quasi_newton.free_entries(best.x, best.gradient, lower, upper)
     length = jnp.maximum(state.length, jnp.where(jnp.isinf(upper - lower), jnp.abs(best.x), 0))
     # Where the merit does not bend, only ever longer steps get anywhere.

@@ -70,3 +70,11 @@ class WorstReplies(Linear):
 
     def search(self, structure: Structure, job: Job) -> Outcome:
         return host.bound_worst(structure, self.seconds, job) or super().search(structure, job)
+
+
+@dataclass(frozen=True)
+class Cautious(Linear):
+    """The linear engine for a pessimist who reads multipliers. `caution` has the method."""
+
+    def search(self, structure: Structure, job: Job) -> Outcome:
+        return host.search(structure, self.gap, self.seconds, job, is_pessimist=True)

@@ -11,6 +11,7 @@ from jaxbilevel._exact.choices import MOST_BOUNDED_CHOICES
 from jaxbilevel._exact.conflict import TEST_SECONDS, conflict, linear_follower_test, no_conflict
 from jaxbilevel._exact.derivatives.sparse import SparseConditions
 from jaxbilevel._exact.engine import DEFAULT_SECONDS, Job, Outcome, aimed_gap, read_matrices
+from jaxbilevel._exact.linear.caution import stepped_back
 from jaxbilevel._exact.linear.choices import Shares, choices_of, is_linear_at_fixed_x
 from jaxbilevel._exact.linear.faces import Unbounded, feasible_point
 from jaxbilevel._exact.linear.multipliers import leader_multipliers
@@ -57,8 +58,13 @@ class _Found(NamedTuple):
     is_spent: bool = False
 
 
-def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcome:
-    """Search from the job's start, until the relative gap has closed or the effort is spent."""
+def search(
+    structure: Structure, gap: float, seconds: float, job: Job, is_pessimist: bool = False
+) -> Outcome:
+    """Search from the job's start, until the relative gap has closed or the effort is spent.
+
+    A pessimist then steps back from the answer's ties, and keeps its bound.
+    """
     stated = linear_conditions(structure, job.problem)
     start = np.r_[job.start.z, job.start.w]
     ending = _Ending(_Found(Status.MISREAD), unmoved(structure, start))
@@ -68,7 +74,7 @@ def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcom
     elif not is_positive_semidefinite(curvature, start.dtype):
         ending = ending._replace(found=_Found(Status.NOT_CONVEX))
     elif (conditions := with_linear_rows(stated)) is not None:
-        ending = _solved(stated, conditions, ending.conditions, gap, seconds, job)
+        ending = _solved(stated, conditions, ending.conditions, gap, seconds, job, is_pessimist)
     found = ending.found
     box = (
         np.pad(side, (0, len(start) - len(side)), constant_values=far)
@@ -76,10 +82,15 @@ def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcom
     )
     least = stated.objective.least_over(*box) if found.status == Status.SOLVED else -np.inf
     point = np.asarray(ending.conditions.point, start.dtype)
+    termination = Termination.WORK_LIMIT if found.is_spent else Termination.FINISHED
+    if ending.cautious is not None:
+        has_moved = not np.allclose(ending.cautious[: structure.n], point[: structure.n], 1e-9, 0)
+        termination = Termination.NEAR_INFIMUM if has_moved and not found.is_spent else termination
+        point = ending.cautious.astype(start.dtype)
     return Outcome(
         point=point,
         status=found.status,
-        termination=Termination.WORK_LIMIT if found.is_spent else Termination.FINISHED,
+        termination=termination,
         bound=max(found.bound, least),
         proves_failure=found.proved,
         conflict=no_conflict(structure) if ending.conflict is None else ending.conflict,
@@ -124,6 +135,7 @@ class _Ending(NamedTuple):
     found: _Found  # with its bound in the user's units
     conditions: SparseConditions
     conflict: np.ndarray | None = None
+    cautious: np.ndarray | None = None  # a pessimist's point, near that of the `conditions`
 
 
 def _solved(
@@ -133,6 +145,7 @@ def _solved(
     gap: float,
     seconds: float,
     job: Job,
+    is_pessimist: bool,
 ) -> _Ending:
     """Solve the `conditions`, which are the `stated` ones with linear rows."""
     structure = stated.structure
@@ -146,7 +159,13 @@ def _solved(
         point[list(structure.integer)] = np.round(point[list(structure.integer)]) + 0.0
         multipliers = _multipliers(stated, program, scaling, found.u)
     tie = point if found.tie is None else (found.tie * scaling.columns)[: len(point)]
+    cautious = None
+    if is_pessimist and found.status in (Status.SOLVED, Status.LEADER_UNBOUNDED):
+        u = None if found.u is None else stepped_back(program, found.u, aimed_gap(gap))
+        cautious = None if u is None else (u * scaling.columns)[: len(point)]
+        found = found._replace(status=Status.NO_POINT, proved=False) if u is None else found
     return _Ending(
+        cautious=cautious,
         found=found._replace(bound=found.bound * scaling.objective),
         conditions=SparseConditions._make((point, *multipliers, tie)),
         conflict=_conflict(found.status, conditions, program, effort) if found.proved else None,
@@ -367,6 +386,9 @@ def _search(program: LPCC, effort: _Effort) -> _Found:
             unbounded.add(search)
     if any(search.bound == np.inf for search in searches):
         return _Found(Status.NO_POINT, bound=np.inf)
+    for search in searches:
+        if search.is_closed and search.value - search.bound > effort.gap * abs(search.value):
+            search.tighten()
     bound = sum(min(search.bound, search.value) for search in searches)
     if any(search.best is None and search not in unbounded for search in searches):
         return _Found(Status.NO_POINT, bound=-np.inf if unbounded else bound, is_spent=is_spent)

@@ -255,15 +255,21 @@ def with_linear_rows(conditions: LinearConditions) -> LinearConditions | None:
     columns = scaling.columns
     size = conditions.matrix.shape[1]
     terms = {}
-    identities, _ = _identities(conditions, columns, program.kind, program.polyhedron.upper)
+    identities, block = _identities(conditions, columns, program.kind, program.polyhedron.upper)
     for row, hessian in conditions.hessians.items():
-        padded = sp.block_diag([hessian, sp.csr_array((len(columns) - size,) * 2)], "csr")
+        # Each row has its own few blocks, so that a row for each scenario takes linear time.
+        entries = hessian.tocoo()
+        own, local = identities.of_blocks(block[entries.row], entries.row)
+        rows, others = np.searchsorted(own, entries.coords)
+        curved = from_entries(entries.data, rows, others, (len(own), len(own)))
+        units = columns[own]
         term, left, _ = linearised(
-            0 * columns, scaled(columns, padded, columns), identities, program.kind == Y
+            0 * units, scaled(units, curved, units), local, program.kind[own] == Y
         )
         if left.nnz:
             return None
-        terms[row] = (term / columns)[:size]
+        kept = (own < size) & (term != 0)
+        terms[row] = from_entries((term / units)[kept], 0, own[kept], (1, size))
     return conditions.with_terms(terms)
 
 

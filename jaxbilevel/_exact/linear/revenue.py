@@ -33,6 +33,15 @@ class Identities(NamedTuple):
         half = place @ self.matrix
         return place @ self.constant, sp.csr_array(half + half.T)
 
+    def of_blocks(self, blocks: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, "Identities"]:
+        """Return the columns that some blocks read, with `more`, and their identities on those."""
+        is_own = np.isin(self.block, blocks)
+        matrix = self.matrix[np.flatnonzero(is_own)]
+        columns = np.unique(np.r_[more, self.factor[is_own], matrix.indices])
+        factor = np.searchsorted(columns, self.factor[is_own])
+        own = Identities(factor, matrix[:, columns], self.constant[is_own], self.block[is_own])
+        return columns, own
+
 
 def linearised(
     cost: np.ndarray, hessian: sp.sparray, identities: Identities, is_y: np.ndarray

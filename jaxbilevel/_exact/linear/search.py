@@ -14,6 +14,7 @@ from jaxbilevel._exact.linear.branch import Tree
 from jaxbilevel._exact.linear.choices import ChoiceByChoice, Shares, dualised
 from jaxbilevel._exact.linear.faces import Faces, Unbounded
 from jaxbilevel._exact.linear.hull import Hull
+from jaxbilevel._exact.linear.lines import Lines
 from jaxbilevel._exact.linear.program import LPCC, ZERO, X, Y
 from jaxbilevel._runtime.monitor import current_monitor
 
@@ -30,7 +31,8 @@ class _Settings:
         alternation_cost: Where a tree suits, that gets so many times the work of alternation.
         nearby_cost: And so many times that of the searches of a neighbourhood.
         nearby_delay: The work that is done before the first of those.
-        most_sampled: Entries of x that the follower reads, up to which x is also sampled.
+        most_sampled: Entries of x that the follower reads, up to which it is searched along lines.
+        first_stalls: That search goes first, until it has stalled so often.
         exact_share: Times the tree's work, for a method that is sure to end.
         short_enumeration: With less work left it goes first. The trees' roots would take about as
             much.
@@ -54,6 +56,7 @@ class _Settings:
     nearby_cost: int = 2
     nearby_delay: float = 1e5
     most_sampled: int = 4
+    first_stalls: int = 3
     exact_share: int = 8
     short_enumeration: float = 3e5
     largest_branched: int = 2500
@@ -110,12 +113,14 @@ class PartSearch:
         is_read = np.isin(
             np.arange(len(start)), program.polyhedron.matrix[~program.is_leaders].indices
         )
-        self._linking = np.flatnonzero(is_read & (program.kind == X))
+        linking = np.flatnonzero(is_read & (program.kind == X))
+        has_few = 0 < len(linking) <= _SETTINGS.most_sampled and not self._is_small
+        self._lines = Lines(linking, self.alternation, self.faces) if has_few else None
         self._sampled_work = 0.0
 
     @property
     def work(self) -> float:
-        methods = self._tree, self._unpaired_tree, self._choices, self._cuts
+        methods = self._tree, self._unpaired_tree, self._choices, self._cuts, self._lines
         branching = self._nearby_work + sum(method.work for method in methods if method)
         return self.alternation.work + self.faces.work + self._other_work + branching
 
@@ -147,12 +152,14 @@ class PartSearch:
         return len(self.program.pairs.column) <= _SETTINGS.most_small_pairs
 
     def step(self) -> None:
-        """Do a little of one method: alternation, cuts, a tree, samples of x, or enumeration.
+        """Do a little of one method: alternation, cuts, a tree, lines in x, or enumeration.
 
         Each method has a share of the work, and the one that is furthest below it runs next.
         Methods that find points go first, since a tree prunes by them. Work is counted, so the
         order repeats.
         """
+        if self._lines and self._lines.stalls < _SETTINGS.first_stalls and not self._choices:
+            return self._sample()
         if self._starts == 1 and self._polyhedron is None:
             return self._relax()
         if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
@@ -169,7 +176,7 @@ class PartSearch:
         tree = self._tree
         alternated = self.alternation.work + self.faces.work
         is_large = len(self.program.pairs.column) > _SETTINGS.largest_branched
-        is_sampled = 0 < len(self._linking) <= _SETTINGS.most_sampled and not self._is_small
+        is_sampled = self._lines is not None
         # With integers each step of an alternation is a search of its own, so the others go first.
         has_others = self.program.is_integer.any() and (
             self._is_small or self._choices or self._unpaired
@@ -249,6 +256,11 @@ class PartSearch:
     def tie(self) -> np.ndarray | None:
         """A point with another x or y that was seen to be as good as the best, or else the best."""
         return next(filter(self._ties_with_best, self._ties), self.best)
+
+    def tighten(self) -> None:
+        """Bound a convex F by its tangent at the best point, which is exact at a free minimum."""
+        if self._polyhedron is not None and self.program.hessian.nnz and self.faces.is_convex:
+            self._bound_by_relaxation()
 
     def look_for_ties(self) -> None:
         """Search a small program for the points as good as the best that lie furthest from it."""
@@ -352,14 +364,11 @@ class PartSearch:
         self._raise_bound(tree.bound)
 
     def _sample(self) -> None:
-        """Try the reply to a drawn x, which takes two LPs where an alternation takes many."""
-        known = self.start if self.best is None else self.best
+        assert self._lines
         before = self.work
-        u = known.copy()
-        linking = self._linking
-        reach = 10 ** self.rng.uniform(-2, 0)
-        u[linking] += reach * (self.alternation.draw(known) - known)[linking]
-        self._offer(self.alternation.with_reply(u))
+        self._offer(
+            self._lines.step(self.start if self.best is None else self.best), is_feasible=True
+        )
         self._other_work += 50
         self._sampled_work += self.work - before
 
