@@ -1,4 +1,4 @@
-"""A power grid: outage studies on every core and in executors, and a defence of three levels."""
+"""Planning studies: outages on every core and in executors, defence, robust plans and bids."""
 
 import argparse
 import contextlib
@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import jaxbilevel as jb
 from benchmarks import harness
 from benchmarks.models.grid import SUSCEPTANCE, Grid
+from benchmarks.models.planning import Bids, Depots
 from benchmarks.scale import peak_gigabytes
 
 BINARY = {"bounds": (0, 1), "integer": True}
@@ -165,10 +166,27 @@ def defended(height, width):
     return [grid.lines, ours, seconds, f"{value:.6g}", peer_seconds]
 
 
+def planned(*size):
+    depots = Depots(*size)
+    seconds, solution = harness.timed(depots.solve)
+    peer_seconds, value = harness.timed(depots.by_hand)
+    ours = f"{solution.leader_value:.6g}" + " (proved)" * bool(solution.proved)
+    return [depots.freight.size, ours, seconds, f"{value:.6g}", peer_seconds]
+
+
+def bid(scenarios):
+    """The peer gets as long as our whole first call has taken."""
+    bids = Bids(scenarios)
+    seconds, solution = harness.timed(partial(bids.solve, time_limit=scenarios / 12))
+    return [scenarios, seconds, f"{solution.leader_value:.6g}", f"{bids.by_hand(seconds):.6g}"]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--only", choices=("outages", "overhead", "defence"), help="only this table"
+        "--only",
+        choices=("outages", "overhead", "defence", "robust", "bids"),
+        help="only this table",
     )
     only = parser.parse_args().only
     fresh = harness.in_fresh_process
@@ -185,6 +203,12 @@ def main():
     if only in (None, "defence"):
         rows = [fresh(defended, *size) for size in ((4, 5), (5, 6))]
         harness.print_table(["Lines", "Load shed", "s", "By hand", "Its s"], rows)
+    if only in (None, "robust"):
+        rows = [fresh(planned, *size) for size in ((5, 10), (16, 32))]
+        harness.print_table(["Routes", "Cost", "s", "By hand", "Its s"], rows)
+    if only in (None, "bids"):
+        rows = [fresh(bid, scenarios) for scenarios in (24, 240)]
+        harness.print_table(["Scenarios", "s", "Profit", "By differential evolution"], rows)
 
 
 if __name__ == "__main__":

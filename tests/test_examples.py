@@ -21,6 +21,7 @@ from examples import (
     minibatch_cleaning,
     ridge_sensitivity,
     road_design,
+    robust_depots,
     several_followers,
     storage_week,
     strategic_generators,
@@ -162,3 +163,11 @@ def test_generators_behind_a_congested_line_bid_above_cost():
     solution = jb.solve(example.problem, example.x0, example.y0)
     assert solution.success and np.ptp(solution.multipliers.follower.eq["balance"]) > 1
     assert all(solution.x[name] > cost for name, cost in example.COSTS.items())
+
+
+@pytest.mark.slow
+def test_robust_depots_cover_the_largest_surges():
+    table = robust_depots.plans([0, 2])
+    assert table["proved"].all()
+    close(table[robust_depots.depots.index].sum(axis=1), [850, 850 + 90 + 60], 1e-6)
+    close(table["cost"][0], 210 * 40 + 270 * 43 + 220 * 42 + 150 * 45, 1e-6)

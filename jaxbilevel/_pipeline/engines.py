@@ -10,6 +10,7 @@ from jaxbilevel._engines.multistart.engine import Multistart
 from jaxbilevel._exact.enumeration import Enumeration, choices_of
 from jaxbilevel._exact.integer.engine import Integer
 from jaxbilevel._exact.linear.engine import Cautious, Linear, WorstReplies
+from jaxbilevel._exact.linear.fit import misfit
 from jaxbilevel._exact.robust.engine import Generation
 from jaxbilevel._exact.spatial.engine import Global
 from jaxbilevel._model.model import Model, Structure
@@ -70,6 +71,11 @@ def can_bound_worst_replies(engine: Engine[Any], model: Model) -> bool:
     if not (isinstance(engine, Linear) and is_whole and is_linear):
         return False
     return choices_of(model) is not None
+
+
+def can_step_back(structure: Structure) -> bool:
+    """Say whether `FOR_PRICED_TIES` takes the optimist's form of a model."""
+    return structure.reads_multipliers and structure.follower_is_linear and not misfit(structure)
 
 
 def for_worst_replies(engine: Engine[Any]) -> Engine[Any]:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from jaxbilevel._engines.base import LARGEST_BRANCHED
 from jaxbilevel._engines.options import Options
-from jaxbilevel._exact.linear.fit import misfit
 from jaxbilevel._follower.solvers import FollowerSolver
 from jaxbilevel._model.reading import Reading
 from jaxbilevel._model.status import Status
@@ -28,8 +27,7 @@ def applies(reading: Reading) -> bool:
     if reading.layout.followers.arrangement or not ties.applies(reading):
         return False
     structure = restate(reading, TO_TWO_PLAYERS).model.structure
-    is_linear = structure.follower_is_linear and not misfit(structure)
-    return structure.reads_multipliers and is_linear and not ties.limits_replies(reading)
+    return engines.can_step_back(structure) and not ties.limits_replies(reading)
 
 
 def make_plan(reading: Reading, z0: jax.Array, options: Options) -> tuple[Plan, Instance]:

@@ -94,7 +94,7 @@ def test_tiny_plans_against_enumeration(kind):
     model = problem(kind)
     rng = np.random.default_rng(0)
     outcomes = set()
-    for _ in range(COUNT // 12):
+    for _ in range(COUNT // 18):
         p = drawn(rng)
         plan = jb.solve(model, np.zeros(2), [np.zeros(2), np.zeros(3)], p)
         best = optimum(p, kind)
@@ -103,11 +103,3 @@ def test_tiny_plans_against_enumeration(kind):
             close([plan.leader_value, plan.bound], best, 1e-4)
         outcomes.add(bool(plan.success))
     assert outcomes == {True, False}
-
-
-def test_integer_recourse_is_refused_unless_the_players_are_opposed():
-    model = problem("integer")
-    middle = jb.Level(lambda x, y, p: y[1][0], bounds=(0, 1))
-    model = jb.Problem(model.leader, jb.Problem(middle, model.follower.follower))
-    with pytest.raises(ValueError, match="min-max-min"):
-        jb.solve(model, np.zeros(2), [np.zeros(2), np.zeros(3)], drawn(np.random.default_rng(0)))

@@ -229,7 +229,7 @@ def test_what_three_levels_cannot_hold_is_refused():
             jb.Problem(*arguments)
     whole = jb.Level(lambda x, y, a: y[1], bounds=(0, 1), integer=True)
     lower = jb.Problem(firm(lambda x, y: y[0]), whole)
-    with pytest.raises(ValueError, match="must be continuous"):
+    with pytest.raises(ValueError, match="integers only in a linear min-max-min"):
         jb.solve(jb.Problem(firm(lambda x, y: x), lower), 1.0, [1.0, 1.0], 16.0)
     with pytest.raises(ValueError, match="three levels"):
         jb.find_stationary(in_turn(20), 1.0, [1.0, 1.0], 16.0)
