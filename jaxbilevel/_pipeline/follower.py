@@ -14,6 +14,7 @@ from jaxbilevel._check import (
     check,
     verdict_on,
 )
+from jaxbilevel._exact.follower.linear import Simplex
 from jaxbilevel._follower.certificate import Tolerance
 from jaxbilevel._follower.solvers import FollowerSolver
 from jaxbilevel._follower.starts import random_seed
@@ -206,11 +207,18 @@ class Lowest:
     solver: FollowerSolver = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, reading: Reading, chain: Sequence[TreeReduction], key: Any) -> Self:
-        """`chain` makes one follower of them, and one leader of all above."""
+    def of(
+        cls, reading: Reading, chain: Sequence[TreeReduction], key: Any, is_on_host: bool = False
+    ) -> Self:
+        """`chain` makes one follower of them, and one leader of all above.
+
+        If the search `is_on_host`, so is a linear follower's check, which then compiles little.
+        """
         facts = restate(reading, chain)
         problem = FollowerProblem.for_any_params(reading, facts, None, key)
         model = problem.model.with_params(facts.model.params)
+        if is_on_host and model.structure.follower_is_linear and not model.structure.integer_y:
+            return cls(problem, Simplex())
         is_compiled = is_transformed() or bool(reading.stacked)
         return cls(problem, follower_solver_for(facts, model, is_compiled))
 

@@ -129,7 +129,7 @@ def _by_generation(
 def _lower_players(reading: Reading, options: Options, is_on_host: bool = False) -> _LowerPlayers:
     assert reading.tree.middle
     return _LowerPlayers(
-        lowest=Lowest.of(reading, OVER_THE_LOWEST, options.key),
+        lowest=Lowest.of(reading, OVER_THE_LOWEST, options.key, is_on_host),
         middle=Subproblem.of(reading, reading.tree.middle, "middle", options, is_on_host),
         recourse=recourse.subproblem(reading, options, is_on_host),
     )

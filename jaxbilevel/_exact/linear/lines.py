@@ -1,4 +1,4 @@
-"""Search along one variable at a time, where the follower reads only a few entries of x.
+"""Search along lines, where the follower reads only a few entries of x.
 
 At a fixed x the follower falls into its independent blocks, such as scenarios, and a warm LP
 follows a small move of x by a few pivots in each. So a value of F costs about as much as one pass
@@ -14,7 +14,7 @@ import numpy as np
 from jaxbilevel._exact import highs
 from jaxbilevel._exact.linear.alternate import Alternation
 from jaxbilevel._exact.linear.faces import Faces
-from jaxbilevel._exact.linear.program import LPCC, X
+from jaxbilevel._exact.linear.program import LPCC, ZERO, X
 from jaxbilevel._runtime.monitor import current_monitor
 
 _POINTS = 32  # on a whole line
@@ -38,6 +38,8 @@ class Lines:
         self.linking = linking
         self.alternation = alternation
         self.faces = faces
+        # Bids that tie with each other can only move together.
+        self._moved = [*linking[:, None], *[linking] * (len(linking) > 1)]
         self.stalls = 0
         self.work = 0.0
         self._solver: highs.Program | None = None
@@ -45,14 +47,14 @@ class Lines:
         self._value = np.inf
 
     def step(self, best: np.ndarray) -> np.ndarray | None:
-        """Search along each variable in turn, and return the point, if it is feasible."""
+        """Search along each variable and along all at once. Return the point, if feasible."""
         before = self._value
         if self._point is None:
             self._point = best
             for point in self._drawn(best) if self.stalls % 3 < 2 else [best]:
                 self._try(point)
-        for entry in self.linking:
-            self._along(self._point, entry)
+        for entries in self._moved:
+            self._along(self._point, entries)
         if self._value < np.inf:
             self._keep(self.faces.polish(self._point))
         found = self._point if self._value < np.inf else None
@@ -61,16 +63,19 @@ class Lines:
             self._point, self._value = None, np.inf
         return found
 
-    def _along(self, u: np.ndarray, entry: int) -> None:
+    def _along(self, u: np.ndarray, entries: np.ndarray) -> None:
         """Sample a line from a drawn offset, in order, so that each move is short; then refine."""
-        low, high = (side[entry] for side in self._range(u))
-        spacing = (high - low) / _POINTS
+        low, high = (side[entries] for side in self._range(u))
+        first = -((u[entries] - low) / np.maximum(high - low, ZERO)).max()
+        last = ((high - u[entries]) / np.maximum(high - low, ZERO)).max()
+        spacing = (last - first) / _POINTS
 
         def value_at(place: float) -> float:
-            return self._try(np.where(np.arange(len(u)) == entry, np.clip(place, low, high), u))
+            point = u.copy()
+            point[entries] = np.clip(u[entries] + place * (high - low), low, high)
+            return self._try(point)
 
-        places = low + spacing * (np.arange(_POINTS) + self.alternation.rng.random())
-        places = np.unique(places.round()) if self.program.is_integer[entry] else places
+        places = first + spacing * (np.arange(_POINTS) + self.alternation.rng.random())
         values = np.array([value_at(place) for place in places])
         padded = np.pad(values, 1, constant_values=np.inf)
         neighbours = np.stack([padded[:-2], padded[2:]])
@@ -117,9 +122,11 @@ class Lines:
         if not program.follower_is_linear:
             return self.faces.polish(self.alternation.with_reply(u))
         self._solver = self._solver or highs.Program(program.polyhedron, scaled=True)
-        u = np.where(program.is_integer, u.round(), u)
+        lower, upper = program.polyhedron.box
+        whole = np.clip(u.round(), np.ceil(lower - ZERO), np.floor(upper + ZERO))
+        u = np.where(program.is_integer, whole, u)
         is_held = program.is_integer | np.isin(np.arange(len(u)), self.linking)
-        self._solver.set_bounds(*(np.where(is_held, u, side) for side in program.polyhedron.box))
+        self._solver.set_bounds(np.where(is_held, u, lower), np.where(is_held, u, upper))
         gap = (program.kind != X) * (program.gap_cost + program.gap_matrix @ (u * is_held))
         cost = program.gradient(u)
         gap *= (np.abs(cost).max() or 1) / (np.abs(gap).max() or 1)
