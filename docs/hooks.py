@@ -8,7 +8,7 @@ from mkdocs.structure.files import File
 import jaxbilevel as jb
 
 ROOT = Path(__file__).parent.parent
-_BEYOND_ALL = "plot.landscape", "plot.convergence", "plot.outcomes", "bolib"
+_BEYOND_ALL = "plot.landscape", "plot.convergence", "plot.outcomes", "plot.progress", "bolib"
 
 
 def _read(name):

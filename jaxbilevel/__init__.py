@@ -24,12 +24,15 @@ from jaxbilevel._api.verify import verify
 from jaxbilevel._files.export import write_mps
 from jaxbilevel._files.mps import MpsModel, read_mps
 from jaxbilevel._follower.methods import FirstOrder, LocalNewton
+from jaxbilevel._imports.cvxpy import from_cvxpy
+from jaxbilevel._imports.pyomo import PyomoModel, from_pyomo
 from jaxbilevel._model.multipliers import LevelMultipliers, Multipliers
 from jaxbilevel._model.problem import Equilibrium, Level, Problem
 from jaxbilevel._model.status import FollowerCheck, Status, Termination
 from jaxbilevel._paper.diagnostics import Diagnosis
 from jaxbilevel._paper.iterate import RunStatus
 from jaxbilevel._paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
+from jaxbilevel._runtime.monitor import Progress
 
 __version__ = "0.3.0"
 
@@ -50,7 +53,9 @@ __all__ = [
     "MpsModel",
     "Multipliers",
     "Problem",
+    "Progress",
     "PseudoNewton",
+    "PyomoModel",
     "Remark",
     "Reply",
     "Run",
@@ -66,6 +71,8 @@ __all__ = [
     "diagnose",
     "empty_starts",
     "find_stationary",
+    "from_cvxpy",
+    "from_pyomo",
     "read_mps",
     "residual",
     "residual_jacobian",

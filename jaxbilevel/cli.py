@@ -2,10 +2,8 @@
 
 import argparse
 import contextlib
-import dataclasses
 import io
 import json
-import math
 import os
 import runpy
 import sys
@@ -19,10 +17,9 @@ import numpy as np
 
 import jaxbilevel as jb
 from jaxbilevel import bolib
-from jaxbilevel._api import report
 from jaxbilevel._check import PROOF_GAP
 from jaxbilevel._files.mps import MpsModel
-from jaxbilevel._model.params import is_key
+from jaxbilevel._model.params import has_labels
 from jaxbilevel._pipeline.engines import ENGINES
 
 _METHODS = {
@@ -67,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a BOLIB name, an MPS or LP file, or a .py file with problem, x0 and y0",
     )
     solve.add_argument("--aux", metavar="FILE", help="for an MPS file (default: the one beside it)")
+    solve.add_argument("--params", metavar="FILE", help="JSON that replaces a .py file's params")
     solve.add_argument("--engine", choices=list(ENGINES), help="default: by structure and size")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="then take the best")
     solve.add_argument("--gap", type=float, default=PROOF_GAP, help="the relative gap to stop at")
@@ -99,6 +97,8 @@ def _solve(options: argparse.Namespace) -> int:
         problem, x0, y0, params = (
             (file.problem, file.x0, file.y0, None) if file else _load(options.model)
         )
+        if options.params:
+            params = _read_params(options.params, params)
         try:
             if options.plot:
                 _check_plot(x0, Path(options.plot))
@@ -119,12 +119,7 @@ def _solve(options: argparse.Namespace) -> int:
             SystemExit,
         ) as error:  # the model's functions run here, and can raise anything
             raise _UsageError(_explain(error, options.model)) from error
-    names = {"x": file.x_names, "y": file.y_names} if file else {}
-    named = {
-        key: dict(zip(each, _plain(getattr(solution, key)), strict=True))
-        for key, each in names.items()
-    }
-    print(json.dumps(_as_json(solution) | named) if options.json else solution, flush=True)
+    print(solution.to_json() if options.json else solution, flush=True)
     if options.plot:
         _save_plot(problem, solution, params, options.plot)
     return 0 if solution.success else 1
@@ -177,6 +172,45 @@ def _load(model: str) -> tuple[Any, Any, Any, Any]:
     return names["problem"], names["x0"], names["y0"], names.get("params")
 
 
+def _read_params(path: str, stated: Any) -> Any:
+    try:
+        return _replaced(stated, json.loads(Path(path).read_bytes()), "params")
+    except (OSError, RecursionError, ValueError) as error:
+        raise _UsageError(f"--params {path}: {error}") from error
+
+
+def _replaced(stated: Any, given: Any, name: str) -> Any:
+    """Return the model's params with what a file gives: all, or some entries of a dict or table."""
+    has_keys = isinstance(stated, dict) or has_labels(stated)
+    if isinstance(given, dict) and has_keys:
+        keys = {str(key): key for key in stated.keys()}  # noqa: SIM118  (a Series iterates over values)
+        found = stated.astype(float) if getattr(stated, "ndim", 0) == 1 else stated.copy()
+        for key, value in given.items():
+            if key not in keys:
+                raise ValueError(f"{name} has no entry {key!r}, but only {', '.join(keys)}.")
+            found[keys[key]] = _replaced(found[keys[key]], value, f"{name}[{key!r}]")
+        return found
+    if isinstance(given, dict):
+        return {key: _replaced(None, value, f"{name}[{key!r}]") for key, value in given.items()}
+    if isinstance(given, str) and isinstance(stated, str):
+        return given
+    try:
+        array = np.array(given)
+    except ValueError:  # arrays of several shapes
+        array = np.array(None)
+    if array.dtype.kind in "biuf":
+        is_whole = array.dtype.kind in "iu"  # JSON does not tell 2 from 2.0
+        array = array.astype(float) if is_whole and _is_real(stated) else array
+        return array if array.ndim else array.item()
+    if not isinstance(given, list):
+        raise ValueError(f"{name} must be a number, but is {json.dumps(given)}.")
+    return [_replaced(None, item, f"{name}[{place}]") for place, item in enumerate(given)]
+
+
+def _is_real(stated: Any) -> bool:
+    return isinstance(stated, float) or getattr(getattr(stated, "dtype", None), "kind", "") == "f"
+
+
 def _explain(error: BaseException, model: str) -> str:
     """Return the error, with the line of the user's file that led to it."""
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
@@ -211,37 +245,3 @@ def _save_plot(problem: jb.Problem, solution: jb.Solution, params: Any, path: st
         figure.savefig(path, dpi=120)
     except (OSError, ValueError) as error:
         raise _UsageError(f"--plot cannot write {path}: {error}") from error
-
-
-def _as_json(solution: jb.Solution) -> dict[str, Any]:
-    fields = {f.name: _plain(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
-    lanes = fields["candidates"]
-    lanes["status"] = [report.name(jb.Status(status)) for status in lanes["status"]]
-    return fields | {
-        "status": report.name(jb.Status(fields["status"])),
-        "follower_check": report.name(jb.FollowerCheck(fields["follower_check"])),
-        "termination": report.name(jb.Termination(fields["termination"])),
-        "engine_reason": str(solution.engine_reason),
-        "helper": str(solution.helper),
-        "labels": {k: [list(map(str, a)) for a in v] for k, v in solution.labels.axes.items()},
-        "message": solution.message,
-    }
-
-
-def _plain(value: Any) -> Any:
-    """Return lists, dicts and numbers; JSON has no NaN or infinity, so they become null."""
-    if hasattr(value, "_asdict"):
-        return _plain(value._asdict())
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, int | str | None):
-        return value
-    return _plain(
-        [leaf for leaf in jax.tree.leaves(value) if leaf is not value and not is_key(leaf)]
-    )

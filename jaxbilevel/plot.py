@@ -19,6 +19,7 @@ from jaxbilevel._model.reading import read
 from jaxbilevel._model.status import Status
 from jaxbilevel._paper.iterate import RunStatus
 from jaxbilevel._runtime.context import solver_settings
+from jaxbilevel._runtime.monitor import Progress
 
 try:
     from matplotlib import pyplot
@@ -29,7 +30,7 @@ try:
 except ImportError as error:
     raise ImportError("Pictures need Matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "landscape", "outcomes"]
+__all__ = ["convergence", "landscape", "outcomes", "progress"]
 
 _MOST_REPLIES = 8  # components of y that one picture can hold
 _STATUS_COLOURS = ("#009e73", "#f0e442", "#56b4e9", "#d55e00", "#000000")
@@ -55,7 +56,7 @@ def landscape(
         axes: Two axes to draw on.
     """
     if np.ndim(solution.status):
-        raise ValueError("solution is a batch. Pick one with jax.tree.map(lambda a: a[i], batch).")
+        raise ValueError("solution is a batch. Pick one with batch[i].")
     check_one_leader_variable(solution.x)
     check_problem(problem, "plot.landscape")
     reading, z = read(problem, solution.x, solution.y, params, ("x", "y"))
@@ -177,6 +178,21 @@ def convergence(runs: Run, *, ax: Axes | None = None) -> Axes:
         lines[0].set_label(f"λ = {penalty:g}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="‖Υ‖")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def progress(records: Sequence[Progress], *, ax: Axes | None = None) -> Axes:
+    """Plot the leader's value and its bound against time, from what `progress` was called with."""
+    if not records:
+        raise ValueError("records is empty. Pass progress=records.append to solve.")
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    seconds = [record.seconds for record in records]
+    for name in ("value", "bound"):
+        figures = np.array([getattr(record, name) for record in records])
+        figures = np.where(np.isfinite(figures), figures, np.nan)
+        ax.step(seconds, figures, ".-", where="post", label=name)
+    ax.set(xlabel="seconds", ylabel="F")
     ax.legend(fontsize="small")
     return ax
 

@@ -106,3 +106,25 @@ def test_gap_stops_a_search_that_would_spend_its_effort(capsys, tmp_path):
     result = json.loads(capsys.readouterr().out)
     assert result["termination"] == "finished" and not result["proved"]
     assert result["leader_value"] - result["bound"] <= 0.5 * abs(result["leader_value"])
+
+
+def test_params_come_from_a_file_by_key_and_by_label(capsys, tmp_path):
+    (tmp_path / "model.py").write_text("""
+import jaxbilevel as jb, pandas as pd
+problem = jb.Problem(
+    jb.Level(lambda x, y, p: p["rate"] * x * y.sum(), bounds=(0, 20), maximize=True, integer=True),
+    jb.Level(lambda x, y, p: (x - p["detour"]) @ y, bounds=(0, 1)),
+)
+x0, y0, params = 0.0, [0.0, 0.0], {"detour": pd.Series({"a": 1, "b": 7}), "rate": 1.0}
+""")
+    command = ["solve", "model.py", "--json", "--params", "data.json"]
+    (tmp_path / "data.json").write_text('{"detour": {"a": 5.5}, "rate": 2}', "utf-8-sig")
+    assert main(command) == 0
+    assert json.loads(capsys.readouterr().out)["leader_value"] == 20
+    for text, cause in (
+        ('{"cost": 1}', "no entry 'cost'"),
+        ('{"rate": "2"}', "number"),
+        ("{", "1"),
+    ):
+        (tmp_path / "data.json").write_text(text)
+        assert main(command) == 2 and cause in capsys.readouterr().err

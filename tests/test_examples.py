@@ -9,6 +9,7 @@ import jaxbilevel as jb
 from examples import (
     careful_tolls,
     clean_labels,
+    convergence_rates,
     decision_focused,
     electricity,
     grid_defence,
@@ -171,3 +172,9 @@ def test_robust_depots_cover_the_largest_surges():
     assert table["proved"].all()
     close(table[robust_depots.depots.index].sum(axis=1), [850, 850 + 90 + 60], 1e-6)
     close(table["cost"][0], 210 * 40 + 270 * 43 + 220 * 42 + 150 * 45, 1e-6)
+
+
+@pytest.mark.slow
+def test_gauss_newton_ends_quadratically():
+    shares, errors = convergence_rates.study(jb.GaussNewton)
+    assert shares.max() > 0.5 and errors[-1] < 10 * errors[-2] ** 2 < 1

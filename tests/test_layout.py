@@ -4,8 +4,8 @@ import re
 
 from tests.models import ROOT
 
-LAYERS = """cli plot bolib _files _api _pipeline _exact _engines _derivatives _rewrites _check
-_follower _paper _single_level _model _analysis _numerics _runtime"""
+LAYERS = """cli plot bolib _files _imports _api _pipeline _exact _engines _derivatives _rewrites
+_check _follower _paper _single_level _model _analysis _numerics _runtime"""
 ENGINES = {"multistart", "descent", "linear", "integer", "spatial", "enumeration"}
 
 

@@ -25,19 +25,13 @@ _TUPLES = Candidates, Constraints, History, LevelMultipliers, Multipliers, Reply
 def _written(static: tuple[Any, ...]) -> bytes:
     """Return a solution's static fields as JSON. A label that JSON cannot hold becomes text."""
     rows, engine, notes, reason, labels, *remarks = static
-    fields = [rows, engine, notes, str(reason), labels.axes, sorted(labels.of_files)]
+    fields = [rows, engine, notes, str(reason), *labels.plain()]
     return json.dumps([*fields, *map(str, remarks)], default=str).encode()
 
 
 def _read(data: bytes) -> tuple[Any, ...]:
     rows, engine, notes, reason, axes, of_files, *remarks = json.loads(data)
-    axes = {
-        key: [
-            [tuple(label) if isinstance(label, list) else label for label in axis] for axis in own
-        ]
-        for key, own in axes.items()
-    }
-    labels = Labels(axes, frozenset(of_files))
+    labels = Labels.of_plain([axes, of_files])
     return tuple(rows), engine, tuple(notes), Remark(reason), labels, *map(Remark, remarks)
 
 

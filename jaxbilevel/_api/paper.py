@@ -1,5 +1,6 @@
 """The paper's methods, unadorned: `find_stationary`, `sweep`, and the system that they solve."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,7 +31,7 @@ from jaxbilevel._rewrites.base import Restated, TreeInverse, restate
 from jaxbilevel._runtime.arrays import array_module
 from jaxbilevel._runtime.context import solver_settings
 from jaxbilevel._runtime.devices import on_each_device, unsharded
-from jaxbilevel._runtime.monitor import monitoring
+from jaxbilevel._runtime.monitor import Listener, monitoring
 from jaxbilevel._runtime.staging import stage
 
 
@@ -74,22 +75,25 @@ def sweep(
     *,
     penalties: Sequence[float] = PENALTIES,
     method: Method = GaussNewton(),
+    multipliers: Multipliers | Any = None,
     feasible_start: bool = False,
     history: bool = False,
     mesh: Mesh | None = None,
-    progress: bool | None = None,
+    progress: bool | Listener | None = None,
 ) -> Run:
     """Run `find_stationary` for every penalty and every start along axis 0.
 
     Every field of the result has the leading axes [penalty, start]. The runs are split over the
-    cores, or with a `mesh` over its devices. `progress` is as in `solve`.
+    cores, or with a `mesh` over its devices. `multipliers` has a set for each start, along axis 0,
+    so that one sweep can go on from another. `progress` is as in `solve`.
     """
     check_method(method)
     check_mesh(mesh)
     reading, starts = read_points(problem, x0s, y0s, params, ("x0s", "y0s"))
     penalties = as_penalties(penalties)
+    given = None if multipliers is None else _flat_multipliers(reading, multipliers, len(starts))
     with monitoring(None, progress):
-        return _sweep(reading, starts, None, penalties, method, feasible_start, history, mesh)
+        return _sweep(reading, starts, given, penalties, method, feasible_start, history, mesh)
 
 
 @unsharded
@@ -147,10 +151,7 @@ def diagnose(
     Constraints and multipliers within `tol` of zero count as zero. It cannot be jitted.
     """
     if not isinstance(run, Run) or np.ndim(run.status):
-        raise TypeError(
-            "run must be one Run. Pick one from a sweep with "
-            "jax.tree.map(lambda a: a[penalty, start], runs)."
-        )
+        raise TypeError("run must be one Run. Pick one from a sweep with runs[penalty, start].")
     check_positive("tol", tol)
     model, vector = _at_point(problem, run.x, run.y, run.multipliers, params)
     with solver_settings():
@@ -187,7 +188,7 @@ def _as_penalty(penalty: Any) -> Any:
     return as_floats(penalty, "penalty")
 
 
-def _flat_multipliers(reading: Reading, multipliers: Multipliers | Any) -> Any:
+def _flat_multipliers(reading: Reading, multipliers: Multipliers | Any, *batch: int) -> Any:
     if reading.tree.flat is None:
         raise ValueError(
             "The paper's system of several followers has multipliers that no result shows, so it "
@@ -195,12 +196,13 @@ def _flat_multipliers(reading: Reading, multipliers: Multipliers | Any) -> Any:
         )
     structure = reading.tree.flat.structure
     if isinstance(multipliers, Multipliers):
-        return structure.pack_multipliers(multipliers)
+        return structure.pack_multipliers(multipliers, batch)
     vector = as_floats(multipliers, "multipliers")
     size = structure.unknowns - structure.n - structure.m
-    if vector.shape != (size,):
+    if vector.shape != (*batch, size):
         raise ValueError(
-            f"multipliers must be (u, v, w) of length {size}, not shape {vector.shape}."
+            f"multipliers must be (u, v, w) of length {size}{' for each start' * len(batch)}, "
+            f"not shape {vector.shape}."
         )
     return vector
 
@@ -262,9 +264,15 @@ def _as_runs(
         values = jax.vmap(Values.of_players, (0, None, None))(values, tree, model.params)
     history = None
     if path:
-        points = path.vector[..., : structure.n + structure.m]
-        points = tree.places.variables.back(points) if tree else points
-        history = History(*layout.unpack(points), path.residual_norm)
+        points, us, vs, ws = system.split(structure, path.vector, axis=2)
+        flat = FlatMultipliers(ws, vs, us)
+        if tree:
+            back = functools.partial(tree.multipliers, params=model.params)
+            flat = jax.vmap(jax.vmap(back))(flat, points)
+            points = tree.places.variables.back(points)
+        history = History(
+            *layout.unpack(points), path.residual_norm, layout.unpack_multipliers(flat)
+        )
     assert values.multipliers
     runs = Run(
         *layout.unpack(values.z),

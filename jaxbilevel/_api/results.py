@@ -1,10 +1,12 @@
 """What the solvers return. All are pytrees, and gain leading axes under `vmap`."""
 
+import json
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -94,7 +96,7 @@ class Solution:
         slacks: By how much each constraint holds; infinite for an open side.
         conflict: For a model that is proved infeasible, marks on a few constraints that cannot all
             be met. None from an engine that proves nothing.
-        labels: The labels of any pandas objects in x0 and y0, for `to_frame`.
+        labels: Those of the variables and constraints, from any pandas objects, for `to_frame`.
         helper: The name of the engine that found this point in a turn after the first, if one did.
         leader_gap: What each of several leaders would gain by moving alone; None for one leader.
             Their `leader_value` has an entry for each too, `bound` is NaN, and `proved` means that
@@ -169,8 +171,8 @@ class Solution:
     def to_frame(self) -> Any:
         """Return a pandas table of the variables and constraints, with slacks and multipliers.
 
-        Entries have the labels of any pandas objects in x0 and y0. A batch also has a column
-        `instance`.
+        Entries have the labels of any pandas objects in x0 and y0, and constraints also those in
+        params from which they are plainly computed. A batch also has a column `instance`.
         """
         return table.as_frame(self)
 
@@ -180,6 +182,19 @@ class Solution:
         The gap is relative to the value. If x has at most 50 entries, each gets a column too.
         """
         return table.as_summary(self)
+
+    def to_json(self) -> str:
+        """Return it, or a whole batch, as the text that `jaxbilevel solve --json` prints."""
+        from jaxbilevel._api import json_form  # which needs this class
+
+        return json.dumps(json_form.as_dict(self), default=str, allow_nan=False)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Solution":
+        """Read what `to_json` or the command line wrote. Its arrays are NumPy's."""
+        from jaxbilevel._api import json_form
+
+        return json_form.from_text(text)
 
     def __len__(self) -> int:
         if not np.ndim(self.status):
@@ -295,6 +310,7 @@ class History(NamedTuple):
     x: PyTree
     y: PyTree
     residual_norm: jax.Array
+    multipliers: Multipliers | None = None  # None only in a pickle of format 4 or earlier
 
 
 @jax.tree_util.register_dataclass
@@ -327,6 +343,21 @@ class Run:
     def converged(self) -> jax.Array:
         """The residual is below the method's tol."""
         return self.status == RunStatus.CONVERGED.value
+
+    def __getitem__(self, index: Any) -> "Run":
+        """Return some runs of a sweep, as in ``runs[penalty, start]``."""
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("This is one run, not a sweep, so it has no entries.")
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        places = (jnp.asarray(numbers) if is_traced(index) else numbers)[index]
+
+        def taken(leaf: Any) -> Any:
+            if np.shape(leaf)[: len(shape)] != shape:  # a module has other leaves too
+                return leaf
+            return leaf.reshape(numbers.size, *leaf.shape[len(shape) :])[places]
+
+        return jax.tree.map(taken, self)
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):

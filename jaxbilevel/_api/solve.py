@@ -1,5 +1,7 @@
 """`solve` and `solve_batch`."""
 
+import functools
+import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxbilevel._api import checkpoint as checkpoints
 from jaxbilevel._api import report
 from jaxbilevel._api.carry import as_carry
 from jaxbilevel._api.options import (
@@ -23,6 +26,7 @@ from jaxbilevel._api.options import (
     points_of,
 )
 from jaxbilevel._api.results import Candidates, Constraints, Remark, Solution
+from jaxbilevel._api.row_labels import row_labels
 from jaxbilevel._api.table import Labels
 from jaxbilevel._check import PROOF_GAP
 from jaxbilevel._engines.options import Options
@@ -38,7 +42,7 @@ from jaxbilevel._pipeline.plan import Plan
 from jaxbilevel._pipeline.run import run
 from jaxbilevel._runtime.arrays import is_traced
 from jaxbilevel._runtime.devices import unsharded
-from jaxbilevel._runtime.monitor import monitoring
+from jaxbilevel._runtime.monitor import Listener, monitoring
 from jaxbilevel._runtime.staging import stage
 
 
@@ -57,7 +61,7 @@ def solve(
     tol: float | None = None,
     engine: str | None = None,
     time_limit: float | None = None,
-    progress: bool | None = None,
+    progress: bool | Listener | None = None,
     gap: float = PROOF_GAP,
 ) -> Solution:
     """Search for the best point at which y is optimal for the follower, and check it.
@@ -86,7 +90,7 @@ def solve(
         time_limit: Seconds after which the best checked point is returned. An engine that gives
             a bound goes on until then, unless it has a proof; the others stop when done.
         progress: Show the stage and the best value on stderr. By default, only at a terminal or in
-            a notebook.
+            a notebook. Or a function, which is called with a `Progress` whenever those change.
         gap: The relative gap between value and bound at which the search stops. `proved` needs
             1e-4, whatever this is.
 
@@ -101,10 +105,13 @@ def solve(
     """
     options = as_options(starts, key, method, penalties, tol, engine, time_limit, gap, fresh_starts)
     check_fresh_starts(options)
-    with monitoring(None, progress):
+    with monitoring(None, progress) as monitor:
         reading, z0 = read(problem, x0, y0, params)
-        found, plan = run(reading, z0, options)
-    solution = as_solution(found, plan, Labels.of(problem, x0, y0))
+        labels = Labels.of(problem, x0, y0, row_labels(problem, reading, x0, y0, params))
+        solution = as_solution(*run(reading, z0, options), labels)
+        if callable(progress) and solution.leader_gap is None and not is_traced(solution):
+            value = float(solution.leader_value) if solution.success else np.nan
+            monitor.conclude(value, float(solution.bound))
     return as_carry(_explained(solution, params, options), starts, engine)
 
 
@@ -125,9 +132,10 @@ def solve_batch(
     in_axes: PyTree = 0,
     engine: str | None = None,
     time_limit: float | None = None,
-    progress: bool | None = None,
+    progress: bool | Listener | None = None,
     gap: float = PROOF_GAP,
     executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Run `solve` for every parameter set in `params`, with the other arguments shared.
 
@@ -144,6 +152,9 @@ def solve_batch(
         time_limit: For each instance.
         executor: Solve the instances in its workers: processes from loky, say, or a Dask cluster.
             It cannot be used under `jit`, `vmap` or `grad`.
+        checkpoint: A file that keeps each instance once it is finished. A later call solves only
+            those that it lacks, or whose model, data or options have changed. It too is only for a
+            plain call.
     """
     if params is None:
         raise ValueError("solve_batch needs params, with the parameter sets along axis 0.")
@@ -159,11 +170,15 @@ def solve_batch(
     check_fresh_starts(options)
     with monitoring(None, progress):
         whole = study.Study(problem, x0, y0, params, in_axes, options, batch)
-        if executor is None:
-            found, plan = run(*whole.read(), options, batch)
+        reading, z0 = whole.read()
+        labels = Labels.of(problem, x0, y0, row_labels(problem, reading, x0, y0, params))
+        shaped = functools.partial(as_solution, labels=labels)
+        if checkpoint is not None:
+            solution = checkpoints.solve(whole, executor, checkpoint, shaped)
+        elif executor is not None:
+            solution = shaped(*study.solve(whole, executor, range(whole.count)))
         else:
-            found, plan = study.solve(whole, executor)
-    solution = as_solution(found, plan, Labels.of(problem, x0, y0))
+            solution = shaped(*run(reading, z0, options, batch))
     return as_carry(_explained(solution, params, options), starts, engine)
 
 

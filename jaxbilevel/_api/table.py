@@ -21,13 +21,14 @@ _MOST_NAMED = 12  # constraints in a message, or variables in a report
 
 @dataclass(frozen=True)
 class Labels:
-    """The axes of pandas objects in x0 and y0, or a file's names. JAX tells no two apart."""
+    """The labels of variables and constraints, from pandas or a file. JAX tells no two apart."""
 
     axes: dict[str, list[list[Any]]] = field(default_factory=dict, compare=False)
     of_files: frozenset[str] = field(default=frozenset(), compare=False)  # keys of those names
 
     @classmethod
-    def of(cls, problem: Problem, x0: PyTree, y0: PyTree) -> Self:
+    def of(cls, problem: Problem, x0: PyTree, y0: PyTree, of_rows: Any = None) -> Self:
+        """`of_rows` has the axes of any constraints that have labels, by their keys."""
         functions: dict[str, Any] = {}
         for name, level in problem.levels.items():
             functions |= {name: level.objective, f"{name} ineq": level.ineq, f"{name} eq": level.eq}
@@ -42,7 +43,20 @@ class Labels:
             for path, leaf in jax.tree.leaves_with_path(tree)
             if hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")
         }
-        return cls(of_files | of_tables, frozenset(of_files.keys() - of_tables.keys()))
+        axes = (of_rows or {}) | of_files | of_tables
+        return cls(axes, frozenset(of_files.keys() - of_tables.keys()))
+
+    def plain(self) -> list[Any]:
+        """Return them for JSON, which is to write as text any label that it cannot hold."""
+        return [self.axes, sorted(self.of_files)]
+
+    @classmethod
+    def of_plain(cls, plain: list[Any]) -> Self:
+        def label(read: Any) -> Any:
+            return tuple(read) if isinstance(read, list) else read
+
+        axes = {key: [list(map(label, axis)) for axis in own] for key, own in plain[0].items()}
+        return cls(axes, frozenset(plain[1]))
 
     def by_name(self, level: str, variables: PyTree) -> PyTree:
         """Return a short vector of variables as text with their labels, if they have any."""
@@ -54,9 +68,9 @@ class Labels:
 
     def leader_row(self, row: str) -> str:
         """Return a row such as ``ineq[2]`` with its label, if it has one, for its index."""
-        block, _, index = row.removesuffix("]").partition("[")
+        block, _, index = row.removesuffix("]").rpartition("[")
         axes = self.axes.get(f"leader {block}")
-        return f"{block}[{axes[0][int(index)]}]" if axes else row
+        return f"{block}[{axes[0][int(index)]}]" if axes and len(axes) == 1 else row
 
     def names(self, level: str, tree: PyTree, stem: str, batch: int = 0) -> list[str]:
         """Return a name for each entry, such as ``x.toll[3]``, or the one that a file gave it."""

@@ -9,6 +9,7 @@ from jaxbilevel._exact import highs
 from jaxbilevel._model.model import Structure
 from jaxbilevel._model.status import Status
 from jaxbilevel._runtime import work
+from jaxbilevel._runtime.monitor import current_monitor
 
 TEST_SECONDS = 1.0  # of one test of feasibility
 _CONFLICT_SECONDS = 10.0  # after which a set is made no smaller
@@ -33,7 +34,10 @@ def conflict(
     deadline = work.clock() + _CONFLICT_SECONDS
 
     def fewest(rows: np.ndarray, fails: Test) -> np.ndarray:
-        kept = _quick_xplain(rows.tolist(), lambda kept: work.clock() < deadline and fails(kept))
+        with current_monitor().muted():
+            kept = _quick_xplain(
+                rows.tolist(), lambda kept: work.clock() < deadline and fails(kept)
+            )
         return np.array(kept, int)
 
     marks = no_conflict(structure)

@@ -327,15 +327,14 @@ class Structure:
         y = z[..., self.n :]
         return self.leader.variables.unpack(x), self.follower.variables.unpack(y)
 
-    def pack_multipliers(self, multipliers: Multipliers) -> jax.Array:
-        """Return the vector (u, v, w)."""
-        return jnp.concatenate(
-            [
-                self.follower.pack_multipliers(multipliers.shared),
-                self.leader.pack_multipliers(multipliers.leader),
-                self.follower.pack_multipliers(multipliers.follower),
-            ]
-        )
+    def pack_multipliers(self, multipliers: Multipliers, batch: tuple[int, ...] = ()) -> jax.Array:
+        """Return the vector (u, v, w), after the `batch` axes."""
+        parts = [
+            self.follower.pack_multipliers(multipliers.shared, batch),
+            self.leader.pack_multipliers(multipliers.leader, batch),
+            self.follower.pack_multipliers(multipliers.follower, batch),
+        ]
+        return jnp.concatenate(parts, axis=-1)
 
 
 class Scaling(NamedTuple):

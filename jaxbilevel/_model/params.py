@@ -71,9 +71,9 @@ def restored(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda n: n.whole() if is_module(n) else n, tree, is_leaf=is_module)
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     return isinstance(node, list) and all(
-        _is_number_list(item) or _is_number(item) or getattr(item, "ndim", None) == 0
+        is_number_list(item) or _is_number(item) or getattr(item, "ndim", None) == 0
         for item in node
     )
 
@@ -100,7 +100,7 @@ def as_point(tree: PyTree, name: str) -> PyTree:
         map(is_float_array, leaves)
     ):
         tree = Module.of(tree, is_float_array)
-    point = jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=_is_number_list)
+    point = jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=is_number_list)
     for leaf in jax.tree.leaves(point):
         if not is_traced(leaf) and not np.isfinite(leaf).all():
             raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
@@ -116,7 +116,7 @@ def readings(params: PyTree) -> Iterator[PyTree]:
     if _is_setting(params) and not jax.tree.leaves(params)[1:]:
         _refuse(params)
     yield _as_arrays(params)
-    arrays = jax.tree.map(_list_as_array, params, is_leaf=_is_number_list)
+    arrays = jax.tree.map(_list_as_array, params, is_leaf=is_number_list)
     yield _as_arrays(arrays)
     labelled = jax.tree.map(_by_label, arrays)
     yield _as_arrays(labelled)
@@ -125,7 +125,7 @@ def readings(params: PyTree) -> Iterator[PyTree]:
 
 def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tuple[Any, ...]]]:
     """Yield the `readings` of one instance, with its leaves along axis 0, or None if shared."""
-    if isinstance(params, list) and in_axes == 0 and _is_number_list(params):
+    if isinstance(params, list) and in_axes == 0 and is_number_list(params):
         params = _list_as_array(params)
     for tree in readings(params):
         axes = _axes_of(tree, in_axes)
@@ -139,7 +139,7 @@ def batch_readings(params: PyTree, in_axes: PyTree) -> Iterator[tuple[PyTree, tu
             for leaf, axis in zip(leaves, axes, strict=True)
         )
         if not any(leaf is not None for leaf in stacked) and any(
-            map(_is_number_list, jax.tree.leaves(tree, _is_number_list))
+            map(is_number_list, jax.tree.leaves(tree, is_number_list))
         ):
             continue  # its lists are the batch
         batch_length({"params": stacked})
@@ -268,15 +268,15 @@ def check_labels(named: dict[str, PyTree], params: PyTree, as_read: PyTree) -> N
     """
     if "pandas" not in sys.modules:
         return
-    given, structure = jax.tree.flatten(params, _is_number_list)
-    if not any(map(_has_labels, given + jax.tree.leaves(named))):
+    given, structure = jax.tree.flatten(params, is_number_list)
+    if not any(map(has_labels, given + jax.tree.leaves(named))):
         return
     pairs = zip(given, structure.flatten_up_to(as_read), strict=True)  # type: ignore[attr-defined]
     by_label = {id(leaf) for leaf, read in pairs if isinstance(read, _Labelled)}
     seen: dict[frozenset[Any], tuple[str, Any]] = {}
     for path, leaf in jax.tree.leaves_with_path(named | {"params": params}):
         name = path[0].key + jax.tree_util.keystr(path[1:])
-        axes = leaf.axes if _has_labels(leaf) else []
+        axes = leaf.axes if has_labels(leaf) else []
         for labels in axes[:-1] if path[0].key == "params" and id(leaf) in by_label else axes:
             other_name, other = seen.setdefault(frozenset(labels), (name, labels))
             if len(other) == len(labels) and not other.equals(labels):
@@ -287,5 +287,5 @@ def check_labels(named: dict[str, PyTree], params: PyTree, as_read: PyTree) -> N
                 )
 
 
-def _has_labels(leaf: Any) -> bool:
+def has_labels(leaf: Any) -> bool:
     return hasattr(leaf, "to_numpy") and hasattr(leaf, "axes")

@@ -13,6 +13,7 @@ from jaxbilevel._model.limits import check_positive
 from jaxbilevel._numerics.bordered import solve_bordered, solve_dense
 from jaxbilevel._numerics.unrolled import solve_unrolled
 from jaxbilevel._paper.system import LinearisedSystem
+from jaxbilevel._runtime.arrays import is_traced
 
 _TALLEST_BORDERED = 20  # dense rows; beyond this, LAPACK on the whole system
 _LEAST_INDEPENDENCE = 100  # times eps; a smaller pivot is rounding
@@ -52,7 +53,8 @@ class Method:
 
     Attributes:
         smoothing: μ in the Fischer-Burmeister function √(a² + b² + 2μ) - a - b. It smooths the
-            Jacobian only; the residual stays exact. Zero gives the unsmoothed method.
+            Jacobian only; the residual stays exact. Zero gives the unsmoothed method. It may be
+            traced, as under `vmap`, in `sweep` and `find_stationary`.
         tol: A run has converged when ‖Υ‖ is below it.
         max_steps: The most steps of one run.
         decreasing: Let μ fall from `smoothing` by the paper's rule μₖ₊₁ = μₖ^(k+1), down to 1e-30.
@@ -69,6 +71,8 @@ class Method:
     def __post_init__(self) -> None:
         check_positive("tol", self.tol)
         check_positive("max_steps", self.max_steps, integer=True)
+        if is_traced(self.smoothing):
+            return
         if not 0 <= self.smoothing < np.inf:
             raise ValueError(f"smoothing must be zero or positive, but is {self.smoothing!r}.")
         if self.decreasing and not 0 < self.smoothing < 1:

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -11,13 +12,13 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxbilevel._model.derivatives import DenseDerivatives
-from jaxbilevel._model.model import Model
+from jaxbilevel._model.model import Model, without_derivatives
 from jaxbilevel._numerics.lanes import padded_length, tile_width
 from jaxbilevel._paper.feasible import feasible_starts
 from jaxbilevel._paper.iterate import Ends, iterate, iterate_with_history
 from jaxbilevel._paper.methods import Method
 from jaxbilevel._paper.system import starting_vectors
-from jaxbilevel._runtime.arrays import is_eager
+from jaxbilevel._runtime.arrays import is_eager, is_traced
 from jaxbilevel._runtime.devices import over_devices
 from jaxbilevel._runtime.monitor import cores
 from jaxbilevel._runtime.platform import is_cpu
@@ -40,13 +41,14 @@ def run_all(
     mesh: Mesh | None,
 ) -> tuple[Ends, Ends | None]:
     """Return the ends, by penalty and then by start along one axis, and perhaps the paths."""
-    # A new tol compiles nothing.
-    tol = float(method.tol)
-    method = replace(method, tol=1.0)
+    # New values of these compile nothing, and may be traced.
+    numbers = {"tol": method.tol, "smoothing": method.smoothing}
+    numbers = without_derivatives({k: a if is_traced(a) else float(a) for k, a in numbers.items()})
+    method = replace(method, tol=1.0, smoothing=0.5)
     if feasible_start:
         starts = _feasible(model, starts)
     static: Any = {"method": method, "history": history, "mesh": mesh}
-    arguments = model, starts, multipliers, penalties, tol
+    arguments = model, starts, multipliers, penalties, numbers
     if mesh is not None or history or len(starts) == 1 or not is_eager(arguments):
         return _run(*arguments, **static)
     unknowns = model.structure.unknowns
@@ -57,9 +59,9 @@ def run_all(
         return _run(*arguments, **static)
 
     shares = -(-len(starts) // size)
-    starts = np.asarray(starts)
-    padded = starts[np.minimum(np.arange(shares * size), len(starts) - 1)]
-    jobs = [(model, part, None, penalties, tol) for part in np.split(padded, shares)]
+    rows = np.split(np.minimum(np.arange(shares * size), len(starts) - 1), shares)
+    given = jax.tree.map(np.asarray, (starts, multipliers))
+    jobs = [(model, *jax.tree.map(itemgetter(own), given), penalties, numbers) for own in rows]
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         table = np.concatenate([p.reshape(penalties.size, size, *p.shape[1:]) for p in parts], 1)
@@ -89,7 +91,7 @@ def _run(
     starts: jax.Array,
     multipliers: jax.Array | None,
     penalties: jax.Array,
-    tol: ArrayLike,
+    numbers: dict[str, ArrayLike],
     method: Method,
     history: bool,
     mesh: Mesh | None,
@@ -101,13 +103,15 @@ def _run(
     else:
         vectors = jnp.concatenate([starts, multipliers], axis=1)
     lanes = jnp.tile(vectors, (penalties.size, 1)), jnp.repeat(penalties, len(starts))
-    return over_devices(functools.partial(_run_lanes, method, history), (model, tol), lanes, mesh)
+    return over_devices(
+        functools.partial(_run_lanes, method, history), (model, numbers), lanes, mesh
+    )
 
 
 def _run_lanes(method: Method, history: bool, shared: Any, lanes: Any) -> tuple[Ends, Ends | None]:
-    model, tol = shared
+    model, numbers = shared
     derivatives = DenseDerivatives.at(
         model, jnp.zeros(model.structure.n + model.structure.m, lanes[0].dtype)
     )
-    arguments: Any = derivatives, replace(method, tol=tol), *lanes
+    arguments: Any = derivatives, replace(method, **numbers), *lanes
     return iterate_with_history(*arguments) if history else (iterate(*arguments), None)

@@ -1,7 +1,7 @@
 """Many instances of one problem: over the cores in an eager call, else in one compiled loop."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -50,7 +50,7 @@ class Batch(NamedTuple):
 
     mesh: Mesh | None
     warm: tuple[Starts, jax.Array] | None  # one for each instance, and whether it was a success
-    instances: range | None = None  # those to solve, if not all
+    instances: Sequence[int] | None = None  # those to solve, if not all
 
 
 class _Warm(NamedTuple):

@@ -29,6 +29,7 @@ from jaxbilevel._rewrites import TO_TWO_PLAYERS
 from jaxbilevel._rewrites.base import restate
 from jaxbilevel._rewrites.fixed_leader import given_blocks, with_root
 from jaxbilevel._runtime.arrays import is_eager, working_dtype
+from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._runtime.staging import stage
 
 # Times the check's tolerance. Two searches are compared, each with an error of its own.
@@ -104,7 +105,8 @@ class Subproblem:
         instance = self.instance.with_model(self._model(params, given))
         moving = instance.task.model.moving
         instance = instance._replace(task=instance.task._replace(z0=z0)).frozen()
-        return search_once(weighted(instance, self.plan), moving, self.plan)
+        with current_monitor().muted():
+            return search_once(weighted(instance, self.plan), moving, self.plan)
 
     def follow(self, params: Arrays, z: jax.Array, found: Found) -> Values:
         """Return the answer at z as a function of params and of the given entries of z."""

@@ -442,7 +442,8 @@ class Pessimism:
             return found
         model = numbers.relaxation.task.model
         relaxed = numbers.relaxation.with_model(model.with_params((*params, *model.params)))
-        outer = search_once(weighted(relaxed, self.relaxation), (), self.relaxation)
+        with current_monitor().muted():
+            outer = search_once(weighted(relaxed, self.relaxation), (), self.relaxation)
         return _bounded(found, outer)
 
     def _search(self, instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:

@@ -9,12 +9,13 @@ import sys
 import threading
 import time
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import Context, ContextVar
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jaxbilevel._runtime.packages import optional
 
@@ -30,12 +31,35 @@ MOST_HOST_WORKERS = 24
 _EXIT_SECONDS = 3.0  # for which an interrupted process waits for native code to stop
 
 
+class Progress(NamedTuple):
+    """What a callable `progress` gets whenever a figure changes. The last has the solution's.
+
+    Attributes:
+        seconds: Since the call began.
+        value: The leader's best so far, which may yet fail its check; NaN if there is none.
+        bound: Likewise, the latest bound on it.
+        stage: What the call is doing, and in a batch how many instances are done.
+    """
+
+    seconds: float
+    value: float
+    bound: float
+    stage: str
+
+
+Listener = Callable[[Progress], object]
+
+
 class Monitor:
     """What the running work reports to, and asks whether it should stop."""
 
-    def __init__(self, time_limit: float | None = None, shown: bool = False) -> None:
+    def __init__(self, time_limit: float | None = None, shown: bool | Listener = False) -> None:
         self.time_limit = time_limit
-        self.shown = shown
+        self.shown = bool(shown)
+        self._listener = shown if callable(shown) else None
+        self._records: deque[Progress] = deque()  # which wait for the caller's thread
+        self._caller = threading.current_thread()
+        self._is_muted = False
         self.began = time.monotonic()
         self.ran_out = False
         self.was_cut_off = False  # one solve was stopped by the clock, which guards against a hang
@@ -47,7 +71,7 @@ class Monitor:
         self._cutoff = math.inf  # like the limit, but work is still counted and not timed
         self.cancelled = threading.Event()  # the caller has left, so workers should too
         self._stage = ""
-        self._figures = dict[str, str]()
+        self._figures = dict[str, float | str]()
         self._bar: Any = None
 
     @property
@@ -129,16 +153,38 @@ class Monitor:
             self._cutoff = math.inf
             self.ran_out = False
 
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """Mark the solve of another problem than the caller's, whose figures would mislead."""
+        was_muted, self._is_muted = self._is_muted, True
+        try:
+            yield
+        finally:
+            self._is_muted = was_muted
+
     def report(self, stage: str | None = None, **figures: Any) -> None:
         self._stage = stage or self._stage
-        if self.shown:
-            for name, value in figures.items():
-                if isinstance(value, str):
-                    self._figures[name] = value
-                elif math.isfinite(value):
-                    self._figures[name] = f"{float(value):.8g}"
+        if not self.shown or self._is_muted:
+            return
+        before = dict(self._figures)
+        for name, value in figures.items():
+            if isinstance(value, str) or math.isfinite(value):
+                self._figures[name] = value if isinstance(value, str) else float(value)
+        if self._listener and self._figures != before:
+            best, bound = (float(self._figures.get(name, math.nan)) for name in ("best", "bound"))
+            stage = f"{self._stage} {self._figures.get('instances', '')}".strip()
+            self._records.append(Progress(time.monotonic() - self.began, best, bound, stage))
+
+    def conclude(self, value: float, bound: float) -> None:
+        """Give a listener the figures of the answer."""
+        if self._listener:
+            self._records.append(Progress(time.monotonic() - self.began, value, bound, "done"))
 
     def draw(self) -> None:
+        if self._listener:
+            while self._records and threading.current_thread() is self._caller:
+                self._listener(self._records.popleft())
+            return
         if not self.shown or time.monotonic() - self.began < _SILENT_SECONDS:
             return
         if self._bar is None:
@@ -153,7 +199,10 @@ class Monitor:
                 miniters=0,
                 mininterval=_TICK_SECONDS,
             )
-        figures = "".join(f", {name} {value}" for name, value in self._figures.items())
+        figures = "".join(
+            f", {name} {value if isinstance(value, str) else format(value, '.8g')}"
+            for name, value in dict(self._figures).items()
+        )
         seconds = time.monotonic() - self.began
         self._bar.set_description_str(f"jaxbilevel {seconds:.0f} s: {self._stage}{figures}", False)
         self._bar.update(0)
@@ -225,13 +274,14 @@ def current_monitor() -> Monitor:
 
 
 @contextmanager
-def monitoring(time_limit: float | None, progress: bool | None) -> Iterator[Monitor]:
+def monitoring(time_limit: float | None, progress: bool | Listener | None) -> Iterator[Monitor]:
     monitor = Monitor(time_limit, _has_audience() if progress is None else progress)
     token = _current.set(monitor)
     _by_number[monitor.number] = monitor
     try:
         with _hearing_every_interrupt():
             yield monitor
+            monitor.draw()
     except (KeyboardInterrupt, SystemExit):
         monitor.was_interrupted = True
         raise

@@ -5,6 +5,8 @@ from typing import Any
 
 _PURPOSES = {
     "cloudpickle": "cloudpickle, which sends it to the workers of an executor",
+    "cvxpy": "CVXPY",
+    "pyomo": "Pyomo",
     "highspy": "HiGHS, which solves linear and integer programs",
     "pyscipopt": "SCIP, which does branch and bound",
     "qdldl": "QDLDL, which factorises large sparse matrices",
@@ -24,6 +26,7 @@ def required(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
+        name = name.partition(".")[0]
         raise ModuleNotFoundError(
             f"This model needs {_PURPOSES[name]}. Install it with `pip install {name}`.", name=name
         ) from error

@@ -120,3 +120,25 @@ def test_find_stationary_under_vmap():
     statuses = jb.RunStatus.STALLED, jb.RunStatus.NON_FINITE, jb.RunStatus.CONVERGED
     assert runs.status.tolist() == list(statuses)
     assert "non finite" in repr(runs)
+
+
+def test_a_history_has_the_multipliers_and_a_sweep_goes_on_from_them():
+    starts, method = np.linspace(0, 6, 8), jb.GaussNewton(max_steps=40)
+    runs = jb.sweep(FIRST, starts, starts, penalties=[10.0], method=method, history=True)
+    at = jax.tree.map(lambda leaf: leaf[1], runs[0, 3].history)
+    residual = jb.residual(FIRST, at.x, at.y, at.multipliers, penalty=10.0)
+    close(np.linalg.norm(residual), at.residual_norm)
+    ends = runs[0]
+    again = jb.sweep(
+        FIRST, ends.x, ends.y, penalties=[10.0], method=method, multipliers=ends.multipliers
+    )
+    assert ends.converged.any() and (again[0][ends.converged].steps == 0).all()
+
+
+def test_smoothing_can_be_mapped():
+    def run(smoothing):
+        return jb.find_stationary(FIRST, 2.0, 2.0, method=jb.GaussNewton(smoothing, max_steps=3))
+
+    mapped = jax.vmap(run)(np.array([1e-11, 0.5]))
+    close(mapped.x, [run(1e-11).x, run(0.5).x])
+    assert mapped.x[0] != mapped.x[1]

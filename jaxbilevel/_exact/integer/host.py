@@ -47,7 +47,8 @@ def search(structure: Structure, gap: float, seconds: float, job: Job) -> Outcom
 
     def stays(other: HostProblem) -> bool:
         assert found.z is not None
-        moved = minimise(MixedProgram.of(structure, other), 0, QUICK_SECONDS, found.z)
+        with monitor.muted():
+            moved = minimise(MixedProgram.of(structure, other), 0, QUICK_SECONDS, found.z)
         is_near = has_not_jumped(found.z, moved.z, structure.is_integer)
         return is_near and moved.termination == Termination.FINISHED
 

@@ -66,7 +66,8 @@ def generate(model: Scenarios, gap: float, seconds: float, job: Job) -> End:
         if work.clock() > deadline or monitor.should_stop():
             return end._replace(is_spent=True)
         x = np.clip(master.point[:first], *(side[:first] for side in model.box))
-        worst = _worst_move(stated, np.r_[x, last[first:]], first, seconds, job, memory)
+        with monitor.muted():
+            worst = _worst_move(stated, np.r_[x, last[first:]], first, seconds, job, memory)
         if worst.point is None or worst.status != Status.SOLVED:
             break
         last = worst.point

@@ -20,6 +20,7 @@ from jaxbilevel._model.model import LevelStructure, Structure
 from jaxbilevel._model.status import Status, Termination
 from jaxbilevel._numerics.solvers import generic_probes
 from jaxbilevel._runtime import work
+from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._single_level.kkt_reformulation import constraint_counts, cut_count
 
 _PROBE_SIZES = np.array([[0.01], [0.03], [0.1], [1]])  # of the steps to the `PROBES`
@@ -181,7 +182,8 @@ def _few_choices(
 def _stays(structure: Structure, data: HostProblem, gap: float, z: np.ndarray) -> bool:
     problem = SymbolicProblem.of(structure, data, z)
     start = problem.units.to_solver(z)
-    search, bound = _search(problem, gap / 100, Budget(QUICK_SECONDS), start)
+    with current_monitor().muted():
+        search, bound = _search(problem, gap / 100, Budget(QUICK_SECONDS), start)
     is_near = search.best and has_not_jumped(start, search.best.u, structure.is_integer)
     return bool(is_near) and search.value - bound <= gap * abs(search.value) + search.resolution
 
