@@ -29,7 +29,7 @@ plugins:
 nav:
   - Home: index.md
   - Getting started: [tutorial.md, glossary.md, other_tools.md]
-  - Stating a model: [modelling.md, integers.md, games.md, leaders.md, levels.md, pessimistic.md, files.md]
+  - Stating a model: [modelling.md, integers.md, players.md, files.md]
   - Getting an answer: [solve.md, guarantees.md, engines.md, batches.md, paper.md]
   - Training: [derivatives.md, layers.md]
   - Reference:
@@ -37,7 +37,6 @@ nav:
       - api.md
       - reference.md
       - examples.md
-      - compatibility.md
       - changelog.md
       - benchmarks.md
       - architecture.md

@@ -34,7 +34,7 @@ from jaxbilevel._paper.iterate import RunStatus
 from jaxbilevel._paper.methods import GaussNewton, LevenbergMarquardt, PseudoNewton
 from jaxbilevel._runtime.monitor import Progress
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Candidates",

@@ -8,6 +8,7 @@ instance's own params. Lines are only ever appended, so a killed process spoils 
 import contextlib
 import dataclasses
 import hashlib
+import inspect
 import json
 import os
 import re
@@ -21,6 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.typing import ArrayLike
 
 from jaxbilevel._analysis.graph import Graph
 from jaxbilevel._api import json_form
@@ -129,7 +131,11 @@ def _parts(value: Any) -> Iterator[bytes]:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, types.FunctionType):  # of a callback
-        value = value.__code__.co_code, value.__code__.co_consts, value.__code__.co_names
+        code = value.__code__
+        read = inspect.getclosurevars(value)
+        data = [*read.nonlocals.values(), *read.globals.values(), *(value.__defaults__ or ())]
+        numbers = [each for each in data if isinstance(each, ArrayLike)]
+        value = code.co_code, code.co_consts, code.co_names, numbers
     elif isinstance(value, set | frozenset):
         value = sorted(map(repr, value))
     if isinstance(value, dict | list | tuple):

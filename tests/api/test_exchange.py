@@ -13,6 +13,7 @@ import pytest
 
 import jaxbilevel as jb
 from jaxbilevel import plot
+from jaxbilevel._api import checkpoint
 from jaxbilevel._pipeline import study
 from tests.models import ROOT, close, python
 
@@ -177,3 +178,14 @@ jb.solve_batch(road, 0.0, np.zeros(3), detours, checkpoint=sys.argv[1])
         found = jb.solve_batch(road, 0.0, np.zeros(3), detours, checkpoint=path, executor=pool)
     assert sorted(solved) == [3, 4, 5] and path.read_bytes().count(b"\n") == 7
     close(found.leader_value, REVENUES)
+
+
+def test_a_checkpoint_tells_callbacks_apart_by_the_numbers_that_they_read():
+    def described(costs):
+        def lookup(x):
+            return x * costs
+
+        traced = jax.make_jaxpr(lambda x: jax.pure_callback(lookup, x, x))(np.ones(2))
+        return b"".join(checkpoint._parts(traced))
+
+    assert described(np.ones(2)) == described(np.ones(2)) != described(np.zeros(2))
