@@ -16,13 +16,13 @@ import threading
 import types
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jax.typing import ArrayLike
 
 from jaxbilevel._analysis.graph import Graph
 from jaxbilevel._api import json_form
@@ -134,8 +134,8 @@ def _parts(value: Any) -> Iterator[bytes]:
         code = value.__code__
         read = inspect.getclosurevars(value)
         data = [*read.nonlocals.values(), *read.globals.values(), *(value.__defaults__ or ())]
-        numbers = [each for each in data if isinstance(each, ArrayLike)]
-        value = code.co_code, code.co_consts, code.co_names, numbers
+        values = [each for each in data if isinstance(each, jax.Array | np.ndarray | Number)]
+        value = code.co_code, code.co_consts, code.co_names, values
     elif isinstance(value, set | frozenset):
         value = sorted(map(repr, value))
     if isinstance(value, dict | list | tuple):
