@@ -26,6 +26,7 @@ def on_files(files, config):
     pages = {
         "index.md": _read("README.md")
         .replace("](docs/", "](")
+        .replace("(CHANGELOG.md)", "(changelog.md)")
         .replace("(LICENSE)", "(licence.md)"),
         "reference.md": "# Docstrings\n\n" + "".join(f"::: jaxbilevel.{n}\n\n" for n in names),
         "examples.md": "# Examples\n\n" + "".join(map(_listing, examples)),
