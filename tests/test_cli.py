@@ -99,7 +99,7 @@ def test_a_linked_model_with_a_greek_name_on_an_ascii_terminal(tmp_path):
     assert "bound           -2 (proved)" in report and "certified" in report
 
 
-def test_gap_stops_a_search_that_would_spend_its_effort(capsys, tmp_path):
+def test_gap_stops_a_search_that_would_spend_its_effort(capsys, tmp_path, default_promotion):
     script = "from benchmarks.models import linear\nglobals().update(vars(linear.random_lp(60, 0)))"
     (tmp_path / "model.py").write_text(script)
     assert main(["solve", "model.py", "--gap", "0.5", "--json"]) == 0
