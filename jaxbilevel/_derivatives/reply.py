@@ -139,6 +139,9 @@ class Equations(NamedTuple):
         # An ill-conditioned matrix leaves much rounding, but unlike a singular one lets d settle.
         has_settled = largest(found.last * root) <= _SETTINGS.settled * largest(found.d * root)
         allowed += jnp.where(has_settled, _SETTINGS.product_rounding * eps * terms, 0)
+        # Likewise a multiplier that answers a push on its own variables is no other row's rounding.
+        push = sizes.jacobian.jvp(jnp.abs(r) / self.scale) / norms
+        rounding = jnp.where(push > 0, jnp.minimum(rounding, zero * push), rounding)
         return Test((errors <= allowed).all(), jnp.abs(found.v) * norms <= rounding)
 
 

@@ -317,3 +317,14 @@ def test_a_tied_reply_stays_put_and_any_other_is_flagged_under_infinite_bounds(b
     assert reply.success and not reply.differentiable
     close(by_x, 0, 1e-3)
     assert 0 <= by_unit.round(9) <= 1
+
+
+def test_a_large_push_on_another_variable_does_not_hide_a_kink():
+    follower = jb.Level(
+        lambda x, y, p: y[0] ** 2 / 2 - x * y[0] + p * y[1],
+        eq=lambda x, y, p: y[1] - 1e12 * (x + p),
+        bounds=([0, -np.inf], None),
+    )
+    problem = jb.Problem(jb.Level(lambda *_: 0.0), follower)
+    kink, smooth = (jb.best_response(problem, x, np.zeros(2), -x) for x in (0.0, -1.0))
+    assert kink.success and not kink.differentiable and smooth.differentiable
