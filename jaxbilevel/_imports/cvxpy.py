@@ -93,7 +93,12 @@ def from_cvxpy(problem: Any, *, x: PyTree, y: PyTree, params: PyTree = None) -> 
 def _own(problem: Any, x: PyTree, y: PyTree) -> PyTree:
     """Return the one of x and y that the problem chooses."""
     chosen = {each.id for each in problem.variables()}
-    own = y if any(leaf.id in chosen for leaf in jax.tree.leaves(y)) else x
+    has_x, has_y = (any(leaf.id in chosen for leaf in jax.tree.leaves(each)) for each in (x, y))
+    if has_x and has_y:
+        raise ValueError(
+            "The problem has variables in both x and y, so it could be either level's. "
+            "State the other level's as Parameters."
+        )
     known = {leaf.id for leaf in jax.tree.leaves((x, y))}
     for each in problem.variables():
         if each.id not in known:
@@ -104,7 +109,7 @@ def _own(problem: Any, x: PyTree, y: PyTree) -> PyTree:
                 f"from_cvxpy cannot translate {others[0]}, of the variable {each.name()}. "
                 "State that by constraints."
             )
-    return own
+    return y if has_y else x
 
 
 def _is_stated(attribute: Any) -> bool:

@@ -93,3 +93,9 @@ def test_what_cannot_be_translated_is_refused_by_name(row, named):
     y = cp.Variable(2)
     with pytest.raises(ValueError, match=named):
         jb.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(y)), [row(y)]), x=cp.Parameter(), y=y)
+
+
+def test_a_problem_that_could_be_either_levels_is_refused():
+    x, y = cp.Variable(nonneg=True), cp.Variable()
+    with pytest.raises(ValueError, match="both x and y"):
+        jb.from_cvxpy(cp.Problem(cp.Minimize(x + y)), x=x, y=y)
