@@ -14,7 +14,6 @@ import numpy as np
 
 import jaxbilevel as jb
 from benchmarks import harness
-from benchmarks.models import linear
 from jaxbilevel._engines.multistart import engine
 from jaxbilevel._exact.linear import search
 
@@ -54,11 +53,6 @@ def few_levers(seed):
     return jb.Problem(leader, follower), np.zeros(3), np.zeros(60), None
 
 
-def random_lp(seed):
-    model = linear.random_lp(60, seed)
-    return model.problem, model.x0, model.y0, None
-
-
 # For each: the module, the name in it, what switches it off, the engine, the models, how many.
 SWITCHES = {
     "backing off": (
@@ -70,14 +64,6 @@ SWITCHES = {
         200,
     ),
     "sampling": (search, "_SETTINGS", search._Settings(most_sampled=0), "linear", few_levers, 3),
-    "neighbourhoods": (
-        search,
-        "_SETTINGS",
-        search._Settings(fewest_nearby=10**9),
-        "linear",
-        random_lp,
-        3,
-    ),
 }
 
 

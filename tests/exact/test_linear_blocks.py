@@ -33,7 +33,7 @@ def bound_with_cuts(program, unit):
     """Return the bound of a tree that has every block's cuts, and no incumbent to correct it."""
     cuts = BlockCuts(program, relaxation.relaxation_of(program))
     while cuts.waiting and BlockCuts.suit(program):
-        cuts.step()
+        cuts.step(size=10.0)
     branched = relaxation.as_integer_program(program) if relaxation.is_exact(program) else program
     tree = Tree(branched, cuts.polyhedron, 1e-7, floor=-1e5)
     tree.grow(10_000, np.inf)
@@ -150,7 +150,7 @@ def least(p, x_box, sign=1):
     return min(end.fun if end.success else -np.inf if end.status == 3 else np.inf for end in ends)
 
 
-def test_a_trees_bound_is_the_optimum_over_scenarios():
+def test_no_cut_on_a_blocks_share_cuts_off_the_optimum():
     problem = scenarios()
     finite = 0
     for seed in range(COUNT // 10):

@@ -29,8 +29,6 @@ class _Settings:
             gain.
         least_work: And for so much more.
         alternation_cost: Where a tree suits, that gets so many times the work of alternation.
-        nearby_cost: And so many times that of the searches of a neighbourhood.
-        nearby_delay: The work that is done before the first of those.
         most_sampled: Entries of x that the follower reads, up to which it is searched along lines.
         first_stalls: That search goes first, until it has stalled so often.
         exact_share: Times the tree's work, for a method that is sure to end.
@@ -39,9 +37,7 @@ class _Settings:
         largest_branched: In pairs. Beyond it the root alone would take the default effort.
         largest_with_cuts: In columns of an LP for the bound.
         first_tree_work: A program that takes longer is worth the cuts of its blocks.
-        freed_pairs: In the first neighbourhood of the best point.
-        fewest_nearby: In pairs. A tree over fewer needs no help from searches of a neighbourhood.
-        nearby_nodes: Of one such search.
+        most_nodes: Of one turn of a tree that looks for ties, or that has no pairs.
         floor_depth: Times the incumbent's size, so that no bound worth having lies lower.
         same_value: The relative difference in F of two points that tie.
         other_point: And the least relative distance between them.
@@ -53,8 +49,6 @@ class _Settings:
     patience: int = 2
     least_work: float = 1e6
     alternation_cost: int = 3
-    nearby_cost: int = 2
-    nearby_delay: float = 1e5
     most_sampled: int = 4
     first_stalls: int = 3
     exact_share: int = 8
@@ -62,9 +56,7 @@ class _Settings:
     largest_branched: int = 2500
     largest_with_cuts: int = 20_000
     first_tree_work: float = 5e4
-    freed_pairs: int = 40
-    fewest_nearby: int = 80
-    nearby_nodes: int = 300
+    most_nodes: int = 300
     floor_depth: int = 100
     same_value: float = 1e-9
     other_point: float = 1e-5
@@ -93,12 +85,10 @@ class PartSearch:
         self.improved_at = 0.0
         self._starts = 0
         self._other_work = 0.0
-        self._nearby_work = 0.0
         self._tree: Tree | None = None
         self._polyhedron: highs.Polyhedron | None = None
         self._nodes = 50
         self._unpaired_nodes = 20
-        self._freed = float(_SETTINGS.freed_pairs)
         self._is_bounded = False  # the relaxation is known to be
         self._ties: list[np.ndarray] = []
         dual = dualised(program)
@@ -121,7 +111,7 @@ class PartSearch:
     @property
     def work(self) -> float:
         methods = self._tree, self._unpaired_tree, self._choices, self._cuts, self._lines
-        branching = self._nearby_work + sum(method.work for method in methods if method)
+        branching = sum(method.work for method in methods if method)
         return self.alternation.work + self.faces.work + self._other_work + branching
 
     @property
@@ -196,14 +186,6 @@ class PartSearch:
             shares[self._cut] = self._cuts.work / (1 if must_alternate else _SETTINGS.exact_share)
         elif (self.can_branch or self.best is None) and not (tree and tree.is_finished):
             shares[self._branch] = tree.work if tree else 0
-        if (
-            self.best is not None
-            and not is_large
-            and len(self.program.pairs.column) > _SETTINGS.fewest_nearby
-        ):
-            shares[self._branch_nearby] = (
-                _SETTINGS.nearby_cost * self._nearby_work + _SETTINGS.nearby_delay
-            )
         if is_sampled:
             shares[self._sample] = self._sampled_work
         if self._choices and self._choices.waiting:
@@ -278,7 +260,7 @@ class PartSearch:
                 )
                 tree = Tree(away, program.polyhedron, self.gap / 2, floor=-_SETTINGS.floor_depth)
                 tree.limit(program, level)
-                tree.grow(_SETTINGS.nearby_nodes, -_SETTINGS.other_point)
+                tree.grow(_SETTINGS.most_nodes, -_SETTINGS.other_point)
                 for point in tree.points(1):
                     self._offer(point)
 
@@ -311,7 +293,11 @@ class PartSearch:
     def _cut(self) -> None:
         """Cut with one more block. After the last, bound and branch afresh."""
         assert self._cuts
-        self._cuts.step()
+        self._cuts.step(0 if self.best is None else abs(self.value))
+        while self._cuts.points:
+            u = (self.start if self.best is None else self.best).copy()
+            np.put(u, *self._cuts.points.pop())
+            self._offer(self.alternation.with_reply(u))
         if not self._cuts.waiting:
             self._polyhedron = self._cuts.polyhedron
             self._drop_tree()
@@ -392,7 +378,7 @@ class PartSearch:
             self._unpaired_tree = Tree(program, program.polyhedron, self.gap / 2, floor)
         tree = self._unpaired_tree
         tree.grow(self._unpaired_nodes, self._to_beat(self.gap / 2))
-        self._unpaired_nodes = min(2 * self._unpaired_nodes, _SETTINGS.nearby_nodes)
+        self._unpaired_nodes = min(2 * self._unpaired_nodes, _SETTINGS.most_nodes)
         for point in tree.points():
             if self._hull:
                 self._offer(self._hull.stated(point, self.program))
@@ -403,32 +389,3 @@ class PartSearch:
     def _floor(self, is_bounded: bool) -> float:
         size = 0 if self.best is None else abs(self.value)
         return -np.inf if is_bounded else -_SETTINGS.floor_depth * (1 + size)
-
-    def _branch_nearby(self) -> None:
-        """Free the pairs that are nearest to switching, or a few blocks, and fix the rest."""
-        assert self.best is not None and self._polyhedron is not None
-        program = self.program
-        pairs = self.program.pairs
-        rng = self.rng
-        slack = pairs.slacks(self.best)
-        multiplier = self.best[pairs.multiplier]
-        distance = (slack + multiplier + 100 * ZERO) * np.exp(rng.normal(0, 1.5, len(slack)))
-        if program.block.max() > 0 and rng.random() < 0.5:
-            distance *= np.exp(rng.normal(0, 4, program.block.max() + 1))[
-                program.block[pairs.multiplier]
-            ]
-        fixed = distance > np.quantile(distance, min(0.8, self._freed / len(distance)))
-        lower, upper = (side.copy() for side in self._polyhedron.box)
-        lower[: len(self.best)], upper[: len(self.best)] = program.face(slack <= multiplier, fixed)
-        freed = program._replace(pairs=type(pairs)(*(field[~fixed] for field in pairs)))
-        tree = Tree(
-            freed,
-            self._polyhedron._replace(lower=lower, upper=upper),
-            self.gap / 2,
-            self._floor(self._is_bounded),
-        )
-        tree.grow(_SETTINGS.nearby_nodes, self._to_beat(1e-5))
-        self._freed *= 1.2 if tree.is_finished else 0.85
-        self._nearby_work += tree.work
-        for point in tree.points(1):
-            self._offer(point)
