@@ -22,6 +22,7 @@ from jaxbilevel._follower.certificate import (
     neighbours,
 )
 from jaxbilevel._follower.differences import only_flattens, rises
+from jaxbilevel._follower.newton import variable_scales
 from jaxbilevel._follower.solvers import BestReply, FollowerSolver, kind_of
 from jaxbilevel._follower.starts import random_seed
 from jaxbilevel._model.model import Convexity, Model
@@ -204,8 +205,11 @@ def _by_comparison(
     x, y = jnp.split(z, [model.structure.n])
     differs = jnp.abs(y - reply.y) > allowed.steps
     last_digits = _LAST_DIGITS * jnp.finfo(z.dtype).eps * y
-    replies = jnp.stack([reply.y, jnp.where(differs, y, reply.y), y + last_digits, y - last_digits])
-    phi, f_without_errors, ahead, behind = jax.vmap(
+    # Near a smooth minimum, a gap of the tolerance allows an error of its root.
+    is_far = differs & (jnp.abs(y - reply.y) > tolerance.gap**0.5 * variable_scales(y))
+    mixed = (jnp.where(each, y, reply.y) for each in (differs, is_far))
+    replies = jnp.stack([reply.y, *mixed, y + last_digits, y - last_digits])
+    phi, f_without_errors, f_of_far, ahead, behind = jax.vmap(
         lambda y: model.follower(jnp.append(x, y), ("objective",))[0]
     )(replies)
     # At a cusp, rounding y changes f by far more than rounding f does.
@@ -232,6 +236,10 @@ def _by_comparison(
             own_gap, jnp.minimum(integral.sum(axis=1).min(), own_gap + 2 * allowed.rounding)
         )
     is_good &= allowed.excuses(own_gap - price - drift, differs)
+    # So must those that are far off, or a large entry that is a little off would hide them.
+    is_good &= allowed.excuses(
+        jnp.fmin(own_gap, f_of_far - phi - allowed.rounding) - price - drift, is_far
+    )
     found = reply.status == Status.SOLVED.value
     passes = is_good & ~reply.undercut & ~reply.misread
     status = jnp.where(found & ~passes, Status.STEP_LIMIT.value, reply.status).astype(jnp.int32)

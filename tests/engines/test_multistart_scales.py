@@ -125,3 +125,10 @@ def test_a_loose_tolerance_is_respected():
     params = {"box": 10.0, "row": 10.0, "big M": 10.0}
     assert not jb.verify(LOOSE, 2.0, 2.49, params).success
     assert jb.verify(LOOSE, 2.0, 2.49, params, tol=1e-2).success
+
+
+def test_a_large_entry_that_is_a_little_off_hides_no_other_entrys_gap():
+    params = {"slope": 0.0, "log": 0.0, "inverse": 0.0, "cap": 1.0, "capped": 0.0, "tracks": 1.0}
+    x = np.array([1e6, 1.5])
+    assert jb.verify(TRAVEL, x, x, params).success
+    assert not jb.verify(TRAVEL, x, x - [4, 0.5], params).success
