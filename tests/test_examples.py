@@ -38,6 +38,7 @@ def test_tolls():
     close([*solution.x, solution.leader_value], [7, 5, 62])
 
 
+@pytest.mark.slow
 def test_electricity_and_its_derivatives():
     def outputs(demand):
         solution = jb.solve(electricity.problem, electricity.x0, electricity.y0, demand)

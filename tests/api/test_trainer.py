@@ -55,6 +55,7 @@ def test_a_plain_call_sees_a_changed_array():
         close(jb.best_response(problem, 0.0, np.zeros(2), method=SGD).y, aim)
 
 
+@pytest.mark.slow
 def test_the_reply_and_its_derivatives_in_both_modes():
     reply = respond(1.0, 1.0)
     assert reply.status == jb.Status.APPROXIMATE and not reply.success

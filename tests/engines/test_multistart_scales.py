@@ -79,6 +79,7 @@ def test_a_distant_optimum_is_reached_and_the_near_variables_stay_exact(far, tra
 
 
 @pytest.mark.parametrize("far", [1e8, 1e10, 1e12])
+@pytest.mark.slow
 def test_a_huge_variable_does_not_hide_a_small_ones_gap(far):
     solution = travel(tracks=1.0, slope=1 / far, cap=far, start=far / 2)
     assert solution.success or far > 1e8

@@ -178,6 +178,7 @@ def test_the_worst_replies_bound_is_the_pessimists_optimum():
     assert finite
 
 
+@pytest.mark.slow
 def test_a_pessimists_few_prices_are_proved():
     worth = np.array([5.0, 8])
     seller = jb.Level(lambda x, y: x * y.sum(), bounds=(0, 12), integer=True, maximize=True)

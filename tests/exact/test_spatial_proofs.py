@@ -103,6 +103,7 @@ def is_proved_rightly(problem, terms, p, integer):
         *(pytest.param(each, True, marks=pytest.mark.slow) for each in (smooth, capped)),
     ],
 )
+@pytest.mark.slow
 def test_no_claim_is_beaten_on_a_grid(terms, integer):
     problem, rng = steep_problem(terms, integer), np.random.default_rng(0)
     drawn = [draw(rng, integer) for _ in range(COUNT // 25)]

@@ -129,6 +129,7 @@ def test_a_chase_has_no_equilibrium_and_is_not_said_to_be_proved():
     assert max(solution.leader_gap) > 0.1 and "may still exist" in solution.message
 
 
+@pytest.mark.slow
 def test_leaders_who_read_prices_bid_above_cost():
     """Each of three bids its intercept. By symmetry, each marks up by half of its output."""
 

@@ -95,6 +95,7 @@ def test_tiny_linear_models_against_enumeration(is_opposed):
     assert np.mean(proved) >= 0.8
 
 
+@pytest.mark.slow
 def test_robust_sizes_are_proved_in_a_batch_and_reported():
     def shipping(x, y, surge):
         return y[1] @ np.array([1.0, 3, 10])
@@ -155,6 +156,7 @@ def depots(rng):
     }
 
 
+@pytest.mark.slow
 def test_a_robust_plan_serves_every_surge_and_has_derivatives():
     model = robust()
     rng = np.random.default_rng(0)

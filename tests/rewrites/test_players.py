@@ -173,6 +173,7 @@ def test_a_large_penalty_hides_no_tie_from_the_pessimist():
     close(solution.leader_value, 5, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_pessimist_is_found_at_the_bottom_of_a_curved_follower():
     leader = jb.Level(lambda x, y: x * y - y + y**2 / 2, bounds=(-1, 1))
     follower = jb.Level(lambda x, y: y**4 / 2 - x * y**2, bounds=(-1, 1))
@@ -180,6 +181,7 @@ def test_a_pessimist_is_found_at_the_bottom_of_a_curved_follower():
     assert solution.success and solution.x < 1e-3 and abs(solution.leader_value) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_cautious_subsidy_rules_out_the_bad_equilibrium():
     def firm(i):
         return jb.Level(lambda s, y: (2 * y[1 - i] - 1 + s) * y[i], bounds=(0, 1), maximize=True)
@@ -194,6 +196,7 @@ def test_a_cautious_subsidy_rules_out_the_bad_equilibrium():
         jb.solve(problem, 0.5, both, engine="linear")
 
 
+@pytest.mark.slow
 def test_an_infeasible_pessimist_is_told_the_conflict():
     leader = replace(TOLL.leader, ineq=lambda toll, share, p: {"floor": 20 - toll})
     solution = jb.solve(replace(TOLL, leader=leader), 1.0, 0.5, 3.0, engine="linear")
