@@ -66,7 +66,6 @@ _USUAL_METHOD = GaussNewton(max_steps=8)  # if only its penalties are given
 _TRIPS = 300  # of the loop, between two looks at the clock
 _MOST_CHECKS = 6  # of points that fail, before the search gives up
 _MOST_LESSONS = 3  # of those, how many may send the reply that beat them to every lane
-_BACKING_OFF = 10  # the growth of the range of values that a failed check rules out
 
 
 class _Search(NamedTuple):
@@ -345,8 +344,7 @@ def _reopened(
     learns = report.refuted | (report.status == Status.FOLLOWER_UNBOUNDED.value)
     learns &= local_solve.are_distinct(reply[: shape.m], best.point[n:size])[0]
     learns &= (failures <= _MOST_LESSONS) & ~arrays.convex & bool(shape.counts.cuts)
-    margin = SETTINGS.same / _BACKING_OFF**2 * (1 + jnp.abs(best.value[0]))
-    margin *= jnp.asarray(_BACKING_OFF, y.dtype) ** failures
+    margin = SETTINGS.same * (1 + jnp.abs(best.value[0]))
     most = best.value[0] + margin
     barred = jnp.minimum(orders.barred[:, :1], most - 2 * margin)
     barred = joined(barred, jnp.full_like(barred, most), axis=1)

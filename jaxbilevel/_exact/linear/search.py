@@ -148,10 +148,10 @@ class PartSearch:
         Methods that find points go first, since a tree prunes by them. Work is counted, so the
         order repeats.
         """
+        if (self._starts or self._sampled_work) and self._polyhedron is None:
+            return self._relax()
         if self._lines and self._lines.stalls < _SETTINGS.first_stalls and not self._choices:
             return self._sample()
-        if self._starts == 1 and self._polyhedron is None:
-            return self._relax()
         if self._tree and self.value < self._tree.floor / 3:  # it needs a lower floor
             self._drop_tree()
         if self._tree and self._tree.is_finished and self._branched is not self.program:
