@@ -1,5 +1,7 @@
 """The follower check: what it certifies, what it searches, and what it lets no leader gain."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -345,3 +347,37 @@ def test_each_block_of_a_large_nonconvex_follower_finds_its_deeper_well():
     solution = jb.solve(problem, 0.3, np.ones(3000))
     assert solution.follower_check == jb.FollowerCheck.SEARCHED and (solution.y < 0).all()
     assert not jb.verify(problem, solution.x, solution.y.at[7].set(0.96)).success
+
+
+def is_certified_in_float32(follower, y, w):
+    problem = jb.Problem(jb.Level(lambda x, y: x), follower)
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        model = flat_facts(problem, 0.0, np.array(y))[0].model
+        z, w = jnp.array([0.0, *y]), jnp.array(w, float)
+        return certify(model, z, w, Tolerance.of_solver(), Dense()).holds
+
+
+def test_a_dear_unused_option_hides_no_variable_without_a_cost():
+    follower = jb.Level(
+        lambda x, y: 1e6 * y[0] + y[1],
+        ineq=lambda x, y: [3 * y[2] - 2, 3 * y[2] - 3 * y[1] - 1],
+        bounds=(0, None),
+    )
+    assert not is_certified_in_float32(follower, [0, 1 / 3, 2 / 3], [0, 1 / 3, 1e6, 0, 0])
+    assert is_certified_in_float32(follower, [0, 0, 1 / 3], [0, 0, 1e6, 1, 0])
+
+
+def test_a_variable_with_a_narrow_range_is_judged_in_its_own_unit():
+    follower = jb.Level(
+        lambda x, y: 0.025 * (100 * y[1] - 1) ** 2 - 4 * y[0], bounds=(0, np.array([2e4, 0.02]))
+    )
+    assert not is_certified_in_float32(follower, [2e4, 0.02], [0, 0, 4, 0])
+    assert is_certified_in_float32(follower, [2e4, 0.01], [0, 0, 4, 0])
+
+
+@pytest.mark.slow
+def test_a_minimum_where_two_jumps_meet_is_not_overlooked():
+    follower = jb.Level(lambda x, y: y + 4 * (y > 1) - 1.5 * jnp.floor(y), bounds=(0, 2))
+    problem = jb.Problem(jb.Level(lambda x, y: x), follower)
+    assert not jax.jit(lambda y: jb.verify(problem, 0.0, y).success)(0.0)
+    assert jb.verify(problem, 0.0, 1.0).success

@@ -14,6 +14,7 @@ _MOST_AT_ONCE = 32  # variables; with more, the steps take turns to save memory
 _OVERSHOOT = 1e-4  # of a range, so that rounding keeps no step short of its bound
 _SCANNED = 1024  # points on the lines through y, along which a follower with kinks is scanned
 _SCANNED_IF_SMOOTH = 64
+_LEAST_ROUND = 100  # round numbers in a range, that are scanned if f jumps
 
 
 def onto_bounds(model: Model, z: jax.Array) -> jax.Array:
@@ -73,8 +74,10 @@ def gains_by_one_variable(
         np.arange(len(z)) >= structure.n
     )
 
-    def gains(step: jax.Array) -> jax.Array:
+    def gains(step: jax.Array, is_round: bool = False) -> jax.Array:
         points = z + step[:, None] * moves
+        if is_round:
+            points = jnp.where(moves > 0, _rounded(model, points), points)
         if structure.follower.objective.has_kinks:  # a jump or a narrow dip may lie on a bound
             points = jnp.where(moves > 0, jnp.clip(points, *model.box()), points)
         values = jax.vmap(model.follower)(jnp.concatenate([points, points + nudge]))
@@ -89,8 +92,22 @@ def gains_by_one_variable(
         return (clear & (broken <= broken[:, :1]).all(axis=0)).any()
 
     nearby = _STEPS.astype(z.dtype)[:, None] * (moves @ (1 + jnp.abs(z)))
-    steps = jnp.concatenate([nearby, _steps_to_rows(model, z, moves), _scan(model, z, moves)])
-    return (jax.vmap(gains)(steps) if structure.m <= _MOST_AT_ONCE else lax.map(gains, steps)).any()
+    scan = _scan(model, z, moves)
+    steps = jnp.concatenate([nearby, _steps_to_rows(model, z, moves), scan])
+    found = jax.vmap(gains)(steps) if structure.m <= _MOST_AT_ONCE else lax.map(gains, steps)
+    if structure.follower.objective.has_jumps:
+        return found.any() | jax.vmap(lambda step: gains(step, is_round=True))(scan).any()
+    return found.any()
+
+
+def _rounded(model: Model, points: jax.Array) -> jax.Array:
+    """Return the nearest points with few decimals, where `floor` and most thresholds jump.
+
+    Where two jumps meet, f can be least at that one point, which no other scan would hit.
+    """
+    lower, upper = model.box()
+    per_unit = 10 ** jnp.ceil(jnp.log10(_LEAST_ROUND / (upper - lower)))
+    return finite_or(jnp.round(points * per_unit) / per_unit, points)
 
 
 def _scan(model: Model, z: jax.Array, moves: np.ndarray) -> jax.Array:

@@ -251,11 +251,12 @@ def allowance(
     n = model.structure.n
     eps = float(jnp.finfo(z.dtype).eps)
     points = neighbours(model, z)
-    length = variable_scales(z[n:])
+    length = _lengths_within_bounds(model, z)
     values = jax.vmap(model.follower)(points)
     gradients = _without_poles(jax.vmap(gradient, (None, 0))(model, points))
     by_x, by_y = changes(values)
     drift, curvature = changes(gradients)
+    curvature *= length / variable_scales(z[n:])
     counted: Any = 1.0
     if model.structure.follower.eq and w is not None:
         counted = _share_uncancelled(model, z, w, gradients[0], drift + curvature)
@@ -306,6 +307,13 @@ def allowance(
         looseness=looseness,
         rounding=_SETTINGS.rounding * eps * f,
     )
+
+
+def _lengths_within_bounds(model: Model, z: jax.Array) -> jax.Array:
+    """Return the lengths of y. A narrow range shows a small unit, whatever the other entries."""
+    lower, upper = model.box()
+    y, width = (each[model.structure.n :] for each in (z, upper - lower))
+    return jnp.abs(y) + jnp.minimum(least_scale(y), jnp.where(width > 0, width, jnp.inf))
 
 
 def _share_uncancelled(
@@ -400,6 +408,7 @@ def certify(
     if solver is None or structure.follower_is_linear:
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
         is_unbalanced = _is_unbalanced(local, residual, allowed)
+        is_unbalanced |= _is_pulled(local, w, residual, allowed)
         gains = jnp.abs(residual) * jnp.where(is_unbalanced, room, length)
         gap = lacking + gains.sum()
         improvable = jnp.asarray(False)
@@ -463,6 +472,20 @@ def _is_unbalanced(local: Linearisation, residual: jax.Array, allowed: Allowance
     return (jnp.abs(residual) > _SETTINGS.unbalanced * allowed.costs) & (local.gradient != 0)
 
 
+def _is_pulled(
+    local: Linearisation, w: jax.Array, residual: jax.Array, allowed: Allowance
+) -> jax.Array:
+    """Mark the variables with no cost of their own that the multipliers leave unbalanced.
+
+    Moving one lets others move, which do have costs. Its residual counts unless it is small beside
+    the multipliers' own terms, or beside the least of those costs.
+    """
+    has_cost = local.gradient != 0
+    terms = jnp.abs(local.vjp(w * generic_probes(1, len(w), w.dtype)[0]))
+    least = jnp.where(has_cost, allowed.costs, jnp.inf).min(initial=jnp.inf)
+    return ~has_cost & (jnp.abs(residual) > _SETTINGS.unbalanced * (terms + least))
+
+
 def _hides_nothing(
     local: Linearisation, w: jax.Array, gains: jax.Array, would_move: jax.Array, allowed: Allowance
 ) -> jax.Array:
@@ -519,7 +542,7 @@ def _by_newton(
     )
     # What the step leaves of a cost, as under a multiplier of the wrong sign, can still be gained.
     left = jnp.abs(linear_part)
-    is_unbalanced = _is_unbalanced(local, left, allowed)
+    is_unbalanced = _is_unbalanced(local, left, allowed) | _is_pulled(local, stepped, left, allowed)
     reach = jnp.fmin(scales.variable_scale, left / scales.curvature)
     gains += jnp.where(is_unbalanced, left * reach / 2, 0)
     would_move = (jnp.abs(d) > allowed.steps) | (is_unbalanced & (reach > allowed.steps))
