@@ -178,6 +178,11 @@ class Engine(ABC, Generic[State]):
     def configure(cls, request: Request) -> "Engine[Any]":
         """Return the engine for this request, or another form of it that suits the model better."""
 
+    @property
+    def calls_only_stages(self) -> bool:
+        """Whether nothing but stages reads the numbers of its search and its check."""
+        return False
+
     def for_one_start(self) -> "Engine[Any]":
         """Return the engine for a warm start from one point."""
         return replace(self, starts=1)

@@ -1,5 +1,6 @@
 """One instance: search the reduced model, map back, check the stated model, differentiate."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -24,6 +25,7 @@ from jaxbilevel._rewrites.offsets import has_offset
 from jaxbilevel._runtime.arrays import is_eager, is_traced
 from jaxbilevel._runtime.control import time_ran_out
 from jaxbilevel._runtime.devices import on_each_device
+from jaxbilevel._runtime.dry_run import compiling_ahead
 from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._runtime.staging import driver, stage
 
@@ -90,6 +92,11 @@ def _weights(
 
 def search_once(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Search, check the answer, and return it in the stated players' terms."""
+    run = functools.partial(_search_once, instance, moving, plan)
+    return compiling_ahead(run) if plan.engine.calls_only_stages and is_eager(instance) else run()
+
+
+def _search_once(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     task = instance.task
     answer = search(task, engine=plan.engine)
     model = task.model.with_moving(moving)

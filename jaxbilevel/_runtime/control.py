@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxbilevel._runtime.arrays import is_eager
+from jaxbilevel._runtime.dry_run import is_dry_run
 from jaxbilevel._runtime.monitor import current_monitor
 
 State = TypeVar("State")
@@ -29,6 +30,8 @@ def loop(
     """
     if not is_eager(state):
         return lax.while_loop(unfinished, step, _without_blanks(step, state))
+    if is_dry_run():
+        return step(state)
     steps = 0
     while unfinished(state) and not (stoppable and steps and current_monitor().should_stop()):
         state = step(state)
@@ -127,5 +130,5 @@ def time_ran_out() -> bool:
 
 def show_best(value: Callable[[], Any]) -> None:
     """Put `value()` on the progress line, if there is one."""
-    if current_monitor().shown and is_eager():
+    if current_monitor().shown and is_eager() and not is_dry_run():
         current_monitor().report(best=float(value()))

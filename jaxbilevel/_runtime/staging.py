@@ -24,6 +24,7 @@ from jaxbilevel._runtime.arrays import in_float64, is_eager, is_traced
 from jaxbilevel._runtime.blas import one_blas_thread
 from jaxbilevel._runtime.compat import compiler_options, eval_context, may_deadlock_side_by_side
 from jaxbilevel._runtime.context import collector_paused, solver_settings
+from jaxbilevel._runtime.dry_run import skips_stage, zeros_like
 from jaxbilevel._runtime.monitor import (
     cores,
     current_monitor,
@@ -72,6 +73,7 @@ class _Program:
         self.longest = 0.0  # seconds, of a run that was watched
         self.last_used = 0
         self._compilation: Future[Any] | None = None
+        self._shapes: Any = None  # of the results
         self._preparing = threading.RLock()  # instances side by side should trace it only once
 
     def trace(self, leaves: list[Any]) -> Any:
@@ -86,16 +88,21 @@ class _Program:
         if self._compilation and self._compilation.done():
             return self._compilation.result()
         with current_monitor().compiling():
-            with self._preparing:
-                self._compilation = self._compilation or self._start_compiling(leaves)
-            return result_of(self._compilation)
+            return result_of(self._under_way(leaves))
+
+    def _under_way(self, leaves: list[Any]) -> Future[Any]:
+        with self._preparing:
+            self._compilation = self._compilation or self._start_compiling(leaves)
+        return self._compilation
 
     def _start_compiling(self, leaves: list[Any]) -> Future[Any]:
         size = sum(math.prod(np.shape(leaf)) for leaf in leaves)
         is_brief = self.staged.is_brief or (not self.staged.loops and size <= _LARGEST_BRIEF)
         options = compiler_options(is_brief, self.staged.tiled) if is_cpu() else {}
         with eval_context(), collector_paused():
-            return in_background(_compile, self.trace(leaves).lower(), options)
+            traced = self.trace(leaves)
+            self._shapes = traced.out_info
+            return in_background(_compile, traced.lower(), options)
 
     @functools.cached_property
     def must_run_alone(self) -> bool:
@@ -103,8 +110,13 @@ class _Program:
         return may_deadlock_side_by_side(self._compilation.result())
 
     def run(self, leaves: list[Any]) -> Any:
-        executable = self.compiled(leaves)
         monitor = current_monitor()
+        # Zeros have no device, so later stages would be compiled for the wrong one.
+        if skips_stage(self._compilation is None and not any(map(_is_committed, leaves))):
+            with monitor.compiling():
+                self._under_way(leaves)
+            return zeros_like(self._shapes)
+        executable = self.compiled(leaves)
         monitor.report(self.staged.label)
         monitor.draw()
         if monitor.is_of_an_instance and self.must_run_alone:
@@ -141,14 +153,16 @@ def _make_room() -> None:
             excess -= program.weight
 
 
+def _is_committed(leaf: Any) -> bool:
+    return not is_traced(leaf) and getattr(leaf, "committed", False)
+
+
 def _signature(leaves: list[Any]) -> tuple[Any, ...]:
     types: list[Any] = [
         (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves
     ]
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
-        places = (
-            not is_traced(a) and getattr(a, "committed", False) and a.sharding for a in leaves
-        )
+        places = (_is_committed(leaf) and leaf.sharding for leaf in leaves)
         return tuple(zip(types, places, strict=True))
     return tuple(types)
 

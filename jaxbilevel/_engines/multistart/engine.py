@@ -164,6 +164,10 @@ class Multistart(Engine[_State]):
             is_brief=options.proves and structure.unknowns <= _LARGEST_BRIEF,
         )
 
+    @property
+    def calls_only_stages(self) -> bool:
+        return isinstance(self.follower, solvers.Search)
+
     def for_one_start(self) -> Self:
         return replace(self, starts=1, method=None)
 

@@ -30,6 +30,7 @@ from jaxbilevel._model.status import FollowerCheck, Status
 from jaxbilevel._numerics.safe import excess, finite_or
 from jaxbilevel._runtime.arrays import is_eager
 from jaxbilevel._runtime.callbacks import on_host
+from jaxbilevel._runtime.dry_run import is_dry_run
 from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._runtime.staging import stage
 
@@ -285,7 +286,8 @@ class SearchAndBranch(Search):
     def confirmed(
         self, model: Model, z: jax.Array, reply: BestReply, tolerance: Tolerance
     ) -> BestReply:
-        if not is_eager((model, reply)) or int(reply.kind) == FollowerCheck.CERTIFIED:
+        is_real = is_eager((model, reply)) and not is_dry_run()
+        if not is_real or int(reply.kind) == FollowerCheck.CERTIFIED:
             return reply
         if int(reply.status) not in (Status.SOLVED, Status.STEP_LIMIT, Status.FOLLOWER_INFEASIBLE):
             return reply
