@@ -278,10 +278,14 @@ def examine(
     sizes = program.sizes(point, matrices, tolerance)
     forces = cones.pooled(_forces(matrices, sizes))
     rho = program.compliance(matrices, sizes.scale)
+
+    def all_but_zero(compliance: jax.Array) -> jax.Array:
+        slack = tolerance.feasibility * jnp.fmin(sizes.constraints, compliance * forces)
+        return jnp.where(smoothing > 0, 0, slack) * cones.identity.astype(y.dtype)
+
     # A row that all but holds is held, unless closing it would change the gradient: a tiny share
     # under an entropy is far from its bound, as the entropy sees it.
-    nearly = tolerance.feasibility * jnp.minimum(sizes.constraints, rho * forces)
-    nearly = jnp.where(smoothing > 0, 0, nearly) * cones.identity.astype(y.dtype)
+    nearly = all_but_zero(rho)
     norms = jnp.where(rho > 0, jnp.sqrt(rho), jnp.inf)
     rho = jnp.where(rho > 0, rho, 1)
     split = cones.split(-point.constraints - nearly - rho * w, rho * smoothing)
@@ -335,7 +339,10 @@ def examine(
 
     regular = ~equations.is_tied & found.is_solved.all() & (~is_weak | found.is_idle[0]).all()
     if program.is_inequality.any():
-        regular &= ~((pressure == 0) & (split.inside_scale < _SETTINGS.slack_error * nearly)).any()
+        # Only true curvature limits a slack's error. The scale adds a floor, from a guessed length.
+        stiffness = sizes.curvature + jnp.finfo(y.dtype).eps * sizes.scale
+        doubt = _SETTINGS.slack_error * all_but_zero(program.compliance(matrices, stiffness))
+        regular &= ~((pressure == 0) & (split.inside_scale < doubt)).any()
         regular = when(regular & may_be_weak.any(), is_unique_without_them, regular)
     if form.has_cones:
         # Where a slack and its multiplier vanish together, they do so only as a square root.

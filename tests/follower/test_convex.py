@@ -328,3 +328,19 @@ def test_a_large_push_on_another_variable_does_not_hide_a_kink():
     problem = jb.Problem(jb.Level(lambda *_: 0.0), follower)
     kink, smooth = (jb.best_response(problem, x, np.zeros(2), -x) for x in (0.0, -1.0))
     assert kink.success and not kink.differentiable and smooth.differentiable
+
+
+def test_a_kink_is_seen_in_a_variable_whose_range_dwarfs_the_others():
+    unit = np.array([1, 1000, 0.1, 1000])
+    R = np.array([[1, 2, 3, 0], [0, 3, 0, 3]])
+    A = np.array([[-2, -2, 0, 3], [2, 2, -2, -2], [0, -1, -2, 0], [0, -1, 0, 1]])
+    follower = jb.Level(
+        lambda x, y: ((R @ (y / unit)) ** 2).sum() / 2 + jnp.array([-3, 3 * x, 3, 0]) @ (y / unit),
+        ineq=lambda x, y: A @ (y / unit) - jnp.array([0, -x, -1, 4]),
+        eq=lambda x, y: np.array([-3, -2, 2, 3]) @ (y / unit) - 2,
+        bounds=(np.array([-1, 0, -5, 0]) * unit, np.array([5, 1, 2, 1]) * unit),
+    )
+    problem = jb.Problem(jb.Level(lambda *_: 0.0), follower)
+    at_kink, beside = (jb.best_response(problem, x, np.zeros(4)) for x in (0.0, -0.01))
+    assert np.allclose(at_kink.y / unit, [0, 0, 1, 0]) and not at_kink.differentiable
+    assert beside.differentiable
