@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 
 import jax
 
@@ -19,6 +20,13 @@ def measure_solve(name):
     solution = jb.solve(example.problem, example.x0, example.y0)
     outcome = Judge(example).outcome(solution.x, solution.y, solution.success)
     return {SOLVE: outcome, PROOF: proof(example, solution, outcome)}
+
+
+def measure_compiled(name):
+    example = bolib.get(name)
+    with warnings.catch_warnings(action="ignore"):  # that a host engine would suit it better
+        solution = jax.jit(partial(jb.solve, example.problem))(example.x0, example.y0)
+    return {"`solve` under `jit`": Judge(example).outcome(solution.x, solution.y, solution.success)}
 
 
 def measure_baseline(name):
@@ -45,12 +53,15 @@ def judge_float32(name):
 def main():
     parser = harness.arguments(__doc__)
     parser.add_argument("--float32", action="store_true", help="`solve` in float32")
+    parser.add_argument("--jit", action="store_true", help="`solve` under `jit`")
     parser.add_argument("--baseline", action="store_true", help="IPOPT instead of `solve`")
     parser.add_argument("--least-proved", type=int, default=0, help="fail if fewer are proved")
     options = parser.parse_args()
     if options.float32:
         harness.collect("float32-points", solve_in_float32, options)
         results = harness.collect("float32", judge_float32, options)
+    elif options.jit:
+        results = harness.collect("compiled", measure_compiled, options)
     elif options.baseline:
         results = harness.collect("baseline", measure_baseline, options)
     else:

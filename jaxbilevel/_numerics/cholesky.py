@@ -2,6 +2,7 @@
 
 A library is called once for each matrix of a batch, which for a small one costs more than its
 arithmetic. Loops over columns are elementwise across the batch, and four times as fast on x86.
+An accelerator would launch a kernel for each trip, so there its batched library is used.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel._numerics.lanes import with_instances_last
+from jaxbilevel._runtime.platform import is_cpu
 
 # Measured crossovers.
 _LARGEST_ORDER = 32
@@ -38,6 +40,7 @@ def _either(library: Callable[..., jax.Array], loops: Callable[..., jax.Array]) 
     @chosen.def_vmap
     def rule(size: int, are_batched: Any, *arrays: jax.Array) -> tuple[jax.Array, bool]:
         suits = are_batched[0] and size >= _SMALLEST_BATCH and arrays[0].shape[1] <= _LARGEST_ORDER
+        suits &= is_cpu()
         axes = [0 if is_batched else None for is_batched in are_batched]
         return jax.vmap(with_instances_last(loops) if suits else library, axes)(*arrays), True
 

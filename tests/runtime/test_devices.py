@@ -12,7 +12,7 @@ import pytest
 
 import jaxbilevel as jb
 from jaxbilevel._analysis.scalars import straight_line
-from jaxbilevel._numerics import lanes
+from jaxbilevel._numerics import cholesky, lanes
 from jaxbilevel._runtime.devices import unsharded
 from jaxbilevel._runtime.platform import is_cpu
 from tests.models import FIRST, FREE, SECOND, THIRD, close, counting, output_of, python
@@ -169,3 +169,10 @@ def test_the_main_jobs_need_no_host_package():
 def test_the_gpu_benchmark_runs():
     output = output_of(python("-m", "benchmarks.gpu", "--trial", "layer"))
     assert len(re.findall(r"\| layer \| float.*\| 1 \|", output)) == 2
+
+
+def test_a_gpu_factors_a_batch_by_its_library_and_not_by_a_kernel_for_each_column(as_on_a_gpu):
+    def program():
+        return str(jax.make_jaxpr(jax.vmap(lambda a: cholesky.factor(a)))(np.ones((64, 20, 20))))
+
+    assert "while" not in program() and "while" in on_the_cpu(program)
