@@ -234,6 +234,7 @@ def test_a_large_variables_error_is_no_excuse_for_a_small_one(kind, large, w):
         assert jb.verify(problem, x, y).success == is_reply
 
 
+@pytest.mark.slow
 def test_a_dear_variable_excuses_no_other_variables_cost(default_promotion):
     """The square leaves f linear in value, but sends it to the certificate of a curved follower."""
     costs = np.array([1e12, -2.0])
@@ -249,12 +250,14 @@ def test_a_dear_variable_excuses_no_other_variables_cost(default_promotion):
     assert not is_stationary([0.0, 0], [1e12, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_reply_under_a_root_lies_on_its_bound():
     follower = jb.Level(lambda x, y: y**0.25 + (y - x) ** 2, bounds=(0, 2))
     solution = jb.solve(jb.Problem(jb.Level(lambda x, y: x, bounds=(0.1, 1)), follower), 0.5, 1.0)
     assert solution.success and solution.y == 0
 
 
+@pytest.mark.slow
 def test_no_reply_passes_beside_a_better_one_beyond_a_jump():
     def cost(x, y):
         return (y - 0.5) ** 2 - 3 * (jnp.abs(y - 1.7) < 0.01).astype(float)
@@ -333,6 +336,7 @@ def test_a_cost_on_every_route_hides_no_toll_in_float32():
 
 
 @pytest.mark.parametrize("tail", [lambda y: jax.nn.softplus(-y), lambda y: 1 / (1 + y**2)])
+@pytest.mark.slow
 def test_a_follower_that_only_flattens_out_has_no_reply(tail):
     follower = jb.Level(lambda x, y: tail(y[0]) + x * y[0] ** 2 + (y[1] - 1) ** 2)
     problem = jb.Problem(jb.Level(lambda x, y: x), follower)
@@ -357,6 +361,7 @@ def is_certified_in_float32(follower, y, w):
         return certify(model, z, w, Tolerance.of_solver(), Dense()).holds
 
 
+@pytest.mark.slow
 def test_a_dear_unused_option_hides_no_variable_without_a_cost():
     follower = jb.Level(
         lambda x, y: 1e6 * y[0] + y[1],
@@ -367,6 +372,7 @@ def test_a_dear_unused_option_hides_no_variable_without_a_cost():
     assert is_certified_in_float32(follower, [0, 0, 1 / 3], [0, 0, 1e6, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_variable_with_a_narrow_range_is_judged_in_its_own_unit():
     follower = jb.Level(
         lambda x, y: 0.025 * (100 * y[1] - 1) ** 2 - 4 * y[0], bounds=(0, np.array([2e4, 0.02]))

@@ -84,6 +84,7 @@ def test_usage_errors_are_short(arguments, source, message, capsys, tmp_path):
     assert message in errors and "Traceback" not in errors
 
 
+@pytest.mark.slow
 def test_a_linked_model_with_a_greek_name_on_an_ascii_terminal(tmp_path):
     (tmp_path / "real").mkdir()
     (tmp_path / "real/helper.py").write_text("LIMIT = 2")

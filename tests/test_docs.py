@@ -17,7 +17,7 @@ def blocks(page):
 
 
 def with_tier(page):
-    is_slow = page.name not in ("README.md", "tutorial.md")
+    is_slow = page.name != "README.md"
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
 
 

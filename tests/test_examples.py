@@ -33,6 +33,7 @@ from tests.models import close
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
+@pytest.mark.slow
 def test_tolls():
     solution = jb.solve(tolls.problem, tolls.x0, tolls.y0)
     close([*solution.x, solution.leader_value], [7, 5, 62])
@@ -77,6 +78,7 @@ def test_optimism_is_worth_a_unit_of_toll():
     close(careful_tolls.revenues(), [480, 400])
 
 
+@pytest.mark.slow
 def test_the_worst_outage_cuts_off_the_large_plant():
     solution = jb.solve(line_outages.problem, line_outages.x0, line_outages.y0)
     assert solution.proved and np.flatnonzero(solution.x).tolist() == [0, 1]

@@ -46,6 +46,7 @@ def test_every_affine_operation_becomes_its_matrix(name):
     close(constant + linear @ y, function(y), 1e-12)
 
 
+@pytest.mark.slow
 def test_values_degrees_and_coefficients():
     polynomials = 0
     for rng, text, traced, captured, function in drawn([AFFINE, AFFINE, AFFINE, KINKS, CURVED], 3):
@@ -83,6 +84,7 @@ def test_sparsity_leaves_out_no_dependence():
 
 
 @np.errstate(invalid="ignore")
+@pytest.mark.slow
 def test_ranges_and_curvatures_hold_on_chords():
     curved = 0
     for rng, text, traced, captured, function in drawn([AFFINE, KINKS, CURVED, CURVED], 3):

@@ -124,6 +124,7 @@ def solved(monkeypatch):
     return numbers
 
 
+@pytest.mark.slow
 def test_a_checkpoint_spares_what_it_holds_unless_that_has_changed(tmp_path, solved):
     path = tmp_path / "study"
 

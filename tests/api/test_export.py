@@ -16,6 +16,7 @@ LABELLED = pd.Series(0.5, pd.MultiIndex.from_tuples([("north", 1), ("south", 2)]
 
 
 @pytest.mark.parametrize("call", [jb.solve, jb.best_response, jb.verify, jb.find_stationary])
+@pytest.mark.slow
 def test_a_program_that_takes_and_returns_a_result_is_stored_and_read(call):
     result = call(CLIP, LABELLED if call is jb.solve else np.ones(2), np.ones(2))
     stored = jax.export.export(jax.jit(lambda result: result))(result).serialize()

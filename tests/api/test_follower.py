@@ -41,6 +41,7 @@ def test_a_small_ball_far_from_the_start_in_many_dimensions():
     close(reply.y, 5 - 0.1 * prices / np.linalg.norm(prices))
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_x():
     def outputs(x):
         reply = jb.best_response(FIRST, x, 0.0)

@@ -36,6 +36,7 @@ def test_the_same_key_gives_the_same_answer_without_tracing_again():
     close(other.x, first.x)
 
 
+@pytest.mark.slow
 def test_given_starts_and_warm_starts_stay_in_their_basin():
     local = jb.solve(FIRST, 6, 4, starts=([3.1], [5.0]))
     close([local.x, local.leader_value], [3, 9])

@@ -97,6 +97,7 @@ HEALTHY = {"cost": 0.0, "bowl": 1.0, "bend": 1.0, "floor": 0.0}
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_failure_has_its_status(change, status):
     solution = jb.solve(BOXED, 0.0, np.zeros(2), HEALTHY | change, engine="descent")
     assert jb.Status(int(solution.status)) == status

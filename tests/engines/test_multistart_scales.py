@@ -62,6 +62,7 @@ def test_a_slow_runaway_is_unbounded_too(gain):
     assert travel(**gain).status == jb.Status.LEADER_UNBOUNDED
 
 
+@pytest.mark.slow
 def test_an_asymptote_is_not_unbounded():
     solution = travel(inverse=1.0)
     assert solution.success

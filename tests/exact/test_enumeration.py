@@ -27,6 +27,7 @@ PROBLEM = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_few_choices_over_a_curved_follower_are_all_tried():
     choices = [x for x in itertools.product((0, 1), repeat=4) if sum(x) <= 2]
     best = min(((np.arcsinh(PUSHES @ x) - AIM) ** 2).sum() for x in choices)

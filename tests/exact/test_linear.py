@@ -74,6 +74,7 @@ def enumerated(p, integer):
 
 @pytest.mark.parametrize("integer", [False, True])
 @given(seed=st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_tiny_programs_against_enumeration(integer, seed):
     p = draw(np.random.default_rng(seed), integer)
     best = enumerated(p, integer)
@@ -120,6 +121,7 @@ def test_flagged_derivatives_match_differences(integer):
     ],
     ids=["tolls", "tariff", "bidding", "patrol"],
 )
+@pytest.mark.slow
 def test_real_kinds_are_chosen_solved_and_proved(model, value):
     model = model[0](*model[1:], 0)
     solution = jb.solve(model.problem, model.x0, model.y0)

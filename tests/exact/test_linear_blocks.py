@@ -212,6 +212,7 @@ def test_few_choices_are_proved_under_an_objective_that_is_curved_among_tied_rep
 
 
 @pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.slow
 def test_a_commitment_in_a_matrix_game_is_proved(integer):
     simplex = {"bounds": (0, 1), "maximize": True}
     game = jb.Problem(

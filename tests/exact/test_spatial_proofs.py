@@ -189,6 +189,7 @@ def test_an_expression_is_jaxs_function_at_extreme_arguments_and_within_its_rang
         assert (low <= inside + rounding).all() and (inside - rounding <= high).all()
 
 
+@pytest.mark.slow
 def test_a_tiny_variable_in_a_wide_box_gets_a_unit_of_its_own():
     """The pump and pipe of Floudas, Gumus and Ierapetritou (2001), whose index is 0.407."""
     usual = np.array([800, 10, 0.5, 9.101e-6, 1000])

@@ -146,6 +146,7 @@ def test_solve_takes_a_semidefinite_follower():
     close([solution.x, solution.y[1]], [2, 8 / 3], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_is_solved_with_no_host_call():
     def motion(x, y):
         return y["state"] - 0.9 * jnp.append(0, y["state"][:-1]) - y["input"]
@@ -167,6 +168,7 @@ def test_a_long_horizon_is_solved_with_no_host_call():
     close([slope, *reply.y["state"][:3]], [1, 1, 1.9, 2], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_shared_limit_has_one_price():
     def firm(i):
         return jb.Level(lambda x, y: (i + 1) * (y[i] - 3) ** 2, ineq=lambda x, y: y[0] + y[1] - x)
@@ -180,6 +182,7 @@ def test_a_shared_limit_has_one_price():
     close([*reply.y, *(own.ineq for own in reply.multipliers), *slopes], [1, 2, 4, 4, 2 / 3, 1 / 3])
 
 
+@pytest.mark.slow
 def test_whole_replies_take_the_derivative_of_the_smoothed_relaxation():
     def packer(integer):
         level = jb.Level(

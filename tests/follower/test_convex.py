@@ -66,6 +66,7 @@ def enumerated(c, p):
 
 
 @pytest.mark.parametrize(("x64", "decades"), [(True, 0), (True, 3), (False, 0), (False, 1)])
+@pytest.mark.slow
 def test_random_programs_in_a_compiled_batch(x64, decades):
     models = [draw(np.random.default_rng(seed), decades) for seed in range(COUNT)]
     best = np.array([enumerated(*model) for model in models], float)

@@ -89,6 +89,7 @@ def test_random_variational_inequalities(x64, decades):
     assert np.mean(solved) > 0.97 and replies.differentiable.mean() > 0.4
 
 
+@pytest.mark.slow
 def test_a_deep_equilibrium_has_the_gradient_of_its_iteration():
     rng = np.random.default_rng(0)
     weights, inputs = rng.normal(size=(6, 6)) / 5, rng.normal(size=6)
@@ -114,6 +115,7 @@ TOLLS = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_asymmetric_traffic_has_prices_and_a_check():
     reply = jb.best_response(TOLLS, 1.0, np.zeros(2), 4.0)
     close([*reply.y, reply.multipliers.eq], [1, 3, 6])

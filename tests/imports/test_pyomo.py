@@ -26,6 +26,7 @@ def tolls(detours):
     return m
 
 
+@pytest.mark.slow
 def test_tolls_are_proved_with_their_names_and_with_other_params():
     m = tolls({"a": 3.5, "b": 5.5, "c": 8.5})
     model = jb.from_pyomo(m, follower=m.drivers)

@@ -123,6 +123,7 @@ def test_a_large_integer_does_not_wrap():
     close(slope_in_y(problem, 10**20), 1e11)
 
 
+@pytest.mark.slow
 def test_compiled_code_is_bounded_and_freed(monkeypatch):
     monkeypatch.setattr(staging, "_MOST_EQUATIONS_KEPT", 600)
     counts = []
@@ -135,6 +136,7 @@ def test_compiled_code_is_bounded_and_freed(monkeypatch):
     assert counts[1] <= counts[0] + 1
 
 
+@pytest.mark.slow
 def test_a_first_call_computes_what_jax_does():
     readings = jnp.array([1.0, np.nan, 3.0])
 

@@ -59,6 +59,7 @@ def test_a_trial_outside_the_domain_shortens_the_step():
     close(run.x, np.exp(-1), 1e-5)
 
 
+@pytest.mark.slow
 def test_sweep_agrees_with_single_runs_and_isolates_failures():
     xs, ys = np.random.default_rng(0).uniform(0, 5, (2, 303))
     sweep = jax.jit(lambda xs: jb.sweep(FIRST, xs, ys))
@@ -94,6 +95,7 @@ EVERY_ROW = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_a_full_tile_takes_the_steps_of_single_runs():
     xs, ys = np.random.default_rng(0).uniform(0.2, 1, (2, 150, 2))
     method = jb.GaussNewton(max_steps=2)

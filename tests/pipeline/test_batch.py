@@ -36,6 +36,7 @@ def test_a_warm_batch_ends_at_local_optima(move):
         assert np.abs(local_optima(p) - x).min() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_warm_start_keeps_its_basin_unless_there_are_fresh_starts():
     # The optima are x = p₀ with F = p₁², and x = (p₀ + p₁) / 2 with F = (p₀ - p₁)² / 2.
     before, after = np.tile([[[-1.0, 1.5]], [[-0.5, 2.0]]], (1, 64, 1))
@@ -74,6 +75,7 @@ def test_a_cold_solution_of_another_engine_is_the_carry_of_a_scan():
     assert last.success and last.handed_over and not last.proved
 
 
+@pytest.mark.slow
 def test_a_carry_keeps_the_number_of_candidates():
     first = jb.solve(CLIPPED, 0.5, 0.5, np.array([-1.0, 1.5]))
 

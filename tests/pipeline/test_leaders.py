@@ -95,6 +95,7 @@ FORWARD = jb.Problem({name: forward(name) for name in "ba"}, {name: spot(name) f
 ONES = {"a": 1.0, "b": 1.0}
 
 
+@pytest.mark.slow
 def test_an_equilibrium_its_report_and_its_check():
     solution = jb.solve(FORWARD, ONES, ONES, 60.0)
     assert solution.success and solution.proved and list(solution.x) == ["b", "a"]

@@ -213,6 +213,7 @@ def test_three_firms_in_turn_and_the_derivative(most, outputs, slope):
     close([solution.x, *solution.y, found], [*outputs, slope], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_later_twos_nash_equilibrium_is_no_answer():
     verified = jb.verify(in_turn(20), 8.0, [8 / 3, 8 / 3], 16.0)
     assert not verified.success
@@ -237,6 +238,7 @@ def test_what_three_levels_cannot_hold_is_refused():
         jb.find_stationary(in_turn(20), 1.0, [1.0, 1.0], 16.0)
 
 
+@pytest.mark.slow
 def test_a_best_response_may_stand_inside_a_level():
     leader = jb.Level(lambda x, y: (jb.best_response(FREE, x, 0.0, 2.0).y - y) ** 2)
     verified = jb.verify(jb.Problem(leader, jb.Level(lambda x, y: (y - x) ** 2)), 3.0, 3.0)

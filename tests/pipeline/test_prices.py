@@ -25,6 +25,7 @@ MARKET = jb.Problem(
 @pytest.mark.parametrize(
     ("demand", "price", "is_unique"), [(50.0, 40, True), (110.0, 40, False), (270.0, 60, False)]
 )
+@pytest.mark.slow
 def test_a_price_is_the_cost_of_the_last_plant_that_runs(demand, price, is_unique, engine):
     found = jb.solve(MARKET, 40.0, np.zeros(4), demand, engine=engine)
     prices = found.multipliers.follower

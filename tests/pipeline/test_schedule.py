@@ -36,6 +36,7 @@ MIXED = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_the_global_engine_finishes_what_the_integer_one_cannot():
     solution = jb.solve(MIXED, np.zeros(2), np.zeros(2))
     assert solution.engine == "integer" and str(solution.helper) == "global"
@@ -43,6 +44,7 @@ def test_the_global_engine_finishes_what_the_integer_one_cannot():
     close([solution.leader_value, solution.bound], [-243.5, -243.5], 2e-4)
 
 
+@pytest.mark.slow
 def test_only_a_plain_call_with_the_usual_search_proves_and_it_repeats():
     solution, again = (jb.solve(FIRST, 6, 4) for _ in range(2))
     assert solution.proved and solution.engine == "multistart" and not solution.handed_over
@@ -65,6 +67,7 @@ def cubic(a=1.0, b=0.0, c=0.0, most=np.inf, **options):
     return jb.solve(CUBIC, 1.0, 1.0, {"a": a, "b": b, "c": c, "most": most}, **options)
 
 
+@pytest.mark.slow
 def test_a_leader_is_called_unbounded_if_and_only_if_it_is():
     assert cubic(b=1e-4, engine="multistart").success
     assert cubic(b=1e-4).status == jb.Status.LEADER_UNBOUNDED
@@ -75,6 +78,7 @@ def test_a_leader_is_called_unbounded_if_and_only_if_it_is():
 
 
 @pytest.mark.parametrize(("power", "is_unbounded"), [(0, True), (0.5, True), (-1, False)])
+@pytest.mark.slow
 def test_a_slow_fall_beyond_a_deep_well_is_followed(power, is_unbounded):
     def leader(x, y):
         slow = (1 + y) ** power / power if power else jnp.log(1 + y)
@@ -118,6 +122,7 @@ WELL = jb.Problem(
 )
 
 
+@pytest.mark.slow
 def test_a_narrow_distant_minimum_is_found_by_branching():
     reply = jb.best_response(WELL, 2.0, 1.0)
     assert reply.success and abs(reply.y - 73) < 1e-3
@@ -131,6 +136,7 @@ def test_the_leader_reckons_with_a_narrow_distant_minimum():
     close([solution.x, solution.y], [2, 73], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_min_max_model_is_proved_by_its_known_replies():
     def loss(c, at):
         return (c[0] + c[1] * at - jnp.exp(at)) ** 2
@@ -191,6 +197,7 @@ def test_a_product_in_the_objectives_is_interdiction_only_if_less_is_feasible(si
         close(solution.leader_value, best)
 
 
+@pytest.mark.slow
 def test_a_follower_that_jumps_at_a_bound_is_branched_on():
     follower = jb.Level(lambda x, y: 3 * jnp.ceil(y) + (y - x) ** 2, bounds=(0, 2))
     problem = jb.Problem(jb.Level(lambda x, y: (x - 0.5) ** 2 - y, bounds=(0, 1)), follower)

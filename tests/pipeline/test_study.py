@@ -51,6 +51,7 @@ def assert_proved(solutions):
     close(solutions.leader_value, BEST)
 
 
+@pytest.mark.slow
 def test_the_answers_do_not_depend_on_the_number_of_workers(monkeypatch):
     found = []
     for cores in (1, 3):

@@ -47,6 +47,7 @@ def test_the_leaders_optimum_is_on_its_kink(leader, x):
     close(solution.x, x, 1e-6)
 
 
+@pytest.mark.slow
 def test_soft_thresholding_has_its_derivative_for_a_traced_weight():
     lasso = jb.Level(lambda c, w, weight: ((w - c) ** 2).sum() / 2 + weight * jnp.abs(w).sum())
 

@@ -171,7 +171,7 @@ def test_the_gpu_benchmark_runs():
     assert len(re.findall(r"\| layer \| float.*\| 1 \|", output)) == 2
 
 
-def test_a_gpu_factors_a_batch_by_its_library_and_not_by_a_kernel_for_each_column(as_on_a_gpu):
+def test_a_gpu_factors_a_batch_by_its_library_and_not_by_columns(as_on_a_gpu, default_promotion):
     def program():
         return str(jax.make_jaxpr(jax.vmap(lambda a: cholesky.factor(a)))(np.ones((64, 20, 20))))
 

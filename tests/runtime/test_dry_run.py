@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbilevel as jb
 from jaxbilevel._runtime import staging
@@ -31,6 +32,7 @@ def test_only_a_first_call_has_a_dry_run_and_it_compiles_no_rare_branch():
     assert runs == [0, 1, 1] and traced == ["halved"]
 
 
+@pytest.mark.slow
 def test_the_progress_of_a_first_call_shows_no_value_of_the_dry_run():
     problem = jb.Problem(
         jb.Level(lambda x, y: 7 + jnp.cosh(x - 1) + y**2), jb.Level(lambda x, y: (y - x + 1) ** 2)

@@ -65,6 +65,7 @@ def test_an_overdue_call_leaves_the_followers_solve(monkeypatch):
     assert left.out_of_time and left.status == jb.Status.STEP_LIMIT and np.isnan(left.follower_gap)
 
 
+@pytest.mark.slow
 def test_five_variables_on_which_scip_stood_still():
     T, C = np.array([[2.0, -4, -1], [-3, 4, -3]]), np.array([[1.0, -2], [-3, 0], [1, 3]])
     rows = np.array([[1.0, 1, 1, -3, 3], [-2, -3, -4, 1, 0], [-4, 2, -4, 2, -3]])

@@ -38,6 +38,7 @@ def test_ctrl_c_ends_a_search_that_would_go_on(default_promotion):
     assert not wait(list(monitor._jobs), 60).not_done
 
 
+@pytest.mark.slow
 def test_progress_is_shown_only_when_asked_or_watched(monkeypatch, capsys):
     monkeypatch.setattr(monitor, "_SILENT_SECONDS", 0)
     jb.solve(FIRST, 6, 4)
@@ -47,6 +48,7 @@ def test_progress_is_shown_only_when_asked_or_watched(monkeypatch, capsys):
     assert "best 5" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_plain_call_and_the_same_under_jit_agree():
     plain, compiled = jb.solve(FIRST, 6.0, 4), jax.jit(lambda x: jb.solve(FIRST, x, 4))(6.0)
     close(
