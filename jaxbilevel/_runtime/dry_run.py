@@ -6,7 +6,8 @@ takes one trip and no rare branch is taken. The real run finds its stages ready,
 """
 
 import contextvars
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -15,19 +16,25 @@ import numpy as np
 
 Result = TypeVar("Result")
 
-# None until a call's first stage has decided whether the run is dry.
 _is_dry: contextvars.ContextVar[bool | None] = contextvars.ContextVar("is_dry", default=False)
 
 
 def compiling_ahead(function: Callable[[], Result]) -> Result:
     """Return `function()`, after a dry run if its first stage is new. It may only call stages."""
-    token = _is_dry.set(None)
-    try:
+    with dry_run(None):
         result = function()
         was_dry = is_dry_run()
+    return function() if was_dry else result
+
+
+@contextmanager
+def dry_run(is_dry: bool | None) -> Iterator[None]:
+    """Set whether the run is dry, or with None leave that to its first stage."""
+    token = _is_dry.set(is_dry)
+    try:
+        yield
     finally:
         _is_dry.reset(token)
-    return function() if was_dry else result
 
 
 def is_dry_run() -> bool:

@@ -24,7 +24,7 @@ from jaxbilevel._runtime.arrays import in_float64, is_eager, is_traced
 from jaxbilevel._runtime.blas import one_blas_thread
 from jaxbilevel._runtime.compat import compiler_options, eval_context, may_deadlock_side_by_side
 from jaxbilevel._runtime.context import collector_paused, solver_settings
-from jaxbilevel._runtime.dry_run import skips_stage, zeros_like
+from jaxbilevel._runtime.dry_run import dry_run, skips_stage, zeros_like
 from jaxbilevel._runtime.monitor import (
     cores,
     current_monitor,
@@ -113,7 +113,7 @@ class _Program:
         monitor = current_monitor()
         # Zeros have no device, so later stages would be compiled for the wrong one.
         if skips_stage(self._compilation is None and not any(map(_is_committed, leaves))):
-            with monitor.compiling():
+            with monitor.compiling(), dry_run(False):  # a trace must compute its constants
                 self._under_way(leaves)
             return zeros_like(self._shapes)
         executable = self.compiled(leaves)
