@@ -1,4 +1,4 @@
-"""Switch off each of the linear engine's heuristics, on random markets of 24 scenarios.
+"""Switch off each of the linear engine's heuristics, on random markets.
 
 A heuristic stays in the library only while some model ends worse without it.
 """
@@ -24,20 +24,27 @@ SWITCHES = {
 }
 
 
-def profits_and_bounds(name, seeds):
+def profits_and_bounds(name, options):
     jax.config.update("jax_enable_x64", True)
     with SWITCHES[name]():
-        solutions = [Bids(24, seed).solve() for seed in seeds]
+        solutions = [
+            Bids(options.scenarios, seed).solve(time_limit=options.seconds)
+            for seed in options.seeds
+        ]
     return [f"{each.leader_value:,.0f} / {each.bound:,.0f}" for each in solutions]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=[1, 2, 3])
-    seeds = parser.parse_args().seeds
+    parser.add_argument("seeds", nargs="*", type=int, default=[1, 2])
+    parser.add_argument("--scenarios", type=int, default=24)
+    parser.add_argument("--seconds", type=float, help="a time limit, in place of the usual effort")
+    options = parser.parse_args()
     print("Each cell is a profit and its bound.")
-    rows = [[name, *harness.in_fresh_process(profits_and_bounds, name, seeds)] for name in SWITCHES]
-    harness.print_table(["Switched off", *(f"Seed {seed}" for seed in seeds)], rows)
+    rows = [
+        [name, *harness.in_fresh_process(profits_and_bounds, name, options)] for name in SWITCHES
+    ]
+    harness.print_table(["Switched off", *(f"Seed {seed}" for seed in options.seeds)], rows)
 
 
 if __name__ == "__main__":
