@@ -28,7 +28,7 @@ def profits_and_bounds(name, options):
     jax.config.update("jax_enable_x64", True)
     with SWITCHES[name]():
         solutions = [
-            Bids(options.scenarios, seed).solve(time_limit=options.seconds)
+            Bids(options.scenarios, seed, options.caution).solve(time_limit=options.seconds)
             for seed in options.seeds
         ]
     return [f"{each.leader_value:,.0f} / {each.bound:,.0f}" for each in solutions]
@@ -38,6 +38,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=[1, 2])
     parser.add_argument("--scenarios", type=int, default=24)
+    parser.add_argument("--caution", type=float, default=0.0, help="the weight of the CVaR")
     parser.add_argument("--seconds", type=float, help="a time limit, in place of the usual effort")
     options = parser.parse_args()
     print("Each cell is a profit and its bound.")

@@ -90,9 +90,13 @@ class Depots:
 
 
 class Bids:
-    """Three of a grid's ten plants bid once, for their mean profit over scenarios of the load."""
+    """Three of a grid's ten plants bid once, for their mean profit over scenarios of the load.
 
-    def __init__(self, scenarios, seed=0):
+    With `caution`, the mean of the worst quarter of the scenarios, the CVaR, has that weight.
+    """
+
+    def __init__(self, scenarios, seed=0, caution=0.0):
+        self.caution = caution
         rng = np.random.default_rng(seed)
         self.grid = grid = Grid(3, 5, seed)
         self.sites = np.eye(grid.buses)[:, rng.integers(grid.buses, size=10)]
@@ -102,7 +106,9 @@ class Bids:
         self.loads = grid.load * scales
 
     def profit(self, prices, output):
-        return ((prices @ self.sites - self.cost) * output)[:, :3].sum(1).mean()
+        profits = ((prices @ self.sites - self.cost) * output)[:, :3].sum(1)
+        worst = jnp.sort(profits)[: len(profits) // 4].mean() if self.caution else 0
+        return (1 - self.caution) * profits.mean() + self.caution * worst
 
     def solve(self, **options):
         grid, count = self.grid, len(self.loads)

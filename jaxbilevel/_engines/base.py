@@ -179,8 +179,8 @@ class Engine(ABC, Generic[State]):
         """Return the engine for this request, or another form of it that suits the model better."""
 
     @property
-    def calls_only_stages(self) -> bool:
-        """Whether nothing but stages reads the numbers of its search and its check."""
+    def allows_dry_run(self) -> bool:
+        """Whether its search and its check can run on the zeros of a dry run."""
         return False
 
     def for_one_start(self) -> "Engine[Any]":

@@ -15,7 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel._follower.differences import gradient
-from jaxbilevel._follower.newton import Linearisation, Scales, least_scale, variable_scales
+from jaxbilevel._follower.newton import (
+    Linearisation,
+    Scales,
+    least_scale,
+    scales_within,
+    variable_scales,
+)
 from jaxbilevel._follower.saddle import escape_saddle
 from jaxbilevel._follower.scaling import reflect
 from jaxbilevel._model.convexity import is_convex_at
@@ -251,7 +257,8 @@ def allowance(
     n = model.structure.n
     eps = float(jnp.finfo(z.dtype).eps)
     points = neighbours(model, z)
-    length = _lengths_within_bounds(model, z)
+    lower, upper = model.box()
+    length = scales_within(z[n:], (upper - lower)[n:])
     values = jax.vmap(model.follower)(points)
     gradients = _without_poles(jax.vmap(gradient, (None, 0))(model, points))
     by_x, by_y = changes(values)
@@ -307,13 +314,6 @@ def allowance(
         looseness=looseness,
         rounding=_SETTINGS.rounding * eps * f,
     )
-
-
-def _lengths_within_bounds(model: Model, z: jax.Array) -> jax.Array:
-    """Return the lengths of y. A narrow range shows a small unit, whatever the other entries."""
-    lower, upper = model.box()
-    y, width = (each[model.structure.n :] for each in (z, upper - lower))
-    return jnp.abs(y) + jnp.minimum(least_scale(y), jnp.where(width > 0, width, jnp.inf))
 
 
 def _share_uncancelled(
@@ -407,8 +407,7 @@ def certify(
         )
     if solver is None or structure.follower_is_linear:
         room = finite_or(jnp.where(residual > 0, y - lower, upper - y), length / tolerance.gap)
-        is_unbalanced = _is_unbalanced(local, residual, allowed)
-        is_unbalanced |= _is_pulled(local, w, residual, allowed)
+        is_unbalanced = _is_unbalanced(local, w, residual, allowed)
         gains = jnp.abs(residual) * jnp.where(is_unbalanced, room, length)
         gap = lacking + gains.sum()
         improvable = jnp.asarray(False)
@@ -468,22 +467,23 @@ def dips_below_tangent(
     return (dip > allowed_gap + jnp.finfo(z.dtype).eps ** 0.5 * sizes).any()
 
 
-def _is_unbalanced(local: Linearisation, residual: jax.Array, allowed: Allowance) -> jax.Array:
+def _leaves_a_cost(local: Linearisation, residual: jax.Array, allowed: Allowance) -> jax.Array:
     return (jnp.abs(residual) > _SETTINGS.unbalanced * allowed.costs) & (local.gradient != 0)
 
 
-def _is_pulled(
+def _is_unbalanced(
     local: Linearisation, w: jax.Array, residual: jax.Array, allowed: Allowance
 ) -> jax.Array:
-    """Mark the variables with no cost of their own that the multipliers leave unbalanced.
+    """Mark the variables that the multipliers leave unbalanced.
 
-    Moving one lets others move, which do have costs. Its residual counts unless it is small beside
-    the multipliers' own terms, or beside the least of those costs.
+    Moving one with no cost lets others move, which do have costs. So its residual counts unless it
+    is small beside the multipliers' own terms, or beside the least of those costs.
     """
     has_cost = local.gradient != 0
     terms = jnp.abs(local.vjp(w * generic_probes(1, len(w), w.dtype)[0]))
     least = jnp.where(has_cost, allowed.costs, jnp.inf).min(initial=jnp.inf)
-    return ~has_cost & (jnp.abs(residual) > _SETTINGS.unbalanced * (terms + least))
+    is_pulled = ~has_cost & (jnp.abs(residual) > _SETTINGS.unbalanced * (terms + least))
+    return _leaves_a_cost(local, residual, allowed) | is_pulled
 
 
 def _hides_nothing(
@@ -493,7 +493,7 @@ def _hides_nothing(
     is_slack = local.level.is_inequality & (local.values < -_SETTINGS.clearly * allowed.violation)
     idle = jnp.where(is_slack, w, 0)
     gap = jnp.abs(jnp.where(would_move, gains, 0).sum()) + idle @ jnp.abs(local.values)
-    return allowed.excuses(gap, would_move | _is_unbalanced(local, local.vjp(idle), allowed))
+    return allowed.excuses(gap, would_move | _leaves_a_cost(local, local.vjp(idle), allowed))
 
 
 def _lever(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
@@ -542,7 +542,7 @@ def _by_newton(
     )
     # What the step leaves of a cost, as under a multiplier of the wrong sign, can still be gained.
     left = jnp.abs(linear_part)
-    is_unbalanced = _is_unbalanced(local, left, allowed) | _is_pulled(local, stepped, left, allowed)
+    is_unbalanced = _is_unbalanced(local, stepped, left, allowed)
     reach = jnp.fmin(scales.variable_scale, left / scales.curvature)
     gains += jnp.where(is_unbalanced, left * reach / 2, 0)
     would_move = (jnp.abs(d) > allowed.steps) | (is_unbalanced & (reach > allowed.steps))

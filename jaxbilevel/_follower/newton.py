@@ -25,6 +25,11 @@ def variable_scales(point: jax.Array) -> jax.Array:
     return jnp.abs(point) + least_scale(point)
 
 
+def scales_within(point: jax.Array, width: jax.Array) -> jax.Array:
+    """Return `variable_scales` for ranges of that `width`. A narrow range shows a small unit."""
+    return jnp.abs(point) + jnp.minimum(least_scale(point), jnp.where(width > 0, width, jnp.inf))
+
+
 def least_scale(point: jax.Array) -> jax.Array:
     """Return one of the user's units, or less where all entries are clearly smaller."""
     size = largest(point)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbilevel._follower.certificate import Tolerance, dips_below_tangent
-from jaxbilevel._follower.newton import variable_scales
+from jaxbilevel._follower.newton import scales_within
 from jaxbilevel._follower.scaling import reflect
 from jaxbilevel._model.cones import ConicForm
 from jaxbilevel._model.model import Model
@@ -280,9 +280,7 @@ class Program(NamedTuple):
         hessian = abs(matrices.hessian)
         curvature = hessian.diagonal()
         eps = float(jnp.finfo(y.dtype).eps)
-        # A variable in small units has a narrow box, and a longer length would excuse any error.
-        width = self.upper - self.lower
-        length = jnp.minimum(variable_scales(y), jnp.where(width > 0, jnp.abs(y) + width, jnp.inf))
+        length = scales_within(y, self.upper - self.lower)
         change = hessian @ length if self.constant else self._measured_change(point, length)
         # The cost of a variable that it presses against a bound says nothing of the others' scale.
         shares = jnp.abs(point.gradient) * length

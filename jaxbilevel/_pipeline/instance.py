@@ -93,7 +93,7 @@ def _weights(
 def search_once(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Search, check the answer, and return it in the stated players' terms."""
     run = functools.partial(_search_once, instance, moving, plan)
-    return compiling_ahead(run) if plan.engine.calls_only_stages and is_eager(instance) else run()
+    return compiling_ahead(run) if plan.engine.allows_dry_run and is_eager(instance) else run()
 
 
 def _search_once(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:

@@ -165,7 +165,7 @@ class Multistart(Engine[_State]):
         )
 
     @property
-    def calls_only_stages(self) -> bool:
+    def allows_dry_run(self) -> bool:
         return isinstance(self.follower, solvers.Search)
 
     def for_one_start(self) -> Self:

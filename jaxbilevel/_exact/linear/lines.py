@@ -41,18 +41,22 @@ class Lines:
         # Bids that tie with each other can only move together.
         self._moved = [*linking[:, None], *[linking] * (len(linking) > 1)]
         self.stalls = 0
+        self._has_started = False
         self.work = 0.0
         self._solver: highs.Program | None = None
         self._point: np.ndarray | None = None
         self._value = np.inf
 
     def step(self, best: np.ndarray) -> np.ndarray | None:
-        """Search along each variable and along all at once. Return the point, if feasible."""
+        """Draw a start, or search along each variable and all at once. Return a feasible point."""
         before = self._value
         if self._point is None:
             self._point = best
             for point in self._drawn(best) if self.stalls % 3 < 2 else [best]:
                 self._try(point)
+            if self._value < np.inf and not self._has_started:
+                self._has_started = True  # the bound has its turn before the first line
+                return self._point
         for entries in self._moved:
             self._along(self._point, entries)
         if self._value < np.inf:
