@@ -21,7 +21,7 @@ from jaxbilevel._follower.certificate import (
     largest_violation,
     neighbours,
 )
-from jaxbilevel._follower.differences import only_flattens, rises
+from jaxbilevel._follower.differences import rises, status_beyond
 from jaxbilevel._follower.newton import variable_scales
 from jaxbilevel._follower.solvers import BestReply, FollowerSolver, kind_of
 from jaxbilevel._follower.starts import random_seed
@@ -106,8 +106,8 @@ def status_of_reply(
     if level.ineq or level.eq:
         allowed = largest_violation(model, z, model.follower, tolerance.feasibility)
         holds &= constraints_hold(level, values[1:], allowed[1:])
-    status = jnp.where(holds, Status.SOLVED.value, Status.STEP_LIMIT.value)
-    status = jnp.where(only_flattens(model, z, w), Status.FOLLOWER_UNBOUNDED.value, status)
+    status = status_beyond(model, z, w)
+    status = jnp.where((status == Status.SOLVED.value) & ~holds, Status.STEP_LIMIT.value, status)
     status = jnp.where(jnp.isfinite(values).all(), status, Status.NON_FINITE.value)
     return jnp.where(reply.status == Status.SOLVED.value, status, reply.status)
 
@@ -334,12 +334,14 @@ def verdict_on(
     fractions = jnp.abs(x - jnp.round(x))
     feasible = (worst.max() <= tolerance.feasibility) & (fractions <= tolerance.feasibility).all()
     is_claimed = claim == Status.SOLVED.value
+    beyond = jnp.where(is_claimed, status_beyond(model, z, w), Status.SOLVED.value)
     cases = {
         Status.MISREAD: report.misread,
         Status.REFUTED: report.refuted & (is_claimed | (claim == Status.STEP_LIMIT.value)),
         Status.NON_FINITE: is_claimed
         & ~(jnp.isfinite(leader).all() & jnp.isfinite(follower).all()),
-        Status.FOLLOWER_UNBOUNDED: is_claimed & only_flattens(model, z, w),
+        Status.FOLLOWER_UNBOUNDED: beyond == Status.FOLLOWER_UNBOUNDED.value,
+        Status.STEP_LIMIT: beyond == Status.STEP_LIMIT.value,
         Status.LEADER_INFEASIBLE: is_claimed & ~report.failed & ~feasible,
     }
     otherwise = jnp.where(is_claimed, report.status, claim)

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 import jaxbilevel as jb
 from jaxbilevel._check import check
+from jaxbilevel._follower.audit import onto_bounds
 from jaxbilevel._follower.certificate import Tolerance, certify
+from jaxbilevel._follower.differences import status_beyond
 from jaxbilevel._follower.solvers import Search
 from jaxbilevel._model.convexity import is_convex_at
 from jaxbilevel._model.model import Convexity
@@ -342,6 +344,28 @@ def test_a_follower_that_only_flattens_out_has_no_reply(tail):
     problem = jb.Problem(jb.Level(lambda x, y: x), follower)
     assert not jb.best_response(problem, 0.0, np.ones(2)).success
     assert jb.best_response(problem, 1e-3, np.ones(2)).success
+
+
+@pytest.mark.parametrize(
+    "limit, status",
+    [
+        ({"bounds": (0, None)}, jb.Status.FOLLOWER_UNBOUNDED),
+        ({"bounds": lambda p: (0, p)}, jb.Status.STEP_LIMIT),
+        ({"ineq": lambda x, y, p: y - p}, jb.Status.STEP_LIMIT),
+    ],
+)
+def test_a_distant_constraint_bounds_a_follower_that_flattens_out(limit, status):
+    follower = jb.Level(lambda x, y, p: jnp.exp(-y), **limit)
+    problem = jb.Problem(jb.Level(lambda x, y, p: x), follower)
+    model = flat_facts(problem, 0.0, 1.0, 1e4)[0].model
+    w = jnp.zeros(model.structure.follower.num_constraints)
+    assert status_beyond(model, jnp.array([0.0, 30.0]), w) == status
+
+
+def test_a_dear_variable_a_hair_from_its_bound_is_put_on_it():
+    follower = jb.Level(lambda x, y: 1e9 * y[0] - x * y[1], bounds=(0, 2))
+    model = flat_facts(jb.Problem(jb.Level(lambda x, y: x), follower), 0.0, np.ones(2))[0].model
+    assert onto_bounds(model, jnp.array([0.0, 1e-10, 1.0])).tolist() == [0, 0, 1]
 
 
 @pytest.mark.slow

@@ -20,11 +20,12 @@ _LEAST_ROUND = 100  # round numbers in a range, that are scanned if f jumps
 def onto_bounds(model: Model, z: jax.Array) -> jax.Array:
     """Return z with the entries of y that all but touch a bound on it, if that clearly lowers f.
 
-    An interior-point method ends a hair from its bounds, which under a root is no small error.
+    An interior-point method ends a hair from its bounds, which is no small error under a root, or
+    at a cost as high as that of a shortage.
     """
     structure = model.structure
     level = structure.follower
-    if structure.convexity >= Convexity.WITHIN_BOUNDS or not level.objective.may_have_kinks:
+    if not (level.lower_index or level.upper_index):
         return z
     precision = float(jnp.finfo(z.dtype).eps) ** 0.5
     lower, upper = model.box()

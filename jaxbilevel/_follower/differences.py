@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel._model.model import Model
+from jaxbilevel._model.status import Status
 from jaxbilevel._numerics.safe import excess
 
 _NODES = 8  # of Gauss's rule, which is then exact up to the degree 16
@@ -42,17 +43,18 @@ def rises(model: Model, z: jax.Array, move: jax.Array, panels: int = 1) -> jax.A
     return jnp.where(move == 0, 0, move * mean)
 
 
-def only_flattens(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
-    """Say whether y has stopped where f merely flattens out, on a ray along which it falls on.
+def status_beyond(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
+    """Return SOLVED, unless y has stopped where f merely flattens out on a ray, and falls on.
 
     A loss on separable data does that, and so does 1/y. The gradient there passes every test, but
     it is not small beside the curvature. The variables of which that is so are sent further out.
+    The follower is unbounded only if no constraint draws nearer there, however far off it is.
     """
     structure = model.structure
     level = structure.follower
     is_boxed = len(level.lower_index) == len(level.upper_index) == structure.m
     if math.isfinite(level.objective.degree_in_y) or (is_boxed and level.bounds is None):
-        return jnp.asarray(False)
+        return jnp.asarray(Status.SOLVED.value)
     is_free = (np.arange(len(z)) >= structure.n) & ~structure.is_integer
     lagrangian = jax.grad(lambda z: model.follower(z) @ jnp.append(1, w))
     residual, bend = jax.jvp(lagrangian, (z,), (jnp.where(is_free, z, 0),))
@@ -61,7 +63,10 @@ def only_flattens(model: Model, z: jax.Array, w: jax.Array) -> jax.Array:
     values, slopes = jax.vmap(lambda z: jax.jvp(model.follower, (z,), (ray,)))(points)
     broken = excess(values[:, 1:].T, level.is_inequality)
     stays_feasible = (broken[:, 2] <= broken[:, 0]).all()
+    is_open = (excess(slopes[2, 1:], level.is_inequality) <= 0).all()
     slopes = slopes @ jnp.append(1, w)  # the rows' change along a short ray is lost in rounding
     here, further = slopes[0], slopes[1:]
     flattens = (here < 0) & (further <= 0).all() & (further[1] > here / 2)
-    return stays_feasible & flattens & (values[2, 0] <= values[0, 0])
+    falls_on = stays_feasible & flattens & (values[2, 0] <= values[0, 0])
+    failure = jnp.where(is_open, Status.FOLLOWER_UNBOUNDED.value, Status.STEP_LIMIT.value)
+    return jnp.where(falls_on, failure, Status.SOLVED.value)
