@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxbilevel as jb
 from jaxbilevel._check import check
-from jaxbilevel._follower.audit import onto_bounds
+from jaxbilevel._follower.audit import onto_bounds, status_within_bounds
 from jaxbilevel._follower.certificate import Tolerance, certify
 from jaxbilevel._follower.differences import status_beyond
 from jaxbilevel._follower.solvers import Search
@@ -360,6 +360,14 @@ def test_a_distant_constraint_bounds_a_follower_that_flattens_out(limit, status)
     model = flat_facts(problem, 0.0, 1.0, 1e4)[0].model
     w = jnp.zeros(model.structure.follower.num_constraints)
     assert status_beyond(model, jnp.array([0.0, 30.0]), w) == status
+
+
+def test_only_a_follower_with_an_open_side_can_run_off():
+    follower = jb.Level(lambda x, y, p: -y.sum(), bounds=lambda p: (0, p))
+    problem = jb.Problem(jb.Level(lambda x, y, p: x), follower)
+    for upper, status in (1e12, jb.Status.STEP_LIMIT), (np.inf, jb.Status.FOLLOWER_UNBOUNDED):
+        model = flat_facts(problem, 0.0, np.ones(2), np.array([1, upper]))[0].model
+        assert status_within_bounds(model, jnp.int32(jb.Status.FOLLOWER_UNBOUNDED)) == status
 
 
 def test_a_dear_variable_a_hair_from_its_bound_is_put_on_it():

@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 
 from jaxbilevel._model.model import Convexity, Model, Scaling
+from jaxbilevel._model.status import Status
 from jaxbilevel._numerics.safe import excess, finite_or
 
 _COARSEST_GAP = 1e-3  # in the follower's unit
@@ -37,6 +38,16 @@ def onto_bounds(model: Model, z: jax.Array) -> jax.Array:
     broken = excess(values[:, 1:].T, level.is_inequality)
     gains = before - after > precision * (1 + jnp.abs(before))
     return jnp.where(gains & (broken[:, 1] <= broken[:, 0] + precision).all(), moved, z)
+
+
+def status_within_bounds(model: Model, status: jax.Array) -> jax.Array:
+    """Return a search's status, but a step limit where a y with finite bounds has run off.
+
+    Such a y is only far in the search's units, which were too small.
+    """
+    is_boxed = jnp.isfinite(jnp.stack(model.box())[:, model.structure.n :]).all()
+    has_run_off = status == Status.FOLLOWER_UNBOUNDED.value
+    return jnp.where(has_run_off & is_boxed, Status.STEP_LIMIT.value, status)
 
 
 def survives_rounding(model: Model, scaling: Scaling, z: jax.Array) -> jax.Array:

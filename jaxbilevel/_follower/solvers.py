@@ -273,6 +273,7 @@ def _certified(
     """Return a search's reply, with its certificate if the follower may be convex."""
     status = jnp.where(unbounded, Status.FOLLOWER_UNBOUNDED.value, found.status)
     reply = audited_reply(model, scaling, start, found._replace(status=status), tolerance)
+    reply = reply._replace(status=audit.status_within_bounds(model, reply.status))
     if model.structure.convexity == Convexity.UNKNOWN:
         return reply
     certificate = certify(model, _joined(start, reply.y), reply.w, tolerance, Dense())

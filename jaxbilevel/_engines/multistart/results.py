@@ -102,7 +102,7 @@ def _summed_up(
         multipliers=FlatMultipliers(
             w, dual.leader / scaling.leader[1:], dual.follower / scaling.follower[1:]
         ),
-        status=status.astype(jnp.int32),
+        status=audit.status_within_bounds(arrays.model, status).astype(jnp.int32),
         termination=jnp.int32(Termination.FINISHED.value),
         tried=tried,
         bound=jnp.full((), -jnp.inf, duals.dtype),
