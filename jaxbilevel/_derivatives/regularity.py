@@ -98,7 +98,7 @@ def examine(
         is_met = is_still & (missed <= small * largest(shift) + zero)
         is_strict = largest(probed * unique) < 0.02 / floor
         # Along a free direction even a slight push sends the point away, and bends the value.
-        share = jnp.where(is_strict, 0.02, min(0.02, 10 * small))
+        share = jnp.where(is_strict, 0.02, small)
         is_solved = (is_met | ~kept).all() & (largest(moved) <= share / floor * size + small)
         is_pinned = largest(jnp.where(force != 0, normals @ forced, 0)) <= small
         return is_strict, is_solved, is_still.all() & is_pinned
@@ -119,10 +119,9 @@ def examine(
     kept = jnp.vstack([active, active & ~is_lone & ~freed, active & ~may_come_free])
     forces = jnp.vstack([0 * duals, generic(duals) * freed, 0 * duals])
     strict, is_solved, is_idle = jax.vmap(with_penalty_on)(kept, forces)
-    is_solved = is_solved[:-1]
     has_signs = ~(is_weak & (scaled_duals < -zero))
     regular = (
-        qualified & (strict[:-1] & is_solved).all() & is_idle.all() & (has_signs | ~is_lone).all()
+        qualified & (strict & is_solved)[:-1].all() & is_idle.all() & (has_signs | ~is_lone).all()
     )
     value_regular = regular | (qualified & is_solved.all() & has_signs.all())
     return Regularity(active, regular, value_regular, shrink * unit**-0.5, unit**0.5 / norm)

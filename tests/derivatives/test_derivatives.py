@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
+from jaxbilevel._derivatives.regularity import examine
 from tests.models import FIRST, FREE, close
 
 
@@ -200,6 +201,18 @@ def test_a_kink_behind_multipliers_that_are_not_unique_is_not_flagged(default_pr
     solutions = jb.solve_batch(problem, 0.5, 1.0, np.array([-0.5, 0, 0.5]))
     close(solutions.x, [0.5, 1, 1], 1e-5)
     assert solutions.differentiable[0] and not solutions.differentiable[1]
+
+
+@pytest.mark.parametrize("push, is_smooth", [(0.0, True), (1.0, False), (1e-5, False)])
+def test_a_push_along_a_flat_edge_bends_the_value(push, is_smooth, default_promotion):
+    """F = y at x = 1, where y = max(0, 2 x - 2) has multipliers that are not unique."""
+    rows = [[2, -1, 0, 0], [0, -1, 0, 0], [0, 0, -1, 0], [0, 0, 0, -1], [0, 0, -1, -1]]
+    values, duals = jnp.array([0, 0, 0, -0.5, -0.5, 0]), jnp.array([0.0, 1, 0, 0, 0])
+    expansion = values, jnp.array([[0.0, 1, 0, 0], *rows]), jnp.zeros((4, 4))
+    drift = jnp.array([push, 1, 0, 0]), jnp.zeros(5)
+    is_inequality, pairs = np.arange(5) < 4, (np.array([0, 1]), np.array([2, 3]))
+    found = examine(expansion, duals, is_inequality, False, pairs, np.arange(4) < 2, drift)
+    assert found.value_regular == is_smooth
 
 
 def test_the_norm_of_a_stalled_run_has_its_derivative_in_the_penalty():
