@@ -98,3 +98,42 @@ def test_derivatives_hold_the_integers_still_in_a_batch():
     gradient, solutions = jax.jit(jax.grad(total, has_aux=True))(np.array([5.0, -1.0]))
     assert solutions.proved.all() and solutions.value_differentiable.all()
     close(gradient, [-1.5, 0])
+
+
+BIG_M = {
+    "c": [-3, 1, 4, 0, 4],
+    "d": [-2, 1, -2],
+    "A": [[-1e7, 0, 1, 1, 0], [0, -3, 0, -3, 1], [0, 0, 3, 1, 0]],
+    "b": [0, 7, 7],
+    "box": [[0, -1, -1, -1, 0], [1, 1, 1, 0, 3]],
+}
+LARGE_WHOLE_NUMBERS = {
+    "c": [29999999, 20000001, -20000000, 0, 29999997],
+    "d": [20000001, -29999998, -39999999],
+    "A": [
+        [-20000000, 0, -39999999, 9999997, 20000002],
+        [39999997, 19999998, 19999997, 30000001, 29999998],
+        [-10000002, 10000002, -30000003, -40000001, 0],
+    ],
+    "b": [19999999, -9999998, 39999999],
+    "box": [[-1, -1, -1, 0, -1], [2, 1, 1, 3, 2]],
+}
+
+
+@pytest.mark.parametrize("data, least", [(BIG_M, 11), (LARGE_WHOLE_NUMBERS, -59999996)])
+def test_a_y_that_breaks_a_large_row_by_one_is_no_reply(data, least):
+    leader = jb.Level(
+        lambda x, y, p: p["c"] @ jnp.append(x, y),
+        ineq=lambda x, y, p: y[1] - 1,
+        bounds=lambda p: tuple(p["box"][:, :2]),
+        integer=True,
+    )
+    follower = jb.Level(
+        lambda x, y, p: p["d"] @ y,
+        ineq=lambda x, y, p: p["A"] @ jnp.append(x, y) - p["b"],
+        bounds=lambda p: tuple(p["box"][:, 2:]),
+        integer=True,
+    )
+    params = {name: np.array(value, float) for name, value in data.items()}
+    solution = jb.solve(jb.Problem(leader, follower), np.zeros(2), np.zeros(3), params)
+    assert solution.proved and solution.leader_value == least

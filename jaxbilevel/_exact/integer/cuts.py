@@ -33,7 +33,7 @@ class Interdiction:
         self.is_itemwise = (
             len(items) == len(set(items)) == len(set(self.switches)) == len(linking.limits)
         )
-        self.is_itemwise &= bool((linking.limits <= linking.by_x.data + TOLERANCE).all())
+        self.is_itemwise &= bool((linking.limits <= linking.by_x.data + linking.tolerances).all())
         self._model: Any = None
 
     @classmethod
@@ -55,12 +55,12 @@ class Interdiction:
         w = np.zeros(len(y))
         loss = np.maximum(-self.cost * y, 0)
         excess = linking.by_x.data + linking.matrix @ y - linking.limits
-        for row in np.flatnonzero(excess > TOLERANCE / 10):
+        for row in np.flatnonzero(excess > linking.tolerances):
             entries = slice(*linking.matrix.indptr[row : row + 2])
             items = linking.matrix.indices[entries]
             order = np.argsort(loss[items])
             freed = np.cumsum((linking.matrix.data[entries] * y[items])[order])
-            count = np.searchsorted(freed, excess[row] - TOLERANCE / 10) + 1
+            count = np.searchsorted(freed, excess[row] - linking.tolerances[row]) + 1
             w[self.switches[row]] += loss[items[order[:count]]].sum()
         return w
 

@@ -11,7 +11,7 @@ from jaxbilevel._analysis.polynomial import Polynomial
 from jaxbilevel._exact.highs import INFINITE, Polyhedron
 from jaxbilevel._exact.integer.forbidden import forbidding_rows
 from jaxbilevel._exact.matrices import HostProblem, LinearConditions, linear_conditions
-from jaxbilevel._exact.scip import WIDEST_ROW
+from jaxbilevel._exact.scip import FINEST_TOLERANCE, WIDEST_ROW
 from jaxbilevel._model.model import Structure
 from jaxbilevel._numerics.sparse import scaled
 
@@ -170,6 +170,10 @@ class Linking(NamedTuple):
     limits: np.ndarray
     is_whole: np.ndarray  # t takes only whole values, so a broken row is broken by one
     norms: np.ndarray  # of the rows of `by_x`
+    units: np.ndarray  # of the part in y, which a big M on x makes far less than one
+    # By how much y may break a row. A whole t beside whole data and a whole y has no error at all.
+    tolerances: np.ndarray
+    is_exact: np.ndarray
 
     @classmethod
     def of(cls, program: MixedProgram) -> Self:
@@ -193,10 +197,17 @@ class Linking(NamedTuple):
         by_x.data = np.where(
             np.repeat(is_whole, np.diff(by_x.indptr)), by_x.data.round(), by_x.data
         )
+        units = np.minimum(1, factors * abs(by_y).max(axis=1).toarray())
+        fractions = sp.csr_array(by_y, copy=True)
+        fractions.data = fractions.data % 1 + ~is_integer[fractions.indices]
+        is_exact = is_whole & (fractions.sum(axis=1) == 0) & (limits[links] % 1 == 0)
         return cls(
             by_x=by_x,
             matrix=scaled(factors, by_y, 1),
             limits=factors * limits[links],
             is_whole=is_whole,
             norms=np.sqrt((by_x**2).sum(axis=1)),
+            units=units,
+            tolerances=np.minimum(FINEST_TOLERANCE * units, np.where(is_exact, factors / 2, 1)),
+            is_exact=is_exact,
         )

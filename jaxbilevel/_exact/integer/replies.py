@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbilevel._exact import scip
 from jaxbilevel._exact.integer.program import Linking, MixedProgram
+from jaxbilevel._numerics.sparse import scaled
 
 TOLERANCE = 1e-6  # of an activity or a value, beyond SCIP's own
 
@@ -28,8 +29,8 @@ def follower_model(program: MixedProgram, linking: Linking) -> tuple[Any, list[A
     model = follower.model
     columns = follower.columns
     activities = [model.addVar(lb=0, ub=0) for _ in linking.limits]
-    matrix = scip.beside_identity(linking.matrix, 1)
-    follower.add_rows(matrix, linking.limits - np.inf, linking.limits, activities)
+    matrix = scaled(1 / linking.units, scip.beside_identity(linking.matrix, 1), 1)
+    follower.add_rows(matrix, linking.limits - np.inf, linking.limits / linking.units, activities)
     follower.set_objective(scip.dot(program.follower_cost, columns))
     # These cost more than they save, over thousands of small solves.
     follower.switch_off("Presolve", "Heuristics", "Separating")
@@ -73,8 +74,11 @@ class Pool:
 
     def _add(self, y: np.ndarray, t: np.ndarray) -> None:
         y = np.where(self.program.structure.is_integer, y.round(), y)
-        limits = np.maximum(self.linking.limits - self.linking.matrix @ y, t)
-        limits = np.where(self.linking.is_whole, np.floor(limits + TOLERANCE / 10), limits)
+        linking = self.linking
+        limits = linking.limits - linking.matrix @ y
+        # SCIP's tolerance can let y break a row of large whole numbers. Then y is no reply at t.
+        limits = np.where(linking.is_exact, limits, np.maximum(limits, t))
+        limits = np.where(linking.is_whole, np.floor(limits + linking.tolerances), limits)
         self.replies.append(y)
         self.limits, self.values = (
             np.vstack([self.limits, limits]),
