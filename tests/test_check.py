@@ -377,6 +377,7 @@ def test_a_dear_variable_a_hair_from_its_bound_is_put_on_it():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_each_block_of_a_large_nonconvex_follower_finds_its_deeper_well():
     leader = jb.Level(lambda x, y: (x - 0.3) ** 2 - y.mean(), bounds=(0.2, 0.5))
     problem = jb.Problem(leader, jb.Level(two_wells))

@@ -22,6 +22,7 @@ def no_cache_in_this_process(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_new_process_solves_in_float64_and_fills_the_cache(monkeypatch, tmp_path):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     command = "-m", "jaxbilevel", "solve", "Bard1988Ex1", "--json"
@@ -33,6 +34,7 @@ def test_a_new_process_solves_in_float64_and_fills_the_cache(monkeypatch, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_report_options_and_picture(capsys, tmp_path):
     options = "--method", "pseudo-newton", "--starts", "8", "--seed", "3", "--plot", "out.png"
     assert main(["solve", "Bard1988Ex1", *options]) == 0

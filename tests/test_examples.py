@@ -103,6 +103,7 @@ def test_inverse_game():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_market_sizes_are_learnt_from_outputs(tmp_path):
     true, learnt, losses = market_demand.learn(markets=64)
     assert np.abs(true - learnt).mean() < 0.1 * true.std()
@@ -110,6 +111,7 @@ def test_market_sizes_are_learnt_from_outputs(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_decision_focused():
     close(*decision_focused.train(days=7, steps=200), 0.03)
 
@@ -137,6 +139,7 @@ def test_cleaning_finds_the_wrong_labels(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_road_design_spends_its_budget(tmp_path):
     town = road_design.Town(3)
     solution, before = town.design()
@@ -153,6 +156,7 @@ def test_a_controller_learns_the_experts_weights(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_no_other_pair_of_hardened_lines_does_better():
     solution = jb.solve(grid_defence.problem, grid_defence.x0, grid_defence.y0)
     pairs = np.eye(8)[list(itertools.combinations(range(8), 2))].sum(axis=1)
@@ -162,6 +166,7 @@ def test_no_other_pair_of_hardened_lines_does_better():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_generators_behind_a_congested_line_bid_above_cost():
     example = strategic_generators
     solution = jb.solve(example.problem, example.x0, example.y0)

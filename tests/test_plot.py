@@ -12,6 +12,7 @@ def line(ax, label):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_landscape_draws_a_jump_as_a_jump():
     # The follower buys while the price is at most p.
     problem = jb.Problem(

@@ -32,6 +32,7 @@ def test_a_stationary_point_that_is_no_reply_does_not_win():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_each_instance_of_a_transformed_call_gets_its_status_and_gradient():
     def x_of(p):
         best = jb.best_of(FREE, jb.sweep(FREE, STARTS, STARTS, p), p)

@@ -123,6 +123,7 @@ def test_each_failure_has_its_status(status, engine):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_failed_instance_does_not_disturb_its_batch():
     params = {key: jnp.array([(HEALTHY | f)[key] for f in FAULTS.values()]) for key in HEALTHY}
     solutions = jax.vmap(lambda p: jb.solve(LINEAR, 1.0, 1.0, p))(params)
@@ -179,6 +180,7 @@ def test_a_descent_finishes_where_the_reply_is_degenerate():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_point_whose_reply_is_refuted_by_a_hair_still_gives_its_x():
     """After their fifth: near the optimum, F = 0, each pair of wells merges into a flat one."""
     aim = np.array([0.3, -0.7, 1.1, 0.2])

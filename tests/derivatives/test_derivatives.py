@@ -113,6 +113,7 @@ def test_bounds_closures_multipliers_and_starts():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_flag_falls_at_a_kink_and_a_failed_lane_adds_no_nan():
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x - jnp.sqrt(p)) ** 2),

@@ -58,6 +58,7 @@ SHARED = jb.Problem(
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_rows_on_both_levels_and_derivatives_in_both_modes():
     def outputs(p):
         solution = jb.solve(SHARED, np.zeros(2), np.zeros(2), p, engine="descent")

@@ -55,6 +55,7 @@ PRICING = disguised(
 
 @pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.heavy
 def test_quadratic_problems(seed):
     rng = np.random.default_rng(seed)
     a, b = data = rng.uniform(-1, 2, (2, 2))

@@ -90,6 +90,7 @@ def test_the_follower_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_derivatives_hold_the_integers_still_in_a_batch():
     def total(ps):
         solutions = jb.solve_batch(UNITS, 0.0, 0.0, ps)

@@ -90,6 +90,7 @@ def test_tiny_programs_against_enumeration(integer, seed):
 
 @pytest.mark.parametrize("integer", [False, True])
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_flagged_derivatives_match_differences(integer):
     def outputs(p):
         found = jb.solve(TINY[integer], np.zeros(2), np.zeros(2), p, engine="linear")

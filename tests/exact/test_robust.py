@@ -90,6 +90,7 @@ def drawn(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.heavy
 def test_tiny_plans_against_enumeration(kind):
     model = problem(kind)
     rng = np.random.default_rng(0)

@@ -35,6 +35,7 @@ def curved(integer_x, integer_y):
     "integer_x, integer_y",
     [(True, True), *(pytest.param(x, False, marks=pytest.mark.slow) for x in (False, True))],
 )
+@pytest.mark.heavy
 def test_no_bound_cuts_off_a_point_of_the_grid(integer_x, integer_y):
     problem, rng, proved = curved(integer_x, integer_y), np.random.default_rng(0), []
     x, y = np.linspace(-2, 2, 5 if integer_x else 201)[:, None], np.arange(-2.0, 3)

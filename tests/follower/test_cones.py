@@ -105,6 +105,7 @@ def compared(kind, seeds, tol, step=1e-5):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", CONES)
+@pytest.mark.heavy
 def test_random_cone_programs(kind):
     solvable, solved, flagged = compared(kind, range(COUNT), tol=1e-6)
     assert solved >= 0.97 * solvable and flagged >= 0.6 * solved
@@ -127,6 +128,7 @@ def test_a_cone_has_its_multiplier():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_solve_takes_a_follower_with_a_cone():
     leader = jb.Level(lambda x, y: ((x - np.array([3.0, 0])) ** 2).sum() - 6 * y[0])
     solution = jb.solve(jb.Problem(leader, BALL), np.ones(2), np.zeros(2))
@@ -135,6 +137,7 @@ def test_solve_takes_a_follower_with_a_cone():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_solve_takes_a_semidefinite_follower():
     follower = jb.Level(
         lambda x, y: ((y - x * np.array([1.0, 2, 0, 1, 0, 1])) ** 2).sum(),

@@ -231,6 +231,7 @@ def test_a_network_gets_a_warning_that_names_its_method(activation, advice):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_lasso_of_5000_features_under_jit_and_grad():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 5000))

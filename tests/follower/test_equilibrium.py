@@ -124,6 +124,7 @@ def test_asymmetric_traffic_has_prices_and_a_check():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_leader_sets_a_toll_over_it_in_a_batch_with_derivatives():
     solution = jb.solve(TOLLS, 1.0, np.ones(2), 4.0)
     assert solution.success

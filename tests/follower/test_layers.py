@@ -113,6 +113,7 @@ def test_second_derivatives_through_a_cone():
 
 
 @slow
+@pytest.mark.heavy
 def test_a_leader_has_finite_derivatives_at_the_tip_of_a_cone():
     follower = jb.Level(
         lambda x, y, p: distance(jnp.stack([x, 0, -5]), y),
@@ -190,6 +191,7 @@ def test_many_blocks_with_rows_and_one_bound_compile_in_a_gradient():
 
 
 @slow
+@pytest.mark.heavy
 def test_a_pendulum_is_steered_from_every_start():
     def motion(start, y):
         angle, speed = jnp.concatenate([start[None], y["state"][:-1]]).T

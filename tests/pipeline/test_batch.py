@@ -24,6 +24,7 @@ def local_optima(p):
 
 @pytest.mark.parametrize("move", [0.01, 0.3, 3.0])
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_warm_batch_ends_at_local_optima(move):
     rng = np.random.default_rng(0)
     params = rng.uniform([-4, -2], [4, 3], (64, 2))

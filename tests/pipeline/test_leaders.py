@@ -110,6 +110,7 @@ def test_an_equilibrium_its_report_and_its_check():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_derivatives_of_a_batch_of_equilibria():
     def profits(intercepts):
         solutions = jb.solve_batch(FORWARD, ONES, ONES, intercepts)

@@ -90,12 +90,14 @@ def judged(p):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_opposed", [True, False])
+@pytest.mark.heavy
 def test_tiny_linear_models_against_enumeration(is_opposed):
     proved = [judged(draw(np.random.default_rng(seed), is_opposed)) for seed in range(COUNT // 15)]
     assert np.mean(proved) >= 0.8
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_robust_sizes_are_proved_in_a_batch_and_reported():
     def shipping(x, y, surge):
         return y[1] @ np.array([1.0, 3, 10])
@@ -203,6 +205,7 @@ def in_turn(most):
 @pytest.mark.parametrize(
     ("most", "outputs", "slope"), [(20, [8, 4, 2], 2), (1, [7.5, 3.75, 1], 3.75)]
 )
+@pytest.mark.heavy
 def test_three_firms_in_turn_and_the_derivative(most, outputs, slope):
     def profit(a):
         solution = jb.solve(in_turn(most), 1.0, [1.0, 1.0], a)

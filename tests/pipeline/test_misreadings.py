@@ -113,6 +113,7 @@ BATCHES = {  # the first instance has a zero, a sign or a kink that the others l
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "convexity")) for k in BATCHES]
 )
+@pytest.mark.heavy
 def test_a_batch_equals_a_loop(kind):
     *levels, y0, engine = BATCHES[kind]
     problem, ps = jb.Problem(*levels), np.r_[0, np.random.default_rng(0).uniform(0.6, 1, 3)]
@@ -211,6 +212,7 @@ def test_a_plain_call_reads_again_what_a_function_closes_over(holder, wrapped):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+@pytest.mark.heavy
 def test_a_lone_unpolished_lane_gets_help_and_jit_says_that_this_was_due():
     def f(x, y):
         return x**2 @ y - x[0] * y[0] ** 4 - 2 * x[1] * y[1] ** 4

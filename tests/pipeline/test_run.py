@@ -44,6 +44,7 @@ def test_a_new_engine_is_checked_and_not_believed(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_jit_gives_the_eager_answer_for_a_badly_scaled_follower():
     sizes = np.array([1e-4, 1e4])
     mixing = np.array([[1.0, 0.5], [0.3, 1.0]]) / sizes[None]

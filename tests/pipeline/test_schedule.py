@@ -155,6 +155,7 @@ def test_a_named_engine_has_no_stand_in():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_minimax_fit_converges():
     def error(x, at):
         return x[0] + x[1] * at + x[2] * at**2 - jnp.exp(at)

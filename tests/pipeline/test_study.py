@@ -83,6 +83,7 @@ def test_processes_get_the_callers_precision():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_cluster_survives_the_restart_of_a_worker():
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
@@ -98,6 +99,7 @@ def test_a_cluster_survives_the_restart_of_a_worker():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_multistart_engine_runs_in_an_executor_from_warm_starts():
     slopes = np.linspace(0, 2, 5)
     with ThreadPoolExecutor(2) as pool:
@@ -107,6 +109,7 @@ def test_the_multistart_engine_runs_in_an_executor_from_warm_starts():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_task_that_kills_its_process_loses_no_other():
     def square(numbers):
         if 3 in numbers:

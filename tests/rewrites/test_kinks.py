@@ -153,6 +153,7 @@ def test_a_module_is_a_variable():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_bounds_from_params_and_scipy_an_infinite_limit_and_shared_entries():
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x - 9) ** 2, bounds=scipy.optimize.Bounds(0, 3)),

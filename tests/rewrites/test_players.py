@@ -72,6 +72,7 @@ def test_an_equilibrium_its_derivative_and_its_check():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_jitted_batch_of_games():
     ps = np.stack([STABLE, STABLE * [[1], [1], [-1]]])
     solutions = jax.jit(lambda ps: jb.solve_batch(GAME, 0.5, [1.0, 1.0], ps))(ps)
@@ -114,6 +115,7 @@ TOLL = jb.Problem(
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_pessimist_stays_clear_of_the_tie_in_a_jitted_batch():
     detours = np.array([3.0, 5.0])
     solutions = jax.jit(lambda ps: jb.solve_batch(TOLL, 1.0, 0.5, ps))(detours)
@@ -174,6 +176,7 @@ def test_a_large_penalty_hides_no_tie_from_the_pessimist():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_pessimist_is_found_at_the_bottom_of_a_curved_follower():
     leader = jb.Level(lambda x, y: x * y - y + y**2 / 2, bounds=(-1, 1))
     follower = jb.Level(lambda x, y: y**4 / 2 - x * y**2, bounds=(-1, 1))

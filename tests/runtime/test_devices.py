@@ -36,6 +36,7 @@ def test_three_devices_share_lanes_that_do_not_divide_evenly():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -119,6 +120,7 @@ def test_an_accelerators_batch_spans_tiles_and_compiles_once(as_on_a_gpu):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_an_accelerators_jitted_batch_spans_tiles_with_its_gradient(as_on_a_gpu, monkeypatch):
     monkeypatch.setattr(lanes, "_ACCELERATOR_ENTRIES", 2**7)
     ps = np.linspace(0.1, 2, 21)
@@ -161,11 +163,13 @@ def test_straight_line_code_computes_the_same_and_leaves_out_zeros(default_promo
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_main_jobs_need_no_host_package():
     assert "pip install highspy" in output_of(python("-m", "tests.without_host_packages"))
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_gpu_benchmark_runs():
     output = output_of(python("-m", "benchmarks.gpu", "--trial", "layer"))
     assert len(re.findall(r"\| layer \| float.*\| 1 \|", output)) == 2

@@ -84,6 +84,7 @@ def test_five_variables_on_which_scip_stood_still():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_year_of_running_totals_is_solved():
     price = np.cos(np.arange(8760))
     leader = jb.Level(

@@ -132,6 +132,7 @@ def test_a_warm_batch_follows_its_starts_and_falls_back():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_gradient_of_a_batch_keeps_no_matrices(default_promotion):
     problem = jb.Problem(
         jb.Level(lambda x, y, p: (x - 1) ** 2 + y @ y),
