@@ -176,17 +176,11 @@ class Semidefinite(Cone):
         return Spectrum(self._congruence(vectors), *self._pairs(values))
 
     def rotated(self, frame: Any, rows: jax.Array, back: bool) -> jax.Array:
-        frame = frame.mT if back else frame
-        return _times(frame, rows) if rows.shape[-1] == 1 else frame @ rows
+        return (frame.mT if back else frame) @ rows
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        whole = _times(self._unpacked(a), self._unpacked(b))
+        whole = self._unpacked(a) @ self._unpacked(b)
         return self.packed(whole + whole.mT) / 2
-
-
-def _times(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Multiply small matrices, for which a call of a library would cost more than the sums."""
-    return (a[..., :, :, None] * b[..., None, :, :]).sum(axis=-2)
 
 
 class Split(NamedTuple):
