@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 
 import jaxbilevel as jb
 from benchmarks.models import linear
+from jaxbilevel._exact.linear.alternate import Alternation
 from tests.api.test_solve import FAULTS, HEALTHY, LINEAR
 from tests.models import close
 
@@ -182,6 +183,24 @@ def test_an_alternation_that_never_closes_still_gives_a_point(monkeypatch):
     solution = jb.solve(model.problem, model.x0, model.y0)
     verdict = model.judge(solution)
     assert solution.success and max(verdict.violation, verdict.follower_gap) <= 1e-6
+
+
+def test_an_alternation_closes_the_pairs_of_a_variable_between_two_bounds(monkeypatch):
+    """Penalties towards both bounds cancel, and every step is then spent on one point."""
+    ends, descend = [], Alternation.descend
+
+    def recorded(self, start):
+        ends.append(descend(self, start))
+        return ends[-1]
+
+    monkeypatch.setattr(Alternation, "descend", recorded)
+    problem = jb.Problem(
+        jb.Level(lambda x, y: 2 * x**2 - (1 + 2 * y) * x - 4 * y, bounds=(0, 4), integer=True),
+        jb.Level(lambda x, y: (y - 1.5 - x) ** 2, bounds=(0, 3)),
+    )
+    solution = jb.solve(problem, 1.0, 0.0, engine="linear")
+    assert solution.proved and (solution.x, solution.y) == pytest.approx((2, 3))
+    assert ends and all(end is not None for end in ends)
 
 
 def test_a_wide_gap_ends_the_search_early_and_proves_nothing():

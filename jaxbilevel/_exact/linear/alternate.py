@@ -167,6 +167,10 @@ class Alternation:
         )  # where both are zero, either may open
         slack = pairs.slacks(u) * np.exp(self.rng.normal(0, 0.3, len(noise)))
         on_bound = slack + noise < u[pairs.multiplier]
+        # Penalties towards both bounds of a variable would cancel, so only the nearer one counts.
+        nearest = np.full(len(u), np.inf)
+        np.minimum.at(nearest, pairs.column[on_bound], slack[on_bound])
+        on_bound &= slack <= nearest[pairs.column]
         columns = np.where(on_bound, pairs.column, pairs.multiplier)
         rates = penalty[self.program.block[pairs.multiplier]] * np.where(on_bound, pairs.inward, 1)
         return np.bincount(columns, rates, len(u))
