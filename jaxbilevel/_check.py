@@ -308,8 +308,7 @@ def _blur(model: Model, z: jax.Array, w: jax.Array, tolerance: Tolerance) -> jax
 
     Far from the origin, a length that is relative to z says nothing of a narrow box or a curved F.
     """
-    lower, upper = model.box()
-    errors = tolerance.gap * jnp.minimum(1 + jnp.abs(z), upper - lower)
+    errors = tolerance.gap * model.lengths(z)
     errors = _FEW * errors + _LAST_DIGITS * jnp.finfo(z.dtype).eps * jnp.abs(z)
     steps = errors * np.pad(generic_probes(_FEW, len(z), z.dtype), ((1, 0), (0, 0)))
     values = jax.vmap(lambda step: model.leader(z + step, w, ("objective",))[0])(steps)

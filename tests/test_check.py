@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 import jaxbilevel as jb
 from jaxbilevel._check import check
-from jaxbilevel._follower.audit import onto_bounds, status_within_bounds
+from jaxbilevel._follower.audit import gains_by_one_variable, onto_bounds, status_within_bounds
 from jaxbilevel._follower.certificate import Tolerance, certify
 from jaxbilevel._follower.differences import status_beyond
+from jaxbilevel._follower.scaling import estimate_scaling
 from jaxbilevel._follower.solvers import Search
 from jaxbilevel._model.convexity import is_convex_at
 from jaxbilevel._model.model import Convexity
@@ -412,6 +413,18 @@ def test_a_variable_with_a_narrow_range_is_judged_in_its_own_unit():
     )
     assert not is_certified_in_float32(follower, [2e4, 0.02], [0, 0, 4, 0])
     assert is_certified_in_float32(follower, [2e4, 0.01], [0, 0, 4, 0])
+
+
+@pytest.mark.slow
+def test_a_cusp_on_a_bound_is_not_overlooked_in_float32():
+    """f is 0 at the cusp and 0.43 at its other minimum, but rises by 0.2 within y's error."""
+    follower = jb.Level(lambda x, y: 3 * y**0.25 + 2.5 * y * (y - 2), bounds=(0, 2))
+    problem = jb.Problem(jb.Level(lambda x, y: x), follower)
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        model, z = flat_facts(problem, 0.0, 1.0)[0].model, jnp.array([0, 0.8275])
+        scaling = estimate_scaling(model, z, 0 * z).scaling
+        assert gains_by_one_variable(model, scaling, z, 1e-6)
+        assert not gains_by_one_variable(model, scaling, 0 * z, 1e-6)
 
 
 @pytest.mark.slow

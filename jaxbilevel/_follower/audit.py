@@ -10,7 +10,7 @@ from jaxbilevel._model.status import Status
 from jaxbilevel._numerics.safe import excess, finite_or
 
 _COARSEST_GAP = 1e-3  # in the follower's unit
-_STEPS = np.outer([1, -1], [1e-3, 1e-2, 1e-1, 1]).ravel()  # of 1 + |y|
+_STEPS = np.outer([1, -1], [1e-3, 1e-2, 1e-1, 1]).ravel()  # lengths
 _MOST_AT_ONCE = 32  # variables; with more, the steps take turns to save memory
 _OVERSHOOT = 1e-4  # of a range, so that rounding keeps no step short of its bound
 _SCANNED = 1024  # points on the lines through y, along which a follower with kinks is scanned
@@ -31,7 +31,7 @@ def onto_bounds(model: Model, z: jax.Array) -> jax.Array:
     precision = float(jnp.finfo(z.dtype).eps) ** 0.5
     lower, upper = model.box()
     is_y = np.arange(len(z)) >= structure.n
-    hair = jnp.where(is_y, precision * jnp.minimum(1 + jnp.abs(z), upper - lower), -1)
+    hair = jnp.where(is_y, precision * model.lengths(z), -1)
     moved = jnp.select([z - lower <= hair, upper - z <= hair], [lower, upper], z)
     values = jax.vmap(model.follower)(jnp.stack([z, moved]))
     before, after = values[:, 0]
@@ -81,6 +81,7 @@ def gains_by_one_variable(
     # A gain that changes as much when the point moves by its own error is a tie.
     error = max(1e-8, 100 * eps) * scaling.variable_scale + 30 * eps * jnp.abs(z)
     nudge = error * np.random.default_rng(0).uniform(0.5, 1.5, len(z)).astype(z.dtype)
+    lower, upper = model.box()
     # Move 0 stays where it is.
     moves = np.eye(structure.m + 1, len(z), structure.n - 1, z.dtype) * (
         np.arange(len(z)) >= structure.n
@@ -90,9 +91,11 @@ def gains_by_one_variable(
         points = z + step[:, None] * moves
         if is_round:
             points = jnp.where(moves > 0, _rounded(model, points), points)
-        if structure.follower.objective.has_kinks:  # a jump or a narrow dip may lie on a bound
-            points = jnp.where(moves > 0, jnp.clip(points, *model.box()), points)
-        values = jax.vmap(model.follower)(jnp.concatenate([points, points + nudge]))
+        # A jump or a narrow dip may lie on a bound, and a move to there has no error.
+        points = jnp.where(moves > 0, jnp.clip(points, lower, upper), points)
+        is_exact = (moves > 0) & ((points == lower) | (points == upper))
+        both = jnp.concatenate([points, jnp.where(is_exact, points, points + nudge)])
+        values = jax.vmap(model.follower)(both)
         here, nudged = jnp.split(values.T, 2, axis=1)
         broken = excess(here[1:], structure.follower.is_inequality)
         gain = here[0, 0] - here[0]
@@ -103,7 +106,7 @@ def gains_by_one_variable(
         clear = gain > doubt + least_gain * (1 + jnp.abs(here[0, 0]))
         return (clear & (broken <= broken[:, :1]).all(axis=0)).any()
 
-    nearby = _STEPS.astype(z.dtype)[:, None] * (moves @ (1 + jnp.abs(z)))
+    nearby = _STEPS.astype(z.dtype)[:, None] * (moves @ model.lengths(z))
     scan = _scan(model, z, moves)
     steps = jnp.concatenate([nearby, _steps_to_rows(model, z, moves), scan])
     found = jax.vmap(gains)(steps) if structure.m <= _MOST_AT_ONCE else lax.map(gains, steps)

@@ -393,6 +393,11 @@ class Model:
         )
         return jnp.concatenate([x_lower, y_lower]), jnp.concatenate([x_upper, y_upper])
 
+    def lengths(self, z: jax.Array) -> jax.Array:
+        """Return 1 + |z|, or an entry's range if that is less, as under a small unit."""
+        lower, upper = self.box()
+        return jnp.minimum(1 + jnp.abs(z), upper - lower)
+
     def completed(self, z: jax.Array, w: jax.Array | None = None) -> jax.Array:
         """Return z with each auxiliary variable at the value that it stands for.
 
