@@ -48,7 +48,9 @@ from jaxbilevel._single_level.linearisation import (
 # stationarity have far less, as a badly conditioned follower needs.
 _REGULARISATION = 0.45
 _OF_STATIONARITY = 0.75
-_REFINEMENTS = 6
+_REFINEMENTS = 6  # at the least
+_MOST_REFINEMENTS = 40  # for constraints that are nearly parallel, where each gains little
+_SETTLED = 1e-3  # relative change of the solution at which they end
 
 
 class Active(NamedTuple):
@@ -301,13 +303,22 @@ def _inverse(_: Linear, unknowns: jax.Array, model: Model, active: Active) -> Li
         )
 
     def solve(right: jax.Array) -> jax.Array:
-        def refine(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            more = correction(jnp.where(is_free, right[:, None] - product(carry[0]), 0))
-            return carry[0] + more, more
+        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, total, last, _ = carry
+            more = correction(jnp.where(is_free, right[:, None] - product(total), 0))
+            found = total - count * more
+            moves = jnp.abs(found - last).max() > _SETTLED * jnp.abs(found).max()
+            count += 1
+            return (
+                count,
+                total + more,
+                found,
+                count < jnp.where(moves, _MOST_REFINEMENTS, _REFINEMENTS),
+            )
 
         zeros = jnp.zeros_like(right[:, None])
-        total, last = lax.fori_loop(0, _REFINEMENTS, refine, (zeros, zeros))
-        return (total - _REFINEMENTS * last)[:, 0]
+        start = jnp.zeros((), right.dtype), zeros, zeros, np.True_
+        return lax.while_loop(lambda carry: carry[-1], refine, start)[2][:, 0]
 
     return solve
 

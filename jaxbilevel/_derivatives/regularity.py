@@ -17,6 +17,7 @@ from jaxbilevel._numerics.elimination import solve_definite
 from jaxbilevel._numerics.safe import largest
 
 _STIFFEST = 100  # a variable's curvature, in the problem's units, beyond which it gets its own
+_FREE = 0.02  # of the move along a flat direction, from which a direction counts as free
 _ROUNDS = 3  # of the method of multipliers, each of which divides a penalty's error by its weight
 
 
@@ -96,9 +97,9 @@ def examine(
         is_still = missed <= small * size + eps**0.75
         # Large multipliers make a large push, which must not hide constraints that contradict.
         is_met = is_still & (missed <= small * largest(shift) + zero)
-        is_strict = largest(probed * unique) < 0.02 / floor
+        is_strict = largest(probed * unique) < _FREE / floor
         # Along a free direction even a slight push sends the point away, and bends the value.
-        share = jnp.where(is_strict, 0.02, small)
+        share = jnp.where(is_strict, _FREE, small)
         is_solved = (is_met | ~kept).all() & (largest(moved) <= share / floor * size + small)
         is_pinned = largest(jnp.where(force != 0, normals @ forced, 0)) <= small
         return is_strict, is_solved, is_still.all() & is_pinned
@@ -113,7 +114,7 @@ def examine(
     probe = generic(norm[pairs[1]]) @ of_multipliers
     moves = solve_definite(penalised(active)[1], probe[:, None])[:, 0]
     is_loose = (
-        jnp.zeros_like(active).at[pairs[0]].set(jnp.abs(of_multipliers @ moves) > 0.02 / floor)
+        jnp.zeros_like(active).at[pairs[0]].set(jnp.abs(of_multipliers @ moves) > _FREE / floor)
     )
     may_come_free = is_loose & (jnp.abs(scaled_duals) <= zero)
     kept = jnp.vstack([active, active & ~is_lone & ~freed, active & ~may_come_free])

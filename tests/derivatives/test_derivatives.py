@@ -204,6 +204,42 @@ def test_a_kink_behind_multipliers_that_are_not_unique_is_not_flagged(default_pr
     assert solutions.differentiable[0] and not solutions.differentiable[1]
 
 
+def test_nor_is_it_by_the_linear_engine(default_promotion):
+    """x = 1 + max(0, -t), since the leader can force y up, though it then costs the follower."""
+    problem = jb.Problem(
+        jb.Level(lambda x, y, t: (t - 1) * x + y + y**2 / 2, bounds=(0, 3)),
+        jb.Level(lambda x, y, t: y, ineq=lambda x, y, t: x - 1 - y, bounds=(0, 2)),
+    )
+
+    def solved(t):
+        found = jb.solve(problem, 0.5, 1.0, t, engine="linear")
+        return found.x, found.differentiable
+
+    for t, expected in (-0.5, (1.5, -1, True)), (0.0, (1, 0, False)), (0.5, (1, 0, True)):
+        x, slope, is_regular = jax.jvp(solved, (t,), (1.0,), has_aux=True)
+        close(x, expected[0], 1e-5)
+        assert is_regular == expected[2]
+        if is_regular:
+            close(slope, expected[1], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_nearly_parallel_constraints_get_more_refinements(default_promotion):
+    """Both rows bind, so x = (1 - 200 t, 200 t)."""
+    leader = jb.Level(
+        lambda x, y, t: y**2 - 2 * x[0] - 2.005 * x[1],
+        ineq=lambda x, y, t: [x[0] + x[1] - 1, x[0] + 1.005 * x[1] - 1 - t],
+    )
+    problem = jb.Problem(leader, jb.Level(lambda x, y, t: y**2))
+
+    def solved(t):
+        return jb.solve(problem, np.zeros(2), 0.0, t, engine="multistart").x
+
+    with jax.enable_x64(False):
+        close(jax.jit(jax.jacfwd(solved))(0.0025), [-200, 200], 0.5)
+
+
 @pytest.mark.parametrize("push, is_smooth", [(0.0, True), (1.0, False), (1e-5, False)])
 def test_a_push_along_a_flat_edge_bends_the_value(push, is_smooth, default_promotion):
     """F = y at x = 1, where y = max(0, 2 x - 2) has multipliers that are not unique."""

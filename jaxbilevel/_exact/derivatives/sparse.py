@@ -195,11 +195,32 @@ def _regularity(
         return False, bool(
             same is not None and on_face and np.isclose(rates[0], rates[1], rtol=10 * zero, atol=0)
         )
-    if solved(pressing, np.pad(probe, (0, len(active)))) is not None:
-        regular = same is not None and np.allclose(same, change, 1e-5, zero * np.abs(rhs).max())
+    may_come_free = _have_loose_multipliers(structure, system, pressing, zero)
+    may_come_free &= pressing & (np.abs(scaled_duals) <= zero)
+    held = pressing & ~may_come_free
+    if solved(held, np.pad(probe, (0, len(active)))) is not None:
+        freed = solved(held, rhs) if may_come_free.any() else same
+        regular = freed is not None and np.allclose(freed, change, 1e-5, zero * np.abs(rhs).max())
     else:
-        regular = _is_sharp(system, pressing, active & ~pressing, probe)
+        regular = _is_sharp(system, held, active & ~held, probe)
     return regular, regular or same is not None
+
+
+def _have_loose_multipliers(
+    structure: Structure, system: _System, rows: np.ndarray, zero: float
+) -> np.ndarray:
+    """Mark the follower's inequalities whose own multipliers the `rows` leave open.
+
+    Such a multiplier may as well be zero, and then the answer can move off its constraint.
+    """
+    pairs = np.arange(structure.follower.num_inequalities)
+    multipliers = structure.n + structure.m + pairs
+    matrix = system.matrix(rows)
+    probe = np.zeros(matrix.shape[0])
+    probe[multipliers] = np.random.default_rng(0).uniform(0.5, 1.5, len(pairs))
+    left = probe - matrix @ sparse.pseudo_inverse(matrix)(probe)
+    is_loose = np.abs(left[multipliers]) > zero
+    return np.isin(np.arange(len(rows)), structure.leader.num_constraints + pairs[is_loose])
 
 
 def _is_sharp(system: _System, pressing: np.ndarray, weak: np.ndarray, probe: np.ndarray) -> bool:
