@@ -211,7 +211,7 @@ def typical_changes(
         # Both sides count, or the change would cancel at the centre of a square.
         return jnp.abs(ahead - middle) + jnp.abs(behind - middle)
 
-    steps = jnp.where(held, 0, _SETTINGS.typical_reach * (1 + jnp.abs(z))) * generic_probes(
+    steps = jnp.where(held, 0, _SETTINGS.typical_reach * model.lengths(z)) * generic_probes(
         _SETTINGS.probes, len(z), z.dtype
     )
     found = finite_or(jax.vmap(change)(steps), 0).max(axis=0) / (2 * _SETTINGS.typical_reach)

@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbilevel._check import verdict_on
+from jaxbilevel._check import Verdict, verdict_on
 from jaxbilevel._derivatives.implicit import only_if, with_derivatives
 from jaxbilevel._derivatives.system import Examined
 from jaxbilevel._engines.base import Answer
@@ -23,11 +24,13 @@ from jaxbilevel._rewrites.base import TreeInverse, models_agree, presumptions_ho
 from jaxbilevel._rewrites.inverse import Inverse
 from jaxbilevel._rewrites.offsets import has_offset
 from jaxbilevel._runtime.arrays import is_eager, is_traced
-from jaxbilevel._runtime.control import time_ran_out
+from jaxbilevel._runtime.control import loop, time_ran_out
 from jaxbilevel._runtime.devices import on_each_device
 from jaxbilevel._runtime.dry_run import compiling_ahead
 from jaxbilevel._runtime.monitor import current_monitor
 from jaxbilevel._runtime.staging import driver, stage
+
+_UNFAIR = -0.25  # as a power of eps, the share of a player's digits that weights may cost
 
 
 def solve(instance: Instance, plan: Plan) -> Found:
@@ -60,7 +63,48 @@ def find(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
     """Solve a `frozen` instance. `moving` says which numbers the caller may differentiate."""
     if plan.strategy:
         return plan.strategy.find(instance, moving, plan)
-    return search_once(weighted(instance, plan), moving, plan)
+    return search_weighted(instance, moving, plan)
+
+
+class _Weighing(NamedTuple):
+    z0: jax.Array
+    is_first: Any = np.True_
+    unfinished: Any = np.True_
+    found: Found | None = None
+
+
+def search_weighted(instance: Instance, moving: tuple[bool, ...], plan: Plan) -> Found:
+    """Search with weights that suit the guess, and again from an answer that they do not suit.
+
+    A player's cost may be far larger there, and would drown the gaps of the other players.
+    """
+    task, tree = instance.task, instance.tree
+    if not (tree and tree.weights and tree.is_game) or plan.engine.on_host:
+        return search_once(weighted(instance, plan), moving, plan)
+
+    def searched(last: _Weighing) -> _Weighing:
+        due = task._replace(z0=last.z0, is_padding=task.is_padding | ~last.unfinished)
+        again = weighted(instance._replace(task=due), plan)
+        found = search_once(again, moving, plan)
+        flat = instance.flat.with_params(again.task.model.params)
+        z, is_unfair = _weighed(tree, flat, found.values.z, found.verdict, inverse=plan.inverse)
+        return _Weighing(z, np.False_, last.is_first & is_unfair, found)
+
+    found = loop(lambda last: last.unfinished, searched, _Weighing(task.z0), stoppable=True).found
+    assert found
+    return found
+
+
+@stage()
+def _weighed(
+    tree: TreeInverse, flat: Model, z: jax.Array, verdict: Verdict, inverse: Inverse
+) -> tuple[jax.Array, jax.Array]:
+    """Return a stated answer as a reduced point, and whether the weights hid a player there."""
+    assert tree.weights
+    z = tree.places.variables.forth(z)
+    growth = tree.weights.exponents(flat, z) - flat.params[-1]
+    is_unfair = growth.max(initial=0) - growth.min() > _UNFAIR * np.log2(jnp.finfo(z.dtype).eps)
+    return inverse.variables.forth(z), is_unfair & (verdict.status == Status.SOLVED.value)
 
 
 def weighted(instance: Instance, plan: Plan) -> Instance:

@@ -23,7 +23,7 @@ from jaxbilevel._model.traced import Arrays
 from jaxbilevel._numerics.dense import take
 from jaxbilevel._pipeline import engines
 from jaxbilevel._pipeline.found import Found, Values
-from jaxbilevel._pipeline.instance import Implicit, search_once, weighted
+from jaxbilevel._pipeline.instance import Implicit, search_weighted
 from jaxbilevel._pipeline.plan import Inputs, Instance, Plan, make_plan
 from jaxbilevel._rewrites import TO_TWO_PLAYERS
 from jaxbilevel._rewrites.base import restate
@@ -106,7 +106,7 @@ class Subproblem:
         moving = instance.task.model.moving
         instance = instance._replace(task=instance.task._replace(z0=z0)).frozen()
         with current_monitor().muted():
-            return search_once(weighted(instance, self.plan), moving, self.plan)
+            return search_weighted(instance, moving, self.plan)
 
     def follow(self, params: Arrays, z: jax.Array, found: Found) -> Values:
         """Return the answer at z as a function of params and of the given entries of z."""

@@ -145,6 +145,27 @@ def test_a_sweep_of_a_game_leads_to_its_best_equilibrium():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxbilevel is computing in float32")
+def test_players_in_large_units_do_not_drown_one_in_a_small_unit():
+    """At the start the second player's cost changes by 1e-4 for each of the user's units."""
+    units = np.array([0.1, 1e4, 1e4])
+
+    def shop(i):
+        def cost(x, y, p):
+            v = jnp.stack(y) / units
+            return v[i] * (p[i] * v[i] / 2 + [-2 - 2 * x, x - 1, 2 * v[0] - 2 * x][i])
+
+        return jb.Level(cost, bounds=(0, 2 * units[i]))
+
+    leader = jb.Level(lambda x, y, p: (y[2] - 2 * y[1]) / 1e4, bounds=(0, 3))
+    game = jb.Problem(leader, [shop(i) for i in range(3)])
+    with jax.enable_x64(False):
+        found = jb.solve_batch(game, 0.0, [0.0] * 3, np.array([[1.0, 1, 3]]))
+    assert found.success.all()
+    close(np.ravel(found.y) / units, [2, 1, 0], 1e-3)
+
+
+@pytest.mark.slow
 def test_each_instance_of_a_batch_is_scaled_by_its_own_numbers():
     def weighted(i):
         level = player(i)
