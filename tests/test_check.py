@@ -428,6 +428,20 @@ def test_a_cusp_on_a_bound_is_not_overlooked_in_float32():
 
 
 @pytest.mark.slow
+def test_a_range_far_from_zero_excuses_no_worse_well_in_float32():
+    """The two wells are at the ends of the range, where f is 0 and -1."""
+
+    def cost(x, y):
+        u, v = x - 1e4, y - 1e4
+        return 2 * u * v * (2 - v) + (v - 1) ** 4 - 1 - v / 2
+
+    problem = jb.Problem(*(jb.Level(f, bounds=(1e4, 1e4 + 2)) for f in (lambda x, y: x, cost)))
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        passes = jax.jit(lambda y: jb.verify(problem, 1e4 + 2, y).success)
+        assert passes(1e4 + 2) and not passes(1e4)
+
+
+@pytest.mark.slow
 def test_a_minimum_where_two_jumps_meet_is_not_overlooked():
     follower = jb.Level(lambda x, y: y + 4 * (y > 1) - 1.5 * jnp.floor(y), bounds=(0, 2))
     problem = jb.Problem(jb.Level(lambda x, y: x), follower)

@@ -178,13 +178,15 @@ class Certificate(NamedTuple):
 def neighbours(model: Model, z: jax.Array) -> jax.Array:
     """Return z, then points a little way off in x, and then as many in y."""
     n = model.structure.n
-    length = jnp.concatenate([variable_scales(z[:n]), variable_scales(z[n:])])
+    lower, upper = model.box()
+    parts = (jnp.split(each, [n]) for each in (z, upper - lower))
+    length = jnp.concatenate(list(map(scales_within, *parts)))
     is_x = np.arange(len(z)) < n
     probes = generic_probes(_SETTINGS.probes, len(z), z.dtype)
     steps = (
         _SETTINGS.nearby * length * np.concatenate([0 * probes[:1], probes * is_x, probes * ~is_x])
     )
-    return jnp.where(steps == 0, z, reflect(z + steps, *model.box()))
+    return jnp.where(steps == 0, z, reflect(z + steps, lower, upper))
 
 
 def changes(table: jax.Array) -> jax.Array:
@@ -263,7 +265,6 @@ def allowance(
     gradients = _without_poles(jax.vmap(gradient, (None, 0))(model, points))
     by_x, by_y = changes(values)
     drift, curvature = changes(gradients)
-    curvature *= length / variable_scales(z[n:])
     counted: Any = 1.0
     if model.structure.follower.eq and w is not None:
         counted = _share_uncancelled(model, z, w, gradients[0], drift + curvature)
@@ -281,9 +282,10 @@ def allowance(
     error = jnp.maximum(tolerance.gap, 100 * eps)
     # One large variable can make the size hide all others, so the gap must be small beside f too.
     looseness = jnp.maximum(_SETTINGS.in_user_units * tolerance.gap, 1e3 * eps)
-    shares = (
-        error * (jnp.maximum(counted, _SETTINGS.least_counted) * costs + error * curvature) * length
-    )
+    # An error in a cost counts only for as far as y can go, which far from zero is not a length.
+    out_of_reach = jnp.maximum(length - 2 * (upper - lower)[n:], 0)
+    shares = jnp.maximum(counted, _SETTINGS.least_counted) * (costs * length - drift * out_of_reach)
+    shares = error * (shares + error * curvature * length)
     worth = counted * (costs + curvature) * length
     plainly = looseness * (1 + jnp.minimum(worth.sum(), f))
     first_order = _SETTINGS.gap_in_sizes * error * size

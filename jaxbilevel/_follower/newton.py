@@ -15,6 +15,8 @@ from jaxbilevel._numerics.solvers import Product, Solve, Solver, System, generic
 
 _PROBES = 8
 _SHORTEST_LENGTH = 1e-3  # in the user's units
+# Of an entry. The usual tolerance on so short a length is the last two bits of the entry.
+_LEAST_SHARE = {"float32": 0.02, "float64": 1e-6}
 _CURVATURE_SHARE = 0.01  # of the barrier's unit, since a whole length is a long way
 _MOST_REFINEMENTS = 40
 _SLOWEST_REFINEMENT = 0.9
@@ -26,8 +28,13 @@ def variable_scales(point: jax.Array) -> jax.Array:
 
 
 def scales_within(point: jax.Array, width: jax.Array) -> jax.Array:
-    """Return `variable_scales` for ranges of that `width`. A narrow range shows a small unit."""
-    return jnp.abs(point) + jnp.minimum(least_scale(point), jnp.where(width > 0, width, jnp.inf))
+    """Return `variable_scales` for ranges of that `width`.
+
+    A narrow range shows a small unit, and one far from zero shows an origin that is no size.
+    """
+    width = jnp.where(width > 0, width, jnp.inf)
+    size = jnp.clip(width, _LEAST_SHARE[point.dtype.name] * jnp.abs(point), jnp.abs(point))
+    return size + jnp.minimum(least_scale(point), width)
 
 
 def least_scale(point: jax.Array) -> jax.Array:
