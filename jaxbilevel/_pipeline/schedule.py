@@ -103,7 +103,10 @@ def _lacks_many_starts(now: Standing) -> bool:
 
 
 def _has_stalled(now: Standing) -> bool:
-    return now.options.proves and now.first == "global"
+    """Say whether the first engine's tree fell short of a proof, as it does beside a huge big M."""
+    if now.first == "global":
+        return now.options.proves
+    return _has_branched_on_pairs(now) and not now.was_paused
 
 
 def _was_paused(now: Standing) -> bool:

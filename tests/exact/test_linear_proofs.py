@@ -172,13 +172,11 @@ def test_far_limits_and_big_ms_give_no_false_answer(size):
     assert reached.bound >= size and (reached.success or not reached.proved)
     for level, best in (("follower", 11), ("leader", 10)):
         found = jb.solve(SITES[level], np.zeros(3), np.zeros(3), size)
-        assert found.bound >= best - 1e-6 and (found.success or size > 1e6)
-        if found.success:
-            is_served = found.x if level == "follower" else 1
-            close(found.y, is_served * np.array([4.0, 3, 5]))
-            assert (found.y <= size * found.x + 1e-9).all()
-            is_a_last_resort = found.handed_over and not found.proved and size > 1e15
-            assert is_a_last_resort or abs(found.leader_value - best) < 1e-6
+        assert found.success and found.bound >= best - 1e-6
+        close(found.leader_value, best)
+        is_served = found.x if level == "follower" else 1
+        close(found.y, is_served * np.array([4.0, 3, 5]))
+        assert (found.y <= size * found.x + 1e-9).all()
         assert not jb.verify(SITES[level], np.zeros(3), np.array([4.0, 3, 5]), size).success
 
 
