@@ -173,7 +173,7 @@ def test_far_limits_and_big_ms_give_no_false_answer(size):
     for level, best in (("follower", 11), ("leader", 10)):
         found = jb.solve(SITES[level], np.zeros(3), np.zeros(3), size)
         assert found.success and found.bound >= best - 1e-6
-        close(found.leader_value, best)
+        assert abs(found.leader_value - best) < 1e-6
         is_served = found.x if level == "follower" else 1
         close(found.y, is_served * np.array([4.0, 3, 5]))
         assert (found.y <= size * found.x + 1e-9).all()
